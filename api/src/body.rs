@@ -1,0 +1,163 @@
+//! A message's payload, which travels as one of two JSON fields.
+
+use std::borrow::Cow;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer, de::DeserializeOwned, ser::SerializeMap,
+};
+use serde_json::value::RawValue;
+
+use crate::{Invalid, limits};
+
+/// A payload. It is delivered in the form in which it was published.
+#[derive(Clone, Debug)]
+pub enum Body {
+    /// Sent as a string in `body`.
+    Text(String),
+    /// Any other JSON value in `body`, kept byte for byte.
+    Json(Box<RawValue>),
+    /// Sent in `bodyBase64`.
+    Binary(Bytes),
+}
+
+impl Body {
+    /// The JSON form of `value`.
+    pub fn json(value: &impl Serialize) -> Result<Self, serde_json::Error> {
+        Self::from_raw(serde_json::value::to_raw_value(value)?)
+    }
+
+    /// Reads the payload's bytes as JSON, whichever form they came in.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, serde_json::Error> {
+        serde_json::from_slice(self.as_bytes())
+    }
+
+    /// The text, the JSON source or the binary data. `maxMessageBytes` counts these.
+    pub fn as_bytes(&self) -> &[u8] {
+        match self {
+            Self::Text(text) => text.as_bytes(),
+            Self::Json(json) => json.get().as_bytes(),
+            Self::Binary(bytes) => bytes,
+        }
+    }
+
+    /// The payload as text, with anything that is not UTF-8 replaced.
+    pub fn to_text(&self) -> Cow<'_, str> {
+        String::from_utf8_lossy(self.as_bytes())
+    }
+
+    fn from_raw(raw: Box<RawValue>) -> Result<Self, serde_json::Error> {
+        if raw.get().starts_with('"') {
+            return serde_json::from_str(raw.get()).map(Self::Text);
+        }
+        Ok(Self::Json(raw))
+    }
+
+    pub(crate) fn from_fields(
+        body: Option<Box<RawValue>>,
+        base64: Option<String>,
+    ) -> Result<Self, Invalid> {
+        match (body, base64) {
+            (Some(raw), None) => Self::from_raw(raw).map_err(|_| not_unicode()),
+            (None, Some(text)) => match BASE64_STANDARD.decode(text) {
+                Ok(bytes) => Ok(Self::Binary(bytes.into())),
+                Err(error) => {
+                    Err(Invalid::new("bodyBase64", format!("is not padded base64: {error}")))
+                }
+            },
+            (None, None) => Err(Invalid::new("body", "is missing; send body or bodyBase64")),
+            (Some(_), Some(_)) => Err(Invalid::new("bodyBase64", "comes with body; send only one")),
+        }
+    }
+
+    /// Refuses JSON that consumers' parsers would choke on, along with the rest of its batch.
+    pub(crate) fn validate(&self) -> Result<(), Invalid> {
+        let Self::Json(json) = self else { return Ok(()) };
+        let json = json.get();
+        let (mut depth, mut string_start, mut escaped, mut has_escape) = (0, None, false, false);
+        for (at, byte) in json.bytes().enumerate() {
+            match (string_start, byte) {
+                (Some(_), _) if escaped => {
+                    (escaped, has_escape) = (false, has_escape || byte == b'u')
+                }
+                (Some(_), b'\\') => escaped = true,
+                (Some(start), b'"') => {
+                    if has_escape {
+                        serde_json::from_str::<String>(&json[start..=at])
+                            .map_err(|_| not_unicode())?;
+                    }
+                    (string_start, has_escape) = (None, false);
+                }
+                (None, b'"') => string_start = Some(at),
+                (None, b'[' | b'{') if depth == limits::JSON_DEPTH => {
+                    let reason = format!("is nested over {depth} deep; send it as a string");
+                    return Err(Invalid::new("body", reason));
+                }
+                (None, b'[' | b'{') => depth += 1,
+                (None, b']' | b'}') => depth -= 1,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+fn not_unicode() -> Invalid {
+    Invalid::new("body", "has half of a surrogate pair; send such data as bodyBase64")
+}
+
+/// Tells `"body": null`, which is a payload, from a missing field.
+pub(crate) fn present<'de, D: Deserializer<'de>>(
+    from: D,
+) -> Result<Option<Box<RawValue>>, D::Error> {
+    Deserialize::deserialize(from).map(Some)
+}
+
+/// A map of one field, to be flattened into a message.
+impl Serialize for Body {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(Some(1))?;
+        match self {
+            Self::Text(text) => map.serialize_entry("body", text)?,
+            Self::Json(json) => map.serialize_entry("body", json)?,
+            Self::Binary(bytes) => {
+                map.serialize_entry("bodyBase64", &BASE64_STANDARD.encode(bytes))?
+            }
+        }
+        map.end()
+    }
+}
+
+impl PartialEq for Body {
+    fn eq(&self, other: &Self) -> bool {
+        std::mem::discriminant(self) == std::mem::discriminant(other)
+            && self.as_bytes() == other.as_bytes()
+    }
+}
+
+impl Eq for Body {}
+
+impl From<String> for Body {
+    fn from(text: String) -> Self {
+        Self::Text(text)
+    }
+}
+
+impl From<&str> for Body {
+    fn from(text: &str) -> Self {
+        Self::Text(text.to_owned())
+    }
+}
+
+impl From<Vec<u8>> for Body {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::Binary(bytes.into())
+    }
+}
+
+impl From<Bytes> for Body {
+    fn from(bytes: Bytes) -> Self {
+        Self::Binary(bytes)
+    }
+}

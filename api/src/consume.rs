@@ -1,0 +1,248 @@
+//! What a consumer sends and gets.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::{
+    Body, Headers, Invalid, Message, MessageId, Name, Receipt, Span, Validate, body,
+    invalid::{check_bytes, check_count, check_range},
+    limits,
+};
+
+/// Asks for messages, and may acknowledge earlier ones on the way.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Receive {
+    /// Registers the caller under this name, or renews its registration.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub consumer: Option<Name>,
+    /// The most messages to return.
+    pub max: u32,
+    /// How long to wait for the first message.
+    pub wait: Span,
+    /// How long to hold the messages, instead of the group's `lease`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lease: Option<Span>,
+    /// Acknowledged before any waiting.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ack: Vec<Receipt>,
+    /// Narrows the receive to these subscriptions, or creates a missing group with them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub topics: Vec<Name>,
+}
+
+impl Default for Receive {
+    fn default() -> Self {
+        Self { consumer: None, max: 1, wait: Span::ZERO, lease: None, ack: vec![], topics: vec![] }
+    }
+}
+
+impl Validate for Receive {
+    fn validate(&self) -> Result<(), Invalid> {
+        check_range("max", self.max as usize, 1..=limits::BATCH)?;
+        check_range("wait", self.wait, Span::ZERO..=limits::WAIT)?;
+        check_range("lease", self.lease, Span::MILLISECOND..=limits::LEASE)?;
+        check_count("ack", self.ack.len(), limits::BATCH)?;
+        check_count("topics", self.topics.len(), limits::SUBSCRIPTIONS)
+    }
+}
+
+/// The answer to a [`Receive`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Received {
+    /// Messages of one `orderKey` are in the order in which they must be handled.
+    pub messages: Vec<Delivery>,
+    /// The receipts in `ack` that came too late.
+    pub stale: Vec<Receipt>,
+    /// How long the messages are held. Absent when there are none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease: Option<Span>,
+}
+
+/// A message that a consumer holds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", try_from = "DeliveryFields")]
+#[non_exhaustive]
+pub struct Delivery {
+    pub id: MessageId,
+    pub topic: Name,
+    #[serde(flatten)]
+    pub body: Body,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tag: Option<String>,
+    #[serde(skip_serializing_if = "Headers::is_empty")]
+    pub headers: Headers,
+    /// 1 on the first delivery.
+    pub attempt: u32,
+    pub published_at: Timestamp,
+    pub receipt: Receipt,
+    /// Present when the group promises order. Handle messages that share it one after another,
+    /// and drop the rest of them when one fails: the broker takes them back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub order_key: Option<String>,
+}
+
+impl Delivery {
+    /// The first delivery of `message`, with no promise of order.
+    pub fn new(
+        id: MessageId,
+        topic: Name,
+        message: Message,
+        published_at: Timestamp,
+        receipt: Receipt,
+    ) -> Self {
+        let Message { body, key, tag, headers, .. } = message;
+        Self {
+            id,
+            topic,
+            body,
+            key,
+            tag,
+            headers,
+            attempt: 1,
+            published_at,
+            receipt,
+            order_key: None,
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct DeliveryFields {
+    id: MessageId,
+    topic: Name,
+    #[serde(default, deserialize_with = "body::present")]
+    body: Option<Box<RawValue>>,
+    body_base64: Option<String>,
+    key: Option<String>,
+    tag: Option<String>,
+    #[serde(default)]
+    headers: Headers,
+    attempt: u32,
+    published_at: Timestamp,
+    receipt: Receipt,
+    order_key: Option<String>,
+}
+
+impl TryFrom<DeliveryFields> for Delivery {
+    type Error = Invalid;
+
+    fn try_from(fields: DeliveryFields) -> Result<Self, Invalid> {
+        let body = Body::from_fields(fields.body, fields.body_base64)?;
+        let DeliveryFields {
+            id,
+            topic,
+            key,
+            tag,
+            headers,
+            attempt,
+            published_at,
+            receipt,
+            order_key,
+            ..
+        } = fields;
+        Ok(Self { id, topic, body, key, tag, headers, attempt, published_at, receipt, order_key })
+    }
+}
+
+/// An ack, which finishes messages, or a release, which gives them back at no cost in attempts.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Receipts {
+    pub receipts: Vec<Receipt>,
+}
+
+impl Receipts {
+    pub fn new(receipts: Vec<Receipt>) -> Self {
+        Self { receipts }
+    }
+}
+
+impl Validate for Receipts {
+    fn validate(&self) -> Result<(), Invalid> {
+        check_count("receipts", self.receipts.len(), limits::BATCH)
+    }
+}
+
+/// Reports that handling failed.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Nack {
+    pub receipts: Vec<Receipt>,
+    /// Shown with the dead letter, if this failure is the last.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// The wait before the next attempt, instead of the retry policy's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delay: Option<Span>,
+    /// Dead-letters the messages now, whatever attempts they have left.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dead: bool,
+}
+
+impl Nack {
+    pub fn new(receipts: Vec<Receipt>) -> Self {
+        Self { receipts, ..Self::default() }
+    }
+}
+
+impl Validate for Nack {
+    fn validate(&self) -> Result<(), Invalid> {
+        check_count("receipts", self.receipts.len(), limits::BATCH)?;
+        check_bytes("reason", self.reason.as_deref(), limits::TEXT_BYTES)?;
+        check_range("delay", self.delay, Span::ZERO..=limits::LONGEST)?;
+        if self.dead && self.delay.is_some() {
+            return Err(Invalid::new(
+                "delay",
+                "comes with dead, which ends retries; send only one",
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// Asks for more time. The receipts stay the same.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Extend {
+    pub receipts: Vec<Receipt>,
+    /// The new lease, counted from now. By default the group's `lease`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease: Option<Span>,
+}
+
+impl Extend {
+    pub fn new(receipts: Vec<Receipt>, lease: Option<Span>) -> Self {
+        Self { receipts, lease }
+    }
+}
+
+impl Validate for Extend {
+    fn validate(&self) -> Result<(), Invalid> {
+        check_count("receipts", self.receipts.len(), limits::BATCH)?;
+        check_range("lease", self.lease, Span::MILLISECOND..=limits::LEASE)
+    }
+}
+
+/// The answer to an ack, a nack, a release or an extension.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Settled {
+    /// The receipts that changed nothing, because their leases had ended.
+    pub stale: Vec<Receipt>,
+}
+
+impl Settled {
+    pub fn new(stale: Vec<Receipt>) -> Self {
+        Self { stale }
+    }
+}

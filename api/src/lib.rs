@@ -1,0 +1,51 @@
+//! What RowMQ's parts say to each other. Nothing here does I/O.
+//!
+//! Each type is defined once and serves the HTTP API, the Kubernetes resources and the manifests:
+//!
+//! | Subject | Types |
+//! |---|---|
+//! | Configuration | [`TopicSpec`], [`GroupSpec`], [`Retry`], [`Archive`], and their [`resource`] forms |
+//! | Publishing | [`Message`], [`Publish`], [`Published`] |
+//! | Consuming | [`Receive`], [`Delivery`], [`Receipts`], [`Nack`], [`Extend`] |
+//! | Inspecting | [`GroupStats`], [`DeadLetter`], [`Consumer`], [`BrokerInfo`] |
+//! | Failing | [`Problem`], [`Code`], [`Invalid`] |
+//!
+//! Decoding checks a value's shape, and [`Validate`] checks its ranges; [`decode`] does both.
+//! Types that will gain fields are `non_exhaustive`: start from their constructor or `default()`.
+
+mod body;
+mod consume;
+mod dead_letter;
+mod group;
+mod id;
+mod invalid;
+pub mod limits;
+mod message;
+mod name;
+mod page;
+mod problem;
+mod registry;
+pub mod resource;
+mod retry;
+mod span;
+mod stats;
+mod topic;
+
+pub use body::Body;
+pub use consume::{Delivery, Extend, Nack, Receipts, Receive, Received, Settled};
+pub use dead_letter::{DeadLetter, DeadLetters, Replay, Replayed};
+pub use group::{GroupSpec, Mode, StartAt, Subscription};
+pub use id::{MessageId, Receipt};
+pub use invalid::{Invalid, Validate, decode};
+pub use message::{Headers, Message, Publish, Published};
+pub use name::Name;
+pub use page::{Groups, Named, PageQuery, Topics};
+pub use problem::{Code, Problem};
+pub use registry::{BrokerInfo, Brokers, Consumer, Consumers, PartitionRef, Registration};
+pub use retry::{Retry, Strategy};
+pub use span::Span;
+pub use stats::{Counts, GroupStats, PartitionStats};
+pub use topic::{Archive, Retention, Routing, TopicSpec};
+
+/// The header that makes a publish safe to repeat.
+pub const IDEMPOTENCY_KEY: &str = "idempotency-key";

@@ -1,0 +1,87 @@
+use std::ops::AddAssign;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Name;
+
+/// Where a group's messages stand. Delayed messages are not counted until they are due.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Counts {
+    /// Waiting for a consumer, or behind an earlier message of their key.
+    pub ready: u64,
+    /// Held by a consumer.
+    pub in_flight: u64,
+    /// Failed, and waiting for another attempt.
+    pub retrying: u64,
+    pub dead: u64,
+    /// `ready + inFlight + retrying`.
+    pub backlog: u64,
+    /// The age of the oldest ready message, or 0 if there is none.
+    pub oldest_ready_seconds: f64,
+}
+
+impl Counts {
+    pub fn new(ready: u64, in_flight: u64, retrying: u64, dead: u64) -> Self {
+        let backlog = ready + in_flight + retrying;
+        Self { ready, in_flight, retrying, dead, backlog, oldest_ready_seconds: 0.0 }
+    }
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.ready += other.ready;
+        self.in_flight += other.in_flight;
+        self.retrying += other.retrying;
+        self.dead += other.dead;
+        self.backlog += other.backlog;
+        self.oldest_ready_seconds = self.oldest_ready_seconds.max(other.oldest_ready_seconds);
+    }
+}
+
+/// A group's totals, and the same for each partition that it consumes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GroupStats {
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub partitions: Vec<PartitionStats>,
+}
+
+impl GroupStats {
+    pub fn new(partitions: Vec<PartitionStats>) -> Self {
+        let mut counts = Counts::default();
+        for partition in &partitions {
+            counts += partition.counts;
+        }
+        Self { counts, partitions }
+    }
+}
+
+/// A group's progress through one partition.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct PartitionStats {
+    pub topic: Name,
+    pub partition: u32,
+    /// The oldest offset that is still stored.
+    pub first_offset: u64,
+    /// The group has settled every message below this offset.
+    pub settled_offset: u64,
+    /// The first offset that the group has not looked at.
+    pub next_offset: u64,
+    /// The offset that the next message will get.
+    pub end_offset: u64,
+    #[serde(flatten)]
+    pub counts: Counts,
+}
+
+impl PartitionStats {
+    /// A partition whose offsets are all 0.
+    pub fn new(topic: Name, partition: u32, counts: Counts) -> Self {
+        let (first_offset, settled_offset, next_offset, end_offset) = Default::default();
+        Self { topic, partition, first_offset, settled_offset, next_offset, end_offset, counts }
+    }
+}

@@ -1,0 +1,1 @@
+//! RowMQ's delivery decisions, as pure functions of state and time.

@@ -1,0 +1,1 @@
+//! A message broker whose only state is a SQL database.

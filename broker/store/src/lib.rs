@@ -1,0 +1,1 @@
+//! RowMQ's storage on SQLite, PostgreSQL and MySQL.
