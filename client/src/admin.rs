@@ -1,0 +1,146 @@
+//! Configuring and inspecting topics and groups.
+
+use reqwest::Method;
+use rowmq_api::{
+    BrokerInfo, Brokers, Consumer, Consumers, DeadLetters, GroupSpec, GroupStats, Groups, Invalid,
+    Named, PageQuery, Replay, Replayed, TopicSpec, Topics, Validate, limits,
+};
+use serde::de::DeserializeOwned;
+use url::form_urlencoded;
+
+use crate::{Client, Error, client::name, discovery::REGISTRY, transport::Request};
+
+impl Client {
+    /// Creates the topic or replaces its whole spec. Returns the spec as stored.
+    pub async fn put_topic(&self, topic: &str, spec: &TopicSpec) -> Result<TopicSpec, Error> {
+        self.call(Request::new(Method::PUT, topic_path(topic, "")?).json(spec)?).await
+    }
+
+    /// The topic's spec. A missing topic is an error that [`is_not_found`](Error::is_not_found).
+    pub async fn get_topic(&self, topic: &str) -> Result<TopicSpec, Error> {
+        self.call(Request::get(topic_path(topic, "")?)).await
+    }
+
+    /// Deletes the topic. Without `force`, one that has unconsumed or dead messages is refused.
+    pub async fn delete_topic(&self, topic: &str, force: bool) -> Result<(), Error> {
+        self.delete(topic_path(topic, forcing(force))?).await
+    }
+
+    /// Every topic, by name.
+    pub async fn topics(&self) -> Result<Vec<Named<TopicSpec>>, Error> {
+        self.list("/v1/topics", |page: Topics| (page.topics, page.next)).await
+    }
+
+    /// Creates the group or replaces its whole spec. Returns the spec as stored.
+    ///
+    /// Without `force`, dropping a subscription that has unconsumed or dead messages is refused.
+    pub async fn put_group(
+        &self,
+        group: &str,
+        spec: &GroupSpec,
+        force: bool,
+    ) -> Result<GroupSpec, Error> {
+        self.call(Request::new(Method::PUT, group_path(group, forcing(force))?).json(spec)?).await
+    }
+
+    /// The group's spec. A missing group is an error that [`is_not_found`](Error::is_not_found).
+    pub async fn get_group(&self, group: &str) -> Result<GroupSpec, Error> {
+        self.call(Request::get(group_path(group, "")?)).await
+    }
+
+    /// Deletes the group. Without `force`, one that has unconsumed or dead messages is refused.
+    pub async fn delete_group(&self, group: &str, force: bool) -> Result<(), Error> {
+        self.delete(group_path(group, forcing(force))?).await
+    }
+
+    /// Every group, by name.
+    pub async fn groups(&self) -> Result<Vec<Named<GroupSpec>>, Error> {
+        self.list("/v1/groups", |page: Groups| (page.groups, page.next)).await
+    }
+
+    /// Where the group's messages stand.
+    pub async fn stats(&self, group: &str) -> Result<GroupStats, Error> {
+        self.call(Request::get(group_path(group, "/stats")?)).await
+    }
+
+    /// One page of the group's dead letters.
+    pub async fn dead_letters(&self, group: &str, page: &PageQuery) -> Result<DeadLetters, Error> {
+        self.page(&group_path(group, "/dead-letters")?, page).await
+    }
+
+    /// Gives dead letters back to the group, and returns how many.
+    pub async fn replay(&self, group: &str, which: &Replay) -> Result<u64, Error> {
+        let request = Request::new(Method::POST, group_path(group, "/dead-letters/replay")?);
+        Ok(self.call::<Replayed>(request.json(which)?).await?.count)
+    }
+
+    /// The group's live consumers, by id.
+    pub async fn consumers(&self, group: &str) -> Result<Vec<Consumer>, Error> {
+        self.list(&consumers_path(group)?, |page: Consumers| (page.consumers, page.next)).await
+    }
+
+    /// The live brokers.
+    pub async fn brokers(&self) -> Result<Vec<BrokerInfo>, Error> {
+        Ok(self.call::<Brokers>(Request::get(REGISTRY)).await?.brokers)
+    }
+
+    /// Succeeds once some broker is ready to serve. It does not check the token.
+    pub async fn ready(&self) -> Result<(), Error> {
+        self.call(Request::get("/readyz")).await
+    }
+
+    pub(crate) async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
+        Ok(self.transport.call(request).await?)
+    }
+
+    pub(crate) async fn delete(&self, path: String) -> Result<(), Error> {
+        match self.transport.call(Request::new(Method::DELETE, path)).await {
+            // An earlier attempt did it, and its answer was lost.
+            Err(failed) if failed.uncertain && failed.error.is_not_found() => Ok(()),
+            outcome => Ok(outcome?),
+        }
+    }
+
+    async fn page<P: DeserializeOwned>(&self, path: &str, page: &PageQuery) -> Result<P, Error> {
+        page.validate()?;
+        let mut path = format!("{path}?limit={}", page.limit);
+        if let Some(cursor) = &page.cursor {
+            path.push_str("&cursor=");
+            path.extend(form_urlencoded::byte_serialize(cursor.as_bytes()));
+        }
+        self.call(Request::get(path)).await
+    }
+
+    async fn list<P: DeserializeOwned, T>(
+        &self,
+        path: &str,
+        open: fn(P) -> (Vec<T>, Option<String>),
+    ) -> Result<Vec<T>, Error> {
+        let (mut all, mut cursor) = (Vec::new(), None);
+        loop {
+            let (entries, next) =
+                open(self.page(path, &PageQuery::new(cursor, limits::PAGE)).await?);
+            all.extend(entries);
+            if next.is_none() {
+                return Ok(all);
+            }
+            cursor = next;
+        }
+    }
+}
+
+pub(crate) fn topic_path(topic: &str, rest: &str) -> Result<String, Invalid> {
+    Ok(format!("/v1/topics/{}{rest}", name("topic", topic)?))
+}
+
+pub(crate) fn group_path(group: &str, rest: &str) -> Result<String, Invalid> {
+    Ok(format!("/v1/groups/{}{rest}", name("group", group)?))
+}
+
+pub(crate) fn consumers_path(group: &str) -> Result<String, Invalid> {
+    Ok(format!("/v1/registry/groups/{}/consumers", name("group", group)?))
+}
+
+fn forcing(force: bool) -> &'static str {
+    if force { "?force=true" } else { "" }
+}

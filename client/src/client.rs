@@ -1,0 +1,143 @@
+//! The handle through which everything is done, and its settings.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use reqwest::header::HeaderValue;
+use rowmq_api::{Invalid, Name};
+
+use crate::{
+    Error,
+    brokers::{self, Brokers},
+    discovery::Discovery,
+    transport::{Patience, Transport},
+};
+
+/// Talks to the brokers of one database. Clones are cheap, and share connections and batches.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) transport: Arc<Transport>,
+    pub(crate) discovery: Arc<Discovery>,
+}
+
+impl Client {
+    /// A client with default settings. It connects on first use.
+    ///
+    /// `url` names one broker, or several with commas between them.
+    pub fn new(url: impl AsRef<str>) -> Result<Self, Error> {
+        Self::builder([url]).build()
+    }
+
+    /// A client of the brokers at `urls`, which must all share one database.
+    ///
+    /// ```
+    /// let client = rowmq_client::Client::builder(["http://mq-0:7450", "http://mq-1:7450"])
+    ///     .token("secret")
+    ///     .max_retries(2)
+    ///     .build()?;
+    /// # Ok::<(), rowmq_client::Error>(())
+    /// ```
+    pub fn builder(urls: impl IntoIterator<Item = impl AsRef<str>>) -> ClientBuilder {
+        ClientBuilder {
+            urls: urls.into_iter().map(|url| url.as_ref().to_owned()).collect(),
+            token: None,
+            connect_timeout: Duration::from_secs(3),
+            patience: Patience {
+                timeout: Duration::from_secs(10),
+                retry_for: Duration::from_secs(30),
+                max_retries: u32::MAX,
+            },
+            discover_every: Some(Duration::from_secs(5)),
+        }
+    }
+
+    /// The brokers in use: those given, then those found in the registry.
+    pub fn urls(&self) -> Vec<String> {
+        self.transport.brokers.all().iter().map(|broker| broker.url.clone()).collect()
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("urls", &self.urls()).finish_non_exhaustive()
+    }
+}
+
+/// The settings of a [`Client`].
+#[derive(Clone)]
+#[must_use]
+pub struct ClientBuilder {
+    urls: Vec<String>,
+    token: Option<String>,
+    connect_timeout: Duration,
+    patience: Patience,
+    discover_every: Option<Duration>,
+}
+
+impl ClientBuilder {
+    /// The bearer token. White space around it is dropped, and an empty one counts as none.
+    pub fn token(self, token: impl Into<String>) -> Self {
+        Self { token: Some(token.into()), ..self }
+    }
+
+    /// How long one attempt may take, on top of a receive's `wait`. By default 10 s.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.patience.timeout = timeout;
+        self
+    }
+
+    /// How long opening a connection may take. By default 3 s.
+    pub fn connect_timeout(self, connect_timeout: Duration) -> Self {
+        Self { connect_timeout, ..self }
+    }
+
+    /// How long a call goes on after its first failure. By default 30 s.
+    ///
+    /// Even with zero, each broker is tried once.
+    pub fn retry_for(mut self, budget: Duration) -> Self {
+        self.patience.retry_for = budget;
+        self
+    }
+
+    /// The most attempts after a call's first, on any broker. By default only time limits them.
+    pub fn max_retries(mut self, retries: u32) -> Self {
+        self.patience.max_retries = retries;
+        self
+    }
+
+    /// How often publishing and receiving look for brokers in the registry. By default every
+    /// 5 s; with `None`, only the given URLs are used.
+    pub fn discover_every(self, interval: impl Into<Option<Duration>>) -> Self {
+        Self { discover_every: interval.into(), ..self }
+    }
+
+    /// Checks the settings. Nothing is sent yet.
+    pub fn build(self) -> Result<Client, Error> {
+        let urls = self.urls.iter().flat_map(|list| list.split(',')).map(str::trim);
+        let urls = urls.filter(|url| !url.is_empty()).map(brokers::parse_url);
+        let brokers = Brokers::new(urls.collect::<Result<_, _>>()?, self.connect_timeout)?;
+        let token = self.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
+        let authorization = token.map(bearer).transpose()?;
+        Ok(Client {
+            transport: Arc::new(Transport { brokers, authorization, patience: self.patience }),
+            discovery: Arc::new(Discovery::new(self.discover_every)),
+        })
+    }
+}
+
+impl fmt::Debug for ClientBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClientBuilder").finish_non_exhaustive()
+    }
+}
+
+fn bearer(token: &str) -> Result<HeaderValue, Invalid> {
+    let mut value = HeaderValue::try_from(format!("Bearer {token}"))
+        .map_err(|_| Invalid::new("token", "has a line break or another control character"))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+/// Checks the name of a `what`, which makes it safe in a path.
+pub(crate) fn name(what: &str, text: &str) -> Result<Name, Invalid> {
+    text.parse().map_err(|fault: Invalid| fault.within(what))
+}

@@ -1,0 +1,56 @@
+use rowmq_api::{Code, Invalid, Problem};
+
+/// Why a call failed. Whatever could be retried has been, as far as the client's budget allows.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// An argument or a setting is wrong. Nothing was sent.
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    /// A broker answered, and said no.
+    #[error(transparent)]
+    Refused(#[from] Problem),
+    /// No answer came.
+    #[error("cannot reach {url}: {reason}")]
+    #[non_exhaustive]
+    Unreachable { url: String, reason: String },
+    /// The answer was not a broker's. It may come from a proxy, or the URL may be wrong.
+    #[error("{url} does not answer as a RowMQ broker (status {status}): {reason}")]
+    #[non_exhaustive]
+    Unexpected { url: String, status: u16, reason: String },
+    /// A publish was given up after an attempt that may have been committed.
+    #[error("{0}; the messages may or may not be stored")]
+    OutcomeUnknown(Box<Error>),
+}
+
+impl Error {
+    /// The broker's refusal, if there was one.
+    pub fn problem(&self) -> Option<&Problem> {
+        match self {
+            Self::Refused(problem) => Some(problem),
+            Self::OutcomeUnknown(last) => last.problem(),
+            _ => None,
+        }
+    }
+
+    /// The stable reason for the broker's refusal, if there was one.
+    pub fn code(&self) -> Option<Code> {
+        self.problem().map(|problem| problem.code)
+    }
+
+    /// Whether the topic or the group does not exist.
+    pub fn is_not_found(&self) -> bool {
+        self.code() == Some(Code::NotFound)
+    }
+
+    /// Whether the same call may succeed later.
+    pub fn is_transient(&self) -> bool {
+        match self {
+            Self::Invalid(_) => false,
+            Self::Refused(problem) => problem.is_transient(),
+            Self::Unreachable { .. } => true,
+            Self::Unexpected { status, .. } => matches!(status, 408 | 429 | 502..=504),
+            Self::OutcomeUnknown(last) => last.is_transient(),
+        }
+    }
+}

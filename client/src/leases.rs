@@ -1,0 +1,86 @@
+//! The single steps of consuming, for programs that run their own loop.
+//!
+//! Each call that takes receipts returns the stale ones, which changed nothing.
+
+use reqwest::Method;
+use rowmq_api::{
+    Consumer, Extend, Invalid, Nack, Receipt, Receipts, Receive, Received, Registration, Settled,
+    Span, Validate,
+};
+use serde::Serialize;
+
+use crate::{
+    Client, Error,
+    admin::{consumers_path, group_path},
+    client::name,
+    transport::Request,
+};
+
+impl Client {
+    /// Leases messages, waiting up to `receive.wait` for the first.
+    pub async fn receive(&self, group: &str, receive: &Receive) -> Result<Received, Error> {
+        let request = Request::new(Method::POST, group_path(group, "/receive")?).json(receive)?;
+        self.discover();
+        self.call(request.waiting(receive.wait.duration())).await
+    }
+
+    /// Finishes messages. Returns the receipts that were stale.
+    pub async fn ack(&self, group: &str, receipts: Vec<Receipt>) -> Result<Vec<Receipt>, Error> {
+        self.settle(group, "/ack", &Receipts::new(receipts)).await
+    }
+
+    /// Reports that handling failed. Returns the receipts that were stale.
+    pub async fn nack(&self, group: &str, nack: &Nack) -> Result<Vec<Receipt>, Error> {
+        self.settle(group, "/nack", nack).await
+    }
+
+    /// Gives messages back at no cost in attempts. Returns the receipts that were stale.
+    pub async fn release(
+        &self,
+        group: &str,
+        receipts: Vec<Receipt>,
+    ) -> Result<Vec<Receipt>, Error> {
+        self.settle(group, "/release", &Receipts::new(receipts)).await
+    }
+
+    /// Holds messages for `lease` from now, by default the group's. Returns the receipts that
+    /// were stale.
+    pub async fn extend(
+        &self,
+        group: &str,
+        receipts: Vec<Receipt>,
+        lease: Option<Span>,
+    ) -> Result<Vec<Receipt>, Error> {
+        self.settle(group, "/extend", &Extend::new(receipts, lease)).await
+    }
+
+    /// Announces a consumer, or renews it.
+    pub async fn register(
+        &self,
+        group: &str,
+        consumer: &str,
+        registration: &Registration,
+    ) -> Result<Consumer, Error> {
+        let request = Request::new(Method::PUT, consumer_path(group, consumer)?);
+        self.call(request.json(registration)?).await
+    }
+
+    /// Removes a consumer, and releases what it holds.
+    pub async fn deregister(&self, group: &str, consumer: &str) -> Result<(), Error> {
+        self.delete(consumer_path(group, consumer)?).await
+    }
+
+    async fn settle(
+        &self,
+        group: &str,
+        action: &str,
+        body: &(impl Serialize + Validate),
+    ) -> Result<Vec<Receipt>, Error> {
+        let request = Request::new(Method::POST, group_path(group, action)?).json(body)?;
+        Ok(self.call::<Settled>(request).await?.stale)
+    }
+}
+
+fn consumer_path(group: &str, consumer: &str) -> Result<String, Invalid> {
+    Ok(format!("{}/{}", consumers_path(group)?, name("consumer", consumer)?))
+}
