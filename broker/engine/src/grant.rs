@@ -1,0 +1,248 @@
+//! Choosing the messages for a receive.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rowmq_api::Name;
+
+use crate::{
+    Cursor, Entry, Handle, KeyHash, LaneId, Lease, LeaseId, LogEntry, Millis, NEVER, Need, Offset,
+    Outcome, Ticket, block_of, next_serial,
+};
+
+/// The bytes in one answer, unless a single message is larger.
+const ANSWER_BYTES: u64 = 8 << 20;
+/// The blocks that one receive may touch in a partition, which bounds its reads and writes.
+const BLOCKS: usize = 32;
+/// The messages that one receive may set aside in a partition before others get the database.
+const SET_ASIDE: usize = 8192;
+/// Open leases are kept in memory and listed in the cursor's row, so both have a bound.
+const MOST_IN_FLIGHT: i64 = 100_000;
+const MOST_LEASES: usize = 8192;
+
+/// A receive, as it is filled from one cursor after another.
+#[derive(Debug)]
+pub struct Grant {
+    consumer: Option<Name>,
+    deadline: Millis,
+    max: u32,
+    count: u32,
+    bytes: u64,
+    suspects: bool,
+    unfinished: bool,
+    draft: Option<Draft>,
+}
+
+/// A message that a receive got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Granted {
+    pub handle: Handle,
+    pub ticket: Ticket,
+    /// The key whose order binds the message, if any does.
+    pub key: Option<KeyHash>,
+}
+
+/// The part of a grant that comes from one cursor. It survives a [`Need`].
+#[derive(Debug, Default)]
+struct Draft {
+    token: i64,
+    granted: Vec<Granted>,
+    blocks: BTreeMap<i64, Vec<Entry>>,
+    /// The lanes that have had a turn and may have more.
+    started: VecDeque<LaneId>,
+    /// The lane whose turn it is, and the block that the turn keeps to.
+    turn: Option<(LaneId, i64)>,
+    set_aside: usize,
+    scanned: bool,
+    lanes_closed: bool,
+}
+
+impl Grant {
+    pub fn new(consumer: Option<Name>, max: u32, deadline: Millis) -> Self {
+        let (count, bytes, suspects, unfinished) = Default::default();
+        Self { consumer, deadline, max, count, bytes, suspects, unfinished, draft: None }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.count >= self.max || self.bytes >= ANSWER_BYTES
+    }
+
+    /// The search through the log was cut short, so an empty grant does not mean an empty queue.
+    pub fn is_unfinished(&self) -> bool {
+        self.unfinished
+    }
+
+    fn admits(&self, draft: &Draft, ticket: &Ticket) -> bool {
+        let fits = self.bytes + u64::from(ticket.size) <= ANSWER_BYTES
+            && self.suspects == ticket.batch_limit.is_some()
+            && ticket.batch_limit.is_none_or(|limit| self.count < limit)
+            && (draft.blocks.len() < BLOCKS || draft.blocks.contains_key(&block_of(ticket.offset)));
+        !self.is_full() && (self.count == 0 || fits)
+    }
+}
+
+impl Cursor {
+    /// Leases messages to `grant`, from a partition that ends at `head`. They are returned in the
+    /// order in which they must be handled.
+    pub fn grant(
+        &mut self,
+        grant: &mut Grant,
+        head: Offset,
+        now: Millis,
+    ) -> Result<Vec<Granted>, Need> {
+        self.leases.require_open()?;
+        let mut draft = match grant.draft.take() {
+            Some(draft) => draft,
+            None if self.progress.in_flight >= MOST_IN_FLIGHT
+                || self.leases.len() >= MOST_LEASES =>
+            {
+                return Ok(Vec::new());
+            }
+            None => Draft { token: next_serial(self.ledger.last_token, now), ..Draft::default() },
+        };
+        if let Err(need) = self.fill(grant, &mut draft, head, now) {
+            grant.draft = Some(draft);
+            return Err(need);
+        }
+        for (block, mut entries) in draft.blocks {
+            entries.sort_unstable_by_key(|entry| entry.ticket.offset);
+            let (id, consumer) = (LeaseId { token: draft.token, block }, grant.consumer.clone());
+            self.leases.open(Lease { id, consumer, granted_at: now, edits: 0, entries });
+            self.ledger.last_token = draft.token;
+        }
+        Ok(draft.granted)
+    }
+
+    /// Due lanes go first, so that they drain and the cursor gets back to the cheap path. Then
+    /// comes the log, and last the lanes that have had a turn already.
+    fn fill(
+        &mut self,
+        grant: &mut Grant,
+        draft: &mut Draft,
+        head: Offset,
+        now: Millis,
+    ) -> Result<(), Need> {
+        while !grant.is_full() {
+            if let Some((lane, block)) = draft.turn {
+                self.take_turn(grant, draft, lane, block, now)?;
+                continue;
+            }
+            let due = if draft.lanes_closed { None } else { self.lanes.next_due(now)? };
+            if !draft.scanned && due.is_none_or(|lane| self.yields_to_log(lane)) {
+                self.scan(grant, draft, head, now)?;
+                draft.scanned = true;
+                continue;
+            }
+            let Some(lane) = due.or(draft.started.front().copied()) else { break };
+            let first =
+                self.lanes.peek(lane)?.filter(|ticket| is_takeable(grant, draft, ticket, now));
+            draft.turn = first.map(|ticket| (lane, block_of(ticket.offset)));
+            match due {
+                // The lane stays first in the schedule, so the next receive starts with it.
+                Some(_) => draft.lanes_closed = first.is_none(),
+                None => drop(draft.started.pop_front()),
+            }
+        }
+        Ok(())
+    }
+
+    /// A long lane would keep the log waiting until it has drained, so the two take turns.
+    fn yields_to_log(&self, id: LaneId) -> bool {
+        self.lanes.get(id).is_some_and(|lane| lane.is_long() && self.ledger.scanned_at <= lane.due)
+    }
+
+    /// Takes a lane's first messages as far as they lie in one block. Few keys then give long runs
+    /// and leave the other keys to other consumers, and many keys give reads that stay close.
+    fn take_turn(
+        &mut self,
+        grant: &mut Grant,
+        draft: &mut Draft,
+        id: LaneId,
+        block: i64,
+        now: Millis,
+    ) -> Result<(), Need> {
+        while !grant.is_full()
+            && let Some(ticket) = self.lanes.peek(id)?
+            && is_takeable(grant, draft, &ticket, now)
+        {
+            if block_of(ticket.offset) != block {
+                draft.started.push_back(id);
+                break;
+            }
+            self.lanes.edit(id, |lane| {
+                lane.pop();
+                lane.due = NEVER;
+            });
+            self.progress.aside -= 1;
+            self.progress.retrying -= i64::from(ticket.retry_at.is_some());
+            self.take(grant, draft, Ticket { retry_at: None, ..ticket }, id.key());
+        }
+        draft.turn = None;
+        Ok(())
+    }
+
+    /// Walks the log, taking the messages of free keys and setting the others aside.
+    fn scan(
+        &mut self,
+        grant: &mut Grant,
+        draft: &mut Draft,
+        head: Offset,
+        now: Millis,
+    ) -> Result<(), Need> {
+        while self.progress.next < head && !grant.is_full() && !grant.suspects {
+            if draft.set_aside == SET_ASIDE {
+                grant.unfinished = true;
+                break;
+            }
+            // The more has been set aside, the more is likely to be.
+            let wanted = (grant.max - grant.count) as usize + draft.set_aside;
+            let from = self.progress.next;
+            let LogEntry { size, key } = *self.ahead.front().ok_or(Need::Log { from, wanted })?;
+            if key.is_some_and(|key| !self.lanes.is_known(key.into())) {
+                self.require_lanes(
+                    self.ahead.iter().take(wanted + 64).filter_map(|next| next.key),
+                )?;
+            }
+            let ticket = Ticket::new(from, size);
+            match key.filter(|key| self.is_blocked(*key, draft.token)) {
+                Some(key) => {
+                    self.set_aside(key.into(), ticket, now);
+                    draft.set_aside += 1;
+                }
+                None if grant.admits(draft, &ticket) => self.take(grant, draft, ticket, key),
+                None => break,
+            }
+            self.ahead.pop_front();
+            self.progress.next += 1;
+            self.ledger.scanned_at = now;
+        }
+        Ok(())
+    }
+
+    fn is_blocked(&self, key: KeyHash, token: i64) -> bool {
+        self.lanes.get(key.into()).is_some()
+            || self.leases.holder(key).is_some_and(|holder| holder != token)
+    }
+
+    fn take(&mut self, grant: &mut Grant, draft: &mut Draft, ticket: Ticket, key: Option<KeyHash>) {
+        let handle = Handle { token: draft.token, offset: ticket.offset };
+        let entry = Entry {
+            ticket,
+            key,
+            position: grant.count,
+            outcome: Outcome::Held,
+            until: grant.deadline,
+        };
+        self.leases.mark(handle, &entry);
+        self.progress.in_flight += 1;
+        draft.blocks.entry(block_of(ticket.offset)).or_default().push(entry);
+        draft.granted.push(Granted { handle, ticket, key });
+        grant.count += 1;
+        grant.bytes += u64::from(ticket.size);
+        grant.suspects = ticket.batch_limit.is_some();
+        grant.max = grant.max.min(ticket.batch_limit.unwrap_or(u32::MAX));
+    }
+}
+
+fn is_takeable(grant: &Grant, draft: &Draft, ticket: &Ticket, now: Millis) -> bool {
+    ticket.retry_at.is_none_or(|at| at <= now) && grant.admits(draft, ticket)
+}

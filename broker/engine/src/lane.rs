@@ -1,0 +1,135 @@
+//! The queue of one key's messages that the cursor has passed.
+
+use std::{collections::VecDeque, ops::Range};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{KeyHash, Millis, NEVER, Offset, Ticket};
+
+/// Tickets in a page.
+const PAGE: usize = 128;
+
+/// A key's hash or, for the lane of a single message, a negative number made from its offset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LaneId(pub i64);
+
+impl LaneId {
+    pub(crate) const BEFORE_ALL: Self = Self(i64::MIN);
+
+    /// Single messages that fall due together sort by offset, so they return in their order.
+    pub(crate) fn of(key: Option<KeyHash>, offset: Offset) -> Self {
+        key.map_or(Self(i64::MIN + 1 + offset), Self::from)
+    }
+
+    pub(crate) fn key(self) -> Option<KeyHash> {
+        (self.0 >= 0).then_some(KeyHash(self.0))
+    }
+}
+
+impl From<KeyHash> for LaneId {
+    fn from(key: KeyHash) -> Self {
+        Self(key.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PageId {
+    pub lane: LaneId,
+    pub number: i64,
+}
+
+/// A lane keeps only its two ends. The middle is stored in pages, each written once and read once,
+/// so a step costs the same whether 2 or 200,000 messages wait.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lane {
+    pub(crate) due: Millis,
+    front: VecDeque<Ticket>,
+    pages: Range<i64>,
+    /// No ticket in the pages pins an offset below this.
+    pages_floor: Offset,
+    back: Vec<Ticket>,
+}
+
+impl Default for Lane {
+    fn default() -> Self {
+        Self {
+            due: NEVER,
+            front: VecDeque::new(),
+            pages: 0..0,
+            pages_floor: NEVER,
+            back: Vec::new(),
+        }
+    }
+}
+
+impl Lane {
+    /// Since when the first message may be handed out. [`NEVER`] while its key is in flight.
+    pub fn due(&self) -> Millis {
+        self.due
+    }
+
+    /// The log must keep everything from this offset on.
+    pub fn floor(&self) -> Offset {
+        let ends = self.front.iter().chain(&self.back);
+        ends.filter_map(Ticket::pin).fold(self.pages_floor, Offset::min)
+    }
+
+    /// When the first message's retry may begin, if it awaits one.
+    pub fn retry_at(&self) -> Option<Millis> {
+        self.front.front()?.retry_at
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.front.is_empty() && !self.is_long() && self.back.is_empty()
+    }
+
+    pub(crate) fn is_long(&self) -> bool {
+        !self.pages.is_empty()
+    }
+
+    /// The first ticket, or the number of the page that it is in.
+    pub(crate) fn peek(&self) -> Result<Option<Ticket>, i64> {
+        match self.front.front() {
+            None if self.is_long() => Err(self.pages.start),
+            first => Ok(first.or(self.back.first()).copied()),
+        }
+    }
+
+    /// Removes the ticket that `peek` gave.
+    pub(crate) fn pop(&mut self) {
+        if self.front.is_empty() {
+            self.front = std::mem::take(&mut self.back).into();
+        }
+        self.front.pop_front();
+    }
+
+    pub(crate) fn push_front(&mut self, ticket: Ticket) {
+        self.front.push_front(ticket);
+    }
+
+    /// Returns the number and the content of a page, if the ticket has filled one.
+    pub(crate) fn push_back(&mut self, ticket: Ticket) -> Option<(i64, Vec<Ticket>)> {
+        if self.front.len() < PAGE && !self.is_long() && self.back.is_empty() {
+            self.front.push_back(ticket);
+            return None;
+        }
+        self.back.push(ticket);
+        if self.back.len() < PAGE {
+            return None;
+        }
+        let page = std::mem::take(&mut self.back);
+        self.pages_floor = page.iter().filter_map(Ticket::pin).fold(self.pages_floor, Offset::min);
+        self.pages.end += 1;
+        Some((self.pages.end - 1, page))
+    }
+
+    /// Moves the first page to the front.
+    pub(crate) fn unfold(&mut self, page: Vec<Ticket>) {
+        self.pages.start += 1;
+        // Pins grow along a lane, so this page's last bounds those of the pages behind it.
+        let last_pin = page.iter().rev().find_map(Ticket::pin);
+        self.pages_floor =
+            if self.is_long() { last_pin.unwrap_or(self.pages_floor) } else { NEVER };
+        self.front.extend(page);
+    }
+}

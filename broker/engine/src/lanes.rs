@@ -1,0 +1,156 @@
+//! The part of a cursor's lanes that is in memory, and what is known about the rest.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use crate::{Changes, DUE_PAGE, Lane, LaneId, Millis, NEVER, Need, PageId, Ticket};
+
+/// More lanes than this are not kept from one commit to the next.
+const KEPT: usize = 4096;
+
+#[derive(Debug)]
+pub(crate) struct Lanes {
+    /// An empty lane here is one that is known not to exist.
+    known: HashMap<LaneId, Lane>,
+    /// The known lanes that can fall due, soonest first.
+    schedule: BTreeSet<(Millis, LaneId)>,
+    /// How many lanes exist. Once that many are known, nothing needs to be asked.
+    total: i64,
+    known_total: i64,
+    /// Every unknown lane comes after this in the schedule.
+    frontier: (Millis, LaneId),
+    changed: BTreeSet<LaneId>,
+    new_pages: BTreeMap<PageId, Vec<Ticket>>,
+    used_pages: Vec<PageId>,
+}
+
+impl Lanes {
+    pub fn new(total: i64, earliest_due: Millis) -> Self {
+        Self {
+            known: HashMap::new(),
+            schedule: BTreeSet::new(),
+            total,
+            known_total: 0,
+            frontier: (earliest_due, LaneId::BEFORE_ALL),
+            changed: BTreeSet::new(),
+            new_pages: BTreeMap::new(),
+            used_pages: Vec::new(),
+        }
+    }
+
+    pub fn total(&self) -> i64 {
+        self.total
+    }
+
+    fn all_known(&self) -> bool {
+        self.known_total == self.total
+    }
+
+    pub fn is_known(&self, id: LaneId) -> bool {
+        self.all_known() || self.known.contains_key(&id)
+    }
+
+    pub fn require(&self, ids: impl Iterator<Item = LaneId>) -> Result<(), Need> {
+        let unknown: BTreeSet<_> = ids.filter(|id| !self.is_known(*id)).collect();
+        if unknown.is_empty() { Ok(()) } else { Err(Need::Lanes(unknown.into_iter().collect())) }
+    }
+
+    pub fn supply(&mut self, asked: &[LaneId], found: Vec<(LaneId, Lane)>) {
+        for (id, lane) in found {
+            // What is known is newer than what is stored.
+            if !self.known.contains_key(&id) {
+                self.remember(id, lane);
+            }
+        }
+        for id in asked {
+            self.known.entry(*id).or_default();
+        }
+    }
+
+    pub fn supply_due(&mut self, found: Vec<(LaneId, Lane)>) {
+        let last = found.last().filter(|_| found.len() == DUE_PAGE);
+        self.frontier = last.map_or((NEVER, LaneId::BEFORE_ALL), |(id, lane)| (lane.due, *id));
+        self.supply(&[], found);
+    }
+
+    pub fn supply_page(&mut self, id: PageId, page: Vec<Ticket>) {
+        self.used_pages.push(id);
+        self.edit(id.lane, |lane| lane.unfold(page));
+    }
+
+    /// A known lane, if it exists.
+    pub fn get(&self, id: LaneId) -> Option<&Lane> {
+        self.known.get(&id).filter(|lane| !lane.is_empty())
+    }
+
+    /// The lane that has been due for longest.
+    pub fn next_due(&self, now: Millis) -> Result<Option<LaneId>, Need> {
+        let first = self.schedule.first().filter(|(due, _)| *due <= now);
+        let unknown_may_be_first =
+            self.frontier.0 <= now && first.is_none_or(|first| *first > self.frontier);
+        if unknown_may_be_first && !self.all_known() {
+            return Err(Need::Due { after: self.frontier });
+        }
+        Ok(first.map(|(_, id)| *id))
+    }
+
+    /// No lane is due before this.
+    pub fn earliest_due(&self) -> Millis {
+        let known = self.schedule.first().map_or(NEVER, |(due, _)| *due);
+        if self.all_known() { known } else { known.min(self.frontier.0) }
+    }
+
+    pub fn peek(&mut self, lane: LaneId) -> Result<Option<Ticket>, Need> {
+        let number = match self.get(lane).map_or(Ok(None), Lane::peek) {
+            Ok(ticket) => return Ok(ticket),
+            Err(number) => number,
+        };
+        let id = PageId { lane, number };
+        let page = self.new_pages.remove(&id).ok_or(Need::Page(id))?;
+        let first = page.first().copied();
+        self.edit(lane, |lane| lane.unfold(page));
+        Ok(first)
+    }
+
+    pub fn push_back(&mut self, lane: LaneId, ticket: Ticket) {
+        if let Some((number, page)) = self.edit(lane, |lane| lane.push_back(ticket)) {
+            self.new_pages.insert(PageId { lane, number }, page);
+        }
+    }
+
+    /// Changes a lane that is known, or that is certain not to exist.
+    pub fn edit<T>(&mut self, id: LaneId, change: impl FnOnce(&mut Lane) -> T) -> T {
+        let mut lane = self.known.remove(&id).unwrap_or_default();
+        let existed = i64::from(!lane.is_empty());
+        self.schedule.remove(&(lane.due, id));
+        let result = change(&mut lane);
+        self.total += i64::from(!lane.is_empty()) - existed;
+        self.known_total -= existed;
+        self.changed.insert(id);
+        self.remember(id, lane);
+        result
+    }
+
+    fn remember(&mut self, id: LaneId, lane: Lane) {
+        self.known_total += i64::from(!lane.is_empty());
+        if lane.due != NEVER {
+            self.schedule.insert((lane.due, id));
+        }
+        self.known.insert(id, lane);
+    }
+
+    /// Moves what must be stored to `changes`.
+    pub fn flush(&mut self, changes: &mut Changes) {
+        for id in std::mem::take(&mut self.changed) {
+            match self.get(id) {
+                Some(lane) => changes.lanes.push((id, lane.clone())),
+                None => changes.emptied_lanes.push(id),
+            }
+        }
+        changes.used_pages = std::mem::take(&mut self.used_pages);
+        changes.pages = std::mem::take(&mut self.new_pages).into_iter().collect();
+        self.known.retain(|_, lane| !lane.is_empty());
+        if self.known.len() > KEPT {
+            *self = Self::new(self.total, self.earliest_due());
+        }
+    }
+}

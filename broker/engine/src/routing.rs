@@ -1,0 +1,58 @@
+use rowmq_api::Routing;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+/// A key's 63-bit XXH3 hash. Stored data depends on it, so it never changes.
+///
+/// Two keys that collide are ordered as if they were one, which breaks no promise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct KeyHash(pub(crate) i64);
+
+impl KeyHash {
+    pub fn of(key: &str) -> Self {
+        Self((xxh3_64(key.as_bytes()) >> 1).cast_signed())
+    }
+
+    pub fn get(self) -> i64 {
+        self.0
+    }
+}
+
+/// Chooses one of `partitions` for a message. `turn` grows by one for each message or batch that
+/// is to be spread.
+pub fn route(routing: Routing, partitions: u32, key: Option<KeyHash>, turn: u64) -> u32 {
+    let partitions = u64::from(partitions.max(1));
+    let choice = match (routing, key) {
+        (Routing::Hash, Some(key)) => key.0.cast_unsigned(),
+        (Routing::Hash, None) | (Routing::RoundRobin, _) => turn,
+        (Routing::Random, _) => xxh3_64(&turn.to_le_bytes()),
+        (Routing::First, _) => 0,
+        (Routing::Last, _) => partitions - 1,
+    };
+    (choice % partitions) as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hash_is_xxh3() {
+        // XXH3's published value for empty input.
+        assert_eq!(KeyHash::of("").get(), 0x2D06_8005_38D3_94C2 >> 1);
+    }
+
+    #[test]
+    fn each_routing_picks_its_partitions() {
+        let key = Some(KeyHash(6));
+        let picks = |routing, key| [0, 1, 2, 3, 4].map(|turn| route(routing, 4, key, turn));
+        assert_eq!(picks(Routing::Hash, key), [2; 5]);
+        assert_eq!(picks(Routing::Hash, None), [0, 1, 2, 3, 0]);
+        assert_eq!(picks(Routing::RoundRobin, key), [0, 1, 2, 3, 0]);
+        assert_eq!(picks(Routing::First, key), [0; 5]);
+        assert_eq!(picks(Routing::Last, key), [3; 5]);
+        for partition in 0..4 {
+            assert!((0..64).any(|turn| route(Routing::Random, 4, key, turn) == partition));
+        }
+    }
+}
