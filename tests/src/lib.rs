@@ -1,1 +1,80 @@
-//! Whole-system tests of RowMQ and their harness.
+//! The harness of RowMQ's whole-system tests: real databases and real `rowmq` processes.
+//!
+//! Every server listens on loopback and keeps its files in a temporary folder. Neither survives
+//! the test process, however that ends. Helpers panic on failure, as assertions do.
+//!
+//! ```no_run
+//! use rowmq_tests::{Broker, Database, Dialect, on_each_database};
+//! use serde_json::json;
+//!
+//! on_each_database!(a_publish_is_confirmed);
+//!
+//! async fn a_publish_is_confirmed(dialect: Dialect) {
+//!     let database = Database::new(dialect).await;
+//!     let broker = Broker::start(&database).await;
+//!     let answer = broker.http().post("/v1/topics/orders/messages", json!({"body": 1})).await;
+//!     assert!(answer.ok()["ids"][0].is_string());
+//! }
+//! ```
+
+mod broker;
+mod database;
+mod http;
+mod janitor;
+mod port;
+mod process;
+mod programs;
+mod wait;
+
+pub use broker::{Broker, BrokerBuilder};
+pub use database::{Database, Dialect, Session};
+pub use http::{Answer, Http};
+pub use janitor::temp_dir;
+pub use port::Port;
+pub use process::{Process, output, run};
+pub use programs::{binary, example, rowmq, tool, workspace_root};
+pub use wait::{PATIENCE, eventually, eventually_eq, eventually_some};
+
+/// Makes three tests of each `async fn name(dialect: Dialect)`: `name::sqlite`, and the ignored
+/// `name::postgres` and `name::mariadb`.
+#[macro_export]
+macro_rules! on_each_database {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[tokio::test]
+            async fn sqlite() {
+                super::$name($crate::Dialect::Sqlite).await;
+            }
+
+            $crate::server_tests!($name);
+        }
+    )+};
+}
+
+/// Like [`on_each_database!`] without SQLite, for tests of several brokers or of an outage.
+#[macro_export]
+macro_rules! on_each_server {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            $crate::server_tests!($name);
+        }
+    )+};
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! server_tests {
+    ($name:ident) => {
+        #[tokio::test]
+        #[ignore = "needs PostgreSQL; use tests/run"]
+        async fn postgres() {
+            super::$name($crate::Dialect::Postgres).await;
+        }
+
+        #[tokio::test]
+        #[ignore = "needs MariaDB; use tests/run"]
+        async fn mariadb() {
+            super::$name($crate::Dialect::MariaDb).await;
+        }
+    };
+}
