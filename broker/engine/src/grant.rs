@@ -18,6 +18,8 @@ const SET_ASIDE: usize = 8192;
 /// Open leases are kept in memory and listed in the cursor's row, so both have a bound.
 const MOST_IN_FLIGHT: i64 = 100_000;
 const MOST_LEASES: usize = 8192;
+/// A message that has failed this often may never stop, so it no longer goes ahead of the log.
+const STUBBORN: u32 = 16;
 
 /// A receive, as it is filled from one cursor after another.
 #[derive(Debug)]
@@ -145,9 +147,11 @@ impl Cursor {
         Ok(())
     }
 
-    /// A long lane would keep the log waiting until it has drained, so the two take turns.
+    /// A lane that is long, or whose first message keeps failing, would keep the log waiting until
+    /// it has drained, so the two take turns.
     fn yields_to_log(&self, id: LaneId) -> bool {
-        self.lanes.get(id).is_some_and(|lane| lane.is_long() && self.ledger.scanned_at <= lane.due)
+        let Some(lane) = self.lanes.get(id) else { return false };
+        (lane.is_long() || lane.failures() >= STUBBORN) && self.ledger.scanned_at <= lane.due
     }
 
     /// Takes a lane's first messages as far as they lie in one block. Few keys then give long runs

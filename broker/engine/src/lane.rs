@@ -79,6 +79,11 @@ impl Lane {
         self.front.front()?.retry_at
     }
 
+    /// How often the first message has failed.
+    pub(crate) fn failures(&self) -> u32 {
+        self.front.front().map_or(0, |ticket| ticket.failures)
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.front.is_empty() && !self.is_long() && self.back.is_empty()
     }
