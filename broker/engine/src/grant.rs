@@ -94,11 +94,7 @@ impl Cursor {
         self.leases.require_open()?;
         let mut draft = match grant.draft.take() {
             Some(draft) => draft,
-            None if self.progress.in_flight >= MOST_IN_FLIGHT
-                || self.leases.len() >= MOST_LEASES =>
-            {
-                return Ok(Vec::new());
-            }
+            None if self.is_saturated() => return Ok(Vec::new()),
             None => Draft { token: next_serial(self.ledger.last_token, now), ..Draft::default() },
         };
         if let Err(need) = self.fill(grant, &mut draft, head, now) {
@@ -112,6 +108,12 @@ impl Cursor {
             self.ledger.last_token = draft.token;
         }
         Ok(draft.granted)
+    }
+
+    /// So much is in flight that a receive gets nothing until some of it is settled or lapses,
+    /// whatever [`has_work`](crate::Progress::has_work) says. Ask after an operation has run.
+    pub fn is_saturated(&self) -> bool {
+        self.progress.in_flight >= MOST_IN_FLIGHT || self.leases.has_open(MOST_LEASES)
     }
 
     /// Due lanes go first, so that they drain and the cursor gets back to the cheap path. Then

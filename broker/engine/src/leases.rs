@@ -123,8 +123,10 @@ impl Leases {
         Some(before)
     }
 
-    pub fn len(&self) -> usize {
-        self.loaded.len()
+    /// Whether at least `count` leases are open. Until `flush`, closed ones are loaded too.
+    pub fn has_open(&self, count: usize) -> bool {
+        self.loaded.len() >= count
+            && self.iter().filter(|lease| lease.held().next().is_some()).count() >= count
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Lease> {
