@@ -1,0 +1,82 @@
+//! Compares the engine's figures and stored rows with the model.
+
+use rowmq_engine::{Millis, NEVER, Offset, Progress};
+
+use crate::{
+    model::{Message, Model, State},
+    storage::Storage,
+};
+
+/// What must hold after every operation.
+pub fn counters(model: &Model, progress: &Progress, head: Offset) {
+    let (mut waiting, mut retrying, mut in_flight, mut dead, mut settled_bytes) = (0, 0, 0, 0, 0);
+    for message in &model.messages {
+        match message.state {
+            State::Waiting { retry_at: None } => waiting += 1,
+            State::Waiting { retry_at: Some(_) } => retrying += 1,
+            State::Held(_) => in_flight += 1,
+            State::Dead { .. } => dead += 1,
+            State::Acked { .. } => {}
+        }
+        if !message.is_unsettled() {
+            settled_bytes += i64::from(message.size);
+        }
+    }
+    assert_eq!(*progress, Progress { in_flight, retrying, dead, settled_bytes, ..*progress });
+    assert_eq!(progress.backlog(head), waiting + retrying + in_flight, "{progress:?}");
+}
+
+/// What must hold after every commit and every rollback.
+pub fn stored(model: &Model, storage: &Storage, now: Millis) {
+    counters(model, &storage.progress, storage.head());
+    wake_ups(model, storage, now);
+    retention(model, storage);
+    dead_letters(model, storage);
+}
+
+/// What must hold once every message is settled.
+pub fn nothing_left(storage: &Storage) {
+    let Progress { dead, settled_bytes, .. } = storage.progress;
+    let idle = Progress { dead, ..Progress::starting_at(storage.head(), settled_bytes) };
+    assert_eq!(storage.progress, idle);
+    assert_eq!((storage.lanes.len(), storage.pages.len(), storage.replays.len()), (0, 0, 0));
+    assert_eq!(storage.leases.values().find(|lease| lease.closed_at() == NEVER), None);
+}
+
+/// A broker that sleeps until the stored times misses nothing.
+fn wake_ups(model: &Model, storage: &Storage, now: Millis) {
+    let progress = &storage.progress;
+    let deadlines = model.messages.iter().filter_map(Message::delivery).map(|held| held.deadline);
+    let lapse_at = deadlines.min().unwrap_or(NEVER);
+    assert_eq!(progress.lapse_at, lapse_at);
+    assert!(lapse_at == NEVER || progress.has_work(storage.head(), lapse_at));
+    for (message, from) in model.next_in_line(now) {
+        let from = from.max(now);
+        let announced = message.offset >= progress.next || progress.due_at <= from;
+        assert!(
+            announced && progress.has_work(storage.head(), from),
+            "{progress:?} hides {message:?}"
+        );
+    }
+}
+
+/// The log keeps each unsettled message that has no copy, and a settled one pins no lease's floor.
+fn retention(model: &Model, storage: &Storage) {
+    let mut pinned = model.messages.iter().filter(|it| it.is_unsettled() && !it.replayed);
+    let (floor, next) = (storage.floor(), storage.progress.next);
+    assert!(floor <= pinned.clone().next().map_or(next, |first| first.offset), "floor {floor}");
+    let first_held = pinned.find(|message| message.delivery().is_some());
+    assert_eq!(storage.progress.floor, first_held.map_or(next, |message| message.offset));
+}
+
+fn dead_letters(model: &Model, storage: &Storage) {
+    let expected = model.messages.iter().filter_map(|message| match &message.state {
+        State::Dead { reason } => Some((message.offset, message.failures, reason)),
+        _ => None,
+    });
+    let stored = storage.dead.iter().map(|(at, death)| (*at, death.ticket.failures, &death.reason));
+    assert_eq!(stored.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
+
+    let replays = model.messages.iter().filter(|it| it.replayed && it.is_unsettled());
+    assert_eq!(storage.replays, replays.map(|message| message.offset).collect());
+}

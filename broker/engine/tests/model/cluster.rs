@@ -1,0 +1,113 @@
+//! Brokers that share one storage, each with its own cached cursor.
+
+use std::collections::BTreeSet;
+
+use rowmq_api::{Mode, Name, Retry};
+use rowmq_engine::{Cursor, Grant, Granted, Handle, Millis, Need, Offset, Progress, Verdict};
+
+use crate::storage::Storage;
+
+pub const BROKERS: usize = 3;
+/// An operation that asks for more than this is going round in circles.
+const MOST_NEEDS: usize = 50_000;
+
+pub struct Cluster {
+    pub storage: Storage,
+    mode: Mode,
+    retry: Retry,
+    /// Each broker's cursor, and the version of the storage that it has seen.
+    cached: [Option<(u64, Cursor)>; BROKERS],
+}
+
+impl Cluster {
+    pub fn new(mode: Mode, retry: Retry, storage: Storage) -> Self {
+        Self { storage, mode, retry, cached: Default::default() }
+    }
+
+    pub fn begin(&mut self, broker: usize, now: Millis) -> Transaction<'_> {
+        let (progress, ledger) = (self.storage.progress, self.storage.ledger.clone());
+        let cursor = match self.cached[broker].take() {
+            Some((version, cursor)) if version == self.storage.version => cursor,
+            Some((_, cursor)) => cursor.refresh(progress, ledger),
+            None => Cursor::new(self.mode == Mode::Ordered, progress, ledger),
+        };
+        Transaction { cluster: self, broker, cursor, now, replayed: BTreeSet::new() }
+    }
+
+    pub fn crash(&mut self, broker: usize) {
+        self.cached[broker] = None;
+    }
+}
+
+/// Dropping it rolls back, and costs the broker its cursor.
+pub struct Transaction<'a> {
+    pub now: Millis,
+    cluster: &'a mut Cluster,
+    broker: usize,
+    cursor: Cursor,
+    replayed: BTreeSet<Offset>,
+}
+
+impl Transaction<'_> {
+    pub fn storage(&self) -> &Storage {
+        &self.cluster.storage
+    }
+
+    pub fn progress(&self) -> &Progress {
+        self.cursor.progress()
+    }
+
+    pub fn is_saturated(&self) -> bool {
+        self.cursor.is_saturated()
+    }
+
+    pub fn grant(&mut self, grant: &mut Grant) -> Vec<Granted> {
+        let (head, now) = (self.storage().head(), self.now);
+        self.run(|cursor, _| cursor.grant(grant, head, now))
+    }
+
+    pub fn settle(&mut self, handles: &[Handle], verdict: &Verdict) -> Vec<Handle> {
+        let now = self.now;
+        self.run(|cursor, retry| cursor.settle(handles, verdict, retry, now))
+    }
+
+    pub fn held_by(&mut self, consumer: &Name) -> Vec<Handle> {
+        self.run(|cursor, _| cursor.held_by(consumer))
+    }
+
+    /// One bounded step. Returns how many messages it took back.
+    pub fn lapse(&mut self) -> i64 {
+        let (before, now) = (self.progress().in_flight, self.now);
+        self.run(|cursor, retry| cursor.lapse(retry, now));
+        before - self.progress().in_flight
+    }
+
+    /// Replays the first `most` of the committed dead letters, and returns their offsets.
+    pub fn replay(&mut self, most: usize) -> Vec<Offset> {
+        let (storage, now) = (self.storage(), self.now);
+        let offsets = storage.dead.keys().filter(|offset| !self.replayed.contains(offset));
+        let offsets: Vec<_> = offsets.copied().take(most).collect();
+        let dead: Vec<_> = offsets.iter().map(|offset| (*offset, storage.entry(*offset))).collect();
+        self.run(|cursor, _| cursor.replay(&dead, now));
+        self.replayed.extend(&offsets);
+        offsets
+    }
+
+    pub fn commit(mut self) {
+        if let Some(changes) = self.cursor.take_changes() {
+            self.cluster.storage.apply(&self.replayed, changes);
+        }
+        assert_eq!(self.cursor.take_changes(), None, "changes are handed over once");
+        self.cluster.cached[self.broker] = Some((self.cluster.storage.version, self.cursor));
+    }
+
+    fn run<T>(&mut self, mut operation: impl FnMut(&mut Cursor, &Retry) -> Result<T, Need>) -> T {
+        for _ in 0..MOST_NEEDS {
+            match operation(&mut self.cursor, &self.cluster.retry) {
+                Ok(result) => return result,
+                Err(need) => self.cluster.storage.answer(&need, &mut self.cursor),
+            }
+        }
+        panic!("the operation never has all that it needs");
+    }
+}

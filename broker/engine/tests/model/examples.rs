@@ -1,0 +1,264 @@
+//! Cases that are too large, or too particular, for the random scripts to find.
+
+use std::collections::BTreeSet;
+
+use rowmq_api::{Mode, Retry, Span};
+use rowmq_engine::{Grant, Handle, KeyHash, LogEntry, Millis, Offset, Verdict, block_of};
+
+use crate::{
+    audit,
+    cluster::{BROKERS, Cluster, Transaction},
+    script::{Operation, Setup, Step},
+    storage::{Storage, Traffic},
+    world::{DAWN, World},
+};
+
+const LEASE: Millis = 30_000;
+const MODES: [Mode; 2] = [Mode::Parallel, Mode::Ordered];
+
+/// Each commit takes a millisecond and goes to the next broker, so that no cache helps.
+struct Queue {
+    cluster: Cluster,
+    now: Millis,
+}
+
+impl Queue {
+    fn new(mode: Mode, max_attempts: u32) -> Self {
+        let retry = Retry::fixed(max_attempts, Span::ZERO);
+        Self { cluster: Cluster::new(mode, retry, Storage::new(0, 1000)), now: DAWN }
+    }
+
+    fn storage(&self) -> &Storage {
+        &self.cluster.storage
+    }
+
+    fn publish(&mut self, key: Option<&str>, count: usize) {
+        let entry = LogEntry { size: 10, key: key.map(KeyHash::of) };
+        self.cluster.storage.append(std::iter::repeat_n(entry, count));
+    }
+
+    fn commit<T>(&mut self, work: impl FnOnce(&mut Transaction) -> T) -> T {
+        self.now += 1;
+        let mut transaction = self.cluster.begin(self.now as usize % BROKERS, self.now);
+        let result = work(&mut transaction);
+        transaction.commit();
+        result
+    }
+
+    fn fill(&mut self, grant: &mut Grant) -> Vec<Handle> {
+        self.commit(|transaction| transaction.grant(grant)).iter().map(|got| got.handle).collect()
+    }
+
+    fn receive(&mut self, max: u32) -> Vec<Handle> {
+        self.fill(&mut Grant::new(None, max, self.now + LEASE))
+    }
+
+    fn settle(&mut self, handles: &[Handle], verdict: &Verdict) {
+        assert_eq!(self.commit(|transaction| transaction.settle(handles, verdict)), []);
+    }
+
+    fn consume(&mut self, max: u32) -> Vec<Offset> {
+        let batch = self.receive(max);
+        self.settle(&batch, &Verdict::Ack);
+        offsets(&batch)
+    }
+
+    fn let_lapse(&mut self) -> i64 {
+        self.now += LEASE;
+        self.commit(|transaction| transaction.lapse())
+    }
+
+    fn take_traffic(&mut self) -> Traffic {
+        std::mem::take(&mut self.cluster.storage.traffic)
+    }
+}
+
+fn offsets(handles: &[Handle]) -> Vec<Offset> {
+    handles.iter().map(|handle| handle.offset).collect()
+}
+
+fn nack(delay: Span) -> Verdict {
+    Verdict::Nack { reason: None, delay: Some(delay), dead: false }
+}
+
+#[test]
+fn a_message_that_crashes_its_consumers_dies_alone() {
+    const POISON: Offset = 57;
+    for (mode, max_attempts) in MODES.into_iter().flat_map(|mode| [2, 3, 16].map(|n| (mode, n))) {
+        let mut queue = Queue::new(mode, max_attempts);
+        (0..200).for_each(|number| queue.publish(Some(&format!("{}", number % 10)), 1));
+        let mut acked = BTreeSet::new();
+        for _ in 0..1000 {
+            let batch = queue.receive(100);
+            if offsets(&batch).contains(&POISON) {
+                queue.let_lapse();
+            } else {
+                queue.settle(&batch, &Verdict::Ack);
+                acked.extend(offsets(&batch));
+            }
+        }
+        assert_eq!(acked, (0..200).filter(|offset| *offset != POISON).collect());
+        assert_eq!(queue.storage().dead[&POISON].ticket.failures, max_attempts);
+        audit::nothing_left(queue.storage());
+    }
+}
+
+#[test]
+fn a_last_attempt_is_alone_across_partitions() {
+    let [mut suspect, mut healthy] = [(); 2].map(|()| Queue::new(Mode::Parallel, 2));
+    suspect.publish(None, 2);
+    healthy.publish(None, 2);
+    suspect.receive(2);
+    suspect.let_lapse();
+
+    let mut grant = Grant::new(None, 10, suspect.now + LEASE);
+    assert_eq!([suspect.fill(&mut grant).len(), healthy.fill(&mut grant).len()], [1, 0]);
+    let mut grant = Grant::new(None, 10, suspect.now + LEASE);
+    assert_eq!([healthy.fill(&mut grant).len(), suspect.fill(&mut grant).len()], [2, 0]);
+}
+
+#[test]
+fn a_message_that_fails_for_ever_does_not_starve_the_others() {
+    for mode in MODES {
+        let mut queue = Queue::new(mode, 0);
+        queue.publish(Some("failing"), 1);
+        queue.publish(Some("healthy"), 20);
+        for _ in 0..100 {
+            let batch = queue.receive(1);
+            let verdict = if offsets(&batch) == [0] { nack(Span::ZERO) } else { Verdict::Ack };
+            queue.settle(&batch, &verdict);
+        }
+        assert_eq!(queue.storage().progress.backlog(21), 1, "{mode:?}");
+    }
+}
+
+/// The most needs and the most rows written in any one step, while `waiting` messages of one key
+/// are passed and then while they are consumed.
+fn costs_of_a_hot_key(waiting: usize) -> [(usize, usize); 2] {
+    let mut costs = [(0, 0); 2];
+    let mut record = |phase: usize, traffic: Traffic| {
+        let (needs, rows) = costs[phase];
+        costs[phase] = (needs.max(traffic.needs), rows.max(traffic.rows_written));
+    };
+    let mut queue = Queue::new(Mode::Ordered, 16);
+    queue.publish(Some("hot"), 1 + waiting);
+    let first = queue.receive(1);
+    queue.publish(Some("cold"), 1);
+    loop {
+        let mut grant = Grant::new(None, 100, queue.now + LEASE);
+        let batch = queue.fill(&mut grant);
+        record(0, queue.take_traffic());
+        if !batch.is_empty() {
+            assert_eq!(offsets(&batch), [1 + waiting as Offset]);
+            queue.settle(&[first, batch].concat(), &Verdict::Ack);
+            break;
+        }
+        assert!(grant.is_unfinished());
+    }
+
+    let mut next_hot = 1;
+    while next_hot <= waiting as Offset {
+        let cold = queue.storage().head();
+        queue.publish(Some("cold"), 1);
+        queue.take_traffic();
+        let (hot, others): (Vec<_>, Vec<_>) =
+            queue.consume(1000).into_iter().partition(|offset| *offset <= waiting as Offset);
+        record(1, queue.take_traffic());
+        assert_eq!(others, [cold], "another key is served at once");
+        assert!(!hot.is_empty() && hot.iter().copied().eq((next_hot..).take(hot.len())));
+        next_hot += hot.len() as Offset;
+        assert!(queue.storage().floor() > next_hot - 256, "retention follows the consumer");
+    }
+    audit::nothing_left(queue.storage());
+    costs
+}
+
+#[test]
+fn a_hot_key_neither_starves_others_nor_makes_steps_dearer() {
+    assert_eq!(costs_of_a_hot_key(200_000), costs_of_a_hot_key(20_000));
+}
+
+#[test]
+fn a_busy_log_does_not_starve_a_long_lane() {
+    let mut queue = Queue::new(Mode::Ordered, 16);
+    queue.publish(Some("hot"), 1000);
+    let first = queue.receive(1);
+    assert_eq!(queue.receive(1), []);
+    queue.settle(&first, &Verdict::Ack);
+    queue.publish(None, 1000);
+    let served: Vec<_> = (0..4).map(|_| queue.consume(10)[0]).collect();
+    assert_eq!(served, [1000, 1, 1010, 11]);
+}
+
+#[test]
+fn waiting_retries_are_not_in_flight() {
+    for mode in MODES {
+        let mut queue = Queue::new(mode, 16);
+        queue.publish(None, 5);
+        let failed = queue.receive(2);
+        queue.settle(&failed, &nack(Span::from_secs(3600)));
+        let progress = queue.storage().progress;
+        assert_eq!((progress.in_flight, progress.retrying), (0, 2));
+        assert_eq!(queue.consume(5), [2, 3, 4]);
+
+        assert!(!queue.storage().progress.has_work(5, queue.now + 3_000_000));
+        queue.now += 3_600_000;
+        assert_eq!(queue.consume(5), [0, 1]);
+    }
+}
+
+#[test]
+fn scattered_retries_come_back_a_few_blocks_at_a_time() {
+    let mut queue = Queue::new(Mode::Parallel, 16);
+    queue.publish(None, 40 * 1024);
+    for _ in 0..40 {
+        let batch = queue.receive(1024);
+        queue.settle(&batch[..1], &nack(Span::from_secs(1)));
+        queue.settle(&batch[1..], &Verdict::Ack);
+    }
+    queue.now += 1000;
+    let mut blocks = || queue.consume(1000).into_iter().map(block_of).collect::<Vec<_>>();
+    assert_eq!([blocks(), blocks()], [Vec::from_iter(0..32), Vec::from_iter(32..40)]);
+}
+
+#[test]
+fn a_mass_lapse_is_taken_in_steps() {
+    let mut queue = Queue::new(Mode::Parallel, 1);
+    queue.publish(None, 7000);
+    (0..7).for_each(|_| assert_eq!(queue.receive(1000).len(), 1000));
+    assert_eq!([(); 3].map(|()| queue.let_lapse()), [5000, 2000, 0]);
+    audit::nothing_left(queue.storage());
+}
+
+#[test]
+fn a_cursor_at_its_limit_of_leases_makes_room_as_they_close() {
+    let mut queue = Queue::new(Mode::Parallel, 16);
+    queue.publish(None, 10_000);
+    let receive = |transaction: &mut Transaction| {
+        let granted = transaction.grant(&mut Grant::new(None, 1, DAWN + LEASE));
+        granted.first().map(|granted| granted.handle)
+    };
+    let held = queue.commit(|it| Vec::from_iter(std::iter::from_fn(|| receive(it))));
+    assert_eq!(held.len(), 8192);
+    queue.commit(|transaction| {
+        transaction.settle(&held[..1], &Verdict::Ack);
+        assert!(!transaction.is_saturated(), "the ack that came with the receive made room");
+        assert!(receive(transaction).is_some());
+        assert!(receive(transaction).is_none() && transaction.is_saturated());
+    });
+}
+
+#[test]
+fn more_lanes_than_a_cursor_keeps_are_all_served() {
+    for mode in MODES {
+        let setup = Setup { start: 0, segment: 500, max_attempts: 0, retry_interval: 0 };
+        let mut world = World::new(mode, &setup);
+        world.play(&Step::Publish { count: 6000, keys: 5000, size: 10 });
+        let receives = vec![Operation::Receive { consumer: 0, max: 1000, lease: LEASE }; 6];
+        for operations in [receives.clone(), vec![Operation::Deregister { consumer: 0 }], receives]
+        {
+            world.play(&Step::Transaction { broker: 0, operations, commits: true });
+        }
+        world.drain();
+    }
+}

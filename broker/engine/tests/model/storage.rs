@@ -1,0 +1,147 @@
+//! A database in memory: it applies [`Changes`] and answers [`Need`]s, and counts both.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound::{Excluded, Unbounded},
+};
+
+use rowmq_engine::{
+    Changes, Cursor, DUE_PAGE, Death, Lane, LaneId, Lease, LeaseId, Ledger, LogEntry, Millis,
+    NEVER, Need, Offset, PageId, Progress, Ticket,
+};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub needs: usize,
+    /// The leases, lanes and pages that were written or removed.
+    pub rows_written: usize,
+    pub pages_read: usize,
+    pub full_due_pages: usize,
+}
+
+pub struct Storage {
+    /// Grows with each commit that changes something.
+    pub version: u64,
+    pub progress: Progress,
+    pub ledger: Ledger,
+    pub leases: BTreeMap<LeaseId, Lease>,
+    pub lanes: BTreeMap<LaneId, Lane>,
+    pub pages: BTreeMap<PageId, Vec<Ticket>>,
+    pub dead: BTreeMap<Offset, Death>,
+    /// The copies of dead letters that are being replayed.
+    pub replays: BTreeSet<Offset>,
+    /// The entries in one answer about the log, however many were wanted.
+    pub segment: usize,
+    pub traffic: Traffic,
+    start: Offset,
+    log: Vec<LogEntry>,
+    by_due: BTreeSet<(Millis, LaneId)>,
+}
+
+impl Storage {
+    /// An empty partition whose first message will have the offset `start`.
+    pub fn new(start: Offset, segment: usize) -> Self {
+        Self {
+            version: 0,
+            progress: Progress::starting_at(start, 0),
+            ledger: Ledger::default(),
+            leases: BTreeMap::new(),
+            lanes: BTreeMap::new(),
+            pages: BTreeMap::new(),
+            dead: BTreeMap::new(),
+            replays: BTreeSet::new(),
+            segment,
+            traffic: Traffic::default(),
+            start,
+            log: Vec::new(),
+            by_due: BTreeSet::new(),
+        }
+    }
+
+    pub fn head(&self) -> Offset {
+        self.start + self.log.len() as Offset
+    }
+
+    pub fn append(&mut self, entries: impl IntoIterator<Item = LogEntry>) {
+        self.log.extend(entries);
+    }
+
+    pub fn entry(&self, offset: Offset) -> LogEntry {
+        self.log[(offset - self.start) as usize]
+    }
+
+    /// Retention may remove everything below this.
+    pub fn floor(&self) -> Offset {
+        self.lanes.values().map(Lane::floor).fold(self.progress.floor, Offset::min)
+    }
+
+    pub fn answer(&mut self, need: &Need, cursor: &mut Cursor) {
+        self.traffic.needs += 1;
+        let lane = |id: &LaneId| Some((*id, self.lanes.get(id)?.clone()));
+        match need {
+            Need::Log { from, wanted } => {
+                assert!(*wanted > 0 && (self.progress.next..self.head()).contains(from));
+                cursor.supply_log((*from..self.head()).take(self.segment).map(|at| self.entry(at)));
+            }
+            Need::Leases(ids) => {
+                let found = ids.iter().filter_map(|id| self.leases.get(id).cloned());
+                cursor.supply_leases(ids, found.collect());
+            }
+            Need::Lanes(ids) => cursor.supply_lanes(ids, ids.iter().filter_map(lane).collect()),
+            Need::Due { after } => {
+                let later = self.by_due.range((Excluded(*after), Unbounded));
+                let found: Vec<_> = later.take(DUE_PAGE).filter_map(|(_, id)| lane(id)).collect();
+                self.traffic.full_due_pages += usize::from(found.len() == DUE_PAGE);
+                cursor.supply_due(found);
+            }
+            Need::Page(id) => {
+                self.traffic.pages_read += 1;
+                cursor.supply_page(*id, self.pages.get(id).expect("the page is stored").clone());
+            }
+        }
+    }
+
+    /// Stores a transaction, which has put the dead letters `replayed` back.
+    pub fn apply(&mut self, replayed: &BTreeSet<Offset>, changes: Changes) {
+        self.version += 1;
+        self.traffic.rows_written += changes.leases.len()
+            + changes.lanes.len()
+            + changes.emptied_lanes.len()
+            + changes.pages.len()
+            + changes.used_pages.len();
+        self.replays.extend(replayed);
+        self.dead.retain(|offset, _| !replayed.contains(offset));
+
+        for offset in changes.finished_replays {
+            assert!(self.replays.remove(&offset), "{offset} was not being replayed");
+        }
+        for id in changes.used_pages {
+            assert!(self.pages.remove(&id).is_some(), "{id:?} was not stored");
+        }
+        changes.emptied_lanes.into_iter().for_each(|id| self.remove_lane(id));
+
+        for (id, lane) in changes.lanes {
+            self.remove_lane(id);
+            self.by_due.extend((lane.due() != NEVER).then_some((lane.due(), id)));
+            self.lanes.insert(id, lane);
+        }
+        for (id, page) in changes.pages {
+            assert!(self.pages.insert(id, page).is_none(), "{id:?} was written twice");
+        }
+        for death in changes.deaths {
+            assert_eq!(self.dead.insert(death.ticket.offset, death), None, "it died twice");
+        }
+        self.leases.extend(changes.leases.into_iter().map(|lease| (lease.id, lease)));
+        (self.progress, self.ledger) = (changes.progress, changes.ledger);
+    }
+
+    pub fn forget_leases_closed_before(&mut self, time: Millis) {
+        self.leases.retain(|_, lease| lease.closed_at() >= time);
+    }
+
+    fn remove_lane(&mut self, id: LaneId) {
+        if let Some(lane) = self.lanes.remove(&id) {
+            self.by_due.remove(&(lane.due(), id));
+        }
+    }
+}
