@@ -1,1 +1,7 @@
-fn main() {}
+// Each message is a few small allocations, made on one thread and freed on another.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    rowmq::cli::main()
+}

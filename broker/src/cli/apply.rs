@@ -1,0 +1,108 @@
+//! `rowmq apply`
+
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
+use rowmq_api::{GroupSpec, Named, TopicSpec};
+
+use super::{
+    connection::{Connection, existing},
+    output::{one_line, print},
+};
+use crate::manifests::{self, Manifests};
+
+#[derive(clap::Args)]
+#[command(mut_arg("filename", |filename| filename.required(true)))]
+pub struct Args {
+    #[command(flatten)]
+    files: Files,
+    /// Drop subscriptions even if they have unconsumed or dead messages
+    #[arg(long)]
+    force: bool,
+    /// Say what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+pub struct Files {
+    /// A manifest, a folder of them, or - for standard input; may be repeated
+    #[arg(short, long, value_name = "PATH", value_delimiter = ',')]
+    filename: Vec<PathBuf>,
+    /// Read the folders inside folders too
+    #[arg(short = 'R', long)]
+    recursive: bool,
+}
+
+impl Files {
+    pub fn load(&self) -> Result<Manifests, manifests::Error> {
+        if self.recursive {
+            manifests::load_recursively(&self.filename)
+        } else {
+            manifests::load(&self.filename)
+        }
+    }
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let Manifests { topics, groups, skipped } = args.files.load()?;
+    let client = args.connection.client()?;
+
+    // Everything is compared first, so that a change that cannot be made stops the others too.
+    let mut topic_changes = Vec::new();
+    for Named { name, spec, .. } in &topics {
+        let stored = existing(client.get_topic(name).await)?;
+        topic_changes.push(compare(stored, spec, check_topic).context(format!("topic/{name}"))?);
+    }
+    let mut group_changes = Vec::new();
+    for Named { name, spec, .. } in &groups {
+        let stored = existing(client.get_group(name).await)?;
+        group_changes.push(compare(stored, spec, check_group).context(format!("group/{name}"))?);
+    }
+
+    let note = if args.dry_run { " (dry run)" } else { "" };
+    for (Named { name, spec, .. }, change) in topics.iter().zip(topic_changes) {
+        if change.is_some() && !args.dry_run {
+            client.put_topic(name, spec).await.context(format!("topic/{name}"))?;
+        }
+        print(format_args!("topic/{name} {}{note}", change.unwrap_or("unchanged")))?;
+    }
+    for (Named { name, spec, .. }, change) in groups.iter().zip(group_changes) {
+        if change.is_some() && !args.dry_run {
+            client.put_group(name, spec, args.force).await.context(format!("group/{name}"))?;
+        }
+        print(format_args!("group/{name} {}{note}", change.unwrap_or("unchanged")))?;
+    }
+    skipped.iter().try_for_each(|object| print(format_args!("{} skipped", one_line(object))))
+}
+
+/// The word for what applying `wanted` does, if it does anything.
+fn compare<Spec: PartialEq>(
+    stored: Option<Spec>,
+    wanted: &Spec,
+    check: fn(&Spec, &Spec) -> anyhow::Result<()>,
+) -> anyhow::Result<Option<&'static str>> {
+    match stored {
+        None => Ok(Some("created")),
+        Some(stored) if stored == *wanted => Ok(None),
+        Some(stored) => check(&stored, wanted).map(|()| Some("configured")),
+    }
+}
+
+fn check_topic(stored: &TopicSpec, wanted: &TopicSpec) -> anyhow::Result<()> {
+    if stored.partitions != wanted.partitions {
+        bail!("partitions: is fixed at {}; keep that, or use a new topic", stored.partitions);
+    }
+    Ok(())
+}
+
+fn check_group(stored: &GroupSpec, wanted: &GroupSpec) -> anyhow::Result<()> {
+    let keeps_one =
+        wanted.subscriptions.iter().any(|one| stored.subscription(&one.topic).is_some());
+    if keeps_one && stored.mode != wanted.mode {
+        bail!("mode: is fixed at {:?}; keep that, or use a new group", stored.mode);
+    }
+    Ok(())
+}

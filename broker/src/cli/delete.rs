@@ -1,0 +1,62 @@
+//! `rowmq delete`
+
+use anyhow::anyhow;
+use rowmq_api::{Code, Name};
+
+use super::{apply::Files, connection::Connection, output::print};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// What to delete, unless manifests say so
+    #[arg(required_unless_present = "filename", conflicts_with = "filename", requires = "names")]
+    kind: Option<Kind>,
+    /// Their names
+    #[arg(value_name = "NAME")]
+    names: Vec<Name>,
+    #[command(flatten)]
+    files: Files,
+    /// Discard unconsumed and dead messages too
+    #[arg(long)]
+    force: bool,
+    /// Count what does not exist as deleted
+    #[arg(long)]
+    ignore_not_found: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Kind {
+    #[value(alias = "topics")]
+    Topic,
+    #[value(aliases = ["groups", "consumergroup", "consumergroups"])]
+    Group,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let doomed: Vec<_> = match args.kind {
+        Some(kind) => args.names.into_iter().map(|name| (kind, name)).collect(),
+        None => {
+            // Topics go first, while their groups still show what has been consumed.
+            let manifests = args.files.load()?;
+            let topics = manifests.topics.into_iter().map(|topic| (Kind::Topic, topic.name));
+            topics.chain(manifests.groups.into_iter().map(|it| (Kind::Group, it.name))).collect()
+        }
+    };
+    let client = args.connection.client()?;
+    for (kind, name) in doomed {
+        let (kind, outcome) = match kind {
+            Kind::Topic => ("topic", client.delete_topic(&name, args.force).await),
+            Kind::Group => ("group", client.delete_group(&name, args.force).await),
+        };
+        match outcome {
+            Ok(()) => print(format_args!("{kind}/{name} deleted"))?,
+            Err(error) if error.is_not_found() && args.ignore_not_found => {}
+            Err(error) if error.code() == Some(Code::NotEmpty) => {
+                return Err(anyhow!("{kind}/{name}: {error} (here: --force)"));
+            }
+            Err(error) => return Err(anyhow!("{kind}/{name}: {error}")),
+        }
+    }
+    Ok(())
+}

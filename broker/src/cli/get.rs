@@ -1,0 +1,216 @@
+//! `rowmq get`
+
+use futures::{StreamExt, TryStreamExt, stream};
+use rowmq_api::{
+    BrokerInfo, Consumer, Counts, DeadLetter, GroupSpec, GroupStats, Name, Named, PageQuery,
+    TopicSpec, limits, resource::API_VERSION,
+};
+use rowmq_client::Client;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{
+    connection::{Connection, existing},
+    output::{print, table},
+};
+use crate::manifests::yaml;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    subject: Subject,
+    /// As JSON or YAML, topics and groups are manifests that `apply` takes
+    #[arg(short, long, value_name = "FORMAT", default_value = "table", global = true)]
+    output: Format,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Subcommand)]
+enum Subject {
+    /// Every topic, or one
+    #[command(alias = "topic")]
+    Topics { name: Option<Name> },
+    /// Every group with its backlog, or one
+    #[command(aliases = ["group", "consumergroup", "consumergroups"])]
+    Groups { name: Option<Name> },
+    /// A group's progress through each partition
+    Stats { group: Name },
+    /// The messages that a group gave up on
+    DeadLetters {
+        group: Name,
+        /// The most to show
+        #[arg(long, default_value_t = 100)]
+        limit: u32,
+    },
+    /// A group's live consumers
+    Consumers { group: Name },
+    /// The live brokers
+    Brokers,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Format {
+    Table,
+    Json,
+    Yaml,
+}
+
+impl Format {
+    fn show<T: Serialize>(self, value: &T, table: impl FnOnce(&T) -> String) -> anyhow::Result<()> {
+        let json = || serde_json::to_string_pretty(value);
+        match self {
+            Self::Table => print(table(value)),
+            Self::Json => print(json()?),
+            // A JSON body is kept as source text, which only the JSON writer can embed.
+            Self::Yaml => {
+                print(yaml::to_string(&serde_json::from_str::<Value>(&json()?)?)?.trim_end())
+            }
+        }
+    }
+}
+
+pub async fn run(Args { subject, output, connection }: Args) -> anyhow::Result<()> {
+    let client = connection.client()?;
+    match subject {
+        Subject::Topics { name } => {
+            let topics = match &name {
+                Some(name) => vec![Named::new(name.clone(), client.get_topic(name).await?)],
+                None => client.topics().await?,
+            };
+            output.show(&manifest("Topic", &topics, name.is_some()), |_| topic_table(&topics))
+        }
+        Subject::Groups { name } => {
+            let groups = match &name {
+                Some(name) => vec![Named::new(name.clone(), client.get_group(name).await?)],
+                None => client.groups().await?,
+            };
+            let counted = if output == Format::Table { &groups[..] } else { &[] };
+            let counts = stream::iter(counted).map(|group| counts(&client, &group.name));
+            let counts: Vec<_> = counts.buffered(8).try_collect().await?;
+            let manifest = manifest("ConsumerGroup", &groups, name.is_some());
+            output.show(&manifest, |_| group_table(&groups, &counts))
+        }
+        Subject::Stats { group } => output.show(&client.stats(&group).await?, stats_table),
+        Subject::DeadLetters { group, limit } => {
+            output.show(&dead_letters(&client, &group, limit).await?, |all| dead_letter_table(all))
+        }
+        Subject::Consumers { group } => {
+            output.show(&client.consumers(&group).await?, |all| consumer_table(all))
+        }
+        Subject::Brokers => output.show(&client.brokers().await?, |all| broker_table(all)),
+    }
+}
+
+/// A group that was deleted since it was listed has no messages.
+async fn counts(client: &Client, group: &str) -> anyhow::Result<Counts> {
+    Ok(existing(client.stats(group).await)?.unwrap_or_default().counts)
+}
+
+async fn dead_letters(client: &Client, group: &str, limit: u32) -> anyhow::Result<Vec<DeadLetter>> {
+    let (mut all, mut cursor) = (Vec::new(), None);
+    while let wanted @ 1.. = limit.saturating_sub(all.len() as u32) {
+        let query = PageQuery::new(cursor, wanted.min(limits::PAGE));
+        let page = client.dead_letters(group, &query).await?;
+        all.extend(page.messages);
+        cursor = page.next;
+        if cursor.is_none() {
+            break;
+        }
+    }
+    Ok(all)
+}
+
+/// One object if one was asked for by name, and otherwise a list, as kubectl prints them.
+fn manifest<Spec: Serialize>(kind: &str, all: &[Named<Spec>], by_name: bool) -> Value {
+    let object = |Named { name, spec, .. }: &Named<Spec>| json!({"apiVersion": API_VERSION, "kind": kind, "metadata": {"name": name}, "spec": spec});
+    match all {
+        [only] if by_name => object(only),
+        _ => {
+            json!({"apiVersion": "v1", "kind": "List", "items": Value::from_iter(all.iter().map(object))})
+        }
+    }
+}
+
+fn topic_table(topics: &[Named<TopicSpec>]) -> String {
+    let rows = topics.iter().map(|Named { name, spec, .. }| {
+        [
+            name.to_string(),
+            spec.partitions.to_string(),
+            format!("{:?}", spec.routing),
+            spec.retention().to_string(),
+            spec.owner.clone().unwrap_or_default(),
+        ]
+    });
+    table(["NAME", "PARTITIONS", "ROUTING", "RETENTION", "OWNER"], rows)
+}
+
+fn group_table(groups: &[Named<GroupSpec>], counts: &[Counts]) -> String {
+    let rows = groups.iter().zip(counts).map(|(Named { name, spec, .. }, counts)| {
+        let topics: Vec<_> = spec.subscriptions.iter().map(|one| one.topic.as_str()).collect();
+        [
+            name.to_string(),
+            format!("{:?}", spec.mode),
+            spec.paused.to_string(),
+            counts.backlog.to_string(),
+            counts.dead.to_string(),
+            topics.join(","),
+        ]
+    });
+    table(["NAME", "MODE", "PAUSED", "BACKLOG", "DEAD", "TOPICS"], rows)
+}
+
+fn stats_table(stats: &GroupStats) -> String {
+    let rows = stats.partitions.iter().map(|partition| {
+        let counts = partition.counts;
+        [
+            partition.topic.to_string(),
+            partition.partition.to_string(),
+            counts.ready.to_string(),
+            counts.in_flight.to_string(),
+            counts.retrying.to_string(),
+            counts.dead.to_string(),
+            format!("{:.0}s", counts.oldest_ready_seconds),
+        ]
+    });
+    table(["TOPIC", "PARTITION", "READY", "IN-FLIGHT", "RETRYING", "DEAD", "OLDEST"], rows)
+}
+
+fn dead_letter_table(letters: &[DeadLetter]) -> String {
+    let rows = letters.iter().map(|letter| {
+        [
+            letter.id.to_string(),
+            letter.topic.to_string(),
+            letter.key.clone().unwrap_or_default(),
+            letter.attempts.to_string(),
+            format!("{:.0}", letter.dead_at),
+            letter.reason.clone().unwrap_or_default(),
+        ]
+    });
+    table(["ID", "TOPIC", "KEY", "ATTEMPTS", "DEAD-AT", "REASON"], rows)
+}
+
+fn consumer_table(consumers: &[Consumer]) -> String {
+    let rows = consumers.iter().map(|consumer| {
+        let labels = consumer.labels.iter().map(|(name, value)| format!("{name}={value}"));
+        [
+            consumer.id.to_string(),
+            format!("{:.0}", consumer.last_seen_at),
+            consumer.partitions.len().to_string(),
+            labels.collect::<Vec<_>>().join(","),
+        ]
+    });
+    table(["ID", "LAST-SEEN", "PARTITIONS", "LABELS"], rows)
+}
+
+fn broker_table(brokers: &[BrokerInfo]) -> String {
+    let rows = brokers.iter().map(|broker| {
+        [
+            broker.id.clone(),
+            broker.url.clone().unwrap_or_default(),
+            broker.version.clone(),
+            format!("{:.0}", broker.started_at),
+        ]
+    });
+    table(["ID", "URL", "VERSION", "STARTED"], rows)
+}

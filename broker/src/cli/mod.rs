@@ -1,0 +1,81 @@
+//! The command line. Results go to standard output, and a failure is one line on standard error.
+
+mod apply;
+mod connection;
+mod delete;
+mod get;
+mod output;
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::{Parser, Subcommand, error::ErrorKind};
+
+/// A message broker whose only state is a SQL database.
+#[derive(Parser)]
+#[command(name = "rowmq", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Create or update topics and groups from Kubernetes manifests
+    Apply(apply::Args),
+    /// Show topics, groups, their progress, dead letters, consumers or brokers
+    Get(get::Args),
+    /// Delete topics or groups
+    Delete(delete::Args),
+}
+
+impl Command {
+    async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Apply(args) => apply::run(args).await,
+            Self::Get(args) => get::run(args).await,
+            Self::Delete(args) => delete::run(args).await,
+        }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let Err(error) = run() else { return ExitCode::SUCCESS };
+    let _ = writeln!(io::stderr(), "error: {}", output::one_line(&format!("{error:#}")));
+    ExitCode::FAILURE
+}
+
+fn run() -> anyhow::Result<()> {
+    let cli = Cli::try_parse().map_err(usage_error)?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(cli.command.run());
+    // Dropping the runtime would wait for a write to a pipe that nobody reads.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Prints help or the version and exits. Any other complaint becomes an error like the rest.
+fn usage_error(error: clap::Error) -> anyhow::Error {
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        error.exit();
+    }
+    let text = error.to_string();
+    let lines = text.trim_start_matches("error: ").lines().map(str::trim);
+    let lines =
+        lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let complaint = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
+    anyhow::anyhow!("{}; see --help", complaint.replace(" tip: ", "; "))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}
