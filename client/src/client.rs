@@ -1,6 +1,10 @@
 //! The handle through which everything is done, and its settings.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use reqwest::header::HeaderValue;
 use rowmq_api::{Invalid, Name};
@@ -9,6 +13,7 @@ use crate::{
     Error,
     brokers::{self, Brokers},
     discovery::Discovery,
+    producer::Queues,
     transport::{Patience, Transport},
 };
 
@@ -17,6 +22,7 @@ use crate::{
 pub struct Client {
     pub(crate) transport: Arc<Transport>,
     pub(crate) discovery: Arc<Discovery>,
+    pub(crate) queues: Arc<Mutex<Queues>>,
 }
 
 impl Client {
@@ -120,6 +126,7 @@ impl ClientBuilder {
         Ok(Client {
             transport: Arc::new(Transport { brokers, authorization, patience: self.patience }),
             discovery: Arc::new(Discovery::new(self.discover_every)),
+            queues: Arc::default(),
         })
     }
 }

@@ -13,14 +13,29 @@ pub enum Error {
     /// No answer came.
     #[error("cannot reach {url}: {reason}")]
     #[non_exhaustive]
-    Unreachable { url: String, reason: String },
+    Unreachable {
+        /// The broker that was tried last.
+        url: String,
+        /// What the network said.
+        reason: String,
+    },
     /// The answer was not a broker's. It may come from a proxy, or the URL may be wrong.
     #[error("{url} does not answer as a RowMQ broker (status {status}): {reason}")]
     #[non_exhaustive]
-    Unexpected { url: String, status: u16, reason: String },
+    Unexpected {
+        /// The broker that was tried last.
+        url: String,
+        /// The HTTP status.
+        status: u16,
+        /// What is wrong with the answer.
+        reason: String,
+    },
     /// A publish was given up after an attempt that may have been committed.
     #[error("{0}; the messages may or may not be stored")]
     OutcomeUnknown(Box<Error>),
+    /// The runtime that was sending a publish shut down.
+    #[error("the sending task was stopped")]
+    Stopped,
 }
 
 impl Error {
@@ -48,7 +63,7 @@ impl Error {
         match self {
             Self::Invalid(_) => false,
             Self::Refused(problem) => problem.is_transient(),
-            Self::Unreachable { .. } => true,
+            Self::Unreachable { .. } | Self::Stopped => true,
             Self::Unexpected { status, .. } => matches!(status, 408 | 429 | 502..=504),
             Self::OutcomeUnknown(last) => last.is_transient(),
         }

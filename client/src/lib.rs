@@ -1,14 +1,45 @@
-//! Producer, consumer and admin client for RowMQ.
+//! Producer, consumer and admin client for RowMQ. It runs on tokio.
+//!
+//! ```no_run
+//! use rowmq_client::{Client, Message};
+//!
+//! # async fn run() -> Result<(), rowmq_client::Error> {
+//! let client = Client::new("http://127.0.0.1:7450")?;
+//! client.publish("orders", Message::new("paid").key("order-7")).await?;
+//!
+//! client
+//!     .consume("billing", |message| async move {
+//!         println!("{}", message.body.to_text());
+//!         Ok(())
+//!     })
+//!     .await
+//! # }
+//! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | Connect | [`Client::new`], [`Client::builder`] |
+//! | Publish | [`Client::publish`], [`Client::publish_batch`] |
+//! | Consume | [`Client::consume`], [`Client::consumer`], [`Failure`] |
+//! | Run your own loop | [`Client::receive`], [`Client::ack`] and their neighbours |
+//! | Configure and inspect | [`Client::put_topic`], [`Client::put_group`], [`Client::stats`] |
+//!
+//! Every call picks one of the known brokers, and moves on to the others if it cannot serve.
+
+#![warn(missing_docs)]
 
 mod admin;
 mod brokers;
 mod client;
+mod consumer;
 mod discovery;
 mod error;
 mod leases;
+mod producer;
 mod transport;
 
 pub use client::{Client, ClientBuilder};
+pub use consumer::{Consumer, Failure};
 pub use error::Error;
 /// Every type of the HTTP API.
 pub use rowmq_api as api;

@@ -55,6 +55,10 @@ impl Request {
         Self { body: Some(json.into()), ..self }
     }
 
+    pub fn idempotent(self, key: HeaderValue) -> Self {
+        Self { idempotency_key: Some(key), ..self }
+    }
+
     /// Allows for the time that the broker is asked to hold the request.
     pub fn waiting(self, wait: Duration) -> Self {
         Self { wait, ..self }

@@ -1,0 +1,210 @@
+//! The loop that moves messages from the broker through the handlers, and their outcomes back.
+
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
+
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use rowmq_api::{Delivery, Receipt, Received, Span};
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep_until},
+};
+
+use super::{
+    failure::Failure,
+    link::{Extended, Link},
+    outbox::Outbox,
+    schedule::{Schedule, Started},
+};
+use crate::Error;
+
+pub type Handler = Arc<dyn Fn(Delivery) -> BoxFuture<'static, Result<(), Failure>> + Send + Sync>;
+
+enum Answer {
+    Received(Result<Received, Error>),
+    Settled(Vec<Receipt>, Result<(), Error>),
+    Extended(Option<Extended>),
+}
+
+pub struct Worker<'a> {
+    link: &'a Link,
+    handler: Handler,
+    concurrency: usize,
+    grace: Duration,
+    schedule: Schedule,
+    outbox: Outbox,
+    running: JoinSet<(Started, Result<(), Failure>)>,
+    requests: FuturesUnordered<BoxFuture<'a, Answer>>,
+    receiving: bool,
+    settling: bool,
+    /// The length of the latest lease, which extensions ask for again.
+    lease: Span,
+    extend_at: Option<Instant>,
+    /// When the handlers that still run after a stop are cancelled.
+    cancel_at: Option<Instant>,
+    error: Option<Error>,
+}
+
+impl<'a> Worker<'a> {
+    pub fn new(link: &'a Link, handler: Handler, concurrency: usize, grace: Duration) -> Self {
+        Self {
+            link,
+            handler,
+            concurrency,
+            grace,
+            schedule: Schedule::default(),
+            outbox: Outbox::default(),
+            running: JoinSet::new(),
+            requests: FuturesUnordered::new(),
+            receiving: false,
+            settling: false,
+            lease: Span::from_secs(30),
+            extend_at: None,
+            cancel_at: None,
+            error: None,
+        }
+    }
+
+    /// Runs until `shutdown` or a fatal error, and then until everything held is settled.
+    pub async fn run(mut self, mut shutdown: BoxFuture<'_, ()>) -> Result<(), Error> {
+        loop {
+            // Checked here too, so that a handler that asks for the shutdown is the last to start.
+            if !self.is_stopping() && (&mut shutdown).now_or_never().is_some() {
+                self.stop();
+            }
+            self.advance();
+            if self.is_stopping() && self.running.is_empty() && !self.receiving && !self.settling {
+                return self.error.map_or(Ok(()), Err);
+            }
+            tokio::select! {
+                () = &mut shutdown, if !self.is_stopping() => self.stop(),
+                Some(answer) = self.requests.next() => self.on_answer(answer),
+                Some(joined) = self.running.join_next() => {
+                    // A task fails to join only if it was cancelled; deregistering releases it.
+                    if let Ok((message, outcome)) = joined {
+                        self.on_handled(message, outcome);
+                    }
+                }
+                () = at(self.extend_at) => self.extend(),
+                () = at(self.cancel_at) => {
+                    self.cancel_at = None;
+                    self.running.abort_all();
+                }
+            }
+        }
+    }
+
+    /// Starts whatever can start: handlers, then the report of outcomes, then a receive.
+    fn advance(&mut self) {
+        let link = self.link;
+        if !self.is_stopping() {
+            self.start_handlers();
+        } else if !self.receiving {
+            // Not sooner, or the release would hand the messages to this consumer's own poll.
+            self.schedule.clear();
+        }
+        self.outbox.release(self.schedule.take_abandoned());
+        if !self.settling && self.outbox.len() > 0 {
+            self.settling = true;
+            let settle = link.settle(std::mem::take(&mut self.outbox));
+            self.requests.push(settle.map(|(all, outcome)| Answer::Settled(all, outcome)).boxed());
+        }
+        if self.wants_more() {
+            self.receiving = true;
+            self.requests.push(link.receive().map(Answer::Received).boxed());
+        }
+    }
+
+    /// Receiving only for an idle handler leaves the backlog to other consumers, and yet a batch
+    /// that is all of one key does not keep the other keys out. Each handler accounts for at most
+    /// one batch, which bounds what is held.
+    fn wants_more(&self) -> bool {
+        let has_idle_handler = self.running.len() < self.concurrency && !self.schedule.has_ready();
+        let acks_keep_up = self.outbox.len() <= self.link.receive.max as usize;
+        has_idle_handler && acks_keep_up && !self.receiving && !self.is_stopping()
+    }
+
+    fn start_handlers(&mut self) {
+        while self.running.len() < self.concurrency
+            && let Some((message, delivery)) = self.schedule.start(Instant::now())
+        {
+            let handler = self.handler.clone();
+            // Called inside the block, so that a panic before its first await is caught too.
+            let handling = AssertUnwindSafe(async move { handler(delivery).await }).catch_unwind();
+            self.running.spawn(handling.map(|caught| {
+                (message, caught.unwrap_or_else(|panic| Err(Failure::of_panic(&*panic))))
+            }));
+        }
+    }
+
+    fn on_handled(&mut self, message: Started, outcome: Result<(), Failure>) {
+        match &outcome {
+            Ok(()) => self.schedule.succeeded(&message),
+            Err(failure) => {
+                tracing::debug!(group = %self.link.group, ?failure, "a handler failed");
+                self.schedule.failed(&message);
+            }
+        }
+        self.outbox.add(message.receipt, outcome);
+    }
+
+    fn on_answer(&mut self, answer: Answer) {
+        let outcome = match answer {
+            Answer::Received(received) => {
+                self.receiving = false;
+                received.map(|received| self.hold(received))
+            }
+            Answer::Settled(receipts, outcome) => {
+                self.settling = false;
+                self.schedule.settled(&receipts);
+                outcome
+            }
+            Answer::Extended(Some(Extended { asked, stale, until })) => {
+                return self.schedule.extended(&asked, stale, until);
+            }
+            Answer::Extended(None) => return,
+        };
+        if let Err(error) = outcome {
+            self.error.get_or_insert(error);
+            self.stop();
+        }
+    }
+
+    fn hold(&mut self, received: Received) {
+        self.lease = received.lease.unwrap_or(self.lease);
+        self.schedule.add(received.messages, Instant::now() + self.lease.duration());
+        self.plan_extension();
+    }
+
+    /// Three extensions per lease leave time for one to fail.
+    fn plan_extension(&mut self) {
+        let due = Instant::now() + self.lease.duration() / 3;
+        self.extend_at = Some(self.extend_at.map_or(due, |planned| planned.min(due)));
+    }
+
+    fn extend(&mut self) {
+        self.extend_at = None;
+        if self.schedule.held().len() > 0 {
+            let extend = self.link.extend(self.schedule.held().cloned().collect(), self.lease);
+            self.requests.push(extend.map(Answer::Extended).boxed());
+            self.plan_extension();
+        }
+    }
+
+    fn stop(&mut self) {
+        if !self.is_stopping() {
+            self.link.stopping.cancel();
+            self.cancel_at = Instant::now().checked_add(self.grace);
+        }
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.link.stopping.is_cancelled()
+    }
+}
+
+async fn at(time: Option<Instant>) {
+    match time {
+        Some(time) => sleep_until(time).await,
+        None => std::future::pending().await,
+    }
+}

@@ -1,0 +1,138 @@
+//! Publishing.
+
+mod queues;
+mod sender;
+
+pub(crate) use queues::Queues;
+use queues::{Entry, Ticket};
+use reqwest::{Method, header::HeaderValue};
+use rowmq_api::{Invalid, Message, MessageId, Name, Publish, Published, Validate, limits};
+use sender::Sender;
+use tokio::sync::oneshot;
+
+use crate::{
+    Client, Error,
+    admin::topic_path,
+    brokers::lock,
+    client::name,
+    transport::{Request, encode},
+};
+
+type Reply = oneshot::Sender<Result<MessageId, Error>>;
+
+impl Client {
+    /// Publishes one message, and returns its id once it is committed.
+    ///
+    /// Concurrent calls for one topic are merged into batches, and stored in the order in which
+    /// they were first polled. A message that is refused fails only its own call. Dropping the
+    /// future withdraws the message, unless it is already on its way.
+    ///
+    /// ```no_run
+    /// # async fn run(client: rowmq_client::Client) -> Result<(), rowmq_client::Error> {
+    /// let id = client.publish("orders", "paid").await?;
+    ///
+    /// let many = (0..1000).map(|n| client.publish("orders", n.to_string()));
+    /// let ids = futures::future::try_join_all(many).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn publish(
+        &self,
+        topic: &str,
+        message: impl Into<Message>,
+    ) -> Result<MessageId, Error> {
+        let topic = name("topic", topic)?;
+        let json = encode_valid(message.into())?;
+        let (reply, answer) = oneshot::channel();
+        // Nothing is awaited before this, which is what fixes the order.
+        let (ticket, needs_sender) = lock(&self.queues).push(&topic, Entry { json, reply });
+        if needs_sender {
+            tokio::spawn(Sender::new(self.clone(), topic.clone()).run());
+        }
+        let _place = Place { client: self, topic, ticket };
+        answer.await.unwrap_or_else(|_| Err(Error::OutcomeUnknown(Error::Stopped.into())))
+    }
+
+    /// Publishes up to 10,000 messages in a request of their own: all of them, in order, or none.
+    pub async fn publish_batch(
+        &self,
+        topic: &str,
+        messages: impl IntoIterator<Item = impl Into<Message>>,
+    ) -> Result<Vec<MessageId>, Error> {
+        self.publish_idempotent(topic, &random_key(), messages).await
+    }
+
+    /// As [`publish_batch`](Self::publish_batch), under the caller's idempotency key. For an
+    /// hour, repeating the call stores nothing and returns the same ids, even from a new process.
+    pub async fn publish_idempotent(
+        &self,
+        topic: &str,
+        key: &str,
+        messages: impl IntoIterator<Item = impl Into<Message>>,
+    ) -> Result<Vec<MessageId>, Error> {
+        let messages: Vec<_> = messages.into_iter().map(Into::into).collect();
+        let count = messages.len();
+        if count == 0 {
+            return Ok(Vec::new());
+        }
+        self.send(topic, encode_valid(Publish::new(messages))?, count, key.to_owned()).await
+    }
+
+    /// Every attempt carries the same key, so at most one of them is stored.
+    async fn send(
+        &self,
+        topic: &str,
+        json: Vec<u8>,
+        count: usize,
+        key: String,
+    ) -> Result<Vec<MessageId>, Error> {
+        let request = Request::new(Method::POST, topic_path(topic, "/messages")?);
+        let request = request.encoded(json).idempotent(key_header(key)?);
+        self.discover();
+        let doubtful = match self.transport.call::<Published>(request).await {
+            Ok(Published { ids, .. }) if ids.len() == count => return Ok(ids),
+            Ok(_) => Invalid::new("ids", "the answer does not have one for each message").into(),
+            Err(failed) if failed.uncertain => failed.error,
+            Err(failed) => return Err(failed.error),
+        };
+        Err(Error::OutcomeUnknown(doubtful.into()))
+    }
+}
+
+/// Withdraws a message from its queue when the caller stops waiting.
+struct Place<'a> {
+    client: &'a Client,
+    topic: Name,
+    ticket: Ticket,
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        lock(&self.client.queues).withdraw(&self.topic, self.ticket);
+    }
+}
+
+/// A broker hangs up on an oversized request, which would look like a reason to try again.
+fn encode_valid(value: impl serde::Serialize + Validate) -> Result<Vec<u8>, Invalid> {
+    value.validate()?;
+    let json = encode(&value)?;
+    if json.len() > limits::REQUEST_BYTES {
+        let (bytes, most) = (json.len(), limits::REQUEST_BYTES);
+        return Err(Invalid::new(
+            "",
+            format!("the request has {bytes} bytes; send at most {most}"),
+        ));
+    }
+    Ok(json)
+}
+
+fn random_key() -> String {
+    format!("{:032x}", rand::random::<u128>())
+}
+
+fn key_header(key: String) -> Result<HeaderValue, Invalid> {
+    let fits = (1..=limits::KEY_BYTES).contains(&key.len());
+    let plain = key.bytes().all(|byte| byte.is_ascii_graphic());
+    HeaderValue::try_from(key).ok().filter(|_| fits && plain).ok_or_else(|| {
+        Invalid::new("key", format!("must be 1 to {} visible ASCII characters", limits::KEY_BYTES))
+    })
+}
