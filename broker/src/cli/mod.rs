@@ -1,10 +1,15 @@
 //! The command line. Results go to standard output, and a failure is one line on standard error.
 
 mod apply;
+mod bench;
 mod connection;
+mod consume;
 mod delete;
 mod get;
 mod output;
+mod publish;
+mod replay;
+mod signals;
 
 use std::{
     io::{self, Write},
@@ -29,6 +34,14 @@ enum Command {
     Get(get::Args),
     /// Delete topics or groups
     Delete(delete::Args),
+    /// Publish the arguments, or the lines of standard input
+    Publish(publish::Args),
+    /// Print a group's messages and acknowledge them
+    Consume(consume::Args),
+    /// Give dead letters back to their group
+    Replay(replay::Args),
+    /// Measure a broker's throughput and latency
+    Bench(bench::Args),
 }
 
 impl Command {
@@ -37,6 +50,10 @@ impl Command {
             Self::Apply(args) => apply::run(args).await,
             Self::Get(args) => get::run(args).await,
             Self::Delete(args) => delete::run(args).await,
+            Self::Publish(args) => publish::run(args).await,
+            Self::Consume(args) => consume::run(args).await,
+            Self::Replay(args) => replay::run(args).await,
+            Self::Bench(args) => bench::run(args).await,
         }
     }
 }

@@ -1,0 +1,156 @@
+//! `rowmq consume`
+
+use std::{io, sync::Arc, time::Duration};
+
+use anyhow::Context;
+use rowmq_api::{Delivery, Name, Span};
+use rowmq_client::Failure;
+use tokio::{
+    io::{AsyncWriteExt, Stdout},
+    sync::Mutex,
+    time::{Instant, sleep_until},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{connection::Connection, signals::interrupted};
+
+const BATCH: u64 = 100;
+/// How long a write may stay blocked after a signal.
+const GRACE: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The group to consume as
+    group: Name,
+    /// Take only this of the group's topics, or create a missing group with it; may be repeated
+    #[arg(short, long = "topic", value_name = "TOPIC")]
+    topics: Vec<Name>,
+    /// Stop after this many messages
+    #[arg(short = 'n', long, value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// Stop when no message has come for this long
+    #[arg(long, value_name = "DURATION")]
+    idle: Option<Span>,
+    /// What to print for each message
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    output: Format,
+    /// The consumer's name in the registry
+    #[arg(long)]
+    name: Option<Name>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    /// The body as it is, and a line break
+    Text,
+    /// The whole delivery, on one line
+    Json,
+}
+
+impl Format {
+    fn line(self, delivery: &Delivery) -> io::Result<Vec<u8>> {
+        let mut line = match self {
+            Self::Text => delivery.body.as_bytes().to_vec(),
+            Self::Json => {
+                // A JSON body keeps its layout, in which a line break can only be white space.
+                let mut json = serde_json::to_vec(delivery)?;
+                json.retain(|byte| !matches!(byte, b'\n' | b'\r'));
+                json
+            }
+        };
+        line.push(b'\n');
+        Ok(line)
+    }
+}
+
+struct Printer {
+    stdout: Stdout,
+    format: Format,
+    remaining: u64,
+    last_written: Instant,
+    error: Option<io::Error>,
+    done: CancellationToken,
+}
+
+impl Printer {
+    /// Succeeds, and so acknowledges the message, only once it has left this process.
+    async fn print(&mut self, delivery: &Delivery) -> Result<(), Failure> {
+        if let Err(error) = self.write(delivery).await {
+            self.error = Some(error);
+            self.done.cancel();
+            return Err(Failure::release());
+        }
+        self.last_written = Instant::now();
+        self.remaining = self.remaining.saturating_sub(1);
+        if self.remaining == 0 {
+            self.done.cancel();
+        }
+        Ok(())
+    }
+
+    async fn write(&mut self, delivery: &Delivery) -> io::Result<()> {
+        self.stdout.write_all(&self.format.line(delivery)?).await?;
+        self.stdout.flush().await
+    }
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (count, done) = (args.count.unwrap_or(u64::MAX), CancellationToken::new());
+    let client = args.connection.client()?;
+    let interrupted = interrupted()?;
+    // With a short --idle, a broker that is not there must not pass for an empty group.
+    if args.idle.is_some() {
+        super::connection::existing(client.get_group(&args.group).await)?;
+    }
+    let printer = Arc::new(Mutex::new(Printer {
+        stdout: tokio::io::stdout(),
+        format: args.output,
+        remaining: count,
+        last_written: Instant::now(),
+        error: None,
+        done: done.clone(),
+    }));
+    // A task of its own, so that it holds the printer's lock only while it is being polled.
+    let idle = tokio::spawn(idle(printer.clone(), args.idle));
+    let shutdown = async move {
+        tokio::select! {
+            () = done.cancelled() => {}
+            () = interrupted => {}
+            _ = idle => {}
+        }
+    };
+
+    let mut consumer = client.consumer(&args.group).topics(&args.topics).label("program", "rowmq");
+    if let Some(name) = &args.name {
+        consumer = consumer.name(name.as_str());
+    }
+    let consumer = consumer.concurrency(1).batch(count.min(BATCH) as usize).grace(GRACE);
+    let shared = printer.clone();
+    let handler = move |delivery| {
+        let printer = shared.clone();
+        async move { printer.lock().await.print(&delivery).await }
+    };
+    consumer.shutdown_on(shutdown).run(handler).await?;
+
+    match printer.lock().await.error.take() {
+        Some(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(error).context("cannot write to standard output")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Completes when nothing has been printed for `limit`. A blocked write holds the lock, and so
+/// does not count.
+async fn idle(printer: Arc<Mutex<Printer>>, limit: Option<Span>) {
+    loop {
+        let last_written = printer.lock().await.last_written;
+        match limit.and_then(|limit| last_written.checked_add(limit.duration())) {
+            Some(deadline) if deadline <= Instant::now() => return,
+            Some(deadline) => sleep_until(deadline).await,
+            None => std::future::pending().await,
+        }
+    }
+}

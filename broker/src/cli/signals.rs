@@ -1,0 +1,24 @@
+use std::io;
+
+/// Completes on Ctrl-C or SIGTERM, either of which no longer ends the process after this call.
+#[cfg(unix)]
+pub fn interrupted() -> io::Result<impl Future<Output = ()> + Send> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// Completes on Ctrl-C, which no longer ends the process after this call.
+#[cfg(windows)]
+pub fn interrupted() -> io::Result<impl Future<Output = ()> + Send> {
+    let mut interrupt = tokio::signal::windows::ctrl_c()?;
+    Ok(async move {
+        interrupt.recv().await;
+    })
+}
