@@ -1,0 +1,63 @@
+//! `ConsumerGroup` and `RetryPolicy`.
+
+use rowmq_api::{
+    GroupSpec, Retry,
+    resource::{GroupResource, Placement, PolicyRef},
+};
+
+use super::{Kind, Placed, define_placement};
+use crate::crd::Definition;
+
+impl Kind for GroupResource {
+    const KIND: &str = "ConsumerGroup";
+    const PLURAL: &str = "consumergroups";
+
+    fn define(definition: Definition) -> Definition {
+        let mode_is_kept = "self.mode == oldSelf.mode || !self.subscriptions.exists(now, \
+                            oldSelf.subscriptions.exists(old, old.topic == now.topic))";
+        define_steps(define_placement(definition), &["retry"])
+            .about("A RowMQ consumer group: consumers that share the messages of some topics.")
+            .exclusive("retryPolicyRef", "retry")
+            .keyed_list("subscriptions", "topic")
+            .rule(&[], "mode", mode_is_kept, "cannot change while a subscription remains")
+            .rule(&[], "lease", "self.lease.matches('[1-9]')", "must be at least 1ms")
+            .column("Mode", "string", ".spec.mode")
+            .column("Paused", "boolean", ".spec.paused")
+            .wide_column("Retry Policy", "string", ".spec.retryPolicyRef.name")
+    }
+}
+
+impl Placed for GroupResource {
+    type Policy = Retry;
+    type Stored = GroupSpec;
+
+    fn placement(&self) -> &Placement {
+        &self.placement
+    }
+
+    fn policy_ref(&self) -> Option<&PolicyRef> {
+        self.retry_policy_ref.as_ref()
+    }
+
+    fn to_stored(&self, policy: Option<Retry>) -> GroupSpec {
+        self.resolve(policy)
+    }
+}
+
+impl Kind for Retry {
+    const KIND: &str = "RetryPolicy";
+    const PLURAL: &str = "retrypolicies";
+
+    fn define(definition: Definition) -> Definition {
+        define_steps(definition, &[])
+            .about("When the ConsumerGroups that refer to it deliver a failed message again.")
+            .column("Strategy", "string", ".spec.strategy")
+            .column("Attempts", "integer", ".spec.maxAttempts")
+    }
+}
+
+/// Ties `steps` to its strategy in the [`Retry`] at `path`.
+fn define_steps(definition: Definition, path: &[&str]) -> Definition {
+    let rule = "(self.strategy == 'Steps') == (has(self.steps) && size(self.steps) > 0)";
+    definition.rule(path, "steps", rule, "is needed by the Steps strategy, and by no other")
+}

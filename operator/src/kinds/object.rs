@@ -1,0 +1,178 @@
+//! A resource of any kind, as the operator sees it.
+
+use std::borrow::Cow;
+
+use k8s_openapi::NamespaceResourceScope;
+use kube::{Resource, ResourceExt, api::ObjectMeta, runtime::reflector::ObjectRef};
+use rowmq_api::Invalid;
+use serde::{Deserialize, Deserializer};
+use serde_json::{Value, json};
+
+use super::{ClusterSpec, GROUP, Kind, Placed, VERSION};
+use crate::status::{Fault, Reason, Status};
+
+/// Held only by resources whose deletion must reach the broker.
+pub const FINALIZER: &str = "rowmq.io/delete-from-broker";
+
+/// The namespace and name of a resource.
+pub type Key<S> = ObjectRef<Object<S>>;
+
+/// Decoding one never fails on its `spec` or `status`. A watch ends at the first object that it
+/// cannot decode, and a newer CRD may admit values that this operator does not know.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(bound = "S: Kind")]
+pub struct Object<S> {
+    pub metadata: ObjectMeta,
+    #[serde(default = "absent_spec", deserialize_with = "read_spec")]
+    pub spec: Result<S, Invalid>,
+    #[serde(default, deserialize_with = "read_status")]
+    pub status: Status,
+}
+
+fn decode_spec<S: Kind>(spec: Value) -> Result<S, Invalid> {
+    serde_path_to_error::deserialize(spec).map_err(|error| {
+        Invalid::new(error.path().to_string().trim_matches('.'), error.inner().to_string())
+    })
+}
+
+fn absent_spec<S: Kind>() -> Result<S, Invalid> {
+    decode_spec(json!({}))
+}
+
+fn read_spec<'de, D: Deserializer<'de>, S: Kind>(from: D) -> Result<Result<S, Invalid>, D::Error> {
+    Value::deserialize(from).map(decode_spec)
+}
+
+fn read_status<'de, D: Deserializer<'de>>(from: D) -> Result<Status, D::Error> {
+    Value::deserialize(from).map(|status| serde_json::from_value(status).unwrap_or_default())
+}
+
+impl<S: Kind> Object<S> {
+    pub fn key(&self) -> Key<S> {
+        ObjectRef::from_obj(self)
+    }
+
+    pub fn own_namespace(&self) -> &str {
+        self.metadata.namespace.as_deref().unwrap_or_default()
+    }
+
+    pub fn generation(&self) -> i64 {
+        self.metadata.generation.unwrap_or_default()
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.metadata.deletion_timestamp.is_some()
+    }
+
+    pub fn has_finalizer(&self) -> bool {
+        self.finalizers().iter().any(|finalizer| finalizer == FINALIZER)
+    }
+
+    /// The spec, if it both decodes and validates.
+    pub fn valid_spec(&self) -> Result<&S, Fault> {
+        let spec = self.spec.as_ref().map_err(Invalid::clone);
+        spec.and_then(|spec| spec.validate().map(|()| spec))
+            .map_err(|fault| Fault::new(Reason::InvalidSpec, fault.within("spec").to_string()))
+    }
+
+    /// Whether a reconcile could tell the two versions apart. A condition's message does not
+    /// count: one that differs on each attempt would otherwise defeat the backoff.
+    pub fn differs_from(&self, other: &Self) -> bool {
+        fn essence<S: Kind>(object: &Object<S>) -> impl PartialEq {
+            let Object { metadata, status, .. } = object;
+            let life = (&metadata.uid, object.is_deleted(), object.has_finalizer());
+            let report = (status.observed_generation, status.ready().map(|ready| &ready.reason));
+            (life, object.generation(), report)
+        }
+        essence(self) != essence(other)
+    }
+}
+
+impl<S: Placed> Object<S> {
+    pub fn cluster_key(&self) -> Option<Key<ClusterSpec>> {
+        let cluster = &self.spec.as_ref().ok()?.placement().cluster_ref;
+        let namespace = cluster.namespace.as_deref().unwrap_or(self.own_namespace());
+        Some(ObjectRef::new(&cluster.name).within(namespace))
+    }
+
+    pub fn policy_key(&self) -> Option<Key<S::Policy>> {
+        let policy = self.spec.as_ref().ok()?.policy_ref()?;
+        Some(ObjectRef::new(&policy.name).within(self.own_namespace()))
+    }
+}
+
+impl<S: Kind> Resource for Object<S> {
+    type DynamicType = ();
+    type Scope = NamespaceResourceScope;
+
+    fn kind((): &()) -> Cow<'_, str> {
+        S::KIND.into()
+    }
+
+    fn group((): &()) -> Cow<'_, str> {
+        GROUP.into()
+    }
+
+    fn version((): &()) -> Cow<'_, str> {
+        VERSION.into()
+    }
+
+    fn plural((): &()) -> Cow<'_, str> {
+        S::PLURAL.into()
+    }
+
+    fn meta(&self) -> &ObjectMeta {
+        &self.metadata
+    }
+
+    fn meta_mut(&mut self) -> &mut ObjectMeta {
+        &mut self.metadata
+    }
+}
+
+/// A new resource called `name` in the namespace `shop`.
+#[cfg(test)]
+pub fn fixture<S: Kind>(name: &str, spec: Value) -> Object<S> {
+    let metadata = json!({"name": name, "namespace": "shop", "uid": name, "generation": 1});
+    serde_json::from_value(json!({"metadata": metadata, "spec": spec})).unwrap()
+}
+
+#[cfg(test)]
+mod tests {
+    use k8s_openapi::jiff::Timestamp;
+    use rowmq_api::{Retry, resource::TopicResource};
+
+    use super::*;
+
+    #[test]
+    fn an_unreadable_spec_or_status_is_a_fault_of_its_object_alone() {
+        let json = json!({"metadata": {"name": "p"}, "spec": {"strategy": "Psychic"}, "status": 7});
+        let policy: Object<Retry> = serde_json::from_value(json).unwrap();
+        let fault = policy.valid_spec().unwrap_err();
+        assert_eq!(fault.reason, Reason::InvalidSpec);
+        assert!(fault.message.starts_with("spec.strategy: unknown variant"), "{fault:?}");
+        assert_eq!(policy.status.observed_generation, -1);
+    }
+
+    #[test]
+    fn references_default_to_the_own_namespace() {
+        let topic = fixture::<TopicResource>("t", json!({"archivePolicyRef": {"name": "p"}}));
+        assert_eq!(topic.cluster_key(), Some(ObjectRef::new("rowmq").within("shop")));
+        assert_eq!(topic.policy_key(), Some(ObjectRef::new("p").within("shop")));
+        let topic = fixture::<TopicResource>("t", json!({"clusterRef": {"namespace": "infra"}}));
+        assert_eq!(topic.cluster_key(), Some(ObjectRef::new("rowmq").within("infra")));
+    }
+
+    #[test]
+    fn a_new_reason_is_a_change_and_a_new_message_is_not() {
+        let failing = |reason, message| {
+            let mut policy = fixture::<Retry>("p", json!({}));
+            policy.status =
+                policy.status.after(&Err(Fault::new(reason, message)), 1, Timestamp::MIN);
+            policy
+        };
+        let first = failing(Reason::MessagesRemain, "7 left");
+        assert!(!first.differs_from(&failing(Reason::MessagesRemain, "6 left")));
+        assert!(first.differs_from(&failing(Reason::BrokerRefused, "7 left")));
+    }
+}

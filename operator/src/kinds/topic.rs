@@ -1,0 +1,53 @@
+//! `Topic` and `ArchivePolicy`.
+
+use rowmq_api::{
+    Archive, TopicSpec,
+    resource::{Placement, PolicyRef, TopicResource},
+};
+
+use super::{Kind, Placed, define_placement};
+use crate::crd::Definition;
+
+impl Kind for TopicResource {
+    const KIND: &str = "Topic";
+    const PLURAL: &str = "topics";
+
+    fn define(definition: Definition) -> Definition {
+        define_placement(definition)
+            .about("A RowMQ topic: a named log that producers publish to.")
+            .immutable("partitions", "another count would reorder keys, so create another topic")
+            .exclusive("archivePolicyRef", "archive")
+            .column("Partitions", "integer", ".spec.partitions")
+            .wide_column("Archive Policy", "string", ".spec.archivePolicyRef.name")
+    }
+}
+
+impl Placed for TopicResource {
+    type Policy = Archive;
+    type Stored = TopicSpec;
+
+    fn placement(&self) -> &Placement {
+        &self.placement
+    }
+
+    fn policy_ref(&self) -> Option<&PolicyRef> {
+        self.archive_policy_ref.as_ref()
+    }
+
+    fn to_stored(&self, policy: Option<Archive>) -> TopicSpec {
+        self.resolve(policy)
+    }
+}
+
+impl Kind for Archive {
+    const KIND: &str = "ArchivePolicy";
+    const PLURAL: &str = "archivepolicies";
+
+    fn define(definition: Definition) -> Definition {
+        definition.about("How long the Topics that refer to it keep consumed messages.").column(
+            "Retention",
+            "string",
+            ".spec.retention",
+        )
+    }
+}
