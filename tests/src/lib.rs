@@ -21,6 +21,7 @@ mod broker;
 mod database;
 mod http;
 mod janitor;
+pub mod kubernetes;
 mod port;
 mod process;
 mod programs;

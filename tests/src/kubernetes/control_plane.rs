@@ -1,0 +1,130 @@
+//! etcd and kube-apiserver on loopback.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use serde_json::json;
+use tempfile::TempDir;
+
+use super::Kubectl;
+use crate::{Port, Process, binary, eventually, temp_dir, tool, workspace_root};
+
+/// A running control plane, with no nodes and no controllers. It is stopped on drop.
+#[derive(Debug)]
+pub struct ControlPlane {
+    // Fields drop in this order: the servers, then their ports and files.
+    api_server: Process,
+    etcd: Process,
+    kubeconfig: PathBuf,
+    _ports: [Port; 3],
+    _folder: TempDir,
+}
+
+impl ControlPlane {
+    /// Starts an empty one and waits until it is ready.
+    pub async fn start() -> Self {
+        let (folder, ports) = (temp_dir(), [(); 3].map(|()| Port::reserve()));
+        let [api, etcd_clients, etcd_peers] = &ports;
+        let kubeconfig = write_credentials(folder.path(), api);
+        let etcd = Process::spawn("etcd", &mut etcd(folder.path(), etcd_clients, etcd_peers));
+        let api_server =
+            Process::spawn("kube-apiserver", &mut api_server(folder.path(), api, etcd_clients));
+        let mut plane = Self { api_server, etcd, kubeconfig, _ports: ports, _folder: folder };
+        eventually("the API server is ready", async || {
+            plane.etcd.assert_running();
+            plane.api_server.assert_running();
+            plane.kubectl("default").attempt(&["get", "--raw", "/readyz"]).await.is_ok()
+        })
+        .await;
+        plane
+    }
+
+    /// The administrator's `kubectl`, set to `namespace`.
+    pub fn kubectl(&self, namespace: &str) -> Kubectl {
+        Kubectl::new(self.kubeconfig.clone(), namespace)
+    }
+
+    /// Creates a namespace with a name of its own.
+    pub async fn new_namespace(&self) -> Kubectl {
+        let kubectl = self.kubectl(&format!("test-{:08x}", rand::random::<u32>()));
+        kubectl.run(&["create", "namespace", kubectl.namespace()]).await;
+        kubectl
+    }
+
+    /// Applies `crds/`, on which the API server must have no remark, and waits until it is served.
+    pub async fn install_crds(&self) {
+        let (kubectl, crds) = (self.kubectl("default"), workspace_root().join("crds"));
+        let crds = crds.to_str().expect("a path in UTF-8");
+        kubectl.run(&["apply", "--server-side", "--warnings-as-errors", "-f", crds]).await;
+        eventually("every kind is served", async || {
+            let kinds =
+                kubectl.attempt(&["api-resources", "--api-group=rowmq.io", "-o=name"]).await;
+            let expected = fs::read_dir(crds).expect("reading crds/").count();
+            kinds.is_ok_and(|kinds| kinds.lines().count() == expected)
+        })
+        .await;
+    }
+
+    /// A command that runs the operator against this control plane and no other.
+    pub fn operator(&self, drift_interval: &str) -> Command {
+        let mut command = Command::new(binary("rowmq-operator"));
+        command.env_clear().env("KUBECONFIG", &self.kubeconfig);
+        command.args(["run", "--drift-interval", drift_interval]);
+        command
+    }
+}
+
+/// Writes the API server's token file and a kubeconfig to match, and returns the latter's path.
+fn write_credentials(folder: &Path, api: &Port) -> PathBuf {
+    let token = format!("{:032x}", rand::random::<u128>());
+    let tokens = format!("{token},admin,admin,system:masters\n");
+    fs::write(folder.join("tokens.csv"), tokens).expect("writing the token file");
+    let authority = folder.join("apiserver.crt");
+    let cluster = json!({"server": format!("https://{api}"), "certificate-authority": authority});
+    let config = json!({
+        "apiVersion": "v1",
+        "kind": "Config",
+        "current-context": "test",
+        "clusters": [{"name": "test", "cluster": cluster}],
+        "users": [{"name": "admin", "user": {"token": token}}],
+        "contexts": [{"name": "test", "context": {"cluster": "test", "user": "admin"}}],
+    });
+    let path = folder.join("kubeconfig");
+    fs::write(&path, config.to_string()).expect("writing the kubeconfig");
+    path
+}
+
+fn etcd(folder: &Path, clients: &Port, peers: &Port) -> Command {
+    let mut command = Command::new(tool("etcd"));
+    command.env_clear().current_dir(folder).args(["--unsafe-no-fsync", "--log-level=warn"]).args([
+        format!("--listen-client-urls=http://{clients}"),
+        format!("--advertise-client-urls=http://{clients}"),
+        format!("--listen-peer-urls=http://{peers}"),
+        format!("--initial-advertise-peer-urls=http://{peers}"),
+        format!("--initial-cluster=default=http://{peers}"),
+    ]);
+    command
+}
+
+fn api_server(folder: &Path, port: &Port, etcd: &Port) -> Command {
+    let mut command = Command::new(tool("kube-apiserver"));
+    command.env_clear().current_dir(folder).args([
+        &format!("--etcd-servers=http://{etcd}"),
+        &format!("--secure-port={}", port.number()),
+        "--bind-address=127.0.0.1",
+        "--advertise-address=127.0.0.1",
+        "--endpoint-reconciler-type=none",
+        "--service-cluster-ip-range=127.77.0.0/16",
+        "--cert-dir=.",
+        "--token-auth-file=tokens.csv",
+        "--authorization-mode=RBAC",
+        "--service-account-issuer=https://127.0.0.1",
+        // The server makes this key for its certificate before it reads these two flags.
+        "--service-account-key-file=apiserver.key",
+        "--service-account-signing-key-file=apiserver.key",
+    ]);
+    command
+}

@@ -1,0 +1,12 @@
+//! A real Kubernetes control plane, driven through the real `kubectl`.
+//!
+//! Most tests take a [`Namespace`] of a control plane that they share, with the operator running.
+//! One that stops the operator or changes the CRDs starts a [`ControlPlane`] of its own.
+
+mod control_plane;
+mod kubectl;
+mod namespace;
+
+pub use control_plane::ControlPlane;
+pub use kubectl::Kubectl;
+pub use namespace::Namespace;
