@@ -8,7 +8,7 @@ use rowmq_engine::{Grant, Handle, KeyHash, LogEntry, Millis, Offset, Verdict, bl
 use crate::{
     audit,
     cluster::{BROKERS, Cluster, Transaction},
-    script::{Operation, Setup, Step},
+    script::{Operation, Part, Pick, Setup, Step},
     storage::{Storage, Traffic},
     world::{DAWN, World},
 };
@@ -248,17 +248,41 @@ fn a_cursor_at_its_limit_of_leases_makes_room_as_they_close() {
     });
 }
 
+fn world(mode: Mode) -> World {
+    World::new(mode, &Setup { start: 0, segment: 500, max_attempts: 0, retry_interval: 0 })
+}
+
+fn commit(world: &mut World, operations: &[Operation]) {
+    world.play(&Step::Transaction { broker: 0, operations: operations.to_vec(), commits: true });
+}
+
+fn receive(max: u32) -> Operation {
+    Operation::Receive { consumer: 0, max, lease: LEASE }
+}
+
 #[test]
 fn more_lanes_than_a_cursor_keeps_are_all_served() {
-    for mode in MODES {
-        let setup = Setup { start: 0, segment: 500, max_attempts: 0, retry_interval: 0 };
-        let mut world = World::new(mode, &setup);
+    for mut world in MODES.map(world) {
         world.play(&Step::Publish { count: 6000, keys: 5000, size: 10 });
-        let receives = vec![Operation::Receive { consumer: 0, max: 1000, lease: LEASE }; 6];
-        for operations in [receives.clone(), vec![Operation::Deregister { consumer: 0 }], receives]
-        {
-            world.play(&Step::Transaction { broker: 0, operations, commits: true });
-        }
+        commit(&mut world, &vec![receive(1000); 6]);
+        commit(&mut world, &[Operation::Deregister { consumer: 0 }]);
+        commit(&mut world, &vec![receive(1000); 6]);
         world.drain();
     }
+}
+
+#[test]
+fn a_long_lane_pins_the_log_at_every_step_even_behind_pages_of_replays() {
+    let settle = |verdict| Operation::Settle(vec![Pick { age: 0, part: Part::All }], verdict);
+    let mut world = world(Mode::Ordered);
+    world.play(&Step::Publish { count: 300, keys: 1, size: 10 });
+    let dead = Verdict::Nack { reason: None, delay: None, dead: true };
+    commit(&mut world, &[receive(300), settle(dead)]);
+    commit(&mut world, &[Operation::Replay { most: 300 }]);
+    world.play(&Step::Publish { count: 400, keys: 1, size: 10 });
+    commit(&mut world, &[receive(1), receive(1), settle(Verdict::Ack)]);
+    for _ in 1..700 {
+        commit(&mut world, &[receive(1), settle(Verdict::Ack)]);
+    }
+    world.drain();
 }

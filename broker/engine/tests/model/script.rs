@@ -109,7 +109,8 @@ fn step(burst: usize) -> impl Strategy<Value = Step> {
 }
 
 fn operation(burst: usize) -> impl Strategy<Value = Operation> {
-    let max = prop_oneof![1..4_u32, 1..=burst as u32, Just(1000)];
+    // A page holds 128 tickets.
+    let max = prop_oneof![1..4_u32, 1..=burst as u32, select(&[128, 1000][..])];
     prop_oneof![
         8 => (0..3_u8, max, span())
             .prop_map(|(consumer, max, lease)| Operation::Receive { consumer, max, lease }),
@@ -137,13 +138,13 @@ fn pick(burst: usize) -> impl Strategy<Value = Pick> {
 
 fn verdict() -> impl Strategy<Value = Verdict> {
     let reason = option::of(Just("it failed".to_owned()));
-    let delay = option::of(prop_oneof![1 => Just(0), 3 => span()].prop_map(Span::from_millis));
+    let span = prop_oneof![1 => Just(0), 3 => span()].prop_map(Span::from_millis).boxed();
     prop_oneof![
         4 => Just(Verdict::Ack),
-        4 => (reason, delay, proptest::bool::weighted(0.25))
+        4 => (reason, option::of(span.clone()), proptest::bool::weighted(0.25))
             .prop_map(|(reason, delay, dead)| Verdict::Nack { reason, delay, dead }),
         2 => Just(Verdict::Release),
-        1 => span().prop_map(|lease| Verdict::Extend { lease: Span::from_millis(lease) }),
+        1 => span.prop_map(|lease| Verdict::Extend { lease }),
     ]
 }
 
