@@ -1,1 +1,46 @@
-//! RowMQ's storage on SQLite, PostgreSQL and MySQL.
+//! RowMQ's state in SQLite, PostgreSQL or MySQL. This crate knows rows and locks; it decides nothing.
+//!
+//! A [`Store`] hands out [`Session`]s, whose methods are the named operations on the tables:
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | `tables/*` | One file for each table or pair of tables: its row type and its statements |
+//! | `sql/*` | One way to run a statement on three drivers, and all that differs between them |
+//! | `record`, `segment` | How messages are encoded |
+//! | `catalog` | The topics and groups as of one revision |
+//!
+//! Transactions take their locks in one order: the catalog's counter, partitions by id, cursors by
+//! id. Nothing relies on `SKIP LOCKED`, auto-increment, collations or state that outlives a
+//! transaction, so the same statements hold on TiDB and behind a transaction pooler.
+//!
+//! This crate is a part of the broker, and its API is not for other programs.
+
+mod catalog;
+mod encoding;
+mod error;
+mod migrate;
+mod record;
+mod segment;
+mod sql;
+mod store;
+mod tables;
+
+pub use catalog::{Catalog, Feed, Group, Topic};
+pub use error::{Error, OpenError};
+pub use record::{Record, Stored};
+pub use segment::Segment;
+pub use sql::Session;
+pub use store::Store;
+pub use tables::{
+    catalog::CatalogEdit,
+    counters::Moment,
+    cursors::{CursorId, CursorRow, Survey},
+    dead_letters::DeadRow,
+    delayed::Delayed,
+    garbage::Garbage,
+    partitions::{Partition, PartitionId},
+    registry::{ConsumerRow, Presence},
+    requests::{Answered, RequestKey},
+};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -1,0 +1,92 @@
+//! The topics and groups as of one revision.
+
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
+
+use rowmq_api::{GroupSpec, Mode, Name, Retry, TopicSpec};
+use serde::{Deserialize, Serialize};
+
+use crate::{CursorId, PartitionId};
+
+/// A snapshot. Any change makes a new one with a higher revision.
+#[derive(Clone, Debug, Default)]
+pub struct Catalog {
+    pub revision: i64,
+    pub topics: BTreeMap<Name, Arc<Topic>>,
+    pub groups: BTreeMap<Name, Arc<Group>>,
+}
+
+impl Catalog {
+    /// The groups that subscribe to `topic`, whether it exists or not.
+    pub fn subscribers<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = &'a Arc<Group>> {
+        self.groups.values().filter(move |group| group.spec.subscription(topic).is_some())
+    }
+}
+
+/// Ids are never reused, so whatever is recreated under an old name inherits nothing.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Topic {
+    pub id: i64,
+    pub revision: i64,
+    pub name: Name,
+    pub spec: TopicSpec,
+}
+
+impl Topic {
+    pub fn partitions(&self) -> Range<PartitionId> {
+        self.id..self.id + i64::from(self.spec.partitions)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Group {
+    pub id: i64,
+    pub revision: i64,
+    pub name: Name,
+    pub spec: GroupSpec,
+    /// One for each subscription whose topic exists.
+    pub feeds: Vec<Feed>,
+}
+
+impl Group {
+    pub fn cursors(&self) -> impl Iterator<Item = CursorId> {
+        self.feeds.iter().flat_map(Feed::cursors)
+    }
+
+    /// The feed that `cursor` belongs to, if it is one of this group's.
+    pub fn feed_of(&self, cursor: CursorId) -> Option<&Feed> {
+        self.feeds.iter().find(|feed| feed.cursors().contains(&cursor))
+    }
+
+    pub fn is_ordered(&self) -> bool {
+        self.spec.mode != Mode::Parallel
+    }
+
+    pub fn retry(&self) -> Retry {
+        self.spec.retry.clone().unwrap_or_default()
+    }
+}
+
+/// A subscription that is connected to its topic, by a cursor for each partition.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Feed {
+    pub topic: Name,
+    pub first_partition: PartitionId,
+    pub first_cursor: CursorId,
+    pub partitions: u32,
+}
+
+impl Feed {
+    pub fn cursors(&self) -> Range<CursorId> {
+        self.first_cursor..self.first_cursor + i64::from(self.partitions)
+    }
+
+    /// The number that users know `cursor`'s partition by.
+    pub fn index_of(&self, cursor: CursorId) -> u32 {
+        (cursor - self.first_cursor) as u32
+    }
+
+    pub fn partition_of(&self, cursor: CursorId) -> PartitionId {
+        self.first_partition + (cursor - self.first_cursor)
+    }
+}

@@ -1,0 +1,82 @@
+//! Brings the tables up to date. Any number of brokers may do so at once, and may die half-way.
+//!
+//! sqlx's migrator holds a session lock, which a transaction pooler loses, and after a crash on
+//! MySQL it waits for a person.
+
+use crate::{
+    Error, OpenError, Result, Session,
+    sql::{Dialect, Row, Sql},
+    tables::counters::Counter,
+};
+
+/// A released migration never changes. MySQL commits each statement by itself, so each must be
+/// safe to repeat.
+struct Migration {
+    everywhere: &'static str,
+    postgres: &'static str,
+}
+
+const MIGRATIONS: [Migration; 1] = [Migration {
+    everywhere: include_str!("../migrations/0001_tables.sql"),
+    postgres: include_str!("../migrations/0001_tables.postgres.sql"),
+}];
+
+const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS rowmq_counters \
+    (name {key} NOT NULL, value BIGINT NOT NULL, PRIMARY KEY (name)) {narrow}";
+/// "rowmq" in ASCII.
+const POSTGRES_LOCK: &str =
+    "SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(491496238449)";
+/// MySQL's named locks are shared by all databases of a server.
+const MYSQL_LOCK_NAME: &str = "CONCAT('rowmq.', CRC32(DATABASE()))";
+
+pub(crate) async fn migrate(mut session: Session) -> Result<(), OpenError> {
+    // A broker that has nothing to migrate needs no right to create tables.
+    match session.counter(Counter::Schema).await {
+        Ok(version) if pending(version)?.is_empty() => return Ok(()),
+        Ok(_) | Err(Error::TableMissing(_) | Error::Refused(_)) => {}
+        Err(error) => return Err(error.into()),
+    }
+    let dialect = session.dialect();
+    if dialect == Dialect::MySql {
+        let lock = Sql::new(format!("SELECT GET_LOCK({MYSQL_LOCK_NAME}, 12)"), vec![]);
+        if session.first(lock, Row::int).await? != Some(1) {
+            return Err(Error::Contended("another broker is migrating".to_owned()).into());
+        }
+    }
+    session.begin().await?;
+    let result = apply(&mut session).await;
+    session.end(result.is_ok()).await?;
+    if dialect == Dialect::MySql {
+        session.script(&format!("DO RELEASE_LOCK({MYSQL_LOCK_NAME})")).await?;
+    }
+    result
+}
+
+fn pending(version: i64) -> Result<&'static [Migration], OpenError> {
+    let newer = OpenError::NewerSchema { found: version, known: MIGRATIONS.len() as i64 };
+    usize::try_from(version).ok().and_then(|done| MIGRATIONS.get(done..)).ok_or(newer)
+}
+
+async fn apply(session: &mut Session) -> Result<(), OpenError> {
+    let dialect = session.dialect();
+    if dialect == Dialect::Postgres {
+        session.script(POSTGRES_LOCK).await?;
+    }
+    session.script(&dialect.expand(COUNTERS)).await?;
+    let mut version = session.counter(Counter::Schema).await?;
+    for migration in pending(version)? {
+        let extra = if dialect == Dialect::Postgres { migration.postgres } else { "" };
+        let script = dialect.expand(migration.everywhere) + extra;
+        for statement in script.split_terminator(";\n") {
+            match session.script(statement).await {
+                // MySQL has no `CREATE INDEX IF NOT EXISTS`.
+                Err(Error::Refused(reason)) if reason.starts_with("Duplicate key name") => {}
+                result => result?,
+            }
+        }
+        version += 1;
+        session.set_counter(Counter::Schema, version).await?;
+        tracing::info!(version, "migrated the database");
+    }
+    Ok(())
+}

@@ -1,0 +1,53 @@
+//! Everything that is spelt differently in the three databases.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    Sqlite,
+    Postgres,
+    /// Also MariaDB and TiDB.
+    MySql,
+}
+
+/// A word of a template, and its meaning in SQLite, PostgreSQL and MySQL.
+const WORDS: [(&str, [&str; 3]); 7] = [
+    (
+        "{now}",
+        [
+            "CAST(round(unixepoch('subsec') * 1000) AS INTEGER)",
+            "CAST(floor(extract(epoch FROM statement_timestamp()) * 1000) AS BIGINT)",
+            "CAST(FLOOR(UNIX_TIMESTAMP(NOW(3)) * 1000) AS SIGNED)",
+        ],
+    ),
+    // SQLite has one writer, which holds the whole file.
+    ("{lock}", ["", "FOR UPDATE", "FOR UPDATE"]),
+    // MySQL would scan a small table, and wait for the locks of rows that were not asked for.
+    ("{by key}", ["", "", "FORCE INDEX (PRIMARY)"]),
+    // Text is stored as bytes: MySQL's collations fold case, and PostgreSQL's text refuses NUL.
+    ("{key}", ["BLOB", "BYTEA", "VARBINARY(255)"]),
+    ("{data}", ["BLOB", "BYTEA", "MEDIUMBLOB"]),
+    ("{narrow}", ["STRICT, WITHOUT ROWID", "", "ENGINE = InnoDB"]),
+    ("{wide}", ["STRICT", "", "ENGINE = InnoDB"]),
+];
+
+impl Dialect {
+    /// Fills in the words in braces.
+    pub fn expand(self, template: &str) -> String {
+        let used = WORDS.iter().filter(|(word, _)| template.contains(word));
+        used.fold(template.to_owned(), |text, (word, meanings)| {
+            text.replace(word, meanings[self as usize])
+        })
+    }
+
+    /// The clause that makes an insert overwrite `columns` of a row with the same `key`.
+    pub fn on_duplicate(self, key: &str, columns: &str) -> String {
+        let assign = |column| match self {
+            Self::MySql => format!("{column} = VALUES({column})"),
+            _ => format!("{column} = excluded.{column}"),
+        };
+        let assignments = columns.split(", ").map(assign).collect::<Vec<_>>().join(", ");
+        match self {
+            Self::MySql => format!("ON DUPLICATE KEY UPDATE {assignments}"),
+            _ => format!("ON CONFLICT ({key}) DO UPDATE SET {assignments}"),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! A bounded set of connections.
+//!
+//! sqlx's own pool pings on every return, and round trips are what a commit costs.
+
+use std::{
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::{
+    Address, Server,
+    connection::{Connection, Request},
+};
+use crate::{Error, Result};
+
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(20);
+
+pub(crate) struct Pool {
+    address: Address,
+    pub server: Server,
+    permits: Arc<Semaphore>,
+    idle: Mutex<Vec<(Connection, Instant)>>,
+    losses: AtomicU64,
+}
+
+impl Pool {
+    pub fn new(address: Address, server: Server, size: usize) -> Arc<Self> {
+        let (idle, losses) = Default::default();
+        Arc::new(Self { address, server, permits: Semaphore::new(size).into(), idle, losses })
+    }
+
+    /// Waits for the right to hold a connection. Callers are served in turn.
+    pub async fn admit(&self) -> Result<OwnedSemaphorePermit> {
+        let permit =
+            tokio::time::timeout(ACQUIRE_TIMEOUT, self.permits.clone().acquire_owned()).await;
+        let permit = permit.ok().and_then(Result::ok);
+        permit.ok_or_else(|| Error::Unavailable("every connection is busy".to_owned()))
+    }
+
+    pub fn reuse(&self) -> Option<Connection> {
+        let mut idle = self.idle();
+        idle.retain(|(_, since)| since.elapsed() < self.server.max_idle);
+        idle.pop().map(|(connection, _)| connection)
+    }
+
+    pub async fn connect(&self) -> Result<Connection> {
+        let mut connection = self.address.connect().await?;
+        if let Some(greeting) = &self.server.greeting {
+            connection.send(Request::Script(greeting)).await?;
+        }
+        Ok(connection)
+    }
+
+    pub fn give_back(&self, connection: Connection) {
+        self.idle().push((connection, Instant::now()));
+    }
+
+    /// When one connection breaks, the others usually have too.
+    pub fn note_loss(&self) {
+        self.losses.fetch_add(1, Ordering::Relaxed);
+        self.idle().clear();
+    }
+
+    pub fn losses(&self) -> u64 {
+        self.losses.load(Ordering::Relaxed)
+    }
+
+    pub async fn close(&self) {
+        let idle = std::mem::take(&mut *self.idle());
+        for (connection, _) in idle {
+            connection.close().await;
+        }
+    }
+
+    fn idle(&self) -> MutexGuard<'_, Vec<(Connection, Instant)>> {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,140 @@
+//! What a server is, and how it must be spoken to for the promises to hold.
+
+use std::time::Duration;
+
+use super::{
+    Dialect,
+    connection::{Connection, Request},
+};
+use crate::{Error, OpenError, Result};
+
+/// The most bytes of values in one statement, unless the server allows fewer.
+const STATEMENT_BYTES: usize = 8 << 20;
+/// Kept free in a MySQL packet, for the other columns of a row that holds a message.
+const PACKET_MARGIN: usize = 16 << 10;
+
+/// A blocked transaction gives up after 1 s, and the server ends one that a frozen broker has left
+/// idle for 5 s. Statistics lag far behind tables that fill and drain in seconds, so the planner
+/// is told to trust the indexes.
+const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
+    SET LOCAL lock_timeout = 1000; SET LOCAL idle_in_transaction_session_timeout = 5000; \
+    SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off";
+/// `READ COMMITTED` avoids gap locks, which deadlock publishers with consumers.
+const MYSQL_SESSION: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
+    SET SESSION autocommit = 1, innodb_lock_wait_timeout = 1";
+
+#[derive(Clone, Debug)]
+pub(crate) struct Server {
+    pub dialect: Dialect,
+    /// Run on each new connection.
+    pub greeting: Option<String>,
+    pub begin: String,
+    /// A connection that has been unused for longer is not trusted.
+    pub max_idle: Duration,
+    pub statement_bytes: usize,
+}
+
+impl Server {
+    pub async fn inspect(dialect: Dialect, connection: &mut Connection) -> Result<Self, OpenError> {
+        let mut server = Self {
+            dialect,
+            greeting: None,
+            begin: "BEGIN IMMEDIATE".to_owned(),
+            max_idle: Duration::from_secs(60),
+            statement_bytes: STATEMENT_BYTES,
+        };
+        match dialect {
+            Dialect::Sqlite => server.max_idle = Duration::MAX,
+            Dialect::Postgres => {
+                let version = setting(connection, "current_setting('server_version')").await?;
+                require("PostgreSQL", &version, "12")?;
+                server.begin = POSTGRES_BEGIN.to_owned();
+                if setting(connection, "current_setting('synchronous_commit')").await? == "off" {
+                    server.begin += "; SET LOCAL synchronous_commit = on";
+                }
+                warn_unless(connection, "current_setting('fsync')", "on").await?;
+            }
+            Dialect::MySql => {
+                server.adapt_to_mysql(&setting(connection, "VERSION()").await?)?;
+                let packet = setting(connection, "CONCAT(@@max_allowed_packet)").await?;
+                let room = packet.parse().unwrap_or(usize::MAX).saturating_sub(PACKET_MARGIN);
+                server.statement_bytes = room.min(STATEMENT_BYTES);
+                warn_unless(connection, "CONCAT(@@innodb_flush_log_at_trx_commit)", "1").await?;
+            }
+        }
+        Ok(server)
+    }
+
+    fn adapt_to_mysql(&mut self, version: &str) -> Result<(), OpenError> {
+        self.begin = "BEGIN".to_owned();
+        let idle_limit = if let Some((_, own)) = version.split_once("-TiDB-v") {
+            require("TiDB", own, "7.6")?;
+            self.begin = "BEGIN PESSIMISTIC".to_owned();
+            "tidb_idle_transaction_timeout"
+        } else if version.contains("MariaDB") {
+            require("MariaDB", version, "10.5")?;
+            "idle_transaction_timeout"
+        } else {
+            require("MySQL", version, "8.0")?;
+            // MySQL can end an idle transaction only by ending every idle connection.
+            self.max_idle = Duration::from_secs(3);
+            "wait_timeout"
+        };
+        self.greeting = Some(format!("{MYSQL_SESSION}, {idle_limit} = 5"));
+        Ok(())
+    }
+}
+
+async fn setting(connection: &mut Connection, expression: &str) -> Result<String> {
+    let mut reply = connection.send(Request::Query(&format!("SELECT {expression}"), &[])).await?;
+    reply.rows.first_mut().ok_or(Error::Damaged("server setting"))?.text()
+}
+
+async fn warn_unless(connection: &mut Connection, expression: &str, safe: &str) -> Result<()> {
+    let value = setting(connection, expression).await?;
+    if value != safe {
+        tracing::warn!(
+            setting = expression,
+            value,
+            safe,
+            "a power cut can lose confirmed messages"
+        );
+    }
+    Ok(())
+}
+
+fn require(product: &'static str, version: &str, needed: &'static str) -> Result<(), OpenError> {
+    let numbers = |version: &str| -> Vec<u32> {
+        version.split(|c: char| !c.is_ascii_digit()).map_while(|part| part.parse().ok()).collect()
+    };
+    if numbers(version) < numbers(needed) {
+        return Err(OpenError::OldServer { product, found: version.to_owned(), needed });
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_mysql_product_is_judged_by_its_own_version() {
+        let judge = |version: &str| {
+            let (greeting, begin, max_idle, statement_bytes) = Default::default();
+            let mut server =
+                Server { dialect: Dialect::MySql, greeting, begin, max_idle, statement_bytes };
+            server.adapt_to_mysql(version).map_err(|error| error.to_string())
+        };
+        for version in ["8.0.36", "9.1.0", "10.11.6-MariaDB-0+deb12u1", "8.0.11-TiDB-v8.5.0"] {
+            assert_eq!(judge(version), Ok(()));
+        }
+        assert_eq!(
+            judge("5.7.44-log").unwrap_err(),
+            "MySQL 5.7.44-log is too old; use 8.0 or later"
+        );
+        assert!(judge("10.4.3-MariaDB").unwrap_err().starts_with("MariaDB 10.4"));
+        assert!(judge("5.7.25-TiDB-v6.5.0").unwrap_err().starts_with("TiDB 6.5.0"));
+        assert!(require("PostgreSQL", "9.6.24", "12").is_err());
+        assert!(require("PostgreSQL", "15.8 (Debian 15.8-0+deb12u1)", "12").is_ok());
+    }
+}

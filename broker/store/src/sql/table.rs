@@ -1,0 +1,116 @@
+//! Writing and deleting many rows in few statements.
+
+use super::{Dialect, Session, Sql, Value};
+use crate::Result;
+
+/// Up to this many rows go in one statement whatever their number. Beyond it only powers of two
+/// do, which keeps the prepared statements few.
+const ANY_COUNT: usize = 12;
+const MOST_ROWS: usize = 256;
+
+/// A table's name and columns. A row lists the values of `key` and then those of `rest`.
+pub(crate) struct Table {
+    pub name: &'static str,
+    pub key: &'static str,
+    pub rest: &'static str,
+}
+
+impl Table {
+    /// A query for whole rows. `clauses` follow the table's name.
+    pub fn select(&self, clauses: &str, values: Vec<Value>) -> Sql {
+        Sql::new(format!("SELECT {}, {} FROM {} {clauses}", self.key, self.rest, self.name), values)
+    }
+
+    pub fn delete(&self, condition: &str, values: Vec<Value>) -> Sql {
+        Sql::new(format!("DELETE FROM {} WHERE {condition}", self.name), values)
+    }
+}
+
+impl Session {
+    /// Fails as contended if one of the rows exists.
+    pub(crate) async fn insert(&mut self, table: &Table, rows: Vec<Vec<Value>>) -> Result<()> {
+        self.write_rows(table, rows, "").await
+    }
+
+    pub(crate) async fn upsert(&mut self, table: &Table, rows: Vec<Vec<Value>>) -> Result<()> {
+        self.upsert_columns(table, table.rest, rows).await
+    }
+
+    /// Of a row that exists, only `columns` are overwritten.
+    pub(crate) async fn upsert_columns(
+        &mut self,
+        table: &Table,
+        columns: &str,
+        rows: Vec<Vec<Value>>,
+    ) -> Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        self.write_rows(table, rows, &self.dialect().on_duplicate(table.key, columns)).await
+    }
+
+    async fn write_rows(
+        &mut self,
+        table: &Table,
+        rows: Vec<Vec<Value>>,
+        ending: &str,
+    ) -> Result<()> {
+        let Table { name, key, rest } = table;
+        let mut rows = rows.into_iter();
+        while let Some(first) = rows.as_slice().first() {
+            let row = format!("({})", vec!["?"; first.len()].join(", "));
+            let count = rows_that_fit(rows.as_slice(), self.statement_bytes());
+            let all = vec![row; count].join(", ");
+            let template = format!("INSERT INTO {name} ({key}, {rest}) VALUES {all} {ending}");
+            self.change(Sql::new(template, rows.by_ref().take(count).flatten().collect())).await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes up to `limit` rows, and says whether more may be left.
+    pub(crate) async fn delete_some(
+        &mut self,
+        table: &Table,
+        condition: &str,
+        values: Vec<Value>,
+        limit: u64,
+    ) -> Result<bool> {
+        let Table { name, key, .. } = table;
+        let some = format!("SELECT {key} FROM {name} WHERE {condition} LIMIT {limit}");
+        let sql = match self.dialect() {
+            Dialect::MySql => table.delete(&format!("{condition} LIMIT {limit}"), values),
+            Dialect::Sqlite => table.delete(&format!("({key}) IN ({some})"), values),
+            // A row that changes meanwhile gets a new `ctid`, and is spared.
+            Dialect::Postgres => {
+                let some = format!("SELECT ctid FROM {name} WHERE {condition} LIMIT {limit}");
+                table.delete(&format!("ctid = ANY (ARRAY({some}))"), values)
+            }
+        };
+        Ok(self.change(sql).await? == limit)
+    }
+}
+
+/// At least one, so that a row which is too large fails rather than waits.
+fn rows_that_fit(rows: &[Vec<Value>], mut room: usize) -> usize {
+    let fitting = rows.iter().take(MOST_ROWS).take_while(|row| {
+        let left = room.checked_sub(row.iter().map(Value::wire_bytes).sum());
+        room = left.unwrap_or_default();
+        left.is_some()
+    });
+    match fitting.count() {
+        count if count <= ANY_COUNT => count.max(1),
+        count => 1 << count.ilog2(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn statements_are_sized_by_rows_and_by_bytes() {
+        let fit = |rows, room| rows_that_fit(&vec![vec![Value::Int(0)]; rows], room);
+        assert_eq!([fit(11, 9999), fit(31, 9999), fit(600, 9999)], [11, 16, 256]);
+        assert_eq!([fit(11, 50), fit(11, 0)], [3, 1]);
+    }
+}

@@ -1,0 +1,111 @@
+use std::{
+    fs::{File, TryLockError},
+    path::Path,
+    sync::Arc,
+};
+
+use crate::{
+    Error, OpenError, Result, Segment, Session,
+    migrate::migrate,
+    sql::{Address, Dialect, Pool, Server},
+};
+
+/// An open database.
+pub struct Store {
+    writers: Arc<Pool>,
+    readers: Arc<Pool>,
+    place: String,
+    /// Held for as long as the store is open.
+    _file_lock: Option<File>,
+}
+
+impl Store {
+    /// The connections for transactions on a database server. SQLite has one.
+    pub const WRITERS: usize = 6;
+    /// The connections for reads, which are apart so that blocked transactions do not stop them.
+    pub const READERS: usize = 2;
+
+    /// Connects, checks the server and migrates.
+    pub async fn open(url: &str) -> Result<Self, OpenError> {
+        let address = Address::parse(url)?;
+        let (dialect, place) = (address.dialect(), address.place());
+        let unreachable = |reason| OpenError::Unreachable { place: place.clone(), reason };
+        let file_lock =
+            address.file().map(lock_beside).transpose().map_err(|error| match error {
+                TryLockError::WouldBlock => OpenError::InUse(place.clone()),
+                TryLockError::Error(error) => unreachable(error.to_string()),
+            })?;
+        let mut connection = address.connect().await.map_err(|error| match error {
+            Error::Unavailable(reason) => unreachable(reason),
+            error => unreachable(error.to_string()),
+        })?;
+        let server = Server::inspect(dialect, &mut connection).await?;
+        connection.close().await;
+        let writers = if dialect == Dialect::Sqlite { 1 } else { Self::WRITERS };
+        let store = Self {
+            writers: Pool::new(address.clone(), server.clone(), writers),
+            readers: Pool::new(address, server, Self::READERS),
+            place,
+            _file_lock: file_lock,
+        };
+        store.migrate().await?;
+        Ok(store)
+    }
+
+    pub async fn migrate(&self) -> Result<(), OpenError> {
+        migrate(Session::open(&self.writers).await?).await
+    }
+
+    /// Starts a transaction. End it with [`Session::finish`].
+    pub async fn begin(&self) -> Result<Session> {
+        let mut session = Session::open(&self.writers).await?;
+        session.begin().await?;
+        Ok(session)
+    }
+
+    /// A session for reads, each of which sees what is committed at the time.
+    pub async fn read(&self) -> Result<Session> {
+        Session::open(&self.readers).await
+    }
+
+    /// The database's URL, without credentials.
+    pub fn place(&self) -> &str {
+        &self.place
+    }
+
+    /// Whether transactions run side by side, and other brokers may share the database.
+    pub fn is_server(&self) -> bool {
+        self.writers.server.dialect != Dialect::Sqlite
+    }
+
+    /// The largest record that the server accepts in one row.
+    pub fn max_record_bytes(&self) -> usize {
+        self.writers.server.statement_bytes
+    }
+
+    /// The size at which a segment is full.
+    pub fn segment_bytes(&self) -> usize {
+        self.max_record_bytes().min(Segment::TARGET_BYTES)
+    }
+
+    /// Changes whenever a connection breaks. The server may then have been replaced by an older
+    /// copy, so nothing read before can be trusted.
+    pub fn epoch(&self) -> u64 {
+        self.writers.losses() + self.readers.losses()
+    }
+
+    pub async fn close(&self) {
+        self.readers.close().await;
+        self.writers.close().await;
+    }
+}
+
+/// The lock is on a file of its own, because closing any handle of the database file would drop
+/// SQLite's locks on it.
+fn lock_beside(database: &Path) -> Result<File, TryLockError> {
+    let mut path = database.canonicalize().unwrap_or_else(|_| database.to_owned()).into_os_string();
+    path.push(".lock");
+    let file = File::options().create(true).append(true).open(path).map_err(TryLockError::Error)?;
+    file.try_lock()?;
+    Ok(file)
+}

@@ -1,0 +1,142 @@
+//! Reading and changing the stored topics and groups.
+
+use std::{collections::HashMap, sync::Arc};
+
+use rowmq_api::limits;
+use rowmq_engine::{Millis, next_serial};
+
+use super::counters::Counter;
+use crate::{
+    Catalog, Error, Group, Result, Session, Topic,
+    encoding::{from_json, to_json},
+    sql::{Row, Sql, Table, Value, values},
+};
+
+const CATALOG: Table =
+    Table { name: "rowmq_catalog", key: "id", rest: "kind, name, revision, definition" };
+const TOPIC: i64 = 1;
+const GROUP: i64 = 2;
+const WHAT: &str = "topic or group";
+
+#[derive(Clone)]
+enum Definition {
+    Topic(Arc<Topic>),
+    Group(Arc<Group>),
+}
+
+impl Definition {
+    fn read(row: &mut Row) -> Result<Self> {
+        match row.int()? {
+            TOPIC => from_json(WHAT, row.slice()?).map(Self::Topic),
+            GROUP => from_json(WHAT, row.slice()?).map(Self::Group),
+            _ => Err(Error::Damaged(WHAT)),
+        }
+    }
+
+    fn row(&self) -> Result<Vec<Value>> {
+        Ok(match self {
+            Self::Topic(it) => values![it.id, TOPIC, &it.name, it.revision, to_json(WHAT, it)?],
+            Self::Group(it) => values![it.id, GROUP, &it.name, it.revision, to_json(WHAT, it)?],
+        })
+    }
+
+    fn add_to(self, catalog: &mut Catalog) {
+        match self {
+            Self::Topic(topic) => drop(catalog.topics.insert(topic.name.clone(), topic)),
+            Self::Group(group) => drop(catalog.groups.insert(group.name.clone(), group)),
+        }
+    }
+}
+
+/// A change to the catalog, made while no other can be.
+pub struct CatalogEdit {
+    /// With the changes so far.
+    pub catalog: Catalog,
+    pub now: Millis,
+    /// Ids and revisions come from the one counter.
+    serial: i64,
+    written: Vec<Definition>,
+    removed: Vec<i64>,
+}
+
+impl CatalogEdit {
+    /// A new id, with room after it for one for each partition.
+    pub fn new_id(&mut self) -> i64 {
+        let id = next_serial(self.serial, self.now);
+        self.serial = id + i64::from(limits::PARTITIONS);
+        id
+    }
+
+    pub fn put_topic(&mut self, topic: Topic) {
+        let revision = self.new_id();
+        self.put(Definition::Topic(Topic { revision, ..topic }.into()));
+    }
+
+    pub fn put_group(&mut self, group: Group) {
+        let revision = self.new_id();
+        self.put(Definition::Group(Group { revision, ..group }.into()));
+    }
+
+    pub fn remove_topic(&mut self, name: &str) {
+        self.removed.extend(self.catalog.topics.remove(name).map(|topic| topic.id));
+    }
+
+    pub fn remove_group(&mut self, name: &str) {
+        self.removed.extend(self.catalog.groups.remove(name).map(|group| group.id));
+    }
+
+    fn put(&mut self, definition: Definition) {
+        definition.clone().add_to(&mut self.catalog);
+        self.written.push(definition);
+    }
+}
+
+impl Session {
+    /// The catalog at `revision` or later. Only what differs from `cached` is read in full.
+    pub async fn catalog(&mut self, revision: i64, cached: Arc<Catalog>) -> Result<Arc<Catalog>> {
+        if cached.revision == revision {
+            return Ok(cached);
+        }
+        let topics =
+            cached.topics.values().map(|it| ((it.id, it.revision), Definition::Topic(it.clone())));
+        let groups =
+            cached.groups.values().map(|it| ((it.id, it.revision), Definition::Group(it.clone())));
+        let known: HashMap<_, _> = topics.chain(groups).collect();
+        // One statement, so that it is one snapshot. Only after a restore can an old row be unknown.
+        let sql = "SELECT id, revision, kind, CASE WHEN revision > ? THEN definition ELSE name END \
+                   FROM rowmq_catalog";
+        for since in [cached.revision, 0] {
+            let read = |row: &mut Row| match (row.int()?, row.int()?) {
+                (_, revision) if revision > since => Definition::read(row).map(Some),
+                version => Ok(known.get(&version).cloned()),
+            };
+            let rows = self.query(Sql::new(sql, values![since]), read).await?;
+            if let Some(definitions) = rows.into_iter().collect::<Option<Vec<_>>>() {
+                let mut catalog = Catalog { revision, ..Catalog::default() };
+                definitions.into_iter().for_each(|definition| definition.add_to(&mut catalog));
+                return Ok(catalog.into());
+            }
+        }
+        Err(Error::Damaged(WHAT))
+    }
+
+    /// Locks the catalog until the transaction ends.
+    pub async fn edit_catalog(&mut self, cached: Arc<Catalog>) -> Result<CatalogEdit> {
+        let serial = self.lock_counter(Counter::Catalog).await?;
+        let catalog = Arc::unwrap_or_clone(self.catalog(serial, cached).await?);
+        let now = self.moment().await?.now;
+        Ok(CatalogEdit { catalog, now, serial, written: Vec::new(), removed: Vec::new() })
+    }
+
+    /// Writes nothing if nothing was changed.
+    pub async fn save_catalog(&mut self, mut edit: CatalogEdit) -> Result<Arc<Catalog>> {
+        if !edit.written.is_empty() || !edit.removed.is_empty() {
+            edit.catalog.revision = next_serial(edit.serial, edit.now);
+            self.set_counter(Counter::Catalog, edit.catalog.revision).await?;
+            self.change(CATALOG.delete("id IN (?...)", vec![]).list(edit.removed)).await?;
+            let rows = edit.written.iter().map(Definition::row).collect::<Result<_>>()?;
+            self.upsert(&CATALOG, rows).await?;
+        }
+        Ok(edit.catalog.into())
+    }
+}

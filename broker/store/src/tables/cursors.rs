@@ -1,0 +1,157 @@
+//! The row of each group in each partition.
+
+use rowmq_api::Name;
+use rowmq_engine::{Ledger, Millis, Offset, Progress};
+
+use crate::{
+    PartitionId, Result, Session,
+    encoding::{pack, unpack},
+    sql::{Row, Sql, Table, Value, values},
+};
+
+pub type CursorId = i64;
+
+const CURSORS: Table = Table {
+    name: "rowmq_cursors",
+    key: "id",
+    rest: "group_id, partition_id, revision, next_offset, floor_offset, in_flight, aside, retrying, \
+           dead, settled_bytes, due_at, lapse_at, ledger",
+};
+
+#[derive(Clone, Debug)]
+pub struct CursorRow {
+    pub id: CursorId,
+    pub group_id: i64,
+    pub partition: PartitionId,
+    /// Changes with every write, so that a broker can tell whether its copy is current.
+    pub revision: i64,
+    pub progress: Progress,
+    pub ledger: Ledger,
+}
+
+impl CursorRow {
+    fn read(row: &mut Row) -> Result<Self> {
+        Ok(Self {
+            id: row.int()?,
+            group_id: row.int()?,
+            partition: row.int()?,
+            revision: row.int()?,
+            progress: read_progress(row)?,
+            ledger: unpack("cursor", row.slice()?)?,
+        })
+    }
+
+    fn row(&self) -> Result<Vec<Value>> {
+        let Progress {
+            next,
+            floor,
+            in_flight,
+            aside,
+            retrying,
+            dead,
+            settled_bytes,
+            due_at,
+            lapse_at,
+        } = self.progress;
+        Ok(values![
+            self.id,
+            self.group_id,
+            self.partition,
+            self.revision,
+            next,
+            floor,
+            in_flight,
+            aside,
+            retrying,
+            dead,
+            settled_bytes,
+            due_at,
+            lapse_at,
+            pack("cursor", &self.ledger)?,
+        ])
+    }
+}
+
+fn read_progress(row: &mut Row) -> Result<Progress> {
+    Ok(Progress {
+        next: row.int()?,
+        floor: row.int()?,
+        in_flight: row.int()?,
+        aside: row.int()?,
+        retrying: row.int()?,
+        dead: row.int()?,
+        settled_bytes: row.int()?,
+        due_at: row.int()?,
+        lapse_at: row.int()?,
+    })
+}
+
+/// A look at a cursor and its partition that takes no lock.
+#[derive(Clone, Copy, Debug)]
+pub struct Survey {
+    pub cursor: CursorId,
+    pub partition: PartitionId,
+    pub head: Offset,
+    pub tail: Offset,
+    /// When the partition's first delayed message falls due.
+    pub delayed_due_at: Millis,
+    pub progress: Progress,
+}
+
+impl Session {
+    /// Locks those of `ids` that exist. The ids must ascend.
+    pub async fn lock_cursors(
+        &mut self,
+        ids: impl IntoIterator<Item = CursorId>,
+    ) -> Result<Vec<CursorRow>> {
+        let sql = CURSORS.select("{by key} WHERE id IN (?...) ORDER BY id {lock}", vec![]);
+        self.query(sql.list(ids), CursorRow::read).await
+    }
+
+    /// Stores cursors that are new, or that this transaction has locked.
+    pub async fn save_cursors(&mut self, cursors: &[CursorRow]) -> Result<()> {
+        self.upsert(&CURSORS, cursors.iter().map(CursorRow::row).collect::<Result<_>>()?).await
+    }
+
+    pub async fn delete_cursors(&mut self, ids: Vec<CursorId>) -> Result<()> {
+        self.change(CURSORS.delete("id IN (?...)", vec![]).list(ids)).await.map(drop)
+    }
+
+    pub async fn survey(&mut self, cursors: Vec<CursorId>) -> Result<Vec<Survey>> {
+        let sql = "SELECT c.id, p.id, p.head, p.tail, p.due_at, c.next_offset, c.floor_offset, \
+                   c.in_flight, c.aside, c.retrying, c.dead, c.settled_bytes, c.due_at, c.lapse_at \
+                   FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
+                   WHERE c.id IN (?...)";
+        let read = |row: &mut Row| {
+            Ok(Survey {
+                cursor: row.int()?,
+                partition: row.int()?,
+                head: row.int()?,
+                tail: row.int()?,
+                delayed_due_at: row.int()?,
+                progress: read_progress(row)?,
+            })
+        };
+        self.query(Sql::new(sql, vec![]).list(cursors), read).await
+    }
+
+    /// The ids of the groups that could get something from one of `cursors` now.
+    pub async fn groups_with_work(
+        &mut self,
+        cursors: Vec<CursorId>,
+        now: Millis,
+    ) -> Result<Vec<i64>> {
+        let sql = "SELECT DISTINCT c.group_id \
+                   FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
+                   WHERE c.id IN (?...) \
+                   AND (c.next_offset < p.head OR c.due_at <= ? OR c.lapse_at <= ? OR p.due_at <= ?)";
+        self.query(Sql::new(sql, values![now, now, now]).list(cursors), Row::int).await
+    }
+
+    /// Some of the groups with a lease that is past its deadline.
+    pub async fn groups_with_lapsed_leases(&mut self, now: Millis) -> Result<Vec<Name>> {
+        let sql = "SELECT name FROM rowmq_catalog \
+                   WHERE id IN (SELECT group_id FROM rowmq_cursors WHERE lapse_at <= ?) LIMIT 1000";
+        self.query(Sql::new(sql, values![now]), Row::name).await
+    }
+}

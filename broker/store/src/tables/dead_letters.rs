@@ -1,0 +1,129 @@
+//! The copies of messages that a group gave up on, and of those that it has been given again.
+
+use rowmq_api::MessageId;
+use rowmq_engine::{Millis, Offset};
+
+use super::{delayed::read_stored, within_read_limit};
+use crate::{
+    CursorId, Result, Session, Stored,
+    encoding::{pack, unpack},
+    sql::{Row, Sql, Table, Value, values},
+};
+
+pub(super) const DEAD_LETTERS: Table = Table {
+    name: "rowmq_dead_letters",
+    key: "cursor_id, log_offset",
+    rest: "id, size, published_at, dead_at, attempts, reason, record",
+};
+pub(super) const REPLAYS: Table =
+    Table { name: "rowmq_replays", key: "cursor_id, log_offset", rest: "id, published_at, record" };
+
+const AT_OFFSETS: &str = "cursor_id = ? AND log_offset IN (?...)";
+
+#[derive(Clone, Debug)]
+pub struct DeadRow {
+    pub offset: Offset,
+    pub dead_at: Millis,
+    pub attempts: u32,
+    pub reason: Option<String>,
+    pub message: Stored,
+}
+
+impl DeadRow {
+    fn read(row: &mut Row) -> Result<Self> {
+        Ok(Self {
+            offset: row.int()?,
+            dead_at: row.int()?,
+            attempts: row.int()? as u32,
+            reason: unpack("reason", row.slice()?)?,
+            message: read_stored(row)?,
+        })
+    }
+
+    fn row(&self, cursor: CursorId) -> Result<Vec<Value>> {
+        let Stored { id, published_at, record } = &self.message;
+        Ok(values![
+            cursor,
+            self.offset,
+            id.0,
+            record.size(),
+            *published_at,
+            self.dead_at,
+            i64::from(self.attempts),
+            pack("reason", &self.reason)?,
+            record.bytes().clone(),
+        ])
+    }
+}
+
+impl Session {
+    pub async fn bury(&mut self, cursor: CursorId, dead: &[DeadRow]) -> Result<()> {
+        let rows = dead.iter().map(|dead| dead.row(cursor)).collect::<Result<_>>()?;
+        self.upsert(&DEAD_LETTERS, rows).await
+    }
+
+    /// Up to `limit` dead letters above `after`, by offset. With `ids`, only those.
+    ///
+    /// Large messages make the answer shorter, so only an empty one means that there are no more.
+    pub async fn dead_letters(
+        &mut self,
+        cursor: CursorId,
+        after: Offset,
+        ids: Option<&[MessageId]>,
+        limit: usize,
+    ) -> Result<Vec<DeadRow>> {
+        let later = "SELECT log_offset, size FROM rowmq_dead_letters WHERE cursor_id = ? AND log_offset > ?";
+        let sql = match ids {
+            None => Sql::new(
+                format!("{later} ORDER BY log_offset LIMIT ?"),
+                values![cursor, after, limit as i64],
+            ),
+            Some(ids) => Sql::new(format!("{later} AND id IN (?...)"), values![cursor, after])
+                .list(ids.iter().map(|id| id.0)),
+        };
+        let mut found = self.query(sql, |row| Ok((row.int()?, row.int()?))).await?;
+        found.sort_unstable();
+        found.dedup();
+        found.truncate(limit.min(within_read_limit(found.iter().map(|(_, size)| *size))));
+        let sql = format!(
+            "SELECT log_offset, dead_at, attempts, reason, id, published_at, record \
+             FROM rowmq_dead_letters WHERE {AT_OFFSETS} ORDER BY log_offset"
+        );
+        let sql = Sql::new(sql, values![cursor]).list(found.into_iter().map(|(offset, _)| offset));
+        self.query(sql, DeadRow::read).await
+    }
+
+    /// Moves dead letters to where deliveries find them.
+    pub async fn revive(&mut self, cursor: CursorId, dead: &[DeadRow]) -> Result<()> {
+        let row = |DeadRow { offset, message, .. }: &DeadRow| {
+            values![
+                cursor,
+                *offset,
+                message.id.0,
+                message.published_at,
+                message.record.bytes().clone()
+            ]
+        };
+        self.upsert(&REPLAYS, dead.iter().map(row).collect()).await?;
+        let sql = DEAD_LETTERS
+            .delete(AT_OFFSETS, values![cursor])
+            .list(dead.iter().map(|dead| dead.offset));
+        self.change(sql).await.map(drop)
+    }
+
+    pub async fn replays(
+        &mut self,
+        cursor: CursorId,
+        offsets: Vec<Offset>,
+    ) -> Result<Vec<(Offset, Stored)>> {
+        let sql = format!(
+            "SELECT log_offset, id, published_at, record FROM rowmq_replays WHERE {AT_OFFSETS}"
+        );
+        let sql = Sql::new(sql, values![cursor]).list(offsets);
+        self.query(sql, |row| Ok((row.int()?, read_stored(row)?))).await
+    }
+
+    pub async fn forget_replays(&mut self, cursor: CursorId, offsets: Vec<Offset>) -> Result<()> {
+        self.change(REPLAYS.delete(AT_OFFSETS, values![cursor]).list(offsets)).await.map(drop)
+    }
+}

@@ -1,0 +1,136 @@
+//! The rows that hang from a cursor and that only the engine understands: leases, lanes and pages.
+
+use rowmq_engine::{
+    Changes, DUE_PAGE, Lane, LaneId, Lease, LeaseId, Millis, NEVER, Offset, PageId, Ticket,
+};
+
+use crate::{
+    CursorId, Error, Result, Session,
+    encoding::{pack, unpack},
+    sql::{Row, Sql, Table, values},
+};
+
+pub(super) const LEASES: Table =
+    Table { name: "rowmq_leases", key: "cursor_id, block, token", rest: "closed_at, state" };
+pub(super) const LANES: Table = Table {
+    name: "rowmq_lanes",
+    key: "cursor_id, lane",
+    rest: "due_at, floor_offset, retry_at, state",
+};
+pub(super) const PAGES: Table =
+    Table { name: "rowmq_lane_pages", key: "cursor_id, lane, page", rest: "tickets" };
+
+/// Counting due retries stops here, so that stats stay cheap. The rest show as retrying.
+const MOST_COUNTED: usize = 100_000;
+
+fn read_lane(row: &mut Row) -> Result<(LaneId, Lane)> {
+    Ok((LaneId(row.int()?), unpack("lane", row.slice()?)?))
+}
+
+impl Session {
+    pub async fn leases(&mut self, cursor: CursorId, ids: &[LeaseId]) -> Result<Vec<Lease>> {
+        let mut ids = ids.to_vec();
+        ids.sort_unstable_by_key(|id| id.block);
+        let mut leases = Vec::new();
+        for block in ids.chunk_by(|one, next| one.block == next.block) {
+            let sql = "SELECT state FROM rowmq_leases WHERE cursor_id = ? AND block = ? AND token IN (?...)";
+            let sql = Sql::new(sql, values![cursor, block[0].block])
+                .list(block.iter().map(|id| id.token));
+            leases.extend(self.query(sql, |row| unpack::<Lease>("lease", row.slice()?)).await?);
+        }
+        Ok(leases)
+    }
+
+    pub async fn lanes(&mut self, cursor: CursorId, ids: &[LaneId]) -> Result<Vec<(LaneId, Lane)>> {
+        let sql = "SELECT lane, state FROM rowmq_lanes WHERE cursor_id = ? AND lane IN (?...)";
+        let sql = Sql::new(sql, values![cursor]).list(ids.iter().map(|id| id.0));
+        self.query(sql, read_lane).await
+    }
+
+    pub async fn lanes_by_due(
+        &mut self,
+        cursor: CursorId,
+        after: (Millis, LaneId),
+    ) -> Result<Vec<(LaneId, Lane)>> {
+        let sql = format!(
+            "SELECT lane, state FROM rowmq_lanes \
+             WHERE cursor_id = ? AND due_at >= ? AND due_at < ? AND (due_at > ? OR lane > ?) \
+             ORDER BY due_at, lane LIMIT {DUE_PAGE}"
+        );
+        let (due, LaneId(lane)) = after;
+        self.query(Sql::new(sql, values![cursor, due, NEVER, due, lane]), read_lane).await
+    }
+
+    pub async fn page(&mut self, cursor: CursorId, id: PageId) -> Result<Vec<Ticket>> {
+        let sql =
+            "SELECT tickets FROM rowmq_lane_pages WHERE cursor_id = ? AND lane = ? AND page = ?";
+        let sql = Sql::new(sql, values![cursor, id.lane.0, id.number]);
+        self.first(sql, |row| unpack("page", row.slice()?)).await?.ok_or(Error::Damaged("page"))
+    }
+
+    /// Stores the leases, lanes and pages of `changes`.
+    pub async fn save_exceptions(&mut self, changes: &[(CursorId, Changes)]) -> Result<()> {
+        let (mut leases, mut lanes, mut pages) = (Vec::new(), Vec::new(), Vec::new());
+        for &(cursor, ref changes) in changes {
+            let emptied = LANES.delete("cursor_id = ? AND lane IN (?...)", values![cursor]);
+            let emptied = emptied.list(changes.emptied_lanes.iter().map(|id| id.0));
+            self.change(emptied).await?;
+            for used in changes.used_pages.chunk_by(|one, next| one.lane == next.lane) {
+                let condition = "cursor_id = ? AND lane = ? AND page IN (?...)";
+                let sql = PAGES.delete(condition, values![cursor, used[0].lane.0]);
+                let sql = sql.list(used.iter().map(|id| id.number));
+                self.change(sql).await?;
+            }
+            for lease in &changes.leases {
+                let LeaseId { token, block } = lease.id;
+                leases.push(values![
+                    cursor,
+                    block,
+                    token,
+                    lease.closed_at(),
+                    pack("lease", lease)?
+                ]);
+            }
+            for (id, lane) in &changes.lanes {
+                let retry_at = lane.retry_at().unwrap_or(0);
+                lanes.push(values![
+                    cursor,
+                    id.0,
+                    lane.due(),
+                    lane.floor(),
+                    retry_at,
+                    pack("lane", lane)?
+                ]);
+            }
+            for (id, tickets) in &changes.pages {
+                pages.push(values![cursor, id.lane.0, id.number, pack("page", tickets)?]);
+            }
+        }
+        self.upsert(&LEASES, leases).await?;
+        self.upsert(&LANES, lanes).await?;
+        self.upsert(&PAGES, pages).await
+    }
+
+    /// How many retries have waited long enough and could be handed out.
+    pub async fn due_retries(&mut self, cursor: CursorId, now: Millis) -> Result<i64> {
+        let sql = format!(
+            "SELECT COUNT(*) FROM (SELECT 1 AS one FROM rowmq_lanes \
+             WHERE cursor_id = ? AND due_at <= ? AND retry_at > 0 LIMIT {MOST_COUNTED}) due"
+        );
+        Ok(self.first(Sql::new(sql, values![cursor, now]), Row::int).await?.unwrap_or_default())
+    }
+
+    /// The lowest offset in any lane, and the lowest in a lane that does not wait for a retry.
+    pub async fn lane_floors(&mut self, cursor: CursorId, now: Millis) -> Result<(Offset, Offset)> {
+        let mut floors = [NEVER; 2];
+        for (floor, retry_by) in floors.iter_mut().zip([NEVER, now]) {
+            let sql = "SELECT floor_offset FROM rowmq_lanes WHERE cursor_id = ? AND retry_at <= ? \
+                       ORDER BY floor_offset LIMIT 1";
+            *floor = self
+                .first(Sql::new(sql, values![cursor, retry_by]), Row::int)
+                .await?
+                .unwrap_or(NEVER);
+        }
+        Ok(floors.into())
+    }
+}

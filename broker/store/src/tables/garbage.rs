@@ -1,0 +1,163 @@
+//! Deleting what is no longer needed, in steps that keep transactions short.
+
+use rowmq_engine::{Millis, NEVER, Offset, block_of};
+
+use super::{
+    dead_letters::{DEAD_LETTERS, REPLAYS},
+    delayed::DELAYED,
+    exceptions::{LANES, LEASES, PAGES},
+    marks::MARKS,
+    registry::{BROKERS, CONSUMERS},
+    requests::REQUESTS,
+    segments::SEGMENTS,
+};
+use crate::{
+    CursorId, Error, PartitionId, Result, Session,
+    sql::{Row, Sql, Table, values},
+};
+
+const GARBAGE: Table = Table { name: "rowmq_garbage", key: "due_at, kind, id", rest: "bound" };
+
+/// A closed lease stays this long, so that a repeated ack still succeeds.
+const REPEATED_ACKS: Millis = 300_000;
+/// An expired consumer or broker stays this long, in case it is only late.
+const GRACE: Millis = 60_000;
+/// The rows that one step deletes from a table of messages, and from any other.
+const LARGE_ROWS: u64 = 128;
+const SMALL_ROWS: u64 = 2000;
+
+/// Rows that nothing reads any more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Garbage {
+    /// A partition's segments below an offset, and later the leases of their messages.
+    Consumed(PartitionId, Offset),
+    Leases(PartitionId, Offset),
+    /// All that belonged to a deleted partition, cursor or group.
+    Partition(PartitionId),
+    Cursor(CursorId),
+    Group(i64),
+}
+
+impl Garbage {
+    fn columns(self) -> (i64, i64, i64) {
+        match self {
+            Self::Consumed(id, bound) => (1, id, bound),
+            Self::Leases(id, bound) => (2, id, bound),
+            Self::Partition(id) => (3, id, NEVER),
+            Self::Cursor(id) => (4, id, NEVER),
+            Self::Group(id) => (5, id, NEVER),
+        }
+    }
+
+    fn read(row: &mut Row) -> Result<Self> {
+        match (row.int()?, row.int()?, row.int()?) {
+            (1, id, bound) => Ok(Self::Consumed(id, bound)),
+            (2, id, bound) => Ok(Self::Leases(id, bound)),
+            (3, id, _) => Ok(Self::Partition(id)),
+            (4, id, _) => Ok(Self::Cursor(id)),
+            (5, id, _) => Ok(Self::Group(id)),
+            _ => Err(Error::Damaged("kind of garbage")),
+        }
+    }
+}
+
+impl Session {
+    /// Queues `garbage` to be collected from `due_at` on.
+    pub async fn discard(&mut self, garbage: &[Garbage], due_at: Millis) -> Result<()> {
+        let rows = garbage.iter().map(|garbage| garbage.columns());
+        let rows = rows.map(|(kind, id, bound)| values![due_at, kind, id, bound]).collect();
+        self.upsert(&GARBAGE, rows).await
+    }
+
+    /// The garbage that has been due for longest, with the time it is queued under.
+    pub async fn garbage(&mut self, now: Millis) -> Result<Vec<(Millis, Garbage)>> {
+        let sql = GARBAGE.select("WHERE due_at <= ? ORDER BY due_at LIMIT 256", values![now]);
+        self.query(sql, |row| Ok((row.int()?, Garbage::read(row)?))).await
+    }
+
+    /// Deletes some of `garbage`, and says whether any is left. What is left goes to the back of
+    /// the queue, so that a large topic does not hold up the rest.
+    pub async fn collect(
+        &mut self,
+        queued_at: Millis,
+        garbage: Garbage,
+        now: Millis,
+    ) -> Result<bool> {
+        let (kind, id, bound) = garbage.columns();
+        let this = "due_at = ? AND kind = ? AND id = ? AND bound = ?";
+        if self.change(GARBAGE.delete(this, values![queued_at, kind, id, bound])).await? == 0 {
+            // Another broker has taken it.
+            return Ok(false);
+        }
+        let more = match garbage {
+            Garbage::Consumed(..) => {
+                let consumed = "partition_id = ? AND end_offset <= ?";
+                self.delete_some(&SEGMENTS, consumed, values![id, bound], LARGE_ROWS).await?
+            }
+            Garbage::Leases(..) => self.collect_leases(id, bound, now).await?,
+            Garbage::Partition(_) => {
+                self.collect_all(&[&SEGMENTS, &DELAYED, &MARKS], "partition_id", id).await?
+            }
+            Garbage::Cursor(_) => {
+                let tables = [&LEASES, &LANES, &PAGES, &DEAD_LETTERS, &REPLAYS];
+                self.collect_all(&tables, "cursor_id", id).await?
+            }
+            Garbage::Group(_) => self.collect_all(&[&CONSUMERS], "group_id", id).await?,
+        };
+        match garbage {
+            _ if more => self.discard(&[garbage], now).await?,
+            Garbage::Consumed(..) => {
+                self.discard(&[Garbage::Leases(id, bound)], now + REPEATED_ACKS).await?
+            }
+            _ => {}
+        }
+        Ok(more)
+    }
+
+    async fn collect_all(&mut self, tables: &[&Table], owner: &str, id: i64) -> Result<bool> {
+        let mut more = false;
+        for table in tables {
+            let limit = if table.name == SEGMENTS.name { LARGE_ROWS } else { SMALL_ROWS };
+            more |= self.delete_some(table, &format!("{owner} = ?"), values![id], limit).await?;
+        }
+        Ok(more)
+    }
+
+    async fn collect_leases(
+        &mut self,
+        partition: PartitionId,
+        below: Offset,
+        now: Millis,
+    ) -> Result<bool> {
+        let cursors =
+            Sql::new("SELECT id FROM rowmq_cursors WHERE partition_id = ?", values![partition]);
+        let mut more = false;
+        for cursor in self.query(cursors, Row::int).await? {
+            // A replayed message can be on lease long after the log has let it go.
+            let closed = "cursor_id = ? AND block < ? AND closed_at <= ?";
+            let values = values![cursor, block_of(below), now - REPEATED_ACKS];
+            more |= self.delete_some(&LEASES, closed, values, SMALL_ROWS).await?;
+        }
+        Ok(more)
+    }
+
+    /// Deletes some expired idempotency keys, consumers and brokers, and says whether any are left.
+    pub async fn collect_expired(&mut self, now: Millis) -> Result<bool> {
+        let mut more = false;
+        for (table, expired, time) in [
+            (&REQUESTS, "expires_at < ?", now),
+            (&CONSUMERS, "seen_at + ttl < ?", now - GRACE),
+            (&BROKERS, "seen_at < ?", now - GRACE),
+        ] {
+            // Looking first spares an idle database a write.
+            let any = Sql::new(
+                format!("SELECT 1 FROM {} WHERE {expired} LIMIT 1", table.name),
+                values![time],
+            );
+            if self.first(any, |_| Ok(())).await?.is_some() {
+                more |= self.delete_some(table, expired, values![time], SMALL_ROWS).await?;
+            }
+        }
+        Ok(more)
+    }
+}
