@@ -7,7 +7,8 @@ use rand::{RngExt, distr::Alphanumeric};
 /// The index as 8 hexadecimal digits, and the time in microseconds as 12.
 pub const HEADER: usize = 20;
 /// Fillers start all over a pool this large, so that a database cannot compress a batch away.
-const STARTS: usize = 1 << 20;
+/// It is prime, so that they use every start before one repeats.
+const STARTS: usize = 1_048_573;
 
 pub struct Payloads {
     pool: String,
