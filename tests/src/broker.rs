@@ -111,6 +111,11 @@ impl Broker {
     /// Sends SIGTERM and waits until it has drained.
     pub async fn terminate(&mut self) -> ExitStatus {
         self.signal(Signal::SIGTERM);
+        self.wait().await
+    }
+
+    /// Waits until it ends.
+    pub async fn wait(&mut self) -> ExitStatus {
         self.process.wait().await
     }
 

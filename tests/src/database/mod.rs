@@ -66,8 +66,13 @@ impl Database {
 
     /// An empty database on a server of its own, which the test may stop and start.
     pub async fn private(dialect: Dialect) -> Self {
+        Self::private_with(dialect, &[]).await
+    }
+
+    /// Like [`private`](Self::private), with more flags for `postgres` or `mariadbd`.
+    pub async fn private_with(dialect: Dialect, flags: &'static [&'static str]) -> Self {
         let Some(product) = dialect.product() else { return Self::new(dialect).await };
-        let server = Server::create(product).await;
+        let server = Server::create(product, flags).await;
         let (_, url) = create_on(&server.url()).await;
         Self { dialect, url, home: Home::Private(Box::new(server)) }
     }
@@ -79,6 +84,12 @@ impl Database {
     /// What `rowmq serve --database` takes. A server's URL holds a password.
     pub fn url(&self) -> &str {
         &self.url
+    }
+
+    /// The password in a server's URL, which must never show in a log or an error.
+    pub fn password(&self) -> &str {
+        let login = self.url.split_once('@').and_then(|(login, _)| login.rsplit_once(':'));
+        login.expect("a URL with a password").1
     }
 
     /// A connection of the test's own.
@@ -187,7 +198,7 @@ async fn shared_server(product: Product) -> &'static str {
     let start = async || match std::env::var(variable) {
         Ok(url) => (url, None),
         Err(_) => {
-            let server = Server::create(product).await;
+            let server = Server::create(product, &[]).await;
             (server.url(), Some(server))
         }
     };

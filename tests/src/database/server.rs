@@ -30,16 +30,18 @@ pub(super) struct Server {
     folder: TempDir,
     /// The servers refuse to run as root. They then run as the user that their package made.
     owner: Option<User>,
+    flags: &'static [&'static str],
 }
 
 impl Server {
     /// A running server with the user `rowmq`, who may create databases and is no superuser.
-    pub(super) async fn create(product: Product) -> Self {
+    pub(super) async fn create(product: Product, flags: &'static [&'static str]) -> Self {
         let (folder, owner) = (temp_dir(), Uid::effective().is_root().then(|| owner_of(product)));
         if let Some(User { uid, gid, .. }) = owner {
             chown(&folder, Some(uid.as_raw()), Some(gid.as_raw())).expect("handing a folder over");
         }
-        let mut server = Self { product, process: None, port: Port::reserve(), folder, owner };
+        let mut server =
+            Self { product, process: None, port: Port::reserve(), folder, owner, flags };
         server.initialise().await;
         let create_user = match product {
             Product::Postgres => format!("CREATE ROLE rowmq LOGIN CREATEDB PASSWORD '{PASSWORD}'"),
@@ -102,7 +104,7 @@ impl Server {
             }
         };
         let (name, url) = (format!("{:?}", self.product), self.url_for("root"));
-        let process = self.process.insert(Process::spawn(&name, &mut command));
+        let process = self.process.insert(Process::spawn(&name, command.args(self.flags)));
         eventually_some(&format!("{name} accepts connections"), async || {
             process.assert_running();
             Session::open(&url).await.ok()

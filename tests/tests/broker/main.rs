@@ -1,3 +1,31 @@
 //! The broker's conformance suite: black-box tests over HTTP, on every database.
+//!
+//! Tests check that nothing happens too early, and wait patiently for what must happen. None of
+//! them measures speed.
 
+mod rig;
+
+mod access;
+mod archive;
+mod bad_input;
+mod cluster;
+mod configuration;
+mod dead_letters;
+mod delays;
+mod deletion;
+mod flow_control;
 mod harness;
+mod idempotency;
+mod lapses;
+mod ordered;
+mod outage;
+mod polling;
+mod publishing;
+mod receipts;
+mod registry;
+mod retries;
+mod scenarios;
+mod shutdown;
+mod startup;
+mod stats;
+mod subscriptions;
