@@ -1,4 +1,29 @@
-//! A message broker whose only state is a SQL database.
+//! The `rowmq` program: the broker and its command line.
+//!
+//! A request flows one way:
+//!
+//! ```text
+//! http ──▶ service ──▶ commit ──▶ rowmq-engine   decides
+//!             │          └──────▶ rowmq-store    keeps
+//!             └─────────────────▶ rowmq-store
+//! ```
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `http` | Translates and authorises. It has no delivery logic and no SQL |
+//! | `service` | What the broker can do, in the types of `rowmq-api` |
+//! | `commit` | Merges the publishes, receives and acks that are waiting into one transaction |
+//! | `background` | Work that no request asks for. Every broker does all of it |
+//! | `serve`, `settings` | Start-up and shutdown |
+//! | [`cli`], [`manifests`] | The other commands, which talk to a broker through `rowmq-client` |
 
+mod background;
 pub mod cli;
+mod commit;
+mod failure;
+mod http;
 pub mod manifests;
+mod serve;
+mod service;
+mod settings;
+mod storage;

@@ -102,8 +102,12 @@ impl Leases {
         held.iter().flat_map(|held| held.range(entry.position + 1..)).map(|(_, at)| *at).collect()
     }
 
+    pub fn get(&self, id: LeaseId) -> Option<&Lease> {
+        self.loaded.get(&id).map(|loaded| &loaded.lease)
+    }
+
     pub fn entry(&self, handle: Handle) -> Option<Entry> {
-        let lease = &self.loaded.get(&handle.lease())?.lease;
+        let lease = self.get(handle.lease())?;
         lease.index_of(handle.offset).map(|index| lease.entries[index])
     }
 

@@ -65,6 +65,11 @@ impl Cursor {
         Ok(leases.flat_map(|lease| lease.held()).map(|(handle, _)| handle).collect())
     }
 
+    /// Who got the delivery, if its lease is open and names a consumer.
+    pub fn consumer_of(&self, handle: Handle) -> Option<&Name> {
+        self.leases.get(handle.lease())?.consumer.as_ref()
+    }
+
     /// Takes back a bounded number of the messages that are past their deadline. Each has used an
     /// attempt, and has waited long enough to be due at once.
     pub fn lapse(&mut self, retry: &Retry, now: Millis) -> Result<(), Need> {

@@ -18,6 +18,8 @@ use std::{
 
 use clap::{Parser, Subcommand, error::ErrorKind};
 
+use crate::{serve::serve, settings};
+
 /// A message broker whose only state is a SQL database.
 #[derive(Parser)]
 #[command(name = "rowmq", version)]
@@ -28,6 +30,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a broker
+    Serve(settings::Args),
     /// Create or update topics and groups from Kubernetes manifests
     Apply(apply::Args),
     /// Show topics, groups, their progress, dead letters, consumers or brokers
@@ -47,6 +51,7 @@ enum Command {
 impl Command {
     async fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Serve(args) => serve(args.resolve()?, signals::interrupted()?).await,
             Self::Apply(args) => apply::run(args).await,
             Self::Get(args) => get::run(args).await,
             Self::Delete(args) => delete::run(args).await,

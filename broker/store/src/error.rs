@@ -89,6 +89,6 @@ pub enum OpenError {
         "the database has schema version {found} and this broker knows only {known}; upgrade the broker"
     )]
     NewerSchema { found: i64, known: i64 },
-    #[error("cannot set up the tables: {0}")]
+    #[error("cannot set up the tables")]
     Setup(#[from] Error),
 }

@@ -25,8 +25,8 @@ const WORDS: [(&str, [&str; 3]); 7] = [
     // Text is stored as bytes: MySQL's collations fold case, and PostgreSQL's text refuses NUL.
     ("{key}", ["BLOB", "BYTEA", "VARBINARY(255)"]),
     ("{data}", ["BLOB", "BYTEA", "MEDIUMBLOB"]),
-    ("{narrow}", ["STRICT, WITHOUT ROWID", "", "ENGINE = InnoDB"]),
-    ("{wide}", ["STRICT", "", "ENGINE = InnoDB"]),
+    ("{narrow}", ["WITHOUT ROWID", "", "ENGINE = InnoDB"]),
+    ("{wide}", ["", "", "ENGINE = InnoDB"]),
 ];
 
 impl Dialect {

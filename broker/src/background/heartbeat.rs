@@ -1,0 +1,52 @@
+//! Keeps this broker in the registry.
+
+use std::time::Duration;
+
+use rowmq_api::BrokerInfo;
+use tokio::sync::Mutex;
+
+use super::{Chore, Pace};
+use crate::{
+    failure::Result,
+    service::{Broker, timestamp},
+    storage::transact,
+};
+
+pub(crate) struct Heartbeat {
+    /// Absent once the broker has withdrawn. Held while it is written, so no beat comes after that.
+    info: Mutex<Option<BrokerInfo>>,
+}
+
+impl Heartbeat {
+    /// Adds this broker to the registry.
+    pub async fn start(broker: &Broker, url: Option<String>) -> Result<Self> {
+        let id = format!("{:016x}", rand::random::<u64>());
+        let started_at = timestamp(broker.snapshot().await?.now);
+        let info = BrokerInfo::new(id, url, env!("CARGO_PKG_VERSION").to_owned(), started_at);
+        let heartbeat = Self { info: Mutex::new(Some(info)) };
+        heartbeat.step(broker).await?;
+        Ok(heartbeat)
+    }
+
+    /// Takes this broker out of the registry, so that clients stop choosing it.
+    pub async fn withdraw(&self, broker: &Broker) -> Result<()> {
+        let Some(info) = self.info.lock().await.take() else { return Ok(()) };
+        transact!(broker.storage, |tx| Ok(tx.withdraw(&info.id).await?)).await
+    }
+}
+
+impl Chore for Heartbeat {
+    const NAME: &str = "heartbeat";
+    const PAUSE: Duration = Duration::from_secs(5);
+
+    async fn step(&self, broker: &Broker) -> Result<Pace> {
+        let Some(info) = &*self.info.lock().await else { return Ok(Pace::Rest) };
+        transact!(broker.storage, |tx| {
+            let mut info = info.clone();
+            info.last_seen_at = timestamp(tx.moment().await?.now);
+            tx.announce(&info).await?;
+            Ok(Pace::Rest)
+        })
+        .await
+    }
+}

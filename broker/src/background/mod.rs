@@ -1,0 +1,88 @@
+//! Work that no request asks for.
+//!
+//! Every broker runs every chore, in bounded steps that are safe to run twice at once. There is no
+//! leader to elect or to lose.
+
+mod archive;
+mod garbage;
+mod heartbeat;
+mod sweep;
+mod watch;
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::{heartbeat::Heartbeat, sweep::Health};
+use crate::{failure::Result, service::Broker};
+
+/// Something that is done again and again.
+trait Chore: Send + Sync + 'static {
+    const NAME: &str;
+    const PAUSE: Duration;
+
+    fn step(&self, broker: &Broker) -> impl Future<Output = Result<Pace>> + Send;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pace {
+    Rest,
+    /// More is waiting.
+    Hurry,
+}
+
+impl Pace {
+    fn hurry_if(more: bool) -> Self {
+        if more { Self::Hurry } else { Self::Rest }
+    }
+}
+
+pub(crate) struct Background {
+    chores: JoinSet<()>,
+    stop: CancellationToken,
+}
+
+impl Background {
+    pub fn start(broker: &Arc<Broker>, health: Arc<Health>, heartbeat: Arc<Heartbeat>) -> Self {
+        let mut all = Self { chores: JoinSet::new(), stop: CancellationToken::new() };
+        all.spawn(broker, Arc::new(watch::Watch::default()));
+        all.spawn(broker, Arc::new(watch::Deadlines));
+        all.spawn(broker, health);
+        all.spawn(broker, heartbeat);
+        all.spawn(broker, Arc::new(archive::Archive));
+        all.spawn(broker, Arc::new(garbage::Collector));
+        all
+    }
+
+    /// Lets each chore finish its step.
+    pub async fn stop(self) {
+        self.stop.cancel();
+        self.chores.join_all().await;
+    }
+
+    fn spawn<C: Chore>(&mut self, broker: &Arc<Broker>, chore: Arc<C>) {
+        let (broker, stop) = (broker.clone(), self.stop.clone());
+        self.chores.spawn(async move {
+            let mut failing = false;
+            while !stop.is_cancelled() {
+                let result = chore.step(&broker).await;
+                // An outage is logged when it begins, not at every step.
+                if let Some(error) = result.as_ref().err().filter(|_| !failing) {
+                    tracing::warn!(
+                        chore = C::NAME,
+                        error = error.to_string(),
+                        "background work failed"
+                    );
+                }
+                failing = result.is_err();
+                let pause = match result {
+                    Ok(Pace::Hurry) => Duration::from_millis(2),
+                    Ok(Pace::Rest) => C::PAUSE,
+                    Err(_) => C::PAUSE.max(Duration::from_millis(250)),
+                };
+                stop.run_until_cancelled(tokio::time::sleep(pause)).await;
+            }
+        });
+    }
+}

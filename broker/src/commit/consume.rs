@@ -1,0 +1,338 @@
+//! A round's work for groups: first all that gives messages back, then the receives.
+
+use std::collections::BTreeMap;
+
+use rowmq_api::{Invalid, MessageId, Name, Problem, Retry};
+use rowmq_engine::{Grant, Millis, Offset, Verdict};
+use rowmq_store::{CursorId, Feed, Group, PartitionId, Result, Survey};
+
+use super::{
+    cursors::{Cursors, Locked, Wanted},
+    job::{Claim, Job, Leased, Next, Poll, Target, Work},
+    presence::Heard,
+    round::{Round, catalog_changed},
+};
+use crate::storage::Snapshot;
+
+/// The dead letters that one job revives.
+const REPLAY_STEP: usize = 1000;
+
+/// What a round's receives may do before the rest are left to the next round.
+struct Effort {
+    bytes: i64,
+    /// Receives that look through many messages of busy keys and find none of a free one.
+    searches: u32,
+}
+
+/// One group's jobs in the round.
+struct Visit<'a> {
+    group: &'a Group,
+    retry: Retry,
+    /// Each with its place among the round's jobs.
+    jobs: Vec<(usize, &'a Job)>,
+}
+
+pub(super) struct Consuming<'a> {
+    visits: Vec<Visit<'a>>,
+    surveys: BTreeMap<CursorId, Survey>,
+}
+
+impl<'a> Consuming<'a> {
+    /// Refuses the jobs that the catalog rules out.
+    pub fn plan(round: &mut Round, snapshot: &'a Snapshot, jobs: &'a [Job]) -> Self {
+        let mut visits: Vec<Visit> = Vec::new();
+        for (index, job) in jobs.iter().enumerate() {
+            let Target::Group(name) = &job.target else { continue };
+            let group =
+                snapshot.group(name).and_then(|group| check_topics(group, job).map(|()| group));
+            match (group, visits.last_mut()) {
+                (Err(problem), _) => round.outcomes[index].refuse(problem),
+                (Ok(group), Some(visit)) if visit.group.id == group.id => {
+                    visit.jobs.push((index, job))
+                }
+                (Ok(group), _) => {
+                    visits.push(Visit { group, retry: group.retry(), jobs: vec![(index, job)] })
+                }
+            }
+        }
+        Self { visits, surveys: BTreeMap::new() }
+    }
+
+    /// Looks at the cursors without locking them, so that an empty receive holds up nobody.
+    pub async fn survey(&mut self, round: &mut Round<'_>) -> Result<()> {
+        let looks_around = |(_, job): &(usize, &Job)| {
+            !matches!(job.work, Work::Settle { .. } | Work::Replay { .. })
+        };
+        let visits = self.visits.iter().filter(|visit| visit.jobs.iter().any(looks_around));
+        let ids: Vec<_> = visits.flat_map(|visit| visit.group.cursors()).collect();
+        let count = ids.len();
+        self.surveys = round.tx.survey(ids).await?.into_iter().map(|it| (it.cursor, it)).collect();
+        if self.surveys.len() == count { Ok(()) } else { Err(catalog_changed()) }
+    }
+
+    pub fn partitions_with_due_messages(&self, now: Millis) -> impl Iterator<Item = PartitionId> {
+        self.surveys.values().filter(move |it| it.delayed_due_at <= now).map(|it| it.partition)
+    }
+
+    pub async fn apply(self, round: &mut Round<'_>) -> Result<Cursors> {
+        let mut wanted = BTreeMap::new();
+        for visit in &self.visits {
+            visit.choose_cursors(round, &self.surveys, &mut wanted);
+        }
+        let mut cursors = Cursors::lock(round, wanted).await?;
+        let mut effort = Effort { bytes: 32 << 20, searches: 4 };
+        for visit in &self.visits {
+            visit.run(round, &mut cursors, &mut effort).await?;
+        }
+        Ok(cursors)
+    }
+}
+
+fn check_topics(group: &Group, job: &Job) -> Result<(), Problem> {
+    let topics = job.poll().map_or(&[][..], |poll| &poll.topics);
+    check_subscribed(group, topics).map_err(Problem::from)
+}
+
+pub(crate) fn check_subscribed(group: &Group, topics: &[Name]) -> Result<(), Invalid> {
+    let stranger =
+        topics.iter().enumerate().find(|(_, topic)| group.spec.subscription(topic).is_none());
+    stranger.map_or(Ok(()), |(index, topic)| {
+        let reason = format!(
+            "group {} does not subscribe to {topic}; add it to the group first",
+            group.name
+        );
+        Err(Invalid::new(format!("topics[{index}]"), reason))
+    })
+}
+
+/// The receipts that a job applies a verdict to.
+fn settlement(job: &Job) -> Option<(&[Claim], &Verdict)> {
+    match &job.work {
+        Work::Settle { claims, verdict } => Some((claims, verdict)),
+        Work::Receive(poll) if !job.has_waited() => Some((&poll.acks, &Verdict::Ack)),
+        _ => None,
+    }
+}
+
+impl Visit<'_> {
+    fn polls(&self) -> impl Iterator<Item = &Poll> {
+        self.jobs.iter().filter_map(|(_, job)| job.poll())
+    }
+
+    fn choose_cursors(
+        &self,
+        round: &Round,
+        surveys: &BTreeMap<CursorId, Survey>,
+        wanted: &mut BTreeMap<CursorId, Wanted>,
+    ) {
+        let (spec, ordered) = (&self.group.spec, self.group.is_ordered());
+        let mut named: Vec<CursorId> = Vec::new();
+        for (_, job) in &self.jobs {
+            named.extend(
+                settlement(job).iter().flat_map(|(claims, _)| *claims).map(|claim| claim.cursor),
+            );
+            if let Work::Replay { cursor, .. } = job.work {
+                named.push(cursor);
+            }
+        }
+        named.sort_unstable();
+        let leaving = self.jobs.iter().any(|(_, job)| matches!(job.work, Work::Leave(_)));
+        for feed in &self.group.feeds {
+            let receiving = !spec.paused && self.polls().any(|poll| poll.wants(&feed.topic));
+            // A limit on the whole group can be kept only by one who holds all of its cursors.
+            let limited =
+                spec.max_in_flight.is_some() && !spec.paused && self.polls().next().is_some();
+            for id in feed.cursors() {
+                let survey = surveys.get(&id);
+                let locked_head =
+                    round.logs.partition(feed.partition_of(id)).map(|partition| partition.head);
+                let head = locked_head.or(survey.map(|survey| survey.head)).unwrap_or_default();
+                let needed = survey.is_some_and(|Survey { progress, .. }| {
+                    (receiving && progress.has_work(head, round.now))
+                        || (leaving && progress.in_flight > 0)
+                        || progress.lapse_at <= round.now
+                });
+                if needed || limited || named.binary_search(&id).is_ok() {
+                    wanted.insert(id, Wanted { ordered, head });
+                }
+            }
+        }
+    }
+
+    async fn run(
+        &self,
+        round: &mut Round<'_>,
+        all: &mut Cursors,
+        effort: &mut Effort,
+    ) -> Result<()> {
+        let mut cursors = self.own(all);
+        let mut heard = Heard::default();
+        for &(index, job) in &self.jobs {
+            if let Some((claims, verdict)) = settlement(job) {
+                round.outcomes[index].answer.stale =
+                    self.settle(round, &mut cursors, claims, verdict, &mut heard).await?;
+            }
+            match &job.work {
+                Work::Receive(poll) => heard.add(poll.consumer.as_ref(), !job.has_waited()),
+                Work::Leave(consumer) => self.leave(round, &mut cursors, consumer).await?,
+                Work::Replay { cursor, after, ids } => {
+                    if let Some(locked) = find(&mut cursors, *cursor) {
+                        round.outcomes[index].answer.replayed =
+                            replay(round, locked, *after, ids.as_deref()).await?;
+                    }
+                }
+                _ => {}
+            }
+        }
+        let now = round.now;
+        for (_, locked) in &mut cursors {
+            if locked.cursor.progress().lapse_at <= now {
+                locked.run(round, |cursor| cursor.lapse(&self.retry, now)).await?;
+            }
+        }
+
+        let present = heard.renew(round, self.group.id).await?;
+        for &(index, job) in &self.jobs {
+            let Some(poll) = job.poll() else { continue };
+            let renew_within = poll.consumer.as_ref().and_then(|name| present.get(name)).copied();
+            if job.is_abandoned() || (poll.consumer.is_some() && renew_within.is_none()) {
+                continue;
+            }
+            let lease = poll.lease.unwrap_or(self.group.spec.lease);
+            let (messages, unfinished) =
+                self.receive(round, &mut cursors, poll, now + lease.millis(), effort).await?;
+            let outcome = &mut round.outcomes[index];
+            match (messages.is_empty(), unfinished) {
+                (false, _) => {
+                    (outcome.answer.messages, outcome.answer.lease) = (messages, Some(lease))
+                }
+                (true, true) => outcome.next = Next::Search,
+                (true, false) => outcome.next = Next::Wait { renew_within },
+            }
+        }
+        Ok(())
+    }
+
+    /// This group's locked cursors, by id.
+    fn own<'c>(&'c self, all: &'c mut Cursors) -> Vec<Own<'c>> {
+        let mine = all.0.values_mut().filter(|locked| locked.group_id == self.group.id);
+        mine.filter_map(|locked| Some((self.group.feed_of(locked.id)?, locked))).collect()
+    }
+
+    /// Returns the claims that are stale.
+    async fn settle(
+        &self,
+        round: &mut Round<'_>,
+        cursors: &mut [Own<'_>],
+        claims: &[Claim],
+        verdict: &Verdict,
+        heard: &mut Heard,
+    ) -> Result<Vec<Claim>> {
+        let (now, mut stale) = (round.now, Vec::new());
+        let mut claims = claims.to_vec();
+        claims.sort_by_key(|claim| claim.cursor);
+        let runs: Vec<_> = claims.chunk_by(|one, next| one.cursor == next.cursor).collect();
+        for run in runs {
+            let Some(locked) = find(cursors, run[0].cursor) else {
+                stale.extend(run);
+                continue;
+            };
+            let handles: Vec<_> = run.iter().map(|claim| claim.handle).collect();
+            let late = locked
+                .run(round, |cursor| cursor.settle(&handles, verdict, &self.retry, now))
+                .await?;
+            stale.extend(late.into_iter().map(|handle| Claim { cursor: locked.id, handle }));
+            if matches!(verdict, Verdict::Extend { .. }) {
+                handles
+                    .iter()
+                    .for_each(|handle| heard.add(locked.cursor.consumer_of(*handle), true));
+            }
+        }
+        Ok(stale)
+    }
+
+    async fn leave(
+        &self,
+        round: &mut Round<'_>,
+        cursors: &mut [Own<'_>],
+        consumer: &Name,
+    ) -> Result<()> {
+        let now = round.now;
+        for (_, locked) in cursors {
+            let held = locked.run(round, |cursor| cursor.held_by(consumer)).await?;
+            locked
+                .run(round, |cursor| cursor.settle(&held, &Verdict::Release, &self.retry, now))
+                .await?;
+        }
+        round.tx.deregister(self.group.id, consumer).await
+    }
+
+    /// Returns the messages that `poll` gets, and whether more looking could find some.
+    async fn receive(
+        &self,
+        round: &mut Round<'_>,
+        cursors: &mut [Own<'_>],
+        poll: &Poll,
+        deadline: Millis,
+        effort: &mut Effort,
+    ) -> Result<(Vec<Leased>, bool)> {
+        let spec = &self.group.spec;
+        let in_flight: i64 =
+            cursors.iter().map(|(_, locked)| locked.cursor.progress().in_flight).sum();
+        let room =
+            spec.max_in_flight.map_or(poll.max, |limit| limit.saturating_sub(in_flight as u32));
+        if spec.paused || room == 0 || cursors.is_empty() {
+            return Ok((Vec::new(), false));
+        }
+        if effort.bytes <= 0 || effort.searches == 0 {
+            return Ok((Vec::new(), true));
+        }
+        let mut grant = Grant::new(poll.consumer.clone(), poll.max.min(room), deadline);
+        let (now, mut leased) = (round.now, Vec::new());
+        // Starting anywhere keeps a backlog in one partition from starving the others.
+        let (before, after) = cursors.split_at_mut(rand::random_range(..cursors.len()));
+        for (feed, locked) in after.iter_mut().chain(before) {
+            if grant.is_full() || !poll.wants(&feed.topic) {
+                continue;
+            }
+            let head = locked.head;
+            let granted = locked.run(round, |cursor| cursor.grant(&mut grant, head, now)).await?;
+            let tickets: Vec<_> = granted.iter().map(|granted| granted.ticket).collect();
+            for (granted, message) in
+                granted.into_iter().zip(locked.messages(round, &tickets).await?)
+            {
+                effort.bytes -= message.record.size() + 256;
+                leased.push(Leased {
+                    topic: feed.topic.clone(),
+                    cursor: locked.id,
+                    granted,
+                    message,
+                });
+            }
+        }
+        effort.searches -= u32::from(grant.is_unfinished());
+        Ok((leased, grant.is_unfinished()))
+    }
+}
+
+type Own<'c> = (&'c Feed, &'c mut Locked);
+
+fn find<'c>(cursors: &'c mut [Own<'_>], id: CursorId) -> Option<&'c mut Locked> {
+    let index = cursors.binary_search_by_key(&id, |(_, locked)| locked.id).ok()?;
+    Some(&mut *cursors[index].1)
+}
+
+async fn replay(
+    round: &mut Round<'_>,
+    locked: &mut Locked,
+    after: Offset,
+    ids: Option<&[MessageId]>,
+) -> Result<Vec<Offset>> {
+    let dead = round.tx.dead_letters(locked.id, after, ids, REPLAY_STEP).await?;
+    let entries: Vec<_> =
+        dead.iter().map(|dead| (dead.offset, dead.message.record.entry())).collect();
+    let now = round.now;
+    locked.run(round, |cursor| cursor.replay(&entries, now)).await?;
+    round.tx.revive(locked.id, &dead).await?;
+    Ok(dead.iter().map(|dead| dead.offset).collect())
+}

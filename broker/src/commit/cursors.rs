@@ -1,0 +1,180 @@
+//! The cursors that a round has locked: the shell around the engine, which feeds it and stores
+//! what it decides.
+
+use std::collections::{BTreeMap, HashMap};
+
+use rowmq_engine::{Changes, Cursor, Death, LogEntry, Need, Offset, Ticket, next_serial};
+use rowmq_store::{
+    CursorId, CursorRow, DeadRow, Error as StoreError, PartitionId, Result, Segment, Stored,
+};
+
+use super::{
+    caches::Caches,
+    round::{Round, catalog_changed},
+};
+
+/// A read of the log brings in at least this many messages, for the receives that follow.
+const READ_AHEAD: i64 = 2048;
+/// The bytes of messages that are looked at, or copied to the dead letters, in one step.
+const STEP_BYTES: usize = 8 << 20;
+
+pub(super) struct Locked {
+    pub id: CursorId,
+    pub partition: PartitionId,
+    pub cursor: Cursor,
+    /// The end of the partition, as far as the round knows it.
+    pub head: Offset,
+    pub group_id: i64,
+    revision: i64,
+}
+
+impl Locked {
+    /// Runs an operation of the engine to its end, fetching what it asks for.
+    pub async fn run<T>(
+        &mut self,
+        round: &mut Round<'_>,
+        mut operation: impl FnMut(&mut Cursor) -> Result<T, Need>,
+    ) -> Result<T> {
+        loop {
+            let (cursor, tx) = (&mut self.cursor, &mut round.tx);
+            match operation(cursor) {
+                Ok(result) => return Ok(result),
+                Err(Need::Leases(ids)) => {
+                    cursor.supply_leases(&ids, tx.leases(self.id, &ids).await?)
+                }
+                Err(Need::Lanes(ids)) => cursor.supply_lanes(&ids, tx.lanes(self.id, &ids).await?),
+                Err(Need::Due { after }) => {
+                    cursor.supply_due(tx.lanes_by_due(self.id, after).await?)
+                }
+                Err(Need::Page(page)) => cursor.supply_page(page, tx.page(self.id, page).await?),
+                Err(Need::Log { from, wanted }) => {
+                    let entries = self.entries(round, from, from + wanted as i64).await?;
+                    self.cursor.supply_log(entries);
+                }
+            }
+        }
+    }
+
+    async fn entries(
+        &self,
+        round: &mut Round<'_>,
+        mut from: Offset,
+        to: Offset,
+    ) -> Result<Vec<LogEntry>> {
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        while entries.is_empty() || (from < to.min(self.head) && bytes < STEP_BYTES) {
+            let segment = round.segment(self.partition, from..to.max(from + READ_AHEAD)).await?;
+            for message in segment.from(from).unwrap_or_default() {
+                bytes += Segment::room_for(&message.record);
+                entries.push(message.record.entry());
+            }
+            from = segment.end_offset();
+        }
+        Ok(entries)
+    }
+
+    /// The messages that `tickets` stand for, in the same order.
+    pub async fn messages(&self, round: &mut Round<'_>, tickets: &[Ticket]) -> Result<Vec<Stored>> {
+        let offsets =
+            |replayed| tickets.iter().filter(move |it| it.replayed == replayed).map(|it| it.offset);
+        let mut found = HashMap::with_capacity(tickets.len());
+        found.extend(round.tx.replays(self.id, offsets(true).collect()).await?);
+        let mut logged: Vec<_> = offsets(false).collect();
+        logged.sort_unstable();
+        let mut rest = logged.as_slice();
+        while let Some(&first) = rest.first() {
+            let near = rest.partition_point(|offset| *offset < first + READ_AHEAD);
+            let segment = round.segment(self.partition, first..rest[near - 1] + 1).await?;
+            let (inside, later) =
+                rest.split_at(rest.partition_point(|offset| *offset < segment.end_offset()));
+            found.extend(
+                inside.iter().filter_map(|&at| Some((at, segment.from(at)?.first()?.clone()))),
+            );
+            rest = later;
+        }
+        tickets
+            .iter()
+            .map(|ticket| found.remove(&ticket.offset).ok_or(StoreError::Damaged("message")))
+            .collect()
+    }
+
+    async fn bury(&self, round: &mut Round<'_>, mut deaths: &[Death]) -> Result<()> {
+        while !deaths.is_empty() {
+            let mut bytes = 0;
+            let fitting = deaths.iter().take_while(|death| {
+                bytes += death.ticket.size as usize;
+                bytes <= STEP_BYTES
+            });
+            let (step, rest) = deaths.split_at(fitting.count().max(1));
+            let tickets: Vec<_> = step.iter().map(|death| death.ticket).collect();
+            let messages = self.messages(round, &tickets).await?;
+            let row = |(Death { ticket, reason }, message): (&Death, Stored)| {
+                let (offset, attempts, reason) = (ticket.offset, ticket.failures, reason.clone());
+                DeadRow { offset, dead_at: round.now, attempts, reason, message }
+            };
+            let rows: Vec<_> = step.iter().zip(messages).map(row).collect();
+            round.tx.bury(self.id, &rows).await?;
+            deaths = rest;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Cursors(pub BTreeMap<CursorId, Locked>);
+
+/// What must be known of a cursor to lock it.
+#[derive(Clone, Copy)]
+pub(super) struct Wanted {
+    pub ordered: bool,
+    pub head: Offset,
+}
+
+impl Cursors {
+    pub async fn lock(round: &mut Round<'_>, wanted: BTreeMap<CursorId, Wanted>) -> Result<Self> {
+        let ids: Vec<_> = wanted.keys().copied().collect();
+        let rows = round.tx.lock_cursors(ids).await?;
+        if rows.len() != wanted.len() {
+            return Err(catalog_changed());
+        }
+        let mut cursors = Self::default();
+        for CursorRow { id, group_id, partition, revision, progress, ledger } in rows {
+            let Wanted { ordered, head } = *wanted.get(&id).ok_or_else(catalog_changed)?;
+            let cursor = match round.caches.take_cursor(id) {
+                Some((cached, cursor)) if cached == revision => cursor,
+                Some((_, cursor)) => cursor.refresh(progress, ledger),
+                None => Cursor::new(ordered, progress, ledger),
+            };
+            cursors.0.insert(id, Locked { id, partition, cursor, head, group_id, revision });
+        }
+        Ok(cursors)
+    }
+
+    pub async fn save(&mut self, round: &mut Round<'_>) -> Result<()> {
+        let mut rows = Vec::new();
+        let mut all: Vec<(CursorId, Changes)> = Vec::new();
+        for locked in self.0.values_mut() {
+            let Some(mut changes) = locked.cursor.take_changes() else { continue };
+            // A replayed message that dies again is copied from its replay, so that goes second.
+            locked.bury(round, &changes.deaths).await?;
+            round
+                .tx
+                .forget_replays(locked.id, std::mem::take(&mut changes.finished_replays))
+                .await?;
+            locked.revision = next_serial(locked.revision, round.now);
+            let Locked { id, group_id, partition, revision, .. } = *locked;
+            let (progress, ledger) = (changes.progress, std::mem::take(&mut changes.ledger));
+            rows.push(CursorRow { id, group_id, partition, revision, progress, ledger });
+            all.push((id, changes));
+        }
+        round.tx.save_exceptions(&all).await?;
+        round.tx.save_cursors(&rows).await
+    }
+
+    /// Call only after the commit.
+    pub fn keep(self, caches: &Caches) {
+        for Locked { id, revision, cursor, .. } in self.0.into_values() {
+            caches.keep_cursor(id, revision, cursor);
+        }
+    }
+}

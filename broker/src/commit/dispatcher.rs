@@ -1,0 +1,112 @@
+//! Takes jobs, and runs the rounds that `Queues` makes of them.
+
+use std::{
+    panic::AssertUnwindSafe,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures::FutureExt;
+use parking_lot::Mutex;
+use rowmq_api::{Code, Name, Problem};
+use rowmq_store::Error as StoreError;
+use tokio::sync::{Semaphore, oneshot};
+
+use super::{
+    caches::Caches,
+    job::{Answer, Job, Target, Work},
+    queues::{Batch, Queues, overloaded},
+    round,
+};
+use crate::storage::Storage;
+
+/// The memory that all waiting jobs may take, and the part of it that one target's may.
+const WAITING_BYTES: usize = 256 << 20;
+const TARGET_BYTES: usize = WAITING_BYTES / 8 * 7;
+
+pub(crate) struct Dispatcher {
+    storage: Arc<Storage>,
+    caches: Caches,
+    queues: Mutex<Queues>,
+    room: Arc<Semaphore>,
+}
+
+impl Dispatcher {
+    pub fn new(storage: Arc<Storage>) -> Arc<Self> {
+        // On a server, a second round works while the first waits for the network or the disk.
+        let merged_rounds = if storage.store.is_server() { 2 } else { 1 };
+        Arc::new(Self {
+            storage,
+            caches: Caches::default(),
+            queues: Mutex::new(Queues::new(merged_rounds, TARGET_BYTES)),
+            room: Semaphore::new(WAITING_BYTES).into(),
+        })
+    }
+
+    /// Does `work` and returns once it is committed. Dropping the future does not undo it.
+    pub async fn submit(self: &Arc<Self>, target: Target, work: Work) -> Result<Answer, Problem> {
+        let job = Job::new(target, work);
+        let weight = u32::try_from(job.weight).map_err(|_| overloaded())?;
+        let room = self.room.clone().try_acquire_many_owned(weight).map_err(|_| overloaded())?;
+        let (sender, answer) = oneshot::channel();
+        self.update(|queues| queues.push(Job { reply: Some(sender), _room: Some(room), ..job }))?;
+        answer
+            .await
+            .map_err(|_| Problem::new(Code::OutcomeUnknown, "the broker has stopped; try again"))?
+    }
+
+    /// Has a target's due messages appended, or its lapsed leases taken back, without waiting.
+    pub fn tend(self: &Arc<Self>, target: Target) {
+        // A full queue means that rounds are coming anyway.
+        let _ = self.update(|queues| queues.push(Job::new(target, Work::Tend)));
+    }
+
+    /// Gives the waiting receives of `groups` another round.
+    pub fn stir(self: &Arc<Self>, groups: Vec<Name>) {
+        self.update(|queues| groups.into_iter().for_each(|group| queues.stir(group)));
+    }
+
+    /// See [`Queues::tick`].
+    pub fn tick(self: &Arc<Self>) {
+        self.update(|queues| queues.tick(Instant::now()));
+    }
+
+    /// See [`Queues::waiting`].
+    pub fn waiting(&self) -> Vec<(Name, Vec<Name>)> {
+        self.queues.lock().waiting()
+    }
+
+    /// Answers the waiting receives, and lets no later one wait.
+    pub fn drain(self: &Arc<Self>) {
+        self.update(|queues| queues.drain(Instant::now()));
+    }
+
+    /// Returns once no job is left.
+    pub async fn idle(&self) {
+        while !self.queues.lock().is_idle() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    }
+
+    /// Changes the queues, and starts every round that then can start.
+    fn update<T>(self: &Arc<Self>, change: impl FnOnce(&mut Queues) -> T) -> T {
+        let mut queues = self.queues.lock();
+        let result = change(&mut queues);
+        while queues.has_ready()
+            && let Some(batch) = queues.next_batch(&self.storage.cached_catalog())
+        {
+            tokio::spawn(self.clone().run(batch));
+        }
+        result
+    }
+
+    async fn run(self: Arc<Self>, batch: Batch) {
+        // A bug that one job sets off must not leave the others unanswered. The round's
+        // transaction and the cursors that it had taken are dropped with it.
+        let round = AssertUnwindSafe(round::run(&self.storage, &self.caches, &batch.jobs));
+        let result = round.catch_unwind().await;
+        let result =
+            result.unwrap_or_else(|_| Err(StoreError::Refused("the round panicked".to_owned())));
+        self.update(|queues| queues.finish(batch, result, Instant::now()));
+    }
+}

@@ -1,0 +1,226 @@
+//! What a round is asked, and what it answers.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use rowmq_api::{MessageId, Name, Problem, Span};
+use rowmq_engine::{Granted, Handle, Millis, Offset, Verdict};
+use rowmq_store::{CursorId, Record, Stored};
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+/// What a job works on. Jobs of one target run in the order in which they came.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Target {
+    Topic(Name),
+    Group(Name),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Work {
+    Publish(Arc<Publication>),
+    Receive(Poll),
+    Settle {
+        claims: Arc<[Claim]>,
+        verdict: Verdict,
+    },
+    /// Revives some of a cursor's dead letters above an offset.
+    Replay {
+        cursor: CursorId,
+        after: Offset,
+        ids: Option<Arc<[MessageId]>>,
+    },
+    /// Deregisters a consumer and releases what it holds.
+    Leave(Name),
+    /// Appends a topic's due messages, or takes back a group's lapsed ones.
+    Tend,
+}
+
+impl Work {
+    /// About how many bytes of memory it takes while it waits.
+    pub fn weight(&self) -> usize {
+        const OVERHEAD: usize = 4096;
+        const ITEM: usize = 96;
+        let items = match self {
+            Self::Publish(publication) => {
+                let sizes = publication.messages.iter().map(|message| message.record.bytes().len());
+                return OVERHEAD + sizes.map(|size| size + ITEM).sum::<usize>();
+            }
+            Self::Receive(poll) => poll.acks.len() + poll.topics.len(),
+            Self::Settle { claims, .. } => claims.len(),
+            Self::Replay { ids, .. } => ids.as_ref().map_or(0, |ids| ids.len()),
+            Self::Leave(_) | Self::Tend => 0,
+        };
+        OVERHEAD + items * ITEM
+    }
+}
+
+/// A publish that has passed every check that needs no topic.
+#[derive(Debug)]
+pub(crate) struct Publication {
+    pub messages: Vec<Outgoing>,
+    /// The size of the largest body, and its path in the request.
+    pub largest_body: (usize, String),
+    pub idempotency: Option<Idempotency>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Outgoing {
+    pub record: Record,
+    pub timing: Timing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Timing {
+    Now,
+    After(Span),
+    At(Millis),
+}
+
+impl Timing {
+    /// When the message falls due, unless that is now.
+    pub fn due_at(self, now: Millis) -> Option<Millis> {
+        match self {
+            Self::Now | Self::After(Span::ZERO) => None,
+            // `now` is rounded down, so a whole delay ends one millisecond later.
+            Self::After(delay) => Some(now + delay.millis() + 1),
+            Self::At(time) => (time > now).then_some(time),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Idempotency {
+    /// Of the caller and its key.
+    pub digest: [u8; 32],
+    /// A hash of the messages.
+    pub content: i64,
+}
+
+/// A receipt, decoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Claim {
+    pub cursor: CursorId,
+    pub handle: Handle,
+}
+
+/// A receive. It goes through one round after another until it gets something or its time is up.
+#[derive(Clone, Debug)]
+pub(crate) struct Poll {
+    pub consumer: Option<Name>,
+    pub max: u32,
+    pub lease: Option<Span>,
+    /// Empty for all of the group's.
+    pub topics: Arc<[Name]>,
+    /// Applied by its first round.
+    pub acks: Arc<[Claim]>,
+    pub until: Instant,
+}
+
+impl Poll {
+    pub fn wants(&self, topic: &Name) -> bool {
+        self.topics.is_empty() || self.topics.contains(topic)
+    }
+}
+
+/// A message on its way to a consumer.
+#[derive(Debug)]
+pub(crate) struct Leased {
+    pub topic: Name,
+    pub cursor: CursorId,
+    pub granted: Granted,
+    pub message: Stored,
+}
+
+impl Leased {
+    pub fn claim(&self) -> Claim {
+        Claim { cursor: self.cursor, handle: self.granted.handle }
+    }
+}
+
+/// What a job achieved. Each kind of work fills in its own part.
+#[derive(Debug, Default)]
+pub(crate) struct Answer {
+    pub ids: Vec<MessageId>,
+    pub stale: Vec<Claim>,
+    pub messages: Vec<Leased>,
+    pub lease: Option<Span>,
+    /// The offsets of the dead letters that were revived, ascending.
+    pub replayed: Vec<Offset>,
+}
+
+/// What becomes of a job once its round has committed.
+#[derive(Debug, Default)]
+pub(super) struct Outcome {
+    pub answer: Answer,
+    pub next: Next,
+}
+
+#[derive(Debug, Default)]
+pub(super) enum Next {
+    #[default]
+    Answer,
+    Refuse(Problem),
+    /// A receive found nothing. If it names a consumer, that must be renewed within this time.
+    Wait {
+        renew_within: Option<Duration>,
+    },
+    /// A receive found nothing yet, and the round had no room to look further.
+    Search,
+}
+
+impl Outcome {
+    pub fn refuse(&mut self, problem: Problem) {
+        self.next = Next::Refuse(problem);
+    }
+}
+
+pub(super) type Reply = Result<Answer, Problem>;
+
+#[derive(Debug)]
+pub(super) struct Job {
+    pub target: Target,
+    pub work: Work,
+    pub weight: usize,
+    pub submitted_at: Instant,
+    /// Set once a receive's first round has committed: the acks that it found stale.
+    pub stale: Option<Vec<Claim>>,
+    /// Absent if nobody waits for the answer.
+    pub reply: Option<oneshot::Sender<Reply>>,
+    /// Its share of the memory that waiting jobs may take.
+    pub _room: Option<OwnedSemaphorePermit>,
+}
+
+impl Job {
+    pub fn new(target: Target, work: Work) -> Self {
+        let (weight, submitted_at) = (work.weight(), Instant::now());
+        Self { target, work, weight, submitted_at, stale: None, reply: None, _room: None }
+    }
+
+    pub fn poll(&self) -> Option<&Poll> {
+        match &self.work {
+            Work::Receive(poll) => Some(poll),
+            _ => None,
+        }
+    }
+
+    pub fn has_waited(&self) -> bool {
+        self.stale.is_some()
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.reply.as_ref().is_some_and(oneshot::Sender::is_closed)
+    }
+
+    /// Answers the job. Returns the messages that nobody was left to take.
+    pub fn finish(self, mut reply: Reply) -> Vec<Leased> {
+        if let (Ok(answer), Some(stale)) = (&mut reply, self.stale) {
+            answer.stale = stale;
+        }
+        match self.reply.map(|sender| sender.send(reply)) {
+            Some(Err(Ok(answer))) => answer.messages,
+            _ => Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,149 @@
+use tokio::sync::oneshot;
+
+use super::*;
+use crate::commit::{Poll, job::Reply};
+
+struct Bench {
+    queues: Queues,
+    now: Instant,
+}
+
+impl Bench {
+    fn new() -> Self {
+        Self { queues: Queues::new(1, 1 << 20), now: Instant::now() }
+    }
+
+    fn submit(&mut self, group: &str, work: Work) -> oneshot::Receiver<Reply> {
+        let (sender, receiver) = oneshot::channel();
+        let job = Job::new(Target::Group(group.parse().unwrap()), work);
+        self.queues.push(Job { reply: Some(sender), ..job }).unwrap();
+        receiver
+    }
+
+    fn leave(&mut self, group: &str) -> oneshot::Receiver<Reply> {
+        self.submit(group, Work::Leave("c".parse().unwrap()))
+    }
+
+    /// A receive that waits for a minute, told from others by its `max`.
+    fn receive(&mut self, max: u32) -> oneshot::Receiver<Reply> {
+        let (consumer, lease, topics, acks) = Default::default();
+        let until = self.now + Duration::from_secs(60);
+        self.submit("g", Work::Receive(Poll { consumer, max, lease, topics, acks, until }))
+    }
+
+    fn next(&mut self) -> Option<Batch> {
+        self.queues.next_batch(&Catalog::default())
+    }
+
+    fn commit(&mut self, round: Batch, next: fn() -> Next) {
+        let outcomes =
+            round.jobs.iter().map(|_| Outcome { next: next(), ..Outcome::default() }).collect();
+        self.queues.finish(round, Ok(Committed { outcomes, stirred: vec![] }), self.now);
+    }
+
+    fn fail(&mut self, round: Batch, error: fn(String) -> StoreError) {
+        self.queues.finish(round, Err(error(String::new())), self.now);
+    }
+}
+
+fn wait() -> Next {
+    Next::Wait { renew_within: None }
+}
+
+#[test]
+fn what_arrives_during_a_round_shares_the_next() {
+    let mut bench = Bench::new();
+    let mut first = bench.leave("a");
+    let round = bench.next().unwrap();
+    let _later = ["a", "b", "b"].map(|group| bench.leave(group));
+    assert!(bench.next().is_none() && first.try_recv().is_err());
+
+    bench.commit(round, Next::default);
+    assert!(first.try_recv().unwrap().is_ok());
+    let round = bench.next().unwrap();
+    assert_eq!(round.jobs.len(), 3);
+    bench.commit(round, Next::default);
+    assert!(bench.queues.is_idle());
+}
+
+#[test]
+fn a_blocked_target_leaves_the_merge() {
+    let mut bench = Bench::new();
+    let _replies = ["blocked", "free"].map(|group| bench.leave(group));
+    let round = bench.next().unwrap();
+    bench.fail(round, StoreError::Contended);
+
+    let (blocked, free) = (bench.next().unwrap(), bench.next().unwrap());
+    assert_eq!((blocked.targets, free.targets), (1, 1));
+    bench.commit(free, Next::default);
+    let _replies = ["blocked", "free", "other"].map(|group| bench.leave(group));
+    assert_eq!(bench.next().unwrap().targets, 2);
+}
+
+#[test]
+fn a_job_that_the_database_refuses_fails_alone() {
+    let mut bench = Bench::new();
+    let mut replies = [bench.leave("a"), bench.receive(13), bench.receive(1), bench.leave("g")];
+    while let Some(round) = bench.next() {
+        match round.jobs.iter().any(|job| job.poll().is_some_and(|poll| poll.max == 13)) {
+            true => bench.fail(round, StoreError::Refused),
+            false => bench.commit(round, Next::default),
+        }
+    }
+    let codes =
+        replies.each_mut().map(|reply| reply.try_recv().unwrap().err().map(|problem| problem.code));
+    assert_eq!(codes, [None, Some(Code::Internal), None, None]);
+}
+
+#[test]
+fn an_unconfirmed_commit_is_reported_and_not_repeated() {
+    let mut bench = Bench::new();
+    let mut reply = bench.leave("a");
+    let round = bench.next().unwrap();
+    bench.fail(round, StoreError::OutcomeUnknown);
+    assert_eq!(reply.try_recv().unwrap().unwrap_err().code, Code::OutcomeUnknown);
+    assert!(bench.next().is_none());
+}
+
+#[test]
+fn parked_receives_keep_their_turn_until_their_time_is_up() {
+    let mut bench = Bench::new();
+    let mut replies = [bench.receive(1), bench.receive(2)];
+    let round = bench.next().unwrap();
+    bench.commit(round, wait);
+    assert!(bench.next().is_none());
+
+    let _newcomer = bench.receive(3);
+    let round = bench.next().unwrap();
+    let order: Vec<_> = round.jobs.iter().filter_map(Job::poll).map(|poll| poll.max).collect();
+    assert_eq!(order, [1, 2, 3]);
+    bench.commit(round, wait);
+
+    bench.queues.tick(bench.now);
+    assert_eq!(bench.queues.waiting().len(), 1);
+    bench.queues.tick(bench.now + Duration::from_secs(60));
+    assert!(replies.iter_mut().all(|reply| reply.try_recv().unwrap().unwrap().messages.is_empty()));
+    assert!(bench.queues.is_idle());
+}
+
+#[test]
+fn a_hint_during_a_round_is_not_lost() {
+    let mut bench = Bench::new();
+    let _reply = bench.receive(1);
+    let round = bench.next().unwrap();
+    bench.queues.stir("g".parse().unwrap());
+    bench.commit(round, wait);
+    assert!(bench.next().is_some());
+}
+
+#[test]
+fn a_full_queue_refuses_only_its_own_target() {
+    let mut queues = Queues::new(1, 1);
+    let mut push = |group: &str| {
+        let name: Name = group.parse().unwrap();
+        queues
+            .push(Job::new(Target::Group(name.clone()), Work::Leave(name)))
+            .map_err(|problem| problem.status)
+    };
+    assert_eq!([push("a"), push("a"), push("b")], [Ok(()), Err(429), Ok(())]);
+}

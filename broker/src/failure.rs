@@ -1,0 +1,57 @@
+use rowmq_api::{Code, Invalid, Problem};
+use rowmq_store::Error as StoreError;
+
+pub(crate) type Result<T, E = Failure> = std::result::Result<T, E>;
+
+/// Why a request was not carried out.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error(transparent)]
+    Refused(#[from] Problem),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl From<Invalid> for Failure {
+    fn from(fault: Invalid) -> Self {
+        Self::Refused(fault.into())
+    }
+}
+
+impl From<Failure> for Problem {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Refused(problem) => problem,
+            Failure::Store(error) => report(&error),
+        }
+    }
+}
+
+/// Logs the database's own words, and returns what a client may know of them.
+pub(crate) fn report(error: &StoreError) -> Problem {
+    let (code, detail) = match error {
+        StoreError::Contended(_) => (Code::Unavailable, "the database is busy; try again"),
+        StoreError::Unavailable(_) | StoreError::TableMissing(_) => {
+            (Code::Unavailable, "the database is unavailable and nothing was done; try again")
+        }
+        StoreError::OutcomeUnknown(_) => (
+            Code::OutcomeUnknown,
+            "the database did not confirm the commit, which may have happened; try again, and \
+             give a publish an Idempotency-Key to make that safe",
+        ),
+        StoreError::Refused(_) | StoreError::Damaged(_) => {
+            tracing::error!(error = error.to_string(), "a request failed");
+            return Problem::new(Code::Internal, "the request failed; the broker's log says why");
+        }
+    };
+    tracing::warn!(error = error.to_string(), "a request failed");
+    Problem::new(code, detail)
+}
+
+pub(crate) fn no_topic(name: &str) -> Problem {
+    Problem::new(Code::NotFound, format!("there is no topic {name}; create it first"))
+}
+
+pub(crate) fn no_group(name: &str) -> Problem {
+    Problem::new(Code::NotFound, format!("there is no group {name}; create it first"))
+}

@@ -1,0 +1,100 @@
+//! `rowmq serve`: starts the parts of a broker, and stops them in the order that loses nothing.
+
+use std::{io::IsTerminal, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use axum::serve::ListenerExt;
+use rowmq_store::Store;
+use tokio::{net::TcpListener, time::timeout};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use crate::{
+    background::{Background, Health, Heartbeat},
+    http::{self, Access},
+    manifests::{self, Manifests},
+    service::{Broker, Put},
+    settings::{LogFormat, Settings},
+    storage::Storage,
+};
+
+/// How long running requests get to finish, and then how long the rest of the shutdown gets.
+const DRAIN_TIME: Duration = Duration::from_secs(15);
+const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
+
+/// Serves until `shutdown` completes.
+pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>) -> Result<()> {
+    // What can fail without the database comes first, so that a typo creates nothing.
+    let filter = EnvFilter::builder().parse(&settings.log_level).context("--log-level")?;
+    let manifests = manifests::load(&settings.manifests)?;
+    let listener = TcpListener::bind(settings.listen)
+        .await
+        .with_context(|| format!("cannot listen on {}", settings.listen))?;
+    let address = listener.local_addr()?;
+    start_logging(settings.log_format, filter);
+
+    let broker =
+        Broker::new(Storage::new(Store::open(&settings.database).await?), settings.auto_create);
+    apply(&broker, manifests).await?;
+    let heartbeat = Arc::new(Heartbeat::start(&broker, settings.advertise).await?);
+    let health = Arc::new(Health::new());
+    let background = Background::start(&broker, health.clone(), heartbeat.clone());
+
+    let (stopping, closing) = (CancellationToken::new(), CancellationToken::new());
+    let access = Access::new(settings.admin_token.as_deref());
+    let router = http::router(broker.clone(), access, health, stopping.clone());
+    // Without this, an answer that spans packets can wait 40 ms for an acknowledgement.
+    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
+    let server =
+        axum::serve(listener, router).with_graceful_shutdown(closing.clone().cancelled_owned());
+    let server = tokio::spawn(server.into_future());
+    tracing::info!(%address, database = broker.storage.store.place(), version = env!("CARGO_PKG_VERSION"), "listening");
+
+    shutdown.await;
+    tracing::info!("stopping");
+    stopping.cancel();
+    let withdrawn = tokio::spawn({
+        let broker = broker.clone();
+        async move { heartbeat.withdraw(&broker).await }
+    });
+    tokio::time::sleep(settings.shutdown_delay.duration()).await;
+    closing.cancel();
+    broker.dispatcher.drain();
+    if timeout(DRAIN_TIME, server).await.is_err() {
+        tracing::warn!("some requests did not finish in time");
+    }
+    let clean_up = async {
+        // A broker that could not withdraw drops out of the registry when its heartbeat stops.
+        let _ = withdrawn.await;
+        background.stop().await;
+        broker.dispatcher.idle().await;
+        broker.storage.store.close().await;
+    };
+    // Nothing that was confirmed depends on the clean-up.
+    let _ = timeout(CLEAN_UP_TIME, clean_up).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn start_logging(format: LogFormat, filter: EnvFilter) {
+    let logger = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false);
+    match format {
+        LogFormat::Text => logger.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => logger.json().flatten_event(true).init(),
+    }
+}
+
+async fn apply(broker: &Broker, manifests: Manifests) -> Result<()> {
+    for topic in manifests.topics {
+        let put = broker.put_topic(&topic.name, topic.spec, Put::Replace);
+        put.await.with_context(|| format!("cannot apply topic {}", topic.name))?;
+    }
+    for group in manifests.groups {
+        let put = broker.put_group(&group.name, group.spec, Put::Replace);
+        put.await.with_context(|| format!("cannot apply group {}", group.name))?;
+    }
+    Ok(())
+}

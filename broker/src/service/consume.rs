@@ -1,0 +1,92 @@
+//! Receiving and settling.
+
+use std::time::Instant;
+
+use rowmq_api::{
+    Code, Delivery, Extend, GroupSpec, Nack, Name, Receipt, Receive, Received, Settled,
+};
+use rowmq_engine::Verdict;
+use rowmq_store::Stored;
+
+use super::{Broker, Put, receipt, timestamp};
+use crate::{
+    commit::{Leased, Poll, Target, Work},
+    failure::Result,
+};
+
+impl Broker {
+    pub async fn receive(&self, group: &Name, request: Receive) -> Result<Received> {
+        let poll = Poll {
+            acks: receipt::decode_all("ack", &request.ack)?.into(),
+            consumer: request.consumer,
+            max: request.max,
+            lease: request.lease,
+            topics: request.topics.into(),
+            until: Instant::now() + request.wait.duration(),
+        };
+        let submit =
+            || self.dispatcher.submit(Target::Group(group.clone()), Work::Receive(poll.clone()));
+        let answer = match submit().await {
+            Err(problem)
+                if problem.code == Code::NotFound && self.may_create_group(&poll.topics) =>
+            {
+                self.create_group(group, &poll.topics).await?;
+                submit().await?
+            }
+            answer => answer?,
+        };
+        let mut received = Received::default();
+        received.messages = answer.messages.into_iter().map(delivery).collect::<Result<_>>()?;
+        received.stale = receipt::encode_all(answer.stale);
+        received.lease = answer.lease;
+        Ok(received)
+    }
+
+    pub async fn nack(&self, group: &Name, nack: Nack) -> Result<Settled> {
+        let Nack { receipts, reason, delay, dead, .. } = nack;
+        self.settle(group, &receipts, Verdict::Nack { reason, delay, dead }).await
+    }
+
+    pub async fn extend(&self, group: &Name, extend: Extend) -> Result<Settled> {
+        let lease = match extend.lease {
+            Some(lease) => lease,
+            None => self.snapshot().await?.group(group)?.spec.lease,
+        };
+        self.settle(group, &extend.receipts, Verdict::Extend { lease }).await
+    }
+
+    pub async fn settle(
+        &self,
+        group: &Name,
+        receipts: &[Receipt],
+        verdict: Verdict,
+    ) -> Result<Settled> {
+        let claims = receipt::decode_all("receipts", receipts)?.into();
+        let answer = self
+            .dispatcher
+            .submit(Target::Group(group.clone()), Work::Settle { claims, verdict })
+            .await?;
+        Ok(Settled::new(receipt::encode_all(answer.stale)))
+    }
+
+    pub(super) fn may_create_group(&self, topics: &[Name]) -> bool {
+        self.auto_create && !topics.is_empty()
+    }
+
+    pub(super) async fn create_group(&self, name: &Name, topics: &[Name]) -> Result<()> {
+        let mut topics = topics.to_vec();
+        topics.sort_unstable();
+        topics.dedup();
+        self.put_group(name, GroupSpec::new(topics), Put::IfMissing).await.map(drop)
+    }
+}
+
+fn delivery(leased: Leased) -> Result<Delivery> {
+    let receipt = receipt::encode(leased.claim());
+    let Leased { topic, cursor, granted, message: Stored { id, published_at, record } } = leased;
+    let mut delivery = Delivery::new(id, topic, record.decode()?, timestamp(published_at), receipt);
+    delivery.attempt = granted.ticket.failures.saturating_add(1);
+    // The same key in two topics is two orders.
+    delivery.order_key = granted.key.map(|key| format!("{:x}", key.get() ^ cursor));
+    Ok(delivery)
+}

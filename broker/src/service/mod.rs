@@ -1,0 +1,49 @@
+//! What the broker can do, whatever protocol asks for it. Input is valid by the time it gets here.
+
+mod configure;
+mod consume;
+mod dead_letters;
+mod publish;
+mod receipt;
+mod registry;
+mod rules;
+mod stats;
+mod wiring;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use rowmq_engine::Millis;
+
+pub(crate) use self::{configure::Put, publish::RequestId};
+use crate::{
+    commit::Dispatcher,
+    failure::Result,
+    storage::{Snapshot, Storage},
+};
+
+pub(crate) struct Broker {
+    pub storage: Arc<Storage>,
+    pub dispatcher: Arc<Dispatcher>,
+    /// Whether using a topic or a group that does not exist creates it.
+    auto_create: bool,
+    /// This broker's changes to the catalog wait here, not on a lock with a connection in hand.
+    editing: tokio::sync::Mutex<()>,
+}
+
+impl Broker {
+    pub fn new(storage: Storage, auto_create: bool) -> Arc<Self> {
+        let storage = Arc::new(storage);
+        let dispatcher = Dispatcher::new(storage.clone());
+        Arc::new(Self { storage, dispatcher, auto_create, editing: Default::default() })
+    }
+
+    /// The catalog as it is now.
+    pub async fn snapshot(&self) -> Result<Snapshot> {
+        Ok(self.storage.read().await?.1)
+    }
+}
+
+pub(crate) fn timestamp(time: Millis) -> Timestamp {
+    Timestamp::from_millisecond(time).unwrap_or(Timestamp::MAX)
+}

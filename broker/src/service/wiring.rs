@@ -1,0 +1,127 @@
+//! Connecting groups to topics and taking them off again, while the partitions are locked.
+//!
+//! The lock keeps publishes and the archive from moving the ends of a log under a new cursor.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use rowmq_api::{Code, Name, Problem, Retention, StartAt};
+use rowmq_engine::{Ledger, Millis, NEVER, Progress};
+use rowmq_store::{CursorRow, Feed, Garbage, Group, Partition, PartitionId, Session, Topic};
+
+use crate::failure::Result;
+
+pub(super) struct Wiring {
+    now: Millis,
+    partitions: BTreeMap<PartitionId, Partition>,
+}
+
+impl Wiring {
+    pub fn create(now: Millis, partitions: impl IntoIterator<Item = Partition>) -> Self {
+        Self { now, partitions: partitions.into_iter().map(|it| (it.id, it)).collect() }
+    }
+
+    pub async fn lock(tx: &mut Session, now: Millis, topics: Vec<Arc<Topic>>) -> Result<Self> {
+        let mut ids: Vec<_> = topics.iter().flat_map(|topic| topic.partitions()).collect();
+        ids.sort_unstable();
+        Ok(Self::create(now, tx.lock_partitions(ids).await?))
+    }
+
+    pub fn set_retention(&mut self, retention: Retention) {
+        self.partitions.values_mut().for_each(|partition| partition.set_retention(retention));
+    }
+
+    /// Gives `group` a cursor in each partition of `topic`, with ids from `first_cursor` on.
+    pub async fn connect(
+        &mut self,
+        tx: &mut Session,
+        group: &mut Group,
+        topic: &Topic,
+        first_cursor: i64,
+        start_at: StartAt,
+    ) -> Result<()> {
+        let mut cursors = Vec::new();
+        for (id, (_, partition)) in
+            (first_cursor..).zip(self.partitions.range_mut(topic.partitions()))
+        {
+            let progress = match start_at {
+                StartAt::Latest => Progress::starting_at(partition.head, partition.head_bytes),
+                StartAt::Earliest => {
+                    // What was archived is now unconsumed again, and its retention starts anew.
+                    tx.take_marks(partition, NEVER).await?;
+                    partition.passed = partition.tail;
+                    Progress::starting_at(partition.tail, partition.tail_bytes)
+                }
+            };
+            let (group_id, partition, ledger) = (group.id, partition.id, Ledger::default());
+            cursors.push(CursorRow { id, group_id, partition, revision: 0, progress, ledger });
+        }
+        let (first_partition, partitions) = (topic.id, topic.spec.partitions);
+        group.feeds.push(Feed {
+            topic: topic.name.clone(),
+            first_partition,
+            first_cursor,
+            partitions,
+        });
+        Ok(tx.save_cursors(&cursors).await?)
+    }
+
+    /// Deletes the cursors of `feeds`. Without `force`, they must have nothing left.
+    pub async fn disconnect(
+        &mut self,
+        tx: &mut Session,
+        feeds: &[Feed],
+        force: bool,
+    ) -> Result<()> {
+        let mut ids: Vec<_> = feeds.iter().flat_map(Feed::cursors).collect();
+        ids.sort_unstable();
+        let cursors = tx.lock_cursors(ids.clone()).await?;
+        for feed in feeds.iter().filter(|_| !force) {
+            let (mut unconsumed, mut dead) = (0, 0);
+            for cursor in cursors.iter().filter(|cursor| feed.cursors().contains(&cursor.id)) {
+                let head =
+                    self.partitions.get(&cursor.partition).map_or(0, |partition| partition.head);
+                unconsumed += cursor.progress.backlog(head);
+                dead += cursor.progress.dead;
+            }
+            refuse_loss(&feed.topic, unconsumed, dead, "dead")?;
+        }
+        // Once the cursors are gone, only a mark can tell how much had been consumed.
+        let partitions: Vec<_> = cursors.iter().map(|cursor| cursor.partition).collect();
+        for (id, floor) in tx.floors(&partitions).await? {
+            if let Some(partition) = self.partitions.get_mut(&id).filter(|it| it.passed < floor) {
+                tx.mark(partition, floor, self.now).await?;
+            }
+        }
+        let garbage: Vec<_> = ids.iter().copied().map(Garbage::Cursor).collect();
+        tx.discard(&garbage, self.now).await?;
+        Ok(tx.delete_cursors(ids).await?)
+    }
+
+    /// Deletes the partitions of a topic that has been disconnected. Their rows go in the background.
+    pub async fn delete(self, tx: &mut Session, topic: &Topic, force: bool) -> Result<()> {
+        if !force {
+            let unconsumed = self.partitions.values().map(|it| it.head - it.passed).sum();
+            let delayed = self.partitions.values().map(|it| it.delayed_count).sum();
+            refuse_loss(&topic.name, unconsumed, delayed, "delayed")?;
+        }
+        let garbage: Vec<_> = topic.partitions().map(Garbage::Partition).collect();
+        tx.discard(&garbage, self.now).await?;
+        Ok(tx.delete_partitions(topic).await?)
+    }
+
+    pub async fn save(self, tx: &mut Session) -> Result<()> {
+        let partitions: Vec<_> = self.partitions.into_values().collect();
+        Ok(tx.save_partitions(&partitions).await?)
+    }
+}
+
+fn refuse_loss(topic: &Name, unconsumed: i64, other: i64, kind: &str) -> Result<(), Problem> {
+    if unconsumed == 0 && other == 0 {
+        return Ok(());
+    }
+    let detail = format!(
+        "this would discard {unconsumed} unconsumed and {other} {kind} messages of topic {topic}; \
+         consume them first, or add ?force=true"
+    );
+    Err(Problem::new(Code::NotEmpty, detail))
+}

@@ -1,0 +1,154 @@
+//! The broker's settings. A flag wins over its variable, and that over the `--config` file.
+
+use std::{
+    fs::File,
+    net::{SocketAddr, ToSocketAddrs},
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{ValueEnum, builder::BoolishValueParser};
+use rowmq_api::Span;
+use serde::Deserialize;
+
+use crate::manifests;
+
+/// It has no `Debug`, which would show the password and the token.
+#[derive(Default, clap::Args, Deserialize)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+pub(crate) struct Args {
+    /// sqlite://FILE, postgres://… or mysql://… [default: sqlite://rowmq.db]
+    #[arg(long, env = "ROWMQ_DATABASE", value_name = "URL", hide_env_values = true)]
+    database: Option<String>,
+    /// Any address but loopback needs an admin token [default: 127.0.0.1:7450]
+    #[arg(long, env = "ROWMQ_LISTEN", value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// A file or a folder of manifests to apply at start
+    #[arg(long, env = "ROWMQ_MANIFESTS", value_name = "PATH")]
+    manifests: Option<PathBuf>,
+    /// The token that may do everything
+    #[arg(long, env = "ROWMQ_ADMIN_TOKEN", value_name = "TOKEN", hide_env_values = true)]
+    admin_token: Option<String>,
+    /// Whether using a missing topic or group creates it [default: true]
+    #[arg(long, env = "ROWMQ_AUTO_CREATE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    auto_create: Option<bool>,
+    /// The URL under which the registry offers this broker to clients
+    #[arg(long, env = "ROWMQ_ADVERTISE", value_name = "URL")]
+    advertise: Option<String>,
+    /// How long to go on serving after SIGTERM, while load balancers notice [default: 0s]
+    #[arg(long, env = "ROWMQ_SHUTDOWN_DELAY", value_name = "DURATION")]
+    shutdown_delay: Option<Span>,
+    /// [default: text]
+    #[arg(long, env = "ROWMQ_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+    /// A level, or a filter such as info,rowmq=debug [default: info]
+    #[arg(long, env = "ROWMQ_LOG_LEVEL", value_name = "FILTER")]
+    log_level: Option<String>,
+    /// A YAML file with these settings under camelCase keys
+    #[arg(long, env = "ROWMQ_CONFIG", value_name = "FILE")]
+    #[serde(skip)]
+    config: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+pub(crate) struct Settings {
+    pub database: String,
+    pub listen: SocketAddr,
+    pub manifests: Option<PathBuf>,
+    pub admin_token: Option<String>,
+    pub auto_create: bool,
+    pub advertise: Option<String>,
+    pub shutdown_delay: Span,
+    pub log_format: LogFormat,
+    pub log_level: String,
+}
+
+impl Args {
+    pub fn resolve(self) -> Result<Settings> {
+        let file = self.file()?;
+        let listen = self.listen.or(file.listen).unwrap_or_else(|| "127.0.0.1:7450".to_owned());
+        let listen = listen
+            .to_socket_addrs()
+            .ok()
+            .and_then(|mut found| found.next())
+            .with_context(|| {
+                format!(
+                    "--listen: {listen:?} is not an address; write 127.0.0.1:7450 or 0.0.0.0:7450"
+                )
+            })?;
+        let admin_token =
+            self.admin_token.or(file.admin_token).as_deref().map(token).transpose()?;
+        ensure!(
+            admin_token.is_some() || listen.ip().is_loopback(),
+            "listening on {listen} would let anyone in; set --admin-token or ROWMQ_ADMIN_TOKEN"
+        );
+        Ok(Settings {
+            database: self
+                .database
+                .or(file.database)
+                .unwrap_or_else(|| "sqlite://rowmq.db".to_owned()),
+            listen,
+            manifests: self.manifests.or(file.manifests),
+            admin_token,
+            auto_create: self.auto_create.or(file.auto_create).unwrap_or(true),
+            advertise: self.advertise.or(file.advertise).as_deref().map(advertised).transpose()?,
+            shutdown_delay: self.shutdown_delay.or(file.shutdown_delay).unwrap_or_default(),
+            log_format: self.log_format.or(file.log_format).unwrap_or_default(),
+            log_level: self.log_level.or(file.log_level).unwrap_or_else(|| "info".to_owned()),
+        })
+    }
+
+    fn file(&self) -> Result<Self> {
+        let Some(path) = &self.config else { return Ok(Self::default()) };
+        let place = || format!("--config {}", path.display());
+        let text = File::open(path).and_then(manifests::read_text).with_context(place)?;
+        let file: Option<Self> = manifests::yaml::from_str(&text).with_context(place)?;
+        Ok(file.unwrap_or_default())
+    }
+}
+
+/// A token from a file or a Secret often ends in a newline, which no header could carry.
+fn token(text: &str) -> Result<String> {
+    let token = text.trim();
+    ensure!(
+        !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()),
+        "--admin-token must have at least one character, all of them visible ASCII"
+    );
+    Ok(token.to_owned())
+}
+
+/// An IPv6 address may come without brackets, as it does from a pod's `status.podIP`.
+fn advertised(text: &str) -> Result<String> {
+    let bracketed = || {
+        let (scheme, rest) = text.split_once("://")?;
+        let (host, port) = rest.rsplit_once(':')?;
+        url::Url::parse(&format!("{scheme}://[{host}]:{port}")).ok()
+    };
+    match url::Url::parse(text).ok().or_else(bracketed) {
+        Some(url) if matches!(url.scheme(), "http" | "https") && url.password().is_none() => {
+            Ok(url.as_str().trim_end_matches('/').to_owned())
+        }
+        _ => bail!("--advertise is not a URL without credentials; write http://HOST:PORT"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_advertised_address_is_a_plain_url() {
+        assert_eq!(advertised("http://10.0.0.7:7450/").unwrap(), "http://10.0.0.7:7450");
+        assert_eq!(advertised("http://fd00::7:7450").unwrap(), "http://[fd00::7]:7450");
+        for text in ["broker:7450", "http://a:b@broker", ""] {
+            assert!(advertised(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The database, together with the last catalog that was read from it.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use rowmq_engine::Millis;
+use rowmq_store::{Catalog, Error as StoreError, Group, Session, Store, Topic};
+
+use crate::failure::{Failure, Result, no_group, no_topic};
+
+/// How long work is tried again while other transactions are in its way. It outlasts the 5 s after
+/// which the database ends the transaction of a frozen broker.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(12);
+
+pub(crate) struct Storage {
+    pub store: Store,
+    catalog: Mutex<Arc<Catalog>>,
+}
+
+/// The database's time and its catalog at that time.
+pub(crate) struct Snapshot {
+    pub now: Millis,
+    pub catalog: Arc<Catalog>,
+}
+
+impl Snapshot {
+    pub fn topic(&self, name: &str) -> Result<&Arc<Topic>, rowmq_api::Problem> {
+        self.catalog.topics.get(name).ok_or_else(|| no_topic(name))
+    }
+
+    pub fn group(&self, name: &str) -> Result<&Arc<Group>, rowmq_api::Problem> {
+        self.catalog.groups.get(name).ok_or_else(|| no_group(name))
+    }
+}
+
+impl Storage {
+    pub fn new(store: Store) -> Self {
+        Self { store, catalog: Mutex::default() }
+    }
+
+    /// The catalog as last seen, which is good for hints only.
+    pub fn cached_catalog(&self) -> Arc<Catalog> {
+        self.catalog.lock().clone()
+    }
+
+    pub fn cache_catalog(&self, catalog: Arc<Catalog>) {
+        *self.catalog.lock() = catalog;
+    }
+
+    /// Every request starts here, so a change made through one broker holds on all at once.
+    pub async fn snapshot(&self, session: &mut Session) -> Result<Snapshot, StoreError> {
+        let moment = session.moment().await?;
+        let cached = self.cached_catalog();
+        let catalog = session.catalog(moment.catalog_revision, cached.clone()).await?;
+        if !Arc::ptr_eq(&catalog, &cached) {
+            self.cache_catalog(catalog.clone());
+        }
+        Ok(Snapshot { now: moment.now, catalog })
+    }
+
+    /// A session for reads, and the snapshot to read by.
+    pub async fn read(&self) -> Result<(Session, Snapshot), StoreError> {
+        let mut session = self.store.read().await?;
+        let snapshot = self.snapshot(&mut session).await?;
+        Ok((session, snapshot))
+    }
+
+    /// Runs `work` in a transaction, again and again while others are in its way.
+    ///
+    /// `work` takes the session and hands it back, because a future that borrowed it could not be
+    /// shown to be `Send`.
+    pub async fn transact<T, F>(&self, work: impl Fn(Session) -> F) -> Result<T>
+    where
+        F: Future<Output = (Result<T>, Session)>,
+    {
+        let started = Instant::now();
+        loop {
+            let (result, session) = work(self.store.begin().await?).await;
+            match session.finish(result).await {
+                Err(Failure::Store(StoreError::Contended(_))) if started.elapsed() < PATIENCE => {}
+                result => return result,
+            }
+        }
+    }
+}
+
+/// [`Storage::transact`] for a block that uses `$tx: &mut Session`.
+macro_rules! transact {
+    ($storage:expr, |$tx:ident| $work:expr) => {
+        $storage.transact(|mut session| async {
+            let $tx = &mut session;
+            let result: $crate::failure::Result<_> = async { $work }.await;
+            (result, session)
+        })
+    };
+}
+pub(crate) use transact;
