@@ -15,10 +15,8 @@ const EVENTS: [(&str, &str); 4] =
 #[tokio::main]
 async fn main() -> Result<(), rowmq_client::Error> {
     let url = std::env::var("ROWMQ_URL").unwrap_or_else(|_| "http://127.0.0.1:7450".to_owned());
-    bill(&Client::new(url)?).await
-}
+    let client = Client::new(url)?;
 
-pub async fn bill(client: &Client) -> Result<(), rowmq_client::Error> {
     // These four calls become one request.
     let messages = EVENTS.map(|(order, event)| Message::new(event).key(order));
     try_join_all(messages.map(|message| client.publish("orders", message))).await?;

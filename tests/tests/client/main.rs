@@ -1,0 +1,12 @@
+//! The Rust client and the command line, against real brokers.
+
+mod admin;
+mod cli_config;
+mod cli_messages;
+mod consumer;
+mod failover;
+mod fixture;
+mod producer;
+mod relay;
+mod shell;
+mod shutdown;
