@@ -13,20 +13,16 @@ use crate::{
     decide::{has_drifted, token_in},
     kinds::{ClusterSpec, Object},
     runtime::Outcome,
-    status::{Fault, Success},
+    status::{Fault, Reason, Success},
 };
 
 type Cluster = Object<ClusterSpec>;
 
 pub async fn reconcile_cluster(context: Arc<Context>, cluster: Arc<Cluster>) -> Outcome {
-    let secret = match cluster.token_ref() {
-        Some(reference) => {
-            let secrets = Api::<Secret>::namespaced(context.kube.clone(), cluster.own_namespace());
-            secrets.get_opt(&reference.name).await?
-        }
-        None => None,
+    let connection = match read_token(&context, &cluster).await? {
+        Ok(token) => connect(&context, &cluster, token).await,
+        Err(fault) => Err(fault),
     };
-    let connection = connect(&context, &cluster, secret.as_ref()).await;
     let verdict = connection.as_ref().map(|_| Success::Connected).map_err(Fault::clone);
     if context.links.set(&cluster, connection) {
         context.wake_users_of(&cluster.key()).await;
@@ -34,13 +30,29 @@ pub async fn reconcile_cluster(context: Arc<Context>, cluster: Arc<Cluster>) -> 
     Ok(Some(verdict))
 }
 
+/// The outer error is a passing one, which says nothing about the cluster.
+async fn read_token(
+    context: &Context,
+    cluster: &Cluster,
+) -> kube::Result<Result<Option<String>, Fault>> {
+    let Some(reference) = cluster.token_ref() else { return Ok(Ok(None)) };
+    let secrets = Api::<Secret>::namespaced(context.kube.clone(), cluster.own_namespace());
+    match secrets.get_opt(&reference.name).await {
+        Ok(secret) => Ok(token_in(secret.as_ref(), reference).map(Some)),
+        Err(kube::Error::Api(status)) if status.is_forbidden() => {
+            let message = format!("The operator may not read Secret {}; allow it", reference.name);
+            Ok(Err(Fault::new(Reason::Unauthorized, message)))
+        }
+        Err(error) => Err(error),
+    }
+}
+
 async fn connect(
     context: &Context,
     cluster: &Cluster,
-    secret: Option<&Secret>,
+    token: Option<String>,
 ) -> Result<Broker, Fault> {
     let url = cluster.valid_spec()?.external.url.clone();
-    let token = cluster.token_ref().map(|reference| token_in(secret, reference)).transpose()?;
     let endpoint = Endpoint { url, token };
     let broker = match context.links.get(cluster) {
         Some(Ok(broker)) if broker.endpoint == endpoint => broker,
