@@ -1,16 +1,19 @@
 //! etcd and kube-apiserver on loopback.
 
 use std::{
-    fs,
+    fs::{self, File},
+    io::Write,
     path::{Path, PathBuf},
     process::Command,
 };
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::Kubectl;
 use crate::{Port, Process, binary, eventually, temp_dir, tool, workspace_root};
+
+const OPERATOR: &str = "rowmq-operator";
 
 /// A running control plane, with no nodes and no controllers. It is stopped on drop.
 #[derive(Debug)]
@@ -18,7 +21,8 @@ pub struct ControlPlane {
     // Fields drop in this order: the servers, then their ports and files.
     api_server: Process,
     etcd: Process,
-    kubeconfig: PathBuf,
+    admin_config: PathBuf,
+    operator_config: PathBuf,
     _ports: [Port; 3],
     _folder: TempDir,
 }
@@ -28,15 +32,29 @@ impl ControlPlane {
     pub async fn start() -> Self {
         let (folder, ports) = (temp_dir(), [(); 3].map(|()| Port::reserve()));
         let [api, etcd_clients, etcd_peers] = &ports;
-        let kubeconfig = write_credentials(folder.path(), api);
+        let admin_config = add_user(folder.path(), api, "admin", "system:masters");
+        let operator_config = add_user(folder.path(), api, OPERATOR, "operators");
         let etcd = Process::spawn("etcd", &mut etcd(folder.path(), etcd_clients, etcd_peers));
         let api_server =
             Process::spawn("kube-apiserver", &mut api_server(folder.path(), api, etcd_clients));
-        let mut plane = Self { api_server, etcd, kubeconfig, _ports: ports, _folder: folder };
+        let mut plane = Self {
+            api_server,
+            etcd,
+            admin_config,
+            operator_config,
+            _ports: ports,
+            _folder: folder,
+        };
         eventually("the API server is ready", async || {
             plane.etcd.assert_running();
             plane.api_server.assert_running();
             plane.kubectl("default").attempt(&["get", "--raw", "/readyz"]).await.is_ok()
+        })
+        .await;
+        plane.kubectl("default").apply(&operator_permissions()).await;
+        eventually("the operator has its permissions", async || {
+            let question = ["auth", "can-i", "watch", "secrets", "--as", OPERATOR];
+            plane.kubectl("default").attempt(&question).await.is_ok()
         })
         .await;
         plane
@@ -44,7 +62,7 @@ impl ControlPlane {
 
     /// The administrator's `kubectl`, set to `namespace`.
     pub fn kubectl(&self, namespace: &str) -> Kubectl {
-        Kubectl::new(self.kubeconfig.clone(), namespace)
+        Kubectl::new(self.admin_config.clone(), namespace)
     }
 
     /// Creates a namespace with a name of its own.
@@ -71,17 +89,39 @@ impl ControlPlane {
     /// A command that runs the operator against this control plane and no other.
     pub fn operator(&self, drift_interval: &str) -> Command {
         let mut command = Command::new(binary("rowmq-operator"));
-        command.env_clear().env("KUBECONFIG", &self.kubeconfig);
+        command.env_clear().env("KUBECONFIG", &self.operator_config);
         command.args(["run", "--drift-interval", drift_interval]);
         command
     }
 }
 
-/// Writes the API server's token file and a kubeconfig to match, and returns the latter's path.
-fn write_credentials(folder: &Path, api: &Port) -> PathBuf {
+/// Those that the manual lists and no more, so that a missing one fails a test.
+fn operator_permissions() -> [Value; 2] {
+    let kinds = ["brokerclusters", "topics", "consumergroups", "retrypolicies", "archivepolicies"];
+    let (read, statuses) = (["get", "list", "watch"], kinds.map(|kind| format!("{kind}/status")));
+    let (version, metadata) = ("rbac.authorization.k8s.io/v1", json!({"name": OPERATOR}));
+    let role = json!({"apiVersion": version, "kind": "ClusterRole", "metadata": metadata, "rules": [
+        {"apiGroups": ["rowmq.io"], "resources": kinds, "verbs": read},
+        {"apiGroups": ["rowmq.io"], "resources": statuses, "verbs": ["patch"]},
+        {"apiGroups": ["rowmq.io"], "resources": ["topics", "consumergroups"], "verbs": ["patch"]},
+        {"apiGroups": [""], "resources": ["secrets"], "verbs": read},
+    ]});
+    let binding = json!({
+        "apiVersion": version,
+        "kind": "ClusterRoleBinding",
+        "metadata": metadata,
+        "roleRef": {"kind": "ClusterRole", "name": OPERATOR},
+        "subjects": [{"kind": "User", "name": OPERATOR}],
+    });
+    [role, binding]
+}
+
+/// Adds a user to the API server's token file, and returns the path of a kubeconfig for it.
+fn add_user(folder: &Path, api: &Port, user: &str, group: &str) -> PathBuf {
     let token = format!("{:032x}", rand::random::<u128>());
-    let tokens = format!("{token},admin,admin,system:masters\n");
-    fs::write(folder.join("tokens.csv"), tokens).expect("writing the token file");
+    let tokens = File::options().create(true).append(true).open(folder.join("tokens.csv"));
+    let written = tokens.and_then(|mut file| writeln!(file, "{token},{user},{user},{group}"));
+    written.expect("writing the token file");
     let authority = folder.join("apiserver.crt");
     let cluster = json!({"server": format!("https://{api}"), "certificate-authority": authority});
     let config = json!({
@@ -89,10 +129,10 @@ fn write_credentials(folder: &Path, api: &Port) -> PathBuf {
         "kind": "Config",
         "current-context": "test",
         "clusters": [{"name": "test", "cluster": cluster}],
-        "users": [{"name": "admin", "user": {"token": token}}],
-        "contexts": [{"name": "test", "context": {"cluster": "test", "user": "admin"}}],
+        "users": [{"name": user, "user": {"token": token}}],
+        "contexts": [{"name": "test", "context": {"cluster": "test", "user": user}}],
     });
-    let path = folder.join("kubeconfig");
+    let path = folder.join(format!("{user}.kubeconfig"));
     fs::write(&path, config.to_string()).expect("writing the kubeconfig");
     path
 }

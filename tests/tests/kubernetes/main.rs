@@ -1,0 +1,22 @@
+//! The operator, between a real Kubernetes API server and real brokers.
+
+/// Makes a test of each `async fn`, which plain `cargo test` leaves out.
+macro_rules! kubernetes_tests {
+    ($($name:ident),+ $(,)?) => {
+        mod kube {$(
+            #[tokio::test]
+            #[ignore = "needs a Kubernetes control plane; use tests/run"]
+            async fn $name() {
+                super::$name().await;
+            }
+        )+}
+    };
+}
+
+mod access;
+mod convergence;
+mod deletion;
+mod process;
+mod quickstart;
+mod site;
+mod validation;
