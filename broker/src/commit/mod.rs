@@ -27,3 +27,4 @@ pub(crate) use dispatcher::Dispatcher;
 pub(crate) use job::{
     Claim, Idempotency, Leased, Outgoing, Poll, Publication, Target, Timing, Work,
 };
+pub(crate) use publish::check_size;

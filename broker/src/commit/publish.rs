@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use rowmq_api::{Code, Invalid, MessageId, Problem};
+use rowmq_api::{Code, Invalid, MessageId, Problem, TopicSpec};
 use rowmq_engine::route;
 use rowmq_store::{Answered, Delayed, PartitionId, RequestKey, Result, Stored, Topic};
 
@@ -44,7 +44,7 @@ impl<'a> Publishing<'a> {
             let planned = snapshot.topic(name).and_then(|topic| {
                 match &job.work {
                     Work::Publish(publication) => {
-                        check_size(topic, publication)?;
+                        check_size(&topic.spec, publication)?;
                         plan.publishes.push(route_all(round, index, topic, publication));
                     }
                     _ => plan.tended.push(topic),
@@ -183,8 +183,8 @@ fn route_all<'a>(
     Routed { job, topic, publication, partitions: partitions.collect(), request }
 }
 
-fn check_size(topic: &Topic, publication: &Publication) -> Result<(), Problem> {
-    let ((size, field), limit) = (&publication.largest_body, topic.spec.max_message_bytes);
+pub(crate) fn check_size(spec: &TopicSpec, publication: &Publication) -> Result<(), Problem> {
+    let ((size, field), limit) = (&publication.largest_body, spec.max_message_bytes);
     if *size <= limit as usize {
         return Ok(());
     }

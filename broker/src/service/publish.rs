@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 use super::{Broker, Put};
 use crate::{
-    commit::{Idempotency, Outgoing, Publication, Target, Timing, Work},
+    commit::{Idempotency, Outgoing, Publication, Target, Timing, Work, check_size},
     failure::Result,
 };
 
@@ -25,11 +25,15 @@ impl Broker {
         publish: Publish,
         id: Option<RequestId<'_>>,
     ) -> Result<Published> {
-        let work = Work::Publish(Arc::new(self.prepare(publish, id)?));
+        let publication = Arc::new(self.prepare(publish, id)?);
+        let work = Work::Publish(publication.clone());
         let submit = || self.dispatcher.submit(Target::Topic(topic.clone()), work.clone());
         let answer = match submit().await {
             Err(problem) if problem.code == Code::NotFound && self.auto_create => {
-                self.put_topic(topic, TopicSpec::default(), Put::IfMissing).await?;
+                // A publish that is going to be refused must not leave a topic behind.
+                let spec = TopicSpec::default();
+                check_size(&spec, &publication)?;
+                self.put_topic(topic, spec, Put::IfMissing).await?;
                 submit().await?
             }
             answer => answer?,
