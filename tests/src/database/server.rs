@@ -44,7 +44,10 @@ impl Server {
             Self { product, process: None, port: Port::reserve(), folder, owner, flags };
         server.initialise().await;
         let create_user = match product {
-            Product::Postgres => format!("CREATE ROLE rowmq LOGIN CREATEDB PASSWORD '{PASSWORD}'"),
+            // Dropping a database means ending the autovacuum that may be working in it.
+            Product::Postgres => format!(
+                "CREATE ROLE rowmq LOGIN CREATEDB PASSWORD '{PASSWORD}' IN ROLE pg_signal_backend"
+            ),
             Product::MariaDb => {
                 format!("GRANT ALL ON `rowmq%`.* TO rowmq IDENTIFIED BY '{PASSWORD}'")
             }

@@ -156,7 +156,8 @@ async fn a_bad_database_url_is_one_line_without_the_password() {
         "postgres://me:hunter2@127.0.0.1:port/db".to_owned(),
     ] {
         let said = refusal(&["--database", &url]).await;
-        assert!(said.contains("database") && !said.contains("hunter2"), "{url}: {said}");
+        let helpful = said.contains(&closed.to_string()) || said.contains("database URL");
+        assert!(helpful && !said.contains("hunter2"), "{url}: {said}");
     }
 }
 
@@ -183,7 +184,8 @@ async fn an_old_server_is_refused() {
 async fn the_tables_of_a_newer_broker_are_refused(dialect: Dialect) {
     let mut rig = Rig::start(dialect).await;
     rig.broker.terminate().await;
-    let upgrade = "UPDATE rowmq_counters SET value = value + 1 WHERE name = 'schema'";
+    // One of these is the schema's version.
+    let upgrade = "UPDATE rowmq_counters SET value = value + 1";
     rig.database.connect().await.execute(upgrade).await;
     assert_refusal_mentions(&["--database", rig.database.url()], "upgrade").await;
 }
