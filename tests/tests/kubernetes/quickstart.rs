@@ -49,11 +49,6 @@ impl Call {
     fn fails(&self) -> bool {
         is_poison(self.number) || (self.number.is_multiple_of(97) && self.attempt == 1)
     }
-
-    /// Whether its key may move on afterwards.
-    fn is_last(&self) -> bool {
-        !self.fails() || self.attempt == MAX_ATTEMPTS
-    }
 }
 
 async fn on_sqlite() {
@@ -181,10 +176,12 @@ async fn wait_for_calls(journal: &Journal, count: usize) {
 /// come again, as the crash can swallow its ack.
 fn check_order(calls: &[Call]) {
     let mut next_of_key: Vec<usize> = (0..KEYS).collect();
-    for call in calls {
+    let last_call: HashMap<_, _> = calls.iter().zip(0..).map(|(c, at)| (c.number, at)).collect();
+    for (call, at) in calls.iter().zip(0..) {
         let next = &mut next_of_key[call.number % KEYS];
         assert!(call.number <= *next, "{} overtook {next}", call.number);
-        if call.number == *next && call.is_last() {
+        let given_up = is_poison(call.number) && last_call[&call.number] == at;
+        if call.number == *next && (given_up || !call.fails()) {
             *next += KEYS;
         }
     }
@@ -198,13 +195,13 @@ async fn check_fates(admin: &Client, confirmed: &[MessageId], calls: &[Call]) {
     let succeeded: BTreeMap<_, _> =
         calls.iter().filter(|call| !call.fails()).map(|call| (call.number, call.id)).collect();
     for (number, id) in confirmed.iter().enumerate() {
-        let letter = dead.get(id).map(|letter| (letter.attempts, letter.reason.as_deref()));
-        let expected = match is_poison(number) {
-            true => (None, Some((MAX_ATTEMPTS, Some("card declined")))),
-            false => (Some(id), None),
-        };
-        assert_eq!((succeeded.get(&number), letter), expected, "the fate of {number}");
+        let fate = (succeeded.get(&number), dead.get(id).map(|letter| letter.attempts));
+        let expected =
+            if is_poison(number) { (None, Some(MAX_ATTEMPTS)) } else { (Some(id), None) };
+        assert_eq!(fate, expected, "the fate of {number}");
     }
+    // Not all need say so: the crash can make a last attempt lapse.
+    assert!(dead.values().any(|letter| letter.reason.as_deref() == Some("card declined")));
 
     let stats = admin.stats("billing").await.unwrap();
     let stored: u64 = stats.partitions.iter().map(|partition| partition.end_offset).sum();
