@@ -8,7 +8,6 @@ use rowmq_client::Failure;
 use tokio::{
     io::{AsyncWriteExt, Stdout},
     sync::Mutex,
-    time::{Instant, sleep_until},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -69,7 +68,6 @@ struct Printer {
     stdout: Stdout,
     format: Format,
     remaining: u64,
-    last_written: Instant,
     error: Option<io::Error>,
     done: CancellationToken,
 }
@@ -82,7 +80,6 @@ impl Printer {
             self.done.cancel();
             return Err(Failure::release());
         }
-        self.last_written = Instant::now();
         self.remaining = self.remaining.saturating_sub(1);
         if self.remaining == 0 {
             self.done.cancel();
@@ -100,31 +97,26 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (count, done) = (args.count.unwrap_or(u64::MAX), CancellationToken::new());
     let client = args.connection.client()?;
     let interrupted = interrupted()?;
-    // With a short --idle, a broker that is not there must not pass for an empty group.
-    if args.idle.is_some() {
-        super::connection::existing(client.get_group(&args.group).await)?;
-    }
     let printer = Arc::new(Mutex::new(Printer {
         stdout: tokio::io::stdout(),
         format: args.output,
         remaining: count,
-        last_written: Instant::now(),
         error: None,
         done: done.clone(),
     }));
-    // A task of its own, so that it holds the printer's lock only while it is being polled.
-    let idle = tokio::spawn(idle(printer.clone(), args.idle));
     let shutdown = async move {
         tokio::select! {
             () = done.cancelled() => {}
             () = interrupted => {}
-            _ = idle => {}
         }
     };
 
     let mut consumer = client.consumer(&args.group).topics(&args.topics).label("program", "rowmq");
     if let Some(name) = &args.name {
         consumer = consumer.name(name.as_str());
+    }
+    if let Some(limit) = args.idle {
+        consumer = consumer.until_idle(limit.duration());
     }
     let consumer = consumer.concurrency(1).batch(count.min(BATCH) as usize).grace(GRACE);
     let shared = printer.clone();
@@ -139,18 +131,5 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             Err(error).context("cannot write to standard output")
         }
         _ => Ok(()),
-    }
-}
-
-/// Completes when nothing has been printed for `limit`. A blocked write holds the lock, and so
-/// does not count.
-async fn idle(printer: Arc<Mutex<Printer>>, limit: Option<Span>) {
-    loop {
-        let last_written = printer.lock().await.last_written;
-        match limit.and_then(|limit| last_written.checked_add(limit.duration())) {
-            Some(deadline) if deadline <= Instant::now() => return,
-            Some(deadline) => sleep_until(deadline).await,
-            None => std::future::pending().await,
-        }
     }
 }

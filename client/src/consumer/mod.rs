@@ -16,12 +16,13 @@ use futures::{FutureExt, future::BoxFuture};
 use link::Link;
 use rowmq_api::{Delivery, Invalid, Receive, Registration, Span, Validate, limits};
 use tokio_util::sync::CancellationToken;
-use worker::{Handler, Worker};
+use worker::{Handler, Limits, Worker};
 
 use crate::{Client, Error, client::name};
 
 /// Below the idle timeout of common proxies.
-const POLL: Span = Span::from_secs(20);
+const POLL: Duration = Duration::from_secs(20);
+const SHORTEST_POLL: Duration = Duration::from_millis(100);
 
 impl Client {
     /// Runs `handler` on the group's messages, with default settings and no end.
@@ -62,9 +63,8 @@ impl Client {
             labels: BTreeMap::new(),
             ttl: Registration::default().ttl,
             lease: None,
-            concurrency: 16,
             batch: None,
-            grace: Duration::from_secs(20),
+            limits: Limits { concurrency: 16, grace: Duration::from_secs(20), idle: None },
             shutdown: std::future::pending().boxed(),
         }
     }
@@ -80,9 +80,8 @@ pub struct Consumer {
     labels: BTreeMap<String, String>,
     ttl: Span,
     lease: Option<Span>,
-    concurrency: usize,
     batch: Option<usize>,
-    grace: Duration,
+    limits: Limits,
     shutdown: BoxFuture<'static, ()>,
 }
 
@@ -117,8 +116,9 @@ impl Consumer {
     }
 
     /// The most handlers that run at once. By default 16.
-    pub fn concurrency(self, concurrency: usize) -> Self {
-        Self { concurrency, ..self }
+    pub fn concurrency(mut self, concurrency: usize) -> Self {
+        self.limits.concurrency = concurrency;
+        self
     }
 
     /// The most messages that one receive takes. By default as many as the concurrency; more
@@ -135,8 +135,15 @@ impl Consumer {
 
     /// How long running handlers get on shutdown, before they are cancelled and their messages
     /// released. By default 20 s.
-    pub fn grace(self, grace: Duration) -> Self {
-        Self { grace, ..self }
+    pub fn grace(mut self, grace: Duration) -> Self {
+        self.limits.grace = grace;
+        self
+    }
+
+    /// Also stops once a broker has had nothing for it for `limit`, as a batch job would.
+    pub fn until_idle(mut self, limit: Duration) -> Self {
+        self.limits.idle = Some(limit);
+        self
     }
 
     /// Runs `handler` on each message, until the shutdown.
@@ -151,14 +158,14 @@ impl Consumer {
     {
         let handler: Handler = Arc::new(move |delivery| handler(delivery).boxed());
         let link = self.link()?;
-        let Self { concurrency, grace, mut shutdown, .. } = self;
+        let Self { limits, mut shutdown, .. } = self;
         tokio::select! {
             biased;
             () = &mut shutdown => return Ok(()),
             registered = link.register() => registered?,
         }
         let done = CancellationToken::new();
-        let work = Worker::new(&link, handler, concurrency, grace).run(shutdown);
+        let work = Worker::new(&link, handler, limits).run(shutdown);
         let (worked, ()) = tokio::join!(work.inspect(|_| done.cancel()), link.heartbeat(&done));
         // Without it, whatever is still held lapses; so that is no reason to fail.
         if worked.as_ref().err().is_none_or(|error| !error.is_transient())
@@ -170,10 +177,10 @@ impl Consumer {
     }
 
     fn link(&self) -> Result<Link, Invalid> {
-        if self.concurrency == 0 {
+        if self.limits.concurrency == 0 {
             return Err(Invalid::new("concurrency", "must be at least 1"));
         }
-        let batch = self.batch.unwrap_or(self.concurrency.min(limits::BATCH));
+        let batch = self.batch.unwrap_or(self.limits.concurrency.min(limits::BATCH));
         if !(1..=limits::BATCH).contains(&batch) {
             return Err(Invalid::new("batch", format!("must be from 1 to {}", limits::BATCH)));
         }
@@ -188,7 +195,7 @@ impl Consumer {
         let mut receive = Receive::default();
         receive.consumer = Some(consumer.clone());
         receive.max = batch as u32;
-        receive.wait = POLL;
+        receive.wait = self.limits.idle.unwrap_or(POLL).clamp(SHORTEST_POLL, POLL).into();
         receive.lease = self.lease;
         receive.topics = registration.topics.clone();
         receive.validate()?;

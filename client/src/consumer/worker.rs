@@ -19,6 +19,15 @@ use crate::Error;
 
 pub type Handler = Arc<dyn Fn(Delivery) -> BoxFuture<'static, Result<(), Failure>> + Send + Sync>;
 
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub concurrency: usize,
+    /// How long running handlers get after a stop.
+    pub grace: Duration,
+    /// How long without a message is a reason to stop.
+    pub idle: Option<Duration>,
+}
+
 enum Answer {
     Received(Result<Received, Error>),
     Settled(Vec<Receipt>, Result<(), Error>),
@@ -28,8 +37,7 @@ enum Answer {
 pub struct Worker<'a> {
     link: &'a Link,
     handler: Handler,
-    concurrency: usize,
-    grace: Duration,
+    limits: Limits,
     schedule: Schedule,
     outbox: Outbox,
     running: JoinSet<(Started, Result<(), Failure>)>,
@@ -41,16 +49,17 @@ pub struct Worker<'a> {
     extend_at: Option<Instant>,
     /// When the handlers that still run after a stop are cancelled.
     cancel_at: Option<Instant>,
+    /// Since when nothing has been held, if that was so when the latest receive began.
+    idle_since: Option<Instant>,
     error: Option<Error>,
 }
 
 impl<'a> Worker<'a> {
-    pub fn new(link: &'a Link, handler: Handler, concurrency: usize, grace: Duration) -> Self {
+    pub fn new(link: &'a Link, handler: Handler, limits: Limits) -> Self {
         Self {
             link,
             handler,
-            concurrency,
-            grace,
+            limits,
             schedule: Schedule::default(),
             outbox: Outbox::default(),
             running: JoinSet::new(),
@@ -60,6 +69,7 @@ impl<'a> Worker<'a> {
             lease: Span::from_secs(30),
             extend_at: None,
             cancel_at: None,
+            idle_since: None,
             error: None,
         }
     }
@@ -110,6 +120,8 @@ impl<'a> Worker<'a> {
         }
         if self.wants_more() {
             self.receiving = true;
+            let holds_nothing = self.running.is_empty() && self.schedule.held().len() == 0;
+            self.idle_since = holds_nothing.then(|| self.idle_since.unwrap_or_else(Instant::now));
             self.requests.push(link.receive().map(Answer::Received).boxed());
         }
     }
@@ -118,13 +130,16 @@ impl<'a> Worker<'a> {
     /// that is all of one key does not keep the other keys out. Each handler accounts for at most
     /// one batch, which bounds what is held.
     fn wants_more(&self) -> bool {
-        let has_idle_handler = self.running.len() < self.concurrency && !self.schedule.has_ready();
+        let has_idle_handler =
+            self.running.len() < self.limits.concurrency && !self.schedule.has_ready();
         let acks_keep_up = self.outbox.len() <= self.link.receive.max as usize;
-        has_idle_handler && acks_keep_up && !self.receiving && !self.is_stopping()
+        // An empty answer proves nothing while an ack that frees a key is on its way.
+        let inconclusive = self.limits.idle.is_some() && self.running.is_empty() && self.settling;
+        has_idle_handler && acks_keep_up && !inconclusive && !self.receiving && !self.is_stopping()
     }
 
     fn start_handlers(&mut self) {
-        while self.running.len() < self.concurrency
+        while self.running.len() < self.limits.concurrency
             && let Some((message, delivery)) = self.schedule.start(Instant::now())
         {
             let handler = self.handler.clone();
@@ -170,6 +185,14 @@ impl<'a> Worker<'a> {
     }
 
     fn hold(&mut self, received: Received) {
+        if !received.messages.is_empty() {
+            self.idle_since = None;
+        }
+        if let (Some(since), Some(limit)) = (self.idle_since, self.limits.idle)
+            && since.elapsed() >= limit
+        {
+            self.stop();
+        }
         self.lease = received.lease.unwrap_or(self.lease);
         self.schedule.add(received.messages, Instant::now() + self.lease.duration());
         self.plan_extension();
@@ -193,7 +216,7 @@ impl<'a> Worker<'a> {
     fn stop(&mut self) {
         if !self.is_stopping() {
             self.link.stopping.cancel();
-            self.cancel_at = Instant::now().checked_add(self.grace);
+            self.cancel_at = Instant::now().checked_add(self.limits.grace);
         }
     }
 

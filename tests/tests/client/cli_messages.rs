@@ -95,7 +95,7 @@ async fn a_new_group_is_made_from_its_topics_and_left_when_idle() {
     let shell = Shell::at(&fixture.broker);
     shell.ok(&["publish", "t", "--format", "json", "{\n\"a\": \"\\n\"}"]).await;
     shell.fails(&["consume", "g"], "g").await;
-    let printed = shell.ok(&["consume", "g", "--topic", "t", "--idle", "3s", "-o", "json"]).await;
+    let printed = shell.ok(&["consume", "g", "--topic", "t", "--idle", "0s", "-o", "json"]).await;
     let [line] = printed.lines().collect::<Vec<_>>()[..] else { panic!("{printed}") };
     assert_eq!(line.parse::<Value>().unwrap()["body"], json!({"a": "\n"}));
     assert_eq!(fixture.counts().await.backlog, 0);

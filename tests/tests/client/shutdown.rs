@@ -47,6 +47,17 @@ async fn a_handler_that_outlasts_the_grace_is_cancelled() {
 }
 
 #[tokio::test]
+async fn a_consumer_that_stops_when_idle_first_takes_all_that_is_ready() {
+    let fixture = Fixture::new(json!({"mode": "Ordered"})).await;
+    for concurrency in [1, 4] {
+        fixture.publish(numbers(40).iter().map(|number| keyed(&format!("k{number}")))).await;
+        let consumer = fixture.client.consumer("g").concurrency(concurrency).batch(3);
+        consumer.until_idle(Duration::ZERO).run(async |_| Ok(())).await.unwrap();
+        assert_eq!(fixture.counts().await.backlog, 0);
+    }
+}
+
+#[tokio::test]
 async fn an_abandoned_poll_takes_no_later_message() {
     let fixture = Fixture::new(json!({})).await;
     let relay = Relay::to(fixture.broker.url()).await;
