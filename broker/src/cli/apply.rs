@@ -6,7 +6,7 @@ use anyhow::{Context, bail};
 use rowmq_api::{GroupSpec, Named, TopicSpec};
 
 use super::{
-    connection::{Connection, existing},
+    connection::{Connection, about, existing},
     output::{one_line, print},
 };
 use crate::manifests::{self, Manifests};
@@ -65,13 +65,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let note = if args.dry_run { " (dry run)" } else { "" };
     for (Named { name, spec, .. }, change) in topics.iter().zip(topic_changes) {
         if change.is_some() && !args.dry_run {
-            client.put_topic(name, spec).await.context(format!("topic/{name}"))?;
+            client.put_topic(name, spec).await.map_err(|error| about("topic", name, &error))?;
         }
         print(format_args!("topic/{name} {}{note}", change.unwrap_or("unchanged")))?;
     }
     for (Named { name, spec, .. }, change) in groups.iter().zip(group_changes) {
         if change.is_some() && !args.dry_run {
-            client.put_group(name, spec, args.force).await.context(format!("group/{name}"))?;
+            client.put_group(name, spec, args.force).await.map_err(|e| about("group", name, &e))?;
         }
         print(format_args!("group/{name} {}{note}", change.unwrap_or("unchanged")))?;
     }

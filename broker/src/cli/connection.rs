@@ -26,6 +26,11 @@ impl Connection {
     }
 }
 
+/// A failure about one topic or group, with the broker's remedy spelled as this program's flag.
+pub fn about(kind: &str, name: &str, error: &Error) -> anyhow::Error {
+    anyhow::anyhow!("{kind}/{name}: {}", error.to_string().replace("?force=true", "--force"))
+}
+
 /// Turns "it does not exist" into `None`.
 pub fn existing<T>(answer: Result<T, Error>) -> Result<Option<T>, Error> {
     match answer {

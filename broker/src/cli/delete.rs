@@ -1,9 +1,12 @@
 //! `rowmq delete`
 
-use anyhow::anyhow;
-use rowmq_api::{Code, Name};
+use rowmq_api::Name;
 
-use super::{apply::Files, connection::Connection, output::print};
+use super::{
+    apply::Files,
+    connection::{Connection, about},
+    output::print,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -52,10 +55,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         match outcome {
             Ok(()) => print(format_args!("{kind}/{name} deleted"))?,
             Err(error) if error.is_not_found() && args.ignore_not_found => {}
-            Err(error) if error.code() == Some(Code::NotEmpty) => {
-                return Err(anyhow!("{kind}/{name}: {error} (here: --force)"));
-            }
-            Err(error) => return Err(anyhow!("{kind}/{name}: {error}")),
+            Err(error) => return Err(about(kind, &name, &error)),
         }
     }
     Ok(())

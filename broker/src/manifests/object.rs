@@ -107,12 +107,13 @@ fn read(kind: &str, mut document: Value) -> Result<Spec, Invalid> {
 /// Tells other projects' objects, which are skipped, from RowMQ's with a slip in their type.
 fn is_ours(kind: &str, api_version: Option<&str>) -> Result<bool, Invalid> {
     let known = KINDS.contains(&kind);
+    let names_rowmq = |text: &str| text.to_ascii_lowercase().contains("rowmq");
     match api_version {
         Some(API_VERSION) if known => Ok(true),
         Some(API_VERSION) => {
             Err(Invalid::new("kind", format!("must be one of {}", KINDS.join(", "))))
         }
-        Some(other) if !other.contains("rowmq") && (!known || other.contains('.')) => Ok(false),
+        Some(other) if !names_rowmq(other) && (!known || other.contains('.')) => Ok(false),
         None if !known => Err(Invalid::new("apiVersion", "is missing")),
         _ => Err(Invalid::new("apiVersion", format!("must be {API_VERSION}"))),
     }

@@ -98,6 +98,7 @@ fn a_fault_is_named_by_file_object_and_field() {
         (topic("owner: a, owner: b"), "spec: duplicate entry"),
         (topic("") + &topic(""), "Topic/t: metadata.name: is taken by in.yaml: Topic/t"),
         (topic("") + &object("Topic", "name: u", "name: t"), "Topic/u: spec.name: is taken"),
+        (topic("").replace("rowmq", "RowMQ"), "Topic/t: apiVersion: must be"),
         (topic("").replace("v1alpha1", "v1"), "Topic/t: apiVersion: must be"),
         (topic("").replace("rowmq.io/v1alpha1", "v1"), "Topic/t: apiVersion: must be"),
         (
