@@ -1,5 +1,3 @@
-use std::time::Instant;
-
 use rowmq_tests::{Answer, Broker, Http, PATIENCE, eventually, eventually_eq};
 use serde_json::{Value, json};
 use tokio::task::JoinHandle;
@@ -78,28 +76,30 @@ impl Group {
     }
 
     pub async fn take_with(&self, count: usize, request: Value) -> Vec<Value> {
-        let (mut held, deadline) = (Vec::new(), Instant::now() + PATIENCE);
+        let mut held = Vec::new();
         while held.len() < count {
-            assert!(Instant::now() < deadline, "only {} of {count} messages came", held.len());
-            let max = (count - held.len()).min(10_000);
-            let request = merged(json!({"max": max, "wait": "5s"}), request.clone());
-            held.extend(self.receive(request).await);
+            held.extend(self.next_batch(count - held.len(), request.clone()).await);
         }
-        assert_eq!(held.len(), count, "a receive exceeded its max");
         held
     }
 
     /// Receives and acks exactly `count` messages.
     pub async fn consume(&self, count: usize) -> Vec<Value> {
-        let (mut done, deadline) = (Vec::new(), Instant::now() + PATIENCE);
+        let mut done = Vec::new();
         while done.len() < count {
-            assert!(Instant::now() < deadline, "only {} of {count} messages came", done.len());
-            let max = (count - done.len()).min(10_000);
-            let batch = self.receive(json!({"max": max, "wait": "5s"})).await;
+            let batch = self.next_batch(count - done.len(), json!({})).await;
             self.ack(&batch).await;
             done.extend(batch);
         }
         done
+    }
+
+    /// One long poll, so that a missed wake-up fails the test.
+    async fn next_batch(&self, missing: usize, request: Value) -> Vec<Value> {
+        let (max, wait) = (missing.min(10_000), format!("{}s", PATIENCE.as_secs()));
+        let batch = self.receive(merged(json!({"max": max, "wait": wait}), request)).await;
+        assert!((1..=max).contains(&batch.len()), "{} of {missing} messages came", batch.len());
+        batch
     }
 
     /// Checks that a waiting consumer gets nothing.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use futures::future::join_all;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use rowmq_tests::{Dialect, eventually, on_each_database, on_each_server};
+use rowmq_tests::{Dialect, eventually, eventually_some, on_each_database, on_each_server};
 use serde_json::json;
 
 use super::{broker_for, consume_together, more_brokers};
@@ -69,31 +69,32 @@ async fn exactly_the_unacked_part_of_a_batch_returns(dialect: Dialect) {
     let (mut published, mut acked) = (0, Vec::new());
     let mut deliveries = BTreeMap::<u64, u64>::new();
 
-    eventually("every message is acked or dead", async || {
+    // This ends, as each round delivers something and nothing may come more than three times.
+    loop {
         if published < TOTAL {
             topic.publish(numbered(published..published + 40)).await;
             published += 40;
         }
-        loop {
+        let batch = eventually_some("a message comes or none is left", async || {
             let batch = group.receive(json!({"max": 32})).await;
-            if batch.is_empty() {
-                break;
-            }
-            for message in &batch {
-                let number = integer(&message["body"]);
-                let seen = deliveries.entry(number).or_default();
-                *seen += 1;
-                assert!(!acked.contains(&number) && message["attempt"] == *seen, "{message}");
-            }
-            let (done, dropped): (Vec<_>, Vec<_>) =
-                batch.into_iter().partition(|_| random.random());
-            group.ack(&done).await;
-            acked.extend(numbers(&done));
-            group.extend(&dropped, "1ms").await;
+            (!batch.is_empty() || group.counts().await.backlog() == 0).then_some(batch)
+        })
+        .await;
+        if batch.is_empty() {
+            break;
         }
-        published == TOTAL && group.counts().await.backlog() == 0
-    })
-    .await;
+        for message in &batch {
+            let number = integer(&message["body"]);
+            let seen = deliveries.entry(number).or_default();
+            *seen += 1;
+            assert!(message["attempt"] == *seen && *seen <= 3, "delivery {seen} is {message}");
+            assert!(!acked.contains(&number), "{message} came after its ack");
+        }
+        let (done, dropped): (Vec<_>, Vec<_>) = batch.into_iter().partition(|_| random.random());
+        group.ack(&done).await;
+        acked.extend(numbers(&done));
+        group.extend(&dropped, "1ms").await;
+    }
 
     let dead = numbers(&group.dead_letters().await);
     assert!(dead.iter().all(|number| deliveries[number] == 3), "{dead:?}");

@@ -7,7 +7,10 @@ mod payloads;
 mod reordered;
 mod stuck;
 
-use std::{cell::RefCell, time::Instant};
+use std::{
+    cell::{Cell, RefCell},
+    time::Instant,
+};
 
 use futures::future::join_all;
 use rowmq_tests::{Broker, Dialect, PATIENCE};
@@ -33,13 +36,20 @@ async fn consume_together(
     max: usize,
     count: usize,
 ) -> Vec<Value> {
-    let (received, deadline) = (RefCell::new(Vec::new()), Instant::now() + 2 * PATIENCE);
+    let (received, progress) = (RefCell::new(Vec::new()), Cell::new(Instant::now()));
     join_all(consumers.map(async |group| {
         while received.borrow().len() < count {
-            assert!(Instant::now() < deadline, "{} of {count} came", received.borrow().len());
+            assert!(
+                progress.get().elapsed() < PATIENCE,
+                "{} of {count} came",
+                received.borrow().len()
+            );
             let batch = group.receive(json!({"max": max, "wait": "200ms"})).await;
-            received.borrow_mut().extend(batch.iter().cloned());
-            group.ack(&batch).await;
+            if !batch.is_empty() {
+                progress.set(Instant::now());
+                received.borrow_mut().extend(batch.iter().cloned());
+                group.ack(&batch).await;
+            }
         }
     }))
     .await;

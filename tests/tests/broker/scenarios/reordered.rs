@@ -29,18 +29,23 @@ const KEYS: usize = 100;
 const PER_KEY: usize = 3;
 
 /// What the consumers of one group have done, which each delivery is checked against.
-#[derive(Default)]
 struct Ledger {
     held: BTreeSet<String>,
     acked: BTreeMap<String, u64>,
+    last_delivery: Instant,
 }
 
 impl Ledger {
+    fn new() -> Self {
+        Self { held: BTreeSet::new(), acked: BTreeMap::new(), last_delivery: Instant::now() }
+    }
+
     fn is_complete(&self) -> bool {
         self.acked.values().sum::<u64>() == (KEYS * PER_KEY) as u64
     }
 
     fn take(&mut self, message: &Value) {
+        self.last_delivery = Instant::now();
         let key = text(&message["key"]);
         assert!(self.held.insert(key.to_owned()), "two consumers hold the key of {message}");
         assert_eq!(message["body"], self.acked.get(key).copied().unwrap_or(0), "{message}");
@@ -56,9 +61,8 @@ impl Ledger {
 /// Handles one message at a time, and now and then fails one or leaves with one in hand.
 async fn fickle_consumer(group: Group, seed: u64, ledger: &RefCell<Ledger>) {
     let (mut random, name) = (StdRng::seed_from_u64(seed), format!("c{seed}"));
-    let deadline = Instant::now() + 2 * PATIENCE;
     while !ledger.borrow().is_complete() {
-        assert!(Instant::now() < deadline, "the group is stuck");
+        assert!(ledger.borrow().last_delivery.elapsed() < PATIENCE, "the group is stuck");
         let held = group.receive(json!({"consumer": name, "wait": "200ms"})).await;
         let Some(message) = held.first() else { continue };
         ledger.borrow_mut().take(message);
@@ -84,7 +88,7 @@ async fn keys_stay_in_order_while_consumers_come_and_go(dialect: Dialect) {
     }
 
     join_all([billing, audit].map(async |group| {
-        let ledger = RefCell::default();
+        let ledger = RefCell::new(Ledger::new());
         let via = |seed| group.via(broker_for(seed, &rig, &others));
         join_all((0..6).map(|seed| fickle_consumer(via(seed), seed, &ledger))).await;
         group.assert_drained().await;
