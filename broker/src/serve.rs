@@ -3,7 +3,6 @@
 use std::{io::IsTerminal, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use axum::serve::ListenerExt;
 use rowmq_store::Store;
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::sync::CancellationToken;
@@ -43,11 +42,7 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     let (stopping, closing) = (CancellationToken::new(), CancellationToken::new());
     let access = Access::new(settings.admin_token.as_deref());
     let router = http::router(broker.clone(), access, health, stopping.clone());
-    // Without this, an answer that spans packets can wait 40 ms for an acknowledgement.
-    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-    let server =
-        axum::serve(listener, router).with_graceful_shutdown(closing.clone().cancelled_owned());
-    let server = tokio::spawn(server.into_future());
+    let server = tokio::spawn(http::serve(listener, router, closing.clone()));
     tracing::info!(%address, database = broker.storage.store.place(), version = env!("CARGO_PKG_VERSION"), "listening");
 
     shutdown.await;

@@ -6,6 +6,7 @@ mod extract;
 mod guard;
 mod messages;
 mod registry;
+mod server;
 
 use std::sync::Arc;
 
@@ -21,7 +22,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::answer::{Answer, Json, Refusal};
-pub(crate) use self::guard::Access;
+pub(crate) use self::{guard::Access, server::serve};
 use crate::{background::Health, service::Broker};
 
 /// The bytes of request bodies that may be in memory, not yet decoded.
