@@ -100,6 +100,7 @@ impl Load {
             let messages = (number * batch as u32..count).take(batch).map(|index| {
                 let mut message = Message::new(self.payloads.write(index, sent));
                 message.key = own_keys.next().map(|key| key.to_string());
+                message.delay = self.plan.delay;
                 message
             });
             self.client.publish_batch(&self.name, messages).await.context("publish")?;
@@ -129,7 +130,8 @@ impl Load {
     }
 
     async fn record(&self, messages: &[Delivery]) -> anyhow::Result<()> {
-        let now = self.micros();
+        let delay = self.plan.delay.unwrap_or_default().duration();
+        let now = self.micros().saturating_sub(delay.as_micros() as u64);
         let mut ledger = self.ledger.lock().await;
         for Delivery { id, body, key, .. } in messages {
             let read = self.payloads.read(body.as_bytes());

@@ -58,6 +58,10 @@ struct Plan {
     #[arg(long, default_value_t = 0, default_value_if("mode", "ordered", "10000"))]
     #[arg(hide_default_value = true, value_parser = between(0, 10_000_000))]
     keys: usize,
+    /// Delay each message by this much; the end-to-end time is then how late it came
+    #[arg(long, value_name = "DURATION")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    delay: Option<Span>,
     /// Give up when no message has arrived for this long
     #[arg(long, value_name = "DURATION", default_value = "1m")]
     #[serde(skip)]
