@@ -56,6 +56,57 @@ spec:
           spec:
             description: A consumer group in a broker.
             properties:
+              autoscaling:
+                description: Scales the workload that runs the consumers by the group's backlog.
+                properties:
+                  cooldown:
+                    default: 5m
+                    description: How long fewer replicas must have been enough before any is removed. At most 1d.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  maxReplicas:
+                    description: The most replicas.
+                    format: int64
+                    maximum: 10000
+                    minimum: 1
+                    type: integer
+                  messagesPerReplica:
+                    default: 100
+                    description: The ready and in-flight messages that call for one replica.
+                    format: int64
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  minReplicas:
+                    default: 1
+                    description: The fewest replicas. With 0, none runs while there is nothing to do.
+                    format: int64
+                    maximum: 10000
+                    minimum: 0
+                    type: integer
+                  targetRef:
+                    description: The workload, in this namespace.
+                    properties:
+                      kind:
+                        default: Deployment
+                        description: The workload's kind.
+                        enum:
+                        - Deployment
+                        - StatefulSet
+                        type: string
+                      name:
+                        description: The workload's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                required:
+                - maxReplicas
+                - targetRef
+                type: object
               clusterRef:
                 default:
                   name: rowmq

@@ -60,6 +60,32 @@ spec:
               routing: Hash
             description: A topic in a broker.
             properties:
+              access:
+                description: What other namespaces may do with the topic. By default nothing.
+                items:
+                  description: What the resources of one namespace may do with a topic.
+                  properties:
+                    consume:
+                      default: false
+                      description: Whether its ConsumerGroups may subscribe to the topic.
+                      type: boolean
+                    namespace:
+                      description: A namespace, or "*" for all.
+                      maxLength: 63
+                      pattern: ^(\*|[a-z0-9]([-a-z0-9]*[a-z0-9])?)$
+                      type: string
+                    publish:
+                      default: false
+                      description: Whether its AccessTokens may publish to the topic.
+                      type: boolean
+                  required:
+                  - namespace
+                  type: object
+                maxItems: 256
+                type: array
+                x-kubernetes-list-map-keys:
+                - namespace
+                x-kubernetes-list-type: map
               application:
                 description: The application that the topic belongs to.
                 maxLength: 4096

@@ -4,6 +4,11 @@
 //! These types ignore unknown fields, as an operator must while its CRDs are upgraded. Whoever
 //! reads a file checks for them, as the API server does.
 
+mod access;
+mod autoscaling;
+
+pub use access::Access;
+pub use autoscaling::{Autoscaling, TargetKind, TargetRef};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +16,22 @@ use crate::{Archive, GroupSpec, Invalid, Name, Retry, TopicSpec, Validate};
 
 /// The `apiVersion` of every RowMQ manifest.
 pub const API_VERSION: &str = "rowmq.io/v1alpha1";
+
+/// The pattern of a Kubernetes object's name.
+const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
+
+fn is_object_name(text: &str) -> bool {
+    let is_label = |label: &str| {
+        label.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+            && !(label.is_empty() || label.starts_with('-') || label.ends_with('-'))
+    };
+    text.len() <= 253 && text.split('.').all(is_label)
+}
+
+fn check_object_name(field: &str, name: &str) -> Result<(), Invalid> {
+    let reason = "is not a Kubernetes name; use lower-case letters, digits, '-' and '.'";
+    if is_object_name(name) { Ok(()) } else { Err(Invalid::new(field, reason)) }
+}
 
 /// A topic in a broker.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -24,6 +45,12 @@ pub struct TopicResource {
     /// An ArchivePolicy in this namespace, as an alternative to `archive`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub archive_policy_ref: Option<PolicyRef>,
+    /// What other namespaces may do with the topic. By default nothing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = access::GRANTS))]
+    #[schemars(extend("x-kubernetes-list-type" = "map"))]
+    #[schemars(extend("x-kubernetes-list-map-keys" = ["namespace"]))]
+    pub access: Vec<Access>,
 }
 
 impl TopicResource {
@@ -38,6 +65,7 @@ impl Validate for TopicResource {
         if self.archive_policy_ref.is_some() && self.topic.archive.is_some() {
             return Err(Invalid::new("archivePolicyRef", "comes with archive; keep only one"));
         }
+        access::check_access(&self.access)?;
         self.topic.validate()
     }
 }
@@ -54,6 +82,9 @@ pub struct GroupResource {
     /// A RetryPolicy in this namespace, as an alternative to `retry`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry_policy_ref: Option<PolicyRef>,
+    /// Scales the workload that runs the consumers by the group's backlog.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub autoscaling: Option<Autoscaling>,
 }
 
 impl GroupResource {
@@ -68,6 +99,9 @@ impl Validate for GroupResource {
     fn validate(&self) -> Result<(), Invalid> {
         if self.retry_policy_ref.is_some() && self.group.retry.is_some() {
             return Err(Invalid::new("retryPolicyRef", "comes with retry; keep only one"));
+        }
+        if let Some(autoscaling) = &self.autoscaling {
+            autoscaling.validate().map_err(|fault| fault.within("autoscaling"))?;
         }
         self.group.validate()
     }

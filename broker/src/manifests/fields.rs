@@ -44,6 +44,9 @@ pub fn decode_strictly<T: DeserializeOwned + Serialize>(
 }
 
 fn missing_from(known: &Value, given: &Value) -> Option<String> {
+    if let (Value::Array(known), Value::Array(given)) = (known, given) {
+        return known.iter().zip(given).find_map(|(known, given)| missing_from(known, given));
+    }
     given.as_object()?.iter().find_map(|(name, value)| match known.get(name) {
         Some(known) => Some(format!("{name}.{}", missing_from(known, value)?)),
         None => Some(name.clone()),

@@ -2,7 +2,9 @@
 
 use rowmq_api::{
     Archive, GroupSpec, Invalid, Retry, TopicSpec, Validate,
-    resource::{API_VERSION, GroupResource, Placement, PolicyRef, TopicResource},
+    resource::{
+        API_VERSION, Access, Autoscaling, GroupResource, Placement, PolicyRef, TopicResource,
+    },
 };
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
@@ -96,8 +98,12 @@ fn read(kind: &str, mut document: Value) -> Result<Spec, Invalid> {
     let spec = document.get_mut("spec").map_or_else(empty, Value::take);
     let spec: Map<String, Value> = decode(spec, "spec")?;
     match kind {
-        "Topic" => resource::<TopicSpec, _>(spec, "archivePolicyRef").map(Spec::Topic),
-        "ConsumerGroup" => resource::<GroupSpec, _>(spec, "retryPolicyRef").map(Spec::Group),
+        "Topic" => resource::<TopicSpec, Vec<Access>, _>(spec, "archivePolicyRef", "access")
+            .map(Spec::Topic),
+        "ConsumerGroup" => {
+            resource::<GroupSpec, Autoscaling, _>(spec, "retryPolicyRef", "autoscaling")
+                .map(Spec::Group)
+        }
         "RetryPolicy" => valid(spec).map(Spec::Retry),
         "ArchivePolicy" => valid(spec).map(Spec::Archive),
         _ => Ok(Spec::OnlyInKubernetes),
@@ -134,13 +140,15 @@ fn valid<T: DeserializeOwned + Validate>(spec: Map<String, Value>) -> Result<T, 
 }
 
 /// Decodes a resource part by part first, since serde's `flatten` hides both unknown fields and
-/// the path of a fault.
-fn resource<Inner, Resource>(
+/// the path of a fault. `Extra` is the type of the field that only the operator acts on.
+fn resource<Inner, Extra, Resource>(
     mut spec: Map<String, Value>,
     reference_field: &str,
+    extra_field: &str,
 ) -> Result<Resource, Invalid>
 where
     Inner: DeserializeOwned + Serialize,
+    Extra: DeserializeOwned + Serialize,
     Resource: DeserializeOwned + Validate,
 {
     let placement = PLACEMENT_FIELDS.iter().filter_map(|field| spec.remove_entry(*field));
@@ -149,6 +157,10 @@ where
     if let Some((field, reference)) = spec.remove_entry(reference_field) {
         decode_strictly::<PolicyRef>(reference.clone(), &format!("spec.{field}"))?;
         whole.insert(field, reference);
+    }
+    if let Some((field, extra)) = spec.remove_entry(extra_field) {
+        decode_strictly::<Extra>(extra.clone(), &format!("spec.{field}"))?;
+        whole.insert(field, extra);
     }
     if let Ok(Value::Object(inner)) = serde_json::to_value(decode::<Inner>(spec.into(), "spec")?) {
         whole.extend(inner);

@@ -48,7 +48,7 @@ items:
 - apiVersion: rowmq.io/v1alpha1
   kind: Topic
   metadata: {name: t, namespace: default, uid: x, generation: 1, creationTimestamp: null}
-  spec: {partitions: 4, clusterRef: {name: rowmq}, deletionPolicy: Retain}
+  spec: {partitions: 4, clusterRef: {name: rowmq}, deletionPolicy: Retain, access: [{namespace: a}]}
   status: {conditions: [{type: Ready, status: 'True'}]}
 ";
     let utf16 = format!("\u{feff}{plain}").encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -88,6 +88,10 @@ fn a_fault_is_named_by_file_object_and_field() {
         (topic("partitions: 1.5"), "Topic/t: spec.partitions: invalid type"),
         (topic("partitions: yes"), "Topic/t: spec.partitions: invalid type: string"),
         (topic("archive: {keep: 1d}"), "Topic/t: spec.archive.keep: unknown field"),
+        (
+            topic("access: [{namespace: a, read: true}]"),
+            "Topic/t: spec.access.read: is not a known",
+        ),
         (topic("clusterRef: {nme: x}"), "Topic/t: spec.clusterRef.nme: is not a known"),
         (topic("archivePolicyRef: {name: p, x: y}"), "Topic/t: spec.archivePolicyRef.x: is not"),
         (
