@@ -1,0 +1,41 @@
+{{- $cluster := .Values.cluster }}
+{{- if $cluster.create }}
+{{- $hasReplicas := not (kindIs "invalid" $cluster.replicas) }}
+{{- if and (not $cluster.database.urlSecretRef.name) (or $cluster.autoscaling (gt (int $cluster.replicas) 1)) }}
+{{- fail "SQLite takes one broker: set cluster.database.urlSecretRef.name to run more" }}
+{{- end }}
+{{- if and $hasReplicas $cluster.autoscaling }}
+{{- fail "cluster.replicas comes with cluster.autoscaling: keep only one" }}
+{{- end }}
+{{- $pod := deepCopy $cluster.pod }}
+{{- with include "rowmq.pullSecrets" . | fromYamlArray }}
+{{- $_ := set $pod "imagePullSecrets" (concat . ($pod.imagePullSecrets | default list) | uniq) }}
+{{- end -}}
+apiVersion: rowmq.io/v1alpha1
+kind: BrokerCluster
+metadata:
+  {{- include "rowmq.metadata" (dict "root" . "component" "cluster" "name" $cluster.name) | nindent 2 }}
+spec:
+  image: {{ include "rowmq.image" . | quote }}
+  imagePullPolicy: {{ .Values.image.pullPolicy }}
+  {{- if $hasReplicas }}
+  {{- /* Repeating another writer's count neither undoes it nor conflicts with it. */}}
+  replicas: {{ include "rowmq.scaledReplicas" . | default $cluster.replicas }}
+  {{- end }}
+  database:
+    {{- if $cluster.database.urlSecretRef.name }}
+    urlSecretRef:
+      {{- toYaml $cluster.database.urlSecretRef | nindent 6 }}
+    {{- else }}
+    storage:
+      size: {{ $cluster.database.storage.size | quote }}
+      {{- with $cluster.database.storage.storageClassName }}
+      storageClassName: {{ . | quote }}
+      {{- end }}
+    {{- end }}
+  {{- range $field, $value := set (pick $cluster "autoscaling" "allowedNamespaces" "tlsSecretName") "pod" $pod }}
+  {{- if $value }}
+  {{ $field }}: {{ toJson $value }}
+  {{- end }}
+  {{- end }}
+{{- end }}

@@ -1,0 +1,88 @@
+# One image holds the operator and the broker. None is published: docs/install.md shows how to build it.
+image:
+  repository: rowmq
+  # By default the chart's appVersion.
+  tag: ""
+  # "sha256:…". It wins over the tag.
+  digest: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets, for the operator, the hooks and the chart's brokers.
+  pullSecrets: []
+
+operator:
+  # One leads, and the others stand by.
+  replicas: 1
+  # The namespaces to watch beside the release's own, with a Role in each. Empty means all.
+  namespaces: []
+  # How often the brokers are compared with the manifests. Empty means the operator's default.
+  driftInterval: ""
+  # How often the groups' backlogs are read. Empty means the operator's default.
+  groupInterval: ""
+  logFormat: text
+  logLevel: info
+  # The settings from here on also apply to the hooks' pods.
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 256Mi}
+  env: []
+  podLabels: {}
+  podAnnotations: {}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+
+# The BrokerCluster. `kubectl explain brokercluster.spec` describes its fields.
+cluster:
+  create: true
+  # Topics and groups look for "rowmq" unless their clusterRef names another.
+  name: rowmq
+  database:
+    # Name a Secret that holds a postgres:// or mysql:// URL, to use that database.
+    urlSecretRef:
+      name: ""
+      key: url
+    # Otherwise one broker runs on SQLite, on a claim that outlives the release.
+    storage:
+      size: 10Gi
+      storageClassName: ""
+  # Applies until something else scales the cluster. More than one needs urlSecretRef.
+  replicas: null
+  autoscaling: {}
+  # Other namespaces that may use the cluster, or ["*"].
+  allowedNamespaces: []
+  tlsSecretName: ""
+  pod: {}
+
+hooks:
+  # Helm never upgrades a chart's CRDs, so a Job applies them before each upgrade.
+  upgradeCrds: true
+  # After an uninstall no operator is left to remove finalizers, so a Job does. No data is deleted.
+  releaseFinalizers: true
+
+rbac:
+  # Adds RowMQ's kinds to the built-in view, edit and admin roles. Not with operator.namespaces.
+  aggregate: true
+
+# These two need the Prometheus operator's CRDs. The labels are those that your Prometheus selects.
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+
+networkPolicy:
+  enabled: false
+  # Peers that may reach the brokers, beside the release's namespace and cluster.allowedNamespaces.
+  brokerClients: []
+  # Peers that may read the operator's metrics, beside the release's namespace.
+  metricsClients: []
+
+ingress:
+  enabled: false
+  host: ""
+  className: ""
+  tlsSecretName: ""
+  annotations: {}
