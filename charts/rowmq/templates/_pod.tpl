@@ -27,7 +27,7 @@ spec:
   {{- end }}
   {{- range $field, $value := pick $operator "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
   {{- if $value }}
-  {{ $field }}: {{ toJson $value }}
+  {{- dict $field $value | toYaml | nindent 2 }}
   {{- end }}
   {{- end }}
   containers:

@@ -35,7 +35,7 @@ spec:
     {{- end }}
   {{- range $field, $value := set (pick $cluster "autoscaling" "allowedNamespaces" "tlsSecretName") "pod" $pod }}
   {{- if $value }}
-  {{ $field }}: {{ toJson $value }}
+  {{- dict $field $value | toYaml | nindent 2 }}
   {{- end }}
   {{- end }}
 {{- end }}
