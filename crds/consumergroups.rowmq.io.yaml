@@ -25,6 +25,15 @@ spec:
       name: Deletion
       priority: 1
       type: string
+    - jsonPath: .status.consumers
+      name: Consumers
+      type: integer
+    - jsonPath: .status.backlog
+      name: Backlog
+      type: integer
+    - jsonPath: .status.deadLetters
+      name: Dead
+      type: integer
     - jsonPath: .spec.mode
       name: Mode
       type: string
@@ -266,12 +275,16 @@ spec:
             description: What the operator last found.
             properties:
               appliedName:
-                description: The name in the broker of a Topic or a ConsumerGroup, once it has been applied there.
+                description: The name in the broker, once the resource has been applied there.
                 maxLength: 253
                 pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
                 type: string
+              backlog:
+                description: The messages that are ready, in flight or waiting for a retry, to two digits.
+                format: int64
+                type: integer
               conditions:
-                description: Ready, and while that is false either Reconciling or Stalled.
+                description: Ready, and while that is false either Reconciling or Stalled. Paused while it is paused.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -306,6 +319,14 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              consumers:
+                description: The registered consumers.
+                format: int64
+                type: integer
+              deadLetters:
+                description: The dead letters, to two digits.
+                format: int64
+                type: integer
               observedGeneration:
                 default: -1
                 description: The generation that the conditions describe, or -1 before the operator has seen any.

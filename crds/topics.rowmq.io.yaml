@@ -197,12 +197,12 @@ spec:
             description: What the operator last found.
             properties:
               appliedName:
-                description: The name in the broker of a Topic or a ConsumerGroup, once it has been applied there.
+                description: The name in the broker, once the resource has been applied there.
                 maxLength: 253
                 pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
                 type: string
               conditions:
-                description: Ready, and while that is false either Reconciling or Stalled.
+                description: Ready, and while that is false either Reconciling or Stalled. Paused while it is paused.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:

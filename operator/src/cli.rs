@@ -16,7 +16,10 @@ use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::EnvFilter;
 
-use crate::{crd, operator};
+use crate::{
+    crd, operator,
+    runtime::{Runtime, Scope},
+};
 
 /// The Kubernetes operator for RowMQ
 #[derive(Parser)]
@@ -91,7 +94,8 @@ async fn run(options: &Run) -> Result<()> {
         drop(stop);
     });
     let kube = kube::Client::try_default().await.context("cannot find a Kubernetes cluster")?;
-    Ok(operator::run(kube, options.drift_interval, shutdown).await?)
+    let runtime = Runtime::new(kube, Scope::default(), shutdown);
+    Ok(operator::run(runtime, options.drift_interval).await?)
 }
 
 fn start_logging(format: LogFormat) {

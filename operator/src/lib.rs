@@ -12,21 +12,23 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `kinds`, `status`, `crd` | The resources, and their definitions for the API server |
-//! | `decide` | What to do, as pure functions of what is known |
-//! | `reconcile` | Gathers what is known, and carries decisions out |
-//! | `runtime` | Watches, queues, backoff and writes, the same for every kind |
-//! | `operator` | Wires them together |
+//! | `cluster` | `BrokerCluster`: its brokers, and the connection to them |
+//! | `topology` | What a broker holds: topics, consumer groups, their policies, and tokens |
+//! | `consumers` | A group's figures, and the scaling of its consumers |
+//! | `kinds`, `status`, `crd` | What all kinds have in common, and their definitions for the API server |
+//! | `runtime` | Watches, queues, backoff, Events and writes, the same for every kind |
+//! | `operator` | Joins the areas |
 //!
 //! The crate's public interface is its command line.
 
 mod cli;
+mod cluster;
+mod consumers;
 mod crd;
-mod decide;
 mod kinds;
 mod operator;
-mod reconcile;
 mod runtime;
 mod status;
+mod topology;
 
 pub use cli::main;

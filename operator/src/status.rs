@@ -2,47 +2,78 @@
 //!
 //! `Ready` is always present. While it is false, either `Reconciling` or `Stalled` is true.
 
+use std::fmt::Debug;
+
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
-use rowmq_api::Name;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 const READY: &str = "Ready";
 /// A message may quote a server that anyone can name, so it is cut short.
 const MESSAGE_BYTES: usize = 1024;
 
+/// The part of a status that a kind defines. It must decode from an empty object.
+pub trait Fields:
+    Clone + Debug + Default + PartialEq + Serialize + DeserializeOwned + JsonSchema + Send + Sync
+{
+}
+
+impl<T> Fields for T where
+    T: Clone
+        + Debug
+        + Default
+        + PartialEq
+        + Serialize
+        + DeserializeOwned
+        + JsonSchema
+        + Send
+        + Sync
+{
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct NoFields {}
+
 /// What the operator last found.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Status {
+#[serde(default, rename_all = "camelCase", bound = "F: Fields, G: Fields")]
+#[schemars(bound = "F: Fields, G: Fields")]
+pub struct Status<F = NoFields, G = NoFields> {
     /// The generation that the conditions describe, or -1 before the operator has seen any.
     pub observed_generation: i64,
-    /// Ready, and while that is false either Reconciling or Stalled.
+    /// Ready, and while that is false either Reconciling or Stalled. Paused while it is paused.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
-    /// The name in the broker of a Topic or a ConsumerGroup, once it has been applied there.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub applied_name: Option<Name>,
+    #[serde(flatten)]
+    pub fields: F,
+    #[serde(flatten)]
+    pub figures: G,
 }
 
 /// kstatus takes a resource without a status for healthy, but not one that is a generation behind.
-impl Default for Status {
+impl<F: Fields, G: Fields> Default for Status<F, G> {
     fn default() -> Self {
-        Self { observed_generation: -1, conditions: Vec::new(), applied_name: None }
+        let (fields, figures) = Default::default();
+        Self { observed_generation: -1, conditions: Vec::new(), fields, figures }
     }
 }
 
 /// How a reconcile ended.
 pub type Verdict = Result<Success, Fault>;
 
-/// Why a resource is ready.
+/// Why a resource is ready. Each area adds its own constructors.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Success {
-    Connected,
-    Valid,
-    Applied(Name),
+pub struct Success {
+    reason: &'static str,
+    message: String,
+}
+
+impl Success {
+    pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
+        Self { reason, message: clip(message.into()) }
+    }
 }
 
 /// Why a resource is not ready.
@@ -55,54 +86,52 @@ pub struct Fault {
 
 impl Fault {
     pub fn new(reason: Reason, message: impl Into<String>) -> Self {
-        let mut message = message.into();
-        message.truncate(message.floor_char_boundary(MESSAGE_BYTES));
-        Self { reason, message }
+        Self { reason, message: clip(message.into()) }
     }
 }
 
-/// A condition's `reason`. Users' scripts match on these names.
+/// Cuts a message to what a condition or an Event may hold.
+pub fn clip(mut message: String) -> String {
+    message.truncate(message.floor_char_boundary(MESSAGE_BYTES));
+    message
+}
+
+/// A fault's `reason`. Each area adds its own constants. Users' scripts match on their names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    InvalidSpec,
-    PolicyNotFound,
-    PolicyInvalid,
-    ClusterNotFound,
-    ClusterNotReady,
-    NamespaceNotAllowed,
-    TokenNotFound,
-    Unauthorized,
-    BrokerUnavailable,
-    BrokerRefused,
-    MessagesRemain,
+pub struct Reason {
+    name: &'static str,
+    stalled: bool,
+    polled: bool,
 }
 
 impl Reason {
-    /// Whether somebody has to correct something, as opposed to wait for it.
-    pub fn is_stalled(self) -> bool {
-        matches!(
-            self,
-            Self::InvalidSpec
-                | Self::PolicyInvalid
-                | Self::NamespaceNotAllowed
-                | Self::Unauthorized
-                | Self::BrokerRefused
-        )
+    pub const INVALID_SPEC: Self = Self::stalled("InvalidSpec");
+
+    /// Somebody has to correct something.
+    pub const fn stalled(name: &'static str) -> Self {
+        Self { name, stalled: true, polled: false }
     }
 
-    /// Whether the cause lies in the broker, where no watch would see it end.
+    /// It may end by itself.
+    pub const fn waiting(name: &'static str) -> Self {
+        Self { name, stalled: false, polled: false }
+    }
+
+    /// No watch would see it end, so the resource is tried again with backoff.
+    pub const fn polled(self) -> Self {
+        Self { polled: true, ..self }
+    }
+
+    pub fn is_stalled(self) -> bool {
+        self.stalled
+    }
+
     pub fn needs_polling(self) -> bool {
-        matches!(
-            self,
-            Self::Unauthorized
-                | Self::BrokerUnavailable
-                | Self::BrokerRefused
-                | Self::MessagesRemain
-        )
+        self.polled
     }
 }
 
-impl Status {
+impl<F: Fields, G: Fields> Status<F, G> {
     pub fn ready(&self) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.type_ == READY)
     }
@@ -121,8 +150,8 @@ impl Status {
             Condition {
                 type_: kind.to_owned(),
                 status: status.to_owned(),
-                reason: reason.clone(),
-                message: message.clone(),
+                reason: reason.to_owned(),
+                message: message.to_owned(),
                 observed_generation: Some(generation),
                 last_transition_time: same.map_or(Time(now), |c| c.last_transition_time.clone()),
             }
@@ -132,22 +161,15 @@ impl Status {
             let kind = if fault.reason.is_stalled() { "Stalled" } else { "Reconciling" };
             conditions.push(condition(kind, true));
         }
-        let applied_name = match verdict {
-            Ok(Success::Applied(name)) => Some(name.clone()),
-            _ => self.applied_name.clone(),
-        };
-        Self { observed_generation: generation, conditions, applied_name }
+        Self { observed_generation: generation, conditions, ..self.clone() }
     }
 }
 
-fn explain(verdict: &Verdict) -> (String, String) {
-    let (reason, message) = match verdict {
-        Ok(Success::Connected) => ("Connected", "The broker answers and accepts the operator"),
-        Ok(Success::Valid) => ("Valid", "The policy can be used"),
-        Ok(Success::Applied(_)) => ("Applied", "The broker has this configuration"),
-        Err(fault) => return (format!("{:?}", fault.reason), fault.message.clone()),
-    };
-    (reason.to_owned(), message.to_owned())
+fn explain(verdict: &Verdict) -> (&'static str, &str) {
+    match verdict {
+        Ok(success) => (success.reason, &success.message),
+        Err(fault) => (fault.reason.name, &fault.message),
+    }
 }
 
 #[cfg(test)]
@@ -169,36 +191,28 @@ mod tests {
 
     #[test]
     fn the_same_verdict_later_changes_nothing() {
-        for verdict in [Ok(Success::Valid), failed(Reason::BrokerUnavailable)] {
-            let first = Status::default().after(&verdict, 1, at(10));
+        for verdict in [Ok(Success::valid()), failed(Reason::BROKER_UNAVAILABLE)] {
+            let first = <Status>::default().after(&verdict, 1, at(10));
             assert_eq!(first.after(&verdict, 1, at(9999)), first);
         }
     }
 
     #[test]
     fn a_time_moves_only_when_its_condition_flips() {
-        let waiting = Status::default().after(&failed(Reason::PolicyNotFound), 1, at(10));
+        let waiting = <Status>::default().after(&failed(Reason::POLICY_NOT_FOUND), 1, at(10));
         assert_eq!(summary(&waiting), [("Ready", "False", 10), ("Reconciling", "True", 10)]);
-        let stalled = waiting.after(&failed(Reason::InvalidSpec), 2, at(20));
+        let stalled = waiting.after(&failed(Reason::INVALID_SPEC), 2, at(20));
         assert_eq!(summary(&stalled), [("Ready", "False", 10), ("Stalled", "True", 20)]);
         assert_eq!(
             (stalled.observed_generation, &*stalled.conditions[0].reason),
             (2, "InvalidSpec")
         );
-        let ready = stalled.after(&Ok(Success::Valid), 3, at(30));
+        let ready = stalled.after(&Ok(Success::valid()), 3, at(30));
         assert_eq!(summary(&ready), [("Ready", "True", 30)]);
     }
 
     #[test]
-    fn the_applied_name_outlasts_a_fault() {
-        let name: Name = "orders".parse().unwrap();
-        let applied = Status::default().after(&Ok(Success::Applied(name.clone())), 1, at(10));
-        let failing = applied.after(&failed(Reason::ClusterNotReady), 1, at(20));
-        assert_eq!(failing.applied_name, Some(name));
-    }
-
-    #[test]
     fn a_long_message_is_cut_between_characters() {
-        assert_eq!(Fault::new(Reason::BrokerRefused, "€".repeat(9999)).message, "€".repeat(341));
+        assert_eq!(Fault::new(Reason::BROKER_REFUSED, "€".repeat(9999)).message, "€".repeat(341));
     }
 }

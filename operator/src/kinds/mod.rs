@@ -1,24 +1,17 @@
-//! The five kinds of resource. Each is known by the type of its `spec`.
+//! What all kinds of resource have in common. Each is known by the type of its `spec`.
 
-mod cluster;
-mod group;
 mod object;
-mod topic;
 
 use std::fmt::Debug;
 
-pub use cluster::{ClusterSpec, SecretKeyRef};
 #[cfg(test)]
 pub use object::fixture;
 pub use object::{FINALIZER, Key, Object};
-use rowmq_api::{
-    Validate,
-    resource::{Placement, PolicyRef},
-};
+use rowmq_api::Validate;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 
-use crate::crd::Definition;
+use crate::{crd::Definition, status::Fields};
 
 pub const GROUP: &str = "rowmq.io";
 pub const VERSION: &str = "v1alpha1";
@@ -29,29 +22,16 @@ pub trait Kind:
 {
     const KIND: &str;
     const PLURAL: &str;
+    /// Whether the reconciler still runs for a paused resource, deleted or not. It must then check
+    /// [`Object::is_paused`] and change nothing. Otherwise it never sees one.
+    #[allow(dead_code)]
+    const RUNS_WHILE_PAUSED: bool = false;
+
+    /// The status fields that its reconciler reports along with the conditions.
+    type Fields: Fields;
+    /// The status fields that are measured on a timer, and have a field manager of their own.
+    type Figures: Fields;
 
     /// Adds what the type's schema does not say: columns, and rules that span fields or versions.
     fn define(definition: Definition) -> Definition;
-}
-
-/// A kind that stands for something in a broker: a topic or a consumer group.
-pub trait Placed: Kind {
-    /// The kind of policy that it may refer to.
-    type Policy: Kind;
-    /// Its configuration, as a broker stores it.
-    type Stored: Debug + PartialEq + Send + Sync;
-
-    fn placement(&self) -> &Placement;
-    fn policy_ref(&self) -> Option<&PolicyRef>;
-    fn to_stored(&self, policy: Option<Self::Policy>) -> Self::Stored;
-}
-
-/// The rules and columns that every [`Placed`] kind has.
-fn define_placement(definition: Definition) -> Definition {
-    definition
-        .immutable("clusterRef", "create another resource for the other cluster")
-        .immutable("name", "create another resource for the other name")
-        .column("Cluster", "string", ".spec.clusterRef.name")
-        .wide_column("Broker Name", "string", ".status.appliedName")
-        .wide_column("Deletion", "string", ".spec.deletionPolicy")
 }

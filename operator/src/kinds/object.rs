@@ -5,14 +5,17 @@ use std::borrow::Cow;
 use k8s_openapi::NamespaceResourceScope;
 use kube::{Resource, ResourceExt, api::ObjectMeta, runtime::reflector::ObjectRef};
 use rowmq_api::Invalid;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::{ClusterSpec, GROUP, Kind, Placed, VERSION};
+use super::{GROUP, Kind, VERSION};
 use crate::status::{Fault, Reason, Status};
 
 /// Held only by resources whose deletion must reach the broker.
 pub const FINALIZER: &str = "rowmq.io/delete-from-broker";
+
+/// With the value `true`, it makes the operator leave a resource alone.
+const PAUSED: &str = "rowmq.io/paused";
 
 /// The namespace and name of a resource.
 pub type Key<S> = ObjectRef<Object<S>>;
@@ -21,12 +24,12 @@ pub type Key<S> = ObjectRef<Object<S>>;
 /// cannot decode, and a newer CRD may admit values that this operator does not know.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(bound = "S: Kind")]
-pub struct Object<S> {
+pub struct Object<S: Kind> {
     pub metadata: ObjectMeta,
     #[serde(default = "absent_spec", deserialize_with = "read_spec")]
     pub spec: Result<S, Invalid>,
     #[serde(default, deserialize_with = "read_status")]
-    pub status: Status,
+    pub status: Status<S::Fields, S::Figures>,
 }
 
 fn decode_spec<S: Kind>(spec: Value) -> Result<S, Invalid> {
@@ -43,7 +46,9 @@ fn read_spec<'de, D: Deserializer<'de>, S: Kind>(from: D) -> Result<Result<S, In
     Value::deserialize(from).map(decode_spec)
 }
 
-fn read_status<'de, D: Deserializer<'de>>(from: D) -> Result<Status, D::Error> {
+fn read_status<'de, D: Deserializer<'de>, T: DeserializeOwned + Default>(
+    from: D,
+) -> Result<T, D::Error> {
     Value::deserialize(from).map(|status| serde_json::from_value(status).unwrap_or_default())
 }
 
@@ -64,6 +69,11 @@ impl<S: Kind> Object<S> {
         self.metadata.deletion_timestamp.is_some()
     }
 
+    #[allow(dead_code)]
+    pub fn is_paused(&self) -> bool {
+        self.annotations().get(PAUSED).is_some_and(|value| value == "true")
+    }
+
     pub fn has_finalizer(&self) -> bool {
         self.finalizers().iter().any(|finalizer| finalizer == FINALIZER)
     }
@@ -72,7 +82,7 @@ impl<S: Kind> Object<S> {
     pub fn valid_spec(&self) -> Result<&S, Fault> {
         let spec = self.spec.as_ref().map_err(Invalid::clone);
         spec.and_then(|spec| spec.validate().map(|()| spec))
-            .map_err(|fault| Fault::new(Reason::InvalidSpec, fault.within("spec").to_string()))
+            .map_err(|fault| Fault::new(Reason::INVALID_SPEC, fault.within("spec").to_string()))
     }
 
     /// Whether a reconcile could tell the two versions apart. A condition's message does not
@@ -82,22 +92,9 @@ impl<S: Kind> Object<S> {
             let Object { metadata, status, .. } = object;
             let life = (&metadata.uid, object.is_deleted(), object.has_finalizer());
             let report = (status.observed_generation, status.ready().map(|ready| &ready.reason));
-            (life, object.generation(), report)
+            (life, object.generation(), &metadata.annotations, report)
         }
         essence(self) != essence(other)
-    }
-}
-
-impl<S: Placed> Object<S> {
-    pub fn cluster_key(&self) -> Option<Key<ClusterSpec>> {
-        let cluster = &self.spec.as_ref().ok()?.placement().cluster_ref;
-        let namespace = cluster.namespace.as_deref().unwrap_or(self.own_namespace());
-        Some(ObjectRef::new(&cluster.name).within(namespace))
-    }
-
-    pub fn policy_key(&self) -> Option<Key<S::Policy>> {
-        let policy = self.spec.as_ref().ok()?.policy_ref()?;
-        Some(ObjectRef::new(&policy.name).within(self.own_namespace()))
     }
 }
 
@@ -140,7 +137,7 @@ pub fn fixture<S: Kind>(name: &str, spec: Value) -> Object<S> {
 #[cfg(test)]
 mod tests {
     use k8s_openapi::jiff::Timestamp;
-    use rowmq_api::{Retry, resource::TopicResource};
+    use rowmq_api::Retry;
 
     use super::*;
 
@@ -149,18 +146,9 @@ mod tests {
         let json = json!({"metadata": {"name": "p"}, "spec": {"strategy": "Psychic"}, "status": 7});
         let policy: Object<Retry> = serde_json::from_value(json).unwrap();
         let fault = policy.valid_spec().unwrap_err();
-        assert_eq!(fault.reason, Reason::InvalidSpec);
+        assert_eq!(fault.reason, Reason::INVALID_SPEC);
         assert!(fault.message.starts_with("spec.strategy: unknown variant"), "{fault:?}");
         assert_eq!(policy.status.observed_generation, -1);
-    }
-
-    #[test]
-    fn references_default_to_the_own_namespace() {
-        let topic = fixture::<TopicResource>("t", json!({"archivePolicyRef": {"name": "p"}}));
-        assert_eq!(topic.cluster_key(), Some(ObjectRef::new("rowmq").within("shop")));
-        assert_eq!(topic.policy_key(), Some(ObjectRef::new("p").within("shop")));
-        let topic = fixture::<TopicResource>("t", json!({"clusterRef": {"namespace": "infra"}}));
-        assert_eq!(topic.cluster_key(), Some(ObjectRef::new("rowmq").within("infra")));
     }
 
     #[test]
@@ -171,8 +159,8 @@ mod tests {
                 policy.status.after(&Err(Fault::new(reason, message)), 1, Timestamp::MIN);
             policy
         };
-        let first = failing(Reason::MessagesRemain, "7 left");
-        assert!(!first.differs_from(&failing(Reason::MessagesRemain, "6 left")));
-        assert!(first.differs_from(&failing(Reason::BrokerRefused, "7 left")));
+        let first = failing(Reason::MESSAGES_REMAIN, "7 left");
+        assert!(!first.differs_from(&failing(Reason::MESSAGES_REMAIN, "6 left")));
+        assert!(first.differs_from(&failing(Reason::BROKER_REFUSED, "7 left")));
     }
 }

@@ -1,47 +1,85 @@
-//! The only two writes to a resource. The operator never touches a `spec`.
+//! The only writes to a resource. The operator never touches a `spec`.
 
 use k8s_openapi::jiff::Timestamp;
 use kube::{
     Api, Client, Resource, ResourceExt,
     api::{Patch, PatchParams},
 };
+use serde::Serialize;
 use serde_json::json;
 
+use super::{EventType, Report, Runtime};
 use crate::{
     kinds::{FINALIZER, Kind, Object},
-    status::Verdict,
+    status::{NoFields, Status},
 };
 
-const MANAGER: &str = "rowmq-operator";
+/// The operator's field manager.
+pub const MANAGER: &str = "rowmq-operator";
+/// An apply drops what its manager no longer sends, so the two halves of a status need one each.
+const FIGURES_MANAGER: &str = "rowmq-operator-figures";
 
 pub fn api_of<S: Kind>(kube: &Client, object: &Object<S>) -> Api<Object<S>> {
     Api::namespaced(kube.clone(), object.own_namespace())
 }
 
-/// Writes the status that follows from `verdict`, unless the resource has it already.
-pub async fn report<S: Kind>(
-    kube: &Client,
+/// Writes the status that follows from `report`, unless the resource has it already.
+pub async fn write_status<S: Kind>(
+    runtime: &Runtime,
     object: &Object<S>,
-    verdict: &Verdict,
+    report: &Report<S>,
 ) -> kube::Result<()> {
-    let status = object.status.after(verdict, object.generation(), Timestamp::now());
+    let mut status = match &report.verdict {
+        Some(verdict) => object.status.after(verdict, object.generation(), Timestamp::now()),
+        None => object.status.clone(),
+    };
+    if let Some(fields) = &report.fields {
+        status.fields = fields.clone();
+    }
     if status == object.status {
         return Ok(());
     }
+    let Status { observed_generation, conditions, fields, .. } = status;
+    let status = Status { observed_generation, conditions, fields, figures: NoFields {} };
+    apply_status(&runtime.kube, object, MANAGER, &status).await?;
+    if let Some(ready) = status.ready()
+        && object.status.ready().is_none_or(|old| old.reason != ready.reason)
+    {
+        let stalled = matches!(&report.verdict, Some(Err(fault)) if fault.reason.is_stalled());
+        let severity = if stalled { EventType::Warning } else { EventType::Normal };
+        runtime.publish(object, severity, &ready.reason, &ready.message);
+    }
+    Ok(())
+}
+
+/// Writes a resource's figures, unless it has them already.
+#[allow(dead_code)]
+pub async fn write_figures<S: Kind>(
+    kube: &Client,
+    object: &Object<S>,
+    figures: &S::Figures,
+) -> kube::Result<()> {
+    if *figures == object.status.figures {
+        return Ok(());
+    }
+    apply_status(kube, object, FIGURES_MANAGER, figures).await
+}
+
+async fn apply_status<S: Kind>(
+    kube: &Client,
+    object: &Object<S>,
+    manager: &str,
+    status: &impl Serialize,
+) -> kube::Result<()> {
     let patch = json!({
         "apiVersion": Object::<S>::api_version(&()),
         "kind": S::KIND,
-        // The uid keeps the verdict off a new resource of the same name.
+        // The uid keeps the status off a new resource of the same name.
         "metadata": {"uid": object.metadata.uid},
         "status": status,
     });
-    let params = PatchParams::apply(MANAGER).force();
-    api_of(kube, object).patch_status(&object.name_any(), &params, &Patch::Apply(patch)).await?;
-    match verdict {
-        Ok(_) => tracing::info!("ready"),
-        Err(fault) => tracing::warn!(reason = ?fault.reason, detail = ?fault.message, "not ready"),
-    }
-    Ok(())
+    let (params, patch) = (PatchParams::apply(manager).force(), Patch::Apply(patch));
+    api_of(kube, object).patch_status(&object.name_any(), &params, &patch).await.map(drop)
 }
 
 /// Adds or removes the finalizer. It is a conflict if the resource has changed since it was read.

@@ -5,8 +5,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Kind, Object};
-use crate::crd::Definition;
+use crate::{
+    crd::Definition,
+    kinds::{Kind, Object},
+    status::NoFields,
+};
 
 /// Brokers that share one database.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -58,6 +61,11 @@ impl Validate for ClusterSpec {
 impl Kind for ClusterSpec {
     const KIND: &str = "BrokerCluster";
     const PLURAL: &str = "brokerclusters";
+    /// Its topics and groups need its connection, paused or not.
+    const RUNS_WHILE_PAUSED: bool = true;
+
+    type Fields = NoFields;
+    type Figures = NoFields;
 
     fn define(definition: Definition) -> Definition {
         definition.about("RowMQ brokers that share one database.").column(

@@ -6,28 +6,32 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
 
 use super::{
-    Context, Family,
-    broker::{Broker, Endpoint, Routes},
+    ClusterSpec,
+    broker::{Broker, Endpoint},
+    secret::token_in,
 };
 use crate::{
-    decide::{has_drifted, token_in},
-    kinds::{ClusterSpec, Object},
-    runtime::Outcome,
+    kinds::Object,
+    operator::Context,
+    runtime::{Outcome, Report},
     status::{Fault, Reason, Success},
 };
 
 type Cluster = Object<ClusterSpec>;
 
-pub async fn reconcile_cluster(context: Arc<Context>, cluster: Arc<Cluster>) -> Outcome {
+pub async fn reconcile_cluster(
+    context: Arc<Context>,
+    cluster: Arc<Cluster>,
+) -> Outcome<ClusterSpec> {
     let connection = match read_token(&context, &cluster).await? {
         Ok(token) => connect(&context, &cluster, token).await,
         Err(fault) => Err(fault),
     };
-    let verdict = connection.as_ref().map(|_| Success::Connected).map_err(Fault::clone);
-    if context.links.set(&cluster, connection) {
-        context.wake_users_of(&cluster.key()).await;
+    let verdict = connection.as_ref().map(|_| Success::connected()).map_err(Fault::clone);
+    if context.clusters.links.set(&cluster, connection) {
+        context.topology.wake_users_of(&cluster.key());
     }
-    Ok(Some(verdict))
+    Ok(Report::of(verdict).again_after(context.drift_interval))
 }
 
 /// The outer error is a passing one, which says nothing about the cluster.
@@ -36,12 +40,12 @@ async fn read_token(
     cluster: &Cluster,
 ) -> kube::Result<Result<Option<String>, Fault>> {
     let Some(reference) = cluster.token_ref() else { return Ok(Ok(None)) };
-    let secrets = Api::<Secret>::namespaced(context.kube.clone(), cluster.own_namespace());
+    let secrets = Api::<Secret>::namespaced(context.runtime.kube.clone(), cluster.own_namespace());
     match secrets.get_opt(&reference.name).await {
         Ok(secret) => Ok(token_in(secret.as_ref(), reference).map(Some)),
         Err(kube::Error::Api(status)) if status.is_forbidden() => {
             let message = format!("The operator may not read Secret {}; allow it", reference.name);
-            Ok(Err(Fault::new(Reason::Unauthorized, message)))
+            Ok(Err(Fault::new(Reason::UNAUTHORIZED, message)))
         }
         Err(error) => Err(error),
     }
@@ -54,26 +58,11 @@ async fn connect(
 ) -> Result<Broker, Fault> {
     let url = cluster.valid_spec()?.external.url.clone();
     let endpoint = Endpoint { url, token };
-    let broker = match context.links.get(cluster) {
+    let broker = match context.clusters.links.get(cluster) {
         Some(Ok(broker)) if broker.endpoint == endpoint => broker,
         _ => Broker::new(endpoint)?,
     };
-    // The two lists are also the health check, as they need both the token and the database.
-    wake_drifted(&context.topics, cluster, &broker).await?;
-    wake_drifted(&context.groups, cluster, &broker).await?;
+    // This is also the health check, as it needs both the token and the database.
+    context.topology.wake_drifted(cluster, &broker).await?;
     Ok(broker)
-}
-
-async fn wake_drifted<S: Routes>(
-    family: &Family<S>,
-    cluster: &Cluster,
-    broker: &Broker,
-) -> Result<(), Fault> {
-    let (in_broker, cluster) = (broker.list::<S>().await?, Some(cluster.key()));
-    let drifted = |user: &Object<S>| {
-        user.cluster_key() == cluster
-            && has_drifted(user, family.policies.get(user.policy_key()).as_deref(), &in_broker)
-    };
-    family.users.wake_where(drifted).await;
-    Ok(())
 }

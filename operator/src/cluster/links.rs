@@ -5,9 +5,9 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use super::broker::Broker;
+use super::{Broker, ClusterSpec};
 use crate::{
-    kinds::{ClusterSpec, Key, Object},
+    kinds::{Key, Object},
     status::Fault,
 };
 
@@ -36,7 +36,7 @@ impl Link {
 
 impl Links {
     /// The latest result of connecting to this very version of the cluster.
-    pub(super) fn get(&self, cluster: &Cluster) -> Option<Connection> {
+    pub fn get(&self, cluster: &Cluster) -> Option<Connection> {
         let links = self.links();
         let link = links.get(&cluster.key()).filter(|link| link.version == version(cluster))?;
         Some(link.connection.clone())
@@ -64,7 +64,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::{kinds::fixture, reconcile::broker::Endpoint};
+    use crate::{cluster::broker::Endpoint, kinds::fixture};
 
     #[test]
     fn a_link_belongs_to_one_version_and_one_token() {

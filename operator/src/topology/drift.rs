@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use rowmq_api::Name;
 
-use super::plan::desired;
-use crate::kinds::{Object, Placed};
+use super::{placed::Placed, plan::desired};
+use crate::kinds::Object;
 
 /// A resource that is not ready does not count: its watches or its backoff will wake it.
 pub fn has_drifted<S: Placed>(
@@ -32,7 +32,7 @@ mod tests {
         let drifted = |name: &str, spec| {
             let mut topic = fixture::<TopicResource>(name, spec);
             assert!(!has_drifted(&topic, None, &in_broker), "it is not ready yet");
-            let applied = Ok(Success::Applied(name.parse().unwrap()));
+            let applied = Ok(Success::applied());
             topic.status = topic.status.after(&applied, 1, Timestamp::MIN);
             has_drifted(&topic, None, &in_broker)
         };

@@ -8,40 +8,16 @@ use rowmq_api::{
 };
 use rowmq_client::{Client, Error};
 
+use super::{fault_of, placed::Placed};
 use crate::{
-    decide::fault_of,
-    kinds::Placed,
+    cluster::Broker,
     status::{Fault, Reason},
 };
 
 /// For a whole list, however many pages the server offers.
 const LIST_DEADLINE: Duration = Duration::from_secs(20);
 
-/// Where a broker is, and the token that opens it. It is not `Debug`, to keep the token out of logs.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Endpoint {
-    pub url: String,
-    pub token: Option<String>,
-}
-
-/// A broker's configuration API.
-#[derive(Clone)]
-pub struct Broker {
-    pub endpoint: Endpoint,
-    client: Client,
-}
-
 impl Broker {
-    pub fn new(endpoint: Endpoint) -> Result<Self, Fault> {
-        // One retry covers a dropped connection. Beyond that a resource backs off, and frees its
-        // place. The token goes to the given URL alone, never to one that a registry names.
-        let mut builder = Client::builder([&endpoint.url]).max_retries(1).discover_every(None);
-        if let Some(token) = &endpoint.token {
-            builder = builder.token(token);
-        }
-        Ok(Self { client: builder.build().map_err(|error| fault_of(&error))?, endpoint })
-    }
-
     /// Writes only if the broker holds something else.
     pub async fn apply<S: Routes>(&self, name: &Name, spec: &S::Stored) -> Result<(), Fault> {
         if found(S::get(&self.client, name).await)?.as_ref() != Some(spec) {
@@ -59,7 +35,7 @@ impl Broker {
     }
 
     pub async fn list<S: Routes>(&self) -> Result<HashMap<Name, S::Stored>, Fault> {
-        let late = || Fault::new(Reason::BrokerUnavailable, "The broker does not answer in time");
+        let late = || Fault::new(Reason::BROKER_UNAVAILABLE, "The broker does not answer in time");
         let listed = tokio::time::timeout(LIST_DEADLINE, S::list(&self.client)).await;
         let listed = listed.map_err(|_| late())?.map_err(|error| fault_of(&error))?;
         Ok(listed.into_iter().map(|entry| (entry.name, entry.spec)).collect())

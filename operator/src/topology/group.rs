@@ -5,17 +5,25 @@ use rowmq_api::{
     resource::{GroupResource, Placement, PolicyRef},
 };
 
-use super::{Kind, Placed, define_placement};
-use crate::crd::Definition;
+use super::placed::{Placed, PlacedFields, define_placement};
+use crate::{
+    consumers::{GroupFigures, define_figures},
+    crd::Definition,
+    kinds::Kind,
+    status::NoFields,
+};
 
 impl Kind for GroupResource {
     const KIND: &str = "ConsumerGroup";
     const PLURAL: &str = "consumergroups";
 
+    type Fields = PlacedFields;
+    type Figures = GroupFigures;
+
     fn define(definition: Definition) -> Definition {
         let mode_is_kept = "self.mode == oldSelf.mode || !self.subscriptions.exists(now, \
                             oldSelf.subscriptions.exists(old, old.topic == now.topic))";
-        define_steps(define_placement(definition), &["retry"])
+        define_steps(define_figures(define_placement(definition)), &["retry"])
             .about("A RowMQ consumer group: consumers that share the messages of some topics.")
             .exclusive("retryPolicyRef", "retry")
             .keyed_list("subscriptions", "topic")
@@ -47,6 +55,9 @@ impl Placed for GroupResource {
 impl Kind for Retry {
     const KIND: &str = "RetryPolicy";
     const PLURAL: &str = "retrypolicies";
+
+    type Fields = NoFields;
+    type Figures = NoFields;
 
     fn define(definition: Definition) -> Definition {
         define_steps(definition, &[])

@@ -5,12 +5,15 @@ use rowmq_api::{
     resource::{Placement, PolicyRef, TopicResource},
 };
 
-use super::{Kind, Placed, define_placement};
-use crate::crd::Definition;
+use super::placed::{Placed, PlacedFields, define_placement};
+use crate::{crd::Definition, kinds::Kind, status::NoFields};
 
 impl Kind for TopicResource {
     const KIND: &str = "Topic";
     const PLURAL: &str = "topics";
+
+    type Fields = PlacedFields;
+    type Figures = NoFields;
 
     fn define(definition: Definition) -> Definition {
         define_placement(definition)
@@ -42,6 +45,9 @@ impl Placed for TopicResource {
 impl Kind for Archive {
     const KIND: &str = "ArchivePolicy";
     const PLURAL: &str = "archivepolicies";
+
+    type Fields = NoFields;
+    type Figures = NoFields;
 
     fn define(definition: Definition) -> Definition {
         definition.about("How long the Topics that refer to it keep consumed messages.").column(

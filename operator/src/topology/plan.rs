@@ -3,8 +3,10 @@
 use kube::ResourceExt;
 use rowmq_api::{Name, resource::DeletionPolicy};
 
+use super::placed::Placed;
 use crate::{
-    kinds::{ClusterSpec, Kind, Object, Placed},
+    cluster::ClusterSpec,
+    kinds::{Kind, Object},
     status::{Fault, Reason},
 };
 
@@ -67,12 +69,12 @@ fn finalize<S: Placed, B>(
         return Ok(Step::Release("The spec does not ask for deletion".to_owned()));
     }
     // Whatever has that name in the broker belongs to somebody else.
-    let Some(name) = object.status.applied_name.clone() else {
+    let Some(name) = object.status.fields.applied_name.clone() else {
         return Ok(Step::Release("The resource was never applied".to_owned()));
     };
     match broker(object, known) {
         Ok(broker) => Ok(broker.map_or(Step::Wait, |broker| Step::Destroy { broker, name })),
-        Err(Fault { reason: reason @ Reason::ClusterNotReady, message }) => {
+        Err(Fault { reason: reason @ Reason::CLUSTER_NOT_READY, message }) => {
             let hint = "Deletion waits for the broker; set deletionPolicy to Retain to skip it";
             Err(Fault::new(reason, format!("{hint}. {message}")))
         }
@@ -88,7 +90,7 @@ pub(super) fn desired<S: Placed>(
 ) -> Result<(Name, S::Stored), Fault> {
     let spec = object.valid_spec()?;
     let name = spec.placement().broker_name(&object.name_any());
-    let name = name.map_err(|fault| Fault::new(Reason::InvalidSpec, fault.to_string()))?;
+    let name = name.map_err(|fault| Fault::new(Reason::INVALID_SPEC, fault.to_string()))?;
     let policy = spec.policy_ref().map(|reference| usable(&reference.name, policy)).transpose()?;
     Ok((name, spec.to_stored(policy)))
 }
@@ -98,9 +100,9 @@ fn usable<P: Kind>(name: &str, policy: Option<&Object<P>>) -> Result<P, Fault> {
         let message = format!("{} {name} {what}. Until then the broker is left as it is", P::KIND);
         Fault::new(reason, message)
     };
-    let missing = || fault(Reason::PolicyNotFound, "does not exist in this namespace; create it");
+    let missing = || fault(Reason::POLICY_NOT_FOUND, "does not exist in this namespace; create it");
     policy.ok_or_else(missing)?.valid_spec().cloned().map_err(|invalid| {
-        fault(Reason::PolicyInvalid, &format!("must be corrected: {}", invalid.message))
+        fault(Reason::POLICY_INVALID, &format!("must be corrected: {}", invalid.message))
     })
 }
 
@@ -111,15 +113,16 @@ fn broker<S: Placed, B>(object: &Object<S>, known: Known<S, B>) -> Result<Option
         let (namespace, name) = (namespace.flatten().unwrap_or_default(), name.unwrap_or_default());
         Fault::new(reason, format!("BrokerCluster {namespace}/{name} {what}"))
     };
-    let cluster = known.cluster.ok_or_else(|| fault(Reason::ClusterNotFound, "does not exist"))?;
+    let cluster =
+        known.cluster.ok_or_else(|| fault(Reason::CLUSTER_NOT_FOUND, "does not exist"))?;
     let namespace = object.own_namespace();
     if !cluster.admits(namespace) {
         let what = format!("does not list {namespace} in its allowedNamespaces");
-        return Err(fault(Reason::NamespaceNotAllowed, &what));
+        return Err(fault(Reason::NAMESPACE_NOT_ALLOWED, &what));
     }
     known.connection.transpose().map_err(|cause| {
         fault(
-            Reason::ClusterNotReady,
+            Reason::CLUSTER_NOT_READY,
             &format!("is not ready ({:?}); see its status", cause.reason),
         )
     })
@@ -161,7 +164,7 @@ mod tests {
             let mut case = Self::new(json!({"deletionPolicy": policy}));
             case.topic.metadata.deletion_timestamp = Some(Time(Timestamp::MIN));
             case.topic.metadata.finalizers = Some(vec![FINALIZER.to_owned()]);
-            case.topic.status.applied_name = "orders".parse().ok();
+            case.topic.status.fields.applied_name = "orders".parse().ok();
             case
         }
 
@@ -171,7 +174,7 @@ mod tests {
         }
 
         fn disconnected(self) -> Self {
-            Self { connection: Some(Err(Fault::new(Reason::BrokerUnavailable, "down"))), ..self }
+            Self { connection: Some(Err(Fault::new(Reason::BROKER_UNAVAILABLE, "down"))), ..self }
         }
 
         fn step(self) -> Step<TopicSpec, ()> {
@@ -197,13 +200,13 @@ mod tests {
     fn nothing_is_applied_while_anything_is_amiss() {
         let good = Case::with_policy;
         let bad_policy = Some(fixture("keep", json!({"retention": "99999d"})));
-        assert_eq!(Case::new(json!({"partitions": 0})).reason(), Reason::InvalidSpec);
-        assert_eq!(Case::new(json!({"routing": "Psychic"})).reason(), Reason::InvalidSpec);
-        assert_eq!(Case { policy: None, ..good() }.reason(), Reason::PolicyNotFound);
-        assert_eq!(Case { policy: bad_policy, ..good() }.reason(), Reason::PolicyInvalid);
-        assert_eq!(Case { cluster: None, ..good() }.reason(), Reason::ClusterNotFound);
-        assert_eq!(good().in_another_namespace().reason(), Reason::NamespaceNotAllowed);
-        assert_eq!(good().disconnected().reason(), Reason::ClusterNotReady);
+        assert_eq!(Case::new(json!({"partitions": 0})).reason(), Reason::INVALID_SPEC);
+        assert_eq!(Case::new(json!({"routing": "Psychic"})).reason(), Reason::INVALID_SPEC);
+        assert_eq!(Case { policy: None, ..good() }.reason(), Reason::POLICY_NOT_FOUND);
+        assert_eq!(Case { policy: bad_policy, ..good() }.reason(), Reason::POLICY_INVALID);
+        assert_eq!(Case { cluster: None, ..good() }.reason(), Reason::CLUSTER_NOT_FOUND);
+        assert_eq!(good().in_another_namespace().reason(), Reason::NAMESPACE_NOT_ALLOWED);
+        assert_eq!(good().disconnected().reason(), Reason::CLUSTER_NOT_READY);
     }
 
     #[test]
@@ -216,13 +219,13 @@ mod tests {
     fn delete_destroys_and_waits_for_a_broker_that_is_away() {
         let destroy = Step::Destroy { broker: (), name: "orders".parse().unwrap() };
         assert_eq!(Case::deleted("Delete").step(), destroy);
-        assert_eq!(Case::deleted("Delete").disconnected().reason(), Reason::ClusterNotReady);
+        assert_eq!(Case::deleted("Delete").disconnected().reason(), Reason::CLUSTER_NOT_READY);
     }
 
     #[test]
     fn every_other_deletion_ends_and_keeps_the_data() {
         let mut never_applied = Case::deleted("Delete");
-        never_applied.topic.status.applied_name = None;
+        never_applied.topic.status.fields.applied_name = None;
         for case in [
             Case::deleted("Retain").disconnected(),
             Case::deleted("Unreadable"),
