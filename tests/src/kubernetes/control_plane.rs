@@ -1,4 +1,4 @@
-//! etcd and kube-apiserver on loopback.
+//! etcd, kube-apiserver and kube-controller-manager on loopback.
 
 use std::{
     fs::{self, File},
@@ -7,29 +7,63 @@ use std::{
     process::Command,
 };
 
-use serde_json::{Value, json};
+use serde_json::json;
 use tempfile::TempDir;
 
-use super::Kubectl;
+use super::{Kubectl, permissions};
 use crate::{Port, Process, binary, eventually, temp_dir, tool, workspace_root};
 
 const OPERATOR: &str = "rowmq-operator";
 
-/// A running control plane, with no nodes and no controllers. It is stopped on drop.
+/// Only those that RowMQ relies on, as each costs processor time.
+const CONTROLLERS: [&str; 11] = [
+    "deployment",
+    "disruption",
+    "garbage-collector",
+    "job",
+    "namespace",
+    "persistentvolumeclaim-protection",
+    "replicaset",
+    "root-ca-certificate-publisher",
+    "serviceaccount",
+    "serviceaccount-token",
+    "statefulset",
+];
+
+/// A running control plane, with no nodes. It is stopped on drop.
 #[derive(Debug)]
 pub struct ControlPlane {
     // Fields drop in this order: the servers, then their ports and files.
+    controllers: Option<Process>,
     api_server: Process,
     etcd: Process,
     admin_config: PathBuf,
     operator_config: PathBuf,
     _ports: [Port; 3],
-    _folder: TempDir,
+    folder: TempDir,
 }
 
 impl ControlPlane {
     /// Starts an empty one and waits until it is ready.
     pub async fn start() -> Self {
+        Self::start_api().await.with_controllers()
+    }
+
+    /// Starts one that serves RowMQ's kinds. Its garbage collector knows them from the start,
+    /// whereas it takes up to 30 s to notice those that come later.
+    pub async fn start_with_crds() -> Self {
+        let plane = Self::start_api().await;
+        plane.install_crds().await;
+        plane.with_controllers()
+    }
+
+    fn with_controllers(mut self) -> Self {
+        let mut command = controller_manager(self.folder.path(), &self.admin_config);
+        self.controllers = Some(Process::spawn("kube-controller-manager", &mut command));
+        self
+    }
+
+    async fn start_api() -> Self {
         let (folder, ports) = (temp_dir(), [(); 3].map(|()| Port::reserve()));
         let [api, etcd_clients, etcd_peers] = &ports;
         let admin_config = add_user(folder.path(), api, "admin", "system:masters");
@@ -38,12 +72,13 @@ impl ControlPlane {
         let api_server =
             Process::spawn("kube-apiserver", &mut api_server(folder.path(), api, etcd_clients));
         let mut plane = Self {
+            controllers: None,
             api_server,
             etcd,
             admin_config,
             operator_config,
             _ports: ports,
-            _folder: folder,
+            folder,
         };
         eventually("the API server is ready", async || {
             plane.etcd.assert_running();
@@ -51,7 +86,7 @@ impl ControlPlane {
             plane.kubectl("default").attempt(&["get", "--raw", "/readyz"]).await.is_ok()
         })
         .await;
-        plane.kubectl("default").apply(&operator_permissions()).await;
+        plane.kubectl("default").apply(&permissions::of_operator(OPERATOR)).await;
         eventually("the operator has its permissions", async || {
             let question = ["auth", "can-i", "watch", "secrets", "--as", OPERATOR];
             plane.kubectl("default").attempt(&question).await.is_ok()
@@ -93,27 +128,6 @@ impl ControlPlane {
         command.args(["run", "--drift-interval", drift_interval]);
         command
     }
-}
-
-/// Those that the manual lists and no more, so that a missing one fails a test.
-fn operator_permissions() -> [Value; 2] {
-    let kinds = ["brokerclusters", "topics", "consumergroups", "retrypolicies", "archivepolicies"];
-    let (read, statuses) = (["get", "list", "watch"], kinds.map(|kind| format!("{kind}/status")));
-    let (version, metadata) = ("rbac.authorization.k8s.io/v1", json!({"name": OPERATOR}));
-    let role = json!({"apiVersion": version, "kind": "ClusterRole", "metadata": metadata, "rules": [
-        {"apiGroups": ["rowmq.io"], "resources": kinds, "verbs": read},
-        {"apiGroups": ["rowmq.io"], "resources": statuses, "verbs": ["patch"]},
-        {"apiGroups": ["rowmq.io"], "resources": ["topics", "consumergroups"], "verbs": ["patch"]},
-        {"apiGroups": [""], "resources": ["secrets"], "verbs": read},
-    ]});
-    let binding = json!({
-        "apiVersion": version,
-        "kind": "ClusterRoleBinding",
-        "metadata": metadata,
-        "roleRef": {"kind": "ClusterRole", "name": OPERATOR},
-        "subjects": [{"kind": "User", "name": OPERATOR}],
-    });
-    [role, binding]
 }
 
 /// Adds a user to the API server's token file, and returns the path of a kubeconfig for it.
@@ -161,10 +175,26 @@ fn api_server(folder: &Path, port: &Port, etcd: &Port) -> Command {
         "--cert-dir=.",
         "--token-auth-file=tokens.csv",
         "--authorization-mode=RBAC",
+        "--enable-admission-plugins=OwnerReferencesPermissionEnforcement",
         "--service-account-issuer=https://127.0.0.1",
         // The server makes this key for its certificate before it reads these two flags.
         "--service-account-key-file=apiserver.key",
         "--service-account-signing-key-file=apiserver.key",
+    ]);
+    command
+}
+
+fn controller_manager(folder: &Path, kubeconfig: &Path) -> Command {
+    let mut command = Command::new(tool("kube-controller-manager"));
+    let controllers = CONTROLLERS.map(|name| format!("{name}-controller")).join(",");
+    command.env_clear().current_dir(folder).arg("--kubeconfig").arg(kubeconfig).args([
+        &format!("--controllers={controllers}"),
+        "--leader-elect=false",
+        "--secure-port=0",
+        "--kube-api-qps=200",
+        "--kube-api-burst=400",
+        "--root-ca-file=apiserver.crt",
+        "--service-account-private-key-file=apiserver.key",
     ]);
     command
 }

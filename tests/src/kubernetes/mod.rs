@@ -6,6 +6,7 @@
 mod control_plane;
 mod kubectl;
 mod namespace;
+mod permissions;
 
 pub use control_plane::ControlPlane;
 pub use kubectl::Kubectl;

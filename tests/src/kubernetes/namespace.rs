@@ -39,8 +39,7 @@ async fn shared() -> Arc<Shared> {
     if let Some(shared) = running.upgrade() {
         return shared;
     }
-    let plane = ControlPlane::start().await;
-    plane.install_crds().await;
+    let plane = ControlPlane::start_with_crds().await;
     let operator = Process::spawn("the operator", &mut plane.operator(DRIFT_INTERVAL));
     let shared = Arc::new(Shared { operator, plane });
     *running = Arc::downgrade(&shared);
