@@ -5,6 +5,7 @@
 //! | Subject | Types |
 //! |---|---|
 //! | Configuration | [`TopicSpec`], [`GroupSpec`], [`Retry`], [`Archive`], and their [`resource`] forms |
+//! | Access | [`TokenSpec`], [`Manager`] |
 //! | Publishing | [`Message`], [`Publish`], [`Published`] |
 //! | Consuming | [`Receive`], [`Delivery`], [`Receipts`], [`Nack`], [`Extend`] |
 //! | Inspecting | [`GroupStats`], [`DeadLetter`], [`Consumer`], [`BrokerInfo`] |
@@ -20,6 +21,7 @@ mod group;
 mod id;
 mod invalid;
 pub mod limits;
+mod manager;
 mod message;
 mod name;
 mod page;
@@ -29,6 +31,7 @@ pub mod resource;
 mod retry;
 mod span;
 mod stats;
+mod token;
 mod topic;
 
 pub use body::Body;
@@ -37,14 +40,16 @@ pub use dead_letter::{DeadLetter, DeadLetters, Replay, Replayed};
 pub use group::{GroupSpec, Mode, StartAt, Subscription};
 pub use id::{MessageId, Receipt};
 pub use invalid::{Invalid, Validate, decode};
+pub use manager::{Edit, Kind, Manager};
 pub use message::{Headers, Message, Publish, Published};
 pub use name::Name;
 pub use page::{Groups, Named, PageQuery, Topics};
 pub use problem::{Code, Problem};
-pub use registry::{BrokerInfo, Brokers, Consumer, Consumers, PartitionRef, Registration};
+pub use registry::{BrokerInfo, Brokers, Consumer, Consumers, Load, PartitionRef, Registration};
 pub use retry::{Retry, Strategy};
 pub use span::Span;
 pub use stats::{Counts, GroupStats, PartitionStats};
+pub use token::{IssuedToken, TokenSpec, Tokens};
 pub use topic::{Archive, Retention, Routing, TopicSpec};
 
 /// The header that makes a publish safe to repeat.

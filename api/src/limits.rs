@@ -28,6 +28,8 @@ pub const PAGE: u32 = 1000;
 pub const PARTITIONS: u32 = 256;
 /// Subscriptions of a group.
 pub const SUBSCRIPTIONS: usize = 256;
+/// Topics, and groups, that a token names.
+pub const TOKEN_SCOPE: usize = 256;
 /// Entries in a retry policy's `steps`.
 pub const RETRY_STEPS: usize = 64;
 /// The longest duration of any kind: a century.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{GroupSpec, Invalid, Name, TopicSpec, Validate, invalid::check_range, limits};
+use crate::{GroupSpec, Invalid, Manager, Name, TopicSpec, Validate, invalid::check_range, limits};
 
 /// The query string of a list.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,17 +34,19 @@ impl Validate for PageQuery {
     }
 }
 
-/// A topic or a group in a list.
+/// A topic, a group or a token in a list.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Named<Spec> {
     pub name: Name,
     pub spec: Spec,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub manager: Option<Manager>,
 }
 
 impl<Spec> Named<Spec> {
     pub fn new(name: Name, spec: Spec) -> Self {
-        Self { name, spec }
+        Self { name, spec, manager: None }
     }
 }
 

@@ -21,6 +21,8 @@ pub enum Code {
     Immutable,
     /// The change does not fit other configuration.
     Conflict,
+    /// The object belongs to a manifest, or not to the one that the request speaks for.
+    Managed,
     /// The change would discard messages. Repeat it with `force=true` to mean that.
     NotEmpty,
     TooLarge,
@@ -50,7 +52,7 @@ impl Code {
             Self::NotFound => (404, "Not Found"),
             Self::MethodNotAllowed => (405, "Method Not Allowed"),
             Self::RequestTimeout => (408, "Request Timeout"),
-            Self::Immutable | Self::Conflict | Self::NotEmpty => (409, "Conflict"),
+            Self::Immutable | Self::Conflict | Self::Managed | Self::NotEmpty => (409, "Conflict"),
             Self::TooLarge => (413, "Content Too Large"),
             Self::IdempotencyMismatch => (422, "Unprocessable Content"),
             Self::Overloaded | Self::BacklogFull => (429, "Too Many Requests"),

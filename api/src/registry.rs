@@ -91,11 +91,30 @@ pub struct BrokerInfo {
     pub version: String,
     pub started_at: Timestamp,
     pub last_seen_at: Timestamp,
+    /// Absent until the broker has run for one heartbeat.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub load: Option<Load>,
+}
+
+/// How busy a broker was between its last two heartbeats.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Load {
+    /// Thousandths of a core.
+    pub cpu_millis: u32,
+    /// It spent its time waiting for a slow database, so more brokers would not help.
+    pub database_bound: bool,
+    /// The most connections to the database that it opens.
+    pub connections: u32,
+    /// The most that the database server allows, to all its clients together.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_connections: Option<u32>,
 }
 
 impl BrokerInfo {
     pub fn new(id: String, url: Option<String>, version: String, started_at: Timestamp) -> Self {
-        Self { id, url, version, started_at, last_seen_at: started_at }
+        Self { id, url, version, started_at, last_seen_at: started_at, load: None }
     }
 }
 

@@ -3,17 +3,20 @@
 use reqwest::Method;
 use rowmq_api::{
     BrokerInfo, Brokers, Consumer, Consumers, DeadLetters, GroupSpec, GroupStats, Groups, Invalid,
-    Named, PageQuery, Replay, Replayed, TopicSpec, Topics, Validate, limits,
+    Kind, Named, PageQuery, Replay, Replayed, TopicSpec, Topics, Validate, limits,
 };
 use serde::de::DeserializeOwned;
 use url::form_urlencoded;
 
-use crate::{Client, Error, client::name, discovery::REGISTRY, transport::Request};
+use crate::{
+    Client, Error, access::object_path, client::name, discovery::REGISTRY, transport::Request,
+};
 
 impl Client {
     /// Creates the topic or replaces its whole spec. Returns the spec as stored.
     pub async fn put_topic(&self, topic: &str, spec: &TopicSpec) -> Result<TopicSpec, Error> {
-        self.call(Request::new(Method::PUT, topic_path(topic, "")?).json(spec)?).await
+        self.call(Request::new(Method::PUT, topic_path(topic, &self.edit(false))?).json(spec)?)
+            .await
     }
 
     /// The topic's spec. A missing topic is an error that [`is_not_found`](Error::is_not_found).
@@ -23,7 +26,7 @@ impl Client {
 
     /// Deletes the topic. Without `force`, one that has unconsumed or dead messages is refused.
     pub async fn delete_topic(&self, topic: &str, force: bool) -> Result<(), Error> {
-        self.delete(topic_path(topic, forcing(force))?).await
+        self.delete(topic_path(topic, &self.edit(force))?).await
     }
 
     /// Every topic, by name.
@@ -40,7 +43,8 @@ impl Client {
         spec: &GroupSpec,
         force: bool,
     ) -> Result<GroupSpec, Error> {
-        self.call(Request::new(Method::PUT, group_path(group, forcing(force))?).json(spec)?).await
+        self.call(Request::new(Method::PUT, group_path(group, &self.edit(force))?).json(spec)?)
+            .await
     }
 
     /// The group's spec. A missing group is an error that [`is_not_found`](Error::is_not_found).
@@ -50,7 +54,7 @@ impl Client {
 
     /// Deletes the group. Without `force`, one that has unconsumed or dead messages is refused.
     pub async fn delete_group(&self, group: &str, force: bool) -> Result<(), Error> {
-        self.delete(group_path(group, forcing(force))?).await
+        self.delete(group_path(group, &self.edit(force))?).await
     }
 
     /// Every group, by name.
@@ -111,7 +115,7 @@ impl Client {
         self.call(Request::get(path)).await
     }
 
-    async fn list<P: DeserializeOwned, T>(
+    pub(crate) async fn list<P: DeserializeOwned, T>(
         &self,
         path: &str,
         open: fn(P) -> (Vec<T>, Option<String>),
@@ -130,17 +134,13 @@ impl Client {
 }
 
 pub(crate) fn topic_path(topic: &str, rest: &str) -> Result<String, Invalid> {
-    Ok(format!("/v1/topics/{}{rest}", name("topic", topic)?))
+    object_path(Kind::Topic, topic, rest)
 }
 
 pub(crate) fn group_path(group: &str, rest: &str) -> Result<String, Invalid> {
-    Ok(format!("/v1/groups/{}{rest}", name("group", group)?))
+    object_path(Kind::Group, group, rest)
 }
 
 pub(crate) fn consumers_path(group: &str) -> Result<String, Invalid> {
     Ok(format!("/v1/registry/groups/{}/consumers", name("group", group)?))
-}
-
-fn forcing(force: bool) -> &'static str {
-    if force { "?force=true" } else { "" }
 }

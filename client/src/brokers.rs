@@ -9,6 +9,8 @@ use rowmq_api::Invalid;
 use tokio::time::Instant;
 use url::{Host, Url};
 
+use crate::dialing::Dialing;
+
 const FIRST_REST: Duration = Duration::from_millis(500);
 const LONGEST_REST: Duration = Duration::from_secs(15);
 
@@ -59,27 +61,8 @@ pub(crate) struct Broker {
 }
 
 impl Broker {
-    fn new(address: Url, connect_timeout: Duration) -> Result<Self, Invalid> {
-        // Fails only if the application has chosen a provider, which then stays.
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let local = is_local(&address);
-        let builder = || {
-            let builder = reqwest::Client::builder()
-                .user_agent(concat!("rowmq-client/", env!("CARGO_PKG_VERSION")))
-                .connect_timeout(connect_timeout)
-                // A redirect would take the messages, and perhaps the token, somewhere else.
-                .redirect(reqwest::redirect::Policy::none());
-            if local { builder.no_proxy() } else { builder }
-        };
-        // Plain HTTP needs root certificates only for a proxy, and small images have none.
-        let without_roots = || builder().tls_certs_only([]).build();
-        let http = match address.scheme() {
-            "http" if local => without_roots(),
-            "http" => builder().build().or_else(|_| without_roots()),
-            _ => builder().build(),
-        };
-        let http = http.map_err(|error| Invalid::new("url", root_cause(&error)))?;
+    fn new(address: Url, dialing: &Dialing) -> Result<Self, Invalid> {
+        let http = dialing.client_for(&address)?;
         let url = address.as_str().trim_end_matches('/').to_owned();
         Ok(Self { address, url, http, rest: Mutex::new(None) })
     }
@@ -113,20 +96,16 @@ pub(crate) struct Brokers {
     /// Never forgotten: they are the way back in when every other broker has been replaced.
     given: Vec<Arc<Broker>>,
     found: Mutex<Vec<Arc<Broker>>>,
-    connect_timeout: Duration,
+    dialing: Dialing,
 }
 
 impl Brokers {
-    pub fn new(urls: Vec<Url>, connect_timeout: Duration) -> Result<Self, Invalid> {
+    pub fn new(urls: Vec<Url>, dialing: Dialing) -> Result<Self, Invalid> {
         if urls.is_empty() {
             return Err(Invalid::new("url", "is missing; name at least one broker"));
         }
-        let given = urls.into_iter().map(|url| Broker::new(url, connect_timeout).map(Arc::new));
-        Ok(Self {
-            given: given.collect::<Result<_, _>>()?,
-            found: Mutex::default(),
-            connect_timeout,
-        })
+        let given = urls.into_iter().map(|url| Broker::new(url, &dialing).map(Arc::new));
+        Ok(Self { given: given.collect::<Result<_, _>>()?, found: Mutex::default(), dialing })
     }
 
     pub fn given(&self) -> &[Arc<Broker>] {
@@ -139,7 +118,7 @@ impl Brokers {
 
     /// A broker that takes no traffic until it is [added](Self::add).
     pub fn candidate(&self, url: Url) -> Result<Broker, Invalid> {
-        Broker::new(url, self.connect_timeout)
+        Broker::new(url, &self.dialing)
     }
 
     pub fn add(&self, broker: Broker) {
@@ -185,7 +164,7 @@ mod tests {
     #[test]
     fn a_failed_broker_comes_last_for_a_rest_that_doubles() {
         let urls = ["http://localhost:1", "http://localhost:2"].map(|url| parse_url(url).unwrap());
-        let brokers = Brokers::new(urls.into(), FIRST_REST).unwrap();
+        let brokers = Brokers::new(urls.into(), Dialing::default()).unwrap();
         let (failing, start) = (&brokers.given()[0], Instant::now());
         failing.failed(start);
         failing.failed(start);

@@ -2,6 +2,7 @@
 
 use std::{
     fmt,
+    net::IpAddr,
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -12,6 +13,7 @@ use rowmq_api::{Invalid, Name};
 use crate::{
     Error,
     brokers::{self, Brokers},
+    dialing::Dialing,
     discovery::Discovery,
     producer::Queues,
     transport::{Patience, Transport},
@@ -23,6 +25,8 @@ pub struct Client {
     pub(crate) transport: Arc<Transport>,
     pub(crate) discovery: Arc<Discovery>,
     pub(crate) queues: Arc<Mutex<Queues>>,
+    pub(crate) manager: Option<Arc<str>>,
+    pub(crate) adopts: bool,
 }
 
 impl Client {
@@ -46,7 +50,7 @@ impl Client {
         ClientBuilder {
             urls: urls.into_iter().map(|url| url.as_ref().to_owned()).collect(),
             token: None,
-            connect_timeout: Duration::from_secs(3),
+            dialing: Dialing { timeout: Duration::from_secs(3), roots: vec![], addresses: vec![] },
             patience: Patience {
                 timeout: Duration::from_secs(10),
                 retry_for: Duration::from_secs(30),
@@ -74,7 +78,7 @@ impl fmt::Debug for Client {
 pub struct ClientBuilder {
     urls: Vec<String>,
     token: Option<String>,
-    connect_timeout: Duration,
+    dialing: Dialing,
     patience: Patience,
     discover_every: Option<Duration>,
 }
@@ -92,8 +96,22 @@ impl ClientBuilder {
     }
 
     /// How long opening a connection may take. By default 3 s.
-    pub fn connect_timeout(self, connect_timeout: Duration) -> Self {
-        Self { connect_timeout, ..self }
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.dialing.timeout = timeout;
+        self
+    }
+
+    /// Trusts the certificates in `pem` for HTTPS, instead of the system's. May be repeated.
+    pub fn root_certificate(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.dialing.roots.push(pem.into());
+        self
+    }
+
+    /// Connects to `address` for URLs that name `host`, with no look-up and no proxy. The URL's
+    /// port still applies, and HTTPS still checks the name.
+    pub fn resolve(mut self, host: impl Into<String>, address: IpAddr) -> Self {
+        self.dialing.addresses.push((host.into(), address));
+        self
     }
 
     /// How long a call goes on after its first failure. By default 30 s.
@@ -120,13 +138,15 @@ impl ClientBuilder {
     pub fn build(self) -> Result<Client, Error> {
         let urls = self.urls.iter().flat_map(|list| list.split(',')).map(str::trim);
         let urls = urls.filter(|url| !url.is_empty()).map(brokers::parse_url);
-        let brokers = Brokers::new(urls.collect::<Result<_, _>>()?, self.connect_timeout)?;
+        let brokers = Brokers::new(urls.collect::<Result<_, _>>()?, self.dialing)?;
         let token = self.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         let authorization = token.map(bearer).transpose()?;
         Ok(Client {
             transport: Arc::new(Transport { brokers, authorization, patience: self.patience }),
             discovery: Arc::new(Discovery::new(self.discover_every)),
             queues: Arc::default(),
+            manager: None,
+            adopts: false,
         })
     }
 }

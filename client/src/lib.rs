@@ -28,10 +28,12 @@
 
 #![warn(missing_docs)]
 
+mod access;
 mod admin;
 mod brokers;
 mod client;
 mod consumer;
+mod dialing;
 mod discovery;
 mod error;
 mod leases;

@@ -1,0 +1,71 @@
+//! Tokens, and the managers of topics, groups and tokens.
+
+use reqwest::Method;
+use rowmq_api::{Invalid, IssuedToken, Kind, Manager, Named, TokenSpec, Tokens};
+use url::form_urlencoded;
+
+use crate::{Client, Error, client::name, transport::Request};
+
+impl Client {
+    /// Creates the token or replaces what it may do. A secret that the broker makes is in this
+    /// answer and in no later one, so if the answer has none, delete the token and put it again.
+    pub async fn put_token(&self, token: &str, spec: &TokenSpec) -> Result<IssuedToken, Error> {
+        let path = object_path(Kind::Token, token, &self.edit(false))?;
+        self.call(Request::new(Method::PUT, path).json(spec)?).await
+    }
+
+    /// What the token may do. A missing one is an error that [`is_not_found`](Error::is_not_found).
+    pub async fn get_token(&self, token: &str) -> Result<TokenSpec, Error> {
+        self.call(Request::get(object_path(Kind::Token, token, "")?)).await
+    }
+
+    /// Revokes the token, on every broker at once.
+    pub async fn delete_token(&self, token: &str) -> Result<(), Error> {
+        self.delete(object_path(Kind::Token, token, &self.edit(false))?).await
+    }
+
+    /// Every token, by name.
+    pub async fn tokens(&self) -> Result<Vec<Named<TokenSpec>>, Error> {
+        self.list("/v1/tokens", |page: Tokens| (page.tokens, page.next)).await
+    }
+
+    /// A handle whose puts and deletes are made on behalf of `manager`. What it creates refuses
+    /// changes from anyone else, and it can change nothing of anyone else's.
+    #[must_use]
+    pub fn managed_by(&self, manager: impl AsRef<str>) -> Self {
+        Self { manager: Some(manager.as_ref().into()), adopts: false, ..self.clone() }
+    }
+
+    /// A handle whose puts let its manager take what has no manager, or is orphaned.
+    #[must_use]
+    pub fn adopting(&self) -> Self {
+        Self { adopts: true, ..self.clone() }
+    }
+
+    /// The object's manager, if it has or had one.
+    pub async fn manager(&self, kind: Kind, name: &str) -> Result<Option<Manager>, Error> {
+        self.call(Request::get(object_path(kind, name, "/manager")?)).await
+    }
+
+    /// Marks an object of this handle's manager as orphaned. It stays, and is free to be changed.
+    pub async fn orphan(&self, kind: Kind, name: &str) -> Result<(), Error> {
+        self.delete(object_path(kind, name, &format!("/manager{}", self.edit(false)))?).await
+    }
+
+    /// The query string of a put or a delete.
+    pub(crate) fn edit(&self, force: bool) -> String {
+        let pairs = [
+            force.then_some(("force", "true")),
+            self.manager.as_deref().map(|manager| ("manager", manager)),
+            self.adopts.then_some(("adopt", "true")),
+        ];
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(pairs.into_iter().flatten())
+            .finish();
+        if query.is_empty() { query } else { format!("?{query}") }
+    }
+}
+
+pub(crate) fn object_path(kind: Kind, object: &str, rest: &str) -> Result<String, Invalid> {
+    Ok(format!("/v1/{kind}s/{}{rest}", name(&kind.to_string(), object)?))
+}
