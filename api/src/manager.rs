@@ -8,7 +8,6 @@ use crate::{Invalid, Validate, invalid::check_bytes, limits};
 
 /// The things that are declared by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
 pub enum Kind {
     Topic,
     Group,

@@ -1,4 +1,4 @@
-use rowmq_api::{Code, Invalid, Problem};
+use rowmq_api::{Code, Invalid, Kind, Problem};
 use rowmq_store::Error as StoreError;
 
 pub(crate) type Result<T, E = Failure> = std::result::Result<T, E>;
@@ -48,10 +48,6 @@ pub(crate) fn report(error: &StoreError) -> Problem {
     Problem::new(code, detail)
 }
 
-pub(crate) fn no_topic(name: &str) -> Problem {
-    Problem::new(Code::NotFound, format!("there is no topic {name}; create it first"))
-}
-
-pub(crate) fn no_group(name: &str) -> Problem {
-    Problem::new(Code::NotFound, format!("there is no group {name}; create it first"))
+pub(crate) fn not_found(kind: Kind, name: &str) -> Problem {
+    Problem::new(Code::NotFound, format!("there is no {kind} {name}; create it first"))
 }

@@ -3,6 +3,7 @@
 use std::{io::IsTerminal, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
+use rowmq_api::Edit;
 use rowmq_store::Store;
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::sync::CancellationToken;
@@ -10,9 +11,9 @@ use tracing_subscriber::EnvFilter;
 
 use crate::{
     background::{Background, Health, Heartbeat},
-    http::{self, Access},
+    http::{self, Access, Server},
     manifests::{self, Manifests},
-    service::{Broker, Put},
+    service::Broker,
     settings::{LogFormat, Settings},
     storage::Storage,
 };
@@ -26,6 +27,10 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     // What can fail without the database comes first, so that a typo creates nothing.
     let filter = EnvFilter::builder().parse(&settings.log_level).context("--log-level")?;
     let manifests = manifests::load(&settings.manifests)?;
+    let tls = settings
+        .tls
+        .map(|(certificate, key)| http::tls::acceptor(&certificate, &key))
+        .transpose()?;
     let listener = TcpListener::bind(settings.listen)
         .await
         .with_context(|| format!("cannot listen on {}", settings.listen))?;
@@ -42,7 +47,10 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     let (stopping, closing) = (CancellationToken::new(), CancellationToken::new());
     let access = Access::new(settings.admin_token.as_deref());
     let router = http::router(broker.clone(), access, health, stopping.clone());
-    let server = tokio::spawn(http::serve(listener, router, closing.clone()));
+    let max_age = settings.max_connection_age.map(Into::into);
+    let server =
+        Server { router, tls, max_age, stopping: stopping.clone(), closing: closing.clone() };
+    let server = tokio::spawn(server.run(listener));
     tracing::info!(%address, database = broker.storage.store.place(), version = env!("CARGO_PKG_VERSION"), "listening");
 
     shutdown.await;
@@ -83,12 +91,13 @@ fn start_logging(format: LogFormat, filter: EnvFilter) {
 }
 
 async fn apply(broker: &Broker, manifests: Manifests) -> Result<()> {
+    let edit = Edit::default();
     for topic in manifests.topics {
-        let put = broker.put_topic(&topic.name, topic.spec, Put::Replace);
+        let put = broker.put_topic(&topic.name, topic.spec, &edit);
         put.await.with_context(|| format!("cannot apply topic {}", topic.name))?;
     }
     for group in manifests.groups {
-        let put = broker.put_group(&group.name, group.spec, Put::Replace);
+        let put = broker.put_group(&group.name, group.spec, &edit);
         put.await.with_context(|| format!("cannot apply group {}", group.name))?;
     }
     Ok(())

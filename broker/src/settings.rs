@@ -35,6 +35,15 @@ pub(crate) struct Args {
     /// The URL under which the registry offers this broker to clients
     #[arg(long, env = "ROWMQ_ADVERTISE", value_name = "URL")]
     advertise: Option<String>,
+    /// A certificate chain in PEM form. The broker then speaks only HTTPS
+    #[arg(long, env = "ROWMQ_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key in PEM form
+    #[arg(long, env = "ROWMQ_TLS_KEY", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Ends connections after this long, so that a load balancer can spread them anew
+    #[arg(long, env = "ROWMQ_MAX_CONNECTION_AGE", value_name = "DURATION")]
+    max_connection_age: Option<Span>,
     /// How long to go on serving after SIGTERM, while load balancers notice [default: 0s]
     #[arg(long, env = "ROWMQ_SHUTDOWN_DELAY", value_name = "DURATION")]
     shutdown_delay: Option<Span>,
@@ -65,6 +74,9 @@ pub(crate) struct Settings {
     pub admin_token: Option<String>,
     pub auto_create: bool,
     pub advertise: Option<String>,
+    /// The certificate and its key.
+    pub tls: Option<(PathBuf, PathBuf)>,
+    pub max_connection_age: Option<Span>,
     pub shutdown_delay: Span,
     pub log_format: LogFormat,
     pub log_level: String,
@@ -89,6 +101,11 @@ impl Args {
             admin_token.is_some() || listen.ip().is_loopback(),
             "listening on {listen} would let anyone in; set --admin-token or ROWMQ_ADMIN_TOKEN"
         );
+        let tls = match (self.tls_cert.or(file.tls_cert), self.tls_key.or(file.tls_key)) {
+            (Some(certificate), Some(key)) => Some((certificate, key)),
+            (None, None) => None,
+            _ => bail!("--tls-cert and --tls-key go together; set both"),
+        };
         Ok(Settings {
             database: self
                 .database
@@ -99,6 +116,8 @@ impl Args {
             admin_token,
             auto_create: self.auto_create.or(file.auto_create).unwrap_or(true),
             advertise: self.advertise.or(file.advertise).as_deref().map(advertised).transpose()?,
+            tls,
+            max_connection_age: self.max_connection_age.or(file.max_connection_age),
             shutdown_delay: self.shutdown_delay.or(file.shutdown_delay).unwrap_or_default(),
             log_format: self.log_format.or(file.log_format).unwrap_or_default(),
             log_level: self.log_level.or(file.log_level).unwrap_or_else(|| "info".to_owned()),

@@ -6,10 +6,11 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use rowmq_api::{Kind, Problem};
 use rowmq_engine::Millis;
-use rowmq_store::{Catalog, Error as StoreError, Group, Session, Store, Topic};
+use rowmq_store::{Catalog, Error as StoreError, Group, Session, Store, Token, Topic};
 
-use crate::failure::{Failure, Result, no_group, no_topic};
+use crate::failure::{Failure, Result, not_found, report};
 
 /// How long work is tried again while other transactions are in its way. It outlasts the 5 s after
 /// which the database ends the transaction of a frozen broker.
@@ -18,7 +19,11 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(12);
 pub(crate) struct Storage {
     pub store: Store,
     catalog: Mutex<Arc<Catalog>>,
+    checked: tokio::sync::Mutex<Option<Check>>,
 }
+
+/// When the last read for `current_catalog` began, and what it gave.
+type Check = (Instant, Result<Arc<Catalog>, Problem>);
 
 /// The database's time and its catalog at that time.
 pub(crate) struct Snapshot {
@@ -27,18 +32,22 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn topic(&self, name: &str) -> Result<&Arc<Topic>, rowmq_api::Problem> {
-        self.catalog.topics.get(name).ok_or_else(|| no_topic(name))
+    pub fn topic(&self, name: &str) -> Result<&Arc<Topic>, Problem> {
+        self.catalog.topics.get(name).ok_or_else(|| not_found(Kind::Topic, name))
     }
 
-    pub fn group(&self, name: &str) -> Result<&Arc<Group>, rowmq_api::Problem> {
-        self.catalog.groups.get(name).ok_or_else(|| no_group(name))
+    pub fn group(&self, name: &str) -> Result<&Arc<Group>, Problem> {
+        self.catalog.groups.get(name).ok_or_else(|| not_found(Kind::Group, name))
+    }
+
+    pub fn token(&self, name: &str) -> Result<&Arc<Token>, Problem> {
+        self.catalog.tokens.get(name).ok_or_else(|| not_found(Kind::Token, name))
     }
 }
 
 impl Storage {
     pub fn new(store: Store) -> Self {
-        Self { store, catalog: Mutex::default() }
+        Self { store, catalog: Mutex::default(), checked: Default::default() }
     }
 
     /// The catalog as last seen, which is good for hints only.
@@ -59,6 +68,19 @@ impl Storage {
             self.cache_catalog(catalog.clone());
         }
         Ok(Snapshot { now: moment.now, catalog })
+    }
+
+    /// The catalog as of now. Callers that arrive during one read share the next, so even a flood
+    /// of requests with bad tokens takes only one connection.
+    pub async fn current_catalog(&self) -> Result<Arc<Catalog>, Problem> {
+        let asked = Instant::now();
+        let mut checked = self.checked.lock().await;
+        if let Some((_, catalog)) = checked.as_ref().filter(|(began, _)| *began > asked) {
+            return catalog.clone();
+        }
+        let began = Instant::now();
+        let read = self.read().await.map(|(_, snapshot)| snapshot.catalog);
+        checked.insert((began, read.map_err(|error| report(&error)))).1.clone()
     }
 
     /// A session for reads, and the snapshot to read by.

@@ -1,11 +1,14 @@
-//! Keeps this broker in the registry.
+//! Keeps this broker, and its load, in the registry.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use rowmq_api::BrokerInfo;
 use tokio::sync::Mutex;
 
-use super::{Chore, Pace};
+use super::{
+    Chore, Pace,
+    load::{Pulse, Reading},
+};
 use crate::{
     failure::Result,
     service::{Broker, timestamp},
@@ -14,7 +17,8 @@ use crate::{
 
 pub(crate) struct Heartbeat {
     /// Absent once the broker has withdrawn. Held while it is written, so no beat comes after that.
-    info: Mutex<Option<BrokerInfo>>,
+    info: Mutex<Option<(BrokerInfo, Reading)>>,
+    pub(super) pulse: Arc<Pulse>,
 }
 
 impl Heartbeat {
@@ -23,14 +27,16 @@ impl Heartbeat {
         let id = format!("{:016x}", rand::random::<u64>());
         let started_at = timestamp(broker.snapshot().await?.now);
         let info = BrokerInfo::new(id, url, env!("CARGO_PKG_VERSION").to_owned(), started_at);
-        let heartbeat = Self { info: Mutex::new(Some(info)) };
+        let pulse = Arc::default();
+        let reading = Reading::take(&broker.storage.store, &pulse);
+        let heartbeat = Self { info: Mutex::new(Some((info, reading))), pulse };
         heartbeat.step(broker).await?;
         Ok(heartbeat)
     }
 
     /// Takes this broker out of the registry, so that clients stop choosing it.
     pub async fn withdraw(&self, broker: &Broker) -> Result<()> {
-        let Some(info) = self.info.lock().await.take() else { return Ok(()) };
+        let Some((info, _)) = self.info.lock().await.take() else { return Ok(()) };
         transact!(broker.storage, |tx| Ok(tx.withdraw(&info.id).await?)).await
     }
 }
@@ -40,7 +46,12 @@ impl Chore for Heartbeat {
     const PAUSE: Duration = Duration::from_secs(5);
 
     async fn step(&self, broker: &Broker) -> Result<Pace> {
-        let Some(info) = &*self.info.lock().await else { return Ok(Pace::Rest) };
+        let Some((info, earlier)) = &mut *self.info.lock().await else { return Ok(Pace::Rest) };
+        let reading = Reading::take(&broker.storage.store, &self.pulse);
+        if let Some(mut load) = reading.load_since(earlier) {
+            (load.connections, load.max_connections) = broker.storage.store.connections();
+            (info.load, *earlier) = (Some(load), reading);
+        }
         transact!(broker.storage, |tx| {
             let mut info = info.clone();
             info.last_seen_at = timestamp(tx.moment().await?.now);

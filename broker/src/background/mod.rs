@@ -6,6 +6,7 @@
 mod archive;
 mod garbage;
 mod heartbeat;
+mod load;
 mod sweep;
 mod watch;
 
@@ -49,6 +50,7 @@ impl Background {
         all.spawn(broker, Arc::new(watch::Watch::default()));
         all.spawn(broker, Arc::new(watch::Deadlines));
         all.spawn(broker, health);
+        all.spawn(broker, heartbeat.pulse.clone());
         all.spawn(broker, heartbeat);
         all.spawn(broker, Arc::new(archive::Archive));
         all.spawn(broker, Arc::new(garbage::Collector));

@@ -1,14 +1,16 @@
-//! The routes of topics and groups.
+//! The routes of topics, groups and tokens.
 
-use axum::{extract::State, http::StatusCode};
-use rowmq_api::{GroupSpec, Groups, PageQuery, TopicSpec, Topics};
+use axum::{Extension, extract::State, http::StatusCode};
+use rowmq_api::{
+    Edit, GroupSpec, Groups, IssuedToken, Kind, Manager, PageQuery, TokenSpec, Tokens, TopicSpec,
+    Topics,
+};
 
 use super::{
     Shared,
     answer::{Answer, Json, Refusal},
-    extract::{Force, Names, Query, Valid},
+    extract::{Names, Query, Valid},
 };
-use crate::service::Put;
 
 pub(super) async fn topics(State(app): Shared, Query(query): Query<PageQuery>) -> Answer<Topics> {
     Ok(Json(app.broker.topics(&query).await?))
@@ -25,19 +27,10 @@ pub(super) async fn topic(
 pub(super) async fn put_topic(
     State(app): Shared,
     Names([name]): Names<1>,
-    _: Query,
+    Query(edit): Query<Edit>,
     Valid(spec): Valid<TopicSpec>,
 ) -> Answer<TopicSpec> {
-    Ok(Json(app.broker.put_topic(&name, spec, Put::Replace).await?))
-}
-
-pub(super) async fn delete_topic(
-    State(app): Shared,
-    Names([name]): Names<1>,
-    Query(Force { force }): Query<Force>,
-) -> Result<StatusCode, Refusal> {
-    app.broker.delete_topic(&name, force).await?;
-    Ok(StatusCode::NO_CONTENT)
+    Ok(Json(app.broker.put_topic(&name, spec, &edit).await?))
 }
 
 pub(super) async fn groups(State(app): Shared, Query(query): Query<PageQuery>) -> Answer<Groups> {
@@ -55,18 +48,58 @@ pub(super) async fn group(
 pub(super) async fn put_group(
     State(app): Shared,
     Names([name]): Names<1>,
-    Query(Force { force }): Query<Force>,
+    Query(edit): Query<Edit>,
     Valid(spec): Valid<GroupSpec>,
 ) -> Answer<GroupSpec> {
-    let put = if force { Put::Force } else { Put::Replace };
-    Ok(Json(app.broker.put_group(&name, spec, put).await?))
+    Ok(Json(app.broker.put_group(&name, spec, &edit).await?))
 }
 
-pub(super) async fn delete_group(
+pub(super) async fn tokens(State(app): Shared, Query(query): Query<PageQuery>) -> Answer<Tokens> {
+    Ok(Json(app.broker.tokens(&query).await?))
+}
+
+pub(super) async fn token(
     State(app): Shared,
     Names([name]): Names<1>,
-    Query(Force { force }): Query<Force>,
+    _: Query,
+) -> Answer<TokenSpec> {
+    Ok(Json(app.broker.snapshot().await?.token(&name)?.spec.clone()))
+}
+
+pub(super) async fn put_token(
+    State(app): Shared,
+    Names([name]): Names<1>,
+    Query(edit): Query<Edit>,
+    Valid(spec): Valid<TokenSpec>,
+) -> Answer<IssuedToken> {
+    Ok(Json(app.broker.put_token(&name, spec, &edit).await?))
+}
+
+pub(super) async fn delete(
+    State(app): Shared,
+    Extension(kind): Extension<Kind>,
+    Names([name]): Names<1>,
+    Query(edit): Query<Edit>,
 ) -> Result<StatusCode, Refusal> {
-    app.broker.delete_group(&name, force).await?;
+    app.broker.delete(kind, &name, &edit).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn manager(
+    State(app): Shared,
+    Extension(kind): Extension<Kind>,
+    Names([name]): Names<1>,
+    _: Query,
+) -> Answer<Option<Manager>> {
+    Ok(Json(app.broker.manager(kind, &name).await?))
+}
+
+pub(super) async fn orphan(
+    State(app): Shared,
+    Extension(kind): Extension<Kind>,
+    Names([name]): Names<1>,
+    Query(edit): Query<Edit>,
+) -> Result<StatusCode, Refusal> {
+    app.broker.orphan(kind, &name, &edit).await?;
     Ok(StatusCode::NO_CONTENT)
 }

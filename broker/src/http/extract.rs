@@ -40,19 +40,7 @@ pub(super) struct Query<T = Nothing>(pub T);
 #[serde(deny_unknown_fields)]
 pub(super) struct Nothing {}
 
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(super) struct Force {
-    pub force: bool,
-}
-
 impl Validate for Nothing {
-    fn validate(&self) -> Result<(), Invalid> {
-        Ok(())
-    }
-}
-
-impl Validate for Force {
     fn validate(&self) -> Result<(), Invalid> {
         Ok(())
     }

@@ -1,44 +1,83 @@
-//! Who may use the API.
+//! Who is calling, and whether they may use the route.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::Arc};
 
 use axum::{
-    extract::{Request, State},
-    http::{HeaderMap, HeaderValue, header, uri::Authority},
+    extract::{RawPathParams, Request, State, rejection::RawPathParamsRejection},
+    http::{HeaderMap, Method, header, uri::Authority},
     middleware::Next,
-    response::{IntoResponse, Response},
+    response::Response,
 };
-use rowmq_api::{Code, Problem};
-use sha2::{Digest, Sha256};
+use rowmq_api::{Code, Problem, TokenSpec};
 use subtle::ConstantTimeEq;
 
-use super::{Shared, answer::Refusal};
+use super::{App, answer::Refusal};
+use crate::service::{Caller, Right};
 
 pub(crate) enum Access {
-    /// Any program on this machine, but no web page of another origin.
+    /// Any program on this machine is the admin, but no web page of another origin.
     Open,
-    /// Whoever has the token with this hash.
-    Token([u8; 32]),
+    /// The hash of the admin token.
+    Guarded(String),
 }
 
 impl Access {
     pub fn new(admin_token: Option<&str>) -> Self {
-        admin_token.map_or(Self::Open, |token| Self::Token(Sha256::digest(token).into()))
+        admin_token.map_or(Self::Open, |token| Self::Guarded(TokenSpec::hash(token)))
     }
 
-    fn check(&self, headers: &HeaderMap) -> Result<(), Problem> {
-        match (self, bearer(headers)) {
-            (Self::Open, _) => check_local(headers),
-            // Comparing hashes takes the same time whatever the token's length.
-            (Self::Token(admin), Some(token)) if Sha256::digest(token)[..].ct_eq(admin).into() => {
-                Ok(())
-            }
-            (_, Some(_)) => Err(Problem::new(Code::Unauthorized, "the token is unknown; check it")),
-            (_, None) => {
-                Err(Problem::new(Code::Unauthorized, "send a token as Authorization: Bearer TOKEN"))
-            }
+    fn identify(&self, headers: &HeaderMap) -> Result<Caller, Problem> {
+        let Self::Guarded(admin) = self else {
+            return check_local(headers).map(|()| Caller::Admin);
+        };
+        let missing =
+            || Problem::new(Code::Unauthorized, "send a token as Authorization: Bearer TOKEN");
+        let hash = TokenSpec::hash(bearer(headers).ok_or_else(missing)?);
+        Ok(if hash.as_bytes().ct_eq(admin.as_bytes()).into() {
+            Caller::Admin
+        } else {
+            Caller::Bearer(hash)
+        })
+    }
+}
+
+/// What a set of routes asks of a token. The topic or the group is the first name in the path.
+#[derive(Clone, Copy)]
+pub(super) enum Needs {
+    Admin,
+    Publish,
+    Consume,
+    /// Its producers may read a topic, and only the admin may change it.
+    PublishToRead,
+    ConsumeToRead,
+    AnyToken,
+}
+
+impl Needs {
+    fn right<'a>(self, method: &Method, name: &'a str) -> Right<'a> {
+        match (self, method == Method::GET) {
+            (Self::Publish, _) | (Self::PublishToRead, true) => Right::Publish(name),
+            (Self::Consume, _) | (Self::ConsumeToRead, true) => Right::Consume(name),
+            (Self::AnyToken, _) => Right::Connect,
+            _ => Right::Administer,
         }
     }
+}
+
+/// Runs before the body is read. Handlers find the [`Caller`] among the request's extensions.
+pub(super) async fn guard(
+    State((app, needs)): State<(Arc<App>, Needs)>,
+    names: Result<RawPathParams, RawPathParamsRejection>,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, Refusal> {
+    let caller = app.access.identify(request.headers())?;
+    let name =
+        names.as_ref().ok().and_then(|names| names.iter().next()).map_or("", |(_, name)| name);
+    let right = needs.right(request.method(), name);
+    app.broker.authorize(&caller, right).await?;
+    request.extensions_mut().insert(caller);
+    Ok(next.run(request).await)
 }
 
 pub(super) fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
@@ -66,16 +105,4 @@ fn is_loopback(authority: &str) -> bool {
         host.eq_ignore_ascii_case("localhost")
             || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
     })
-}
-
-pub(super) async fn guard(State(app): Shared, request: Request, next: Next) -> Response {
-    let mut response = match app.access.check(request.headers()) {
-        Ok(()) => next.run(request).await,
-        Err(problem) => Refusal::from(problem).into_response(),
-    };
-    // The client's next connection then reaches another broker.
-    if app.stopping.is_cancelled() {
-        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
-    }
-    response
 }

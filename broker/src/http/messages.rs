@@ -1,6 +1,6 @@
 //! The routes of producers and consumers.
 
-use axum::{extract::State, http::HeaderMap};
+use axum::{Extension, extract::State, http::HeaderMap};
 use rowmq_api::{
     DeadLetters, Extend, GroupStats, IDEMPOTENCY_KEY, Invalid, Nack, PageQuery, Published,
     Receipts, Receive, Received, Replay, Replayed, Settled, limits,
@@ -13,7 +13,7 @@ use super::{
     extract::{Messages, Names, Query, Valid},
     guard::bearer,
 };
-use crate::service::RequestId;
+use crate::service::{Caller, RequestId};
 
 pub(super) async fn publish(
     State(app): Shared,
@@ -38,11 +38,12 @@ fn request_id(headers: &HeaderMap) -> Result<Option<RequestId<'_>>, Invalid> {
 
 pub(super) async fn receive(
     State(app): Shared,
+    Extension(caller): Extension<Caller>,
     Names([group]): Names<1>,
     _: Query,
     Valid(request): Valid<Receive>,
 ) -> Answer<Received> {
-    Ok(Json(app.broker.receive(&group, request).await?))
+    Ok(Json(app.broker.receive(&caller, &group, request).await?))
 }
 
 pub(super) async fn ack(

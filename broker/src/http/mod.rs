@@ -7,22 +7,26 @@ mod guard;
 mod messages;
 mod registry;
 mod server;
+pub(crate) mod tls;
 
 use std::sync::Arc;
 
 use axum::{
-    Router,
+    Extension, Router,
     extract::State,
     http::{Method, Uri},
     middleware,
-    routing::{get, post, put},
+    routing::{MethodRouter, get, post, put},
 };
-use rowmq_api::{Code, Problem};
+use rowmq_api::{Code, Kind, Problem};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use self::answer::{Answer, Json, Refusal};
-pub(crate) use self::{guard::Access, server::serve};
+use self::{
+    answer::{Answer, Json, Refusal},
+    guard::{Needs, guard},
+};
+pub(crate) use self::{guard::Access, server::Server};
 use crate::{background::Health, service::Broker};
 
 /// The bytes of request bodies that may be in memory, not yet decoded.
@@ -45,41 +49,50 @@ pub(crate) fn router(
     health: Arc<Health>,
     stopping: CancellationToken,
 ) -> Router {
-    use configuration as config;
     let app =
         Arc::new(App { broker, access, health, stopping, body_room: Semaphore::new(BODY_BYTES) });
-    Router::new()
-        .route("/v1/topics", get(config::topics))
-        .route(
-            "/v1/topics/{name}",
-            put(config::put_topic).get(config::topic).delete(config::delete_topic),
-        )
-        .route("/v1/topics/{name}/messages", post(messages::publish))
-        .route("/v1/groups", get(config::groups))
-        .route(
-            "/v1/groups/{name}",
-            put(config::put_group).get(config::group).delete(config::delete_group),
-        )
-        .route("/v1/groups/{name}/receive", post(messages::receive))
-        .route("/v1/groups/{name}/ack", post(messages::ack))
-        .route("/v1/groups/{name}/nack", post(messages::nack))
-        .route("/v1/groups/{name}/release", post(messages::release))
-        .route("/v1/groups/{name}/extend", post(messages::extend))
-        .route("/v1/groups/{name}/stats", get(messages::stats))
-        .route("/v1/groups/{name}/dead-letters", get(messages::dead_letters))
-        .route("/v1/groups/{name}/dead-letters/replay", post(messages::replay))
-        .route("/v1/registry/groups/{group}/consumers", get(registry::consumers))
-        .route(
-            "/v1/registry/groups/{group}/consumers/{id}",
-            put(registry::register).delete(registry::deregister),
-        )
-        .route("/v1/registry/brokers", get(registry::brokers))
-        .method_not_allowed_fallback(wrong_method)
-        .fallback(no_route)
-        .layer(middleware::from_fn_with_state(app.clone(), guard::guard))
+    let guarded = |needs| middleware::from_fn_with_state((app.clone(), needs), guard);
+    let mut router = Router::new().fallback(no_route).layer(guarded(Needs::AnyToken));
+    for (path, needs, methods) in routes() {
+        router = router.route(path, methods.fallback(wrong_method).layer(guarded(needs)));
+    }
+    router
         .route("/healthz", get(alive).fallback(wrong_method))
         .route("/readyz", get(ready).fallback(wrong_method))
         .with_state(app)
+}
+
+/// Every route of the API, and what it asks of a token.
+#[rustfmt::skip]
+fn routes() -> Vec<(&'static str, Needs, MethodRouter<Arc<App>>)> {
+    use Needs::{Admin, AnyToken, Consume, ConsumeToRead, Publish, PublishToRead};
+    use configuration::{delete, group, put_group, put_token, put_topic, token, topic};
+    let object = |kind: Kind, methods: MethodRouter<_>| methods.delete(delete).layer(Extension(kind));
+    let manager = |kind: Kind| get(configuration::manager).delete(configuration::orphan).layer(Extension(kind));
+    let registration = put(registry::register).delete(registry::deregister);
+    vec![
+        ("/v1/topics",                                 Admin,         get(configuration::topics)),
+        ("/v1/topics/{name}",                          PublishToRead, object(Kind::Topic, get(topic).put(put_topic))),
+        ("/v1/topics/{name}/manager",                  Admin,         manager(Kind::Topic)),
+        ("/v1/topics/{name}/messages",                 Publish,       post(messages::publish)),
+        ("/v1/groups",                                 Admin,         get(configuration::groups)),
+        ("/v1/groups/{name}",                          ConsumeToRead, object(Kind::Group, get(group).put(put_group))),
+        ("/v1/groups/{name}/manager",                  Admin,         manager(Kind::Group)),
+        ("/v1/groups/{name}/receive",                  Consume,       post(messages::receive)),
+        ("/v1/groups/{name}/ack",                      Consume,       post(messages::ack)),
+        ("/v1/groups/{name}/nack",                     Consume,       post(messages::nack)),
+        ("/v1/groups/{name}/release",                  Consume,       post(messages::release)),
+        ("/v1/groups/{name}/extend",                   Consume,       post(messages::extend)),
+        ("/v1/groups/{name}/stats",                    Consume,       get(messages::stats)),
+        ("/v1/groups/{name}/dead-letters",             Consume,       get(messages::dead_letters)),
+        ("/v1/groups/{name}/dead-letters/replay",      Consume,       post(messages::replay)),
+        ("/v1/tokens",                                 Admin,         get(configuration::tokens)),
+        ("/v1/tokens/{name}",                          Admin,         object(Kind::Token, get(token).put(put_token))),
+        ("/v1/tokens/{name}/manager",                  Admin,         manager(Kind::Token)),
+        ("/v1/registry/groups/{group}/consumers",      Consume,       get(registry::consumers)),
+        ("/v1/registry/groups/{group}/consumers/{id}", Consume,       registration),
+        ("/v1/registry/brokers",                       AnyToken,      get(registry::brokers)),
+    ]
 }
 
 #[derive(serde::Serialize)]

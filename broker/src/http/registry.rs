@@ -1,6 +1,6 @@
 //! The routes of the registry.
 
-use axum::{extract::State, http::StatusCode};
+use axum::{Extension, extract::State, http::StatusCode};
 use rowmq_api::{Brokers, Consumer, Consumers, PageQuery, Registration};
 
 use super::{
@@ -8,14 +8,16 @@ use super::{
     answer::{Answer, Json, Refusal},
     extract::{Names, Query, Valid},
 };
+use crate::service::Caller;
 
 pub(super) async fn register(
     State(app): Shared,
+    Extension(caller): Extension<Caller>,
     Names([group, id]): Names<2>,
     _: Query,
     Valid(registration): Valid<Registration>,
 ) -> Answer<Consumer> {
-    Ok(Json(app.broker.register(&group, &id, registration).await?))
+    Ok(Json(app.broker.register(&caller, &group, &id, registration).await?))
 }
 
 pub(super) async fn deregister(

@@ -1,76 +1,123 @@
-//! Declaring, reading and deleting topics and groups.
+//! Declaring, reading and deleting topics, groups and tokens.
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
-use rowmq_api::{GroupSpec, Groups, Name, Named, PageQuery, StartAt, TopicSpec, Topics};
-use rowmq_store::{Catalog, CatalogEdit, Garbage, Group, Partition, Session, Topic};
+use rowmq_api::{
+    Code, Edit, GroupSpec, Groups, Invalid, IssuedToken, Kind, Manager, Name, Named, PageQuery,
+    Problem, TokenSpec, Tokens, TopicSpec, Topics,
+};
+use rowmq_store::{Catalog, CatalogEdit, Session, Token};
 
-use super::{Broker, rules, wiring::Wiring};
+use super::{
+    Broker, changes,
+    ownership::{Owned, manager_of},
+};
 use crate::{
-    failure::{Result, no_group, no_topic},
+    failure::{Result, not_found},
     storage::transact,
 };
 
-/// What a put may do to something that exists.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Put {
-    /// Leave it as it is.
-    IfMissing,
-    /// Replace it, unless that would discard messages.
-    Replace,
-    Force,
+#[derive(Clone, Copy)]
+enum Spec<'a> {
+    Topic(&'a TopicSpec),
+    Group(&'a GroupSpec),
+    /// With the hash to use if neither the spec nor the stored token has one.
+    Token(&'a TokenSpec, &'a str),
 }
 
+#[derive(Clone, Copy)]
 enum Change<'a> {
-    PutTopic(&'a TopicSpec, Put),
-    PutGroup(&'a GroupSpec, Put),
-    DeleteTopic { force: bool },
-    DeleteGroup { force: bool },
+    Put(Spec<'a>),
+    /// A put that leaves an existing object as it is.
+    Create(Spec<'a>),
+    Delete(Kind),
+    Orphan(Kind),
 }
 
 impl Broker {
-    pub async fn put_topic(&self, name: &Name, spec: TopicSpec, put: Put) -> Result<TopicSpec> {
-        let catalog = self.change(name, Change::PutTopic(&spec.stored(), put)).await?;
-        Ok(catalog.topics.get(name).ok_or_else(|| no_topic(name))?.spec.clone())
+    pub async fn put_topic(&self, name: &Name, spec: TopicSpec, edit: &Edit) -> Result<TopicSpec> {
+        let spec = spec.stored();
+        self.change(name, Change::Put(Spec::Topic(&spec)), edit).await?;
+        Ok(spec)
     }
 
-    pub async fn put_group(&self, name: &Name, spec: GroupSpec, put: Put) -> Result<GroupSpec> {
-        let catalog = self.change(name, Change::PutGroup(&spec.stored(), put)).await?;
-        Ok(catalog.groups.get(name).ok_or_else(|| no_group(name))?.spec.clone())
+    pub async fn put_group(&self, name: &Name, spec: GroupSpec, edit: &Edit) -> Result<GroupSpec> {
+        let spec = spec.stored();
+        self.change(name, Change::Put(Spec::Group(&spec)), edit).await?;
+        Ok(spec)
     }
 
-    pub async fn delete_topic(&self, name: &Name, force: bool) -> Result<()> {
-        self.change(name, Change::DeleteTopic { force }).await.map(drop)
+    pub async fn put_token(
+        &self,
+        name: &Name,
+        spec: TokenSpec,
+        edit: &Edit,
+    ) -> Result<IssuedToken> {
+        let secret = TokenSpec::secret(rand::random());
+        let hash = TokenSpec::hash(&secret);
+        let catalog = self.change(name, Change::Put(Spec::Token(&spec, &hash)), edit).await?;
+        let spec =
+            catalog.tokens.get(name).ok_or_else(|| not_found(Kind::Token, name))?.spec.clone();
+        let secret = (spec.sha256 == Some(hash)).then_some(secret);
+        Ok(IssuedToken::new(spec, secret))
     }
 
-    pub async fn delete_group(&self, name: &Name, force: bool) -> Result<()> {
-        self.change(name, Change::DeleteGroup { force }).await.map(drop)
+    pub(super) async fn create_topic(&self, name: &Name, spec: TopicSpec) -> Result<()> {
+        self.change(name, Change::Create(Spec::Topic(&spec.stored())), &Edit::default())
+            .await
+            .map(drop)
+    }
+
+    pub(super) async fn create_group(&self, name: &Name, topics: &[Name]) -> Result<()> {
+        let mut topics = topics.to_vec();
+        topics.sort_unstable();
+        topics.dedup();
+        let spec = GroupSpec::new(topics).stored();
+        self.change(name, Change::Create(Spec::Group(&spec)), &Edit::default()).await.map(drop)
+    }
+
+    pub async fn delete(&self, kind: Kind, name: &Name, edit: &Edit) -> Result<()> {
+        self.change(name, Change::Delete(kind), edit).await.map(drop)
+    }
+
+    /// Notes that the manifest which `edit` names is gone.
+    pub async fn orphan(&self, kind: Kind, name: &Name, edit: &Edit) -> Result<()> {
+        if edit.manager.is_none() {
+            return Err(
+                Invalid::new("manager", "is missing; name the manifest that is gone").into()
+            );
+        }
+        self.change(name, Change::Orphan(kind), edit).await.map(drop)
+    }
+
+    pub async fn manager(&self, kind: Kind, name: &Name) -> Result<Option<Manager>> {
+        let catalog = self.snapshot().await?.catalog;
+        Ok(catalog.manager(kind, name).ok_or_else(|| not_found(kind, name))?.cloned())
     }
 
     pub async fn topics(&self, query: &PageQuery) -> Result<Topics> {
-        let mut list = Topics::default();
-        (list.topics, list.next) =
-            page(&self.snapshot().await?.catalog.topics, query, |it| it.spec.clone());
+        let (mut list, catalog) = (Topics::default(), self.snapshot().await?.catalog);
+        (list.topics, list.next) = page(&catalog.topics, query, |it| (&it.spec, &it.manager));
         Ok(list)
     }
 
     pub async fn groups(&self, query: &PageQuery) -> Result<Groups> {
-        let mut list = Groups::default();
-        (list.groups, list.next) =
-            page(&self.snapshot().await?.catalog.groups, query, |it| it.spec.clone());
+        let (mut list, catalog) = (Groups::default(), self.snapshot().await?.catalog);
+        (list.groups, list.next) = page(&catalog.groups, query, |it| (&it.spec, &it.manager));
         Ok(list)
     }
 
-    async fn change(&self, name: &Name, change: Change<'_>) -> Result<Arc<Catalog>> {
+    pub async fn tokens(&self, query: &PageQuery) -> Result<Tokens> {
+        let (mut list, catalog) = (Tokens::default(), self.snapshot().await?.catalog);
+        (list.tokens, list.next) = page(&catalog.tokens, query, |it| (&it.spec, &it.manager));
+        Ok(list)
+    }
+
+    async fn change(&self, name: &Name, change: Change<'_>, asked: &Edit) -> Result<Arc<Catalog>> {
         let _turn = self.editing.lock().await;
         let catalog = transact!(self.storage, |tx| {
             let mut edit = tx.edit_catalog(self.storage.cached_catalog()).await?;
-            match change {
-                Change::PutTopic(spec, put) => put_topic(tx, &mut edit, name, spec, put).await?,
-                Change::PutGroup(spec, put) => put_group(tx, &mut edit, name, spec, put).await?,
-                Change::DeleteTopic { force } => delete_topic(tx, &mut edit, name, force).await?,
-                Change::DeleteGroup { force } => delete_group(tx, &mut edit, name, force).await?,
-            }
+            apply(tx, &mut edit, name, change, asked).await?;
             Ok(tx.save_catalog(edit).await?)
         })
         .await?;
@@ -79,118 +126,102 @@ impl Broker {
     }
 }
 
-fn page<T, Spec>(
+/// Ownership is checked under the catalog's lock, so two claimants cannot both pass.
+async fn apply(
+    tx: &mut Session,
+    edit: &mut CatalogEdit,
+    name: &Name,
+    change: Change<'_>,
+    asked: &Edit,
+) -> Result<()> {
+    let kind = match change {
+        Change::Put(spec) | Change::Create(spec) => spec.kind(),
+        Change::Delete(kind) | Change::Orphan(kind) => kind,
+    };
+    let existing = edit.catalog.manager(kind, name).map(|manager| Owned { kind, name, manager });
+    let (spec, manager) = match (change, existing) {
+        (Change::Create(_), Some(_)) => return Ok(()),
+        (Change::Put(spec) | Change::Create(spec), None) => (spec, manager_of(asked)),
+        (Change::Put(spec), Some(owned)) => {
+            let unchanged = spec.is_stored(&edit.catalog, name);
+            // Anyone may say what is so already.
+            if unchanged && (asked.manager.is_none() || owned.manager == manager_of(asked).as_ref())
+            {
+                return Ok(());
+            }
+            (spec, owned.after_put(asked)?)
+        }
+        (Change::Delete(_) | Change::Orphan(_), None) => return Err(not_found(kind, name).into()),
+        (Change::Orphan(_), Some(owned)) => {
+            owned.check_delete(asked)?;
+            if let Some(manager) = owned.manager.filter(|manager| !manager.orphaned) {
+                edit.set_manager(kind, name, Manager::new(&manager.name, true));
+            }
+            return Ok(());
+        }
+        (Change::Delete(_), Some(owned)) => {
+            owned.check_delete(asked)?;
+            return changes::delete(tx, edit, kind, name, asked.force).await;
+        }
+    };
+    match spec {
+        Spec::Topic(spec) => changes::put_topic(tx, edit, name, spec, manager).await,
+        Spec::Group(spec) => changes::put_group(tx, edit, name, spec, manager, asked.force).await,
+        Spec::Token(spec, new_hash) => Ok(put_token(edit, name, spec.clone(), new_hash, manager)?),
+    }
+}
+
+impl Spec<'_> {
+    fn kind(self) -> Kind {
+        match self {
+            Self::Topic(_) => Kind::Topic,
+            Self::Group(_) => Kind::Group,
+            Self::Token(..) => Kind::Token,
+        }
+    }
+
+    fn is_stored(self, catalog: &Catalog, name: &Name) -> bool {
+        match self {
+            Self::Topic(spec) => catalog.topics.get(name).is_some_and(|old| old.spec == *spec),
+            Self::Group(spec) => catalog.groups.get(name).is_some_and(|old| old.spec == *spec),
+            Self::Token(spec, _) => catalog.tokens.get(name).is_some_and(|old| old.spec == *spec),
+        }
+    }
+}
+
+fn put_token(
+    edit: &mut CatalogEdit,
+    name: &Name,
+    mut spec: TokenSpec,
+    new_hash: &str,
+    manager: Option<Manager>,
+) -> Result<(), Problem> {
+    let old = edit.catalog.tokens.get(name).cloned();
+    let kept = old.as_ref().and_then(|old| old.spec.sha256.as_deref());
+    let hash = spec.sha256.get_or_insert_with(|| kept.unwrap_or(new_hash).to_owned());
+    if edit.catalog.token_with_hash(hash).is_some_and(|other| other.name != *name) {
+        let fault = Invalid::new("sha256", "belongs to another token; give each its own secret");
+        return Err(Problem::of_field(Code::Conflict, fault));
+    }
+    let id = old.map_or_else(|| edit.new_id(), |old| old.id);
+    edit.put_token(Token { id, revision: 0, name: name.clone(), spec, manager });
+    Ok(())
+}
+
+fn page<T, Spec: Clone>(
     all: &BTreeMap<Name, T>,
     query: &PageQuery,
-    spec: impl Fn(&T) -> Spec,
+    parts: impl Fn(&T) -> (&Spec, &Option<Manager>),
 ) -> (Vec<Named<Spec>>, Option<String>) {
     let after = query.cursor.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
     let mut rest = all.range::<str, _>((after, Bound::Unbounded));
-    let page = rest.by_ref().take(query.limit as usize);
-    let page: Vec<_> = page.map(|(name, entry)| Named::new(name.clone(), spec(entry))).collect();
+    let entry = |(name, object): (&Name, &T)| {
+        let (spec, manager) = parts(object);
+        let mut entry = Named::new(name.clone(), spec.clone());
+        entry.manager.clone_from(manager);
+        entry
+    };
+    let page: Vec<_> = rest.by_ref().take(query.limit as usize).map(entry).collect();
     let next = rest.next().and(page.last()).map(|last| last.name.to_string());
     (page, next)
-}
-
-async fn put_topic(
-    tx: &mut Session,
-    edit: &mut CatalogEdit,
-    name: &Name,
-    spec: &TopicSpec,
-    put: Put,
-) -> Result<()> {
-    let old = edit.catalog.topics.get(name).cloned();
-    if old.as_ref().is_some_and(|old| put == Put::IfMissing || old.spec == *spec) {
-        return Ok(());
-    }
-    rules::check_topic(&edit.catalog, name, spec)?;
-    let id = old.as_ref().map_or_else(|| edit.new_id(), |old| old.id);
-    let topic = Topic { id, revision: 0, name: name.clone(), spec: spec.clone() };
-    let mut wiring = match &old {
-        Some(old) => Wiring::lock(tx, edit.now, vec![old.clone()]).await?,
-        None => Wiring::create(edit.now, topic.partitions().map(|id| Partition::new(id, &topic))),
-    };
-    wiring.set_retention(spec.retention());
-    if old.is_none() {
-        for mut group in subscribers(&edit.catalog, name) {
-            // A subscription that is older than its topic misses nothing.
-            wiring.connect(tx, &mut group, &topic, edit.new_id(), StartAt::Earliest).await?;
-            edit.put_group(group);
-        }
-    }
-    edit.put_topic(topic);
-    wiring.save(tx).await
-}
-
-async fn put_group(
-    tx: &mut Session,
-    edit: &mut CatalogEdit,
-    name: &Name,
-    spec: &GroupSpec,
-    put: Put,
-) -> Result<()> {
-    let old = edit.catalog.groups.get(name).cloned();
-    if old.as_ref().is_some_and(|old| put == Put::IfMissing || old.spec == *spec) {
-        return Ok(());
-    }
-    rules::check_group(&edit.catalog, name, spec)?;
-    let (id, feeds) =
-        old.map_or_else(|| (edit.new_id(), Vec::new()), |old| (old.id, old.feeds.clone()));
-    let (feeds, dropped): (Vec<_>, Vec<_>) =
-        feeds.into_iter().partition(|feed| spec.subscription(&feed.topic).is_some());
-    let unfed =
-        spec.subscriptions.iter().filter(|it| feeds.iter().all(|feed| feed.topic != it.topic));
-    let added = existing(&edit.catalog, unfed.map(|subscription| &subscription.topic));
-    let left = existing(&edit.catalog, dropped.iter().map(|feed| &feed.topic));
-
-    let mut group = Group { id, revision: 0, name: name.clone(), spec: spec.clone(), feeds };
-    let mut wiring = Wiring::lock(tx, edit.now, [added.as_slice(), &left].concat()).await?;
-    wiring.disconnect(tx, &dropped, put == Put::Force).await?;
-    for topic in added {
-        wiring.connect(tx, &mut group, &topic, edit.new_id(), spec.start_at).await?;
-    }
-    edit.put_group(group);
-    wiring.save(tx).await
-}
-
-async fn delete_topic(
-    tx: &mut Session,
-    edit: &mut CatalogEdit,
-    name: &Name,
-    force: bool,
-) -> Result<()> {
-    let topic = edit.catalog.topics.get(name).cloned().ok_or_else(|| no_topic(name))?;
-    let mut feeds = Vec::new();
-    for mut group in subscribers(&edit.catalog, name) {
-        feeds.extend(group.feeds.extract_if(.., |feed| feed.topic == *name));
-        edit.put_group(group);
-    }
-    let mut wiring = Wiring::lock(tx, edit.now, vec![topic.clone()]).await?;
-    wiring.disconnect(tx, &feeds, force).await?;
-    edit.remove_topic(name);
-    wiring.delete(tx, &topic, force).await
-}
-
-async fn delete_group(
-    tx: &mut Session,
-    edit: &mut CatalogEdit,
-    name: &Name,
-    force: bool,
-) -> Result<()> {
-    let group = edit.catalog.groups.get(name).cloned().ok_or_else(|| no_group(name))?;
-    let topics = existing(&edit.catalog, group.feeds.iter().map(|feed| &feed.topic));
-    let mut wiring = Wiring::lock(tx, edit.now, topics).await?;
-    wiring.disconnect(tx, &group.feeds, force).await?;
-    tx.discard(&[Garbage::Group(group.id)], edit.now).await?;
-    edit.remove_group(name);
-    wiring.save(tx).await
-}
-
-/// Copies to change.
-fn subscribers(catalog: &Catalog, topic: &Name) -> Vec<Group> {
-    catalog.subscribers(topic).map(|group| Group::clone(group)).collect()
-}
-
-fn existing<'a>(catalog: &Catalog, topics: impl Iterator<Item = &'a Name>) -> Vec<Arc<Topic>> {
-    topics.filter_map(|name| catalog.topics.get(name)).cloned().collect()
 }

@@ -2,20 +2,23 @@
 
 use std::time::Instant;
 
-use rowmq_api::{
-    Code, Delivery, Extend, GroupSpec, Nack, Name, Receipt, Receive, Received, Settled,
-};
+use rowmq_api::{Code, Delivery, Extend, Nack, Name, Receipt, Receive, Received, Settled};
 use rowmq_engine::Verdict;
 use rowmq_store::Stored;
 
-use super::{Broker, Put, receipt, timestamp};
+use super::{Broker, Caller, Right, receipt, timestamp};
 use crate::{
     commit::{Leased, Poll, Target, Work},
     failure::Result,
 };
 
 impl Broker {
-    pub async fn receive(&self, group: &Name, request: Receive) -> Result<Received> {
+    pub async fn receive(
+        &self,
+        caller: &Caller,
+        group: &Name,
+        request: Receive,
+    ) -> Result<Received> {
         let poll = Poll {
             acks: receipt::decode_all("ack", &request.ack)?.into(),
             consumer: request.consumer,
@@ -28,13 +31,21 @@ impl Broker {
             || self.dispatcher.submit(Target::Group(group.clone()), Work::Receive(poll.clone()));
         let answer = match submit().await {
             Err(problem)
-                if problem.code == Code::NotFound && self.may_create_group(&poll.topics) =>
+                if problem.code == Code::NotFound
+                    && self.may_create_group(caller, &poll.topics) =>
             {
                 self.create_group(group, &poll.topics).await?;
                 submit().await?
             }
             answer => answer?,
         };
+        // The token may have been revoked during the wait, and the round has just read the catalog.
+        if let Err(problem) = caller.check(&self.storage.cached_catalog(), Right::Consume(group)) {
+            let claims = answer.messages.iter().map(Leased::claim).collect();
+            let release = Work::Settle { claims, verdict: Verdict::Release };
+            self.dispatcher.submit(Target::Group(group.clone()), release).await?;
+            return Err(problem.into());
+        }
         let mut received = Received::default();
         received.messages = answer.messages.into_iter().map(delivery).collect::<Result<_>>()?;
         received.stale = receipt::encode_all(answer.stale);
@@ -69,15 +80,9 @@ impl Broker {
         Ok(Settled::new(receipt::encode_all(answer.stale)))
     }
 
-    pub(super) fn may_create_group(&self, topics: &[Name]) -> bool {
-        self.auto_create && !topics.is_empty()
-    }
-
-    pub(super) async fn create_group(&self, name: &Name, topics: &[Name]) -> Result<()> {
-        let mut topics = topics.to_vec();
-        topics.sort_unstable();
-        topics.dedup();
-        self.put_group(name, GroupSpec::new(topics), Put::IfMissing).await.map(drop)
+    /// A token that could create its group could read any topic through it.
+    pub(super) fn may_create_group(&self, caller: &Caller, topics: &[Name]) -> bool {
+        self.auto_create && *caller == Caller::Admin && !topics.is_empty()
     }
 }
 

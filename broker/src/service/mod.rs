@@ -1,8 +1,11 @@
 //! What the broker can do, whatever protocol asks for it. Input is valid by the time it gets here.
 
+mod access;
+mod changes;
 mod configure;
 mod consume;
 mod dead_letters;
+mod ownership;
 mod publish;
 mod receipt;
 mod registry;
@@ -15,7 +18,10 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use rowmq_engine::Millis;
 
-pub(crate) use self::{configure::Put, publish::RequestId};
+pub(crate) use self::{
+    access::{Caller, Right},
+    publish::RequestId,
+};
 use crate::{
     commit::Dispatcher,
     failure::Result,

@@ -5,7 +5,7 @@ use rowmq_store::Record;
 use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::{Broker, Put};
+use super::Broker;
 use crate::{
     commit::{Idempotency, Outgoing, Publication, Target, Timing, Work, check_size},
     failure::Result,
@@ -33,7 +33,7 @@ impl Broker {
                 // A publish that is going to be refused must not leave a topic behind.
                 let spec = TopicSpec::default();
                 check_size(&spec, &publication)?;
-                self.put_topic(topic, spec, Put::IfMissing).await?;
+                self.create_topic(topic, spec).await?;
                 submit().await?
             }
             answer => answer?,

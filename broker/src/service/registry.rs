@@ -4,7 +4,7 @@ use rowmq_api::{Brokers, Consumer, Consumers, Name, PageQuery, PartitionRef, Reg
 use rowmq_engine::Millis;
 use rowmq_store::{ConsumerRow, Group};
 
-use super::{Broker, timestamp};
+use super::{Broker, Caller, timestamp};
 use crate::{
     commit::{Target, Work, check_subscribed},
     failure::Result,
@@ -17,11 +17,12 @@ const BROKER_TTL: Millis = 15_000;
 impl Broker {
     pub async fn register(
         &self,
+        caller: &Caller,
         group: &Name,
         name: &Name,
         registration: Registration,
     ) -> Result<Consumer> {
-        if self.may_create_group(&registration.topics)
+        if self.may_create_group(caller, &registration.topics)
             && self.snapshot().await?.group(group).is_err()
         {
             self.create_group(group, &registration.topics).await?;

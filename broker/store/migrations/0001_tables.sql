@@ -1,7 +1,7 @@
 -- The words in braces are filled in for each dialect by `Dialect::expand`. No column is ever NULL.
 -- Times are milliseconds since 1970, and the largest BIGINT stands for "never".
 
--- Topics and groups, as JSON. A topic's id is also that of its first partition.
+-- Topics, groups and tokens, as JSON. A topic's id is also that of its first partition.
 CREATE TABLE IF NOT EXISTS rowmq_catalog (
     id BIGINT NOT NULL,
     kind BIGINT NOT NULL,

@@ -1,8 +1,8 @@
-//! The topics and groups as of one revision.
+//! The topics, groups and tokens as of one revision.
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
-use rowmq_api::{GroupSpec, Mode, Name, Retry, TopicSpec};
+use rowmq_api::{GroupSpec, Kind, Manager, Mode, Name, Retry, TokenSpec, TopicSpec};
 use serde::{Deserialize, Serialize};
 
 use crate::{CursorId, PartitionId};
@@ -13,9 +13,23 @@ pub struct Catalog {
     pub revision: i64,
     pub topics: BTreeMap<Name, Arc<Topic>>,
     pub groups: BTreeMap<Name, Arc<Group>>,
+    pub tokens: BTreeMap<Name, Arc<Token>>,
 }
 
 impl Catalog {
+    /// `None` if there is no such object, and otherwise its manager if it has one.
+    pub fn manager(&self, kind: Kind, name: &str) -> Option<Option<&Manager>> {
+        match kind {
+            Kind::Topic => self.topics.get(name).map(|topic| topic.manager.as_ref()),
+            Kind::Group => self.groups.get(name).map(|group| group.manager.as_ref()),
+            Kind::Token => self.tokens.get(name).map(|token| token.manager.as_ref()),
+        }
+    }
+
+    pub fn token_with_hash(&self, hash: &str) -> Option<&Arc<Token>> {
+        self.tokens.values().find(|token| token.spec.sha256.as_deref() == Some(hash))
+    }
+
     /// The groups that subscribe to `topic`, whether it exists or not.
     pub fn subscribers<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = &'a Arc<Group>> {
         self.groups.values().filter(move |group| group.spec.subscription(topic).is_some())
@@ -29,6 +43,7 @@ pub struct Topic {
     pub revision: i64,
     pub name: Name,
     pub spec: TopicSpec,
+    pub manager: Option<Manager>,
 }
 
 impl Topic {
@@ -43,6 +58,7 @@ pub struct Group {
     pub revision: i64,
     pub name: Name,
     pub spec: GroupSpec,
+    pub manager: Option<Manager>,
     /// One for each subscription whose topic exists.
     pub feeds: Vec<Feed>,
 }
@@ -89,4 +105,14 @@ impl Feed {
     pub fn partition_of(&self, cursor: CursorId) -> PartitionId {
         self.first_partition + (cursor - self.first_cursor)
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Token {
+    pub id: i64,
+    pub revision: i64,
+    pub name: Name,
+    /// Always with its hash.
+    pub spec: TokenSpec,
+    pub manager: Option<Manager>,
 }

@@ -25,7 +25,7 @@ mod sql;
 mod store;
 mod tables;
 
-pub use catalog::{Catalog, Feed, Group, Topic};
+pub use catalog::{Catalog, Feed, Group, Token, Topic};
 pub use error::{Error, OpenError};
 pub use record::{Record, Stored};
 pub use segment::Segment;

@@ -2,6 +2,7 @@ use std::{
     fs::{File, TryLockError},
     path::Path,
     sync::Arc,
+    time::Duration,
 };
 
 use crate::{
@@ -21,9 +22,9 @@ pub struct Store {
 
 impl Store {
     /// The connections for transactions on a database server. SQLite has one.
-    pub const WRITERS: usize = 6;
+    const WRITERS: usize = 6;
     /// The connections for reads, which are apart so that blocked transactions do not stop them.
-    pub const READERS: usize = 2;
+    const READERS: usize = 2;
 
     /// Connects, checks the server and migrates.
     pub async fn open(url: &str) -> Result<Self, OpenError> {
@@ -76,6 +77,17 @@ impl Store {
     /// Whether transactions run side by side, and other brokers may share the database.
     pub fn is_server(&self) -> bool {
         self.writers.server.dialect != Dialect::Sqlite
+    }
+
+    /// The most connections that this broker opens, and that the server allows in all.
+    pub fn connections(&self) -> (u32, Option<u32>) {
+        let writers = if self.is_server() { Self::WRITERS } else { 1 };
+        ((writers + Self::READERS) as u32, self.writers.server.max_connections)
+    }
+
+    /// How many statements transactions have run, and how long they have waited for the answers.
+    pub fn usage(&self) -> (u64, Duration) {
+        self.writers.usage()
     }
 
     /// The largest record that the server accepts in one row.

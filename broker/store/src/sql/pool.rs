@@ -26,12 +26,15 @@ pub(crate) struct Pool {
     permits: Arc<Semaphore>,
     idle: Mutex<Vec<(Connection, Instant)>>,
     losses: AtomicU64,
+    statements: AtomicU64,
+    waited_micros: AtomicU64,
 }
 
 impl Pool {
     pub fn new(address: Address, server: Server, size: usize) -> Arc<Self> {
-        let (idle, losses) = Default::default();
-        Arc::new(Self { address, server, permits: Semaphore::new(size).into(), idle, losses })
+        let (idle, losses, statements, waited_micros) = Default::default();
+        let permits = Semaphore::new(size).into();
+        Arc::new(Self { address, server, permits, idle, losses, statements, waited_micros })
     }
 
     /// Waits for the right to hold a connection. Callers are served in turn.
@@ -68,6 +71,16 @@ impl Pool {
 
     pub fn losses(&self) -> u64 {
         self.losses.load(Ordering::Relaxed)
+    }
+
+    pub fn note_statement(&self, waited: Duration) {
+        self.statements.fetch_add(1, Ordering::Relaxed);
+        self.waited_micros.fetch_add(waited.as_micros() as u64, Ordering::Relaxed);
+    }
+
+    pub fn usage(&self) -> (u64, Duration) {
+        let waited = Duration::from_micros(self.waited_micros.load(Ordering::Relaxed));
+        (self.statements.load(Ordering::Relaxed), waited)
     }
 
     pub async fn close(&self) {

@@ -19,6 +19,8 @@ const PACKET_MARGIN: usize = 16 << 10;
 const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
     SET LOCAL lock_timeout = 1000; SET LOCAL idle_in_transaction_session_timeout = 5000; \
     SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off";
+const POSTGRES_CONNECTIONS: &str = "(current_setting('max_connections')::int \
+    - current_setting('superuser_reserved_connections')::int)::text";
 /// `READ COMMITTED` avoids gap locks, which deadlock publishers with consumers.
 const MYSQL_SESSION: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
     SET SESSION autocommit = 1, innodb_lock_wait_timeout = 1";
@@ -32,17 +34,23 @@ pub(crate) struct Server {
     /// A connection that has been unused for longer is not trusted.
     pub max_idle: Duration,
     pub statement_bytes: usize,
+    pub max_connections: Option<u32>,
 }
 
 impl Server {
-    pub async fn inspect(dialect: Dialect, connection: &mut Connection) -> Result<Self, OpenError> {
-        let mut server = Self {
+    fn new(dialect: Dialect) -> Self {
+        Self {
             dialect,
             greeting: None,
             begin: "BEGIN IMMEDIATE".to_owned(),
             max_idle: Duration::from_secs(60),
             statement_bytes: STATEMENT_BYTES,
-        };
+            max_connections: None,
+        }
+    }
+
+    pub async fn inspect(dialect: Dialect, connection: &mut Connection) -> Result<Self, OpenError> {
+        let mut server = Self::new(dialect);
         match dialect {
             Dialect::Sqlite => server.max_idle = Duration::MAX,
             Dialect::Postgres => {
@@ -52,6 +60,8 @@ impl Server {
                 if setting(connection, "current_setting('synchronous_commit')").await? == "off" {
                     server.begin += "; SET LOCAL synchronous_commit = on";
                 }
+                server.max_connections =
+                    setting(connection, POSTGRES_CONNECTIONS).await?.parse().ok();
                 warn_unless(connection, "current_setting('fsync')", "on").await?;
             }
             Dialect::MySql => {
@@ -59,6 +69,9 @@ impl Server {
                 let packet = setting(connection, "CONCAT(@@max_allowed_packet)").await?;
                 let room = packet.parse().unwrap_or(usize::MAX).saturating_sub(PACKET_MARGIN);
                 server.statement_bytes = room.min(STATEMENT_BYTES);
+                // On TiDB, 0 means that there is no limit.
+                let limit = setting(connection, "CONCAT(@@max_connections)").await?;
+                server.max_connections = limit.parse().ok().filter(|limit| *limit > 0);
                 warn_unless(connection, "CONCAT(@@innodb_flush_log_at_trx_commit)", "1").await?;
             }
         }
@@ -120,10 +133,7 @@ mod tests {
     #[test]
     fn each_mysql_product_is_judged_by_its_own_version() {
         let judge = |version: &str| {
-            let (greeting, begin, max_idle, statement_bytes) = Default::default();
-            let mut server =
-                Server { dialect: Dialect::MySql, greeting, begin, max_idle, statement_bytes };
-            server.adapt_to_mysql(version).map_err(|error| error.to_string())
+            Server::new(Dialect::MySql).adapt_to_mysql(version).map_err(|error| error.to_string())
         };
         for version in ["8.0.36", "9.1.0", "10.11.6-MariaDB-0+deb12u1", "8.0.11-TiDB-v8.5.0"] {
             assert_eq!(judge(version), Ok(()));

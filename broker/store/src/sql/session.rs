@@ -1,6 +1,9 @@
 //! The use of one connection, in or outside a transaction.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -127,7 +130,9 @@ impl Session {
     async fn send_once(&mut self, request: Request<'_>) -> Result<Reply> {
         let lost = || Error::Unavailable("the connection was lost".to_owned());
         let mut connection = self.connection.take().ok_or_else(lost)?;
+        let sent = Instant::now();
         let answer = tokio::time::timeout(STATEMENT_TIMEOUT, connection.send(request)).await;
+        self.pool.note_statement(sent.elapsed());
         let silence =
             |_| Err(Error::Unavailable(format!("no answer within {STATEMENT_TIMEOUT:?}")));
         let answer = answer.unwrap_or_else(silence);

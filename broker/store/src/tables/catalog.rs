@@ -1,13 +1,13 @@
-//! Reading and changing the stored topics and groups.
+//! Reading and changing the stored topics, groups and tokens.
 
 use std::{collections::HashMap, sync::Arc};
 
-use rowmq_api::limits;
+use rowmq_api::{Kind, Manager, limits};
 use rowmq_engine::{Millis, next_serial};
 
 use super::counters::Counter;
 use crate::{
-    Catalog, Error, Group, Result, Session, Topic,
+    Catalog, Error, Group, Result, Session, Token, Topic,
     encoding::{from_json, to_json},
     sql::{Row, Sql, Table, Value, values},
 };
@@ -16,12 +16,14 @@ const CATALOG: Table =
     Table { name: "rowmq_catalog", key: "id", rest: "kind, name, revision, definition" };
 const TOPIC: i64 = 1;
 const GROUP: i64 = 2;
-const WHAT: &str = "topic or group";
+const TOKEN: i64 = 3;
+const WHAT: &str = "definition";
 
 #[derive(Clone)]
 enum Definition {
     Topic(Arc<Topic>),
     Group(Arc<Group>),
+    Token(Arc<Token>),
 }
 
 impl Definition {
@@ -29,6 +31,7 @@ impl Definition {
         match row.int()? {
             TOPIC => from_json(WHAT, row.slice()?).map(Self::Topic),
             GROUP => from_json(WHAT, row.slice()?).map(Self::Group),
+            TOKEN => from_json(WHAT, row.slice()?).map(Self::Token),
             _ => Err(Error::Damaged(WHAT)),
         }
     }
@@ -37,6 +40,7 @@ impl Definition {
         Ok(match self {
             Self::Topic(it) => values![it.id, TOPIC, &it.name, it.revision, to_json(WHAT, it)?],
             Self::Group(it) => values![it.id, GROUP, &it.name, it.revision, to_json(WHAT, it)?],
+            Self::Token(it) => values![it.id, TOKEN, &it.name, it.revision, to_json(WHAT, it)?],
         })
     }
 
@@ -44,6 +48,7 @@ impl Definition {
         match self {
             Self::Topic(topic) => drop(catalog.topics.insert(topic.name.clone(), topic)),
             Self::Group(group) => drop(catalog.groups.insert(group.name.clone(), group)),
+            Self::Token(token) => drop(catalog.tokens.insert(token.name.clone(), token)),
         }
     }
 }
@@ -77,12 +82,27 @@ impl CatalogEdit {
         self.put(Definition::Group(Group { revision, ..group }.into()));
     }
 
-    pub fn remove_topic(&mut self, name: &str) {
-        self.removed.extend(self.catalog.topics.remove(name).map(|topic| topic.id));
+    pub fn put_token(&mut self, token: Token) {
+        let revision = self.new_id();
+        self.put(Definition::Token(Token { revision, ..token }.into()));
     }
 
-    pub fn remove_group(&mut self, name: &str) {
-        self.removed.extend(self.catalog.groups.remove(name).map(|group| group.id));
+    pub fn set_manager(&mut self, kind: Kind, name: &str, manager: Manager) {
+        let (manager, Catalog { topics, groups, tokens, .. }) = (Some(manager), &self.catalog);
+        match (kind, topics.get(name), groups.get(name), tokens.get(name)) {
+            (Kind::Topic, Some(it), _, _) => self.put_topic(Topic { manager, ..Topic::clone(it) }),
+            (Kind::Group, _, Some(it), _) => self.put_group(Group { manager, ..Group::clone(it) }),
+            (Kind::Token, _, _, Some(it)) => self.put_token(Token { manager, ..Token::clone(it) }),
+            _ => {}
+        }
+    }
+
+    pub fn remove(&mut self, kind: Kind, name: &str) {
+        self.removed.extend(match kind {
+            Kind::Topic => self.catalog.topics.remove(name).map(|topic| topic.id),
+            Kind::Group => self.catalog.groups.remove(name).map(|group| group.id),
+            Kind::Token => self.catalog.tokens.remove(name).map(|token| token.id),
+        });
     }
 
     fn put(&mut self, definition: Definition) {
@@ -101,7 +121,9 @@ impl Session {
             cached.topics.values().map(|it| ((it.id, it.revision), Definition::Topic(it.clone())));
         let groups =
             cached.groups.values().map(|it| ((it.id, it.revision), Definition::Group(it.clone())));
-        let known: HashMap<_, _> = topics.chain(groups).collect();
+        let tokens =
+            cached.tokens.values().map(|it| ((it.id, it.revision), Definition::Token(it.clone())));
+        let known: HashMap<_, _> = topics.chain(groups).chain(tokens).collect();
         // One statement, so that it is one snapshot. Only after a restore can an old row be unknown.
         let sql = "SELECT id, revision, kind, CASE WHEN revision > ? THEN definition ELSE name END \
                    FROM rowmq_catalog";
