@@ -8,6 +8,12 @@ use serde_json::Value;
 
 use crate::PATIENCE;
 
+pub(crate) fn install_crypto() {
+    // This fails only if the process has a provider already.
+    #[allow(deprecated, reason = "the provider that the client uses")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+}
+
 /// Sends requests to one server. Clones share their connections.
 #[derive(Clone, Debug)]
 pub struct Http {
@@ -19,9 +25,7 @@ pub struct Http {
 impl Http {
     /// `base` is a URL without a path, such as `http://127.0.0.1:7450`.
     pub fn new(base: impl Into<String>) -> Self {
-        // This fails only if the process has a provider already.
-        #[allow(deprecated, reason = "the provider that the client uses")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        install_crypto();
         let client = Client::builder().no_proxy().tls_certs_only([]).timeout(2 * PATIENCE).build();
         Self { client: client.expect("a client"), base: base.into(), headers: HeaderMap::new() }
     }

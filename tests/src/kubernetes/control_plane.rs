@@ -10,7 +10,11 @@ use std::{
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::{Kubectl, permissions};
+use super::{
+    Kubectl,
+    kubelet::{Kubelet, Subnets},
+    permissions,
+};
 use crate::{Port, Process, binary, eventually, temp_dir, tool, workspace_root};
 
 const OPERATOR: &str = "rowmq-operator";
@@ -30,13 +34,13 @@ const CONTROLLERS: [&str; 11] = [
     "statefulset",
 ];
 
-/// A running control plane, with no nodes. It is stopped on drop.
+/// A running control plane, with one node whose Pods are local processes. It is stopped on drop.
 #[derive(Debug)]
 pub struct ControlPlane {
     // Fields drop in this order: the servers, then their ports and files.
+    kubelet: Kubelet,
     controllers: Option<Process>,
-    api_server: Process,
-    etcd: Process,
+    _servers: [Process; 2],
     admin_config: PathBuf,
     operator_config: PathBuf,
     _ports: [Port; 3],
@@ -68,28 +72,29 @@ impl ControlPlane {
         let [api, etcd_clients, etcd_peers] = &ports;
         let admin_config = add_user(folder.path(), api, "admin", "system:masters");
         let operator_config = add_user(folder.path(), api, OPERATOR, "operators");
-        let etcd = Process::spawn("etcd", &mut etcd(folder.path(), etcd_clients, etcd_peers));
-        let api_server =
+        let mut etcd = Process::spawn("etcd", &mut etcd(folder.path(), etcd_clients, etcd_peers));
+        let mut api_server =
             Process::spawn("kube-apiserver", &mut api_server(folder.path(), api, etcd_clients));
-        let mut plane = Self {
+        let kubectl = Kubectl::new(admin_config.clone(), "default");
+        eventually("the API server is ready", async || {
+            etcd.assert_running();
+            api_server.assert_running();
+            kubectl.attempt(&["get", "--raw", "/readyz"]).await.is_ok()
+        })
+        .await;
+        let plane = Self {
+            kubelet: Kubelet::start(&admin_config, Subnets::of(api)),
             controllers: None,
-            api_server,
-            etcd,
+            _servers: [api_server, etcd],
             admin_config,
             operator_config,
             _ports: ports,
             folder,
         };
-        eventually("the API server is ready", async || {
-            plane.etcd.assert_running();
-            plane.api_server.assert_running();
-            plane.kubectl("default").attempt(&["get", "--raw", "/readyz"]).await.is_ok()
-        })
-        .await;
-        plane.kubectl("default").apply(&permissions::of_operator(OPERATOR)).await;
+        permissions::grant(&kubectl, OPERATOR).await;
         eventually("the operator has its permissions", async || {
             let question = ["auth", "can-i", "watch", "secrets", "--as", OPERATOR];
-            plane.kubectl("default").attempt(&question).await.is_ok()
+            kubectl.attempt(&question).await.is_ok()
         })
         .await;
         plane
@@ -105,6 +110,16 @@ impl ControlPlane {
         let kubectl = self.kubectl(&format!("test-{:08x}", rand::random::<u32>()));
         kubectl.run(&["create", "namespace", kubectl.namespace()]).await;
         kubectl
+    }
+
+    /// All that the namespace's Pods whose names start with `prefix` have written, past ones too.
+    pub fn pod_logs(&self, namespace: &str, prefix: &str) -> String {
+        self.kubelet.processes().logs(namespace, prefix)
+    }
+
+    /// Kills the namespace's Pods for good. Their logs are shown if the test is failing.
+    pub(super) fn close(&self, namespace: &str) {
+        self.kubelet.processes().close(namespace);
     }
 
     /// Applies `crds/`, on which the API server must have no remark, and waits until it is served.
@@ -171,7 +186,7 @@ fn api_server(folder: &Path, port: &Port, etcd: &Port) -> Command {
         "--bind-address=127.0.0.1",
         "--advertise-address=127.0.0.1",
         "--endpoint-reconciler-type=none",
-        "--service-cluster-ip-range=127.77.0.0/16",
+        &format!("--service-cluster-ip-range={}", Subnets::of(port).service_range()),
         "--cert-dir=.",
         "--token-auth-file=tokens.csv",
         "--authorization-mode=RBAC",

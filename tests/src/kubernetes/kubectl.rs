@@ -4,7 +4,7 @@ use std::{fs, path::PathBuf, process::Command};
 
 use serde_json::{Value, json};
 
-use crate::{eventually_eq, output, temp_dir, tool};
+use crate::{eventually_eq, eventually_some, output, temp_dir, tool};
 
 /// Runs `kubectl` in one namespace of one control plane. An `object` reads `topic/orders`.
 #[derive(Clone, Debug)]
@@ -24,7 +24,14 @@ impl Kubectl {
 
     /// Its output if it succeeds, and else its complaint.
     pub async fn attempt(&self, args: &[&str]) -> Result<String, String> {
-        let mut command = Command::new(tool("kubectl"));
+        self.attempt_with(Command::new(tool("kubectl")), args).await
+    }
+
+    pub(super) async fn attempt_with(
+        &self,
+        mut command: Command,
+        args: &[&str],
+    ) -> Result<String, String> {
         command.env_clear().env("KUBECONFIG", &self.kubeconfig);
         command.env("HOME", self.kubeconfig.with_file_name("home"));
         command.args(["--namespace", &self.namespace]).args(args);
@@ -66,6 +73,28 @@ impl Kubectl {
     /// Waits until the object is gone, finalizers and all.
     pub async fn delete(&self, object: &str) {
         self.run(&["delete", object]).await;
+    }
+
+    /// `http://CLUSTER-IP:PORT` for the first port of a Service, once that exists.
+    pub async fn service_url(&self, name: &str) -> String {
+        let url = "-o=jsonpath=http://{.spec.clusterIP}:{.spec.ports[0].port}";
+        let what = format!("Service {name} exists");
+        eventually_some(&what, async || self.attempt(&["get", "service", name, url]).await.ok())
+            .await
+    }
+
+    /// Waits until a Deployment has `replicas` Pods, all current and ready, and none that is ending.
+    pub async fn wait_for_pods(&self, deployment: &str, replicas: u64) {
+        let what = format!("the all, current, ready and ending Pods of {deployment}");
+        eventually_eq(&what, Some([replicas, replicas, replicas, 0]), async || {
+            let seen = self.attempt(&["get", "deployment", deployment, "-o=json"]).await.ok()?;
+            let seen: Value = serde_json::from_str(&seen).expect("kubectl's JSON");
+            let status = &seen["status"];
+            let counts = ["replicas", "updatedReplicas", "readyReplicas", "terminatingReplicas"];
+            let current = status["observedGeneration"] == seen["metadata"]["generation"];
+            current.then(|| counts.map(|count| status[count].as_u64().unwrap_or_default()))
+        })
+        .await;
     }
 
     /// Waits until every RowMQ resource of the namespace is ready.

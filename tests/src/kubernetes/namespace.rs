@@ -31,6 +31,11 @@ impl Namespace {
         let shared = shared().await;
         Self { kubectl: shared.plane.new_namespace().await, shared }
     }
+
+    /// All that its Pods whose names start with `prefix` have written, past ones too.
+    pub fn pod_logs(&self, prefix: &str) -> String {
+        self.shared.plane.pod_logs(self.namespace(), prefix)
+    }
 }
 
 async fn shared() -> Arc<Shared> {
@@ -56,6 +61,7 @@ impl Deref for Namespace {
 
 impl Drop for Namespace {
     fn drop(&mut self) {
+        self.shared.plane.close(self.namespace());
         if std::thread::panicking() {
             eprintln!("---- the operator said of {}:", self.namespace());
             let log = self.shared.operator.log();

@@ -16,6 +16,7 @@ macro_rules! kubernetes_tests {
 mod access;
 mod convergence;
 mod deletion;
+mod kubelet;
 mod process;
 mod quickstart;
 mod site;
