@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     io::Write,
+    net::IpAddr,
     path::{Path, PathBuf},
     process::Command,
 };
@@ -115,6 +116,11 @@ impl ControlPlane {
     /// All that the namespace's Pods whose names start with `prefix` have written, past ones too.
     pub fn pod_logs(&self, namespace: &str, prefix: &str) -> String {
         self.kubelet.processes().logs(namespace, prefix)
+    }
+
+    /// How many of the present Pods have had a connection from `caller` through a Service.
+    pub fn pods_reached_from(&self, caller: IpAddr) -> usize {
+        self.kubelet.network().pods_reached_from(caller)
     }
 
     /// Kills the namespace's Pods for good. Their logs are shown if the test is failing.

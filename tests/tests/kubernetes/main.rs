@@ -18,6 +18,7 @@ mod convergence;
 mod deletion;
 mod kubelet;
 mod process;
+mod production;
 mod quickstart;
 mod site;
 mod validation;

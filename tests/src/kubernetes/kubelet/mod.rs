@@ -29,13 +29,14 @@ use std::{
 use tokio_util::sync::CancellationToken;
 
 pub(super) use self::network::Subnets;
-use self::{node::Node, processes::Processes};
+use self::{network::Network, node::Node, processes::Processes};
 
 /// It stops on drop, with all its Pods. Their logs are shown if the test fails.
 #[derive(Debug)]
 pub(super) struct Kubelet {
     stop: CancellationToken,
     thread: Option<JoinHandle<()>>,
+    network: Arc<Network>,
     processes: Arc<Processes>,
 }
 
@@ -43,16 +44,20 @@ impl Kubelet {
     /// It gets a thread, as a shared control plane outlives the runtime of the test that began it.
     pub fn start(kubeconfig: &Path, subnets: Subnets) -> Self {
         let (stop, processes) = (CancellationToken::new(), Arc::<Processes>::default());
-        let (kubeconfig, shared) = (kubeconfig.to_owned(), processes.clone());
+        let network = Arc::new(Network::new(subnets));
+        let node = Node::register(kubeconfig.to_owned(), network.clone(), processes.clone());
         let work = stop.clone().run_until_cancelled_owned(async move {
-            let node = Node::register(&kubeconfig, subnets, shared).await;
-            Arc::new(node.expect("registering the node")).run().await;
+            Arc::new(node.await.expect("registering the node")).run().await;
         });
         let thread = thread::spawn(|| {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             runtime.expect("a runtime").block_on(work);
         });
-        Self { stop, thread: Some(thread), processes }
+        Self { stop, thread: Some(thread), network, processes }
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.network
     }
 
     pub fn processes(&self) -> &Processes {

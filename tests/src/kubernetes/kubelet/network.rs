@@ -1,9 +1,9 @@
 //! The addresses of Pods, and a proxy on each Service's cluster IP.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     future::pending,
-    net::{Ipv4Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
@@ -40,21 +40,25 @@ impl Subnets {
     }
 }
 
+#[derive(Debug)]
 pub struct Network {
     subnets: Subnets,
     table: Mutex<Table>,
 }
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 struct Table {
     hosts: BTreeMap<Ipv4Addr, Host>,
     latest_host: u8,
     connections: usize,
 }
 
+#[derive(Debug)]
 struct Host {
     pod: Arc<Pod>,
     ready: bool,
+    /// The addresses whose connections a Service has sent here.
+    callers: BTreeSet<IpAddr>,
 }
 
 impl Network {
@@ -69,7 +73,7 @@ impl Network {
         let free = hosts.find(|&host| !table.hosts.contains_key(&self.subnets.pod(host)));
         table.latest_host = free.expect("at most 254 Pods");
         let address = self.subnets.pod(table.latest_host);
-        table.hosts.insert(address, Host { pod, ready: false });
+        table.hosts.insert(address, Host { pod, ready: false, callers: BTreeSet::new() });
         address
     }
 
@@ -80,6 +84,10 @@ impl Network {
     /// Decides whether the Pod gets new connections. Those that are open stay so.
     pub fn set_ready(&self, address: Ipv4Addr, ready: bool) {
         self.table.lock().hosts.entry(address).and_modify(|host| host.ready = ready);
+    }
+
+    pub fn pods_reached_from(&self, caller: IpAddr) -> usize {
+        self.table.lock().hosts.values().filter(|host| host.callers.contains(&caller)).count()
     }
 
     /// Listens on the Service's ports for as long as it exists.
@@ -112,8 +120,8 @@ impl Network {
             tokio::time::sleep(Duration::from_secs(1)).await;
         };
         loop {
-            if let Ok((client, _)) = listener.accept().await
-                && let Some(target) = self.pick(service, port)
+            if let Ok((client, from)) = listener.accept().await
+                && let Some(target) = self.pick(service, port, from.ip())
             {
                 tokio::spawn(relay(client, target));
             }
@@ -121,16 +129,18 @@ impl Network {
     }
 
     /// The next of the Service's ready Pods, in turn.
-    fn pick(&self, service: &Service, port: &ServicePort) -> Option<SocketAddr> {
+    fn pick(&self, service: &Service, port: &ServicePort, from: IpAddr) -> Option<SocketAddr> {
         let (selector, target) = (service.spec.as_ref()?.selector.as_ref()?, &port.target_port);
         let mut table = self.table.lock();
-        let targets: Vec<SocketAddr> = (table.hosts.iter())
+        let targets: Vec<_> = (table.hosts.iter())
             .filter(|(_, host)| host.ready && host.pod.namespace() == service.namespace())
             .filter(|(_, host)| selector.iter().all(|(k, v)| host.pod.labels().get(k) == Some(v)))
-            .filter_map(|(&ip, host)| Some((ip, port_of(&host.pod, target.as_ref()?)?).into()))
+            .filter_map(|(&ip, host)| Some((ip, port_of(&host.pod, target.as_ref()?)?)))
             .collect();
         table.connections += 1;
-        Some(targets[table.connections.checked_rem(targets.len())?])
+        let (ip, number) = targets[table.connections.checked_rem(targets.len())?];
+        table.hosts.get_mut(&ip)?.callers.insert(from);
+        Some((ip, number).into())
     }
 }
 

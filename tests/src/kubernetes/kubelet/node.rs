@@ -1,12 +1,6 @@
 //! The one Node, and the tasks that serve its Pods and the cluster's Services.
 
-use std::{
-    collections::HashMap,
-    fmt::Debug,
-    path::{Path, PathBuf},
-    pin::pin,
-    sync::Arc,
-};
+use std::{collections::HashMap, fmt::Debug, path::PathBuf, pin::pin, sync::Arc};
 
 use anyhow::Result;
 use futures::StreamExt;
@@ -21,11 +15,7 @@ use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 use tokio::sync::watch;
 
-use super::{
-    network::{Network, Subnets},
-    pod,
-    processes::Processes,
-};
+use super::{network::Network, pod, processes::Processes};
 use crate::{http::install_crypto, temp_dir};
 
 pub const NAME: &str = "stand-in";
@@ -37,7 +27,7 @@ pub struct Node {
     pub client: Client,
     /// The administrator's, from which those of Pods take the server and its authority.
     pub kubeconfig: PathBuf,
-    pub network: Network,
+    pub network: Arc<Network>,
     pub processes: Arc<Processes>,
     /// Holds a folder for each volume claim.
     pub claims: TempDir,
@@ -45,19 +35,18 @@ pub struct Node {
 
 impl Node {
     pub async fn register(
-        kubeconfig: &Path,
-        subnets: Subnets,
+        kubeconfig: PathBuf,
+        network: Arc<Network>,
         processes: Arc<Processes>,
     ) -> Result<Self> {
         install_crypto();
-        let (file, options) = (Kubeconfig::read_from(kubeconfig)?, KubeConfigOptions::default());
+        let (file, options) = (Kubeconfig::read_from(&kubeconfig)?, KubeConfigOptions::default());
         let mut config = Config::from_custom_kubeconfig(file, &options).await?;
         config.proxy_url = None;
         let client = Client::try_from(config)?;
         let metadata = ObjectMeta { name: Some(NAME.to_owned()), ..ObjectMeta::default() };
         let node = core::Node { metadata, ..core::Node::default() };
         Api::all(client.clone()).create(&PostParams::default(), &node).await?;
-        let (kubeconfig, network) = (kubeconfig.to_owned(), Network::new(subnets));
         Ok(Self { client, kubeconfig, network, processes, claims: temp_dir() })
     }
 
