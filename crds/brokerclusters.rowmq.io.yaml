@@ -14,7 +14,13 @@ spec:
   scope: Namespaced
   versions:
   - additionalPrinterColumns:
-    - jsonPath: .spec.external.url
+    - jsonPath: .status.desiredReplicas
+      name: Desired
+      type: integer
+    - jsonPath: .status.readyReplicas
+      name: Available
+      type: integer
+    - jsonPath: .status.url
       name: URL
       type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
@@ -36,6 +42,8 @@ spec:
         description: RowMQ brokers that share one database.
         properties:
           spec:
+            default:
+              replicas: 1
             description: Brokers that share one database.
             properties:
               allowedNamespaces:
@@ -47,8 +55,90 @@ spec:
                 maxItems: 1024
                 type: array
                 x-kubernetes-list-type: set
+              autoscaling:
+                description: Lets the brokers' load choose their number.
+                properties:
+                  maxDatabaseConnections:
+                    description: |-
+                      The most connections that all brokers together may open to the database. By default four
+                      fifths of the server's limit.
+                    format: int64
+                    maximum: 1000000
+                    minimum: 1
+                    type: integer
+                  maxReplicas:
+                    description: The most brokers.
+                    format: int64
+                    maximum: 256
+                    minimum: 1
+                    type: integer
+                  minReplicas:
+                    default: 1
+                    description: The fewest brokers.
+                    format: int64
+                    maximum: 256
+                    minimum: 1
+                    type: integer
+                  scaleDownDelay:
+                    default: 5m
+                    description: How long the load must stay low before brokers are removed.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  targetCpu:
+                    default: 500m
+                    description: The CPU that each broker should use, such as 500m.
+                    maximum: 999
+                    minimum: 1
+                    pattern: ^([1-9][0-9]{0,5}m|[1-9][0-9]{0,2}(\.[0-9]+)?|0\.0{0,2}[1-9][0-9]*)$
+                    x-kubernetes-int-or-string: true
+                required:
+                - maxReplicas
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .maxReplicas
+                  message: must be at least minReplicas
+                  rule: self.maxReplicas >= self.minReplicas
+              database:
+                description: Where the messages are kept. By default in SQLite, on a volume claim.
+                properties:
+                  storage:
+                    description: The volume claim for SQLite, which outlives this resource.
+                    properties:
+                      size:
+                        description: By default 8Gi. A claim grows if its class allows that, and never shrinks.
+                        maxLength: 32
+                        pattern: ^[0-9]+(\.[0-9]+)?([MGT]i?)$
+                        type: string
+                      storageClassName:
+                        description: By default the Kubernetes cluster's default class.
+                        maxLength: 253
+                        type: string
+                    type: object
+                  urlSecretRef:
+                    description: A postgres:// or mysql:// URL, in a Secret of this namespace.
+                    properties:
+                      key:
+                        description: The key of the value in the Secret.
+                        maxLength: 253
+                        pattern: ^[-._A-Za-z0-9]+$
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .storage
+                  message: comes with urlSecretRef; keep only one
+                  rule: '!(has(self.storage) && has(self.urlSecretRef))'
               external:
-                description: Brokers that are run elsewhere.
+                description: Brokers that are run elsewhere, instead of by the operator.
                 properties:
                   tokenSecretRef:
                     description: The admin token, in a Secret of this namespace. Leave it out for an open broker.
@@ -75,9 +165,730 @@ spec:
                 required:
                 - url
                 type: object
-            required:
-            - external
+              image:
+                description: By default the one that the operator was installed with.
+                maxLength: 1024
+                minLength: 1
+                type: string
+              imagePullPolicy:
+                description: As in a Pod.
+                enum:
+                - Always
+                - IfNotPresent
+                - Never
+                - null
+                type: string
+              pod:
+                description: Settings of the brokers' pods. Each means what it does in a Pod.
+                properties:
+                  affinity:
+                    properties:
+                      nodeAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                preference:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchFields:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - preference
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            properties:
+                              nodeSelectorTerms:
+                                items:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchFields:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                  type: object
+                                type: array
+                            required:
+                            - nodeSelectorTerms
+                            type: object
+                        type: object
+                      podAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                podAffinityTerm:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - podAffinityTerm
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                labelSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                matchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                mismatchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                namespaceSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                namespaces:
+                                  items:
+                                    type: string
+                                  type: array
+                                topologyKey:
+                                  type: string
+                              required:
+                              - topologyKey
+                              type: object
+                            type: array
+                        type: object
+                      podAntiAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                podAffinityTerm:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - podAffinityTerm
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                labelSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                matchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                mismatchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                namespaceSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                namespaces:
+                                  items:
+                                    type: string
+                                  type: array
+                                topologyKey:
+                                  type: string
+                              required:
+                              - topologyKey
+                              type: object
+                            type: array
+                        type: object
+                    type: object
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    type: object
+                  env:
+                    items:
+                      properties:
+                        name:
+                          type: string
+                        value:
+                          type: string
+                        valueFrom:
+                          properties:
+                            configMapKeyRef:
+                              properties:
+                                key:
+                                  type: string
+                                name:
+                                  type: string
+                                optional:
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                            fieldRef:
+                              properties:
+                                apiVersion:
+                                  type: string
+                                fieldPath:
+                                  type: string
+                              required:
+                              - fieldPath
+                              type: object
+                            fileKeyRef:
+                              properties:
+                                key:
+                                  type: string
+                                optional:
+                                  type: boolean
+                                path:
+                                  type: string
+                                volumeName:
+                                  type: string
+                              required:
+                              - key
+                              - path
+                              - volumeName
+                              type: object
+                            resourceFieldRef:
+                              properties:
+                                containerName:
+                                  type: string
+                                divisor:
+                                  x-kubernetes-int-or-string: true
+                                resource:
+                                  type: string
+                              required:
+                              - resource
+                              type: object
+                            secretKeyRef:
+                              properties:
+                                key:
+                                  type: string
+                                name:
+                                  type: string
+                                optional:
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                          type: object
+                      required:
+                      - name
+                      type: object
+                    maxItems: 128
+                    type: array
+                  imagePullSecrets:
+                    items:
+                      properties:
+                        name:
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    type: object
+                  priorityClassName:
+                    type: string
+                  resources:
+                    properties:
+                      claims:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            request:
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                  securityContext:
+                    properties:
+                      appArmorProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      fsGroup:
+                        format: int64
+                        type: integer
+                      fsGroupChangePolicy:
+                        type: string
+                      runAsGroup:
+                        format: int64
+                        type: integer
+                      runAsNonRoot:
+                        type: boolean
+                      runAsUser:
+                        format: int64
+                        type: integer
+                      seLinuxChangePolicy:
+                        type: string
+                      seLinuxOptions:
+                        properties:
+                          level:
+                            type: string
+                          role:
+                            type: string
+                          type:
+                            type: string
+                          user:
+                            type: string
+                        type: object
+                      seccompProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      supplementalGroups:
+                        items:
+                          format: int64
+                          type: integer
+                        type: array
+                      supplementalGroupsPolicy:
+                        type: string
+                      sysctls:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            value:
+                              type: string
+                          required:
+                          - name
+                          - value
+                          type: object
+                        type: array
+                      windowsOptions:
+                        properties:
+                          gmsaCredentialSpec:
+                            type: string
+                          gmsaCredentialSpecName:
+                            type: string
+                          hostProcess:
+                            type: boolean
+                          runAsUserName:
+                            type: string
+                        type: object
+                    type: object
+                  serviceAccountName:
+                    type: string
+                  tolerations:
+                    items:
+                      properties:
+                        effect:
+                          type: string
+                        key:
+                          type: string
+                        operator:
+                          type: string
+                        tolerationSeconds:
+                          format: int64
+                          type: integer
+                        value:
+                          type: string
+                      type: object
+                    type: array
+                  topologySpreadConstraints:
+                    items:
+                      properties:
+                        labelSelector:
+                          properties:
+                            matchExpressions:
+                              items:
+                                properties:
+                                  key:
+                                    type: string
+                                  operator:
+                                    type: string
+                                  values:
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              type: object
+                          type: object
+                        matchLabelKeys:
+                          items:
+                            type: string
+                          type: array
+                        maxSkew:
+                          format: int32
+                          type: integer
+                        minDomains:
+                          format: int32
+                          type: integer
+                        nodeAffinityPolicy:
+                          type: string
+                        nodeTaintsPolicy:
+                          type: string
+                        topologyKey:
+                          type: string
+                        whenUnsatisfiable:
+                          type: string
+                      required:
+                      - maxSkew
+                      - topologyKey
+                      - whenUnsatisfiable
+                      type: object
+                    type: array
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .env
+                  message: cannot set ROWMQ_DATABASE, ROWMQ_ADMIN_TOKEN, ROWMQ_LISTEN, ROWMQ_TLS_CERT, ROWMQ_TLS_KEY
+                  rule: '!has(self.env) || !self.env.exists(it, it.name in [''ROWMQ_DATABASE'', ''ROWMQ_ADMIN_TOKEN'', ''ROWMQ_LISTEN'', ''ROWMQ_TLS_CERT'', ''ROWMQ_TLS_KEY''])'
+                - fieldPath: .labels
+                  message: cannot set app.kubernetes.io/name, app.kubernetes.io/component, app.kubernetes.io/instance
+                  rule: '!has(self.labels) || !(''app.kubernetes.io/name'' in self.labels || ''app.kubernetes.io/component'' in self.labels || ''app.kubernetes.io/instance'' in self.labels)'
+              replicas:
+                default: 1
+                description: How many brokers run, unless autoscaling chooses. At most 1 on SQLite.
+                format: int64
+                maximum: 256
+                minimum: 0
+                type: integer
+              tlsSecretName:
+                description: A Secret with tls.crt, tls.key and perhaps ca.crt. The brokers then speak only HTTPS.
+                maxLength: 253
+                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                type: string
             type: object
+            x-kubernetes-validations:
+            - fieldPath: .image
+              message: comes with external; keep only one
+              rule: '!(has(self.image) && has(self.external))'
+            - fieldPath: .imagePullPolicy
+              message: comes with external; keep only one
+              rule: '!(has(self.imagePullPolicy) && has(self.external))'
+            - fieldPath: .database
+              message: comes with external; keep only one
+              rule: '!(has(self.database) && has(self.external))'
+            - fieldPath: .autoscaling
+              message: comes with external; keep only one
+              rule: '!(has(self.autoscaling) && has(self.external))'
+            - fieldPath: .tlsSecretName
+              message: comes with external; keep only one
+              rule: '!(has(self.tlsSecretName) && has(self.external))'
+            - fieldPath: .pod
+              message: comes with external; keep only one
+              rule: '!(has(self.pod) && has(self.external))'
+            - fieldPath: .external
+              message: cannot be added or removed, which would abandon the backlog; create another BrokerCluster
+              rule: has(self.external) == has(oldSelf.external)
+            - fieldPath: .database
+              message: cannot switch between SQLite and a Secret, which would abandon the backlog; create another BrokerCluster
+              rule: (has(self.database) && has(self.database.urlSecretRef)) == (has(oldSelf.database) && has(oldSelf.database.urlSecretRef))
+            - fieldPath: .replicas
+              message: cannot be set for external brokers
+              rule: '!has(self.external) || self.replicas == 1'
+            - fieldPath: .replicas
+              message: is at most 1 on SQLite; several brokers need database.urlSecretRef
+              rule: has(self.external) || (has(self.database) && has(self.database.urlSecretRef)) || self.replicas <= 1
+            - fieldPath: .replicas
+              message: is chosen by autoscaling; change its bounds, or remove it
+              rule: '!has(self.autoscaling) || !has(oldSelf.autoscaling) || self.replicas in [oldSelf.replicas, 1]'
+            - fieldPath: .autoscaling
+              message: needs database.urlSecretRef, as SQLite has one broker
+              rule: '!has(self.autoscaling) || (has(self.database) && has(self.database.urlSecretRef))'
           status:
             default:
               observedGeneration: -1
@@ -119,16 +930,60 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              desiredReplicas:
+                description: 'The brokers that should run: spec.replicas, or the choice of autoscaling.'
+                format: int64
+                minimum: 0
+                type: integer
+              limitedBy:
+                description: Why autoscaling runs fewer brokers than their load asks for.
+                enum:
+                - MaxReplicas
+                - DatabaseConnections
+                - DatabaseBound
+                - null
+                type: string
               observedGeneration:
                 default: -1
                 description: The generation that the conditions describe, or -1 before the operator has seen any.
                 format: int64
                 type: integer
+              readyReplicas:
+                description: The brokers that take requests.
+                format: int64
+                minimum: 0
+                type: integer
+              replicas:
+                description: The brokers' pods that exist.
+                format: int64
+                minimum: 0
+                type: integer
+              secrets:
+                description: The versions of the Secrets that were in force when the cluster was last ready.
+                items:
+                  properties:
+                    name:
+                      type: string
+                    resourceVersion:
+                      type: string
+                  required:
+                  - name
+                  - resourceVersion
+                  type: object
+                type: array
+              selector:
+                description: The label selector of the brokers' pods.
+                type: string
+              url:
+                description: Where clients reach the brokers.
+                type: string
             type: object
-        required:
-        - spec
         type: object
     served: true
     storage: true
     subresources:
+      scale:
+        labelSelectorPath: .status.selector
+        specReplicasPath: .spec.replicas
+        statusReplicasPath: .status.replicas
       status: {}

@@ -1,27 +1,62 @@
 //! `BrokerCluster`.
 
+use kube::ResourceExt;
 use rowmq_api::{Invalid, Validate};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::{
+    fields::ClusterFields,
+    managed::{
+        self,
+        spec::{Autoscaling, Database, MOST_REPLICAS, PodSettings, one},
+    },
+};
 use crate::{
     crd::Definition,
     kinds::{Kind, Object},
     status::NoFields,
 };
 
+const SECRET_NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
+
 /// Brokers that share one database.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ClusterSpec {
-    /// Brokers that are run elsewhere.
-    pub external: External,
+    /// How many brokers run, unless autoscaling chooses. At most 1 on SQLite.
+    #[serde(default = "one")]
+    #[schemars(range(max = MOST_REPLICAS))]
+    pub replicas: u32,
+    /// By default the one that the operator was installed with.
+    #[schemars(length(min = 1, max = 1024))]
+    pub image: Option<String>,
+    /// As in a Pod.
+    pub image_pull_policy: Option<PullPolicy>,
+    /// Where the messages are kept. By default in SQLite, on a volume claim.
+    pub database: Option<Database>,
+    /// Lets the brokers' load choose their number.
+    pub autoscaling: Option<Autoscaling>,
+    /// A Secret with tls.crt, tls.key and perhaps ca.crt. The brokers then speak only HTTPS.
+    #[schemars(length(max = 253), pattern(SECRET_NAME))]
+    pub tls_secret_name: Option<String>,
+    /// Settings of the brokers' pods. Each means what it does in a Pod.
+    pub pod: Option<PodSettings>,
+    /// Brokers that are run elsewhere, instead of by the operator.
+    pub external: Option<External>,
     /// Other namespaces whose resources may use this cluster, or "*" for all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1024), extend("x-kubernetes-list-type" = "set"))]
     #[schemars(inner(length(max = 63), pattern(r"^(\*|[a-z0-9]([-a-z0-9]*[a-z0-9])?)$")))]
     pub allowed_namespaces: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum PullPolicy {
+    Always,
+    IfNotPresent,
+    Never,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -40,17 +75,33 @@ pub struct External {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct SecretKeyRef {
     /// The Secret's name.
-    #[schemars(length(max = 253), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$"))]
+    #[schemars(length(max = 253), pattern(SECRET_NAME))]
     pub name: String,
     /// The key of the value in the Secret.
     #[schemars(length(max = 253), pattern(r"^[-._A-Za-z0-9]+$"))]
     pub key: String,
 }
 
+impl ClusterSpec {
+    /// `None` means SQLite.
+    pub fn database_ref(&self) -> Option<&SecretKeyRef> {
+        self.database.as_ref()?.url_secret_ref.as_ref()
+    }
+}
+
 impl Validate for ClusterSpec {
     fn validate(&self) -> Result<(), Invalid> {
+        if let Some(autoscaling) = &self.autoscaling {
+            autoscaling.validate().map_err(|fault| fault.within("autoscaling"))?;
+        }
+        self.external.as_ref().map_or(Ok(()), External::validate)
+    }
+}
+
+impl Validate for External {
+    fn validate(&self) -> Result<(), Invalid> {
         let refuse = |reason: String| Invalid::new("external.url", reason);
-        let url = Url::parse(&self.external.url).map_err(|error| refuse(error.to_string()))?;
+        let url = Url::parse(&self.url).map_err(|error| refuse(error.to_string()))?;
         if !url.username().is_empty() || url.password().is_some() {
             return Err(refuse("holds credentials; use tokenSecretRef".to_owned()));
         }
@@ -64,22 +115,32 @@ impl Kind for ClusterSpec {
     /// Its topics and groups need its connection, paused or not.
     const RUNS_WHILE_PAUSED: bool = true;
 
-    type Fields = NoFields;
+    type Fields = ClusterFields;
     type Figures = NoFields;
 
     fn define(definition: Definition) -> Definition {
-        definition.about("RowMQ brokers that share one database.").column(
-            "URL",
-            "string",
-            ".spec.external.url",
-        )
+        managed::spec::define(definition)
+            .about("RowMQ brokers that share one database.")
+            .scalable()
+            .column("Desired", "integer", ".status.desiredReplicas")
+            .column("Available", "integer", ".status.readyReplicas")
+            .column("URL", "string", ".status.url")
     }
 }
 
 impl Object<ClusterSpec> {
-    /// The Secret, in the cluster's own namespace, that holds its token.
-    pub fn token_ref(&self) -> Option<&SecretKeyRef> {
-        self.spec.as_ref().ok()?.external.token_secret_ref.as_ref()
+    /// Whether it reads the Secret of this name in its own namespace.
+    pub fn uses_secret(&self, name: &str) -> bool {
+        let Ok(spec) = &self.spec else { return false };
+        let is_it = |reference: &SecretKeyRef| reference.name == name;
+        match &spec.external {
+            Some(external) => external.token_secret_ref.as_ref().is_some_and(is_it),
+            None => {
+                spec.database_ref().is_some_and(is_it)
+                    || spec.tls_secret_name.as_deref() == Some(name)
+                    || managed::admin_secret_name(&self.name_any()) == name
+            }
+        }
     }
 
     /// Whether resources of `namespace` may use the cluster.

@@ -42,6 +42,14 @@ impl Links {
         Some(link.connection.clone())
     }
 
+    /// The latest connection to any version of the cluster, if that worked.
+    pub(super) fn last_working(&self, cluster: &Cluster) -> Option<Broker> {
+        let links = self.links();
+        let link =
+            links.get(&cluster.key()).filter(|link| link.version.0 == cluster.metadata.uid)?;
+        link.connection.clone().ok()
+    }
+
     /// Returns whether this is news to the cluster's users.
     pub(super) fn set(&self, cluster: &Cluster, connection: Connection) -> bool {
         let (mut links, link) = (self.links(), Link { version: version(cluster), connection });
@@ -69,7 +77,8 @@ mod tests {
     #[test]
     fn a_link_belongs_to_one_version_and_one_token() {
         let broker = |token: &str| {
-            Broker::new(Endpoint { url: "http://mq".to_owned(), token: Some(token.to_owned()) })
+            let (url, token) = ("http://mq".to_owned(), Some(token.to_owned()));
+            Broker::new(Endpoint { url, token, ..Endpoint::default() })
         };
         let (links, mut cluster) = (Links::default(), fixture("rowmq", json!({})));
         let news = ["old", "old", "new"].map(|token| links.set(&cluster, broker(token)));

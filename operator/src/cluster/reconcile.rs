@@ -1,6 +1,6 @@
-//! Connects to a cluster's broker, and looks for drift in it.
+//! Connects to a cluster's brokers, once they run, and looks for drift in them.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
@@ -8,61 +8,129 @@ use kube::Api;
 use super::{
     ClusterSpec,
     broker::{Broker, Endpoint},
+    fields::{AppliedSecret, ClusterFields},
+    kind::External,
+    managed::{Fleet, converge},
     secret::token_in,
 };
 use crate::{
     kinds::Object,
     operator::Context,
     runtime::{Outcome, Report},
-    status::{Fault, Reason, Success},
+    status::{Fault, Reason, Success, Verdict},
 };
 
 type Cluster = Object<ClusterSpec>;
+
+/// No watch sees a Service begin to lead to its pods, or ready pods begin to answer.
+const RECONNECT: Duration = Duration::from_secs(2);
 
 pub async fn reconcile_cluster(
     context: Arc<Context>,
     cluster: Arc<Cluster>,
 ) -> Outcome<ClusterSpec> {
-    let connection = match read_token(&context, &cluster).await? {
-        Ok(token) => connect(&context, &cluster, token).await,
-        Err(fault) => Err(fault),
+    let report = match cluster.valid_spec() {
+        Ok(ClusterSpec { external: Some(external), .. }) => {
+            reconcile_external(&context, &cluster, external).await?
+        }
+        Ok(_) => match converge(&context, &cluster).await? {
+            Ok(fleet) => reconcile_managed(&context, &cluster, fleet).await,
+            Err(fault) => Report::of(share(&context, &cluster, Err(fault))),
+        },
+        Err(fault) => Report::of(share(&context, &cluster, Err(fault))),
     };
-    let verdict = connection.as_ref().map(|_| Success::connected()).map_err(Fault::clone);
-    if context.clusters.links.set(&cluster, connection) {
-        context.topology.wake_users_of(&cluster.key());
-    }
-    Ok(Report::of(verdict).again_after(context.drift_interval))
+    Ok(report.again_after(context.drift_interval))
 }
 
-/// The outer error is a passing one, which says nothing about the cluster.
-async fn read_token(
+async fn reconcile_external(
     context: &Context,
     cluster: &Cluster,
-) -> kube::Result<Result<Option<String>, Fault>> {
-    let Some(reference) = cluster.token_ref() else { return Ok(Ok(None)) };
-    let secrets = Api::<Secret>::namespaced(context.runtime.kube.clone(), cluster.own_namespace());
-    match secrets.get_opt(&reference.name).await {
-        Ok(secret) => Ok(token_in(secret.as_ref(), reference).map(Some)),
-        Err(kube::Error::Api(status)) if status.is_forbidden() => {
-            let message = format!("The operator may not read Secret {}; allow it", reference.name);
-            Ok(Err(Fault::new(Reason::UNAUTHORIZED, message)))
-        }
-        Err(error) => Err(error),
+    external: &External,
+) -> Outcome<ClusterSpec> {
+    let (mut secrets, mut token) = (Vec::new(), Ok(None));
+    if let Some(reference) = &external.token_secret_ref {
+        let api = Api::<Secret>::namespaced(context.runtime.kube.clone(), cluster.own_namespace());
+        token = match api.get_opt(&reference.name).await {
+            Ok(secret) => {
+                secrets.extend(secret.as_ref().map(AppliedSecret::of));
+                token_in(secret.as_ref(), reference).map(Some)
+            }
+            Err(kube::Error::Api(status)) if status.is_forbidden() => {
+                let name = &reference.name;
+                let message = format!("The operator may not read Secret {name}; allow it");
+                Err(Fault::new(Reason::UNAUTHORIZED, message))
+            }
+            Err(error) => return Err(error),
+        };
     }
+    let url = external.url.clone();
+    let endpoint = token.map(|token| Endpoint { url: url.clone(), token, ..Endpoint::default() });
+    let verdict = share(context, cluster, connect(context, cluster, endpoint).await);
+    if verdict.is_err() {
+        secrets.clone_from(&cluster.status.fields.secrets);
+    }
+    Ok(Report::of(verdict).with_fields(ClusterFields {
+        url: Some(url),
+        secrets,
+        ..Default::default()
+    }))
+}
+
+/// The cluster is ready once its rollout has ended. Its topics and groups need only one broker,
+/// and are not told of the gaps in a rollout.
+async fn reconcile_managed(
+    context: &Context,
+    cluster: &Cluster,
+    fleet: Fleet,
+) -> Report<ClusterSpec> {
+    let Fleet { mut progress, is_fresh, endpoint, fields } = fleet;
+    let is_rolling = progress.as_ref().is_err_and(|fault| fault.reason == Reason::ROLLING_OUT);
+    let has_served = !cluster.status.fields.secrets.is_empty();
+    let is_recreating =
+        is_rolling && cluster.spec.as_ref().is_ok_and(|spec| spec.database_ref().is_none());
+    // Until the rollout ends there are brokers with the former token and certificate.
+    let former = context.clusters.links.last_working(cluster).filter(|_| progress.is_err());
+    let endpoint = endpoint.map(|new| match former {
+        Some(former) if former.endpoint.address == new.address => former.endpoint,
+        _ => new,
+    });
+    let connection = match &progress {
+        Err(fault) if is_recreating || fields.ready_replicas == Some(0) => Err(fault.clone()),
+        _ => connect(context, cluster, endpoint).await,
+    };
+    let is_gap = connection.is_err() && (is_rolling || progress.is_ok() && is_fresh);
+    let retries = connection.is_err() && fields.ready_replicas > Some(0);
+    if let (Ok(()), Err(fault), true) = (&progress, &connection, is_gap) {
+        progress = Err(Fault::new(Reason::ROLLING_OUT, fault.message.clone()));
+    }
+    let connected = match connection {
+        Err(fault) if is_gap && has_served => Err(fault),
+        connection => share(context, cluster, connection),
+    };
+    let report = Report::of(progress.and(connected)).with_fields(fields);
+    if retries { report.again_after(RECONNECT) } else { report }
 }
 
 async fn connect(
     context: &Context,
     cluster: &Cluster,
-    token: Option<String>,
+    endpoint: Result<Endpoint, Fault>,
 ) -> Result<Broker, Fault> {
-    let url = cluster.valid_spec()?.external.url.clone();
-    let endpoint = Endpoint { url, token };
-    let broker = match context.clusters.links.get(cluster) {
-        Some(Ok(broker)) if broker.endpoint == endpoint => broker,
+    let endpoint = endpoint?;
+    let broker = match context.clusters.links.last_working(cluster) {
+        Some(broker) if broker.endpoint == endpoint => broker,
         _ => Broker::new(endpoint)?,
     };
     // This is also the health check, as it needs both the token and the database.
     context.topology.wake_drifted(cluster, &broker).await?;
     Ok(broker)
+}
+
+/// Hands the connection, or the want of one, to the cluster's users.
+fn share(context: &Context, cluster: &Cluster, connection: Result<Broker, Fault>) -> Verdict {
+    let verdict = connection.as_ref().map(|_| Success::connected()).map_err(Fault::clone);
+    if context.clusters.links.set(cluster, connection) {
+        context.topology.wake_users_of(&cluster.key());
+    }
+    verdict
 }

@@ -17,6 +17,7 @@ mod access;
 mod convergence;
 mod deletion;
 mod kubelet;
+mod managed;
 mod process;
 mod production;
 mod quickstart;

@@ -101,7 +101,7 @@ async fn writes(kube: &Kubectl) -> u64 {
 }
 
 /// The API server's own count, which includes writes that changed nothing.
-async fn requests(kube: &Kubectl, label: &str, verb: &str) -> u64 {
+pub async fn requests(kube: &Kubectl, label: &str, verb: &str) -> u64 {
     let parts = ["apiserver_request_total{", label, &format!(r#"verb="{verb}""#)];
     let metrics = kube.run(&["get", "--raw", "/metrics"]).await;
     let lines = metrics.lines().filter(|line| parts.iter().all(|part| line.contains(part)));

@@ -8,7 +8,7 @@ use crate::site::{group, manifest, topic};
 kubernetes_tests!(bad_manifests_are_refused, fixed_fields_cannot_change, a_spec_may_be_left_out);
 
 #[track_caller]
-fn assert_refused(result: Result<String, String>, words: &str) {
+pub fn assert_refused(result: Result<String, String>, words: &str) {
     assert!(result.as_ref().is_err_and(|error| error.contains(words)), "{words}: {result:?}");
 }
 
@@ -36,7 +36,6 @@ async fn bad_manifests_are_refused() {
         (retry(json!({"maxAttempts": -1})), "spec.maxAttempts"),
         (retry(json!({"maxAttempts": 1_u64 << 32})), "spec.maxAttempts"),
         (manifest("ArchivePolicy", "x", json!({"retention": "1w"})), "spec.retention"),
-        (cluster(json!({})), "spec.external"),
         (cluster(json!({"external": {"url": "no-scheme"}})), "spec.external.url"),
     ] {
         assert_refused(kube.try_apply(&[bad]).await, words);

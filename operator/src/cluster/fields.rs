@@ -1,0 +1,48 @@
+//! What a `BrokerCluster`'s status says besides its conditions.
+
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::managed::Limit;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct ClusterFields {
+    /// Where clients reach the brokers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
+    /// The brokers that should run: spec.replicas, or the choice of autoscaling.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub desired_replicas: Option<u32>,
+    /// The brokers' pods that exist.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replicas: Option<u32>,
+    /// The brokers that take requests.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ready_replicas: Option<u32>,
+    /// Why autoscaling runs fewer brokers than their load asks for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limited_by: Option<Limit>,
+    /// The label selector of the brokers' pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub selector: Option<String>,
+    /// The versions of the Secrets that were in force when the cluster was last ready.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub secrets: Vec<AppliedSecret>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AppliedSecret {
+    pub name: String,
+    pub resource_version: String,
+}
+
+impl AppliedSecret {
+    pub fn of(secret: &Secret) -> Self {
+        let resource_version = secret.resource_version().unwrap_or_default();
+        Self { name: secret.name_any(), resource_version }
+    }
+}

@@ -1,0 +1,30 @@
+//! The brokers that the operator runs itself.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `spec`, `children`, `pod`, `secrets` | What should exist, as pure functions of the spec |
+//! | `compare`, `rollout`, `scaling` | What to make of what does exist, also pure |
+//! | `converge`, `child`, `autoscaler` | Read and write Kubernetes, and ask the brokers |
+
+mod autoscaler;
+mod child;
+mod children;
+mod compare;
+mod converge;
+mod pod;
+mod quantity;
+mod rollout;
+mod scaling;
+mod secrets;
+pub mod spec;
+
+pub use autoscaler::{Scalers, autoscale};
+pub use children::{ANY_CLUSTER, admin_secret_name, claim_name};
+pub use converge::{Fleet, converge};
+pub use scaling::Limit;
+
+/// The image of a cluster that names none. Brokers and operator come in one image.
+pub fn default_image() -> String {
+    let given = std::env::var("ROWMQ_BROKER_IMAGE").ok().filter(|image| !image.is_empty());
+    given.unwrap_or_else(|| concat!("rowmq:", env!("CARGO_PKG_VERSION")).to_owned())
+}

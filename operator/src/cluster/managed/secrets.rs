@@ -1,0 +1,122 @@
+//! What the brokers take from Secrets, and how a rotation is noticed.
+
+use hmac::{Hmac, KeyInit, Mac};
+use k8s_openapi::{ByteString, api::core::v1::Secret};
+use sha2::Sha256;
+
+use crate::{
+    cluster::kind::SecretKeyRef,
+    status::{Fault, Reason},
+};
+
+pub const TOKEN_KEY: &str = "token";
+pub const FINGERPRINT_KEY: &str = "fingerprint-key";
+pub const TLS_CERT: &str = "tls.crt";
+pub const TLS_KEY: &str = "tls.key";
+const TLS_AUTHORITY: &str = "ca.crt";
+const SHARED_DATABASES: [&str; 4] = ["postgres://", "postgresql://", "mysql://", "mariadb://"];
+
+/// The contents of the generated Secret.
+pub struct Admin {
+    pub token: ByteString,
+    pub fingerprint_key: ByteString,
+}
+
+impl Admin {
+    /// Keeps what `live` holds, and fills the gaps from `random`.
+    pub fn of(live: Option<&Secret>, mut random: impl FnMut() -> [u8; 32]) -> Self {
+        let mut keep = |key| {
+            let kept = live.and_then(|secret| value(secret, key));
+            ByteString(kept.map_or_else(|| hex(&random()).into_bytes(), <[u8]>::to_vec))
+        };
+        Self { token: keep(TOKEN_KEY), fingerprint_key: keep(FINGERPRINT_KEY) }
+    }
+
+    /// Changes when the token or one of `values` does. It is shown to all who may read the
+    /// Deployment, so it is keyed: a plain digest would let them try passwords against it.
+    pub fn fingerprint(&self, values: &[&[u8]]) -> String {
+        let mac = Hmac::<Sha256>::new_from_slice(&self.fingerprint_key.0);
+        let mut mac = mac.expect("HMAC takes a key of any length");
+        for value in values.iter().chain([&self.token.0.as_slice()]) {
+            mac.update(&(value.len() as u64).to_be_bytes());
+            mac.update(value);
+        }
+        hex(&mac.finalize().into_bytes()[..16])
+    }
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn value<'a>(secret: &'a Secret, key: &str) -> Option<&'a [u8]> {
+    Some(secret.data.as_ref()?.get(key)?.0.as_slice()).filter(|it| !it.trim_ascii().is_empty())
+}
+
+fn required<'a>(secret: Option<&'a Secret>, name: &str, key: &str) -> Result<&'a [u8], Fault> {
+    let fault = |what: &str| Fault::new(Reason::SECRET_NOT_FOUND, format!("Secret {name} {what}"));
+    let secret = secret.ok_or_else(|| fault("does not exist in this namespace; create it"))?;
+    value(secret, key).ok_or_else(|| fault(&format!("has nothing under {key}; add it")))
+}
+
+/// On a `sqlite://` URL, each broker would keep a queue of its own and lose it with its pod.
+pub fn database_url<'a>(
+    secret: Option<&'a Secret>,
+    SecretKeyRef { name, key }: &SecretKeyRef,
+) -> Result<&'a [u8], Fault> {
+    let url = required(secret, name, key)?;
+    if SHARED_DATABASES.iter().any(|scheme| url.trim_ascii().starts_with(scheme.as_bytes())) {
+        return Ok(url);
+    }
+    let message = format!("Secret {name} must hold a postgres:// or mysql:// URL under {key}");
+    Err(Fault::new(Reason::SECRET_INVALID, message))
+}
+
+/// The certificate and its key.
+pub fn tls_pair<'a>(secret: Option<&'a Secret>, name: &str) -> Result<[&'a [u8]; 2], Fault> {
+    Ok([required(secret, name, TLS_CERT)?, required(secret, name, TLS_KEY)?])
+}
+
+/// What the operator trusts: the authority if the Secret names one, and else the chain itself.
+pub fn tls_roots(secret: &Secret) -> Option<&[u8]> {
+    value(secret, TLS_AUTHORITY).or(value(secret, TLS_CERT))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn secret(key: &str, value: &str) -> Secret {
+        let data = Some([(key.to_owned(), ByteString(value.into()))].into());
+        Secret { data, ..Secret::default() }
+    }
+
+    #[test]
+    fn a_token_is_kept_and_a_blank_one_replaced() {
+        let token = |text| Admin::of(Some(&secret(TOKEN_KEY, text)), || [0xab; 32]).token.0;
+        assert_eq!(token("mine"), b"mine");
+        assert_eq!(token("\n"), "ab".repeat(32).as_bytes());
+    }
+
+    #[test]
+    fn a_fingerprint_follows_the_values_and_needs_the_key() {
+        let print = |token, key, values: &[&[u8]]| {
+            Admin::of(Some(&secret(TOKEN_KEY, token)), || [key; 32]).fingerprint(values)
+        };
+        let first = print("t", 1, &[b"ab", b"c"]);
+        assert_eq!(first, print("t", 1, &[b"ab", b"c"]));
+        assert_ne!(first, print("u", 1, &[b"ab", b"c"]));
+        assert_ne!(first, print("t", 2, &[b"ab", b"c"]));
+        assert_ne!(first, print("t", 1, &[b"a", b"bc"]));
+    }
+
+    #[test]
+    fn only_a_shared_database_is_taken_and_its_url_is_never_quoted() {
+        let reference = SecretKeyRef { name: "db".to_owned(), key: "url".to_owned() };
+        let fault = |key, url| database_url(Some(&secret(key, url)), &reference).err();
+        assert_eq!(fault("url", "postgres://app:hunter2@db/queue\n"), None);
+        assert_eq!(fault("other", "mysql://db").unwrap().reason, Reason::SECRET_NOT_FOUND);
+        let local = fault("url", "sqlite://hunter2.db").unwrap();
+        assert!(local.reason == Reason::SECRET_INVALID && !local.message.contains("hunter2"));
+    }
+}
