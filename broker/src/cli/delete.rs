@@ -34,6 +34,8 @@ enum Kind {
     Topic,
     #[value(aliases = ["groups", "consumergroup", "consumergroups"])]
     Group,
+    #[value(alias = "tokens")]
+    Token,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -51,6 +53,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let (kind, outcome) = match kind {
             Kind::Topic => ("topic", client.delete_topic(&name, args.force).await),
             Kind::Group => ("group", client.delete_group(&name, args.force).await),
+            Kind::Token => ("token", client.delete_token(&name).await),
         };
         match outcome {
             Ok(()) => print(format_args!("{kind}/{name} deleted"))?,

@@ -1,17 +1,18 @@
 //! `rowmq get`
 
 use futures::{StreamExt, TryStreamExt, stream};
-use rowmq_api::{
-    BrokerInfo, Consumer, Counts, DeadLetter, GroupSpec, GroupStats, Name, Named, PageQuery,
-    TopicSpec, limits, resource::API_VERSION,
-};
+use rowmq_api::{Counts, DeadLetter, Name, Named, PageQuery, limits, resource::API_VERSION};
 use rowmq_client::Client;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
     connection::{Connection, existing},
-    output::{print, table},
+    output::print,
+    tables::{
+        broker_table, consumer_table, dead_letter_table, group_table, stats_table, token_table,
+        topic_table,
+    },
 };
 use crate::manifests::yaml;
 
@@ -47,6 +48,9 @@ enum Subject {
     Consumers { group: Name },
     /// The live brokers
     Brokers,
+    /// Every token, without its secret
+    #[command(alias = "token")]
+    Tokens,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -99,6 +103,7 @@ pub async fn run(Args { subject, output, connection }: Args) -> anyhow::Result<(
             output.show(&client.consumers(&group).await?, |all| consumer_table(all))
         }
         Subject::Brokers => output.show(&client.brokers().await?, |all| broker_table(all)),
+        Subject::Tokens => output.show(&client.tokens().await?, |all| token_table(all)),
     }
 }
 
@@ -130,87 +135,4 @@ fn manifest<Spec: Serialize>(kind: &str, all: &[Named<Spec>], by_name: bool) -> 
             json!({"apiVersion": "v1", "kind": "List", "items": Value::from_iter(all.iter().map(object))})
         }
     }
-}
-
-fn topic_table(topics: &[Named<TopicSpec>]) -> String {
-    let rows = topics.iter().map(|Named { name, spec, .. }| {
-        [
-            name.to_string(),
-            spec.partitions.to_string(),
-            format!("{:?}", spec.routing),
-            spec.retention().to_string(),
-            spec.owner.clone().unwrap_or_default(),
-        ]
-    });
-    table(["NAME", "PARTITIONS", "ROUTING", "RETENTION", "OWNER"], rows)
-}
-
-fn group_table(groups: &[Named<GroupSpec>], counts: &[Counts]) -> String {
-    let rows = groups.iter().zip(counts).map(|(Named { name, spec, .. }, counts)| {
-        let topics: Vec<_> = spec.subscriptions.iter().map(|one| one.topic.as_str()).collect();
-        [
-            name.to_string(),
-            format!("{:?}", spec.mode),
-            spec.paused.to_string(),
-            counts.backlog.to_string(),
-            counts.dead.to_string(),
-            topics.join(","),
-        ]
-    });
-    table(["NAME", "MODE", "PAUSED", "BACKLOG", "DEAD", "TOPICS"], rows)
-}
-
-fn stats_table(stats: &GroupStats) -> String {
-    let rows = stats.partitions.iter().map(|partition| {
-        let counts = partition.counts;
-        [
-            partition.topic.to_string(),
-            partition.partition.to_string(),
-            counts.ready.to_string(),
-            counts.in_flight.to_string(),
-            counts.retrying.to_string(),
-            counts.dead.to_string(),
-            format!("{:.0}s", counts.oldest_ready_seconds),
-        ]
-    });
-    table(["TOPIC", "PARTITION", "READY", "IN-FLIGHT", "RETRYING", "DEAD", "OLDEST"], rows)
-}
-
-fn dead_letter_table(letters: &[DeadLetter]) -> String {
-    let rows = letters.iter().map(|letter| {
-        [
-            letter.id.to_string(),
-            letter.topic.to_string(),
-            letter.key.clone().unwrap_or_default(),
-            letter.attempts.to_string(),
-            format!("{:.0}", letter.dead_at),
-            letter.reason.clone().unwrap_or_default(),
-        ]
-    });
-    table(["ID", "TOPIC", "KEY", "ATTEMPTS", "DEAD-AT", "REASON"], rows)
-}
-
-fn consumer_table(consumers: &[Consumer]) -> String {
-    let rows = consumers.iter().map(|consumer| {
-        let labels = consumer.labels.iter().map(|(name, value)| format!("{name}={value}"));
-        [
-            consumer.id.to_string(),
-            format!("{:.0}", consumer.last_seen_at),
-            consumer.partitions.len().to_string(),
-            labels.collect::<Vec<_>>().join(","),
-        ]
-    });
-    table(["ID", "LAST-SEEN", "PARTITIONS", "LABELS"], rows)
-}
-
-fn broker_table(brokers: &[BrokerInfo]) -> String {
-    let rows = brokers.iter().map(|broker| {
-        [
-            broker.id.clone(),
-            broker.url.clone().unwrap_or_default(),
-            broker.version.clone(),
-            format!("{:.0}", broker.started_at),
-        ]
-    });
-    table(["ID", "URL", "VERSION", "STARTED"], rows)
 }

@@ -10,6 +10,8 @@ mod output;
 mod publish;
 mod replay;
 mod signals;
+mod tables;
+mod token;
 
 use std::{
     io::{self, Write},
@@ -34,9 +36,9 @@ enum Command {
     Serve(settings::Args),
     /// Create or update topics and groups from Kubernetes manifests
     Apply(apply::Args),
-    /// Show topics, groups, their progress, dead letters, consumers or brokers
+    /// Show topics, groups, their progress, dead letters, consumers, brokers or tokens
     Get(get::Args),
-    /// Delete topics or groups
+    /// Delete topics, groups or tokens
     Delete(delete::Args),
     /// Publish the arguments, or the lines of standard input
     Publish(publish::Args),
@@ -44,6 +46,8 @@ enum Command {
     Consume(consume::Args),
     /// Give dead letters back to their group
     Replay(replay::Args),
+    /// Create a token and print its secret, or change what a token may do
+    Token(token::Args),
     /// Measure a broker's throughput and latency
     Bench(bench::Args),
 }
@@ -58,6 +62,7 @@ impl Command {
             Self::Publish(args) => publish::run(args).await,
             Self::Consume(args) => consume::run(args).await,
             Self::Replay(args) => replay::run(args).await,
+            Self::Token(args) => token::run(args).await,
             Self::Bench(args) => bench::run(args).await,
         }
     }

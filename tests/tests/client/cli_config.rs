@@ -36,9 +36,12 @@ async fn the_quickstart_is_applied_shown_and_deleted() {
     assert_eq!((group.mode, group.retry.unwrap().max_attempts), (Mode::Ordered, 5));
 
     shell.ok(&["publish", "orders", "unconsumed"]).await;
-    assert_eq!(cells(&shell.ok(&["get", "topics"]).await), [["orders", "4", "Hash", "1d", "-"]]);
+    assert_eq!(
+        cells(&shell.ok(&["get", "topics"]).await),
+        [["orders", "4", "Hash", "1d", "-", "-"]]
+    );
     let groups = shell.ok(&["get", "groups"]).await;
-    assert_eq!(cells(&groups), [["billing", "Ordered", "false", "1", "0", "orders"]]);
+    assert_eq!(cells(&groups), [["billing", "Ordered", "false", "1", "0", "orders", "-"]]);
     assert_eq!(cells(&shell.ok(&["get", "stats", "billing"]).await).len(), 4);
     assert_eq!(cells(&shell.ok(&["get", "brokers"]).await).len(), 1);
 
@@ -143,4 +146,22 @@ async fn a_mistake_in_the_arguments_is_one_line() {
     shell.fails(&["publish", "t", "x", "--delay", "5"], "is not a duration").await;
     shell.fails(&["get", "topics", "--url", "localhost"], "has no scheme").await;
     shell.fails(&["bench", "--size", "1"], "--size").await;
+}
+
+#[tokio::test]
+async fn a_token_is_issued_once_listed_and_revoked() {
+    let database = Database::new(Dialect::Sqlite).await;
+    let broker = Broker::on(&database).token("admin").start().await;
+    let shell = Shell::at(&broker);
+    let admin = async |words: &str| {
+        shell.ok(&Vec::from_iter(words.split(' ').chain(["--token", "admin"]))).await
+    };
+    let secret = admin("token shop --publish mail").await;
+    assert_eq!(admin("token shop --publish mail,orders --consume billing").await, "");
+    assert_eq!(cells(&admin("get tokens").await), [["shop", "mail,orders", "billing", "-"]]);
+
+    let http = broker.http().with_token(secret.trim());
+    http.post("/v1/topics/orders/messages", json!({"body": 1})).await.ok();
+    assert_eq!(admin("delete token shop").await, "token/shop deleted\n");
+    http.get("/v1/topics/orders").await.refused(401, "unauthorized");
 }

@@ -1,0 +1,28 @@
+//! `rowmq token`
+
+use rowmq_api::{Name, TokenSpec};
+
+use super::{
+    connection::{Connection, about},
+    output::print,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    name: Name,
+    /// The topics that it may publish to
+    #[arg(long, value_name = "TOPICS", value_delimiter = ',')]
+    publish: Vec<Name>,
+    /// The groups that it may consume as
+    #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
+    consume: Vec<Name>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+/// Prints nothing but a new secret, so that a script can capture it.
+pub async fn run(Args { name, publish, consume, connection }: Args) -> anyhow::Result<()> {
+    let spec = TokenSpec::new(publish, consume);
+    let issued = connection.client()?.put_token(&name, &spec).await;
+    issued.map_err(|error| about("token", &name, &error))?.token.map_or(Ok(()), print)
+}

@@ -1,0 +1,115 @@
+//! TLS, the age of connections, and the load that a broker reports.
+
+use std::{fs, net::Ipv4Addr, path::Path, process::Command, time::Duration};
+
+use rowmq_client::Client;
+use rowmq_tests::{
+    Broker, Database, Dialect, Port, Process, eventually, eventually_some, on_each_database, rowmq,
+    run, temp_dir,
+};
+use serde_json::json;
+
+use crate::rig::*;
+
+on_each_database!(
+    a_broker_reports_its_load_and_the_connection_budget,
+    dropped_tables_are_created_again
+);
+
+const HOST: &str = "rowmq.shop.svc";
+
+/// Writes `NAME.key`, and a self-signed `NAME.crt` for [`HOST`].
+async fn certify(folder: &Path, name: &str) {
+    let arguments = format!(
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} \
+         -addext subjectAltName=DNS:{HOST} -addext basicConstraints=critical,CA:FALSE \
+         -keyout {name}.key -out {name}.crt"
+    );
+    let mut openssl = Command::new("openssl");
+    openssl.args(arguments.split(' ')).current_dir(folder);
+    run(openssl).await;
+}
+
+#[tokio::test]
+async fn with_a_certificate_only_clients_that_trust_it_are_served() {
+    let (folder, port) = (temp_dir(), Port::reserve());
+    certify(folder.path(), "own").await;
+    certify(folder.path(), "other").await;
+    let serve = |key: &str| {
+        let mut command = rowmq();
+        command.args(["serve", "--admin-token", "t", "--listen", &port.to_string()]);
+        command.args(["--tls-cert", "own.crt", "--tls-key", key]).current_dir(folder.path());
+        Process::spawn("broker", &mut command)
+    };
+    let client = |scheme: &str, trusted: &str| {
+        let url = format!("{scheme}://{}", port.to_string().replace("127.0.0.1", HOST));
+        let builder = Client::builder([url]).token("t").retry_for(Duration::ZERO);
+        let pem = fs::read(folder.path().join(trusted)).unwrap();
+        builder.resolve(HOST, Ipv4Addr::LOCALHOST.into()).root_certificate(pem).build().unwrap()
+    };
+
+    let mut mismatched = serve("other.key");
+    assert_eq!(
+        eventually_some("the start to fail", async || mismatched.status()).await.code(),
+        Some(1)
+    );
+    assert!(mismatched.log().starts_with("error: --tls-key does not fit --tls-cert"));
+
+    let (_broker, trusting) = (serve("own.key"), client("https", "own.crt"));
+    eventually("the broker to serve", async || trusting.ready().await.is_ok()).await;
+    trusting.publish("orders", "secret").await.unwrap();
+    assert!(client("https", "other.crt").ready().await.is_err());
+    assert!(client("http", "own.crt").ready().await.is_err());
+}
+
+#[tokio::test]
+async fn an_old_connection_ends_with_its_next_answer() {
+    let database = Database::new(Dialect::Sqlite).await;
+    let broker = Broker::on(&database).flag("--max-connection-age", "300ms").start().await;
+    let closes = async || {
+        let answer = broker.http().post("/v1/topics/orders/messages", json!({"body": 1})).await;
+        answer.ok();
+        answer.header("connection") == Some("close")
+    };
+    eventually("a connection to be closed", closes).await;
+    eventually("a new connection to be kept", async || !closes().await).await;
+}
+
+async fn a_broker_reports_its_load_and_the_connection_budget(dialect: Dialect) {
+    let rig = Rig::start(dialect).await;
+    let load = eventually_some("a load report", async || {
+        rig.topic("orders").publish(numbered(0..200)).await;
+        rig.http().get("/v1/registry/brokers").await.ok()["brokers"][0].get("load").cloned()
+    })
+    .await;
+    assert!(integer(&load["cpuMillis"]) > 0 && load["databaseBound"].is_boolean(), "{load}");
+    let query = match dialect {
+        Dialect::Sqlite => {
+            return assert_eq!(
+                (&load["connections"], load.get("maxConnections")),
+                (&json!(3), None)
+            );
+        }
+        Dialect::Postgres => "SELECT current_setting('max_connections')::bigint - 3",
+        _ => "SELECT CAST(@@max_connections AS SIGNED)",
+    };
+    let limit = rig.database.connect().await.number(query).await;
+    assert_eq!((&load["connections"], &load["maxConnections"]), (&json!(8), &json!(limit)));
+}
+
+async fn dropped_tables_are_created_again(dialect: Dialect) {
+    let (rig, topic, _) = Rig::with_group(dialect, json!({})).await;
+    topic.publish(numbered(0..3)).await;
+    let mut session = rig.database.connect().await;
+    let migration = include_str!("../../../broker/store/migrations/0001_tables.sql");
+    let tables =
+        migration.lines().filter_map(|line| line.strip_prefix("CREATE TABLE IF NOT EXISTS "));
+    for table in tables.map(|rest| rest.trim_end_matches(" (")).chain(["rowmq_counters"]) {
+        session.execute(&format!("DROP TABLE {table}")).await;
+    }
+
+    eventually("the topic to be gone", async || topic.get().await.status == 404).await;
+    let (topic, group) = rig.declare(json!({}), json!({})).await;
+    topic.publish(numbered(3..5)).await;
+    assert_eq!(numbers(&group.take(2).await), [3, 4]);
+}
