@@ -31,7 +31,7 @@ require() {
 
 install_packages() {
   has cargo || fail "cargo is missing; install Rust from https://rustup.rs"
-  require cc=build-essential faketime=faketime go=golang-go \
+  require cc=build-essential faketime=faketime go=golang-go openssl=openssl \
     initdb=postgresql pg_dump=postgresql-client \
     mariadbd=mariadb-server mariadb-dump=mariadb-client
 }

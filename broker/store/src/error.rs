@@ -59,6 +59,7 @@ fn classify(cause: &dyn DatabaseError) -> fn(String) -> Error {
             Ok(5 | 6) => Error::Contended,
             // Read-only, I/O error, full or cannot open.
             Ok(8 | 10 | 13 | 14) => Error::Unavailable,
+            _ if cause.message().starts_with("no such table") => Error::TableMissing,
             _ => Error::Refused,
         };
     }

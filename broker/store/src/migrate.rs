@@ -33,7 +33,7 @@ pub(crate) async fn migrate(mut session: Session) -> Result<(), OpenError> {
     // A broker that has nothing to migrate needs no right to create tables.
     match session.counter(Counter::Schema).await {
         Ok(version) if pending(version)?.is_empty() => return Ok(()),
-        Ok(_) | Err(Error::TableMissing(_) | Error::Refused(_)) => {}
+        Ok(_) | Err(Error::TableMissing(_)) => {}
         Err(error) => return Err(error.into()),
     }
     let dialect = session.dialect();
