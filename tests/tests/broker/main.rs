@@ -18,6 +18,7 @@ mod flow_control;
 mod harness;
 mod idempotency;
 mod lapses;
+mod lost_commit;
 mod ordered;
 mod outage;
 mod ownership;
