@@ -34,6 +34,10 @@ spec:
     - jsonPath: .status.deadLetters
       name: Dead
       type: integer
+    - jsonPath: .status.autoscaling
+      name: Autoscaling
+      priority: 1
+      type: string
     - jsonPath: .spec.mode
       name: Mode
       type: string
@@ -279,8 +283,11 @@ spec:
                 maxLength: 253
                 pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
                 type: string
+              autoscaling:
+                description: Active, or why the consumers' workload is not being scaled.
+                type: string
               backlog:
-                description: The messages that are ready, in flight or waiting for a retry, to two digits.
+                description: Roughly, the messages that are ready, in flight or waiting for a retry.
                 format: int64
                 type: integer
               conditions:
@@ -324,7 +331,7 @@ spec:
                 format: int64
                 type: integer
               deadLetters:
-                description: The dead letters, to two digits.
+                description: Roughly, the dead letters.
                 format: int64
                 type: integer
               observedGeneration:

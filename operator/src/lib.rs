@@ -17,7 +17,8 @@
 //! | `consumers` | A group's figures, and the scaling of its consumers |
 //! | `kinds`, `status`, `crd` | What all kinds have in common, and their definitions for the API server |
 //! | `runtime` | Watches, queues, backoff, Events and writes, the same for every kind |
-//! | `operator` | Joins the areas |
+//! | `operator` | Joins the areas, and runs them while this process leads |
+//! | `install` | Applies the CRDs, and removes finalizers for an uninstall |
 //!
 //! The crate's public interface is its command line.
 
@@ -25,6 +26,7 @@ mod cli;
 mod cluster;
 mod consumers;
 mod crd;
+mod install;
 mod kinds;
 mod operator;
 mod runtime;

@@ -3,24 +3,33 @@
 use std::{sync::Arc, time::Duration};
 
 use kube::api::ListParams;
+use kube_lease_manager::LeaseManagerError;
 
 use crate::{
     cluster::{self, Clusters},
-    crd,
-    runtime::Runtime,
+    consumers, crd,
+    runtime::{Candidate, Runtime},
     topology::{self, Topology},
 };
 
-/// Why the operator cannot start.
+/// Why the operator cannot start, or has stopped.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error(
-        "the CRD {0} is not installed; run `rowmq-operator crds | kubectl apply \
-         --server-side -f -`"
-    )]
+    #[error("the CRD {0} is not installed; run `rowmq-operator crds --apply`")]
     MissingCrd(String),
     #[error("cannot list {0}: {1}")]
     List(String, Box<kube::Error>),
+    #[error("cannot use the Lease {0}: {1}")]
+    Lease(String, Box<LeaseManagerError>),
+    #[error("the Lease was lost, so another operator may be leading")]
+    LeaseLost,
+}
+
+pub struct Settings {
+    pub drift_interval: Duration,
+    pub group_interval: Duration,
+    /// The namespace and the name of the Lease, if there is an election.
+    pub lease: Option<(String, String)>,
 }
 
 /// All that reconcilers share.
@@ -32,20 +41,50 @@ pub struct Context {
     pub topology: Topology,
 }
 
-/// Runs until the runtime is shut down.
-pub async fn run(runtime: Runtime, drift_interval: Duration) -> Result<(), Error> {
-    let Some(checked) = runtime.shutdown.run_until_cancelled(check_kinds(&runtime)).await else {
+/// Runs until the runtime is shut down, or the Lease is lost.
+pub async fn run(runtime: Runtime, settings: &Settings) -> Result<(), Error> {
+    let shutdown = runtime.shutdown.clone();
+    let Some(prepared) = shutdown.run_until_cancelled(prepare(&runtime, settings)).await else {
         return Ok(());
     };
-    checked?;
-    let (clusters, topology) = (Clusters::new(&runtime), Topology::new(&runtime));
-    let context = Arc::new(Context { runtime, drift_interval, clusters, topology });
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), "reconciling");
+    let Some(candidate) = prepared? else {
+        lead(runtime, settings).await;
+        return Ok(());
+    };
+    let Some(term) = shutdown.run_until_cancelled(candidate.win()).await else { return Ok(()) };
     tokio::select! {
-        _ = async { tokio::join!(cluster::watch(&context), topology::watch(&context)) } => {}
-        _ = async { tokio::join!(cluster::control(&context), topology::control(&context)) } => {}
+        biased;
+        () = term.keep() => return Err(Error::LeaseLost),
+        () = lead(runtime, settings) => {}
     }
+    term.resign().await;
     Ok(())
+}
+
+/// A standby checks all that a leader does, so that a broken release never replaces a sound one.
+async fn prepare(runtime: &Runtime, settings: &Settings) -> Result<Option<Candidate>, Error> {
+    check_kinds(runtime).await?;
+    let mut candidate = None;
+    if let Some((namespace, lease)) = &settings.lease {
+        let refused = |error| Error::Lease(format!("{namespace}/{lease}"), Box::new(error));
+        candidate = Some(Candidate::new(&runtime.kube, namespace, lease).await.map_err(refused)?);
+    }
+    runtime.vitals.set_ready();
+    Ok(candidate)
+}
+
+async fn lead(runtime: Runtime, settings: &Settings) {
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), "reconciling");
+    runtime.vitals.metrics.leader.set(1);
+    let (clusters, topology) = (Clusters::new(&runtime), Topology::new(&runtime));
+    let drift_interval = settings.drift_interval;
+    let context = Arc::new(Context { runtime, drift_interval, clusters, topology });
+    // Only the controllers ever end, once the reconciles that are under way have.
+    tokio::select! {
+        _ = async { tokio::join!(cluster::control(&context), topology::control(&context)) } => {}
+        _ = async { tokio::join!(cluster::watch(&context), topology::watch(&context)) } => {}
+        () = consumers::follow(&context, settings.group_interval) => {}
+    }
 }
 
 /// A watch would retry a missing CRD or a missing permission for ever, with nothing reconciled.

@@ -10,6 +10,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 const READY: &str = "Ready";
+const STALLED: &str = "Stalled";
+const PAUSED: &str = "Paused";
 /// A message may quote a server that anyone can name, so it is cut short.
 const MESSAGE_BYTES: usize = 1024;
 
@@ -140,28 +142,59 @@ impl<F: Fields, G: Fields> Status<F, G> {
         self.ready().is_some_and(|ready| ready.status == "True")
     }
 
+    pub fn is_stalled(&self) -> bool {
+        self.conditions.iter().any(|condition| condition.type_ == STALLED)
+    }
+
     /// The status once `generation` has had this verdict. It equals `self` if nothing is new,
     /// however much time has passed.
     pub fn after(&self, verdict: &Verdict, generation: i64, now: Timestamp) -> Self {
         let (reason, message) = explain(verdict);
-        let condition = |kind: &str, holds: bool| {
-            let status = if holds { "True" } else { "False" };
-            let same = self.conditions.iter().find(|old| old.type_ == kind && old.status == status);
-            Condition {
-                type_: kind.to_owned(),
-                status: status.to_owned(),
-                reason: reason.to_owned(),
-                message: message.to_owned(),
-                observed_generation: Some(generation),
-                last_transition_time: same.map_or(Time(now), |c| c.last_transition_time.clone()),
-            }
-        };
+        let condition =
+            |kind, holds| self.condition(kind, holds, (reason, message), generation, now);
         let mut conditions = vec![condition(READY, verdict.is_ok())];
         if let Err(fault) = verdict {
-            let kind = if fault.reason.is_stalled() { "Stalled" } else { "Reconciling" };
+            let kind = if fault.reason.is_stalled() { STALLED } else { "Reconciling" };
             conditions.push(condition(kind, true));
         }
         Self { observed_generation: generation, conditions, ..self.clone() }
+    }
+
+    /// What a paused resource shows in place of `self`, if it has shown `before` so far.
+    ///
+    /// `Ready` keeps its value, so that a pause alone fails no health check. Its reason tells of the
+    /// pause, unless a fault was `just_found`. Edits are not acted on, so none counts as observed.
+    pub fn paused(self, before: &Self, just_found: bool, now: Timestamp) -> Self {
+        let why = (PAUSED, "The operator leaves it alone; remove the annotation rowmq.io/paused");
+        let observed_generation = before.observed_generation;
+        let condition =
+            |kind, holds| before.condition(kind, holds, why, observed_generation.max(0), now);
+        let ready = self.is_ready();
+        let mut conditions =
+            if just_found && !ready { self.conditions } else { vec![condition(READY, ready)] };
+        conditions.push(condition(PAUSED, true));
+        Self { observed_generation, conditions, ..self }
+    }
+
+    /// A condition that keeps its time of transition from `self`, unless it flips.
+    fn condition(
+        &self,
+        kind: &str,
+        holds: bool,
+        (reason, message): (&str, &str),
+        generation: i64,
+        now: Timestamp,
+    ) -> Condition {
+        let status = if holds { "True" } else { "False" };
+        let same = self.conditions.iter().find(|old| old.type_ == kind && old.status == status);
+        Condition {
+            type_: kind.to_owned(),
+            status: status.to_owned(),
+            reason: reason.to_owned(),
+            message: message.to_owned(),
+            observed_generation: Some(generation),
+            last_transition_time: same.map_or(Time(now), |c| c.last_transition_time.clone()),
+        }
     }
 }
 
@@ -209,6 +242,25 @@ mod tests {
         );
         let ready = stalled.after(&Ok(Success::valid()), 3, at(30));
         assert_eq!(summary(&ready), [("Ready", "True", 30)]);
+    }
+
+    #[test]
+    fn a_pause_keeps_readiness_and_observes_no_edit() {
+        let valid = Ok(Success::valid());
+        let ready = <Status>::default().after(&valid, 1, at(10));
+        let paused = ready.clone().paused(&ready, false, at(20));
+        assert_eq!(summary(&paused), [("Ready", "True", 10), ("Paused", "True", 20)]);
+        assert_eq!(paused.clone().paused(&paused, false, at(30)), paused);
+        assert_eq!(paused.after(&valid, 2, at(30)).paused(&paused, true, at(30)), paused);
+        assert_eq!(paused.after(&valid, 1, at(40)), ready);
+    }
+
+    #[test]
+    fn a_pause_hides_an_old_fault_but_not_a_new_one() {
+        let stalled = <Status>::default().after(&failed(Reason::INVALID_SPEC), 1, at(10));
+        let paused = |just_found| stalled.clone().paused(&stalled, just_found, at(20));
+        assert_eq!(summary(&paused(false)), [("Ready", "False", 10), ("Paused", "True", 20)]);
+        assert!(paused(true).is_stalled());
     }
 
     #[test]

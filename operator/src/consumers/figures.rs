@@ -1,5 +1,6 @@
-//! The figures in a group's status.
+//! The figures in a group's status. They are coarse, as each change is a write to the API server.
 
+use rowmq_api::Counts;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -11,12 +12,36 @@ pub struct GroupFigures {
     /// The registered consumers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub consumers: Option<i64>,
-    /// The messages that are ready, in flight or waiting for a retry, to two digits.
+    /// Roughly, the messages that are ready, in flight or waiting for a retry.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backlog: Option<i64>,
-    /// The dead letters, to two digits.
+    /// Roughly, the dead letters.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dead_letters: Option<i64>,
+    /// Active, or why the consumers' workload is not being scaled.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub autoscaling: Option<String>,
+}
+
+impl GroupFigures {
+    /// What to show in place of `self`, given a new measurement.
+    pub fn updated(&self, consumers: usize, counts: &Counts) -> Self {
+        Self {
+            consumers: consumers.try_into().ok(),
+            backlog: Some(coarse(self.backlog, counts.backlog)),
+            dead_letters: Some(coarse(self.dead_letters, counts.dead)),
+            autoscaling: self.autoscaling.clone(),
+        }
+    }
+}
+
+/// Keeps the figure that is shown while it is within a tenth of the truth, so that a count near a
+/// rounding step does not flap. Otherwise it gives the count's first two digits.
+fn coarse(shown: Option<i64>, count: u64) -> i64 {
+    let count = i64::try_from(count).unwrap_or(i64::MAX);
+    let step = 10_i64.pow(count.max(10).ilog10() - 1);
+    let near = |shown: &i64| shown.abs_diff(count) <= count.unsigned_abs() / 10;
+    shown.filter(near).unwrap_or(count / step * step)
 }
 
 pub fn define_figures(definition: Definition) -> Definition {
@@ -24,4 +49,23 @@ pub fn define_figures(definition: Definition) -> Definition {
         .column("Consumers", "integer", ".status.consumers")
         .column("Backlog", "integer", ".status.backlog")
         .column("Dead", "integer", ".status.deadLetters")
+        .wide_column("Autoscaling", "string", ".status.autoscaling")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_figure_has_two_digits() {
+        let shown = [0, 7, 99, 109, 12_345, u64::MAX].map(|count| coarse(None, count));
+        assert_eq!(shown, [0, 7, 99, 100, 12_000, 9_200_000_000_000_000_000]);
+    }
+
+    #[test]
+    fn a_figure_moves_only_when_it_is_off_by_a_tenth() {
+        let shown = [999, 1100, 1200, 800, 0].map(|count| coarse(Some(1000), count));
+        assert_eq!(shown, [1000, 1000, 1200, 800, 0]);
+        assert_eq!([coarse(Some(0), 1), coarse(Some(1), 0)], [1, 0]);
+    }
 }

@@ -24,7 +24,6 @@ pub trait Kind:
     const PLURAL: &str;
     /// Whether the reconciler still runs for a paused resource, deleted or not. It must then check
     /// [`Object::is_paused`] and change nothing. Otherwise it never sees one.
-    #[allow(dead_code)]
     const RUNS_WHILE_PAUSED: bool = false;
 
     /// The status fields that its reconciler reports along with the conditions.

@@ -69,7 +69,6 @@ impl<S: Kind> Object<S> {
         self.metadata.deletion_timestamp.is_some()
     }
 
-    #[allow(dead_code)]
     pub fn is_paused(&self) -> bool {
         self.annotations().get(PAUSED).is_some_and(|value| value == "true")
     }

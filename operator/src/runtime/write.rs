@@ -1,16 +1,18 @@
 //! The only writes to a resource. The operator never touches a `spec`.
 
+use std::fmt::Debug;
+
 use k8s_openapi::jiff::Timestamp;
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::{Patch, PatchParams},
+    api::{ObjectMeta, Patch, PatchParams},
 };
-use serde::Serialize;
+use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 
 use super::{EventType, Report, Runtime};
 use crate::{
-    kinds::{FINALIZER, Kind, Object},
+    kinds::{FINALIZER, GROUP, Kind, Object},
     status::{NoFields, Status},
 };
 
@@ -36,6 +38,9 @@ pub async fn write_status<S: Kind>(
     if let Some(fields) = &report.fields {
         status.fields = fields.clone();
     }
+    if object.is_paused() {
+        status = status.paused(&object.status, report.verdict.is_some(), Timestamp::now());
+    }
     if status == object.status {
         return Ok(());
     }
@@ -53,7 +58,6 @@ pub async fn write_status<S: Kind>(
 }
 
 /// Writes a resource's figures, unless it has them already.
-#[allow(dead_code)]
 pub async fn write_figures<S: Kind>(
     kube: &Client,
     object: &Object<S>,
@@ -92,9 +96,31 @@ pub async fn set_finalizer<S: Kind>(
         return Ok(());
     }
     let others = object.finalizers().iter().map(String::as_str).filter(|name| *name != FINALIZER);
-    let finalizers: Vec<_> = others.chain(wanted.then_some(FINALIZER)).collect();
-    let metadata = json!({"resourceVersion": object.resource_version(), "finalizers": finalizers});
+    let finalizers = others.chain(wanted.then_some(FINALIZER)).collect();
+    write_finalizers(&api_of(kube, object), &object.metadata, finalizers).await
+}
+
+/// Removes every finalizer of RowMQ's, whichever release set it. Returns whether there was any.
+pub async fn remove_finalizers<K: Clone + Debug + DeserializeOwned>(
+    api: &Api<K>,
+    of: &ObjectMeta,
+) -> kube::Result<bool> {
+    let is_ours = |name: &&str| name.split_once('/').is_some_and(|(domain, _)| domain == GROUP);
+    let names = of.finalizers.iter().flatten().map(String::as_str);
+    let (ours, others): (Vec<_>, Vec<_>) = names.partition(is_ours);
+    if !ours.is_empty() {
+        write_finalizers(api, of, others).await?;
+    }
+    Ok(!ours.is_empty())
+}
+
+async fn write_finalizers<K: Clone + Debug + DeserializeOwned>(
+    api: &Api<K>,
+    of: &ObjectMeta,
+    finalizers: Vec<&str>,
+) -> kube::Result<()> {
+    let metadata = json!({"resourceVersion": of.resource_version, "finalizers": finalizers});
     let params = PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() };
     let patch = Patch::Merge(json!({"metadata": metadata}));
-    api_of(kube, object).patch(&object.name_any(), &params, &patch).await.map(drop)
+    api.patch(of.name.as_deref().unwrap_or_default(), &params, &patch).await.map(drop)
 }
