@@ -144,7 +144,8 @@ impl<'a> Blueprint<'a> {
             "selector": {"matchLabels": self.labels()},
             "strategy": strategy,
             "progressDeadlineSeconds": PROGRESS_SECONDS,
-            "revisionHistoryLimit": 2,
+            // A return to a kept ReplicaSet would not show as a rollout, nor have a deadline.
+            "revisionHistoryLimit": 0,
             "template": self.pod_template(fingerprint),
         });
         self.manifest::<Deployment>(&self.name, json!({"spec": spec}))

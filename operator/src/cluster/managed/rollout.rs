@@ -32,7 +32,8 @@ pub fn progress(deployment: &Deployment, selector: &str) -> Result<(), Fault> {
         (Reason::ROLLOUT_FAILED, format!("Pods cannot be created: {cause}"))
     } else if step == Some("ProgressDeadlineExceeded") {
         (Reason::ROLLOUT_FAILED, format!("The rollout makes no progress: {counts}; {look}"))
-    } else if step == Some("NewReplicaSetAvailable") && updated == all {
+    } else if step == Some("NewReplicaSetAvailable") && updated == all && all > 0 {
+        // With no pod at all, Recreate is between the old broker and the new.
         (Reason::BROKERS_NOT_READY, format!("{counts}; if this lasts, {look}"))
     } else {
         (Reason::ROLLING_OUT, format!("{counts}; if this lasts, {look}"))
@@ -77,6 +78,7 @@ mod tests {
         assert_eq!(reason(1, [3, 3, 3, 3], done), Some(Reason::ROLLING_OUT));
         assert_eq!(reason(2, [3, 4, 3, 3], going), Some(Reason::ROLLING_OUT));
         assert_eq!(reason(2, [1, 0, 0, 0], going), Some(Reason::ROLLING_OUT));
+        assert_eq!(reason(2, [1, 0, 0, 0], done), Some(Reason::ROLLING_OUT));
         assert_eq!(reason(2, [3, 3, 3, 2], done), Some(Reason::BROKERS_NOT_READY));
         assert_eq!(
             reason(2, [3, 4, 1, 3], "ProgressDeadlineExceeded"),

@@ -5,7 +5,7 @@ use std::{fs, process::Command};
 use rowmq_tests::{
     eventually,
     kubernetes::{Kubectl, Namespace},
-    output, temp_dir, tool,
+    run, temp_dir, tool,
 };
 use serde_json::{Value, json};
 
@@ -70,8 +70,7 @@ async fn certificate(kube: &Kubectl) -> Value {
         );
         let mut openssl = Command::new(tool("openssl"));
         openssl.current_dir(folder.path()).args(arguments.split_whitespace());
-        let made = output(openssl).await;
-        assert!(made.status.success(), "{made:?}");
+        run(openssl).await;
     }
     let read = |name| (name, fs::read_to_string(folder.path().join(name)).unwrap());
     ["ca.crt", "tls.crt", "tls.key"].into_iter().map(read).collect()
