@@ -21,7 +21,10 @@ async fn the_scale_subresource_selects_the_pods_and_sets_their_number() {
     let _database = new_database(&kube).await;
     kube.apply(&[shared_cluster(json!({}))]).await;
     add_queue(&kube).await;
-    let (topic, client) = (version_of(&kube, "topic/orders").await, client(&kube).await);
+    let topic = version_of(&kube, "topic/orders").await;
+    // These pods have loopback addresses, which a client follows only from another one.
+    let client = Client::builder([kube.service_url("rowmq").await]);
+    let client = client.token(admin_token(&kube).await).build().unwrap();
     for replicas in [3, 1] {
         kube.run(&["scale", CLUSTER, &format!("--replicas={replicas}")]).await;
         kube.wait_for(CLUSTER, CONNECTED).await;
