@@ -44,7 +44,7 @@ cluster:
       key: url
     # Otherwise one broker runs on SQLite, on a claim that outlives the release.
     storage:
-      size: 10Gi
+      size: 8Gi
       storageClassName: ""
   # Applies until something else scales the cluster. More than one needs urlSecretRef.
   replicas: null

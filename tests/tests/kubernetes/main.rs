@@ -14,6 +14,11 @@ macro_rules! kubernetes_tests {
 }
 
 mod access;
+mod chart;
+mod chart_files;
+mod chart_image;
+mod chart_keda;
+mod chart_values;
 mod convergence;
 mod deletion;
 mod kubelet;
