@@ -7,6 +7,7 @@
 {{- if and $hasReplicas $cluster.autoscaling }}
 {{- fail "cluster.replicas comes with cluster.autoscaling: keep only one" }}
 {{- end }}
+{{- $replicas := include "rowmq.replicas" . | fromJson }}
 {{- $pod := deepCopy $cluster.pod }}
 {{- with include "rowmq.pullSecrets" . | fromYamlArray }}
 {{- $_ := set $pod "imagePullSecrets" (concat . ($pod.imagePullSecrets | default list) | uniq) }}
@@ -15,12 +16,15 @@ apiVersion: rowmq.io/v1alpha1
 kind: BrokerCluster
 metadata:
   {{- include "rowmq.metadata" (dict "root" . "component" "cluster" "name" $cluster.name) | nindent 2 }}
+  {{- if $hasReplicas }}
+  annotations:
+    rowmq.io/chart-replicas: {{ $replicas.own | quote }}
+  {{- end }}
 spec:
   image: {{ include "rowmq.image" . | quote }}
   imagePullPolicy: {{ .Values.image.pullPolicy }}
   {{- if $hasReplicas }}
-  {{- /* Repeating another writer's count neither undoes it nor conflicts with it. */}}
-  replicas: {{ include "rowmq.scaledReplicas" . | default $cluster.replicas }}
+  replicas: {{ $replicas.count }}
   {{- end }}
   database:
     {{- if $cluster.database.urlSecretRef.name }}

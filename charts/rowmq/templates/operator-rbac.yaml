@@ -1,19 +1,21 @@
 {{- define "rowmq.operatorRules" -}}
 - apiGroups: [rowmq.io]
   resources: {{ include "rowmq.kinds" . }}
-  verbs: [get, list, watch, patch]
+  verbs: [list, watch]
 - apiGroups: [rowmq.io]
   resources:
     {{- range include "rowmq.kinds" . | fromJsonArray }}
     - {{ . }}/status
     {{- end }}
   verbs: [patch]
-# An owner reference that blocks its owner's deletion needs this.
+# Finalizers, and a fresh look before anything is deleted from a broker.
 - apiGroups: [rowmq.io]
-  resources: [accesstokens/finalizers, brokerclusters/finalizers]
-  verbs: [update]
+  resources: [accesstokens, consumergroups, topics]
+  verbs: [get, patch]
+# A cluster's children, by server-side apply, and the Secrets that resources name or ask for.
+# Kubernetes may demand "delete" of whoever gives an existing object an owner.
 - apiGroups: [""]
-  resources: [secrets, services, persistentvolumeclaims]
+  resources: [secrets, services]
   verbs: [get, list, watch, create, patch, delete]
 - apiGroups: [apps]
   resources: [deployments]
@@ -21,12 +23,17 @@
 - apiGroups: [policy]
   resources: [poddisruptionbudgets]
   verbs: [get, list, watch, create, patch, delete]
+# A claim holds the messages. It has no owner, and the operator cannot delete it.
+- apiGroups: [""]
+  resources: [persistentvolumeclaims]
+  verbs: [get, list, watch, create, patch]
+# Scaling consumers on their backlog.
 - apiGroups: [apps]
   resources: [deployments/scale, statefulsets/scale]
-  verbs: [get, patch, update]
+  verbs: [get, patch]
 - apiGroups: [events.k8s.io]
   resources: [events]
-  verbs: [create, patch]
+  verbs: [create]
 {{- end }}
 
 {{- define "rowmq.leaseRules" -}}
@@ -37,7 +44,7 @@
 - apiGroups: [coordination.k8s.io]
   resources: [leases]
   resourceNames: [{{ include "rowmq.operatorName" . | quote }}]
-  verbs: [get, patch, update]
+  verbs: [get, patch]
 {{- end -}}
 
 apiVersion: v1

@@ -182,10 +182,9 @@ async fn an_upgrade_leaves_the_replicas_to_whoever_scaled() {
     };
     assert_eq!(upgrade("2").await, 2);
     assert_eq!(upgrade("3").await, 3);
-    for scaled in [5, 0, 4] {
+    for scaled in [5, 0, 3, 4] {
         kube.run(&["scale", "brokercluster/rowmq", &format!("--replicas={scaled}")]).await;
-        assert_eq!(upgrade("3").await, scaled);
+        assert_eq!([upgrade("3").await, upgrade("2").await], [scaled; 2]);
     }
-    assert_eq!(upgrade("3").await, 4);
     assert_eq!(upgrade("null").await, 4);
 }

@@ -1,7 +1,7 @@
 {{- define "rowmq.releaseRules" -}}
 - apiGroups: [rowmq.io]
   resources: {{ include "rowmq.kinds" . }}
-  verbs: [get, list, patch]
+  verbs: [list, patch]
 {{- end }}
 
 {{- if .Values.hooks.releaseFinalizers }}

@@ -5,7 +5,7 @@
     {{- range include "rowmq.kinds" . | fromJsonArray }}
     - {{ . }}.rowmq.io
     {{- end }}
-  verbs: [get, list, watch, create, patch]
+  verbs: [get, create, patch]
 {{- end }}
 
 {{- if .Values.hooks.upgradeCrds }}
