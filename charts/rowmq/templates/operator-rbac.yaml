@@ -23,6 +23,10 @@
 - apiGroups: [policy]
   resources: [poddisruptionbudgets]
   verbs: [get, list, watch, create, patch, delete]
+# An AccessToken's Secret is replaced whole, so that nobody else's is merged into.
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [update]
 # A claim holds the messages. It has no owner, and the operator cannot delete it.
 - apiGroups: [""]
   resources: [persistentvolumeclaims]
