@@ -197,7 +197,7 @@ spec:
             description: What the operator last found.
             properties:
               appliedName:
-                description: The name in the broker, once the resource has been applied there.
+                description: The name in the broker, from when the resource is applied there until another takes it.
                 maxLength: 253
                 pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
                 type: string

@@ -1,16 +1,18 @@
-//! The `spec` of the `Topic` and `ConsumerGroup` manifests, which the operator and the command
-//! line both read. A `RetryPolicy`'s spec is a [`Retry`], and an `ArchivePolicy`'s an [`Archive`].
+//! The `spec` of each manifest that stands for something in a broker, for the operator and the
+//! command line. A `RetryPolicy`'s spec is a [`Retry`], and an `ArchivePolicy`'s an [`Archive`].
 //!
 //! These types ignore unknown fields, as an operator must while its CRDs are upgraded. Whoever
 //! reads a file checks for them, as the API server does.
 
 mod access;
 mod autoscaling;
+mod token;
 
 pub use access::Access;
 pub use autoscaling::{Autoscaling, TargetKind, TargetRef};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub use token::TokenResource;
 
 use crate::{Archive, GroupSpec, Invalid, Name, Retry, TopicSpec, Validate};
 

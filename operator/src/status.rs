@@ -128,6 +128,10 @@ impl Reason {
         self.stalled
     }
 
+    pub fn name(self) -> &'static str {
+        self.name
+    }
+
     pub fn needs_polling(self) -> bool {
         self.polled
     }

@@ -24,6 +24,7 @@ fn refusal(problem: &Problem) -> Fault {
             Reason::UNAUTHORIZED,
             "The broker refuses the operator; check the BrokerCluster's tokenSecretRef",
         ),
+        Code::Managed => (Reason::NAME_TAKEN, "Another manifest has just taken the name"),
         Code::NotEmpty => (
             Reason::MESSAGES_REMAIN,
             "The change waits until the messages that it would discard are consumed",

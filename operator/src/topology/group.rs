@@ -1,11 +1,14 @@
 //! `ConsumerGroup` and `RetryPolicy`.
 
 use rowmq_api::{
-    GroupSpec, Retry,
-    resource::{GroupResource, Placement, PolicyRef},
+    GroupSpec, Invalid, Name, Retry, Subscription,
+    resource::{ClusterRef, GroupResource, Placement, PolicyRef},
 };
 
-use super::placed::{Placed, PlacedFields, define_placement};
+use super::{
+    declared::{Declared, DeclaredFields},
+    placed::{Placed, define_placement},
+};
 use crate::{
     consumers::{GroupFigures, define_figures},
     crd::Definition,
@@ -17,7 +20,7 @@ impl Kind for GroupResource {
     const KIND: &str = "ConsumerGroup";
     const PLURAL: &str = "consumergroups";
 
-    type Fields = PlacedFields;
+    type Fields = DeclaredFields;
     type Figures = GroupFigures;
 
     fn define(definition: Definition) -> Definition {
@@ -35,9 +38,21 @@ impl Kind for GroupResource {
     }
 }
 
+impl Declared for GroupResource {
+    const STORED_AS: rowmq_api::Kind = rowmq_api::Kind::Group;
+    type Stored = GroupSpec;
+
+    fn cluster_ref(&self) -> &ClusterRef {
+        &self.placement.cluster_ref
+    }
+
+    fn name_in_broker(&self, _: &str, own_name: &str) -> Result<Name, Invalid> {
+        self.placement.broker_name(own_name)
+    }
+}
+
 impl Placed for GroupResource {
     type Policy = Retry;
-    type Stored = GroupSpec;
 
     fn placement(&self) -> &Placement {
         &self.placement
@@ -49,6 +64,10 @@ impl Placed for GroupResource {
 
     fn to_stored(&self, policy: Option<Retry>) -> GroupSpec {
         self.resolve(policy)
+    }
+
+    fn subscriptions(stored: &GroupSpec) -> &[Subscription] {
+        &stored.subscriptions
     }
 }
 

@@ -1,14 +1,16 @@
 //! The life of a topic or a consumer group. In any doubt, its data stays.
 
-use kube::ResourceExt;
 use rowmq_api::{Name, resource::DeletionPolicy};
 
-use super::placed::Placed;
+use super::{declared::Declared, placed::Placed};
 use crate::{
     cluster::ClusterSpec,
     kinds::{Kind, Object},
     status::{Fault, Reason},
 };
+
+/// Deleting a namespace or a release may take a cluster's Secrets first.
+const LOST_SECRET: [Reason; 2] = [Reason::TOKEN_NOT_FOUND, Reason::SECRET_NOT_FOUND];
 
 /// What is known about the things that a resource refers to.
 pub struct Known<'a, S: Placed, Broker> {
@@ -58,7 +60,8 @@ fn apply<S: Placed, B>(
     known: Known<S, B>,
 ) -> Result<Step<S::Stored, B>, Fault> {
     let (name, spec) = desired(object, known.policy)?;
-    Ok(broker(object, known)?.map_or(Step::Wait, |broker| Step::Apply { broker, name, spec }))
+    let broker = reach(object, known.cluster, known.connection)?;
+    Ok(broker.map_or(Step::Wait, |broker| Step::Apply { broker, name, spec }))
 }
 
 fn finalize<S: Placed, B>(
@@ -72,13 +75,15 @@ fn finalize<S: Placed, B>(
     let Some(name) = object.status.fields.applied_name.clone() else {
         return Ok(Step::Release("The resource was never applied".to_owned()));
     };
-    match broker(object, known) {
+    let is_dismantled = known.cluster.is_some_and(Object::is_deleted)
+        || matches!(&known.connection, Some(Err(cause)) if LOST_SECRET.contains(&cause.reason));
+    match reach(object, known.cluster, known.connection) {
         Ok(broker) => Ok(broker.map_or(Step::Wait, |broker| Step::Destroy { broker, name })),
-        Err(Fault { reason: reason @ Reason::CLUSTER_NOT_READY, message }) => {
+        Err(Fault { reason: reason @ Reason::CLUSTER_NOT_READY, message }) if !is_dismantled => {
             let hint = "Deletion waits for the broker; set deletionPolicy to Retain to skip it";
             Err(Fault::new(reason, format!("{hint}. {message}")))
         }
-        // The cluster is gone or has shut this namespace out: waiting might never end.
+        // The cluster is gone, is going, or has shut this namespace out: waiting might never end.
         Err(fault) => Ok(Step::Release(fault.message)),
     }
 }
@@ -89,8 +94,7 @@ pub(super) fn desired<S: Placed>(
     policy: Option<&Object<S::Policy>>,
 ) -> Result<(Name, S::Stored), Fault> {
     let spec = object.valid_spec()?;
-    let name = spec.placement().broker_name(&object.name_any());
-    let name = name.map_err(|fault| Fault::new(Reason::INVALID_SPEC, fault.to_string()))?;
+    let name = object.broker_name()?;
     let policy = spec.policy_ref().map(|reference| usable(&reference.name, policy)).transpose()?;
     Ok((name, spec.to_stored(policy)))
 }
@@ -107,24 +111,26 @@ fn usable<P: Kind>(name: &str, policy: Option<&Object<P>>) -> Result<P, Fault> {
 }
 
 /// The way to the resource's broker, or `None` while that is being found out.
-fn broker<S: Placed, B>(object: &Object<S>, known: Known<S, B>) -> Result<Option<B>, Fault> {
+pub(super) fn reach<S: Declared, B>(
+    object: &Object<S>,
+    cluster: Option<&Object<ClusterSpec>>,
+    connection: Option<Result<B, Fault>>,
+) -> Result<Option<B>, Fault> {
     let fault = |reason, what: &str| {
         let (namespace, name) = object.cluster_key().map(|key| (key.namespace, key.name)).unzip();
         let (namespace, name) = (namespace.flatten().unwrap_or_default(), name.unwrap_or_default());
         Fault::new(reason, format!("BrokerCluster {namespace}/{name} {what}"))
     };
-    let cluster =
-        known.cluster.ok_or_else(|| fault(Reason::CLUSTER_NOT_FOUND, "does not exist"))?;
+    let missing =
+        || fault(Reason::CLUSTER_NOT_FOUND, "does not exist; create it or set clusterRef");
     let namespace = object.own_namespace();
-    if !cluster.admits(namespace) {
-        let what = format!("does not list {namespace} in its allowedNamespaces");
+    if !cluster.ok_or_else(missing)?.admits(namespace) {
+        let what = format!("does not admit {namespace}; have it added to its allowedNamespaces");
         return Err(fault(Reason::NAMESPACE_NOT_ALLOWED, &what));
     }
-    known.connection.transpose().map_err(|cause| {
-        fault(
-            Reason::CLUSTER_NOT_READY,
-            &format!("is not ready ({:?}); see its status", cause.reason),
-        )
+    connection.transpose().map_err(|cause| {
+        let what = format!("is not ready ({}); see its status", cause.reason.name());
+        fault(Reason::CLUSTER_NOT_READY, &what)
     })
 }
 
@@ -232,6 +238,10 @@ mod tests {
             never_applied,
             Case { cluster: None, ..Case::deleted("Delete") },
             Case::deleted("Delete").in_another_namespace(),
+            Case {
+                connection: Some(Err(Fault::new(Reason::TOKEN_NOT_FOUND, "gone"))),
+                ..Case::deleted("Delete")
+            },
         ] {
             assert!(matches!(case.step(), Step::Release(_)));
         }

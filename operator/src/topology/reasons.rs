@@ -12,6 +12,20 @@ impl Reason {
     pub const BROKER_UNAVAILABLE: Self = Self::waiting("BrokerUnavailable").polled();
     pub const BROKER_REFUSED: Self = Self::stalled("BrokerRefused").polled();
     pub const MESSAGES_REMAIN: Self = Self::waiting("MessagesRemain").polled();
+    pub const NAME_TAKEN: Self = Self::stalled("NameTaken").polled();
+    pub const ADOPTION_NEEDED: Self = Self::stalled("AdoptionNeeded").polled();
+    pub const CONSENT_NEEDED: Self = Self::stalled("ConsentNeeded").polled();
+    pub const ACCESS_DENIED: Self = Self::stalled("AccessDenied");
+    pub const TOPIC_NOT_FOUND: Self = Self::waiting("TopicNotFound");
+    pub const GROUP_NOT_FOUND: Self = Self::waiting("GroupNotFound");
+    pub const SECRET_TAKEN: Self = Self::stalled("SecretTaken");
+
+    /// Those of a resource whose name is somebody else's.
+    pub const OF_OWNERSHIP: [Self; 3] =
+        [Self::NAME_TAKEN, Self::ADOPTION_NEEDED, Self::CONSENT_NEEDED];
+    /// Those of a resource that may not use a topic or a group.
+    pub const OF_ACCESS: [Self; 3] =
+        [Self::ACCESS_DENIED, Self::TOPIC_NOT_FOUND, Self::GROUP_NOT_FOUND];
 }
 
 impl Success {

@@ -1,14 +1,20 @@
-//! The operator's calls to a broker, the same for topics and groups.
+//! The operator's calls to a broker, the same for topics, groups and tokens.
 
-use std::{collections::HashMap, time::Duration};
+use std::{collections::HashSet, time::Duration};
 
+use futures::TryFutureExt;
 use rowmq_api::{
-    GroupSpec, Name, Named, TopicSpec,
-    resource::{GroupResource, TopicResource},
+    Code, GroupSpec, Name, Named, TokenSpec, TopicSpec,
+    resource::{GroupResource, TokenResource, TopicResource},
 };
 use rowmq_client::{Client, Error};
 
-use super::{fault_of, placed::Placed};
+use super::{
+    claim::Claim,
+    declared::Declared,
+    fault_of,
+    inventory::{Entries, Inventory},
+};
 use crate::{
     cluster::Broker,
     status::{Fault, Reason},
@@ -18,27 +24,88 @@ use crate::{
 const LIST_DEADLINE: Duration = Duration::from_secs(20);
 
 impl Broker {
-    /// Writes only if the broker holds something else.
-    pub async fn apply<S: Routes>(&self, name: &Name, spec: &S::Stored) -> Result<(), Fault> {
-        if found(S::get(&self.client, name).await)?.as_ref() != Some(spec) {
-            S::put(&self.client, name, spec).await.map_err(|error| fault_of(&error))?;
-            tracing::info!(%name, "applied to the broker");
-        }
-        Ok(())
+    /// What the broker holds under a name. A free name costs one request.
+    pub async fn look_up<S: Routes>(&self, name: &Name) -> Result<Option<Named<S::Stored>>, Fault> {
+        let Some(spec) = found(S::get(&self.client, name).await)? else { return Ok(None) };
+        let mut entry = Named::new(name.clone(), spec);
+        Ok(found(self.client.manager(S::STORED_AS, name).await)?.map(|manager| {
+            entry.manager = manager;
+            entry
+        }))
     }
 
-    pub async fn destroy<S: Routes>(&self, name: &Name) -> Result<(), Fault> {
-        if found(S::delete(&self.client, name).await)?.is_some() {
-            tracing::info!(%name, "deleted from the broker");
-        }
-        Ok(())
+    /// These topics and groups, and the topics that the groups subscribe to.
+    pub async fn inventory(&self, topics: &[Name], groups: &[Name]) -> Result<Inventory, Fault> {
+        let groups = self.look_up_all::<GroupResource>(groups.iter().cloned().collect()).await?;
+        let subscriptions = groups.values().flat_map(|group| &group.spec.subscriptions);
+        let topics = subscriptions.map(|to| &to.topic).chain(topics).cloned().collect();
+        Ok(Inventory { topics: self.look_up_all::<TopicResource>(topics).await?, groups })
     }
 
-    pub async fn list<S: Routes>(&self) -> Result<HashMap<Name, S::Stored>, Fault> {
+    async fn look_up_all<S: Routes>(
+        &self,
+        names: HashSet<Name>,
+    ) -> Result<Entries<S::Stored>, Fault> {
+        let mut entries = Entries::new();
+        for name in names {
+            entries.extend(self.look_up::<S>(&name).await?.map(|entry| (name, entry)));
+        }
+        Ok(entries)
+    }
+
+    pub async fn list<S: Routes>(&self) -> Result<Entries<S::Stored>, Fault> {
         let late = || Fault::new(Reason::BROKER_UNAVAILABLE, "The broker does not answer in time");
         let listed = tokio::time::timeout(LIST_DEADLINE, S::list(&self.client)).await;
         let listed = listed.map_err(|_| late())?.map_err(|error| fault_of(&error))?;
-        Ok(listed.into_iter().map(|entry| (entry.name, entry.spec)).collect())
+        Ok(listed.into_iter().map(|entry| (entry.name.clone(), entry)).collect())
+    }
+
+    /// The broker checks the claim again, in the transaction that stores `spec`.
+    pub async fn put<S: Routes>(
+        &self,
+        manager: &str,
+        claim: &Claim,
+        name: &Name,
+        spec: &S::Stored,
+    ) -> Result<(), Fault> {
+        if let Claim::TakeFrom(giver) = claim {
+            self.orphan::<S>(giver, name).await?;
+        }
+        let client = self.client.managed_by(manager);
+        let client = if *claim == Claim::Own { client } else { client.adopting() };
+        S::put(&client, name, spec).await.map_err(|error| fault_of(&error))?;
+        tracing::info!(%name, manager, "applied to the broker");
+        Ok(())
+    }
+
+    /// Does nothing unless `manager` has the name.
+    pub async fn destroy<S: Routes>(&self, manager: &str, name: &Name) -> Result<(), Fault> {
+        if was_own(S::delete(&self.client.managed_by(manager), name).await)? {
+            tracing::info!(%name, manager, "deleted from the broker");
+        }
+        Ok(())
+    }
+
+    /// Does nothing unless `manager` has the name.
+    pub async fn orphan<S: Routes>(&self, manager: &str, name: &Name) -> Result<(), Fault> {
+        if was_own(self.client.managed_by(manager).orphan(S::STORED_AS, name).await)? {
+            tracing::info!(%name, manager, "left in the broker as an orphan");
+        }
+        Ok(())
+    }
+
+    /// Whether the two lead to the same database, by whatever URLs.
+    pub async fn is_same_as(&self, other: &Self) -> Result<bool, Fault> {
+        let (ours, theirs) = tokio::try_join!(self.client.brokers(), other.client.brokers())
+            .map_err(|error| fault_of(&error))?;
+        Ok(ours.is_empty() || ours.iter().any(|one| theirs.iter().any(|other| one.id == other.id)))
+    }
+}
+
+fn was_own(answer: Result<(), Error>) -> Result<bool, Fault> {
+    match answer {
+        Err(Error::Refused(problem)) if problem.code == Code::Managed => Ok(false),
+        answer => Ok(found(answer)?.is_some()),
     }
 }
 
@@ -55,7 +122,7 @@ pub trait Call<T>: Future<Output = Result<T, Error>> + Send {}
 impl<T, F: Future<Output = Result<T, Error>> + Send> Call<T> for F {}
 
 /// The four routes of a kind.
-pub trait Routes: Placed {
+pub trait Routes: Declared {
     fn get(client: &Client, name: &Name) -> impl Call<Self::Stored>;
     fn put(client: &Client, name: &Name, spec: &Self::Stored) -> impl Call<Self::Stored>;
     /// Forced: `deletionPolicy: Delete` is the user's consent to losing messages.
@@ -97,5 +164,23 @@ impl Routes for GroupResource {
 
     fn list(client: &Client) -> impl Call<Vec<Named<GroupSpec>>> {
         client.groups()
+    }
+}
+
+impl Routes for TokenResource {
+    fn get(client: &Client, name: &Name) -> impl Call<TokenSpec> {
+        client.get_token(name)
+    }
+
+    fn put(client: &Client, name: &Name, spec: &TokenSpec) -> impl Call<TokenSpec> {
+        client.put_token(name, spec).map_ok(|issued| issued.spec)
+    }
+
+    fn delete(client: &Client, name: &Name) -> impl Call<()> {
+        client.delete_token(name)
+    }
+
+    fn list(client: &Client) -> impl Call<Vec<Named<TokenSpec>>> {
+        client.tokens()
     }
 }

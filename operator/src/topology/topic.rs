@@ -1,18 +1,21 @@
 //! `Topic` and `ArchivePolicy`.
 
 use rowmq_api::{
-    Archive, TopicSpec,
-    resource::{Placement, PolicyRef, TopicResource},
+    Archive, Invalid, Name, TopicSpec,
+    resource::{ClusterRef, Placement, PolicyRef, TopicResource},
 };
 
-use super::placed::{Placed, PlacedFields, define_placement};
+use super::{
+    declared::{Declared, DeclaredFields},
+    placed::{Placed, define_placement},
+};
 use crate::{crd::Definition, kinds::Kind, status::NoFields};
 
 impl Kind for TopicResource {
     const KIND: &str = "Topic";
     const PLURAL: &str = "topics";
 
-    type Fields = PlacedFields;
+    type Fields = DeclaredFields;
     type Figures = NoFields;
 
     fn define(definition: Definition) -> Definition {
@@ -25,9 +28,21 @@ impl Kind for TopicResource {
     }
 }
 
+impl Declared for TopicResource {
+    const STORED_AS: rowmq_api::Kind = rowmq_api::Kind::Topic;
+    type Stored = TopicSpec;
+
+    fn cluster_ref(&self) -> &ClusterRef {
+        &self.placement.cluster_ref
+    }
+
+    fn name_in_broker(&self, _: &str, own_name: &str) -> Result<Name, Invalid> {
+        self.placement.broker_name(own_name)
+    }
+}
+
 impl Placed for TopicResource {
     type Policy = Archive;
-    type Stored = TopicSpec;
 
     fn placement(&self) -> &Placement {
         &self.placement

@@ -1,0 +1,169 @@
+//! What a namespace may do with the topics and groups of a cluster that it shares with others.
+
+use rowmq_api::{
+    Name, Subscription, TokenSpec,
+    resource::{Access, GroupResource, TopicResource},
+};
+
+use super::{
+    declared::resource_of,
+    inventory::{Inventory, Peers, live_manager},
+};
+use crate::status::{Fault, Reason};
+
+/// A field of a topic's `access`, by its name and its value.
+type Right = (&'static str, fn(&Access) -> bool);
+
+const PUBLISH: Right = ("publish", |access| access.publish);
+const CONSUME: Right = ("consume", |access| access.consume);
+
+/// The rights of one namespace.
+pub struct Rights<'a> {
+    pub namespace: &'a str,
+    pub inventory: &'a Inventory,
+    pub topics: &'a Peers<'a, TopicResource>,
+}
+
+impl Rights<'_> {
+    /// Whether a group of this namespace may have all these subscriptions.
+    pub fn to_subscribe(&self, subscriptions: &[Subscription]) -> Result<(), Fault> {
+        let refusals = subscriptions.iter().filter_map(|to| self.on(&to.topic, CONSUME).err());
+        gravest(refusals).map_err(|Fault { reason, message }| {
+            let effect = "A group that has subscribed already is paused, and keeps its messages";
+            Fault::new(reason, format!("{message}. {effect}"))
+        })
+    }
+
+    /// The part of a token's scope that may be granted, and why not more.
+    pub fn to_grant(&self, publish: &[Name], consume: &[Name]) -> (TokenSpec, Result<(), Fault>) {
+        let mut refusals = Vec::new();
+        let mut granted = |names: &[Name], check: &dyn Fn(&Name) -> Result<(), Fault>| {
+            let allowed = |name: &&Name| check(name).map_err(|why| refusals.push(why)).is_ok();
+            names.iter().filter(allowed).cloned().collect()
+        };
+        let publish = granted(publish, &|topic| self.on(topic, PUBLISH));
+        let consume = granted(consume, &|group| self.to_consume_as(group));
+        (TokenSpec::new(publish, consume), gravest(refusals.into_iter()))
+    }
+
+    fn on(&self, topic: &Name, (field, is_given): Right) -> Result<(), Fault> {
+        let recorded = self.inventory.topics.get(topic).and_then(|entry| entry.manager.as_ref());
+        let manager = match recorded {
+            Some(manager) => manager.name.clone(),
+            None => match self.topics.incumbent(topic) {
+                Some(incumbent) => incumbent.manager(),
+                None => return self.on_unowned(topic),
+            },
+        };
+        let namespace = self.namespace;
+        let owner = resource_of::<TopicResource>(&manager).map(|(owner, _)| owner);
+        if owner.unwrap_or(self.topics.cluster.own_namespace()) == namespace {
+            return Ok(());
+        }
+        let spec = self.topics.behind(&manager, topic).and_then(|topic| topic.spec.as_ref().ok());
+        let mut access = spec.iter().flat_map(|spec| &spec.access);
+        if access.any(|entry| entry.covers(namespace) && is_given(entry)) {
+            return Ok(());
+        }
+        let state = if spec.is_some() { "" } else { ", which must be declared again" };
+        let message = format!(
+            "The topic {topic} belongs to {manager}{state}. Ask its owner to add {{namespace: \
+             {namespace}, {field}: true}} to its access"
+        );
+        Err(Fault::new(Reason::ACCESS_DENIED, message))
+    }
+
+    /// A grant on a free name would lie in wait for the messages of whoever claims it next. Only
+    /// the namespace that holds the admin token anyway is trusted with that.
+    fn on_unowned(&self, topic: &Name) -> Result<(), Fault> {
+        if self.namespace == self.topics.cluster.own_namespace() {
+            return Ok(());
+        }
+        let message = format!("No Topic has the name {topic} in this cluster; create one");
+        Err(Fault::new(Reason::TOPIC_NOT_FOUND, message))
+    }
+
+    fn to_consume_as(&self, group: &Name) -> Result<(), Fault> {
+        let entry = self.inventory.groups.get(group);
+        let Some((entry, manager)) = entry.zip(entry.and_then(live_manager)) else {
+            let message =
+                format!("No ConsumerGroup has applied {group}; create one, or see its status");
+            return Err(Fault::new(Reason::GROUP_NOT_FOUND, message));
+        };
+        if resource_of::<GroupResource>(manager).is_none_or(|(owner, _)| owner != self.namespace) {
+            let message = format!(
+                "The group {group} belongs to {manager}. Create a ConsumerGroup in this namespace \
+                 and consume as that"
+            );
+            return Err(Fault::new(Reason::ACCESS_DENIED, message));
+        }
+        // A paused group delivers nothing, but would still show its dead letters.
+        self.to_subscribe(&entry.spec.subscriptions)
+    }
+}
+
+/// The first refusal that somebody must act on, or else the first that time may end.
+fn gravest(refusals: impl Iterator<Item = Fault>) -> Result<(), Fault> {
+    refusals.min_by_key(|fault| !fault.reason.is_stalled()).map_or(Ok(()), Err)
+}
+
+#[cfg(test)]
+mod tests {
+    use rowmq_api::{GroupSpec, Named};
+    use serde_json::json;
+
+    use super::*;
+    use crate::{kinds::Object, topology::fixtures::*};
+
+    const DENIED: Option<Reason> = Some(Reason::ACCESS_DENIED);
+
+    /// What a token of `namespace` gets of `orders`, and of `bank`'s group that subscribes to it.
+    fn grant(
+        namespace: &str,
+        topic: Entry,
+        topics: &[Object<TopicResource>],
+    ) -> (usize, usize, Option<Reason>) {
+        let group = Named::new(name("audit"), GroupSpec::new([name("orders")]));
+        let inventory = Inventory {
+            topics: topic.into_iter().map(|entry| (name("orders"), entry)).collect(),
+            groups: [(name("audit"), held(group, "ConsumerGroup/bank/audit", false))].into(),
+        };
+        let cluster = cluster();
+        let rights = Rights { namespace, inventory: &inventory, topics: &peers(&cluster, topics) };
+        let (scope, verdict) = rights.to_grant(&[name("orders")], &[name("audit")]);
+        (scope.publish.len(), scope.consume.len(), verdict.err().map(|fault| fault.reason))
+    }
+
+    #[test]
+    fn another_namespace_gets_just_what_the_topic_lists() {
+        let with = |access| grant("bank", managed("Topic/shop/orders"), &[sharing("shop", access)]);
+        assert_eq!(with(json!([])), (0, 0, DENIED));
+        assert_eq!(with(json!([{"namespace": "ban", "publish": true}])), (0, 0, DENIED));
+        let all = json!({"namespace": "*", "consume": true});
+        assert_eq!(with(json!([all])), (0, 1, DENIED));
+        assert_eq!(with(json!([all, {"namespace": "bank", "publish": true}])), (1, 1, None));
+    }
+
+    #[test]
+    fn a_second_claimant_grants_nothing() {
+        let open = json!([{"namespace": "*", "publish": true, "consume": true}]);
+        let topics = [sharing("bank", open), applied(orders("shop"))];
+        for entry in [managed("Topic/shop/orders"), None, unmanaged()] {
+            assert_eq!(grant("bank", entry, &topics), (0, 0, DENIED));
+        }
+    }
+
+    #[test]
+    fn an_orphaned_topic_serves_only_its_own_namespace() {
+        assert_eq!(grant("bank", orphaned("Topic/bank/orders"), &[]), (1, 1, None));
+        assert_eq!(grant("bank", orphaned("Topic/shop/orders"), &[]), (0, 0, DENIED));
+    }
+
+    #[test]
+    fn only_the_clusters_owner_uses_a_name_that_nobody_has() {
+        for entry in [None, unmanaged()] {
+            assert_eq!(grant("bank", entry.clone(), &[]), (0, 0, Some(Reason::TOPIC_NOT_FOUND)));
+            assert_eq!(grant("infra", entry, &[]), (1, 0, DENIED), "the group is not its own");
+        }
+    }
+}
