@@ -55,16 +55,15 @@ async fn install(kube: &Kubectl, database: &Database) {
     let scope = json!({
         "publish": ["orders", "mails"], "consume": ["billing", "mailer"], "secretName": "shop",
     });
-    // One message a second, so that a backlog lasts while the test looks at its consumers.
+    // The long cool-down keeps the consumers until the test has seen them.
     let mailer = json!({
         "subscriptions": [{"topic": "mails"}],
-        "rateLimit": {"messages": 1, "per": "1s"},
         "autoscaling": {
             "targetRef": {"name": "mailer"},
             "minReplicas": 0,
             "maxReplicas": 5,
             "messagesPerReplica": 200,
-            "cooldown": "2s",
+            "cooldown": "1h",
         },
     });
     kube.apply(&[
@@ -137,7 +136,7 @@ async fn scale_consumers_on_backlog(plane: &ControlPlane, kube: &Kubectl) {
     http.post("/v1/topics/mails/messages", json!({"messages": messages})).await.ok();
     kube.wait_for_pods("mailer", 3).await;
 
-    kube.edit("consumergroup/mailer", json!({"rateLimit": null})).await;
+    kube.edit("consumergroup/mailer", json!({"autoscaling": {"cooldown": "2s"}})).await;
     kube.wait_for_pods("mailer", 0).await;
     let printed = plane.pod_logs(kube.namespace(), "mailer");
     assert_eq!(printed.lines().map(str::to_owned).collect::<BTreeSet<_>>(), mails);
