@@ -105,12 +105,12 @@ async fn check_that_the_alerts_name_real_metrics(home: &Kubectl) {
     }
 }
 
-/// Copies the chart into `folder` as it might have been before AccessToken and `allowedNamespaces`.
+/// Copies the chart into `folder` as it might have been before RetryPolicy and `allowedNamespaces`.
 async fn write_older_chart(folder: &Path) {
     let mut copy = Command::new("cp");
     copy.arg("-RL").arg(chart().join(".")).arg(folder);
     run(copy).await;
-    fs::remove_file(folder.join("crds/accesstokens.rowmq.io.yaml")).unwrap();
+    fs::remove_file(folder.join("crds/retrypolicies.rowmq.io.yaml")).unwrap();
     let file = folder.join("crds/brokerclusters.rowmq.io.yaml");
     let mut crd = documents(&fs::read_to_string(&file).unwrap()).remove(0);
     let fields = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties";
@@ -125,7 +125,7 @@ async fn an_upgrade_renews_an_old_crd_and_adds_a_missing_one() {
     let older = older.path().to_str().unwrap();
     home.helm(&["install", "rowmq", older]).await;
     eventually("the operator names the missing CRD", async || {
-        plane.pod_logs(home.namespace(), "rowmq-operator").contains("accesstokens.rowmq.io")
+        plane.pod_logs(home.namespace(), "rowmq-operator").contains("retrypolicies.rowmq.io")
     })
     .await;
     home.apply(&[topic("orders", json!({}))]).await;
@@ -137,8 +137,7 @@ async fn an_upgrade_renews_an_old_crd_and_adds_a_missing_one() {
     home.helm(&upgrade).await;
     let spec = &home.get("brokercluster/rowmq").await["spec"];
     assert_eq!(spec["allowedNamespaces"], json!(["shop"]));
-    let token = json!({"publish": ["orders"], "secretName": "shop"});
-    home.apply(&[manifest("AccessToken", "shop", token)]).await;
+    home.apply(&[manifest("RetryPolicy", "patient", json!({}))]).await;
     home.wait_for("topic/orders", APPLIED).await;
     home.wait_until_all_ready().await;
     let rights = of_release(&home, "serviceaccounts,clusterroles,clusterrolebindings").await;
