@@ -3,7 +3,7 @@
 use std::{fs, path::Path, process::Command};
 
 use rowmq_tests::{
-    Http, eventually, eventually_eq,
+    Http, binary, eventually, eventually_eq,
     kubernetes::{ControlPlane, Kubectl, Namespace, chart},
     run, temp_dir,
 };
@@ -22,6 +22,13 @@ kubernetes_tests!(
 );
 
 const CHART: &str = "charts/rowmq";
+
+/// The pods' programs are built first, so that Helm's wait does not include a compiler's.
+async fn empty_cluster() -> ControlPlane {
+    binary("rowmq");
+    binary("rowmq-operator");
+    ControlPlane::start().await
+}
 
 /// A namespace that admits only pods of the `restricted` profile.
 async fn restricted_namespace(plane: &ControlPlane) -> Kubectl {
@@ -50,7 +57,7 @@ async fn of_release(kube: &Kubectl, kinds: &str) -> String {
 }
 
 async fn an_uninstall_keeps_the_crds_and_the_messages_and_leaves_no_finalizer() {
-    let plane = ControlPlane::start().await;
+    let plane = empty_cluster().await;
     let (home, tenant) = (restricted_namespace(&plane).await, plane.new_namespace().await);
     let install = ["install", "rowmq", CHART, "--wait", "--set=cluster.allowedNamespaces={*}"];
     let notes = home.helm(&install).await;
@@ -119,7 +126,7 @@ async fn write_older_chart(folder: &Path) {
 }
 
 async fn an_upgrade_renews_an_old_crd_and_adds_a_missing_one() {
-    let (plane, older) = (ControlPlane::start().await, temp_dir());
+    let (plane, older) = (empty_cluster().await, temp_dir());
     let home = restricted_namespace(&plane).await;
     write_older_chart(older.path()).await;
     let older = older.path().to_str().unwrap();
@@ -145,7 +152,7 @@ async fn an_upgrade_renews_an_old_crd_and_adds_a_missing_one() {
 }
 
 async fn named_namespaces_need_only_roles() {
-    let plane = ControlPlane::start().await;
+    let plane = empty_cluster().await;
     let home = plane.new_namespace().await;
     let (watched, other) = (plane.new_namespace().await, plane.new_namespace().await);
     let namespaces = format!("--set=operator.namespaces={{{}}}", watched.namespace());
