@@ -10,6 +10,7 @@ kubernetes_tests!(
     delete_removes_even_unconsumed_messages,
     delete_waits_for_the_broker_unless_told_to_retain,
     a_deletion_ends_when_the_cluster_went_first,
+    a_deletion_ends_when_the_secret_went_first,
     a_resource_that_was_never_applied_deletes_nothing,
 );
 
@@ -87,11 +88,24 @@ async fn a_deletion_ends_when_the_cluster_went_first() {
     assert_ne!(site.stored("topics/orders").await, Value::Null);
 }
 
+async fn a_deletion_ends_when_the_secret_went_first() {
+    let kube = Namespace::new().await;
+    let site = Site::serving(&kube).await;
+    kube.apply(&[topic("orders", deleting())]).await;
+    kube.wait_until_all_ready().await;
+
+    kube.delete("secret/admin").await;
+    kube.wait_for("topic/orders", "Reconciling/ClusterNotReady").await;
+    kube.run(&["delete", "--timeout=80s", "topic/orders"]).await;
+    assert_ne!(site.stored("topics/orders").await, Value::Null);
+}
+
 async fn a_resource_that_was_never_applied_deletes_nothing() {
     let kube = Namespace::new().await;
     let site = Site::serving(&kube).await;
     site.broker.http().put("/v1/topics/orders", json!({"partitions": 2})).await.ok();
     kube.apply(&[topic("orders", deleting())]).await;
+    kube.run(&["annotate", "topic/orders", "rowmq.io/adopt=true"]).await;
     let message = kube.wait_for("topic/orders", "Stalled/BrokerRefused").await;
     assert!(message.contains("partitions"), "{message}");
 

@@ -22,6 +22,7 @@ mod chart_values;
 mod convergence;
 mod deletion;
 mod kubelet;
+mod lifecycle;
 mod managed;
 mod process;
 mod production;

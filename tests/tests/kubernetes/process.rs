@@ -63,15 +63,20 @@ async fn it_repairs_drift_and_otherwise_writes_nothing() {
     let (mut operator, kube) = (start(), plane.new_namespace().await);
     let site = Site::serving(&kube).await;
     let orders = topic("orders", json!({"owner": "me", "deletionPolicy": "Delete"}));
-    kube.apply(&[orders, group("billing", json!({"lease": "90s"}))]).await;
+    let token = manifest("AccessToken", "app", json!({"publish": ["orders"]}));
+    kube.apply(&[orders, token, group("billing", json!({"lease": "90s"}))]).await;
     kube.wait_until_all_ready().await;
+    kube.apply(&[topic("rival", json!({"name": "orders"}))]).await;
+    kube.wait_for("topic/rival", "Stalled/NameTaken").await;
     kube.apply(&[topic("waiting", json!({"archivePolicyRef": {"name": "missing"}}))]).await;
     kube.wait_for("topic/waiting", "Reconciling/PolicyNotFound").await;
 
     let stored = async || [site.stored("topics/orders").await, site.stored("groups/billing").await];
     let wanted = stored().await;
-    site.broker.http().put("/v1/topics/orders", json!({"owner": "not me"})).await.ok();
-    site.client.delete_group("billing", true).await.unwrap();
+    let edit = format!("/v1/topics/orders?manager=Topic/{}/orders", kube.namespace());
+    site.broker.http().put(&edit, json!({"owner": "not me"})).await.ok();
+    let manager = site.client.managed_by(format!("ConsumerGroup/{}/billing", kube.namespace()));
+    manager.delete_group("billing", true).await.unwrap();
     site.broker.http().put("/v1/topics/unmanaged", json!({})).await.ok();
     eventually_eq("the broker's configuration", wanted, &stored).await;
 

@@ -39,7 +39,7 @@ pub async fn guarded_broker(database: &Database) -> Broker {
 pub struct Site {
     pub broker: Broker,
     pub client: Client,
-    _database: Database,
+    database: Database,
 }
 
 impl Site {
@@ -47,7 +47,7 @@ impl Site {
         let database = Database::new(Dialect::Sqlite).await;
         let broker = guarded_broker(&database).await;
         let client = Client::builder([broker.url()]).token(TOKEN).build().unwrap();
-        Self { broker, client, _database: database }
+        Self { broker, client, database }
     }
 
     /// Starts a broker and makes it the namespace's default cluster.
@@ -55,6 +55,17 @@ impl Site {
         let site = Self::start().await;
         kubectl.apply(&[secret(TOKEN), site.cluster()]).await;
         site
+    }
+
+    /// Restarts the broker on an empty database.
+    pub async fn wipe(&mut self) {
+        self.broker.kill();
+        let file = self.database.url().trim_start_matches("sqlite://");
+        std::fs::remove_file(file).unwrap();
+        for journal in ["wal", "shm"] {
+            let _ = std::fs::remove_file(format!("{file}-{journal}"));
+        }
+        self.broker.restart().await;
     }
 
     pub fn cluster(&self) -> Value {
