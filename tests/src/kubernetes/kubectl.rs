@@ -1,6 +1,10 @@
 //! `kubectl`, as a user runs it.
 
-use std::{fs, path::PathBuf, process::Command};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use serde_json::{Value, json};
 
@@ -16,6 +20,10 @@ pub struct Kubectl {
 impl Kubectl {
     pub(super) fn new(kubeconfig: PathBuf, namespace: &str) -> Self {
         Self { kubeconfig, namespace: namespace.to_owned() }
+    }
+
+    pub fn kubeconfig(&self) -> &Path {
+        &self.kubeconfig
     }
 
     pub fn namespace(&self) -> &str {
