@@ -162,7 +162,6 @@ impl Definition {
     }
 
     /// Serves `/scale` from `spec.replicas`, `status.replicas` and the string `status.selector`.
-    #[allow(dead_code)]
     pub fn scalable(mut self) -> Self {
         self.subresources["scale"] = json!({
             "specReplicasPath": ".spec.replicas",

@@ -168,15 +168,16 @@ impl<F: Fields, G: Fields> Status<F, G> {
     ///
     /// `Ready` keeps its value, so that a pause alone fails no health check. Its reason tells of the
     /// pause, unless a fault was `just_found`. Edits are not acted on, so none counts as observed.
-    pub fn paused(self, before: &Self, just_found: bool, now: Timestamp) -> Self {
+    pub fn paused(self, before: &Self, just_found: bool, generation: i64, now: Timestamp) -> Self {
         let why = (PAUSED, "The operator leaves it alone; remove the annotation rowmq.io/paused");
-        let observed_generation = before.observed_generation;
-        let condition =
-            |kind, holds| before.condition(kind, holds, why, observed_generation.max(0), now);
-        let ready = self.is_ready();
-        let mut conditions =
-            if just_found && !ready { self.conditions } else { vec![condition(READY, ready)] };
-        conditions.push(condition(PAUSED, true));
+        let (ready, observed_generation) = (self.is_ready(), before.observed_generation);
+        let mut conditions = if just_found && !ready {
+            self.conditions
+        } else {
+            vec![before.condition(READY, ready, why, observed_generation.max(0), now)]
+        };
+        // `kubectl wait` ignores a condition of an older generation.
+        conditions.push(before.condition(PAUSED, true, why, generation, now));
         Self { observed_generation, conditions, ..self }
     }
 
@@ -252,17 +253,18 @@ mod tests {
     fn a_pause_keeps_readiness_and_observes_no_edit() {
         let valid = Ok(Success::valid());
         let ready = <Status>::default().after(&valid, 1, at(10));
-        let paused = ready.clone().paused(&ready, false, at(20));
+        let paused = ready.clone().paused(&ready, false, 1, at(20));
         assert_eq!(summary(&paused), [("Ready", "True", 10), ("Paused", "True", 20)]);
-        assert_eq!(paused.clone().paused(&paused, false, at(30)), paused);
-        assert_eq!(paused.after(&valid, 2, at(30)).paused(&paused, true, at(30)), paused);
+        assert_eq!(paused.clone().paused(&paused, false, 1, at(30)), paused);
+        let edited = paused.after(&valid, 2, at(30)).paused(&paused, true, 2, at(30));
+        assert_eq!((edited.observed_generation, summary(&edited)), (1, summary(&paused)));
         assert_eq!(paused.after(&valid, 1, at(40)), ready);
     }
 
     #[test]
     fn a_pause_hides_an_old_fault_but_not_a_new_one() {
         let stalled = <Status>::default().after(&failed(Reason::INVALID_SPEC), 1, at(10));
-        let paused = |just_found| stalled.clone().paused(&stalled, just_found, at(20));
+        let paused = |just_found| stalled.clone().paused(&stalled, just_found, 1, at(20));
         assert_eq!(summary(&paused(false)), [("Ready", "False", 10), ("Paused", "True", 20)]);
         assert!(paused(true).is_stalled());
     }

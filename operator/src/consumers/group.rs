@@ -66,6 +66,10 @@ impl Followed {
         if spec.paused || self.group.is_paused() {
             return Err("Paused");
         }
+        // The broker may hold something else than the spec, such as a group that delivers nothing.
+        if self.group.status.is_stalled() {
+            return Err("Stalled");
+        }
         self.stats.as_ref().map(|stats| Demand::of(stats, spec.mode)).ok_or("BacklogUnknown")
     }
 

@@ -1,6 +1,6 @@
 //! A copy of the objects of one type, kept current by a watch on each part of the scope.
 
-use std::{collections::HashSet, mem, pin::pin, sync::Arc};
+use std::{collections::HashSet, mem, pin::pin};
 
 use futures::{StreamExt, future};
 use kube::{
@@ -21,13 +21,11 @@ pub struct Cache<K: Watched> {
     writer: Mutex<Writer<K>>,
     kube: Client,
     scope: Scope,
-    labels: Option<String>,
     cold_caches: watch::Sender<usize>,
 }
 
 impl<K: Watched> Cache<K> {
-    /// A cache of the objects that match the selector `labels`, or of all.
-    pub fn new(runtime: &Runtime, labels: Option<&str>) -> Self {
+    pub fn new(runtime: &Runtime) -> Self {
         // A writer takes a list for the whole truth, which one namespace's is not. So it gets an
         // empty one here, and single changes from then on.
         let mut writer = Writer::default();
@@ -38,13 +36,8 @@ impl<K: Watched> Cache<K> {
             writer: Mutex::new(writer),
             kube: runtime.kube.clone(),
             scope: runtime.scope.clone(),
-            labels: labels.map(str::to_owned),
             cold_caches: runtime.cold_caches.clone(),
         }
-    }
-
-    pub fn get(&self, namespace: &str, name: &str) -> Option<Arc<K>> {
-        self.store.get(&ObjectRef::new(name).within(namespace))
     }
 
     /// Keeps the cache current, for ever. Once a change is in the cache, `changed` gets the object,
@@ -54,7 +47,7 @@ impl<K: Watched> Cache<K> {
     }
 
     async fn follow(&self, namespace: Option<&str>, changed: &impl Fn(&K, Option<&K>)) {
-        let mut events = pin!(events::<K>(&self.kube, namespace, self.labels.as_deref()));
+        let mut events = pin!(events::<K>(&self.kube, namespace, None));
         let (mut unlisted, mut cold) = (HashSet::new(), true);
         while let Some(event) = events.next().await {
             match event {

@@ -1,7 +1,5 @@
 //! The machinery that is the same for every kind.
 
-#![allow(dead_code, unused_imports)]
-
 mod backoff;
 mod cache;
 mod control;
@@ -16,7 +14,7 @@ mod write;
 
 use std::sync::Arc;
 
-pub use cache::Cache;
+use cache::Cache;
 pub use election::Candidate;
 use events::Events;
 use kube::Client;

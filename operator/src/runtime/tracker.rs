@@ -25,7 +25,7 @@ struct WakeUps<S: Kind> {
 
 impl<S: Kind> Tracker<S> {
     pub fn new(runtime: &Runtime) -> Self {
-        let cache = Cache::new(runtime, None);
+        let cache = Cache::new(runtime);
         let wake_ups = Arc::new(WakeUps { keys: Mutex::default(), added: Notify::new() });
         Self { store: cache.store.clone(), cache, wake_ups }
     }

@@ -39,7 +39,12 @@ pub async fn write_status<S: Kind>(
         status.fields = fields.clone();
     }
     if object.is_paused() {
-        status = status.paused(&object.status, report.verdict.is_some(), Timestamp::now());
+        status = status.paused(
+            &object.status,
+            report.verdict.is_some(),
+            object.generation(),
+            Timestamp::now(),
+        );
     }
     if status == object.status {
         return Ok(());

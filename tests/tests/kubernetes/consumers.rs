@@ -168,6 +168,14 @@ async fn consumers_hold_still_while_paused_or_in_doubt() {
     shop.kube.run(&["annotate", "consumergroup/billing", "rowmq.io/paused-"]).await;
     shop.wait_for_replicas("statefulset", 1).await;
 
+    shop.kube.edit("consumergroup/billing", json!({"lease": "40000d"})).await;
+    shop.kube.wait_for("consumergroup/billing", "Stalled/InvalidSpec").await;
+    shop.kube.run(&["scale", "statefulset/worker", "--replicas=2"]).await;
+    shop.operator.let_time_pass().await;
+    assert_eq!(shop.replicas("statefulset").await, 2);
+    shop.kube.edit("consumergroup/billing", json!({"lease": "10m"})).await;
+    shop.wait_for_replicas("statefulset", 1).await;
+
     shop.site.broker.kill();
     shop.wait_for_figures(json!([null, null, null, "BacklogUnknown"])).await;
     shop.assert_held_at(3).await;

@@ -107,7 +107,7 @@ async fn it_reports_metrics_and_holds_no_unrelated_secret() {
     let operator = Operator::start(&plane, &[]).await;
     let _site = Site::serving(&kube).await;
     let waiting = topic("waiting", json!({"archivePolicyRef": {"name": "missing"}}));
-    let invalid = manifest("RetryPolicy", "bad", json!({"interval": "2h", "maxInterval": "1s"}));
+    let invalid = manifest("RetryPolicy", "bad", json!({"interval": "40000d"}));
     kube.apply(&[topic("a", json!({})), topic("b", json!({})), waiting, invalid]).await;
     for (series, value) in [
         (r#"resources{kind="Topic",state="ready"}"#, 2),

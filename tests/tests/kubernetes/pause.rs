@@ -86,7 +86,7 @@ async fn each_change_of_state_is_one_event() {
     kube.wait_for("retrypolicy/slow", "Ready/Valid").await;
     kube.edit("retrypolicy/slow", json!({"maxAttempts": 3})).await;
     kube.wait_for("retrypolicy/slow", "Ready/Valid").await;
-    kube.edit("retrypolicy/slow", json!({"interval": "2h", "maxInterval": "1s"})).await;
+    kube.edit("retrypolicy/slow", json!({"interval": "40000d"})).await;
     kube.wait_for("retrypolicy/slow", "Stalled/InvalidSpec").await;
     pause(&kube, "retrypolicy/slow").await;
     wait_for_events(&["Normal/Valid", "Warning/InvalidSpec", "Normal/Paused"]).await;
