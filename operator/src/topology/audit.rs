@@ -64,6 +64,9 @@ pub async fn audit(
     steps.into_iter().collect()
 }
 
+/// A resource, and what it manages in the broker.
+type Managed<'a, S> = (Arc<Object<S>>, &'a Named<<S as Declared>::Stored>);
+
 struct Audit<'a> {
     context: &'a Context,
     cluster: &'a Object<ClusterSpec>,
@@ -81,12 +84,12 @@ impl Audit<'_> {
         Rights { namespace: of.own_namespace(), inventory, topics: &self.topics }
     }
 
-    /// This cluster's resources that manage one of `entries`, each with its entry.
+    /// This cluster's resources that manage one of `entries`.
     fn resources_of<'e, S: Declared>(
         &self,
         tracker: &Tracker<S>,
         entries: &'e Entries<S::Stored>,
-    ) -> Vec<(Arc<Object<S>>, &'e Named<S::Stored>)> {
+    ) -> Vec<Managed<'e, S>> {
         let pair = |object: Arc<Object<S>>| {
             let entry = entries.get(&object.broker_name().ok()?)?;
             let manages = object.uses(self.cluster) && live_manager(entry)? == object.manager();

@@ -10,6 +10,7 @@ kubernetes_tests!(
     a_second_claimant_cannot_delete_and_proceeds_once_the_name_is_free,
     pruned_data_is_orphaned_and_adopted_again,
     retained_messages_pass_to_another_team_only_by_consent,
+    a_move_to_another_cluster_orphans_only_in_another_database,
     the_operator_never_writes_a_spec,
     a_whole_namespace_can_be_deleted,
 );
@@ -83,6 +84,24 @@ async fn retained_messages_pass_to_another_team_only_by_consent() {
     bank.apply(&[teams.shared(group("billing", json!({})))]).await;
     bank.wait_until_all_ready().await;
     assert_eq!(site.backlog_of("billing").await, 1);
+}
+
+async fn a_move_to_another_cluster_orphans_only_in_another_database() {
+    let kube = Namespace::new().await;
+    let (site, other) = (Site::serving(&kube).await, Site::start().await);
+    for (name, mut cluster) in [("alias", site.cluster()), ("other", other.cluster())] {
+        cluster["metadata"]["name"] = json!(name);
+        kube.apply(&[cluster, topic(name, json!({"clusterRef": {"name": name}}))]).await;
+    }
+    kube.wait_until_all_ready().await;
+
+    // What the second topic would have left behind, had it been moved while the operator was away.
+    let left = format!("/v1/topics/other?manager=Topic/{}/other", kube.namespace());
+    site.broker.http().put(&left, json!({})).await.ok();
+    kube.run(&["annotate", "brokercluster/rowmq", "touched=yes"]).await;
+    wait_for_orphaned(&site, "topics/other", true).await;
+    assert_eq!(site.stored("topics/alias/manager").await["orphaned"], false);
+    assert_eq!(other.stored("topics/other/manager").await["orphaned"], false);
 }
 
 async fn one_of_each(kube: &Kubectl) {
