@@ -11,6 +11,7 @@ use rowmq_tests::{
     kubernetes::{ControlPlane, Kubectl},
 };
 use serde_json::{Value, json};
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
 use self::load::Load;
 use crate::site::{group, manifest, topic};
@@ -113,7 +114,11 @@ async fn scale_brokers(kube: &Kubectl, replicas: u64) {
 async fn rotate_login(kube: &Kubectl, database: &Database) {
     let (mut session, mut url) = (database.connect().await, Url::parse(database.url()).unwrap());
     let old = url.username().to_owned();
-    session.execute(&format!("CREATE ROLE rotated LOGIN PASSWORD 'anew' IN ROLE {old}")).await;
+    // The brokers' user may not make others; the private server's administrator may.
+    url.set_username("root").unwrap();
+    let mut administrator = PgConnection::connect(url.as_str()).await.unwrap();
+    let create = format!("CREATE ROLE rotated LOGIN PASSWORD 'anew' IN ROLE {old}");
+    sqlx::raw_sql(AssertSqlSafe(create)).execute(&mut administrator).await.unwrap();
     url.set_username("rotated").and_then(|()| url.set_password(Some("anew"))).unwrap();
     let others = format!(
         "SELECT COUNT(*) FROM pg_stat_activity WHERE usename = '{old}' \
