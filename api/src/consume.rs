@@ -85,6 +85,9 @@ pub struct Delivery {
     /// and drop the rest of them when one fails: the broker takes them back.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub order_key: Option<String>,
+    /// The attempt fails this long after the receive, however its lease is extended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Span>,
 }
 
 impl Delivery {
@@ -108,6 +111,7 @@ impl Delivery {
             published_at,
             receipt,
             order_key: None,
+            timeout: None,
         }
     }
 }
@@ -128,6 +132,7 @@ struct DeliveryFields {
     published_at: Timestamp,
     receipt: Receipt,
     order_key: Option<String>,
+    timeout: Option<Span>,
 }
 
 impl TryFrom<DeliveryFields> for Delivery {
@@ -145,9 +150,22 @@ impl TryFrom<DeliveryFields> for Delivery {
             published_at,
             receipt,
             order_key,
+            timeout,
             ..
         } = fields;
-        Ok(Self { id, topic, body, key, tag, headers, attempt, published_at, receipt, order_key })
+        Ok(Self {
+            id,
+            topic,
+            body,
+            key,
+            tag,
+            headers,
+            attempt,
+            published_at,
+            receipt,
+            order_key,
+            timeout,
+        })
     }
 }
 

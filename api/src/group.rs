@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Invalid, Name, Retry, Span, Validate,
-    invalid::{check_count, check_range},
+    invalid::{check_bytes, check_count, check_range},
     limits,
 };
 
@@ -20,12 +20,22 @@ pub struct GroupSpec {
     /// The order that deliveries keep. It cannot change for an existing subscription.
     #[serde(default)]
     pub mode: Mode,
+    /// Gives each registered consumer every message that is published while it is registered. It
+    /// cannot change for an existing subscription.
+    #[serde(default)]
+    pub broadcast: bool,
     /// Where a subscription begins. It applies once, when the subscription is added.
     #[serde(default)]
     pub start_at: StartAt,
     /// How long a consumer holds a message, unless its receive asks for another length.
     #[serde(default = "default_lease")]
     pub lease: Span,
+    /// The longest that one attempt may take. No lease or extension passes it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Span>,
+    /// The most deliveries to all consumers together, through all brokers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
     /// The most messages that all consumers together hold at once.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = u32::MAX))]
@@ -50,6 +60,9 @@ impl GroupSpec {
             mode: Mode::default(),
             start_at: StartAt::default(),
             lease: default_lease(),
+            broadcast: false,
+            timeout: None,
+            rate_limit: None,
             max_in_flight: None,
             paused: false,
             retry: None,
@@ -66,6 +79,15 @@ impl GroupSpec {
     pub fn subscription(&self, topic: &str) -> Option<&Subscription> {
         self.subscriptions.iter().find(|subscription| subscription.topic.as_str() == topic)
     }
+
+    /// The mode in force for one of the subscriptions.
+    pub fn mode_of(&self, subscription: &Subscription) -> Mode {
+        subscription.mode.unwrap_or(self.mode)
+    }
+
+    pub fn broadcasts(&self, subscription: &Subscription) -> bool {
+        subscription.broadcast.unwrap_or(self.broadcast)
+    }
 }
 
 impl Validate for GroupSpec {
@@ -75,16 +97,38 @@ impl Validate for GroupSpec {
         }
         check_count("subscriptions", self.subscriptions.len(), limits::SUBSCRIPTIONS)?;
         let mut topics = HashSet::new();
-        for (index, Subscription { topic }) in self.subscriptions.iter().enumerate() {
-            if !topics.insert(topic) {
-                let field = format!("subscriptions[{index}].topic");
-                return Err(Invalid::new(field, format!("{topic} is listed twice; keep one")));
+        for (index, subscription) in self.subscriptions.iter().enumerate() {
+            let within = |fault: Invalid| fault.within(format_args!("subscriptions[{index}]"));
+            if !topics.insert(&subscription.topic) {
+                let reason = format!("{} is listed twice; keep one", subscription.topic);
+                return Err(within(Invalid::new("topic", reason)));
             }
+            subscription.validate().map_err(within)?;
+        }
+        if let Some(RateLimit { messages, per }) = self.rate_limit {
+            check_range("rateLimit.messages", messages, 1..=u32::MAX)?;
+            check_range("rateLimit.per", per, Span::MILLISECOND..=limits::LEASE)?;
         }
         check_range("lease", self.lease, Span::MILLISECOND..=limits::LEASE)?;
         check_range("maxInFlight", self.max_in_flight, 1..=u32::MAX)?;
-        self.retry.as_ref().map_or(Ok(()), Retry::validate).map_err(|fault| fault.within("retry"))
+        check_attempts(self.retry.as_ref(), self.timeout)
     }
+}
+
+fn check_attempts(retry: Option<&Retry>, timeout: Option<Span>) -> Result<(), Invalid> {
+    check_range("timeout", timeout, Span::MILLISECOND..=limits::LEASE)?;
+    retry.map_or(Ok(()), Retry::validate).map_err(|fault| fault.within("retry"))
+}
+
+/// A bucket that holds `messages` deliveries, and refills evenly within `per`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RateLimit {
+    /// The deliveries in each period, and the largest burst.
+    #[schemars(range(min = 1, max = u32::MAX))]
+    pub messages: u32,
+    /// The period.
+    pub per: Span,
 }
 
 /// One topic that a group consumes.
@@ -94,22 +138,53 @@ impl Validate for GroupSpec {
 pub struct Subscription {
     /// The topic's name in the broker.
     pub topic: Name,
+    /// Only messages with one of these tags are delivered. With none, all are.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = limits::TAGS), inner(length(max = limits::KEY_BYTES)))]
+    pub tags: Vec<String>,
+    /// Only messages for which this SQL-92 condition on the tag, key and headers is true.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub filter: Option<String>,
+    /// Instead of the group's. It cannot change later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mode: Option<Mode>,
+    /// Instead of the group's. It cannot change later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub broadcast: Option<bool>,
+    /// Instead of the group's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    /// Instead of the group's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Span>,
 }
 
 impl Subscription {
     pub fn new(topic: Name) -> Self {
-        Self { topic }
+        let (tags, filter, mode, broadcast, retry, timeout) = Default::default();
+        Self { topic, tags, filter, mode, broadcast, retry, timeout }
+    }
+}
+
+/// The broker, which has the parser, checks `filter`.
+impl Validate for Subscription {
+    fn validate(&self) -> Result<(), Invalid> {
+        check_count("tags", self.tags.len(), limits::TAGS)?;
+        self.tags.iter().try_for_each(|tag| check_bytes("tags", Some(tag), limits::KEY_BYTES))?;
+        check_attempts(self.retry.as_ref(), self.timeout)
     }
 }
 
 /// `Parallel` gives any message to any consumer. `Ordered` is first in, first out for each key,
-/// with one consumer per key at a time.
+/// with one consumer per key at a time. `Serial` keeps each partition to one registered consumer,
+/// strictly in order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub enum Mode {
     #[default]
     Parallel,
     Ordered,
+    Serial,
 }
 
 /// `Earliest` begins with all that is stored, and `Latest` with the next message published.

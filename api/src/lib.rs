@@ -14,6 +14,7 @@
 //! Decoding checks a value's shape, and [`Validate`] checks its ranges; [`decode`] does both.
 //! Types that will gain fields are `non_exhaustive`: start from their constructor or `default()`.
 
+mod ack;
 mod body;
 mod consume;
 mod dead_letter;
@@ -29,15 +30,19 @@ mod problem;
 mod registry;
 pub mod resource;
 mod retry;
+mod seek;
 mod span;
 mod stats;
 mod token;
 mod topic;
+mod transaction;
 
+#[allow(unused_imports)]
+pub use ack::*;
 pub use body::Body;
 pub use consume::{Delivery, Extend, Nack, Receipts, Receive, Received, Settled};
 pub use dead_letter::{DeadLetter, DeadLetters, Replay, Replayed};
-pub use group::{GroupSpec, Mode, StartAt, Subscription};
+pub use group::{GroupSpec, Mode, RateLimit, StartAt, Subscription};
 pub use id::{MessageId, Receipt};
 pub use invalid::{Invalid, Validate, decode};
 pub use manager::{Edit, Kind, Manager};
@@ -47,10 +52,13 @@ pub use page::{Groups, Named, PageQuery, Topics};
 pub use problem::{Code, Problem};
 pub use registry::{BrokerInfo, Brokers, Consumer, Consumers, Load, PartitionRef, Registration};
 pub use retry::{Retry, Strategy};
+pub use seek::{Position, Seek};
 pub use span::Span;
 pub use stats::{Counts, GroupStats, PartitionStats};
 pub use token::{IssuedToken, TokenSpec, Tokens};
 pub use topic::{Archive, Retention, Routing, TopicSpec};
+#[allow(unused_imports)]
+pub use transaction::*;
 
 /// The header that makes a publish safe to repeat.
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";

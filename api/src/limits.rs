@@ -30,6 +30,10 @@ pub const PARTITIONS: u32 = 256;
 pub const SUBSCRIPTIONS: usize = 256;
 /// Topics, and groups, that a token names.
 pub const TOKEN_SCOPE: usize = 256;
+/// Entries in a subscription's `tags`.
+pub const TAGS: usize = 128;
+/// Consumers that are registered with a group that has a broadcast subscription.
+pub const BROADCAST_CONSUMERS: usize = 1000;
 /// Entries in a retry policy's `steps`.
 pub const RETRY_STEPS: usize = 64;
 /// The longest duration of any kind: a century.

@@ -45,12 +45,26 @@ pub struct Message {
     /// Holds the message back until this time on the database's clock.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub deliver_at: Option<Timestamp>,
+    /// A second message with this id, within the topic's `dedupWindow`, is not stored again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dedup_id: Option<String>,
+    /// How long after it falls due it may still be delivered, instead of the topic's `ttl`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Span>,
+    /// Instead of the retry policy's. 0 means unlimited.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_attempts: Option<u32>,
+    /// The longest that one attempt may take, instead of the group's `timeout`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Span>,
 }
 
 impl Message {
     pub fn new(body: impl Into<Body>) -> Self {
-        let headers = Headers::new();
-        Self { body: body.into(), key: None, tag: None, headers, delay: None, deliver_at: None }
+        let (key, tag, headers, delay, deliver_at, dedup_id, ttl, max_attempts, timeout) =
+            Default::default();
+        let body = body.into();
+        Self { body, key, tag, headers, delay, deliver_at, dedup_id, ttl, max_attempts, timeout }
     }
 
     /// A message whose body is the JSON form of `value`.
@@ -83,6 +97,26 @@ impl Message {
     pub fn deliver_at(self, time: Timestamp) -> Self {
         Self { deliver_at: Some(time), ..self }
     }
+
+    #[must_use]
+    pub fn dedup_id(self, id: impl Into<String>) -> Self {
+        Self { dedup_id: Some(id.into()), ..self }
+    }
+
+    #[must_use]
+    pub fn ttl(self, ttl: impl Into<Span>) -> Self {
+        Self { ttl: Some(ttl.into()), ..self }
+    }
+
+    #[must_use]
+    pub fn max_attempts(self, attempts: u32) -> Self {
+        Self { max_attempts: Some(attempts), ..self }
+    }
+
+    #[must_use]
+    pub fn timeout(self, timeout: impl Into<Span>) -> Self {
+        Self { timeout: Some(timeout.into()), ..self }
+    }
 }
 
 impl<B: Into<Body>> From<B> for Message {
@@ -98,6 +132,9 @@ impl Validate for Message {
         check_bytes("tag", self.tag.as_deref(), limits::KEY_BYTES)?;
         check_map("headers", &self.headers)?;
         check_range("delay", self.delay, Span::ZERO..=limits::LONGEST)?;
+        check_bytes("dedupId", self.dedup_id.as_deref(), limits::KEY_BYTES)?;
+        check_range("ttl", self.ttl, Span::MILLISECOND..=limits::LONGEST)?;
+        check_range("timeout", self.timeout, Span::MILLISECOND..=limits::LEASE)?;
         if self.delay.is_some() && self.deliver_at.is_some() {
             return Err(Invalid::new("deliverAt", "comes with delay; send only one"));
         }
@@ -118,16 +155,34 @@ struct Fields {
     headers: Option<Headers>,
     delay: Option<Span>,
     deliver_at: Option<Timestamp>,
+    dedup_id: Option<String>,
+    ttl: Option<Span>,
+    max_attempts: Option<u32>,
+    timeout: Option<Span>,
     messages: Option<Vec<Fields>>,
 }
 
 impl Fields {
     fn describes_a_message(&self) -> bool {
-        let Self { body, body_base64, key, tag, headers, delay, deliver_at, messages: _ } = self;
-        [body_base64, key, tag].iter().any(|text| text.is_some())
+        let Self {
+            body,
+            body_base64,
+            key,
+            tag,
+            headers,
+            delay,
+            deliver_at,
+            dedup_id,
+            ttl,
+            max_attempts,
+            timeout,
+            messages: _,
+        } = self;
+        [body_base64, key, tag, dedup_id].iter().any(|text| text.is_some())
+            || [delay, ttl, timeout].iter().any(|span| span.is_some())
             || body.is_some()
             || headers.is_some()
-            || delay.is_some()
+            || max_attempts.is_some()
             || deliver_at.is_some()
     }
 }
@@ -146,6 +201,10 @@ impl TryFrom<Fields> for Message {
             headers: fields.headers.unwrap_or_default(),
             delay: fields.delay,
             deliver_at: fields.deliver_at,
+            dedup_id: fields.dedup_id,
+            ttl: fields.ttl,
+            max_attempts: fields.max_attempts,
+            timeout: fields.timeout,
         })
     }
 }

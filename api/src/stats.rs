@@ -16,6 +16,9 @@ pub struct Counts {
     /// Failed, and waiting for another attempt.
     pub retrying: u64,
     pub dead: u64,
+    /// How many have been dropped so far because their `ttl` had run out.
+    #[serde(default)]
+    pub expired: u64,
     /// `ready + inFlight + retrying`.
     pub backlog: u64,
     /// The age of the oldest ready message, or 0 if there is none.
@@ -25,7 +28,7 @@ pub struct Counts {
 impl Counts {
     pub fn new(ready: u64, in_flight: u64, retrying: u64, dead: u64) -> Self {
         let backlog = ready + in_flight + retrying;
-        Self { ready, in_flight, retrying, dead, backlog, oldest_ready_seconds: 0.0 }
+        Self { ready, in_flight, retrying, dead, expired: 0, backlog, oldest_ready_seconds: 0.0 }
     }
 }
 
@@ -35,6 +38,7 @@ impl AddAssign for Counts {
         self.in_flight += other.in_flight;
         self.retrying += other.retrying;
         self.dead += other.dead;
+        self.expired += other.expired;
         self.backlog += other.backlog;
         self.oldest_ready_seconds = self.oldest_ready_seconds.max(other.oldest_ready_seconds);
     }
@@ -66,6 +70,9 @@ impl GroupStats {
 pub struct PartitionStats {
     pub topic: Name,
     pub partition: u32,
+    /// In a broadcast subscription, whose progress this is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub consumer: Option<Name>,
     /// The oldest offset that is still stored.
     pub first_offset: u64,
     /// The group has settled every message below this offset.
@@ -81,7 +88,16 @@ pub struct PartitionStats {
 impl PartitionStats {
     /// A partition whose offsets are all 0.
     pub fn new(topic: Name, partition: u32, counts: Counts) -> Self {
-        let (first_offset, settled_offset, next_offset, end_offset) = Default::default();
-        Self { topic, partition, first_offset, settled_offset, next_offset, end_offset, counts }
+        let (consumer, first_offset, settled_offset, next_offset, end_offset) = Default::default();
+        Self {
+            topic,
+            partition,
+            consumer,
+            first_offset,
+            settled_offset,
+            next_offset,
+            end_offset,
+            counts,
+        }
     }
 }

@@ -19,6 +19,9 @@ pub struct TopicSpec {
     pub partitions: u32,
     /// How a message's partition is chosen.
     pub routing: Routing,
+    /// From 1 to 5. Where topics compete, each step up doubles a topic's share.
+    #[schemars(range(min = 1, max = 5))]
+    pub priority: u8,
     /// The largest body that is accepted.
     #[schemars(range(min = 1, max = limits::BODY_BYTES))]
     pub max_message_bytes: u32,
@@ -26,6 +29,11 @@ pub struct TopicSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub max_backlog_bytes: Option<i64>,
+    /// How long after they fall due messages may still be delivered. By default for ever.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Span>,
+    /// How long a message's `dedupId` keeps a repeat of it from being stored.
+    pub dedup_window: Span,
     /// What happens to messages that every group has consumed. By default they stay for 7 days.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub archive: Option<Archive>,
@@ -50,6 +58,9 @@ impl Default for TopicSpec {
             routing: Routing::default(),
             max_message_bytes: limits::DEFAULT_BODY_BYTES,
             max_backlog_bytes: None,
+            priority: 3,
+            ttl: None,
+            dedup_window: Span::from_secs(600),
             archive: None,
             application: None,
             owner: None,
@@ -70,6 +81,11 @@ impl TopicSpec {
         self.archive.unwrap_or_default().retention
     }
 
+    /// The topic's share where topics compete, from 1 to 16.
+    pub fn weight(&self) -> u32 {
+        1 << (self.priority.clamp(1, 5) - 1)
+    }
+
     /// Whether two messages of one key can land in different partitions.
     pub fn scatters_keys(&self) -> bool {
         self.partitions > 1 && matches!(self.routing, Routing::RoundRobin | Routing::Random)
@@ -81,6 +97,9 @@ impl Validate for TopicSpec {
         check_range("partitions", self.partitions, 1..=limits::PARTITIONS)?;
         check_range("maxMessageBytes", self.max_message_bytes, 1..=limits::BODY_BYTES)?;
         check_range("maxBacklogBytes", self.max_backlog_bytes, 1..=i64::MAX)?;
+        check_range("priority", self.priority, 1..=5)?;
+        check_range("ttl", self.ttl, Span::MILLISECOND..=limits::LONGEST)?;
+        check_range("dedupWindow", self.dedup_window, Span::MILLISECOND..=limits::LONGEST)?;
         check_bytes("application", self.application.as_deref(), limits::TEXT_BYTES)?;
         check_bytes("owner", self.owner.as_deref(), limits::TEXT_BYTES)?;
         check_bytes("description", self.description.as_deref(), limits::TEXT_BYTES)?;

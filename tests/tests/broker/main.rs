@@ -19,6 +19,7 @@ mod harness;
 mod idempotency;
 mod lapses;
 mod lost_commit;
+mod modes;
 mod ordered;
 mod outage;
 mod ownership;

@@ -1,0 +1,1 @@
+//! Modes, filters, limits on delivery, and seeking.
