@@ -21,6 +21,7 @@ mod background;
 pub mod cli;
 mod commit;
 mod failure;
+mod filter;
 mod http;
 pub mod manifests;
 mod serve;

@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 
+use rowmq_api::Mode;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    KeyHash, Lane, LaneId, Lease, LeaseId, LogEntry, Millis, NEVER, Need, Offset, PageId, Ticket,
-    lanes::Lanes, leases::Leases,
+    KeyHash, Lane, LaneId, Lease, LeaseId, LogEntry, Millis, NEVER, Need, Offset, Outcome, PageId,
+    Terms, Ticket, lanes::Lanes, leases::Leases,
 };
 
 /// The figures of a cursor that can be read without loading it.
@@ -22,6 +23,8 @@ pub struct Progress {
     /// Those of them that were told to wait for a retry.
     pub retrying: i64,
     pub dead: i64,
+    /// How many have been dropped so far because their time had run out.
+    pub expired: i64,
     /// Of all bytes ever appended to the partition, those that the group is done with.
     pub settled_bytes: i64,
     /// No lane is due before this.
@@ -40,6 +43,7 @@ impl Progress {
             aside: 0,
             retrying: 0,
             dead: 0,
+            expired: 0,
             settled_bytes: bytes,
             due_at: NEVER,
             lapse_at: NEVER,
@@ -63,6 +67,9 @@ pub struct Ledger {
     pub(crate) last_token: i64,
     /// When the log last had its turn.
     pub(crate) scanned_at: Millis,
+    /// How many seeks there have been. Tokens up to `stale_token` are from before the last.
+    seeks: i64,
+    pub(crate) stale_token: i64,
     lanes: i64,
     /// The open leases and their edits.
     open: Vec<(LeaseId, u32)>,
@@ -93,9 +100,10 @@ pub struct Changes {
 /// One group's state in one partition. See the [crate] documentation.
 #[derive(Debug)]
 pub struct Cursor {
-    ordered: bool,
+    pub(crate) mode: Mode,
     /// As last loaded or saved.
     stored: Progress,
+    sought: bool,
     pub(crate) progress: Progress,
     pub(crate) ledger: Ledger,
     pub(crate) leases: Leases,
@@ -107,13 +115,14 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    /// A cursor as it is stored. With `ordered`, each key's messages keep their order.
-    pub fn new(ordered: bool, progress: Progress, ledger: Ledger) -> Self {
+    /// A cursor as it is stored.
+    pub fn new(mode: Mode, progress: Progress, ledger: Ledger) -> Self {
         let mut leases = Leases::default();
         leases.keep_current(&ledger.open);
         Self {
-            ordered,
+            mode,
             stored: progress,
+            sought: false,
             progress,
             lanes: Lanes::new(ledger.lanes, progress.due_at),
             ledger,
@@ -129,7 +138,7 @@ impl Cursor {
     #[must_use]
     pub fn refresh(mut self, progress: Progress, ledger: Ledger) -> Self {
         self.leases.keep_current(&ledger.open);
-        Self { leases: self.leases, ..Self::new(self.ordered, progress, ledger) }
+        Self { leases: self.leases, ..Self::new(self.mode, progress, ledger) }
     }
 
     /// Counts are always current. Times and the floor are brought up to date by `take_changes`.
@@ -138,8 +147,8 @@ impl Cursor {
     }
 
     pub fn supply_log(&mut self, entries: impl IntoIterator<Item = LogEntry>) {
-        let ordered = self.ordered;
-        let bind = |entry: LogEntry| LogEntry { key: entry.key.filter(|_| ordered), ..entry };
+        let mode = self.mode;
+        let bind = |entry: LogEntry| LogEntry { key: binding_key(mode, &entry), ..entry };
         self.ahead.extend(entries.into_iter().map(bind));
     }
 
@@ -162,16 +171,35 @@ impl Cursor {
     /// Puts dead letters at the back of their keys' lanes, with fresh attempts.
     pub fn replay(&mut self, dead: &[(Offset, LogEntry)], now: Millis) -> Result<(), Need> {
         self.leases.require_open()?;
-        let ordered = self.ordered;
-        let key = |entry: &LogEntry| entry.key.filter(|_| ordered);
+        let mode = self.mode;
+        let key = |entry: &LogEntry| binding_key(mode, entry);
         self.require_lanes(dead.iter().filter_map(|(_, entry)| key(entry)))?;
         for (offset, entry) in dead {
-            let ticket = Ticket { replayed: true, ..Ticket::new(*offset, entry.size) };
+            let terms = Terms { expires_at: None, ..entry.terms };
+            let ticket = Ticket { replayed: true, terms, ..Ticket::new(*offset, *entry) };
             self.set_aside(LaneId::of(key(entry), *offset), ticket, now);
             self.progress.dead -= 1;
             self.progress.settled_bytes -= i64::from(entry.size);
         }
         Ok(())
+    }
+
+    /// Starts again at `offset`, which has `bytes` of the partition before it. Every receipt turns
+    /// stale, and the caller deletes the stored lanes. Returns how many seeks there have been.
+    pub fn seek(&mut self, offset: Offset, bytes: i64, now: Millis) -> Result<i64, Need> {
+        self.leases.require_open()?;
+        let held: Vec<_> =
+            self.leases.iter().flat_map(Lease::held).map(|(handle, _)| handle).collect();
+        for handle in held {
+            self.leases.update(handle, Outcome::Withdrawn, now);
+        }
+        let Progress { dead, expired, .. } = self.progress;
+        self.progress = Progress { dead, expired, ..Progress::starting_at(offset, bytes) };
+        (self.lanes, self.ahead) = (Lanes::new(0, NEVER), VecDeque::new());
+        self.ledger.stale_token = self.ledger.last_token;
+        self.ledger.seeks += 1;
+        self.sought = true;
+        Ok(self.ledger.seeks)
     }
 
     /// What the operations since the last call have changed, if anything.
@@ -197,6 +225,7 @@ impl Cursor {
         };
         self.lanes.flush(&mut changes);
         let moved = std::mem::replace(&mut self.stored, self.progress) != self.progress;
+        let moved = std::mem::take(&mut self.sought) || moved;
         (moved || !changes.leases.is_empty() || !changes.lanes.is_empty()).then_some(changes)
     }
 
@@ -217,5 +246,14 @@ impl Cursor {
         if !busy && self.lanes.get(id).is_some_and(|lane| lane.due == NEVER) {
             self.lanes.edit(id, |lane| lane.due = lane.retry_at().map_or(now, |at| at.max(now)));
         }
+    }
+}
+
+/// The key whose order binds a message. A `Serial` partition behaves as one key.
+fn binding_key(mode: Mode, entry: &LogEntry) -> Option<KeyHash> {
+    match mode {
+        Mode::Parallel => None,
+        Mode::Serial => Some(KeyHash(0)),
+        _ => entry.key,
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use rowmq_api::Name;
+use rowmq_api::{Mode, Name, Span};
 
 use crate::{
     Cursor, Entry, Handle, KeyHash, LaneId, Lease, LeaseId, LogEntry, Millis, NEVER, Need, Offset,
@@ -13,8 +13,9 @@ use crate::{
 const ANSWER_BYTES: u64 = 8 << 20;
 /// The blocks that one receive may touch in a partition, which bounds its reads and writes.
 const BLOCKS: usize = 32;
-/// The messages that one receive may set aside in a partition before others get the database.
-const SET_ASIDE: usize = 8192;
+/// The messages that one receive may set aside or drop in a partition before others get the
+/// database. A large one counts once more for each 4 KiB, as it has to be read.
+const PASSED: usize = 8192;
 /// Open leases are kept in memory and listed in the cursor's row, so both have a bound.
 const MOST_IN_FLIGHT: i64 = 100_000;
 const MOST_LEASES: usize = 8192;
@@ -26,6 +27,7 @@ const STUBBORN: u32 = 16;
 pub struct Grant {
     consumer: Option<Name>,
     deadline: Millis,
+    timeout: Option<Span>,
     max: u32,
     count: u32,
     bytes: u64,
@@ -41,6 +43,8 @@ pub struct Granted {
     pub ticket: Ticket,
     /// The key whose order binds the message, if any does.
     pub key: Option<KeyHash>,
+    /// The longest that this attempt may take.
+    pub timeout: Option<Span>,
 }
 
 /// The part of a grant that comes from one cursor. It survives a [`Need`].
@@ -53,7 +57,7 @@ struct Draft {
     started: VecDeque<LaneId>,
     /// The lane whose turn it is, and the block that the turn keeps to.
     turn: Option<(LaneId, i64)>,
-    set_aside: usize,
+    passed: usize,
     scanned: bool,
     lanes_closed: bool,
 }
@@ -61,7 +65,22 @@ struct Draft {
 impl Grant {
     pub fn new(consumer: Option<Name>, max: u32, deadline: Millis) -> Self {
         let (count, bytes, suspects, unfinished) = Default::default();
-        Self { consumer, deadline, max, count, bytes, suspects, unfinished, draft: None }
+        Self {
+            consumer,
+            deadline,
+            timeout: None,
+            max,
+            count,
+            bytes,
+            suspects,
+            unfinished,
+            draft: None,
+        }
+    }
+
+    /// Caps the attempts that are granted from now on, unless a message has a timeout of its own.
+    pub fn set_timeout(&mut self, timeout: Option<Span>) {
+        self.timeout = timeout;
     }
 
     pub fn is_full(&self) -> bool {
@@ -137,8 +156,19 @@ impl Cursor {
                 continue;
             }
             let Some(lane) = due.or(draft.started.front().copied()) else { break };
-            let first =
-                self.lanes.peek(lane)?.filter(|ticket| is_takeable(grant, draft, ticket, now));
+            let first = self.lanes.peek(lane)?;
+            if let Some(ticket) = first.filter(|ticket| ticket.has_expired(now)) {
+                if draft.passed >= PASSED {
+                    grant.unfinished = true;
+                    break;
+                }
+                draft.passed += 1;
+                self.pop(lane, &ticket);
+                self.drop_message(ticket, true);
+                self.schedule(lane, now);
+                continue;
+            }
+            let first = first.filter(|ticket| is_takeable(grant, draft, ticket, now));
             draft.turn = first.map(|ticket| (lane, block_of(ticket.offset)));
             match due {
                 // The lane stays first in the schedule, so the next receive starts with it.
@@ -170,20 +200,31 @@ impl Cursor {
             && let Some(ticket) = self.lanes.peek(id)?
             && is_takeable(grant, draft, &ticket, now)
         {
-            if block_of(ticket.offset) != block {
+            if block_of(ticket.offset) != block || ticket.has_expired(now) {
                 draft.started.push_back(id);
                 break;
             }
-            self.lanes.edit(id, |lane| {
-                lane.pop();
-                lane.due = NEVER;
-            });
-            self.progress.aside -= 1;
-            self.progress.retrying -= i64::from(ticket.retry_at.is_some());
-            self.take(grant, draft, Ticket { retry_at: None, ..ticket }, id.key());
+            self.pop(id, &ticket);
+            self.take(grant, draft, Ticket { retry_at: None, ..ticket }, id.key(), now);
         }
         draft.turn = None;
         Ok(())
+    }
+
+    /// Takes `first` off its lane, and the lane off the schedule.
+    fn pop(&mut self, id: LaneId, first: &Ticket) {
+        self.lanes.edit(id, |lane| {
+            lane.pop();
+            lane.due = NEVER;
+        });
+        self.progress.aside -= 1;
+        self.progress.retrying -= i64::from(first.retry_at.is_some());
+    }
+
+    /// Settles a message without delivering it.
+    fn drop_message(&mut self, ticket: Ticket, expired: bool) {
+        self.finish(ticket);
+        self.progress.expired += i64::from(expired);
     }
 
     /// Walks the log, taking the messages of free keys and setting the others aside.
@@ -195,26 +236,34 @@ impl Cursor {
         now: Millis,
     ) -> Result<(), Need> {
         while self.progress.next < head && !grant.is_full() && !grant.suspects {
-            if draft.set_aside == SET_ASIDE {
+            if draft.passed >= PASSED {
                 grant.unfinished = true;
                 break;
             }
-            // The more has been set aside, the more is likely to be.
-            let wanted = (grant.max - grant.count) as usize + draft.set_aside;
+            // The more has been passed, the more is likely to be.
+            let wanted = (grant.max - grant.count) as usize + draft.passed;
             let from = self.progress.next;
-            let LogEntry { size, key } = *self.ahead.front().ok_or(Need::Log { from, wanted })?;
+            let entry @ LogEntry { key, .. } =
+                *self.ahead.front().ok_or(Need::Log { from, wanted })?;
             if key.is_some_and(|key| !self.lanes.is_known(key.into())) {
                 self.require_lanes(
                     self.ahead.iter().take(wanted + 64).filter_map(|next| next.key),
                 )?;
             }
-            let ticket = Ticket::new(from, size);
+            let ticket = Ticket::new(from, entry);
+            let effort = 1 + entry.size as usize / 4096;
             match key.filter(|key| self.is_blocked(*key, draft.token)) {
+                _ if entry.unwanted || ticket.has_expired(now) => {
+                    self.drop_message(ticket, !entry.unwanted);
+                    draft.passed += effort;
+                }
+                // Nothing behind it is free either.
+                Some(_) if self.mode == Mode::Serial => break,
                 Some(key) => {
                     self.set_aside(key.into(), ticket, now);
-                    draft.set_aside += 1;
+                    draft.passed += effort;
                 }
-                None if grant.admits(draft, &ticket) => self.take(grant, draft, ticket, key),
+                None if grant.admits(draft, &ticket) => self.take(grant, draft, ticket, key, now),
                 None => break,
             }
             self.ahead.pop_front();
@@ -229,19 +278,29 @@ impl Cursor {
             || self.leases.holder(key).is_some_and(|holder| holder != token)
     }
 
-    fn take(&mut self, grant: &mut Grant, draft: &mut Draft, ticket: Ticket, key: Option<KeyHash>) {
+    fn take(
+        &mut self,
+        grant: &mut Grant,
+        draft: &mut Draft,
+        ticket: Ticket,
+        key: Option<KeyHash>,
+        now: Millis,
+    ) {
+        let timeout = ticket.terms.timeout.map(Span::from_millis).or(grant.timeout);
+        let latest = timeout.map(|timeout| now + timeout.millis());
         let handle = Handle { token: draft.token, offset: ticket.offset };
         let entry = Entry {
             ticket,
             key,
             position: grant.count,
             outcome: Outcome::Held,
-            until: grant.deadline,
+            until: grant.deadline.min(latest.unwrap_or(NEVER)),
+            latest,
         };
         self.leases.mark(handle, &entry);
         self.progress.in_flight += 1;
         draft.blocks.entry(block_of(ticket.offset)).or_default().push(entry);
-        draft.granted.push(Granted { handle, ticket, key });
+        draft.granted.push(Granted { handle, ticket, key, timeout });
         grant.count += 1;
         grant.bytes += u64::from(ticket.size);
         grant.suspects = ticket.batch_limit.is_some();

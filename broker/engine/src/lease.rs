@@ -39,7 +39,7 @@ pub enum Outcome {
     Nacked,
     Released,
     Lapsed,
-    /// Taken back, because an earlier message of its key was given back.
+    /// Taken back, because an earlier message of its key was given back, or by a seek.
     Withdrawn,
 }
 
@@ -53,6 +53,8 @@ pub struct Entry {
     pub outcome: Outcome,
     /// The deadline while it is held, and afterwards the time of the outcome.
     pub until: Millis,
+    /// No deadline may be later than this.
+    pub latest: Option<Millis>,
 }
 
 impl Entry {

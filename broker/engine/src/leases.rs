@@ -116,6 +116,8 @@ impl Leases {
         let loaded = self.loaded.get_mut(&handle.lease())?;
         let index = loaded.lease.index_of(handle.offset)?;
         let before = Some(loaded.lease.entries[index]).filter(Entry::is_held)?;
+        let latest = before.latest.filter(|_| outcome == Outcome::Held);
+        let until = until.min(latest.unwrap_or(NEVER));
         loaded.lease.entries[index] = Entry { outcome, until, ..before };
         // `deadline` stays a lower bound until `flush` makes it exact.
         if outcome == Outcome::Held {

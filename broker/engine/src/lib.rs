@@ -5,7 +5,7 @@
 //! exactly one of three places:
 //!
 //! ```text
-//!                   grant                      ack, or dead-lettered
+//!                   grant                      ack, dead letter, expiry
 //!   log ──────────────────────────▶ lease ─────────────────────────▶ settled
 //!    │                              ▲   │
 //!    │ its key is busy        grant │   │ nack, release, lapse
@@ -23,6 +23,7 @@
 //! [`Cursor::take_changes`] then says what to store.
 
 mod backoff;
+mod bucket;
 mod cursor;
 mod grant;
 mod lane;
@@ -32,9 +33,11 @@ mod leases;
 mod need;
 mod routing;
 mod settle;
+mod shares;
 mod ticket;
 
 pub use backoff::retry_wait;
+pub use bucket::Bucket;
 pub use cursor::{Changes, Cursor, Death, Ledger, Progress};
 pub use grant::{Grant, Granted};
 pub use lane::{Lane, LaneId, PageId};
@@ -42,7 +45,8 @@ pub use lease::{Entry, Handle, Lease, LeaseId, Outcome, block_of};
 pub use need::{DUE_PAGE, Need};
 pub use routing::{KeyHash, route};
 pub use settle::Verdict;
-pub use ticket::{LogEntry, Ticket};
+pub use shares::Shares;
+pub use ticket::{LogEntry, Terms, Ticket};
 
 /// A message's place in its partition.
 pub type Offset = i64;

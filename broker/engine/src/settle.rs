@@ -11,7 +11,6 @@ use crate::{Cursor, Death, Entry, Handle, Millis, Need, Outcome, Ticket, retry_w
 const LAPSE_STEP: usize = 4096;
 /// Each lapse divides a batch by this, so that a hundred messages are down to one after two.
 const SPLIT: usize = 8;
-const LAPSE_REASON: &str = "the lease lapsed";
 
 /// What a consumer says about messages that it holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,7 +38,7 @@ impl Cursor {
         }
         let (mut held, mut stale) = (Vec::new(), Vec::new());
         for &handle in handles {
-            match self.leases.entry(handle) {
+            match self.leases.entry(handle).filter(|_| handle.token > self.ledger.stale_token) {
                 Some(entry) if entry.is_held() => held.push((handle, entry)),
                 Some(entry) if entry.outcome == Outcome::Acked && *verdict == Verdict::Ack => {}
                 _ => stale.push(handle),
@@ -93,11 +92,13 @@ impl Cursor {
             let Some(entry) = self.take_back(handle, Outcome::Lapsed, now) else { continue };
             let failures = entry.ticket.failures.saturating_add(1);
             // Nothing dies of a neighbour's crash: a suspect's last attempt is made alone.
-            let alone = is_last(retry, failures.saturating_add(1));
+            let alone = is_last(retry, &entry, failures.saturating_add(1));
             let limit = if alone { 1 } else { (batches[&handle.token] / SPLIT).max(1) };
             let ticket = Ticket { failures, batch_limit: Some(limit as u32), ..entry.ticket };
-            if is_last(retry, failures) {
-                self.bury(ticket, Some(LAPSE_REASON.to_owned()));
+            if is_last(retry, &entry, failures) {
+                let timed_out = entry.latest == Some(entry.until);
+                let reason = if timed_out { "the attempt timed out" } else { "the lease lapsed" };
+                self.bury(ticket, Some(reason.to_owned()));
             } else {
                 self.put_back(&entry, ticket);
             }
@@ -139,12 +140,14 @@ impl Cursor {
                 let failures = entry.ticket.failures.saturating_add(1);
                 // Its consumer lived to tell, so it is no longer a suspect.
                 let ticket = Ticket { failures, batch_limit: None, ..entry.ticket };
-                if *dead || is_last(retry, failures) {
+                if *dead || is_last(retry, &entry, failures) {
                     self.bury(ticket, reason.clone());
                 } else {
                     let wait = delay.unwrap_or_else(|| retry_wait(retry, failures, seed(handle)));
                     // `now` is rounded down, so a whole wait ends one millisecond later.
                     let retry_at = (wait > Span::ZERO).then(|| now + wait.millis() + 1);
+                    // A message that expires first must not hold up its key for longer.
+                    let retry_at = retry_at.map(|at| at.min(ticket.terms.expires_at.unwrap_or(at)));
                     self.put_back(&entry, Ticket { retry_at, ..ticket });
                 }
                 entry
@@ -184,7 +187,7 @@ impl Cursor {
         self.deaths.push(Death { ticket, reason });
     }
 
-    fn finish(&mut self, ticket: Ticket) {
+    pub(crate) fn finish(&mut self, ticket: Ticket) {
         self.progress.settled_bytes += i64::from(ticket.size);
         if ticket.replayed {
             self.finished_replays.push(ticket.offset);
@@ -192,8 +195,9 @@ impl Cursor {
     }
 }
 
-fn is_last(retry: &Retry, attempt: u32) -> bool {
-    retry.max_attempts != 0 && attempt >= retry.max_attempts
+fn is_last(retry: &Retry, entry: &Entry, attempt: u32) -> bool {
+    let most = entry.ticket.terms.max_attempts.unwrap_or(retry.max_attempts);
+    most != 0 && attempt >= most
 }
 
 /// Differs from one delivery to the next, so that messages which failed together come back apart.

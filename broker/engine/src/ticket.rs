@@ -3,10 +3,23 @@ use serde::{Deserialize, Serialize};
 use crate::{KeyHash, Millis, Offset};
 
 /// All that delivery needs to know of a stored message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LogEntry {
     pub size: u32,
     pub key: Option<KeyHash>,
+    pub terms: Terms,
+    /// The subscription's filter leaves it out.
+    pub unwanted: bool,
+}
+
+/// What a message asks for itself, in place of its group's settings.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terms {
+    /// From then on it is dropped instead of delivered.
+    pub expires_at: Option<Millis>,
+    pub max_attempts: Option<u32>,
+    /// The longest that one attempt may take.
+    pub timeout: Option<Millis>,
 }
 
 /// Stands for a message that the cursor has passed and the group has yet to settle.
@@ -23,11 +36,24 @@ pub struct Ticket {
     pub batch_limit: Option<u32>,
     /// The message came back from the dead letters, and the log may no longer have it.
     pub replayed: bool,
+    pub terms: Terms,
 }
 
 impl Ticket {
-    pub(crate) fn new(offset: Offset, size: u32) -> Self {
-        Self { offset, size, failures: 0, retry_at: None, batch_limit: None, replayed: false }
+    pub(crate) fn new(offset: Offset, LogEntry { size, terms, .. }: LogEntry) -> Self {
+        Self {
+            offset,
+            size,
+            failures: 0,
+            retry_at: None,
+            batch_limit: None,
+            replayed: false,
+            terms,
+        }
+    }
+
+    pub(crate) fn has_expired(&self, now: Millis) -> bool {
+        self.terms.expires_at.is_some_and(|at| at <= now)
     }
 
     /// The offset that the log must keep for this ticket.

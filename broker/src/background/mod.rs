@@ -4,6 +4,7 @@
 //! leader to elect or to lose.
 
 mod archive;
+mod departures;
 mod garbage;
 mod heartbeat;
 mod load;
@@ -53,6 +54,7 @@ impl Background {
         all.spawn(broker, heartbeat.pulse.clone());
         all.spawn(broker, heartbeat);
         all.spawn(broker, Arc::new(archive::Archive));
+        all.spawn(broker, Arc::new(departures::Departures));
         all.spawn(broker, Arc::new(garbage::Collector));
         all
     }

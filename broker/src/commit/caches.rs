@@ -33,12 +33,14 @@ struct Kept {
     /// The keys and weights of `segments`, oldest first.
     arrivals: VecDeque<((PartitionId, Offset), usize)>,
     segment_bytes: usize,
-    /// Each with the revision of the row that it matches.
-    cursors: HashMap<CursorId, (i64, Cursor)>,
+    cursors: HashMap<CursorId, (Version, Cursor)>,
     cursors_weight: i64,
     /// For each topic, how many messages have been spread over its partitions.
     turns: HashMap<i64, u64>,
 }
+
+/// The revision of the row that a cursor matches, and of the rules that it has read the log by.
+pub(super) type Version = (i64, i64);
 
 fn weigh(cursor: &Cursor) -> i64 {
     let progress = cursor.progress();
@@ -107,19 +109,19 @@ impl Caches {
     }
 
     /// A round takes a cursor out, so that a round which fails leaves no half-changed one behind.
-    pub fn take_cursor(&self, id: CursorId) -> Option<(i64, Cursor)> {
+    pub fn take_cursor(&self, id: CursorId) -> Option<(Version, Cursor)> {
         let mut kept = self.kept.lock();
         kept.cursors.remove(&id).inspect(|(_, cursor)| kept.cursors_weight -= weigh(cursor))
     }
 
-    pub fn keep_cursor(&self, id: CursorId, revision: i64, cursor: Cursor) {
+    pub fn keep_cursor(&self, id: CursorId, version: Version, cursor: Cursor) {
         let mut kept = self.kept.lock();
         if kept.cursors_weight > CURSORS_WEIGHT {
             // Those in use come back with their next round, and the rest were idle or deleted.
             (kept.cursors, kept.cursors_weight) = Default::default();
         }
         kept.cursors_weight += weigh(&cursor);
-        let replaced = kept.cursors.insert(id, (revision, cursor));
+        let replaced = kept.cursors.insert(id, (version, cursor));
         kept.cursors_weight -= replaced.map_or(0, |(_, cursor)| weigh(&cursor));
     }
 }

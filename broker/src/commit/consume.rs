@@ -1,15 +1,21 @@
 //! A round's work for groups: first all that gives messages back, then the receives.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
 
-use rowmq_api::{Invalid, MessageId, Name, Problem, Retry};
-use rowmq_engine::{Grant, Millis, Offset, Verdict};
-use rowmq_store::{CursorId, Feed, Group, PartitionId, Result, Survey};
+use rowmq_api::{Invalid, MessageId, Mode, Name, Problem};
+use rowmq_engine::{Millis, Offset, Verdict};
+use rowmq_store::{Catalog, CursorId, Group, PartitionId, Result, Survey};
 
 use super::{
-    cursors::{Cursors, Locked, Wanted},
-    job::{Claim, Job, Leased, Next, Poll, Target, Work},
+    cursors::{Cursors, Locked, Rules, Wanted},
+    group_state::Shared,
+    job::{Claim, Job, Next, Outcome, Poll, Target, Work},
     presence::Heard,
+    receive::{Effort, Own, Receiving},
     round::{Round, catalog_changed},
 };
 use crate::storage::Snapshot;
@@ -17,17 +23,10 @@ use crate::storage::Snapshot;
 /// The dead letters that one job revives.
 const REPLAY_STEP: usize = 1000;
 
-/// What a round's receives may do before the rest are left to the next round.
-struct Effort {
-    bytes: i64,
-    /// Receives that look through many messages of busy keys and find none of a free one.
-    searches: u32,
-}
-
 /// One group's jobs in the round.
 struct Visit<'a> {
-    group: &'a Group,
-    retry: Retry,
+    catalog: &'a Catalog,
+    group: &'a Arc<Group>,
     /// Each with its place among the round's jobs.
     jobs: Vec<(usize, &'a Job)>,
 }
@@ -44,17 +43,21 @@ impl<'a> Consuming<'a> {
         for (index, job) in jobs.iter().enumerate() {
             let Target::Group(name) = &job.target else { continue };
             let group =
-                snapshot.group(name).and_then(|group| check_topics(group, job).map(|()| group));
+                snapshot.group(name).and_then(|group| check_receive(group, job).map(|()| group));
             match (group, visits.last_mut()) {
                 (Err(problem), _) => round.outcomes[index].refuse(problem),
                 (Ok(group), Some(visit)) if visit.group.id == group.id => {
                     visit.jobs.push((index, job))
                 }
-                (Ok(group), _) => {
-                    visits.push(Visit { group, retry: group.retry(), jobs: vec![(index, job)] })
-                }
+                (Ok(group), _) => visits.push(Visit {
+                    catalog: &snapshot.catalog,
+                    group,
+                    jobs: vec![(index, job)],
+                }),
             }
         }
+        // Their states are locked in this order.
+        visits.sort_by_key(|visit| visit.group.id);
         Self { visits, surveys: BTreeMap::new() }
     }
 
@@ -77,10 +80,10 @@ impl<'a> Consuming<'a> {
     pub async fn apply(self, round: &mut Round<'_>) -> Result<Cursors> {
         let mut wanted = BTreeMap::new();
         for visit in &self.visits {
-            visit.choose_cursors(round, &self.surveys, &mut wanted);
+            visit.choose_cursors(round, &self.surveys, &mut wanted)?;
         }
         let mut cursors = Cursors::lock(round, wanted).await?;
-        let mut effort = Effort { bytes: 32 << 20, searches: 4 };
+        let mut effort = Effort::default();
         for visit in &self.visits {
             visit.run(round, &mut cursors, &mut effort).await?;
         }
@@ -88,9 +91,19 @@ impl<'a> Consuming<'a> {
     }
 }
 
-fn check_topics(group: &Group, job: &Job) -> Result<(), Problem> {
-    let topics = job.poll().map_or(&[][..], |poll| &poll.topics);
-    check_subscribed(group, topics).map_err(Problem::from)
+fn check_receive(group: &Group, job: &Job) -> Result<(), Problem> {
+    let Some(poll) = job.poll() else { return Ok(()) };
+    check_subscribed(group, &poll.topics)?;
+    let spec = &group.spec;
+    let mut asked = spec.subscriptions.iter().filter(|it| poll.names(&it.topic));
+    if poll.consumer.is_none()
+        && asked.any(|it| spec.mode_of(it) == Mode::Serial || spec.broadcasts(it))
+    {
+        let reason =
+            "is missing; Serial and broadcast subscriptions deliver only to named consumers";
+        return Err(Invalid::new("consumer", reason).into());
+    }
+    Ok(())
 }
 
 pub(crate) fn check_subscribed(group: &Group, topics: &[Name]) -> Result<(), Invalid> {
@@ -124,8 +137,8 @@ impl Visit<'_> {
         round: &Round,
         surveys: &BTreeMap<CursorId, Survey>,
         wanted: &mut BTreeMap<CursorId, Wanted>,
-    ) {
-        let (spec, ordered) = (&self.group.spec, self.group.is_ordered());
+    ) -> Result<()> {
+        let spec = &self.group.spec;
         let mut named: Vec<CursorId> = Vec::new();
         for (_, job) in &self.jobs {
             named.extend(
@@ -138,7 +151,7 @@ impl Visit<'_> {
         named.sort_unstable();
         let leaving = self.jobs.iter().any(|(_, job)| matches!(job.work, Work::Leave(_)));
         for feed in &self.group.feeds {
-            let receiving = !spec.paused && self.polls().any(|poll| poll.wants(&feed.topic));
+            let receiving = !spec.paused && self.polls().any(|poll| poll.wants(feed));
             // A limit on the whole group can be kept only by one who holds all of its cursors.
             let limited =
                 spec.max_in_flight.is_some() && !spec.paused && self.polls().next().is_some();
@@ -153,10 +166,14 @@ impl Visit<'_> {
                         || progress.lapse_at <= round.now
                 });
                 if needed || limited || named.binary_search(&id).is_ok() {
-                    wanted.insert(id, Wanted { ordered, head });
+                    wanted.insert(
+                        id,
+                        Wanted { rules: Rules::of(self.catalog, self.group, feed)?, head },
+                    );
                 }
             }
         }
+        Ok(())
     }
 
     async fn run(
@@ -173,10 +190,12 @@ impl Visit<'_> {
                     self.settle(round, &mut cursors, claims, verdict, &mut heard).await?;
             }
             match &job.work {
-                Work::Receive(poll) => heard.add(poll.consumer.as_ref(), !job.has_waited()),
+                Work::Receive(poll) => {
+                    heard.add(poll.consumer.as_ref(), (!job.has_waited()).then_some(&poll.topics))
+                }
                 Work::Leave(consumer) => self.leave(round, &mut cursors, consumer).await?,
                 Work::Replay { cursor, after, ids } => {
-                    if let Some(locked) = find(&mut cursors, *cursor) {
+                    if let Some((_, locked)) = find(&mut cursors, *cursor) {
                         round.outcomes[index].answer.replayed =
                             replay(round, locked, *after, ids.as_deref()).await?;
                     }
@@ -185,32 +204,56 @@ impl Visit<'_> {
             }
         }
         let now = round.now;
-        for (_, locked) in &mut cursors {
+        for (feed, locked) in &mut cursors {
             if locked.cursor.progress().lapse_at <= now {
-                locked.run(round, |cursor| cursor.lapse(&self.retry, now)).await?;
+                locked
+                    .run(round, |cursor| cursor.lapse(self.group.retry(&feed.topic), now))
+                    .await?;
             }
         }
 
         let present = heard.renew(round, self.group.id).await?;
+        self.serve(round, &mut cursors, &present, effort).await
+    }
+
+    /// Gives each receive its messages, or says what it is to do next.
+    async fn serve(
+        &self,
+        round: &mut Round<'_>,
+        cursors: &mut [Own<'_>],
+        present: &HashMap<Name, Duration>,
+        effort: &mut Effort,
+    ) -> Result<()> {
+        let (catalog, group) = (self.catalog, self.group);
+        let mut shared = Shared::unused();
+        if !cursors.is_empty() && self.polls().next().is_some() {
+            shared = Shared::lock(&mut round.tx, group, round.now).await?;
+        }
+        let mut receiving = Receiving { catalog, group, state: &mut shared.state, effort };
         for &(index, job) in &self.jobs {
             let Some(poll) = job.poll() else { continue };
             let renew_within = poll.consumer.as_ref().and_then(|name| present.get(name)).copied();
             if job.is_abandoned() || (poll.consumer.is_some() && renew_within.is_none()) {
                 continue;
             }
-            let lease = poll.lease.unwrap_or(self.group.spec.lease);
-            let (messages, unfinished) =
-                self.receive(round, &mut cursors, poll, now + lease.millis(), effort).await?;
-            let outcome = &mut round.outcomes[index];
+            if group.broadcasts()
+                && poll.consumer.as_ref().is_some_and(|name| !group.members.contains(name))
+            {
+                round.outcomes[index].answer.must_join = true;
+                continue;
+            }
+            let (messages, unfinished) = receiving.fill(round, cursors, poll).await?;
+            let Outcome { answer, next } = &mut round.outcomes[index];
             match (messages.is_empty(), unfinished) {
                 (false, _) => {
-                    (outcome.answer.messages, outcome.answer.lease) = (messages, Some(lease))
+                    (answer.messages, answer.lease) =
+                        (messages, poll.lease.or(Some(group.spec.lease)))
                 }
-                (true, true) => outcome.next = Next::Search,
-                (true, false) => outcome.next = Next::Wait { renew_within },
+                (true, true) => *next = Next::Search,
+                (true, false) => *next = Next::Wait { renew_within },
             }
         }
-        Ok(())
+        shared.save(&mut round.tx, group).await
     }
 
     /// This group's locked cursors, by id.
@@ -233,19 +276,21 @@ impl Visit<'_> {
         claims.sort_by_key(|claim| claim.cursor);
         let runs: Vec<_> = claims.chunk_by(|one, next| one.cursor == next.cursor).collect();
         for run in runs {
-            let Some(locked) = find(cursors, run[0].cursor) else {
+            let Some((feed, locked)) = find(cursors, run[0].cursor) else {
                 stale.extend(run);
                 continue;
             };
             let handles: Vec<_> = run.iter().map(|claim| claim.handle).collect();
             let late = locked
-                .run(round, |cursor| cursor.settle(&handles, verdict, &self.retry, now))
+                .run(round, |cursor| {
+                    cursor.settle(&handles, verdict, self.group.retry(&feed.topic), now)
+                })
                 .await?;
             stale.extend(late.into_iter().map(|handle| Claim { cursor: locked.id, handle }));
             if matches!(verdict, Verdict::Extend { .. }) {
                 handles
                     .iter()
-                    .for_each(|handle| heard.add(locked.cursor.consumer_of(*handle), true));
+                    .for_each(|handle| heard.add(locked.cursor.consumer_of(*handle), Some(&[])));
             }
         }
         Ok(stale)
@@ -258,68 +303,21 @@ impl Visit<'_> {
         consumer: &Name,
     ) -> Result<()> {
         let now = round.now;
-        for (_, locked) in cursors {
+        for (feed, locked) in cursors {
             let held = locked.run(round, |cursor| cursor.held_by(consumer)).await?;
             locked
-                .run(round, |cursor| cursor.settle(&held, &Verdict::Release, &self.retry, now))
+                .run(round, |cursor| {
+                    cursor.settle(&held, &Verdict::Release, self.group.retry(&feed.topic), now)
+                })
                 .await?;
         }
         round.tx.deregister(self.group.id, consumer).await
     }
-
-    /// Returns the messages that `poll` gets, and whether more looking could find some.
-    async fn receive(
-        &self,
-        round: &mut Round<'_>,
-        cursors: &mut [Own<'_>],
-        poll: &Poll,
-        deadline: Millis,
-        effort: &mut Effort,
-    ) -> Result<(Vec<Leased>, bool)> {
-        let spec = &self.group.spec;
-        let in_flight: i64 =
-            cursors.iter().map(|(_, locked)| locked.cursor.progress().in_flight).sum();
-        let room =
-            spec.max_in_flight.map_or(poll.max, |limit| limit.saturating_sub(in_flight as u32));
-        if spec.paused || room == 0 || cursors.is_empty() {
-            return Ok((Vec::new(), false));
-        }
-        if effort.bytes <= 0 || effort.searches == 0 {
-            return Ok((Vec::new(), true));
-        }
-        let mut grant = Grant::new(poll.consumer.clone(), poll.max.min(room), deadline);
-        let (now, mut leased) = (round.now, Vec::new());
-        // Starting anywhere keeps a backlog in one partition from starving the others.
-        let (before, after) = cursors.split_at_mut(rand::random_range(..cursors.len()));
-        for (feed, locked) in after.iter_mut().chain(before) {
-            if grant.is_full() || !poll.wants(&feed.topic) {
-                continue;
-            }
-            let head = locked.head;
-            let granted = locked.run(round, |cursor| cursor.grant(&mut grant, head, now)).await?;
-            let tickets: Vec<_> = granted.iter().map(|granted| granted.ticket).collect();
-            for (granted, message) in
-                granted.into_iter().zip(locked.messages(round, &tickets).await?)
-            {
-                effort.bytes -= message.record.size() + 256;
-                leased.push(Leased {
-                    topic: feed.topic.clone(),
-                    cursor: locked.id,
-                    granted,
-                    message,
-                });
-            }
-        }
-        effort.searches -= u32::from(grant.is_unfinished());
-        Ok((leased, grant.is_unfinished()))
-    }
 }
 
-type Own<'c> = (&'c Feed, &'c mut Locked);
-
-fn find<'c>(cursors: &'c mut [Own<'_>], id: CursorId) -> Option<&'c mut Locked> {
+fn find<'a, 'c>(cursors: &'a mut [Own<'c>], id: CursorId) -> Option<&'a mut Own<'c>> {
     let index = cursors.binary_search_by_key(&id, |(_, locked)| locked.id).ok()?;
-    Some(&mut *cursors[index].1)
+    cursors.get_mut(index)
 }
 
 async fn replay(
@@ -329,8 +327,8 @@ async fn replay(
     ids: Option<&[MessageId]>,
 ) -> Result<Vec<Offset>> {
     let dead = round.tx.dead_letters(locked.id, after, ids, REPLAY_STEP).await?;
-    let entries: Vec<_> =
-        dead.iter().map(|dead| (dead.offset, dead.message.record.entry())).collect();
+    let entries = dead.iter().map(|dead| Ok((dead.offset, dead.message.entry(None)?)));
+    let entries = entries.collect::<Result<Vec<_>>>()?;
     let now = round.now;
     locked.run(round, |cursor| cursor.replay(&entries, now)).await?;
     round.tx.revive(locked.id, &dead).await?;

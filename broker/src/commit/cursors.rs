@@ -1,17 +1,23 @@
 //! The cursors that a round has locked: the shell around the engine, which feeds it and stores
 //! what it decides.
 
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
+use rowmq_api::Mode;
 use rowmq_engine::{Changes, Cursor, Death, LogEntry, Need, Offset, Ticket, next_serial};
 use rowmq_store::{
-    CursorId, CursorRow, DeadRow, Error as StoreError, PartitionId, Result, Segment, Stored,
+    Catalog, CursorId, CursorRow, DeadRow, Error as StoreError, Feed, Group, PartitionId, Result,
+    Segment, Stored, Topic,
 };
 
 use super::{
     caches::Caches,
     round::{Round, catalog_changed},
 };
+use crate::filter::Selector;
 
 /// A read of the log brings in at least this many messages, for the receives that follow.
 const READ_AHEAD: i64 = 2048;
@@ -26,6 +32,7 @@ pub(super) struct Locked {
     pub head: Offset,
     pub group_id: i64,
     revision: i64,
+    rules: Rules,
 }
 
 impl Locked {
@@ -61,12 +68,18 @@ impl Locked {
         mut from: Offset,
         to: Offset,
     ) -> Result<Vec<LogEntry>> {
-        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let (mut entries, mut bytes, selector) = (Vec::new(), 0, self.rules.selector()?);
         while entries.is_empty() || (from < to.min(self.head) && bytes < STEP_BYTES) {
             let segment = round.segment(self.partition, from..to.max(from + READ_AHEAD)).await?;
             for message in segment.from(from).unwrap_or_default() {
                 bytes += Segment::room_for(&message.record);
-                entries.push(message.record.entry());
+                let mut entry = message.entry(self.rules.topic.spec.ttl)?;
+                if let Some(selector) = &selector {
+                    entry.unwanted = !message
+                        .record
+                        .with_labels(|tag, key, headers| selector.passes(tag, key, headers))?;
+                }
+                entries.push(entry);
             }
             from = segment.end_offset();
         }
@@ -124,10 +137,37 @@ impl Locked {
 pub(super) struct Cursors(pub BTreeMap<CursorId, Locked>);
 
 /// What must be known of a cursor to lock it.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Wanted {
-    pub ordered: bool,
+    pub rules: Rules,
     pub head: Offset,
+}
+
+/// How a cursor reads its log.
+#[derive(Clone)]
+pub(super) struct Rules {
+    mode: Mode,
+    group: Arc<Group>,
+    topic: Arc<Topic>,
+}
+
+impl Rules {
+    pub fn of(catalog: &Catalog, group: &Arc<Group>, feed: &Feed) -> Result<Self> {
+        let topic = catalog.topics.get(&feed.topic).ok_or(StoreError::Damaged("topic"))?;
+        Ok(Self { mode: feed.mode, group: group.clone(), topic: topic.clone() })
+    }
+
+    fn revision(&self) -> i64 {
+        self.group.revision.max(self.topic.revision)
+    }
+
+    fn selector(&self) -> Result<Option<Selector>> {
+        let Some(subscription) = self.group.spec.subscription(&self.topic.name) else {
+            return Ok(None);
+        };
+        Selector::new(&subscription.tags, subscription.filter.as_deref())
+            .map_err(|_| StoreError::Damaged("filter"))
+    }
 }
 
 impl Cursors {
@@ -139,13 +179,13 @@ impl Cursors {
         }
         let mut cursors = Self::default();
         for CursorRow { id, group_id, partition, revision, progress, ledger } in rows {
-            let Wanted { ordered, head } = *wanted.get(&id).ok_or_else(catalog_changed)?;
+            let Wanted { rules, head } = wanted.get(&id).cloned().ok_or_else(catalog_changed)?;
             let cursor = match round.caches.take_cursor(id) {
-                Some((cached, cursor)) if cached == revision => cursor,
+                Some((cached, cursor)) if cached == (revision, rules.revision()) => cursor,
                 Some((_, cursor)) => cursor.refresh(progress, ledger),
-                None => Cursor::new(ordered, progress, ledger),
+                None => Cursor::new(rules.mode, progress, ledger),
             };
-            cursors.0.insert(id, Locked { id, partition, cursor, head, group_id, revision });
+            cursors.0.insert(id, Locked { id, partition, cursor, head, group_id, revision, rules });
         }
         Ok(cursors)
     }
@@ -173,8 +213,8 @@ impl Cursors {
 
     /// Call only after the commit.
     pub fn keep(self, caches: &Caches) {
-        for Locked { id, revision, cursor, .. } in self.0.into_values() {
-            caches.keep_cursor(id, revision, cursor);
+        for Locked { id, revision, cursor, rules, .. } in self.0.into_values() {
+            caches.keep_cursor(id, (revision, rules.revision()), cursor);
         }
     }
 }

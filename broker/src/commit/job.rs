@@ -7,7 +7,7 @@ use std::{
 
 use rowmq_api::{MessageId, Name, Problem, Span};
 use rowmq_engine::{Granted, Handle, Millis, Offset, Verdict};
-use rowmq_store::{CursorId, Record, Stored};
+use rowmq_store::{CursorId, Feed, Record, Stored};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 /// What a job works on. Jobs of one target run in the order in which they came.
@@ -119,8 +119,12 @@ pub(crate) struct Poll {
 }
 
 impl Poll {
-    pub fn wants(&self, topic: &Name) -> bool {
+    pub fn names(&self, topic: &Name) -> bool {
         self.topics.is_empty() || self.topics.contains(topic)
+    }
+
+    pub fn wants(&self, feed: &Feed) -> bool {
+        self.names(&feed.topic) && (feed.consumer.is_none() || feed.consumer == self.consumer)
     }
 }
 
@@ -146,6 +150,8 @@ pub(crate) struct Answer {
     pub stale: Vec<Claim>,
     pub messages: Vec<Leased>,
     pub lease: Option<Span>,
+    /// The receive was not tried, because its consumer must first join the broadcast.
+    pub must_join: bool,
     /// The offsets of the dead letters that were revived, ascending.
     pub replayed: Vec<Offset>,
 }

@@ -15,16 +15,19 @@ mod caches;
 mod consume;
 mod cursors;
 mod dispatcher;
+mod group_state;
 mod job;
 mod logs;
 mod presence;
 mod publish;
 mod queues;
+mod receive;
 mod round;
 
 pub(crate) use consume::check_subscribed;
 pub(crate) use dispatcher::Dispatcher;
+pub(crate) use group_state::Shared;
 pub(crate) use job::{
-    Claim, Idempotency, Leased, Outgoing, Poll, Publication, Target, Timing, Work,
+    Answer, Claim, Idempotency, Leased, Outgoing, Poll, Publication, Target, Timing, Work,
 };
 pub(crate) use publish::check_size;

@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Duration};
 
 use rowmq_api::{Name, Registration, Span};
 use rowmq_engine::Millis;
-use rowmq_store::{Presence, Result};
+use rowmq_store::{ConsumerRow, Presence, Result};
 
 use super::round::Round;
 
@@ -14,14 +14,15 @@ const RENEW_EVERY: Millis = 1000;
 /// The consumers of one group that a round has heard from.
 #[derive(Default)]
 pub(super) struct Heard {
-    /// Whether each has spoken anew, rather than only kept a receive waiting.
-    consumers: HashMap<Name, bool>,
+    /// For each that has spoken anew, rather than only kept a receive waiting, its topics.
+    consumers: HashMap<Name, Option<Vec<Name>>>,
 }
 
 impl Heard {
-    pub fn add(&mut self, consumer: Option<&Name>, anew: bool) {
+    pub fn add(&mut self, consumer: Option<&Name>, anew: Option<&[Name]>) {
         if let Some(name) = consumer {
-            *self.consumers.entry(name.clone()).or_default() |= anew;
+            let topics = self.consumers.entry(name.clone()).or_default();
+            *topics = topics.take().or(anew.map(<[Name]>::to_vec));
         }
     }
 
@@ -35,17 +36,19 @@ impl Heard {
         for name in names {
             let Presence { seen_at, ttl } = match stored.get(&name) {
                 Some(presence) => *presence,
-                None if self.consumers[&name] => {
+                None if self.consumers[&name].is_some() => {
                     Presence { seen_at: 0, ttl: Registration::default().ttl.millis() }
                 }
                 None => continue,
             };
             if round.now - seen_at >= RENEW_EVERY.min(ttl / 10) {
-                overdue.push(name.clone());
+                let mut registration = Registration::default();
+                registration.topics = self.consumers[&name].clone().unwrap_or_default();
+                overdue.push(ConsumerRow { name: name.clone(), seen_at: round.now, registration });
             }
             present.insert(name, Span::from_millis(ttl / 3).duration());
         }
-        round.tx.renew(group, overdue, round.now).await?;
+        round.tx.renew(group, &overdue).await?;
         Ok(present)
     }
 }

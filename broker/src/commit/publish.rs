@@ -114,7 +114,7 @@ impl<'a> Publishing<'a> {
         for partition in ids.into_iter().filter_map(|id| round.logs.partition(id)) {
             let done = settled.get(&partition.id).unwrap_or(&partition.tail_bytes);
             *backlogs.entry(partition.topic_id).or_default() +=
-                partition.head_bytes - done + partition.delayed_bytes;
+                (partition.head_bytes - done).max(0) + partition.delayed_bytes;
         }
         Ok(backlogs)
     }

@@ -3,7 +3,7 @@
 use axum::{Extension, extract::State, http::HeaderMap};
 use rowmq_api::{
     DeadLetters, Extend, GroupStats, IDEMPOTENCY_KEY, Invalid, Nack, PageQuery, Published,
-    Receipts, Receive, Received, Replay, Replayed, Settled, limits,
+    Receipts, Receive, Received, Replay, Replayed, Seek, Settled, limits,
 };
 use rowmq_engine::Verdict;
 
@@ -80,6 +80,19 @@ pub(super) async fn extend(
     Valid(extend): Valid<Extend>,
 ) -> Answer<Settled> {
     Ok(Json(app.broker.extend(&group, extend).await?))
+}
+
+#[derive(serde::Serialize)]
+pub(super) struct Done {}
+
+pub(super) async fn seek(
+    State(app): Shared,
+    Names([group]): Names<1>,
+    _: Query,
+    Valid(seek): Valid<Seek>,
+) -> Answer<Done> {
+    app.broker.seek(&group, seek.to).await?;
+    Ok(Json(Done {}))
 }
 
 pub(super) async fn stats(

@@ -83,6 +83,7 @@ fn routes() -> Vec<(&'static str, Needs, MethodRouter<Arc<App>>)> {
         ("/v1/groups/{name}/nack",                     Consume,       post(messages::nack)),
         ("/v1/groups/{name}/release",                  Consume,       post(messages::release)),
         ("/v1/groups/{name}/extend",                   Consume,       post(messages::extend)),
+        ("/v1/groups/{name}/seek",                     Admin,         post(messages::seek)),
         ("/v1/groups/{name}/stats",                    Consume,       get(messages::stats)),
         ("/v1/groups/{name}/dead-letters",             Consume,       get(messages::dead_letters)),
         ("/v1/groups/{name}/dead-letters/replay",      Consume,       post(messages::replay)),

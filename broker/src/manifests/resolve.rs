@@ -3,7 +3,7 @@
 use std::{collections::HashMap, hash::Hash};
 
 use rowmq_api::{
-    GroupSpec, Invalid, Mode, Name, Named, TopicSpec,
+    GroupSpec, Invalid, Mode, Name, Named, Subscription, TopicSpec,
     resource::{Placement, PolicyRef},
 };
 
@@ -101,8 +101,9 @@ fn policy<Policy>(
 
 fn check_order(group: &GroupSpec, topics: &[Named<TopicSpec>]) -> Result<(), Invalid> {
     let mut scattering = topics.iter().filter(|topic| topic.spec.scatters_keys());
-    match scattering.find(|topic| group.subscription(&topic.name).is_some()) {
-        Some(Named { name, .. }) if group.mode == Mode::Ordered => {
+    let is_ordered = |it: &Subscription| group.mode_of(it) == Mode::Ordered;
+    match scattering.find(|topic| group.subscription(&topic.name).is_some_and(is_ordered)) {
+        Some(Named { name, .. }) => {
             let reason = format!("is Ordered, but the routing of {name} scatters keys; use Hash");
             Err(Invalid::new("spec.mode", reason))
         }

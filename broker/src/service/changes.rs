@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rowmq_api::{GroupSpec, Kind, Manager, Name, StartAt, TopicSpec};
-use rowmq_store::{Catalog, CatalogEdit, Garbage, Group, Partition, Session, Topic};
+use rowmq_store::{Catalog, CatalogEdit, Feed, Garbage, Group, Partition, Session, Topic};
 
 use super::{rules, wiring::Wiring};
 use crate::failure::Result;
@@ -27,7 +27,7 @@ pub(super) async fn put_topic(
     if old.is_none() {
         for mut group in subscribers(&edit.catalog, name) {
             // A subscription that is older than its topic misses nothing.
-            wiring.connect(tx, &mut group, &topic, edit.new_id(), StartAt::Earliest).await?;
+            wiring.connect(tx, edit, &mut group, &topic, StartAt::Earliest).await?;
             edit.put_group(group);
         }
     }
@@ -44,22 +44,45 @@ pub(super) async fn put_group(
     force: bool,
 ) -> Result<()> {
     rules::check_group(&edit.catalog, name, spec)?;
-    let old = edit.catalog.groups.get(name).cloned();
-    let (id, feeds) =
-        old.map_or_else(|| (edit.new_id(), Vec::new()), |old| (old.id, old.feeds.clone()));
-    let (feeds, dropped): (Vec<_>, Vec<_>) =
-        feeds.into_iter().partition(|feed| spec.subscription(&feed.topic).is_some());
-    let unfed =
-        spec.subscriptions.iter().filter(|it| feeds.iter().all(|feed| feed.topic != it.topic));
-    let added = existing(&edit.catalog, unfed.map(|subscription| &subscription.topic));
+    let (name, spec) = (name.clone(), spec.clone());
+    let group = match edit.catalog.groups.get(&name).cloned() {
+        Some(old) => Group { spec, manager, ..Group::clone(&old) },
+        None => {
+            let (feeds, members, anchors) = Default::default();
+            Group { id: edit.new_id(), revision: 0, name, spec, manager, feeds, members, anchors }
+        }
+    };
+    rewire(tx, edit, group, force).await
+}
+
+/// Stores `group` with the cursors that its subscriptions and members call for.
+pub(super) async fn rewire(
+    tx: &mut Session,
+    edit: &mut CatalogEdit,
+    mut group: Group,
+    force: bool,
+) -> Result<()> {
+    if !group.broadcasts() {
+        group.members.clear();
+    }
+    let Group { spec, members, feeds, anchors, .. } = &mut group;
+    let has_left = |feed: &Feed| feed.consumer.as_ref().is_some_and(|name| !members.contains(name));
+    let is_unsubscribed = |feed: &Feed| spec.subscription(&feed.topic).is_none();
+    let mut dropped: Vec<_> =
+        feeds.extract_if(.., |feed| has_left(feed) || is_unsubscribed(feed)).collect();
+    dropped.extend(anchors.extract_if(.., |feed| is_unsubscribed(feed)));
+    let lacking = spec
+        .subscriptions
+        .iter()
+        .filter(|it| spec.broadcasts(it) || feeds.iter().all(|feed| feed.topic != it.topic));
+    let added = existing(&edit.catalog, lacking.map(|subscription| &subscription.topic));
     let left = existing(&edit.catalog, dropped.iter().map(|feed| &feed.topic));
 
-    let mut group =
-        Group { id, revision: 0, name: name.clone(), spec: spec.clone(), manager, feeds };
     let mut wiring = Wiring::lock(tx, edit.now, [added.as_slice(), &left].concat()).await?;
-    wiring.disconnect(tx, &dropped, force).await?;
+    wiring.disconnect(tx, &dropped, |feed| !force && is_unsubscribed(feed)).await?;
+    let start_at = spec.start_at;
     for topic in added {
-        wiring.connect(tx, &mut group, &topic, edit.new_id(), spec.start_at).await?;
+        wiring.connect(tx, edit, &mut group, &topic, start_at).await?;
     }
     edit.put_group(group);
     wiring.save(tx).await
@@ -92,10 +115,11 @@ async fn delete_topic(
     let mut feeds = Vec::new();
     for mut group in subscribers(&edit.catalog, &topic.name) {
         feeds.extend(group.feeds.extract_if(.., |feed| feed.topic == topic.name));
+        feeds.extend(group.anchors.extract_if(.., |feed| feed.topic == topic.name));
         edit.put_group(group);
     }
     let mut wiring = Wiring::lock(tx, edit.now, vec![topic.clone()]).await?;
-    wiring.disconnect(tx, &feeds, force).await?;
+    wiring.disconnect(tx, &feeds, |_| !force).await?;
     wiring.delete(tx, &topic, force).await
 }
 
@@ -105,9 +129,10 @@ async fn delete_group(
     group: &Group,
     force: bool,
 ) -> Result<()> {
-    let topics = existing(&edit.catalog, group.feeds.iter().map(|feed| &feed.topic));
+    let feeds = [group.feeds.as_slice(), &group.anchors].concat();
+    let topics = existing(&edit.catalog, feeds.iter().map(|feed| &feed.topic));
     let mut wiring = Wiring::lock(tx, edit.now, topics).await?;
-    wiring.disconnect(tx, &group.feeds, force).await?;
+    wiring.disconnect(tx, &feeds, |_| !force).await?;
     tx.discard(&[Garbage::Group(group.id)], edit.now).await?;
     wiring.save(tx).await
 }

@@ -2,13 +2,15 @@
 
 use std::time::Instant;
 
-use rowmq_api::{Code, Delivery, Extend, Nack, Name, Receipt, Receive, Received, Settled};
+use rowmq_api::{
+    Code, Delivery, Extend, Nack, Name, Receipt, Receive, Received, Registration, Settled,
+};
 use rowmq_engine::Verdict;
 use rowmq_store::Stored;
 
 use super::{Broker, Caller, Right, receipt, timestamp};
 use crate::{
-    commit::{Leased, Poll, Target, Work},
+    commit::{Answer, Leased, Poll, Target, Work},
     failure::Result,
 };
 
@@ -29,7 +31,7 @@ impl Broker {
         };
         let submit =
             || self.dispatcher.submit(Target::Group(group.clone()), Work::Receive(poll.clone()));
-        let answer = match submit().await {
+        let mut answer = match submit().await {
             Err(problem)
                 if problem.code == Code::NotFound
                     && self.may_create_group(caller, &poll.topics) =>
@@ -39,6 +41,11 @@ impl Broker {
             }
             answer => answer?,
         };
+        if let Some(name) = poll.consumer.as_ref().filter(|_| answer.must_join) {
+            self.join(group, name, &Registration::default()).await?;
+            let stale = answer.stale;
+            answer = Answer { stale, ..submit().await? };
+        }
         // The token may have been revoked during the wait, and the round has just read the catalog.
         if let Err(problem) = caller.check(&self.storage.cached_catalog(), Right::Consume(group)) {
             let claims = answer.messages.iter().map(Leased::claim).collect();
@@ -93,5 +100,6 @@ fn delivery(leased: Leased) -> Result<Delivery> {
     delivery.attempt = granted.ticket.failures.saturating_add(1);
     // The same key in two topics is two orders.
     delivery.order_key = granted.key.map(|key| format!("{:x}", key.get() ^ cursor));
+    delivery.timeout = granted.timeout;
     Ok(delivery)
 }

@@ -1,6 +1,7 @@
 //! What the broker can do, whatever protocol asks for it. Input is valid by the time it gets here.
 
 mod access;
+mod broadcast;
 mod changes;
 mod configure;
 mod consume;
@@ -10,6 +11,7 @@ mod publish;
 mod receipt;
 mod registry;
 mod rules;
+mod seek;
 mod stats;
 mod wiring;
 

@@ -70,12 +70,14 @@ impl Broker {
 fn timing(message: &Message) -> Timing {
     match (message.delay, message.deliver_at) {
         (Some(delay), _) => Timing::After(delay),
-        // Rounded up, so that it is never early.
-        (_, Some(time)) => {
-            Timing::At(time.as_millisecond() + i64::from(time.subsec_nanosecond() % 1_000_000 > 0))
-        }
+        (_, Some(time)) => Timing::At(rounded_up(time)),
         _ => Timing::Now,
     }
+}
+
+/// The first whole millisecond that is not before `time`.
+pub(super) fn rounded_up(time: jiff::Timestamp) -> i64 {
+    time.as_millisecond() + i64::from(time.subsec_nanosecond() % 1_000_000 > 0)
 }
 
 fn digest(id: &RequestId) -> [u8; 32] {

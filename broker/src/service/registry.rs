@@ -1,12 +1,12 @@
 //! Who is consuming, and which brokers are running.
 
 use rowmq_api::{Brokers, Consumer, Consumers, Name, PageQuery, PartitionRef, Registration};
-use rowmq_engine::Millis;
-use rowmq_store::{ConsumerRow, Group};
+use rowmq_engine::{Millis, Shares};
+use rowmq_store::{ConsumerRow, Feed, Group, Session};
 
 use super::{Broker, Caller, timestamp};
 use crate::{
-    commit::{Target, Work, check_subscribed},
+    commit::{Shared, Target, Work, check_subscribed},
     failure::Result,
     storage::transact,
 };
@@ -27,7 +27,7 @@ impl Broker {
         {
             self.create_group(group, &registration.topics).await?;
         }
-        transact!(self.storage, |tx| {
+        let (consumer, must_join) = transact!(self.storage, |tx| {
             let snapshot = self.storage.snapshot(tx).await?;
             let group = snapshot.group(group)?;
             check_subscribed(group, &registration.topics)?;
@@ -37,14 +37,22 @@ impl Broker {
                 registration: registration.clone(),
             };
             tx.register(group.id, &row).await?;
-            Ok(consumer(group, row))
+            let shares = shares(tx, group, snapshot.now).await?;
+            Ok((consumer(group, &shares, row), group.broadcasts() && !group.members.contains(name)))
         })
-        .await
+        .await?;
+        if must_join {
+            self.join(group, name, &registration).await?;
+        }
+        Ok(consumer)
     }
 
     pub async fn deregister(&self, group: &Name, name: &Name) -> Result<()> {
         self.dispatcher.submit(Target::Group(group.clone()), Work::Leave(name.clone())).await?;
-        Ok(())
+        match self.storage.cached_catalog().groups.get(group) {
+            Some(group) if group.members.contains(name) => self.drop_departed(group).await,
+            _ => Ok(()),
+        }
     }
 
     pub async fn consumers(&self, group: &Name, query: &PageQuery) -> Result<Consumers> {
@@ -56,7 +64,12 @@ impl Broker {
             rows.pop();
             page.next = rows.last().map(|last| last.name.to_string());
         }
-        page.consumers = rows.into_iter().map(|row| consumer(group, row)).collect();
+        drop(session);
+        let mut owners = Shares::default();
+        if group.feeds.iter().any(Feed::is_shared_out) {
+            owners = transact!(self.storage, |tx| shares(tx, group, snapshot.now).await).await?;
+        }
+        page.consumers = rows.into_iter().map(|row| consumer(group, &owners, row)).collect();
         Ok(page)
     }
 
@@ -68,15 +81,28 @@ impl Broker {
     }
 }
 
-fn consumer(group: &Group, row: ConsumerRow) -> Consumer {
-    let topics = &row.registration.topics;
-    let feeds = group.feeds.iter().filter(|feed| topics.is_empty() || topics.contains(&feed.topic));
-    let mut partitions: Vec<_> = feeds
-        .flat_map(|feed| {
-            (0..feed.partitions)
-                .map(|partition| PartitionRef { topic: feed.topic.clone(), partition })
-        })
-        .collect();
+/// Who has which partition. What is shown is also stored, so that it holds for the next receive.
+async fn shares(tx: &mut Session, group: &Group, now: Millis) -> Result<Shares> {
+    let shared = Shared::lock(tx, group, now).await?;
+    shared.save(tx, group).await?;
+    Ok(shared.state.shares)
+}
+
+fn consumer(group: &Group, shares: &Shares, row: ConsumerRow) -> Consumer {
+    // An anchor has the partitions that each member of its subscription has.
+    let feeds = group
+        .feeds
+        .iter()
+        .filter(|feed| feed.consumer.is_none())
+        .map(|feed| (feed, feed.is_shared_out()));
+    let feeds = feeds.chain(group.anchors.iter().map(|anchor| (anchor, false)));
+    let mut partitions = Vec::new();
+    for (feed, shared_out) in feeds.filter(|(feed, _)| row.wants(&feed.topic)) {
+        let own = feed.cursors().filter(|id| !shared_out || shares.owner(*id) == Some(&row.name));
+        partitions.extend(
+            own.map(|id| PartitionRef { topic: feed.topic.clone(), partition: feed.index_of(id) }),
+        );
+    }
     partitions.sort_unstable();
     Consumer::new(row.name, row.registration, timestamp(row.seen_at), partitions)
 }

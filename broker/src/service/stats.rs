@@ -16,7 +16,11 @@ impl Broker {
             }
         }
         partitions.sort_by(|one, other| {
-            (&one.topic, one.partition).cmp(&(&other.topic, other.partition))
+            (&one.topic, one.partition, &one.consumer).cmp(&(
+                &other.topic,
+                other.partition,
+                &other.consumer,
+            ))
         });
         Ok(GroupStats::new(partitions))
     }
@@ -49,6 +53,8 @@ async fn partition_stats(
         counts.oldest_ready_seconds = count(now - since) as f64 / 1000.0;
     }
     let mut stats = PartitionStats::new(feed.topic.clone(), feed.index_of(cursor), counts);
+    stats.counts.expired = count(progress.expired);
+    stats.consumer.clone_from(&feed.consumer);
     stats.first_offset = count(tail);
     stats.settled_offset = count(progress.floor.min(floor));
     stats.next_offset = count(progress.next);

@@ -5,8 +5,10 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use rowmq_api::{Code, Name, Problem, Retention, StartAt};
-use rowmq_engine::{Ledger, Millis, NEVER, Progress};
-use rowmq_store::{CursorRow, Feed, Garbage, Group, Partition, PartitionId, Session, Topic};
+use rowmq_engine::{Ledger, Millis, NEVER, Offset, Progress};
+use rowmq_store::{
+    CatalogEdit, CursorRow, Feed, Garbage, Group, Partition, PartitionId, Session, Topic,
+};
 
 use crate::failure::Result;
 
@@ -23,6 +25,7 @@ impl Wiring {
     pub async fn lock(tx: &mut Session, now: Millis, topics: Vec<Arc<Topic>>) -> Result<Self> {
         let mut ids: Vec<_> = topics.iter().flat_map(|topic| topic.partitions()).collect();
         ids.sort_unstable();
+        ids.dedup();
         Ok(Self::create(now, tx.lock_partitions(ids).await?))
     }
 
@@ -30,57 +33,94 @@ impl Wiring {
         self.partitions.values_mut().for_each(|partition| partition.set_retention(retention));
     }
 
-    /// Gives `group` a cursor in each partition of `topic`, with ids from `first_cursor` on.
+    pub fn partition(&mut self, id: PartitionId) -> Option<&mut Partition> {
+        self.partitions.get_mut(&id)
+    }
+
+    /// What was archived from `offset` on is unconsumed again, and retention starts anew.
+    pub async fn unarchive(
+        tx: &mut Session,
+        partition: &mut Partition,
+        offset: Offset,
+    ) -> Result<()> {
+        if offset < partition.passed {
+            tx.take_marks(partition, NEVER).await?;
+            partition.passed = partition.tail;
+        }
+        Ok(())
+    }
+
+    /// Gives `group` the cursors in `topic` that it lacks. `start_at` does not apply to a broadcast.
     pub async fn connect(
         &mut self,
         tx: &mut Session,
+        edit: &mut CatalogEdit,
         group: &mut Group,
         topic: &Topic,
-        first_cursor: i64,
         start_at: StartAt,
     ) -> Result<()> {
-        let mut cursors = Vec::new();
-        for (id, (_, partition)) in
-            (first_cursor..).zip(self.partitions.range_mut(topic.partitions()))
-        {
-            let progress = match start_at {
-                StartAt::Latest => Progress::starting_at(partition.head, partition.head_bytes),
-                StartAt::Earliest => {
-                    // What was archived is now unconsumed again, and its retention starts anew.
-                    tx.take_marks(partition, NEVER).await?;
-                    partition.passed = partition.tail;
-                    Progress::starting_at(partition.tail, partition.tail_bytes)
-                }
-            };
-            let (group_id, partition, ledger) = (group.id, partition.id, Ledger::default());
-            cursors.push(CursorRow { id, group_id, partition, revision: 0, progress, ledger });
+        let Some(subscription) = group.spec.subscription(&topic.name) else { return Ok(()) };
+        let mode = group.spec.mode_of(subscription);
+        // Each feed's consumer, and its start. An anchor has none.
+        let mut wanted = vec![(None, Some(start_at))];
+        if group.spec.broadcasts(subscription) {
+            let members =
+                group.members.iter().map(|name| (Some(name.clone()), Some(StartAt::Latest)));
+            wanted = members.chain([(None, None)]).collect();
         }
-        let (first_partition, partitions) = (topic.id, topic.spec.partitions);
-        group.feeds.push(Feed {
-            topic: topic.name.clone(),
-            first_partition,
-            first_cursor,
-            partitions,
-        });
+        let mut cursors = Vec::new();
+        for (consumer, start) in wanted {
+            let feeds = if start.is_some() { &mut group.feeds } else { &mut group.anchors };
+            if feeds.iter().any(|feed| feed.topic == topic.name && feed.consumer == consumer) {
+                continue;
+            }
+            let (first_partition, first_cursor, partitions) =
+                (topic.id, edit.new_id(), topic.spec.partitions);
+            feeds.push(Feed {
+                topic: topic.name.clone(),
+                mode,
+                consumer,
+                first_partition,
+                first_cursor,
+                partitions,
+            });
+            for (id, (_, partition)) in
+                (first_cursor..).zip(self.partitions.range_mut(topic.partitions()))
+            {
+                let progress = match start {
+                    Some(StartAt::Earliest) => {
+                        Progress::starting_at(partition.tail, partition.tail_bytes)
+                    }
+                    Some(StartAt::Latest) => {
+                        Progress::starting_at(partition.head, partition.head_bytes)
+                    }
+                    None => Progress::starting_at(NEVER, NEVER),
+                };
+                Self::unarchive(tx, partition, progress.next).await?;
+                let (group_id, partition, ledger) = (group.id, partition.id, Ledger::default());
+                cursors.push(CursorRow { id, group_id, partition, revision: 0, progress, ledger });
+            }
+        }
         Ok(tx.save_cursors(&cursors).await?)
     }
 
-    /// Deletes the cursors of `feeds`. Without `force`, they must have nothing left.
+    /// Deletes the cursors of `feeds`. Those that `must_be_done` must have nothing left.
     pub async fn disconnect(
         &mut self,
         tx: &mut Session,
         feeds: &[Feed],
-        force: bool,
+        must_be_done: impl Fn(&Feed) -> bool,
     ) -> Result<()> {
         let mut ids: Vec<_> = feeds.iter().flat_map(Feed::cursors).collect();
         ids.sort_unstable();
         let cursors = tx.lock_cursors(ids.clone()).await?;
-        for feed in feeds.iter().filter(|_| !force) {
+        let checked: Vec<_> = feeds.iter().filter(|feed| must_be_done(feed)).collect();
+        for feed in checked {
             let (mut unconsumed, mut dead) = (0, 0);
             for cursor in cursors.iter().filter(|cursor| feed.cursors().contains(&cursor.id)) {
                 let head =
                     self.partitions.get(&cursor.partition).map_or(0, |partition| partition.head);
-                unconsumed += cursor.progress.backlog(head);
+                unconsumed += cursor.progress.backlog(head).max(0);
                 dead += cursor.progress.dead;
             }
             refuse_loss(&feed.topic, unconsumed, dead, "dead")?;

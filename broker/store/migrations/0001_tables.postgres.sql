@@ -3,6 +3,7 @@ ALTER TABLE rowmq_partitions SET (fillfactor = 30, vacuum_truncate = false);
 ALTER TABLE rowmq_cursors SET (fillfactor = 30, vacuum_truncate = false, toast_tuple_target = 8160);
 ALTER TABLE rowmq_leases SET (fillfactor = 70, vacuum_truncate = false, toast_tuple_target = 8160);
 ALTER TABLE rowmq_lanes SET (vacuum_truncate = false, toast_tuple_target = 8160);
+ALTER TABLE rowmq_group_states SET (fillfactor = 30, vacuum_truncate = false);
 ALTER TABLE rowmq_consumers SET (fillfactor = 50, vacuum_truncate = false);
 ALTER TABLE rowmq_lane_pages SET (vacuum_truncate = false);
 ALTER TABLE rowmq_delayed SET (vacuum_truncate = false);

@@ -72,6 +72,7 @@ CREATE TABLE IF NOT EXISTS rowmq_cursors (
     aside BIGINT NOT NULL,
     retrying BIGINT NOT NULL,
     dead BIGINT NOT NULL,
+    expired BIGINT NOT NULL,
     settled_bytes BIGINT NOT NULL,
     due_at BIGINT NOT NULL,
     lapse_at BIGINT NOT NULL,
@@ -79,6 +80,13 @@ CREATE TABLE IF NOT EXISTS rowmq_cursors (
     PRIMARY KEY (id)
 ) {wide};
 CREATE INDEX rowmq_cursors_by_partition ON rowmq_cursors (partition_id);
+
+-- Who has which partition, and the rate limit's bucket, for the groups that use either.
+CREATE TABLE IF NOT EXISTS rowmq_group_states (
+    group_id BIGINT NOT NULL,
+    state {data} NOT NULL,
+    PRIMARY KEY (group_id)
+) {wide};
 
 CREATE TABLE IF NOT EXISTS rowmq_leases (
     cursor_id BIGINT NOT NULL,

@@ -1,8 +1,12 @@
 //! The topics, groups and tokens as of one revision.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{Arc, LazyLock},
+};
 
-use rowmq_api::{GroupSpec, Kind, Manager, Mode, Name, Retry, TokenSpec, TopicSpec};
+use rowmq_api::{GroupSpec, Kind, Manager, Mode, Name, Retry, Span, TokenSpec, TopicSpec};
 use serde::{Deserialize, Serialize};
 
 use crate::{CursorId, PartitionId};
@@ -59,8 +63,13 @@ pub struct Group {
     pub name: Name,
     pub spec: GroupSpec,
     pub manager: Option<Manager>,
-    /// One for each subscription whose topic exists.
+    /// One for each subscription whose topic exists or, if it broadcasts, one for each member.
     pub feeds: Vec<Feed>,
+    /// The registered consumers, if a subscription broadcasts.
+    pub members: Vec<Name>,
+    /// For each subscription that broadcasts, cursors that are always beyond the end of the log.
+    /// They make what is published while there is no member count as consumed.
+    pub anchors: Vec<Feed>,
 }
 
 impl Group {
@@ -73,12 +82,19 @@ impl Group {
         self.feeds.iter().find(|feed| feed.cursors().contains(&cursor))
     }
 
-    pub fn is_ordered(&self) -> bool {
-        self.spec.mode != Mode::Parallel
+    pub fn broadcasts(&self) -> bool {
+        self.spec.subscriptions.iter().any(|subscription| self.spec.broadcasts(subscription))
     }
 
-    pub fn retry(&self) -> Retry {
-        self.spec.retry.clone().unwrap_or_default()
+    /// The policy in force for `topic`.
+    pub fn retry(&self, topic: &str) -> &Retry {
+        static DEFAULT: LazyLock<Retry> = LazyLock::new(Retry::default);
+        let own = self.spec.subscription(topic).and_then(|it| it.retry.as_ref());
+        own.or(self.spec.retry.as_ref()).unwrap_or(&DEFAULT)
+    }
+
+    pub fn timeout(&self, topic: &str) -> Option<Span> {
+        self.spec.subscription(topic).and_then(|it| it.timeout).or(self.spec.timeout)
     }
 }
 
@@ -87,12 +103,20 @@ impl Group {
 #[serde(rename_all = "camelCase")]
 pub struct Feed {
     pub topic: Name,
+    pub mode: Mode,
+    /// The member that it serves, if the subscription broadcasts.
+    pub consumer: Option<Name>,
     pub first_partition: PartitionId,
     pub first_cursor: CursorId,
     pub partitions: u32,
 }
 
 impl Feed {
+    /// Whether each of its partitions is given to one of the group's consumers.
+    pub fn is_shared_out(&self) -> bool {
+        self.mode == Mode::Serial && self.consumer.is_none()
+    }
+
     pub fn cursors(&self) -> Range<CursorId> {
         self.first_cursor..self.first_cursor + i64::from(self.partitions)
     }

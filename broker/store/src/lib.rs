@@ -38,6 +38,7 @@ pub use tables::{
     dead_letters::DeadRow,
     delayed::Delayed,
     garbage::Garbage,
+    group_states::GroupState,
     partitions::{Partition, PartitionId},
     registry::{ConsumerRow, Presence},
     requests::{Answered, RequestKey},

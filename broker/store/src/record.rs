@@ -1,8 +1,8 @@
 //! One message as it is stored.
 
 use bytes::Bytes;
-use rowmq_api::{Body, Message, MessageId};
-use rowmq_engine::{KeyHash, LogEntry, Millis};
+use rowmq_api::{Body, Message, MessageId, Span};
+use rowmq_engine::{KeyHash, LogEntry, Millis, Terms};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -20,15 +20,27 @@ const WHAT: &str = "message";
 pub struct Record {
     bytes: Bytes,
     key: Option<KeyHash>,
+    has_wishes: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Head<'a> {
-    /// First, so that it can be read without the rest.
     key: Option<&'a str>,
     tag: Option<&'a str>,
     headers: Vec<(&'a str, &'a str)>,
     form: Form,
+    /// Absent from the ordinary message, which then pays one byte for it.
+    wishes: Option<Wishes>,
+}
+
+/// In milliseconds, where they are times.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+struct Wishes {
+    delay: Option<Millis>,
+    deliver_at: Option<Millis>,
+    ttl: Option<Millis>,
+    max_attempts: Option<u32>,
+    timeout: Option<Millis>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -40,7 +52,15 @@ enum Form {
 
 impl Record {
     pub fn encode(message: &Message) -> Result<Self> {
+        let wishes = Wishes {
+            delay: message.delay.map(Span::millis),
+            deliver_at: message.deliver_at.map(|time| time.as_millisecond()),
+            ttl: message.ttl.map(Span::millis),
+            max_attempts: message.max_attempts,
+            timeout: message.timeout.map(Span::millis),
+        };
         let head = Head {
+            wishes: Some(wishes).filter(|wishes| *wishes != Wishes::default()),
             key: message.key.as_deref(),
             tag: message.tag.as_deref(),
             headers: message.headers.iter().map(|(name, value)| (&**name, &**value)).collect(),
@@ -53,12 +73,16 @@ impl Record {
         let body = message.body.as_bytes();
         let mut bytes = pack_with_room(WHAT, &head, body.len())?;
         bytes.extend_from_slice(body);
-        Ok(Self { bytes: bytes.into(), key: head.key.map(KeyHash::of) })
+        Ok(Self {
+            bytes: bytes.into(),
+            key: head.key.map(KeyHash::of),
+            has_wishes: head.wishes.is_some(),
+        })
     }
 
     pub(crate) fn from_bytes(bytes: Bytes) -> Result<Self> {
-        let (key, _) = unpack_start::<Option<&str>>(WHAT, &bytes)?;
-        Ok(Self { key: key.map(KeyHash::of), bytes })
+        let (head, _) = unpack_start::<Head>(WHAT, &bytes)?;
+        Ok(Self { key: head.key.map(KeyHash::of), has_wishes: head.wishes.is_some(), bytes })
     }
 
     pub fn decode(&self) -> Result<Message> {
@@ -86,8 +110,18 @@ impl Record {
         self.bytes.len() as i64
     }
 
+    /// Its size and its key. [`Stored::entry`] has the rest.
     pub fn entry(&self) -> LogEntry {
-        LogEntry { size: self.bytes.len() as u32, key: self.key }
+        LogEntry { size: self.bytes.len() as u32, key: self.key, ..LogEntry::default() }
+    }
+
+    /// Shows `look` the tag, the key and the headers, which are sorted by name.
+    pub fn with_labels<T>(
+        &self,
+        look: impl FnOnce(Option<&str>, Option<&str>, &[(&str, &str)]) -> T,
+    ) -> Result<T> {
+        let (head, _) = unpack_start::<Head>(WHAT, &self.bytes)?;
+        Ok(look(head.tag, head.key, &head.headers))
     }
 }
 
@@ -99,6 +133,21 @@ pub struct Stored {
     pub record: Record,
 }
 
+impl Stored {
+    /// What delivery needs to know of it, in a topic whose messages live for `topic_ttl`.
+    pub fn entry(&self, topic_ttl: Option<Span>) -> Result<LogEntry> {
+        let mut wishes = Wishes::default();
+        if self.record.has_wishes {
+            wishes = unpack_start::<Head>(WHAT, &self.record.bytes)?.0.wishes.unwrap_or_default();
+        }
+        let Wishes { delay, deliver_at, ttl, max_attempts, timeout } = wishes;
+        let due_at =
+            deliver_at.unwrap_or_default().max(self.published_at + delay.unwrap_or_default());
+        let expires_at = ttl.or(topic_ttl.map(Span::millis)).map(|ttl| due_at + ttl);
+        Ok(LogEntry { terms: Terms { expires_at, max_attempts, timeout }, ..self.record.entry() })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -106,7 +155,7 @@ mod tests {
     #[test]
     fn the_format_is_fixed() {
         let record = Record::encode(&Message::new("hi").key("k").header("a", "b")).unwrap();
-        assert_eq!(&record.bytes[..], b"\x01\x01\x01k\x00\x01\x01a\x01b\x00hi");
+        assert_eq!(&record.bytes[..], b"\x01\x01\x01k\x00\x01\x01a\x01b\x00\x00hi");
     }
 
     #[test]

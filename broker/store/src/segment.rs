@@ -90,7 +90,10 @@ mod tests {
         let segment =
             Segment { partition: 1, first_offset: 0, end_bytes: 7, appended_at: 9, messages };
         let bytes = segment.encode();
-        assert_eq!(&bytes[..], b"\x01\0\0\0\0\0\0\0\x07\0\0\0\0\0\0\0\x09\0\0\0\x07\x01\0\0\0\0hi");
+        assert_eq!(
+            &bytes[..],
+            b"\x01\0\0\0\0\0\0\0\x07\0\0\0\0\0\0\0\x09\0\0\0\x08\x01\0\0\0\0\0hi"
+        );
         assert_eq!(Segment::decode(bytes.clone()).unwrap(), segment.messages);
         for length in 2..bytes.len() {
             assert!(Segment::decode(bytes.slice(..length)).is_err());

@@ -29,7 +29,7 @@ impl Cluster {
         let cursor = match self.cached[broker].take() {
             Some((version, cursor)) if version == self.storage.version => cursor,
             Some((_, cursor)) => cursor.refresh(progress, ledger),
-            None => Cursor::new(self.mode == Mode::Ordered, progress, ledger),
+            None => Cursor::new(self.mode, progress, ledger),
         };
         Transaction { cluster: self, broker, cursor, now, replayed: BTreeSet::new() }
     }

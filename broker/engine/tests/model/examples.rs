@@ -33,7 +33,7 @@ impl Queue {
     }
 
     fn publish(&mut self, key: Option<&str>, count: usize) {
-        let entry = LogEntry { size: 10, key: key.map(KeyHash::of) };
+        let entry = LogEntry { size: 10, key: key.map(KeyHash::of), ..LogEntry::default() };
         self.cluster.storage.append(std::iter::repeat_n(entry, count));
     }
 

@@ -70,7 +70,7 @@ impl Model {
         Self { messages: Vec::new(), start, mode, retry, queues: BTreeMap::new() }
     }
 
-    pub fn publish(&mut self, LogEntry { size, key }: LogEntry) {
+    pub fn publish(&mut self, LogEntry { size, key, .. }: LogEntry) {
         let offset = self.start + self.messages.len() as Offset;
         let key = key.filter(|_| self.mode == Mode::Ordered);
         if let Some(key) = key {
@@ -97,7 +97,7 @@ impl Model {
     /// Checks the answer to a receive, and records it.
     pub fn deliver(&mut self, answer: &[Granted], consumer: &Name, deadline: Millis, now: Millis) {
         let mut taken = BTreeMap::<KeyHash, usize>::new();
-        for (place, &Granted { handle, ticket, key }) in answer.iter().enumerate() {
+        for (place, &Granted { handle, ticket, key, .. }) in answer.iter().enumerate() {
             let message = self.get(handle.offset).expect("it was published");
             let State::Waiting { retry_at } = message.state else {
                 panic!("handed out {message:?}");

@@ -60,8 +60,8 @@ impl World {
             &Step::Publish { count, keys, size } => {
                 for number in (self.observer.model.messages.len()..).take(count) {
                     let key = number.checked_rem(keys).map(|key| KeyHash::of(&key.to_string()));
-                    self.observer.model.publish(LogEntry { size, key });
-                    self.cluster.storage.append([LogEntry { size, key }]);
+                    self.observer.model.publish(LogEntry { size, key, ..LogEntry::default() });
+                    self.cluster.storage.append([LogEntry { size, key, ..LogEntry::default() }]);
                 }
             }
             Step::Wait(millis) => {

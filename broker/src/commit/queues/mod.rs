@@ -13,6 +13,9 @@ use crate::{failure::report, storage::PATIENCE};
 
 /// A round stops taking jobs at this weight, which bounds both its bytes and their number.
 const ROUND_WEIGHT: usize = 8 << 20;
+/// When more waits than one round takes, a topic gets this much of a round for each unit of its
+/// priority's weight.
+const SHARE_WEIGHT: usize = 128 << 10;
 /// How long past its `wait` a receive may go on searching through messages of busy keys.
 const SEARCH_TIME: Duration = Duration::from_secs(10);
 /// Rounds of one target alone that may run at once. They may be blocked, so they have their own.
@@ -48,7 +51,7 @@ impl Queue {
     }
 
     /// Moves jobs to a round. The parked receives go first, so that consumers are served in turn.
-    fn start(&mut self, round: &mut Batch) {
+    fn start(&mut self, round: &mut Batch, share: usize) {
         self.running = true;
         round.targets += 1;
         if self.company == Company::JobByJob {
@@ -58,11 +61,12 @@ impl Queue {
         }
         (self.stirred, self.renew_at) = (false, None);
         round.jobs.extend(self.parked.drain(..));
+        let enough = ROUND_WEIGHT.min(round.weight + share);
         while let Some(job) = self.jobs.pop_front() {
             self.weight -= job.weight;
             round.weight += job.weight;
             round.jobs.push(job);
-            if round.weight >= ROUND_WEIGHT {
+            if round.weight >= enough {
                 break;
             }
         }
@@ -155,6 +159,16 @@ impl Queues {
     pub fn next_batch(&mut self, catalog: &Catalog) -> Option<Batch> {
         let mut round = Batch::default();
         let mut topics = Vec::new();
+        let waiting = self.ready.iter().filter_map(|target| self.queues.get(target));
+        let contested =
+            self.ready.len() > 1 && waiting.map(|queue| queue.weight).sum::<usize>() > ROUND_WEIGHT;
+        let share = |target: &Target| match target {
+            Target::Topic(name) if contested => {
+                SHARE_WEIGHT
+                    * catalog.topics.get(name).map_or(1, |topic| topic.spec.weight() as usize)
+            }
+            _ => ROUND_WEIGHT,
+        };
         for target in std::mem::take(&mut self.ready) {
             let Some(queue) = self.queues.get_mut(&target) else { continue };
             let merged = queue.company == Company::Merged;
@@ -168,7 +182,7 @@ impl Queues {
                 self.review(target);
             } else if may_join {
                 (queue.listed, round.company) = (false, queue.company);
-                queue.start(&mut round);
+                queue.start(&mut round, share(&target));
                 topics.extend(if let Target::Topic(name) = target { Some(name) } else { None });
             } else {
                 self.ready.push_back(target);
@@ -189,7 +203,7 @@ impl Queues {
                 && !queue.parked.is_empty()
                 && queue.company == Company::Merged
             {
-                queue.start(&mut round);
+                queue.start(&mut round, ROUND_WEIGHT);
             }
         }
         Some(round)

@@ -15,7 +15,7 @@ const CURSORS: Table = Table {
     name: "rowmq_cursors",
     key: "id",
     rest: "group_id, partition_id, revision, next_offset, floor_offset, in_flight, aside, retrying, \
-           dead, settled_bytes, due_at, lapse_at, ledger",
+           dead, expired, settled_bytes, due_at, lapse_at, ledger",
 };
 
 #[derive(Clone, Debug)]
@@ -49,6 +49,7 @@ impl CursorRow {
             aside,
             retrying,
             dead,
+            expired,
             settled_bytes,
             due_at,
             lapse_at,
@@ -64,6 +65,7 @@ impl CursorRow {
             aside,
             retrying,
             dead,
+            expired,
             settled_bytes,
             due_at,
             lapse_at,
@@ -80,6 +82,7 @@ fn read_progress(row: &mut Row) -> Result<Progress> {
         aside: row.int()?,
         retrying: row.int()?,
         dead: row.int()?,
+        expired: row.int()?,
         settled_bytes: row.int()?,
         due_at: row.int()?,
         lapse_at: row.int()?,
@@ -119,8 +122,8 @@ impl Session {
 
     pub async fn survey(&mut self, cursors: Vec<CursorId>) -> Result<Vec<Survey>> {
         let sql = "SELECT c.id, p.id, p.head, p.tail, p.due_at, c.next_offset, c.floor_offset, \
-                   c.in_flight, c.aside, c.retrying, c.dead, c.settled_bytes, c.due_at, c.lapse_at \
-                   FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
+                   c.in_flight, c.aside, c.retrying, c.dead, c.expired, c.settled_bytes, c.due_at, \
+                   c.lapse_at FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
                    WHERE c.id IN (?...)";
         let read = |row: &mut Row| {
             Ok(Survey {

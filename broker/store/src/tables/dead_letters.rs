@@ -93,6 +93,21 @@ impl Session {
         self.query(sql, DeadRow::read).await
     }
 
+    /// After the `seeks`th seek, to `offset`, the messages from there on come again and may be dead
+    /// letters at the same time. So those get offsets that no log reaches.
+    pub async fn detach_dead_letters(
+        &mut self,
+        cursor: CursorId,
+        offset: Offset,
+        seeks: i64,
+    ) -> Result<()> {
+        const BEYOND: Offset = 1 << 42;
+        let sql = "UPDATE rowmq_dead_letters SET log_offset = log_offset + ? \
+                   WHERE cursor_id = ? AND log_offset >= ? AND log_offset < ?";
+        let shift = (1 + seeks % (1 << 20)) * BEYOND;
+        self.change(Sql::new(sql, values![shift, cursor, offset, BEYOND])).await.map(drop)
+    }
+
     /// Moves dead letters to where deliveries find them.
     pub async fn revive(&mut self, cursor: CursorId, dead: &[DeadRow]) -> Result<()> {
         let row = |DeadRow { offset, message, .. }: &DeadRow| {

@@ -4,6 +4,7 @@ use rowmq_engine::{
     Changes, DUE_PAGE, Lane, LaneId, Lease, LeaseId, Millis, NEVER, Offset, PageId, Ticket,
 };
 
+use super::dead_letters::REPLAYS;
 use crate::{
     CursorId, Error, Result, Session,
     encoding::{pack, unpack},
@@ -109,6 +110,14 @@ impl Session {
         self.upsert(&LEASES, leases).await?;
         self.upsert(&LANES, lanes).await?;
         self.upsert(&PAGES, pages).await
+    }
+
+    /// Deletes every lane of a locked cursor, and the copies of the replays in them.
+    pub async fn clear_lanes(&mut self, cursor: CursorId) -> Result<()> {
+        for table in [&LANES, &PAGES, &REPLAYS] {
+            self.change(table.delete("cursor_id = ?", values![cursor])).await?;
+        }
+        Ok(())
     }
 
     /// How many retries have waited long enough and could be handed out.

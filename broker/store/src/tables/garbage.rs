@@ -6,6 +6,7 @@ use super::{
     dead_letters::{DEAD_LETTERS, REPLAYS},
     delayed::DELAYED,
     exceptions::{LANES, LEASES, PAGES},
+    group_states::GROUP_STATES,
     marks::MARKS,
     registry::{BROKERS, CONSUMERS},
     requests::REQUESTS,
@@ -102,7 +103,9 @@ impl Session {
                 let tables = [&LEASES, &LANES, &PAGES, &DEAD_LETTERS, &REPLAYS];
                 self.collect_all(&tables, "cursor_id", id).await?
             }
-            Garbage::Group(_) => self.collect_all(&[&CONSUMERS], "group_id", id).await?,
+            Garbage::Group(_) => {
+                self.collect_all(&[&CONSUMERS, &GROUP_STATES], "group_id", id).await?
+            }
         };
         match garbage {
             _ if more => self.discard(&[garbage], now).await?,

@@ -40,10 +40,11 @@ impl Session {
         partitions: &[PartitionId],
     ) -> Result<HashMap<PartitionId, Offset>> {
         // One statement, or a message that moves from a lease to a lane could be missed in both.
-        let sql = "SELECT c.partition_id, c.floor_offset, COALESCE((SELECT l.floor_offset FROM rowmq_lanes l \
+        let sql = "SELECT c.partition_id, p.head, c.floor_offset, COALESCE((SELECT l.floor_offset FROM rowmq_lanes l \
                        WHERE l.cursor_id = c.id ORDER BY l.floor_offset LIMIT 1), c.floor_offset) \
-                   FROM rowmq_cursors c WHERE c.partition_id IN (?...)";
-        let read = |row: &mut Row| Ok((row.int()?, row.int()?.min(row.int()?)));
+                   FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
+                   WHERE c.partition_id IN (?...)";
+        let read = |row: &mut Row| Ok((row.int()?, row.int()?.min(row.int()?).min(row.int()?)));
         let mut floors = HashMap::new();
         for (partition, floor) in
             self.query(Sql::new(sql, vec![]).list(partitions.to_vec()), read).await?

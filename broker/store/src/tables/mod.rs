@@ -7,6 +7,7 @@ pub(crate) mod dead_letters;
 pub(crate) mod delayed;
 mod exceptions;
 pub(crate) mod garbage;
+pub(crate) mod group_states;
 mod marks;
 pub(crate) mod partitions;
 pub(crate) mod registry;

@@ -21,6 +21,10 @@ pub struct ConsumerRow {
 }
 
 impl ConsumerRow {
+    pub fn wants(&self, topic: &Name) -> bool {
+        self.registration.topics.is_empty() || self.registration.topics.contains(topic)
+    }
+
     fn row(&self, group: i64) -> Result<Vec<Value>> {
         let Self { name, seen_at, registration } = self;
         Ok(values![
@@ -45,11 +49,9 @@ impl Session {
         self.upsert(&CONSUMERS, vec![consumer.row(group)?]).await
     }
 
-    /// Notes that consumers were heard from. One that is unknown gets the default registration.
-    pub async fn renew(&mut self, group: i64, names: Vec<Name>, seen_at: Millis) -> Result<()> {
-        let row =
-            |name| ConsumerRow { name, seen_at, registration: Registration::default() }.row(group);
-        let rows = names.into_iter().map(row).collect::<Result<_>>()?;
+    /// Notes that consumers were heard from. Only one that is unknown gets the given registration.
+    pub async fn renew(&mut self, group: i64, consumers: &[ConsumerRow]) -> Result<()> {
+        let rows = consumers.iter().map(|consumer| consumer.row(group)).collect::<Result<_>>()?;
         self.upsert_columns(&CONSUMERS, "seen_at", rows).await
     }
 

@@ -1,0 +1,49 @@
+use rowmq_api::RateLimit;
+use serde::{Deserialize, Serialize};
+
+use crate::Millis;
+
+const NANOS: i128 = 1_000_000;
+
+/// The state of a [`RateLimit`]: when, in nanoseconds, the bucket was last empty.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bucket(i128);
+
+impl Bucket {
+    /// How many deliveries the limit allows now.
+    pub fn available(self, limit: RateLimit, now: Millis) -> u32 {
+        let refilled =
+            (i128::from(now) * NANOS - self.0) * i128::from(limit.messages) / period(limit);
+        refilled.clamp(0, limit.messages.into()) as u32
+    }
+
+    pub fn take(&mut self, limit: RateLimit, count: u32, now: Millis) {
+        if count > 0 {
+            let full_since = i128::from(now) * NANOS - period(limit);
+            self.0 = self.0.max(full_since)
+                + i128::from(count) * period(limit) / i128::from(limit.messages.max(1));
+        }
+    }
+}
+
+fn period(limit: RateLimit) -> i128 {
+    i128::from(limit.per.millis().max(1)) * NANOS
+}
+
+#[cfg(test)]
+mod tests {
+    use rowmq_api::Span;
+
+    use super::*;
+
+    #[test]
+    fn it_allows_one_burst_and_then_refills_evenly() {
+        let (limit, start) = (RateLimit { messages: 3, per: Span::from_secs(1) }, 1 << 40);
+        let mut bucket = Bucket::default();
+        assert_eq!(bucket.available(limit, start), 3);
+        bucket.take(limit, 3, start);
+        let later =
+            [0, 333, 334, 667, 1000, 9000].map(|after| bucket.available(limit, start + after));
+        assert_eq!(later, [0, 0, 1, 2, 3, 3]);
+    }
+}
