@@ -71,6 +71,14 @@ impl Body {
         }
     }
 
+    pub(crate) fn to_fields(&self) -> (Option<Box<RawValue>>, Option<String>) {
+        match self {
+            Self::Text(text) => (serde_json::value::to_raw_value(text).ok(), None),
+            Self::Json(json) => (Some(json.clone()), None),
+            Self::Binary(bytes) => (None, Some(BASE64_STANDARD.encode(bytes))),
+        }
+    }
+
     /// Refuses JSON that consumers' parsers would choke on, along with the rest of its batch.
     pub(crate) fn validate(&self) -> Result<(), Invalid> {
         let Self::Json(json) = self else { return Ok(()) };

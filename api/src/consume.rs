@@ -75,6 +75,8 @@ pub struct Delivery {
     pub key: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tag: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub lookup_keys: Vec<String>,
     #[serde(skip_serializing_if = "Headers::is_empty")]
     pub headers: Headers,
     /// 1 on the first delivery.
@@ -99,13 +101,14 @@ impl Delivery {
         published_at: Timestamp,
         receipt: Receipt,
     ) -> Self {
-        let Message { body, key, tag, headers, .. } = message;
+        let Message { body, key, tag, lookup_keys, headers, .. } = message;
         Self {
             id,
             topic,
             body,
             key,
             tag,
+            lookup_keys,
             headers,
             attempt: 1,
             published_at,
@@ -127,6 +130,8 @@ struct DeliveryFields {
     key: Option<String>,
     tag: Option<String>,
     #[serde(default)]
+    lookup_keys: Vec<String>,
+    #[serde(default)]
     headers: Headers,
     attempt: u32,
     published_at: Timestamp,
@@ -145,6 +150,7 @@ impl TryFrom<DeliveryFields> for Delivery {
             topic,
             key,
             tag,
+            lookup_keys,
             headers,
             attempt,
             published_at,
@@ -159,6 +165,7 @@ impl TryFrom<DeliveryFields> for Delivery {
             body,
             key,
             tag,
+            lookup_keys,
             headers,
             attempt,
             published_at,
@@ -169,7 +176,7 @@ impl TryFrom<DeliveryFields> for Delivery {
     }
 }
 
-/// An ack, which finishes messages, or a release, which gives them back at no cost in attempts.
+/// A release, which gives messages back at no cost in attempts.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
@@ -195,7 +202,7 @@ impl Validate for Receipts {
 #[non_exhaustive]
 pub struct Nack {
     pub receipts: Vec<Receipt>,
-    /// Shown with the dead letter, if this failure is the last.
+    /// Shown in the trace, and with the dead letter if this failure is the last.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     /// The wait before the next attempt, instead of the retry policy's.

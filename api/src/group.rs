@@ -46,6 +46,9 @@ pub struct GroupSpec {
     /// What follows a failure. By default 16 attempts, with waits that double from 1s up to 1h.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry: Option<Retry>,
+    /// How long dead letters stay. By default until they are replayed or deleted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dead_letter_retention: Option<Span>,
 }
 
 fn default_lease() -> Span {
@@ -66,6 +69,7 @@ impl GroupSpec {
             max_in_flight: None,
             paused: false,
             retry: None,
+            dead_letter_retention: None,
         }
     }
 
@@ -110,6 +114,11 @@ impl Validate for GroupSpec {
             check_range("rateLimit.per", per, Span::MILLISECOND..=limits::LEASE)?;
         }
         check_range("lease", self.lease, Span::MILLISECOND..=limits::LEASE)?;
+        check_range(
+            "deadLetterRetention",
+            self.dead_letter_retention,
+            Span::ZERO..=limits::LONGEST,
+        )?;
         check_range("maxInFlight", self.max_in_flight, 1..=u32::MAX)?;
         check_attempts(self.retry.as_ref(), self.timeout)
     }

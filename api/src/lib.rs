@@ -15,6 +15,7 @@
 //! Types that will gain fields are `non_exhaustive`: start from their constructor or `default()`.
 
 mod ack;
+mod alert;
 mod body;
 mod consume;
 mod dead_letter;
@@ -24,21 +25,27 @@ mod invalid;
 pub mod limits;
 mod manager;
 mod message;
+mod mirror;
 mod name;
+mod outbox;
 mod page;
 mod problem;
 mod registry;
+mod report;
 pub mod resource;
 mod retry;
+mod search;
 mod seek;
 mod span;
 mod stats;
 mod token;
 mod topic;
+mod trace;
 mod transaction;
 
-#[allow(unused_imports)]
 pub use ack::*;
+#[allow(unused_imports)]
+pub use alert::*;
 pub use body::Body;
 pub use consume::{Delivery, Extend, Nack, Receipts, Receive, Received, Settled};
 pub use dead_letter::{DeadLetter, DeadLetters, Replay, Replayed};
@@ -46,19 +53,30 @@ pub use group::{GroupSpec, Mode, RateLimit, StartAt, Subscription};
 pub use id::{MessageId, Receipt};
 pub use invalid::{Invalid, Validate, decode};
 pub use manager::{Edit, Kind, Manager};
-pub use message::{Headers, Message, Publish, Published};
+pub use message::*;
+#[allow(unused_imports)]
+pub use mirror::*;
 pub use name::Name;
+#[allow(unused_imports)]
+pub use outbox::*;
 pub use page::{Groups, Named, PageQuery, Topics};
 pub use problem::{Code, Problem};
 pub use registry::{BrokerInfo, Brokers, Consumer, Consumers, Load, PartitionRef, Registration};
+#[allow(unused_imports)]
+pub use report::*;
 pub use retry::{Retry, Strategy};
+#[allow(unused_imports)]
+pub use search::*;
 pub use seek::{Position, Seek};
 pub use span::Span;
-pub use stats::{Counts, GroupStats, PartitionStats};
+pub use stats::*;
 pub use token::{IssuedToken, TokenSpec, Tokens};
 pub use topic::{Archive, Retention, Routing, TopicSpec};
+pub use trace::{Action, Attempt, Change, Origin, Outcome, Standing, Status, StoredMessage, Trace};
 #[allow(unused_imports)]
 pub use transaction::*;
 
 /// The header that makes a publish safe to repeat.
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
+/// The header in which a caller gives itself a name, for traces.
+pub const CLIENT_NAME: &str = "rowmq-client";

@@ -6,6 +6,8 @@ use crate::Span;
 pub const NAME_BYTES: usize = 253;
 /// Bytes in a message's `key` or `tag`, and in an `Idempotency-Key`.
 pub const KEY_BYTES: usize = 1024;
+/// Entries in a message's `lookupKeys`.
+pub const LOOKUP_KEYS: usize = 16;
 /// Entries in a message's `headers` or a consumer's `labels`.
 pub const MAP_ENTRIES: usize = 128;
 /// Bytes in all names and values of a message's `headers` or a consumer's `labels`.

@@ -37,6 +37,9 @@ pub struct Message {
     /// The kind of message, for consumers to tell them apart.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tag: Option<String>,
+    /// More values that a search finds the message by.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub lookup_keys: Vec<String>,
     #[serde(skip_serializing_if = "Headers::is_empty")]
     pub headers: Headers,
     /// Holds the message back for this long.
@@ -63,8 +66,20 @@ impl Message {
     pub fn new(body: impl Into<Body>) -> Self {
         let (key, tag, headers, delay, deliver_at, dedup_id, ttl, max_attempts, timeout) =
             Default::default();
-        let body = body.into();
-        Self { body, key, tag, headers, delay, deliver_at, dedup_id, ttl, max_attempts, timeout }
+        let (body, lookup_keys) = (body.into(), Vec::new());
+        Self {
+            body,
+            key,
+            tag,
+            lookup_keys,
+            headers,
+            delay,
+            deliver_at,
+            dedup_id,
+            ttl,
+            max_attempts,
+            timeout,
+        }
     }
 
     /// A message whose body is the JSON form of `value`.
@@ -80,6 +95,12 @@ impl Message {
     #[must_use]
     pub fn tag(self, tag: impl Into<String>) -> Self {
         Self { tag: Some(tag.into()), ..self }
+    }
+
+    #[must_use]
+    pub fn lookup_key(mut self, key: impl Into<String>) -> Self {
+        self.lookup_keys.push(key.into());
+        self
     }
 
     #[must_use]
@@ -130,6 +151,10 @@ impl Validate for Message {
         self.body.validate()?;
         check_bytes("key", self.key.as_deref(), limits::KEY_BYTES)?;
         check_bytes("tag", self.tag.as_deref(), limits::KEY_BYTES)?;
+        check_count("lookupKeys", self.lookup_keys.len(), limits::LOOKUP_KEYS)?;
+        for key in &self.lookup_keys {
+            check_bytes("lookupKeys", Some(key), limits::KEY_BYTES)?;
+        }
         check_map("headers", &self.headers)?;
         check_range("delay", self.delay, Span::ZERO..=limits::LONGEST)?;
         check_bytes("dedupId", self.dedup_id.as_deref(), limits::KEY_BYTES)?;
@@ -152,6 +177,7 @@ struct Fields {
     body_base64: Option<String>,
     key: Option<String>,
     tag: Option<String>,
+    lookup_keys: Option<Vec<String>>,
     headers: Option<Headers>,
     delay: Option<Span>,
     deliver_at: Option<Timestamp>,
@@ -169,6 +195,7 @@ impl Fields {
             body_base64,
             key,
             tag,
+            lookup_keys,
             headers,
             delay,
             deliver_at,
@@ -181,6 +208,7 @@ impl Fields {
         [body_base64, key, tag, dedup_id].iter().any(|text| text.is_some())
             || [delay, ttl, timeout].iter().any(|span| span.is_some())
             || body.is_some()
+            || lookup_keys.is_some()
             || headers.is_some()
             || max_attempts.is_some()
             || deliver_at.is_some()
@@ -198,6 +226,7 @@ impl TryFrom<Fields> for Message {
             body: Body::from_fields(fields.body, fields.body_base64)?,
             key: fields.key,
             tag: fields.tag,
+            lookup_keys: fields.lookup_keys.unwrap_or_default(),
             headers: fields.headers.unwrap_or_default(),
             delay: fields.delay,
             deliver_at: fields.deliver_at,

@@ -16,6 +16,12 @@ pub struct Counts {
     /// Failed, and waiting for another attempt.
     pub retrying: u64,
     pub dead: u64,
+    /// How many have been acknowledged so far.
+    #[serde(default)]
+    pub acked: u64,
+    /// How many attempts have ended in a nack or a lapse so far.
+    #[serde(default)]
+    pub failed: u64,
     /// How many have been dropped so far because their `ttl` had run out.
     #[serde(default)]
     pub expired: u64,
@@ -28,7 +34,7 @@ pub struct Counts {
 impl Counts {
     pub fn new(ready: u64, in_flight: u64, retrying: u64, dead: u64) -> Self {
         let backlog = ready + in_flight + retrying;
-        Self { ready, in_flight, retrying, dead, expired: 0, backlog, oldest_ready_seconds: 0.0 }
+        Self { ready, in_flight, retrying, dead, backlog, ..Self::default() }
     }
 }
 
@@ -38,6 +44,8 @@ impl AddAssign for Counts {
         self.in_flight += other.in_flight;
         self.retrying += other.retrying;
         self.dead += other.dead;
+        self.acked += other.acked;
+        self.failed += other.failed;
         self.expired += other.expired;
         self.backlog += other.backlog;
         self.oldest_ready_seconds = self.oldest_ready_seconds.max(other.oldest_ready_seconds);

@@ -17,6 +17,7 @@
 //! | `serve`, `settings` | Start-up and shutdown |
 //! | [`cli`], [`manifests`] | The other commands, which talk to a broker through `rowmq-client` |
 
+mod alerts;
 mod background;
 pub mod cli;
 mod commit;
@@ -24,6 +25,8 @@ mod failure;
 mod filter;
 mod http;
 pub mod manifests;
+mod metrics;
+mod mirror;
 mod serve;
 mod service;
 mod settings;

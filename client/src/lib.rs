@@ -36,8 +36,12 @@ mod consumer;
 mod dialing;
 mod discovery;
 mod error;
+#[cfg(feature = "inbox")]
+pub mod inbox;
+mod inspect;
 mod leases;
 mod producer;
+mod transaction;
 mod transport;
 
 pub use client::{Client, ClientBuilder};
@@ -46,3 +50,5 @@ pub use error::Error;
 /// Every type of the HTTP API.
 pub use rowmq_api as api;
 pub use rowmq_api::{Body, Code, Delivery, Message, MessageId, Problem};
+#[allow(unused_imports)]
+pub use transaction::*;

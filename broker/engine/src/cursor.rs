@@ -6,8 +6,8 @@ use rowmq_api::Mode;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    KeyHash, Lane, LaneId, Lease, LeaseId, LogEntry, Millis, NEVER, Need, Offset, Outcome, PageId,
-    Terms, Ticket, lanes::Lanes, leases::Leases,
+    Dismissal, KeyHash, Lane, LaneId, Lease, LeaseId, LogEntry, Millis, NEVER, Need, Offset,
+    Outcome, PageId, Ticket, dismissals::Dismissals, lanes::Lanes, leases::Leases,
 };
 
 /// The figures of a cursor that can be read without loading it.
@@ -23,14 +23,25 @@ pub struct Progress {
     /// Those of them that were told to wait for a retry.
     pub retrying: i64,
     pub dead: i64,
-    /// How many have been dropped so far because their time had run out.
-    pub expired: i64,
+    /// Messages in the log or in lanes that an admin has settled already.
+    pub dismissed: i64,
+    pub totals: Totals,
     /// Of all bytes ever appended to the partition, those that the group is done with.
     pub settled_bytes: i64,
     /// No lane is due before this.
     pub due_at: Millis,
     /// The earliest deadline of a message in flight.
     pub lapse_at: Millis,
+}
+
+/// What has happened so far. These only grow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    pub acked: i64,
+    /// Attempts that ended in a nack or a lapse.
+    pub failed: i64,
+    pub died: i64,
+    pub expired: i64,
 }
 
 impl Progress {
@@ -43,7 +54,8 @@ impl Progress {
             aside: 0,
             retrying: 0,
             dead: 0,
-            expired: 0,
+            dismissed: 0,
+            totals: Totals::default(),
             settled_bytes: bytes,
             due_at: NEVER,
             lapse_at: NEVER,
@@ -57,7 +69,7 @@ impl Progress {
 
     /// The messages that are neither settled nor dead.
     pub fn backlog(&self, head: Offset) -> i64 {
-        head - self.next + self.aside + self.in_flight
+        head - self.next + self.aside + self.in_flight - self.dismissed
     }
 }
 
@@ -92,6 +104,8 @@ pub struct Changes {
     pub emptied_lanes: Vec<LaneId>,
     pub pages: Vec<(PageId, Vec<Ticket>)>,
     pub used_pages: Vec<PageId>,
+    /// By block. An empty one is to be removed.
+    pub dismissals: Vec<(i64, Vec<Dismissal>)>,
     pub deaths: Vec<Death>,
     /// Replayed messages that are settled or dead again, and whose copies can go.
     pub finished_replays: Vec<Offset>,
@@ -108,6 +122,7 @@ pub struct Cursor {
     pub(crate) ledger: Ledger,
     pub(crate) leases: Leases,
     pub(crate) lanes: Lanes,
+    pub(crate) dismissals: Dismissals,
     /// The log from `progress.next` on, as far as it has been supplied.
     pub(crate) ahead: VecDeque<LogEntry>,
     pub(crate) deaths: Vec<Death>,
@@ -127,6 +142,7 @@ impl Cursor {
             lanes: Lanes::new(ledger.lanes, progress.due_at),
             ledger,
             leases,
+            dismissals: Dismissals::default(),
             ahead: VecDeque::new(),
             deaths: Vec::new(),
             finished_replays: Vec::new(),
@@ -168,24 +184,12 @@ impl Cursor {
         self.lanes.supply_page(id, page);
     }
 
-    /// Puts dead letters at the back of their keys' lanes, with fresh attempts.
-    pub fn replay(&mut self, dead: &[(Offset, LogEntry)], now: Millis) -> Result<(), Need> {
-        self.leases.require_open()?;
-        let mode = self.mode;
-        let key = |entry: &LogEntry| binding_key(mode, entry);
-        self.require_lanes(dead.iter().filter_map(|(_, entry)| key(entry)))?;
-        for (offset, entry) in dead {
-            let terms = Terms { expires_at: None, ..entry.terms };
-            let ticket = Ticket { replayed: true, terms, ..Ticket::new(*offset, *entry) };
-            self.set_aside(LaneId::of(key(entry), *offset), ticket, now);
-            self.progress.dead -= 1;
-            self.progress.settled_bytes -= i64::from(entry.size);
-        }
-        Ok(())
+    pub fn supply_dismissals(&mut self, block: i64, found: Vec<Dismissal>) {
+        self.dismissals.supply(block, found);
     }
 
     /// Starts again at `offset`, which has `bytes` of the partition before it. Every receipt turns
-    /// stale, and the caller deletes the stored lanes. Returns how many seeks there have been.
+    /// stale, and the caller deletes the stored lanes and dismissals. Returns how many seeks there have been.
     pub fn seek(&mut self, offset: Offset, bytes: i64, now: Millis) -> Result<i64, Need> {
         self.leases.require_open()?;
         let held: Vec<_> =
@@ -193,9 +197,10 @@ impl Cursor {
         for handle in held {
             self.leases.update(handle, Outcome::Withdrawn, now);
         }
-        let Progress { dead, expired, .. } = self.progress;
-        self.progress = Progress { dead, expired, ..Progress::starting_at(offset, bytes) };
+        let Progress { dead, totals, .. } = self.progress;
+        self.progress = Progress { dead, totals, ..Progress::starting_at(offset, bytes) };
         (self.lanes, self.ahead) = (Lanes::new(0, NEVER), VecDeque::new());
+        self.dismissals = Dismissals::default();
         self.ledger.stale_token = self.ledger.last_token;
         self.ledger.seeks += 1;
         self.sought = true;
@@ -220,13 +225,15 @@ impl Cursor {
             emptied_lanes: Vec::new(),
             pages: Vec::new(),
             used_pages: Vec::new(),
+            dismissals: self.dismissals.flush(),
             deaths: std::mem::take(&mut self.deaths),
             finished_replays: std::mem::take(&mut self.finished_replays),
         };
         self.lanes.flush(&mut changes);
         let moved = std::mem::replace(&mut self.stored, self.progress) != self.progress;
         let moved = std::mem::take(&mut self.sought) || moved;
-        (moved || !changes.leases.is_empty() || !changes.lanes.is_empty()).then_some(changes)
+        let rows = changes.leases.len() + changes.lanes.len() + changes.dismissals.len();
+        (moved || rows > 0).then_some(changes)
     }
 
     pub(crate) fn require_lanes(&self, keys: impl Iterator<Item = KeyHash>) -> Result<(), Need> {
@@ -250,7 +257,7 @@ impl Cursor {
 }
 
 /// The key whose order binds a message. A `Serial` partition behaves as one key.
-fn binding_key(mode: Mode, entry: &LogEntry) -> Option<KeyHash> {
+pub(crate) fn binding_key(mode: Mode, entry: &LogEntry) -> Option<KeyHash> {
     match mode {
         Mode::Parallel => None,
         Mode::Serial => Some(KeyHash(0)),

@@ -123,7 +123,14 @@ impl Cursor {
         for (block, mut entries) in draft.blocks {
             entries.sort_unstable_by_key(|entry| entry.ticket.offset);
             let (id, consumer) = (LeaseId { token: draft.token, block }, grant.consumer.clone());
-            self.leases.open(Lease { id, consumer, granted_at: now, edits: 0, entries });
+            self.leases.open(Lease {
+                id,
+                consumer,
+                granted_at: now,
+                edits: 0,
+                entries,
+                notes: Vec::new(),
+            });
             self.ledger.last_token = draft.token;
         }
         Ok(draft.granted)
@@ -157,7 +164,9 @@ impl Cursor {
             }
             let Some(lane) = due.or(draft.started.front().copied()) else { break };
             let first = self.lanes.peek(lane)?;
-            if let Some(ticket) = first.filter(|ticket| ticket.has_expired(now)) {
+            if let Some(ticket) = first
+                && self.is_void(&ticket, now)?
+            {
                 if draft.passed >= PASSED {
                     grant.unfinished = true;
                     break;
@@ -200,7 +209,7 @@ impl Cursor {
             && let Some(ticket) = self.lanes.peek(id)?
             && is_takeable(grant, draft, &ticket, now)
         {
-            if block_of(ticket.offset) != block || ticket.has_expired(now) {
+            if block_of(ticket.offset) != block || self.is_void(&ticket, now)? {
                 draft.started.push_back(id);
                 break;
             }
@@ -212,7 +221,7 @@ impl Cursor {
     }
 
     /// Takes `first` off its lane, and the lane off the schedule.
-    fn pop(&mut self, id: LaneId, first: &Ticket) {
+    pub(crate) fn pop(&mut self, id: LaneId, first: &Ticket) {
         self.lanes.edit(id, |lane| {
             lane.pop();
             lane.due = NEVER;
@@ -221,10 +230,22 @@ impl Cursor {
         self.progress.retrying -= i64::from(first.retry_at.is_some());
     }
 
-    /// Settles a message without delivering it.
+    /// Whether a message has expired or been dismissed.
+    fn is_void(&self, ticket: &Ticket, now: Millis) -> Result<bool, Need> {
+        if self.progress.dismissed > 0 {
+            self.dismissals.require(ticket.offset)?;
+        }
+        Ok(ticket.has_expired(now) || self.dismissals.has(ticket))
+    }
+
+    /// Settles a message without delivering it. Ask `is_void` first.
     fn drop_message(&mut self, ticket: Ticket, expired: bool) {
-        self.finish(ticket);
-        self.progress.expired += i64::from(expired);
+        if self.dismissals.remove(&ticket) {
+            self.progress.dismissed -= 1;
+        } else {
+            self.finish(ticket);
+            self.progress.totals.expired += i64::from(expired);
+        }
     }
 
     /// Walks the log, taking the messages of free keys and setting the others aside.
@@ -253,7 +274,7 @@ impl Cursor {
             let ticket = Ticket::new(from, entry);
             let effort = 1 + entry.size as usize / 4096;
             match key.filter(|key| self.is_blocked(*key, draft.token)) {
-                _ if entry.unwanted || ticket.has_expired(now) => {
+                _ if self.is_void(&ticket, now)? || entry.unwanted => {
                     self.drop_message(ticket, !entry.unwanted);
                     draft.passed += effort;
                 }
@@ -296,6 +317,7 @@ impl Cursor {
             outcome: Outcome::Held,
             until: grant.deadline.min(latest.unwrap_or(NEVER)),
             latest,
+            note: None,
         };
         self.leases.mark(handle, &entry);
         self.progress.in_flight += 1;

@@ -2,9 +2,10 @@
 
 use std::{collections::VecDeque, ops::Range};
 
+use rowmq_api::Mode;
 use serde::{Deserialize, Serialize};
 
-use crate::{KeyHash, Millis, NEVER, Offset, Ticket};
+use crate::{KeyHash, LogEntry, Millis, NEVER, Offset, Ticket, cursor::binding_key};
 
 /// Tickets in a page.
 const PAGE: usize = 128;
@@ -15,6 +16,11 @@ pub struct LaneId(pub i64);
 
 impl LaneId {
     pub(crate) const BEFORE_ALL: Self = Self(i64::MIN);
+
+    /// The lane that a message is in whenever it is in one.
+    pub fn for_message(mode: Mode, offset: Offset, entry: &LogEntry) -> Self {
+        Self::of(binding_key(mode, entry), offset)
+    }
 
     /// Single messages that fall due together sort by offset, so they return in their order.
     pub(crate) fn of(key: Option<KeyHash>, offset: Offset) -> Self {
@@ -70,8 +76,12 @@ impl Lane {
 
     /// The log must keep everything from this offset on.
     pub fn floor(&self) -> Offset {
-        let ends = self.front.iter().chain(&self.back);
-        ends.filter_map(Ticket::pin).fold(self.pages_floor, Offset::min)
+        self.ends().filter_map(Ticket::pin).fold(self.pages_floor, Offset::min)
+    }
+
+    /// The tickets that are not in pages, first to last.
+    pub fn ends(&self) -> impl Iterator<Item = &Ticket> {
+        self.front.iter().chain(&self.back)
     }
 
     /// When the first message's retry may begin, if it awaits one.
@@ -88,7 +98,8 @@ impl Lane {
         self.front.is_empty() && !self.is_long() && self.back.is_empty()
     }
 
-    pub(crate) fn is_long(&self) -> bool {
+    /// Whether it has pages.
+    pub fn is_long(&self) -> bool {
         !self.pages.is_empty()
     }
 

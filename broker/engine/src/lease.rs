@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{KeyHash, LaneId, Millis, NEVER, Offset, Ticket};
 
+/// Every settlement rewrites its lease, notes included, so they are kept short.
+const NOTE_BYTES: usize = 512;
+
 /// A lease keeps to one block of 1,024 offsets. That bounds what one ack rewrites, and it lets a
 /// message's leases be found, and removed with the message, without an index on offsets.
 pub fn block_of(offset: Offset) -> i64 {
@@ -39,7 +42,7 @@ pub enum Outcome {
     Nacked,
     Released,
     Lapsed,
-    /// Taken back, because an earlier message of its key was given back, or by a seek.
+    /// Taken back, because an earlier message of its key was given back, by a seek or by an admin.
     Withdrawn,
 }
 
@@ -55,6 +58,8 @@ pub struct Entry {
     pub until: Millis,
     /// No deadline may be later than this.
     pub latest: Option<Millis>,
+    /// Which of the lease's notes its consumer ended it with.
+    pub note: Option<u32>,
 }
 
 impl Entry {
@@ -78,6 +83,8 @@ pub struct Lease {
     pub edits: u32,
     /// By offset.
     pub entries: Vec<Entry>,
+    /// The reasons of nacks and the notes of acks.
+    pub notes: Vec<String>,
 }
 
 impl Lease {
@@ -86,6 +93,22 @@ impl Lease {
         let ends =
             self.entries.iter().map(|entry| if entry.is_held() { NEVER } else { entry.until });
         ends.max().unwrap_or(self.granted_at)
+    }
+
+    /// The delivery of the message at `offset`, and its note.
+    pub fn delivery(&self, offset: Offset) -> Option<(&Entry, Option<&str>)> {
+        let entry = &self.entries[self.index_of(offset)?];
+        Some((entry, entry.note.and_then(|note| self.notes.get(note as usize)).map(String::as_str)))
+    }
+
+    /// Keeps the start of `text` with a delivery.
+    pub(crate) fn annotate(&mut self, offset: Offset, text: &str) {
+        let Some(index) = self.index_of(offset) else { return };
+        let text = &text[..text.floor_char_boundary(NOTE_BYTES)];
+        if self.notes.last().is_none_or(|last| last != text) {
+            self.notes.push(text.to_owned());
+        }
+        self.entries[index].note = Some(self.notes.len() as u32 - 1);
     }
 
     pub(crate) fn held(&self) -> impl Iterator<Item = (Handle, &Entry)> {

@@ -129,6 +129,15 @@ impl Leases {
         Some(before)
     }
 
+    /// Adds a note to a delivery that has just been updated.
+    pub fn annotate(&mut self, handle: Handle, note: Option<&str>) {
+        if let Some((note, loaded)) =
+            note.and_then(|note| Some((note, self.loaded.get_mut(&handle.lease())?)))
+        {
+            loaded.lease.annotate(handle.offset, note);
+        }
+    }
+
     /// Whether at least `count` leases are open. Until `flush`, closed ones are loaded too.
     pub fn has_open(&self, count: usize) -> bool {
         self.loaded.len() >= count

@@ -18,13 +18,18 @@
 //! - A [`Lane`] is the queue of one key's messages that the cursor has passed. A message that is
 //!   bound to no order has a lane to itself.
 //!
+//! An admin can settle a message that is still in the log, or deep in a lane. It then stays where it
+//! is, with a [`Dismissal`] that drops it when its turn comes.
+//!
 //! There can be millions of lanes, so a cursor holds only those it has been given. An operation
 //! that lacks something returns a [`Need`]; the caller supplies it and calls again.
 //! [`Cursor::take_changes`] then says what to store.
 
+mod amend;
 mod backoff;
 mod bucket;
 mod cursor;
+mod dismissals;
 mod grant;
 mod lane;
 mod lanes;
@@ -36,9 +41,11 @@ mod settle;
 mod shares;
 mod ticket;
 
+pub use amend::{Fate, Subject};
 pub use backoff::retry_wait;
 pub use bucket::Bucket;
-pub use cursor::{Changes, Cursor, Death, Ledger, Progress};
+pub use cursor::{Changes, Cursor, Death, Ledger, Progress, Totals};
+pub use dismissals::Dismissal;
 pub use grant::{Grant, Granted};
 pub use lane::{Lane, LaneId, PageId};
 pub use lease::{Entry, Handle, Lease, LeaseId, Outcome, block_of};

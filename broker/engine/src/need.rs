@@ -19,4 +19,6 @@ pub enum Need {
     Due { after: (Millis, LaneId) },
     /// A page of a long lane, for [`supply_page`](crate::Cursor::supply_page).
     Page(PageId),
+    /// The dismissals of a block, for [`supply_dismissals`](crate::Cursor::supply_dismissals).
+    Dismissals(i64),
 }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rowmq_api::{Name, Retry, Span};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{Cursor, Death, Entry, Handle, Millis, Need, Outcome, Ticket, retry_wait};
+use crate::{Cursor, Death, Entry, Handle, LaneId, Millis, Need, Outcome, Ticket, retry_wait};
 
 /// One call of [`Cursor::lapse`] stops at the end of the receive that passes this many messages.
 const LAPSE_STEP: usize = 4096;
@@ -15,10 +15,14 @@ const SPLIT: usize = 8;
 /// What a consumer says about messages that it holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    Ack,
+    Ack { note: Option<String> },
     Nack { reason: Option<String>, delay: Option<Span>, dead: bool },
     Release,
     Extend { lease: Span },
+}
+
+impl Verdict {
+    pub const ACK: Self = Self::Ack { note: None };
 }
 
 impl Cursor {
@@ -33,14 +37,15 @@ impl Cursor {
         now: Millis,
     ) -> Result<Vec<Handle>, Need> {
         self.leases.require_open()?;
-        if *verdict == Verdict::Ack {
+        let is_ack = matches!(verdict, Verdict::Ack { .. });
+        if is_ack {
             self.leases.require(handles.iter().map(|handle| handle.lease()))?;
         }
         let (mut held, mut stale) = (Vec::new(), Vec::new());
         for &handle in handles {
             match self.leases.entry(handle).filter(|_| handle.token > self.ledger.stale_token) {
                 Some(entry) if entry.is_held() => held.push((handle, entry)),
-                Some(entry) if entry.outcome == Outcome::Acked && *verdict == Verdict::Ack => {}
+                Some(entry) if entry.outcome == Outcome::Acked && is_ack => {}
                 _ => stale.push(handle),
             }
         }
@@ -100,7 +105,7 @@ impl Cursor {
                 let reason = if timed_out { "the attempt timed out" } else { "the lease lapsed" };
                 self.bury(ticket, Some(reason.to_owned()));
             } else {
-                self.put_back(&entry, ticket);
+                self.put_back(entry.lane(), ticket);
             }
             self.schedule(entry.lane(), now);
         }
@@ -125,18 +130,20 @@ impl Cursor {
             Verdict::Extend { lease } => {
                 return self.leases.update(handle, Outcome::Held, now + lease.millis()).map(drop);
             }
-            Verdict::Ack => {
+            Verdict::Ack { note } => {
                 let entry = self.end(handle, Outcome::Acked, now)?;
+                self.leases.annotate(handle, note.as_deref());
                 self.finish(entry.ticket);
                 entry
             }
             Verdict::Release => {
                 let entry = self.take_back(handle, Outcome::Released, now)?;
-                self.put_back(&entry, entry.ticket);
+                self.put_back(entry.lane(), entry.ticket);
                 entry
             }
             Verdict::Nack { reason, delay, dead } => {
                 let entry = self.take_back(handle, Outcome::Nacked, now)?;
+                self.leases.annotate(handle, reason.as_deref());
                 let failures = entry.ticket.failures.saturating_add(1);
                 // Its consumer lived to tell, so it is no longer a suspect.
                 let ticket = Ticket { failures, batch_limit: None, ..entry.ticket };
@@ -148,7 +155,7 @@ impl Cursor {
                     let retry_at = (wait > Span::ZERO).then(|| now + wait.millis() + 1);
                     // A message that expires first must not hold up its key for longer.
                     let retry_at = retry_at.map(|at| at.min(ticket.terms.expires_at.unwrap_or(at)));
-                    self.put_back(&entry, Ticket { retry_at, ..ticket });
+                    self.put_back(entry.lane(), Ticket { retry_at, ..ticket });
                 }
                 entry
             }
@@ -158,9 +165,12 @@ impl Cursor {
     }
 
     /// Ends a delivery, unless it has ended already.
-    fn end(&mut self, handle: Handle, outcome: Outcome, now: Millis) -> Option<Entry> {
+    pub(crate) fn end(&mut self, handle: Handle, outcome: Outcome, now: Millis) -> Option<Entry> {
         let entry = self.leases.update(handle, outcome, now)?;
         self.progress.in_flight -= 1;
+        self.progress.totals.acked += i64::from(outcome == Outcome::Acked);
+        self.progress.totals.failed +=
+            i64::from(matches!(outcome, Outcome::Nacked | Outcome::Lapsed));
         Some(entry)
     }
 
@@ -169,21 +179,22 @@ impl Cursor {
         let entry = self.end(handle, outcome, now)?;
         for later in self.leases.behind(&entry).into_iter().rev() {
             if let Some(later) = self.end(later, Outcome::Withdrawn, now) {
-                self.put_back(&later, later.ticket);
+                self.put_back(later.lane(), later.ticket);
             }
         }
         Some(entry)
     }
 
-    fn put_back(&mut self, entry: &Entry, ticket: Ticket) {
-        self.lanes.edit(entry.lane(), |lane| lane.push_front(ticket));
+    pub(crate) fn put_back(&mut self, lane: LaneId, ticket: Ticket) {
+        self.lanes.edit(lane, |lane| lane.push_front(ticket));
         self.progress.aside += 1;
         self.progress.retrying += i64::from(ticket.retry_at.is_some());
     }
 
-    fn bury(&mut self, ticket: Ticket, reason: Option<String>) {
+    pub(crate) fn bury(&mut self, ticket: Ticket, reason: Option<String>) {
         self.finish(ticket);
         self.progress.dead += 1;
+        self.progress.totals.died += 1;
         self.deaths.push(Death { ticket, reason });
     }
 

@@ -8,7 +8,9 @@ mod departures;
 mod garbage;
 mod heartbeat;
 mod load;
+mod publishing;
 mod sweep;
+mod upkeep;
 mod watch;
 
 use std::{sync::Arc, time::Duration};
@@ -56,6 +58,8 @@ impl Background {
         all.spawn(broker, Arc::new(archive::Archive));
         all.spawn(broker, Arc::new(departures::Departures));
         all.spawn(broker, Arc::new(garbage::Collector));
+        publishing::start(&mut all, broker);
+        upkeep::start(&mut all, broker);
         all
     }
 

@@ -6,12 +6,14 @@ mod connection;
 mod consume;
 mod delete;
 mod get;
+mod messages;
 mod output;
 mod publish;
 mod replay;
 mod signals;
 mod tables;
 mod token;
+mod transactions;
 
 use std::{
     io::{self, Write},
@@ -46,6 +48,10 @@ enum Command {
     Consume(consume::Args),
     /// Give dead letters back to their group
     Replay(replay::Args),
+    #[command(flatten)]
+    Messages(messages::Command),
+    #[command(flatten)]
+    Transactions(transactions::Command),
     /// Create a token and print its secret, or change what a token may do
     Token(token::Args),
     /// Measure a broker's throughput and latency
@@ -62,6 +68,8 @@ impl Command {
             Self::Publish(args) => publish::run(args).await,
             Self::Consume(args) => consume::run(args).await,
             Self::Replay(args) => replay::run(args).await,
+            Self::Messages(command) => command.run().await,
+            Self::Transactions(command) => command.run().await,
             Self::Token(args) => token::run(args).await,
             Self::Bench(args) => bench::run(args).await,
         }

@@ -122,7 +122,7 @@ pub(crate) fn check_subscribed(group: &Group, topics: &[Name]) -> Result<(), Inv
 fn settlement(job: &Job) -> Option<(&[Claim], &Verdict)> {
     match &job.work {
         Work::Settle { claims, verdict } => Some((claims, verdict)),
-        Work::Receive(poll) if !job.has_waited() => Some((&poll.acks, &Verdict::Ack)),
+        Work::Receive(poll) if !job.has_waited() => Some((&poll.acks, &Verdict::ACK)),
         _ => None,
     }
 }

@@ -43,21 +43,13 @@ impl Locked {
         mut operation: impl FnMut(&mut Cursor) -> Result<T, Need>,
     ) -> Result<T> {
         loop {
-            let (cursor, tx) = (&mut self.cursor, &mut round.tx);
-            match operation(cursor) {
+            match operation(&mut self.cursor) {
                 Ok(result) => return Ok(result),
-                Err(Need::Leases(ids)) => {
-                    cursor.supply_leases(&ids, tx.leases(self.id, &ids).await?)
-                }
-                Err(Need::Lanes(ids)) => cursor.supply_lanes(&ids, tx.lanes(self.id, &ids).await?),
-                Err(Need::Due { after }) => {
-                    cursor.supply_due(tx.lanes_by_due(self.id, after).await?)
-                }
-                Err(Need::Page(page)) => cursor.supply_page(page, tx.page(self.id, page).await?),
                 Err(Need::Log { from, wanted }) => {
                     let entries = self.entries(round, from, from + wanted as i64).await?;
                     self.cursor.supply_log(entries);
                 }
+                Err(need) => round.tx.supply(self.id, &mut self.cursor, need).await?,
             }
         }
     }
@@ -75,9 +67,8 @@ impl Locked {
                 bytes += Segment::room_for(&message.record);
                 let mut entry = message.entry(self.rules.topic.spec.ttl)?;
                 if let Some(selector) = &selector {
-                    entry.unwanted = !message
-                        .record
-                        .with_labels(|tag, key, headers| selector.passes(tag, key, headers))?;
+                    let labels = message.record.labels()?;
+                    entry.unwanted |= !selector.passes(labels.tag, labels.key, &labels.headers);
                 }
                 entries.push(entry);
             }

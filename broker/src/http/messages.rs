@@ -2,7 +2,7 @@
 
 use axum::{Extension, extract::State, http::HeaderMap};
 use rowmq_api::{
-    DeadLetters, Extend, GroupStats, IDEMPOTENCY_KEY, Invalid, Nack, PageQuery, Published,
+    Ack, DeadLetters, Extend, GroupStats, IDEMPOTENCY_KEY, Invalid, Nack, PageQuery, Published,
     Receipts, Receive, Received, Replay, Replayed, Seek, Settled, limits,
 };
 use rowmq_engine::Verdict;
@@ -12,6 +12,7 @@ use super::{
     answer::{Answer, Json},
     extract::{Messages, Names, Query, Valid},
     guard::bearer,
+    sender::Sender,
 };
 use crate::service::{Caller, RequestId};
 
@@ -20,9 +21,11 @@ pub(super) async fn publish(
     Names([topic]): Names<1>,
     _: Query,
     headers: HeaderMap,
-    Messages(publish): Messages,
+    sender: Sender,
+    Messages(mut publish): Messages,
 ) -> Answer<Published> {
-    Ok(Json(app.broker.publish(&topic, publish, request_id(&headers)?).await?))
+    publish.messages.iter_mut().for_each(|message| sender.pass_on_trace(message));
+    Ok(Json(app.broker.publish(&topic, publish, &sender.origin, request_id(&headers)?).await?))
 }
 
 fn request_id(headers: &HeaderMap) -> Result<Option<RequestId<'_>>, Invalid> {
@@ -50,9 +53,9 @@ pub(super) async fn ack(
     State(app): Shared,
     Names([group]): Names<1>,
     _: Query,
-    Valid(ack): Valid<Receipts>,
+    Valid(ack): Valid<Ack>,
 ) -> Answer<Settled> {
-    Ok(Json(app.broker.settle(&group, &ack.receipts, Verdict::Ack).await?))
+    Ok(Json(app.broker.settle(&group, &ack.receipts, Verdict::Ack { note: ack.note }).await?))
 }
 
 pub(super) async fn nack(

@@ -4,10 +4,13 @@ mod answer;
 mod configuration;
 mod extract;
 mod guard;
+mod inspect;
 mod messages;
 mod registry;
+mod sender;
 mod server;
 pub(crate) mod tls;
+mod transactions;
 
 use std::sync::Arc;
 
@@ -42,6 +45,8 @@ pub(crate) struct App {
 }
 
 type Shared = State<Arc<App>>;
+/// A path, what it asks of a token, and its handlers.
+type Route = (&'static str, Needs, MethodRouter<Arc<App>>);
 
 pub(crate) fn router(
     broker: Arc<Broker>,
@@ -53,7 +58,9 @@ pub(crate) fn router(
         Arc::new(App { broker, access, health, stopping, body_room: Semaphore::new(BODY_BYTES) });
     let guarded = |needs| middleware::from_fn_with_state((app.clone(), needs), guard);
     let mut router = Router::new().fallback(no_route).layer(guarded(Needs::AnyToken));
-    for (path, needs, methods) in routes() {
+    for (path, needs, methods) in
+        routes().into_iter().chain(inspect::routes()).chain(transactions::routes())
+    {
         router = router.route(path, methods.fallback(wrong_method).layer(guarded(needs)));
     }
     router
@@ -64,7 +71,7 @@ pub(crate) fn router(
 
 /// Every route of the API, and what it asks of a token.
 #[rustfmt::skip]
-fn routes() -> Vec<(&'static str, Needs, MethodRouter<Arc<App>>)> {
+fn routes() -> Vec<Route> {
     use Needs::{Admin, AnyToken, Consume, ConsumeToRead, Publish, PublishToRead};
     use configuration::{delete, group, put_group, put_token, put_topic, token, topic};
     let object = |kind: Kind, methods: MethodRouter<_>| methods.delete(delete).layer(Extension(kind));

@@ -1,6 +1,6 @@
 //! What a caller may do.
 
-use rowmq_api::{Code, Problem};
+use rowmq_api::{Code, Name, Origin, Problem};
 use rowmq_store::Catalog;
 
 use super::Broker;
@@ -45,6 +45,13 @@ impl Caller {
 }
 
 impl Broker {
+    /// What a trace says of an authorised caller that calls itself `client`.
+    pub fn origin(&self, caller: &Caller, client: Option<Name>) -> Origin {
+        let Caller::Bearer(hash) = caller else { return Origin::new(None, client) };
+        let catalog = self.storage.cached_catalog();
+        Origin::new(catalog.token_with_hash(hash).map(|token| token.name.clone()), client)
+    }
+
     /// Goes by the catalog as it is now, so a token works, or stops working, on all brokers at once.
     pub async fn authorize(&self, caller: &Caller, right: Right<'_>) -> Result<()> {
         if *caller != Caller::Admin {

@@ -6,6 +6,8 @@ mod changes;
 mod configure;
 mod consume;
 mod dead_letters;
+mod inspect;
+mod outbox;
 mod ownership;
 mod publish;
 mod receipt;
@@ -13,6 +15,7 @@ mod registry;
 mod rules;
 mod seek;
 mod stats;
+mod transactions;
 mod wiring;
 
 use std::sync::Arc;
@@ -22,7 +25,7 @@ use rowmq_engine::Millis;
 
 pub(crate) use self::{
     access::{Caller, Right},
-    publish::RequestId,
+    publish::*,
 };
 use crate::{
     commit::Dispatcher,

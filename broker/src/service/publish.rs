@@ -1,6 +1,8 @@
 use std::sync::Arc;
 
-use rowmq_api::{Body, Code, Invalid, Message, Name, Problem, Publish, Published, TopicSpec};
+use rowmq_api::{
+    Body, Code, Invalid, Message, Name, Origin, Problem, Publish, Published, TopicSpec,
+};
 use rowmq_store::Record;
 use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::Xxh3Default;
@@ -23,9 +25,10 @@ impl Broker {
         &self,
         topic: &Name,
         publish: Publish,
+        origin: &Origin,
         id: Option<RequestId<'_>>,
     ) -> Result<Published> {
-        let publication = Arc::new(self.prepare(publish, id)?);
+        let publication = Arc::new(self.prepare(publish, origin, id)?);
         let work = Work::Publish(publication.clone());
         let submit = || self.dispatcher.submit(Target::Topic(topic.clone()), work.clone());
         let answer = match submit().await {
@@ -42,7 +45,12 @@ impl Broker {
     }
 
     /// Does all that can be done outside the shared commit.
-    fn prepare(&self, publish: Publish, id: Option<RequestId>) -> Result<Publication> {
+    fn prepare(
+        &self,
+        publish: Publish,
+        origin: &Origin,
+        id: Option<RequestId>,
+    ) -> Result<Publication> {
         let body_fault = |index: usize, reason: String| {
             let binary = matches!(publish.messages[index].body, Body::Binary(_));
             publish.locate(index, Invalid::new(if binary { "bodyBase64" } else { "body" }, reason))
@@ -50,7 +58,7 @@ impl Broker {
         let most = self.storage.store.max_record_bytes();
         let (mut messages, mut largest) = (Vec::with_capacity(publish.messages.len()), (0, 0));
         for (index, message) in publish.messages.iter().enumerate() {
-            let record = Record::encode(message)?;
+            let record = Record::encode(message, origin)?;
             if record.bytes().len() > most {
                 let reason = format!(
                     "makes a message of over {most} bytes; raise the database's max_allowed_packet"

@@ -1,7 +1,7 @@
 //! Moving a group to another place in its topics.
 
 use rowmq_api::{Name, Position};
-use rowmq_engine::{Cursor, Need, Offset, next_serial};
+use rowmq_engine::{Cursor, Offset, next_serial};
 use rowmq_store::{CursorRow, Error as StoreError, Feed, Partition, Session};
 
 use super::{Broker, publish::rounded_up, wiring::Wiring};
@@ -70,8 +70,7 @@ async fn move_cursor(
     let seeks = loop {
         match cursor.seek(offset, bytes, now) {
             Ok(seeks) => break seeks,
-            Err(Need::Leases(ids)) => cursor.supply_leases(&ids, tx.leases(row.id, &ids).await?),
-            Err(_) => return Err(StoreError::Damaged("cursor").into()),
+            Err(need) => tx.supply(row.id, &mut cursor, need).await?,
         }
     };
     let changes = cursor.take_changes().ok_or(StoreError::Damaged("cursor"))?;

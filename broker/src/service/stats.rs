@@ -53,7 +53,9 @@ async fn partition_stats(
         counts.oldest_ready_seconds = count(now - since) as f64 / 1000.0;
     }
     let mut stats = PartitionStats::new(feed.topic.clone(), feed.index_of(cursor), counts);
-    stats.counts.expired = count(progress.expired);
+    stats.counts.acked = count(progress.totals.acked);
+    stats.counts.failed = count(progress.totals.failed);
+    stats.counts.expired = count(progress.totals.expired);
     stats.consumer.clone_from(&feed.consumer);
     stats.first_offset = count(tail);
     stats.settled_offset = count(progress.floor.min(floor));

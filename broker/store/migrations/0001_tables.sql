@@ -72,6 +72,10 @@ CREATE TABLE IF NOT EXISTS rowmq_cursors (
     aside BIGINT NOT NULL,
     retrying BIGINT NOT NULL,
     dead BIGINT NOT NULL,
+    dismissed BIGINT NOT NULL,
+    acked BIGINT NOT NULL,
+    failed BIGINT NOT NULL,
+    died BIGINT NOT NULL,
     expired BIGINT NOT NULL,
     settled_bytes BIGINT NOT NULL,
     due_at BIGINT NOT NULL,
@@ -115,6 +119,14 @@ CREATE TABLE IF NOT EXISTS rowmq_lane_pages (
     page BIGINT NOT NULL,
     tickets {data} NOT NULL,
     PRIMARY KEY (cursor_id, lane, page)
+) {wide};
+
+-- Messages that an admin has settled, and that their cursor or their lane has yet to reach.
+CREATE TABLE IF NOT EXISTS rowmq_dismissals (
+    cursor_id BIGINT NOT NULL,
+    block BIGINT NOT NULL,
+    offsets {data} NOT NULL,
+    PRIMARY KEY (cursor_id, block)
 ) {wide};
 
 -- Dead letters and replays hold a copy of their message, so they do not pin the log.

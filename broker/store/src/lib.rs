@@ -27,7 +27,7 @@ mod tables;
 
 pub use catalog::{Catalog, Feed, Group, Token, Topic};
 pub use error::{Error, OpenError};
-pub use record::{Record, Stored};
+pub use record::{Amendment, Labels, Record, Rewrite, Stored};
 pub use segment::Segment;
 pub use sql::Session;
 pub use store::Store;
@@ -43,5 +43,8 @@ pub use tables::{
     registry::{ConsumerRow, Presence},
     requests::{Answered, RequestKey},
 };
+
+#[allow(unused_imports)]
+pub use tables::{alerts::*, dedup::*, outbox::*, transactions::*};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -16,10 +16,20 @@ struct Migration {
     postgres: &'static str,
 }
 
-const MIGRATIONS: [Migration; 1] = [Migration {
-    everywhere: include_str!("../migrations/0001_tables.sql"),
-    postgres: include_str!("../migrations/0001_tables.postgres.sql"),
-}];
+const MIGRATIONS: [Migration; 3] = [
+    Migration {
+        everywhere: include_str!("../migrations/0001_tables.sql"),
+        postgres: include_str!("../migrations/0001_tables.postgres.sql"),
+    },
+    Migration {
+        everywhere: include_str!("../migrations/0002_publishing.sql"),
+        postgres: include_str!("../migrations/0002_publishing.postgres.sql"),
+    },
+    Migration {
+        everywhere: include_str!("../migrations/0003_alerts.sql"),
+        postgres: include_str!("../migrations/0003_alerts.postgres.sql"),
+    },
+];
 
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS rowmq_counters \
     (name {key} NOT NULL, value BIGINT NOT NULL, PRIMARY KEY (name)) {narrow}";

@@ -1,7 +1,7 @@
 //! One message as it is stored.
 
 use bytes::Bytes;
-use rowmq_api::{Body, Message, MessageId, Span};
+use rowmq_api::{Action, Body, Message, MessageId, Name, Origin, Span};
 use rowmq_engine::{KeyHash, LogEntry, Millis, Terms};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -12,6 +12,8 @@ use crate::{
 };
 
 const WHAT: &str = "message";
+/// A message remembers this many of its latest amendments.
+const AMENDMENTS: usize = 32;
 
 /// All that a producer gave a message, encoded: a head, and then the body as it came.
 ///
@@ -20,17 +22,25 @@ const WHAT: &str = "message";
 pub struct Record {
     bytes: Bytes,
     key: Option<KeyHash>,
+    /// Its length when it was published.
+    size: u32,
     has_wishes: bool,
+    is_labelled: bool,
+    is_erased: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+/// The ordinary message pays one byte for each part that it does not use.
+#[derive(Default, Serialize, Deserialize)]
 struct Head<'a> {
     key: Option<&'a str>,
     tag: Option<&'a str>,
     headers: Vec<(&'a str, &'a str)>,
     form: Form,
-    /// Absent from the ordinary message, which then pays one byte for it.
     wishes: Option<Wishes>,
+    lookup_keys: Vec<&'a str>,
+    token: Option<&'a str>,
+    client: Option<&'a str>,
+    history: Option<History>,
 }
 
 /// In milliseconds, where they are times.
@@ -43,15 +53,54 @@ struct Wishes {
     timeout: Option<Millis>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 enum Form {
     Text,
     Json,
     Binary,
+    /// The message was deleted, and only keeps its place.
+    #[default]
+    Erased,
+}
+
+impl Form {
+    fn of(body: &Body) -> Self {
+        match body {
+            Body::Text(_) => Self::Text,
+            Body::Json(_) => Self::Json,
+            Body::Binary(_) => Self::Binary,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct History {
+    /// The sums of bytes in partitions and cursors go on counting this.
+    first_size: u32,
+    amendments: Vec<Amendment>,
+}
+
+/// Something that an admin did to a message. It is kept in the message, and goes with it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Amendment {
+    pub at: Millis,
+    pub token: Option<Name>,
+    pub client: Option<Name>,
+    pub action: Action,
+    pub group: Option<Name>,
+}
+
+/// What an amendment does to the message itself.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rewrite<'a> {
+    pub erase: bool,
+    pub body: Option<&'a Body>,
+    pub due_at: Option<Millis>,
+    pub max_attempts: Option<u32>,
 }
 
 impl Record {
-    pub fn encode(message: &Message) -> Result<Self> {
+    pub fn encode(message: &Message, origin: &Origin) -> Result<Self> {
         let wishes = Wishes {
             delay: message.delay.map(Span::millis),
             deliver_at: message.deliver_at.map(|time| time.as_millisecond()),
@@ -60,69 +109,130 @@ impl Record {
             timeout: message.timeout.map(Span::millis),
         };
         let head = Head {
-            wishes: Some(wishes).filter(|wishes| *wishes != Wishes::default()),
             key: message.key.as_deref(),
             tag: message.tag.as_deref(),
             headers: message.headers.iter().map(|(name, value)| (&**name, &**value)).collect(),
-            form: match message.body {
-                Body::Text(_) => Form::Text,
-                Body::Json(_) => Form::Json,
-                Body::Binary(_) => Form::Binary,
-            },
+            form: Form::of(&message.body),
+            wishes: Some(wishes).filter(|wishes| *wishes != Wishes::default()),
+            lookup_keys: message.lookup_keys.iter().map(String::as_str).collect(),
+            token: origin.token.as_deref(),
+            client: origin.client.as_deref(),
+            history: None,
         };
-        let body = message.body.as_bytes();
-        let mut bytes = pack_with_room(WHAT, &head, body.len())?;
+        Self::pack(&head, message.body.as_bytes())
+    }
+
+    fn pack(head: &Head, body: &[u8]) -> Result<Self> {
+        let mut bytes = pack_with_room(WHAT, head, body.len())?;
         bytes.extend_from_slice(body);
-        Ok(Self {
-            bytes: bytes.into(),
+        Ok(Self::new(head, &bytes.into()))
+    }
+
+    fn new(head: &Head, bytes: &Bytes) -> Self {
+        Self {
+            bytes: bytes.clone(),
             key: head.key.map(KeyHash::of),
+            size: head.history.as_ref().map_or(bytes.len() as u32, |history| history.first_size),
             has_wishes: head.wishes.is_some(),
-        })
+            is_labelled: head.key.or(head.tag).is_some() || !head.lookup_keys.is_empty(),
+            is_erased: head.form == Form::Erased,
+        }
     }
 
     pub(crate) fn from_bytes(bytes: Bytes) -> Result<Self> {
-        let (head, _) = unpack_start::<Head>(WHAT, &bytes)?;
-        Ok(Self { key: head.key.map(KeyHash::of), has_wishes: head.wishes.is_some(), bytes })
+        Ok(Self::new(&unpack_start(WHAT, &bytes)?.0, &bytes))
     }
 
+    fn unpack(&self) -> Result<(Head<'_>, &[u8])> {
+        unpack_start(WHAT, &self.bytes)
+    }
+
+    /// Its content, without its wishes. An erased record has none.
     pub fn decode(&self) -> Result<Message> {
-        let (head, body) = unpack_start::<Head>(WHAT, &self.bytes)?;
+        let (head, body) = self.unpack()?;
         let text = || str::from_utf8(body).ok().map(str::to_owned);
         let body = match head.form {
             Form::Text => text().map(Body::Text),
             Form::Json => text().and_then(|json| RawValue::from_string(json).ok()).map(Body::Json),
             Form::Binary => Some(Body::Binary(self.bytes.slice_ref(body))),
+            Form::Erased => None,
         };
         let mut message = Message::new(body.ok_or(Error::Damaged(WHAT))?);
         message.key = head.key.map(str::to_owned);
         message.tag = head.tag.map(str::to_owned);
-        message
-            .headers
-            .extend(head.headers.iter().map(|&(name, value)| (name.into(), value.into())));
+        message.lookup_keys = head.lookup_keys.into_iter().map(str::to_owned).collect();
+        let headers = head.headers.iter().map(|&(name, value)| (name.into(), value.into()));
+        message.headers.extend(headers);
         Ok(message)
+    }
+
+    /// Who published it, and what admins have done to it since.
+    pub fn history(&self) -> Result<(Origin, Vec<Amendment>)> {
+        let (head, _) = self.unpack()?;
+        let name = |text: Option<&str>| text.and_then(|text| text.parse().ok());
+        let amendments = head.history.map(|history| history.amendments).unwrap_or_default();
+        Ok((Origin::new(name(head.token), name(head.client)), amendments))
+    }
+
+    pub fn amended(&self, new: &[Amendment], rewrite: Rewrite) -> Result<Self> {
+        let (mut head, mut body) = self.unpack()?;
+        let mut amendments = head.history.take().map(|it| it.amendments).unwrap_or_default();
+        amendments.extend_from_slice(new);
+        amendments.drain(..amendments.len().saturating_sub(AMENDMENTS));
+        if let Some(new) = rewrite.body {
+            (head.form, body) = (Form::of(new), new.as_bytes());
+        }
+        if let Some(time) = rewrite.due_at {
+            let wishes = head.wishes.get_or_insert_default();
+            (wishes.delay, wishes.deliver_at) = (None, Some(time));
+        }
+        if let Some(most) = rewrite.max_attempts {
+            head.wishes.get_or_insert_default().max_attempts = Some(most);
+        }
+        if rewrite.erase {
+            (head, body) =
+                (Head { token: head.token, client: head.client, ..Head::default() }, &[]);
+        }
+        head.history = Some(History { first_size: self.size, amendments });
+        Self::pack(&head, body)
     }
 
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
     }
 
+    /// The bytes that it counts for. No amendment changes them.
     pub fn size(&self) -> i64 {
-        self.bytes.len() as i64
+        self.size.into()
+    }
+
+    /// Whether it has a key, a tag or look-up keys.
+    pub fn is_labelled(&self) -> bool {
+        self.is_labelled
+    }
+
+    pub fn is_erased(&self) -> bool {
+        self.is_erased
     }
 
     /// Its size and its key. [`Stored::entry`] has the rest.
     pub fn entry(&self) -> LogEntry {
-        LogEntry { size: self.bytes.len() as u32, key: self.key, ..LogEntry::default() }
+        LogEntry { size: self.size, key: self.key, unwanted: self.is_erased, ..LogEntry::default() }
     }
 
-    /// Shows `look` the tag, the key and the headers, which are sorted by name.
-    pub fn with_labels<T>(
-        &self,
-        look: impl FnOnce(Option<&str>, Option<&str>, &[(&str, &str)]) -> T,
-    ) -> Result<T> {
-        let (head, _) = unpack_start::<Head>(WHAT, &self.bytes)?;
-        Ok(look(head.tag, head.key, &head.headers))
+    pub fn labels(&self) -> Result<Labels<'_>> {
+        let (Head { key, tag, lookup_keys, headers, .. }, _) = self.unpack()?;
+        Ok(Labels { key, tag, lookup_keys, headers })
     }
+}
+
+/// What filters and searches go by.
+pub struct Labels<'a> {
+    pub key: Option<&'a str>,
+    pub tag: Option<&'a str>,
+    pub lookup_keys: Vec<&'a str>,
+    /// Sorted by name.
+    pub headers: Vec<(&'a str, &'a str)>,
 }
 
 /// A record with what the broker added when it was published.
@@ -138,7 +248,7 @@ impl Stored {
     pub fn entry(&self, topic_ttl: Option<Span>) -> Result<LogEntry> {
         let mut wishes = Wishes::default();
         if self.record.has_wishes {
-            wishes = unpack_start::<Head>(WHAT, &self.record.bytes)?.0.wishes.unwrap_or_default();
+            wishes = self.record.unpack()?.0.wishes.unwrap_or_default();
         }
         let Wishes { delay, deliver_at, ttl, max_attempts, timeout } = wishes;
         let due_at =
@@ -154,8 +264,10 @@ mod tests {
 
     #[test]
     fn the_format_is_fixed() {
-        let record = Record::encode(&Message::new("hi").key("k").header("a", "b")).unwrap();
-        assert_eq!(&record.bytes[..], b"\x01\x01\x01k\x00\x01\x01a\x01b\x00\x00hi");
+        let record =
+            Record::encode(&Message::new("hi").key("k").header("a", "b"), &Origin::default())
+                .unwrap();
+        assert_eq!(&record.bytes[..], b"\x01\x01\x01k\x00\x01\x01a\x01b\x00\x00\x00\x00\x00\x00hi");
     }
 
     #[test]
@@ -163,7 +275,7 @@ mod tests {
         let json = Message::json(&[1, 2]).unwrap();
         for message in [Message::new("a\0😀").key(""), json.tag("t"), Message::new(vec![0xff, 0])]
         {
-            let record = Record::encode(&message).unwrap();
+            let record = Record::encode(&message, &Origin::default()).unwrap();
             assert_eq!(Record::from_bytes(record.bytes.clone()).unwrap(), record);
             assert_eq!(record.decode().unwrap(), message);
         }

@@ -58,7 +58,7 @@ impl Segment {
         for Stored { id, published_at, record } in &self.messages {
             bytes.put_i64(id.0);
             bytes.put_i64(*published_at);
-            bytes.put_u32(record.entry().size);
+            bytes.put_u32(record.bytes().len() as u32);
             bytes.put_slice(record.bytes());
         }
         bytes.into()
@@ -85,14 +85,14 @@ mod tests {
 
     #[test]
     fn a_segment_round_trips_and_a_cut_one_is_refused() {
-        let record = Record::encode(&"hi".into()).unwrap();
+        let record = Record::encode(&"hi".into(), &Default::default()).unwrap();
         let messages = vec![Stored { id: MessageId(7), published_at: 9, record }];
         let segment =
             Segment { partition: 1, first_offset: 0, end_bytes: 7, appended_at: 9, messages };
         let bytes = segment.encode();
         assert_eq!(
             &bytes[..],
-            b"\x01\0\0\0\0\0\0\0\x07\0\0\0\0\0\0\0\x09\0\0\0\x08\x01\0\0\0\0\0hi"
+            b"\x01\0\0\0\0\0\0\0\x07\0\0\0\0\0\0\0\x09\0\0\0\x0c\x01\0\0\0\0\0\0\0\0\0hi"
         );
         assert_eq!(Segment::decode(bytes.clone()).unwrap(), segment.messages);
         for length in 2..bytes.len() {

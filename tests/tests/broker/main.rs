@@ -6,6 +6,7 @@
 mod rig;
 
 mod access;
+mod alerts;
 mod archive;
 mod bad_input;
 mod cluster;
@@ -14,11 +15,15 @@ mod connections;
 mod dead_letters;
 mod delays;
 mod deletion;
+mod exactly_once;
 mod flow_control;
 mod harness;
 mod idempotency;
+mod inspect;
 mod lapses;
 mod lost_commit;
+mod metrics;
+mod mirroring;
 mod modes;
 mod ordered;
 mod outage;
@@ -34,3 +39,4 @@ mod startup;
 mod stats;
 mod subscriptions;
 mod tokens;
+mod transactions;

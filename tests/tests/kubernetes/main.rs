@@ -14,6 +14,7 @@ macro_rules! kubernetes_tests {
 }
 
 mod access;
+mod channels;
 mod chart;
 mod chart_files;
 mod chart_image;
@@ -26,6 +27,7 @@ mod election;
 mod kubelet;
 mod lifecycle;
 mod managed;
+mod modes;
 mod operations;
 mod operator;
 mod pause;

@@ -59,7 +59,7 @@ impl Queue {
 
     fn consume(&mut self, max: u32) -> Vec<Offset> {
         let batch = self.receive(max);
-        self.settle(&batch, &Verdict::Ack);
+        self.settle(&batch, &Verdict::ACK);
         offsets(&batch)
     }
 
@@ -93,7 +93,7 @@ fn a_message_that_crashes_its_consumers_dies_alone() {
             if offsets(&batch).contains(&POISON) {
                 queue.let_lapse();
             } else {
-                queue.settle(&batch, &Verdict::Ack);
+                queue.settle(&batch, &Verdict::ACK);
                 acked.extend(offsets(&batch));
             }
         }
@@ -125,7 +125,7 @@ fn a_message_that_fails_for_ever_does_not_starve_the_others() {
         queue.publish(Some("healthy"), 20);
         for _ in 0..100 {
             let batch = queue.receive(1);
-            let verdict = if offsets(&batch) == [0] { nack(Span::ZERO) } else { Verdict::Ack };
+            let verdict = if offsets(&batch) == [0] { nack(Span::ZERO) } else { Verdict::ACK };
             queue.settle(&batch, &verdict);
         }
         assert_eq!(queue.storage().progress.backlog(21), 1, "{mode:?}");
@@ -150,7 +150,7 @@ fn costs_of_a_hot_key(waiting: usize) -> [(usize, usize); 2] {
         record(0, queue.take_traffic());
         if !batch.is_empty() {
             assert_eq!(offsets(&batch), [1 + waiting as Offset]);
-            queue.settle(&[first, batch].concat(), &Verdict::Ack);
+            queue.settle(&[first, batch].concat(), &Verdict::ACK);
             break;
         }
         assert!(grant.is_unfinished());
@@ -184,7 +184,7 @@ fn a_busy_log_does_not_starve_a_long_lane() {
     queue.publish(Some("hot"), 1000);
     let first = queue.receive(1);
     assert_eq!(queue.receive(1), []);
-    queue.settle(&first, &Verdict::Ack);
+    queue.settle(&first, &Verdict::ACK);
     queue.publish(None, 1000);
     let served: Vec<_> = (0..4).map(|_| queue.consume(10)[0]).collect();
     assert_eq!(served, [1000, 1, 1010, 11]);
@@ -214,7 +214,7 @@ fn scattered_retries_come_back_a_few_blocks_at_a_time() {
     for _ in 0..40 {
         let batch = queue.receive(1024);
         queue.settle(&batch[..1], &nack(Span::from_secs(1)));
-        queue.settle(&batch[1..], &Verdict::Ack);
+        queue.settle(&batch[1..], &Verdict::ACK);
     }
     queue.now += 1000;
     let mut blocks = || queue.consume(1000).into_iter().map(block_of).collect::<Vec<_>>();
@@ -241,7 +241,7 @@ fn a_cursor_at_its_limit_of_leases_makes_room_as_they_close() {
     let held = queue.commit(|it| Vec::from_iter(std::iter::from_fn(|| receive(it))));
     assert_eq!(held.len(), 8192);
     queue.commit(|transaction| {
-        transaction.settle(&held[..1], &Verdict::Ack);
+        transaction.settle(&held[..1], &Verdict::ACK);
         assert!(!transaction.is_saturated(), "the ack that came with the receive made room");
         assert!(receive(transaction).is_some());
         assert!(receive(transaction).is_none() && transaction.is_saturated());
@@ -280,9 +280,9 @@ fn a_long_lane_pins_the_log_at_every_step_even_behind_pages_of_replays() {
     commit(&mut world, &[receive(300), settle(dead)]);
     commit(&mut world, &[Operation::Replay { most: 300 }]);
     world.play(&Step::Publish { count: 400, keys: 1, size: 10 });
-    commit(&mut world, &[receive(1), receive(1), settle(Verdict::Ack)]);
+    commit(&mut world, &[receive(1), receive(1), settle(Verdict::ACK)]);
     for _ in 1..700 {
-        commit(&mut world, &[receive(1), settle(Verdict::Ack)]);
+        commit(&mut world, &[receive(1), settle(Verdict::ACK)]);
     }
     world.drain();
 }

@@ -132,7 +132,7 @@ impl Model {
     pub fn is_stale(&self, handle: Handle, verdict: &Verdict, now: Millis) -> Option<bool> {
         match self.get(handle.offset).map(|message| &message.state) {
             Some(State::Acked { token, at }) if *token == handle.token => match verdict {
-                Verdict::Ack => (now - at <= ACK_MEMORY).then_some(false),
+                Verdict::Ack { .. } => (now - at <= ACK_MEMORY).then_some(false),
                 _ => Some(true),
             },
             _ => Some(self.delivery(handle).is_none()),
@@ -149,7 +149,7 @@ impl Model {
                 }
             }
             match verdict {
-                Verdict::Ack => self.finish(offset, State::Acked { token, at: now }),
+                Verdict::Ack { .. } => self.finish(offset, State::Acked { token, at: now }),
                 Verdict::Release => self.give_back(offset, READY),
                 Verdict::Extend { lease } => {
                     if let State::Held(delivery) = &mut self.at(offset).state {

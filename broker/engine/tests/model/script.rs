@@ -140,7 +140,7 @@ fn verdict() -> impl Strategy<Value = Verdict> {
     let reason = option::of(Just("it failed".to_owned()));
     let span = prop_oneof![1 => Just(0), 3 => span()].prop_map(Span::from_millis).boxed();
     prop_oneof![
-        4 => Just(Verdict::Ack),
+        4 => Just(Verdict::ACK),
         4 => (reason, option::of(span.clone()), proptest::bool::weighted(0.25))
             .prop_map(|(reason, delay, dead)| Verdict::Nack { reason, delay, dead }),
         2 => Just(Verdict::Release),

@@ -6,8 +6,8 @@ use std::{
 };
 
 use rowmq_engine::{
-    Changes, Cursor, DUE_PAGE, Death, Lane, LaneId, Lease, LeaseId, Ledger, LogEntry, Millis,
-    NEVER, Need, Offset, PageId, Progress, Ticket,
+    Changes, Cursor, DUE_PAGE, Death, Dismissal, Lane, LaneId, Lease, LeaseId, Ledger, LogEntry,
+    Millis, NEVER, Need, Offset, PageId, Progress, Ticket,
 };
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,6 +27,7 @@ pub struct Storage {
     pub leases: BTreeMap<LeaseId, Lease>,
     pub lanes: BTreeMap<LaneId, Lane>,
     pub pages: BTreeMap<PageId, Vec<Ticket>>,
+    pub dismissals: BTreeMap<i64, Vec<Dismissal>>,
     pub dead: BTreeMap<Offset, Death>,
     /// The copies of dead letters that are being replayed.
     pub replays: BTreeSet<Offset>,
@@ -48,6 +49,7 @@ impl Storage {
             leases: BTreeMap::new(),
             lanes: BTreeMap::new(),
             pages: BTreeMap::new(),
+            dismissals: BTreeMap::new(),
             dead: BTreeMap::new(),
             replays: BTreeSet::new(),
             segment,
@@ -94,6 +96,10 @@ impl Storage {
                 self.traffic.full_due_pages += usize::from(found.len() == DUE_PAGE);
                 cursor.supply_due(found);
             }
+            Need::Dismissals(block) => {
+                let found = self.dismissals.get(block).cloned().unwrap_or_default();
+                cursor.supply_dismissals(*block, found);
+            }
             Need::Page(id) => {
                 self.traffic.pages_read += 1;
                 cursor.supply_page(*id, self.pages.get(id).expect("the page is stored").clone());
@@ -128,6 +134,7 @@ impl Storage {
         for (id, page) in changes.pages {
             assert!(self.pages.insert(id, page).is_none(), "{id:?} was written twice");
         }
+        self.dismissals.extend(changes.dismissals);
         for death in changes.deaths {
             assert_eq!(self.dead.insert(death.ticket.offset, death), None, "it died twice");
         }

@@ -194,7 +194,7 @@ impl Observer {
         let found = self.receive(transaction, &name(0), 300, 1);
         if found == Found::Messages {
             let handles = self.pick(&Pick { age: 0, part: Part::All });
-            self.settle(transaction, &handles, &Verdict::Ack);
+            self.settle(transaction, &handles, &Verdict::ACK);
         }
         found
     }

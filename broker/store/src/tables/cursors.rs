@@ -1,7 +1,7 @@
 //! The row of each group in each partition.
 
 use rowmq_api::Name;
-use rowmq_engine::{Ledger, Millis, Offset, Progress};
+use rowmq_engine::{Ledger, Millis, Offset, Progress, Totals};
 
 use crate::{
     PartitionId, Result, Session,
@@ -15,7 +15,7 @@ const CURSORS: Table = Table {
     name: "rowmq_cursors",
     key: "id",
     rest: "group_id, partition_id, revision, next_offset, floor_offset, in_flight, aside, retrying, \
-           dead, expired, settled_bytes, due_at, lapse_at, ledger",
+           dead, dismissed, acked, failed, died, expired, settled_bytes, due_at, lapse_at, ledger",
 };
 
 #[derive(Clone, Debug)]
@@ -49,7 +49,8 @@ impl CursorRow {
             aside,
             retrying,
             dead,
-            expired,
+            dismissed,
+            totals,
             settled_bytes,
             due_at,
             lapse_at,
@@ -65,7 +66,11 @@ impl CursorRow {
             aside,
             retrying,
             dead,
-            expired,
+            dismissed,
+            totals.acked,
+            totals.failed,
+            totals.died,
+            totals.expired,
             settled_bytes,
             due_at,
             lapse_at,
@@ -82,11 +87,16 @@ fn read_progress(row: &mut Row) -> Result<Progress> {
         aside: row.int()?,
         retrying: row.int()?,
         dead: row.int()?,
-        expired: row.int()?,
+        dismissed: row.int()?,
+        totals: read_totals(row)?,
         settled_bytes: row.int()?,
         due_at: row.int()?,
         lapse_at: row.int()?,
     })
+}
+
+pub(super) fn read_totals(row: &mut Row) -> Result<Totals> {
+    Ok(Totals { acked: row.int()?, failed: row.int()?, died: row.int()?, expired: row.int()? })
 }
 
 /// A look at a cursor and its partition that takes no lock.
@@ -122,8 +132,9 @@ impl Session {
 
     pub async fn survey(&mut self, cursors: Vec<CursorId>) -> Result<Vec<Survey>> {
         let sql = "SELECT c.id, p.id, p.head, p.tail, p.due_at, c.next_offset, c.floor_offset, \
-                   c.in_flight, c.aside, c.retrying, c.dead, c.expired, c.settled_bytes, c.due_at, \
-                   c.lapse_at FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
+                   c.in_flight, c.aside, c.retrying, c.dead, c.dismissed, c.acked, c.failed, c.died, \
+                   c.expired, c.settled_bytes, c.due_at, c.lapse_at \
+                   FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
                    WHERE c.id IN (?...)";
         let read = |row: &mut Row| {
             Ok(Survey {

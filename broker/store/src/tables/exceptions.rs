@@ -1,7 +1,9 @@
-//! The rows that hang from a cursor and that only the engine understands: leases, lanes and pages.
+//! The rows that hang from a cursor and that only the engine understands: leases, lanes, pages and
+//! dismissals.
 
 use rowmq_engine::{
-    Changes, DUE_PAGE, Lane, LaneId, Lease, LeaseId, Millis, NEVER, Offset, PageId, Ticket,
+    Changes, Cursor, DUE_PAGE, Dismissal, Lane, LaneId, Lease, LeaseId, Millis, NEVER, Need,
+    Offset, PageId, Ticket,
 };
 
 use super::dead_letters::REPLAYS;
@@ -21,6 +23,9 @@ pub(super) const LANES: Table = Table {
 pub(super) const PAGES: Table =
     Table { name: "rowmq_lane_pages", key: "cursor_id, lane, page", rest: "tickets" };
 
+pub(super) const DISMISSALS: Table =
+    Table { name: "rowmq_dismissals", key: "cursor_id, block", rest: "offsets" };
+
 /// Counting due retries stops here, so that stats stay cheap. The rest show as retrying.
 const MOST_COUNTED: usize = 100_000;
 
@@ -29,7 +34,32 @@ fn read_lane(row: &mut Row) -> Result<(LaneId, Lane)> {
 }
 
 impl Session {
-    pub async fn leases(&mut self, cursor: CursorId, ids: &[LeaseId]) -> Result<Vec<Lease>> {
+    /// Gives a locked cursor what it needs, unless that is the log.
+    pub async fn supply(&mut self, id: CursorId, cursor: &mut Cursor, need: Need) -> Result<()> {
+        match need {
+            Need::Leases(ids) => cursor.supply_leases(&ids, self.leases(id, &ids).await?),
+            Need::Lanes(ids) => cursor.supply_lanes(&ids, self.lanes(id, &ids).await?),
+            Need::Due { after } => cursor.supply_due(self.lanes_by_due(id, after).await?),
+            Need::Page(page) => cursor.supply_page(page, self.page(id, page).await?),
+            Need::Dismissals(block) => {
+                cursor.supply_dismissals(block, self.dismissals(id, vec![block]).await?);
+            }
+            Need::Log { .. } => return Err(Error::Damaged("cursor")),
+        }
+        Ok(())
+    }
+
+    pub async fn dismissals(
+        &mut self,
+        cursor: CursorId,
+        blocks: Vec<i64>,
+    ) -> Result<Vec<Dismissal>> {
+        let sql = "SELECT offsets FROM rowmq_dismissals WHERE cursor_id = ? AND block IN (?...)";
+        let read = |row: &mut Row| unpack::<Vec<Dismissal>>("dismissal", row.slice()?);
+        Ok(self.query(Sql::new(sql, values![cursor]).list(blocks), read).await?.concat())
+    }
+
+    async fn leases(&mut self, cursor: CursorId, ids: &[LeaseId]) -> Result<Vec<Lease>> {
         let mut ids = ids.to_vec();
         ids.sort_unstable_by_key(|id| id.block);
         let mut leases = Vec::new();
@@ -48,7 +78,7 @@ impl Session {
         self.query(sql, read_lane).await
     }
 
-    pub async fn lanes_by_due(
+    async fn lanes_by_due(
         &mut self,
         cursor: CursorId,
         after: (Millis, LaneId),
@@ -62,14 +92,14 @@ impl Session {
         self.query(Sql::new(sql, values![cursor, due, NEVER, due, lane]), read_lane).await
     }
 
-    pub async fn page(&mut self, cursor: CursorId, id: PageId) -> Result<Vec<Ticket>> {
+    async fn page(&mut self, cursor: CursorId, id: PageId) -> Result<Vec<Ticket>> {
         let sql =
             "SELECT tickets FROM rowmq_lane_pages WHERE cursor_id = ? AND lane = ? AND page = ?";
         let sql = Sql::new(sql, values![cursor, id.lane.0, id.number]);
         self.first(sql, |row| unpack("page", row.slice()?)).await?.ok_or(Error::Damaged("page"))
     }
 
-    /// Stores the leases, lanes and pages of `changes`.
+    /// Stores the leases, lanes, pages and dismissals of `changes`.
     pub async fn save_exceptions(&mut self, changes: &[(CursorId, Changes)]) -> Result<()> {
         let (mut leases, mut lanes, mut pages) = (Vec::new(), Vec::new(), Vec::new());
         for &(cursor, ref changes) in changes {
@@ -82,6 +112,7 @@ impl Session {
                 let sql = sql.list(used.iter().map(|id| id.number));
                 self.change(sql).await?;
             }
+            self.save_dismissals(cursor, &changes.dismissals).await?;
             for lease in &changes.leases {
                 let LeaseId { token, block } = lease.id;
                 leases.push(values![
@@ -112,9 +143,22 @@ impl Session {
         self.upsert(&PAGES, pages).await
     }
 
-    /// Deletes every lane of a locked cursor, and the copies of the replays in them.
+    async fn save_dismissals(
+        &mut self,
+        cursor: CursorId,
+        blocks: &[(i64, Vec<Dismissal>)],
+    ) -> Result<()> {
+        let (emptied, kept): (Vec<_>, Vec<_>) = blocks.iter().partition(|(_, it)| it.is_empty());
+        let sql = DISMISSALS.delete("cursor_id = ? AND block IN (?...)", values![cursor]);
+        self.change(sql.list(emptied.iter().map(|(block, _)| *block))).await?;
+        let rows =
+            kept.iter().map(|(block, it)| Ok(values![cursor, *block, pack("dismissal", it)?]));
+        self.upsert(&DISMISSALS, rows.collect::<Result<_>>()?).await
+    }
+
+    /// Deletes every lane and dismissal of a locked cursor, and the copies of the replays in them.
     pub async fn clear_lanes(&mut self, cursor: CursorId) -> Result<()> {
-        for table in [&LANES, &PAGES, &REPLAYS] {
+        for table in [&LANES, &PAGES, &DISMISSALS, &REPLAYS] {
             self.change(table.delete("cursor_id = ?", values![cursor])).await?;
         }
         Ok(())

@@ -1,18 +1,22 @@
 //! The named operations, grouped by the tables they work on. `migrations/` defines the tables.
 
+pub(crate) mod alerts;
 pub(crate) mod catalog;
 pub(crate) mod counters;
 pub(crate) mod cursors;
 pub(crate) mod dead_letters;
+pub(crate) mod dedup;
 pub(crate) mod delayed;
 mod exceptions;
 pub(crate) mod garbage;
 pub(crate) mod group_states;
 mod marks;
+pub(crate) mod outbox;
 pub(crate) mod partitions;
 pub(crate) mod registry;
 pub(crate) mod requests;
 mod segments;
+pub(crate) mod transactions;
 
 /// The bytes of messages that one read may bring into memory, unless a single one is larger.
 const READ_BYTES: i64 = 8 << 20;
