@@ -30,6 +30,7 @@
 
 mod access;
 mod admin;
+mod alerts;
 mod brokers;
 mod client;
 mod consumer;

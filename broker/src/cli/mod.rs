@@ -1,5 +1,6 @@
 //! The command line. Results go to standard output, and a failure is one line on standard error.
 
+mod alerts;
 mod apply;
 mod bench;
 mod connection;
@@ -52,6 +53,8 @@ enum Command {
     Messages(messages::Command),
     #[command(flatten)]
     Transactions(transactions::Command),
+    #[command(flatten)]
+    Alerts(alerts::Command),
     /// Create a token and print its secret, or change what a token may do
     Token(token::Args),
     /// Measure a broker's throughput and latency
@@ -70,6 +73,7 @@ impl Command {
             Self::Replay(args) => replay::run(args).await,
             Self::Messages(command) => command.run().await,
             Self::Transactions(command) => command.run().await,
+            Self::Alerts(command) => command.run().await,
             Self::Token(args) => token::run(args).await,
             Self::Bench(args) => bench::run(args).await,
         }

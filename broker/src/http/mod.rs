@@ -1,5 +1,6 @@
 //! The HTTP API. It translates and authorises, and leaves everything else to the service.
 
+mod alerts;
 mod answer;
 mod configuration;
 mod extract;
@@ -58,8 +59,11 @@ pub(crate) fn router(
         Arc::new(App { broker, access, health, stopping, body_room: Semaphore::new(BODY_BYTES) });
     let guarded = |needs| middleware::from_fn_with_state((app.clone(), needs), guard);
     let mut router = Router::new().fallback(no_route).layer(guarded(Needs::AnyToken));
-    for (path, needs, methods) in
-        routes().into_iter().chain(inspect::routes()).chain(transactions::routes())
+    for (path, needs, methods) in routes()
+        .into_iter()
+        .chain(alerts::routes())
+        .chain(inspect::routes())
+        .chain(transactions::routes())
     {
         router = router.route(path, methods.fallback(wrong_method).layer(guarded(needs)));
     }

@@ -1,0 +1,7 @@
+//! To be written.
+
+use super::Route;
+
+pub(super) fn routes() -> Vec<Route> {
+    Vec::new()
+}
