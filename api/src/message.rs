@@ -158,6 +158,10 @@ impl Validate for Message {
         check_map("headers", &self.headers)?;
         check_range("delay", self.delay, Span::ZERO..=limits::LONGEST)?;
         check_bytes("dedupId", self.dedup_id.as_deref(), limits::KEY_BYTES)?;
+        if self.dedup_id.as_ref().is_some_and(String::is_empty) {
+            // An unset variable would otherwise make every message a repeat of the first.
+            return Err(Invalid::new("dedupId", "is empty; give it a value or leave it out"));
+        }
         check_range("ttl", self.ttl, Span::MILLISECOND..=limits::LONGEST)?;
         check_range("timeout", self.timeout, Span::MILLISECOND..=limits::LEASE)?;
         if self.delay.is_some() && self.deliver_at.is_some() {

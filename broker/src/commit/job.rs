@@ -69,6 +69,8 @@ pub(crate) struct Publication {
 pub(crate) struct Outgoing {
     pub record: Record,
     pub timing: Timing,
+    /// A hash of its `dedupId`.
+    pub dedup: Option<[u8; 32]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -14,6 +14,7 @@
 mod caches;
 mod consume;
 mod cursors;
+mod dedup;
 mod dispatcher;
 mod group_state;
 mod job;

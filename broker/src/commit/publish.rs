@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 
 use rowmq_api::{Code, Invalid, MessageId, Problem, TopicSpec};
 use rowmq_engine::route;
-use rowmq_store::{Answered, Delayed, PartitionId, RequestKey, Result, Stored, Topic};
+use rowmq_store::{Answered, DedupKey, Delayed, PartitionId, RequestKey, Result, Stored, Topic};
 
 use super::{
+    dedup::Dedup,
     job::{Job, Publication, Target, Work},
     round::Round,
 };
@@ -27,6 +28,7 @@ struct Routed<'a> {
     publication: &'a Publication,
     /// One for each message.
     partitions: Vec<PartitionId>,
+    dedup_keys: Vec<Option<DedupKey>>,
     request: Option<(RequestKey, i64)>,
 }
 
@@ -74,6 +76,9 @@ impl<'a> Publishing<'a> {
         let keys = keys.collect();
         let mut answered = round.tx.answered(keys).await?;
         let mut backlogs = self.backlogs(round).await?;
+        let keys = self.publishes.iter().flat_map(|publish| &publish.dedup_keys).flatten();
+        let keys = keys.cloned().collect();
+        let mut dedup = Dedup::load(round, keys).await?;
         let mut batch = Appending::new(&self.publishes, first_id);
         let mut new_answers = Vec::new();
         for publish in &self.publishes {
@@ -84,8 +89,8 @@ impl<'a> Publishing<'a> {
             let ids = match earlier {
                 Some((answer, content)) if answer.content == *content => Ok(answer.ids.clone()),
                 Some(_) => Err(mismatch()),
-                None => charge(&mut backlogs, publish).map(|()| {
-                    let ids = batch.add(round, publish);
+                None => charge(&mut backlogs, &dedup, publish).map(|()| {
+                    let ids = batch.add(round, &mut dedup, publish);
                     if let Some((key, content)) = publish.request.clone() {
                         let answer = Answered { content, ids: ids.clone() };
                         answered.insert(key.clone(), answer.clone());
@@ -102,6 +107,7 @@ impl<'a> Publishing<'a> {
         for (partition, (_, messages)) in batch.logs {
             round.logs.append(partition, messages, round.now);
         }
+        dedup.save(round).await?;
         round.tx.remember(&new_answers, round.now).await
     }
 
@@ -142,9 +148,14 @@ impl Appending {
         batch
     }
 
-    fn add(&mut self, round: &mut Round, publish: &Routed) -> Vec<MessageId> {
+    fn add(&mut self, round: &mut Round, dedup: &mut Dedup, publish: &Routed) -> Vec<MessageId> {
         let mut ids = Vec::with_capacity(publish.partitions.len());
-        for (message, &partition) in publish.publication.messages.iter().zip(&publish.partitions) {
+        for (index, message) in publish.publication.messages.iter().enumerate() {
+            let (partition, key) = (publish.partitions[index], publish.dedup_keys[index].as_ref());
+            if let Some(id) = dedup.original(key) {
+                ids.push(id);
+                continue;
+            }
             let published_at = round.now;
             let mut stored = |id| {
                 ids.push(MessageId(id));
@@ -161,6 +172,7 @@ impl Appending {
                 let (first_id, messages) = self.logs.entry(partition).or_default();
                 messages.push(stored(*first_id + messages.len() as i64));
             }
+            dedup.note(round, publish.topic, key, ids[index]);
         }
         ids
     }
@@ -180,7 +192,9 @@ fn route_all<'a>(
     });
     let idempotency = publication.idempotency.as_ref();
     let request = idempotency.map(|it| (RequestKey::new(topic.id, &it.digest), it.content));
-    Routed { job, topic, publication, partitions: partitions.collect(), request }
+    let digests = publication.messages.iter().map(|message| message.dedup);
+    let dedup_keys = digests.map(|digest| Some(DedupKey::new(topic.id, &digest?))).collect();
+    Routed { job, topic, publication, partitions: partitions.collect(), dedup_keys, request }
 }
 
 pub(crate) fn check_size(spec: &TopicSpec, publication: &Publication) -> Result<(), Problem> {
@@ -194,20 +208,26 @@ pub(crate) fn check_size(spec: &TopicSpec, publication: &Publication) -> Result<
 }
 
 /// Counts a publish against its topic's backlog, unless that is full.
-fn charge(backlogs: &mut HashMap<i64, i64>, publish: &Routed) -> Result<(), Problem> {
+fn charge(
+    backlogs: &mut HashMap<i64, i64>,
+    dedup: &Dedup,
+    publish: &Routed,
+) -> Result<(), Problem> {
     let Topic { id, name, spec, .. } = publish.topic;
     let Some((backlog, limit)) = backlogs.get_mut(id).zip(spec.max_backlog_bytes) else {
         return Ok(());
     };
-    if *backlog >= limit {
+    let messages = publish.publication.messages.iter().zip(&publish.dedup_keys);
+    let new = messages.filter(|(_, key)| dedup.original(key.as_ref()).is_none());
+    let bytes: i64 = new.map(|(message, _)| message.record.size()).sum();
+    if *backlog >= limit && bytes > 0 {
         let detail = format!(
             "topic {name} holds {backlog} unconsumed bytes and its maxBacklogBytes is {limit}; try \
              again once its groups have caught up"
         );
         return Err(Problem::new(Code::BacklogFull, detail));
     }
-    *backlog +=
-        publish.publication.messages.iter().map(|message| message.record.size()).sum::<i64>();
+    *backlog += bytes;
     Ok(())
 }
 

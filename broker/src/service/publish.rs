@@ -66,7 +66,8 @@ impl Broker {
                 return Err(Problem::of_field(Code::TooLarge, body_fault(index, reason)).into());
             }
             largest = largest.max((message.body.as_bytes().len(), index));
-            messages.push(Outgoing { record, timing: timing(message) });
+            let dedup = message.dedup_id.as_ref().map(|id| Sha256::digest(id).into());
+            messages.push(Outgoing { record, timing: timing(message), dedup });
         }
         let idempotency =
             id.map(|id| Idempotency { digest: digest(&id), content: content(&messages) });
@@ -101,7 +102,7 @@ fn digest(id: &RequestId) -> [u8; 32] {
 /// Hashes the messages as they are stored, so the layout of the request's JSON does not matter.
 fn content(messages: &[Outgoing]) -> i64 {
     let mut hasher = Xxh3Default::new();
-    for Outgoing { record, timing } in messages {
+    for Outgoing { record, timing, dedup } in messages {
         let (kind, time) = match timing {
             Timing::Now => (0, 0),
             Timing::After(delay) => (1, delay.millis()),
@@ -109,6 +110,7 @@ fn content(messages: &[Outgoing]) -> i64 {
         };
         hasher.update([kind, time, record.size()].map(i64::to_be_bytes).as_flattened());
         hasher.update(record.bytes());
+        hasher.update(dedup.as_slice().as_flattened());
     }
     hasher.digest().cast_signed()
 }

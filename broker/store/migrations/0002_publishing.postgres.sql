@@ -1,0 +1,1 @@
+ALTER TABLE rowmq_dedup SET (vacuum_truncate = false);

@@ -24,6 +24,14 @@ impl Table {
     pub fn delete(&self, condition: &str, values: Vec<Value>) -> Sql {
         Sql::new(format!("DELETE FROM {} WHERE {condition}", self.name), values)
     }
+
+    /// A delete that names its rows by their key, and waits for the lock of no other row.
+    pub fn delete_by_key(&self, dialect: Dialect, condition: &str, values: Vec<Value>) -> Sql {
+        let name = self.name;
+        // MySQL takes an index hint only in the form that is meant for several tables.
+        let target = if dialect == Dialect::MySql { name } else { "" };
+        Sql::new(format!("DELETE {target} FROM {name} {{by key}} WHERE {condition}"), values)
+    }
 }
 
 impl Session {

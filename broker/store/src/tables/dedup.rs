@@ -1,1 +1,70 @@
-//! To be written.
+//! The first message that had each `dedupId`.
+
+use bytes::Bytes;
+use rowmq_api::MessageId;
+use rowmq_engine::Millis;
+
+use crate::{
+    Result, Session,
+    sql::{Row, Sql, Table, values},
+};
+
+const DEDUP: Table = Table { name: "rowmq_dedup", key: "digest", rest: "id, expires_at" };
+
+/// The keys that one step of cleaning up takes.
+const STEP: usize = 2048;
+
+/// Names one `dedupId` in one topic.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct DedupKey(pub(super) Bytes);
+
+impl DedupKey {
+    pub fn new(topic_id: i64, digest: &[u8]) -> Self {
+        Self([&topic_id.to_be_bytes(), digest].concat().into())
+    }
+
+    fn read(row: &mut Row) -> Result<Self> {
+        row.bytes().map(Self)
+    }
+}
+
+/// The message that repeats are answered with, until `expires_at`.
+#[derive(Clone, Debug)]
+pub struct Original {
+    pub key: DedupKey,
+    pub id: MessageId,
+    pub expires_at: Millis,
+}
+
+impl Session {
+    /// Expired ones are included, as they must be forgotten before their keys are used again.
+    pub async fn originals(&mut self, keys: Vec<DedupKey>) -> Result<Vec<Original>> {
+        let sql = DEDUP.select("WHERE digest IN (?...)", vec![]);
+        let read = |row: &mut Row| {
+            let (key, id) = (DedupKey::read(row)?, MessageId(row.int()?));
+            Ok(Original { key, id, expires_at: row.int()? })
+        };
+        self.query(sql.list(keys.into_iter().map(|key| key.0)), read).await
+    }
+
+    /// Fails as contended if another broker has stored one of the keys meanwhile.
+    pub async fn remember_originals(&mut self, originals: Vec<Original>) -> Result<()> {
+        let row = |Original { key, id, expires_at }| values![key.0, id.0, expires_at];
+        self.insert(&DEDUP, originals.into_iter().map(row).collect()).await
+    }
+
+    /// Some of the keys that have expired.
+    pub async fn expired_originals(&mut self, now: Millis) -> Result<Vec<DedupKey>> {
+        let sql = format!(
+            "SELECT digest FROM rowmq_dedup WHERE expires_at <= ? ORDER BY expires_at LIMIT {STEP}"
+        );
+        self.query(Sql::new(sql, values![now]), DedupKey::read).await
+    }
+
+    /// Deletes those of `keys` that expire by `time`, which spares any that were just used again.
+    pub async fn forget_originals(&mut self, keys: Vec<DedupKey>, time: Millis) -> Result<()> {
+        let condition = "digest IN (?...) AND expires_at <= ?";
+        let sql = DEDUP.delete_by_key(self.dialect(), condition, values![time]);
+        self.change(sql.list(keys.into_iter().map(|key| key.0))).await.map(drop)
+    }
+}

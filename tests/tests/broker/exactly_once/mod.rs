@@ -1,1 +1,3 @@
-//! To be written.
+//! Effects that happen once, however often they are asked for.
+
+mod dedup;
