@@ -21,11 +21,11 @@ async fn specs_are_stored_with_their_defaults(dialect: Dialect) {
     let mut rig = Rig::start(dialect).await;
     let topic = json!({
         "partitions": 1, "routing": "Hash", "maxMessageBytes": 1 << 20,
-        "archive": {"retention": "7d"},
+        "archive": {"retention": "7d"}, "priority": 3, "dedupWindow": "10m",
     });
     let group = json!({
         "subscriptions": [{"topic": "orders"}], "mode": "Parallel", "startAt": "Earliest",
-        "lease": "30s", "paused": false,
+        "lease": "30s", "paused": false, "broadcast": false,
         "retry": {"strategy": "Exponential", "maxAttempts": 16, "interval": "1s", "maxInterval": "1h"},
     });
     assert_eq!(rig.topic("orders").put(json!({})).await.ok(), topic);

@@ -36,8 +36,8 @@ pub fn stored(model: &Model, storage: &Storage, now: Millis) {
 
 /// What must hold once every message is settled.
 pub fn nothing_left(storage: &Storage) {
-    let Progress { dead, settled_bytes, .. } = storage.progress;
-    let idle = Progress { dead, ..Progress::starting_at(storage.head(), settled_bytes) };
+    let Progress { dead, totals, settled_bytes, .. } = storage.progress;
+    let idle = Progress { dead, totals, ..Progress::starting_at(storage.head(), settled_bytes) };
     assert_eq!(storage.progress, idle);
     assert_eq!((storage.lanes.len(), storage.pages.len(), storage.replays.len()), (0, 0, 0));
     assert_eq!(storage.leases.values().find(|lease| lease.closed_at() == NEVER), None);
