@@ -4,7 +4,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Invalid, Name, Retry, Span, Validate,
+    Alerts, Invalid, Name, Retry, Span, Validate,
+    alert::check_alerts,
     invalid::{check_bytes, check_count, check_range},
     limits,
 };
@@ -49,6 +50,9 @@ pub struct GroupSpec {
     /// How long dead letters stay. By default until they are replayed or deleted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dead_letter_retention: Option<Span>,
+    /// What is watched, and who is told.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alerts: Option<Alerts>,
 }
 
 fn default_lease() -> Span {
@@ -70,6 +74,7 @@ impl GroupSpec {
             paused: false,
             retry: None,
             dead_letter_retention: None,
+            alerts: None,
         }
     }
 
@@ -120,6 +125,7 @@ impl Validate for GroupSpec {
             Span::ZERO..=limits::LONGEST,
         )?;
         check_range("maxInFlight", self.max_in_flight, 1..=u32::MAX)?;
+        check_alerts(self.alerts.as_ref())?;
         check_attempts(self.retry.as_ref(), self.timeout)
     }
 }

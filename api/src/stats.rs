@@ -1,8 +1,9 @@
 use std::ops::AddAssign;
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::Name;
+use crate::{MessageId, Name};
 
 /// Where a group's messages stand. Delayed messages are not counted until they are due.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -89,6 +90,9 @@ pub struct PartitionStats {
     pub next_offset: u64,
     /// The offset that the next message will get.
     pub end_offset: u64,
+    /// The oldest message that holds up its key or, in a `Serial` group, the partition.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blocked_by: Option<Blocker>,
     #[serde(flatten)]
     pub counts: Counts,
 }
@@ -105,7 +109,27 @@ impl PartitionStats {
             settled_offset,
             next_offset,
             end_offset,
+            blocked_by: None,
             counts,
         }
+    }
+}
+
+/// A message that later ones must wait for, and that has failed or is held beyond the group's `lease`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Blocker {
+    pub id: MessageId,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    /// Those that have failed, and the one in flight if there is one.
+    pub attempts: u32,
+    /// When its first attempt began.
+    pub since: Timestamp,
+}
+
+impl Blocker {
+    pub fn new(id: MessageId, key: Option<String>, attempts: u32, since: Timestamp) -> Self {
+        Self { id, key, attempts, since }
     }
 }

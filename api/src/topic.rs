@@ -4,7 +4,8 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::{
-    Invalid, Span, Validate,
+    Alerts, Invalid, Mirror, Span, Validate,
+    alert::check_alerts,
     invalid::{check_bytes, check_range},
     limits,
 };
@@ -49,6 +50,12 @@ pub struct TopicSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = limits::TEXT_BYTES))]
     pub description: Option<String>,
+    /// What is watched in each group's share of the topic, and who is told.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alerts: Option<Alerts>,
+    /// Copies the messages of another cluster's topic into this one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mirror: Option<Mirror>,
 }
 
 impl Default for TopicSpec {
@@ -65,6 +72,8 @@ impl Default for TopicSpec {
             application: None,
             owner: None,
             description: None,
+            alerts: None,
+            mirror: None,
         }
     }
 }
@@ -103,6 +112,11 @@ impl Validate for TopicSpec {
         check_bytes("application", self.application.as_deref(), limits::TEXT_BYTES)?;
         check_bytes("owner", self.owner.as_deref(), limits::TEXT_BYTES)?;
         check_bytes("description", self.description.as_deref(), limits::TEXT_BYTES)?;
+        check_alerts(self.alerts.as_ref())?;
+        if self.mirror.is_some() && self.scatters_keys() {
+            let reason = "would put a mirrored key into several partitions; use Hash";
+            return Err(Invalid::new("routing", reason));
+        }
         self.archive.unwrap_or_default().validate().map_err(|fault| fault.within("archive"))
     }
 }

@@ -10,9 +10,11 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use crate::{
+    alerts::Channels,
     background::{Background, Health, Heartbeat},
     http::{self, Access, Server},
     manifests::{self, Manifests},
+    mirror::Remotes,
     service::Broker,
     settings::{LogFormat, Settings},
     storage::Storage,
@@ -27,6 +29,8 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     // What can fail without the database comes first, so that a typo creates nothing.
     let filter = EnvFilter::builder().parse(&settings.log_level).context("--log-level")?;
     let manifests = manifests::load(&settings.manifests)?;
+    let channels = Channels::new(settings.alerts).map_err(|fault| fault.within("alerts"))?;
+    let remotes = Remotes::new(settings.remotes)?;
     let tls = settings
         .tls
         .map(|(certificate, key)| http::tls::acceptor(&certificate, &key))
@@ -37,8 +41,8 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     let address = listener.local_addr()?;
     start_logging(settings.log_format, filter);
 
-    let broker =
-        Broker::new(Storage::new(Store::open(&settings.database).await?), settings.auto_create);
+    let storage = Storage::new(Store::open(&settings.database).await?);
+    let broker = Broker::new(storage, settings.auto_create, channels, remotes);
     apply(&broker, manifests).await?;
     let heartbeat = Arc::new(Heartbeat::start(&broker, settings.advertise).await?);
     let health = Arc::new(Health::new());

@@ -1,5 +1,7 @@
 //! The broker's settings. A flag wins over its variable, and that over the `--config` file.
 
+mod sections;
+
 use std::{
     fs::File,
     net::{SocketAddr, ToSocketAddrs},
@@ -8,9 +10,11 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{ValueEnum, builder::BoolishValueParser};
-use rowmq_api::Span;
+use rowmq_api::{AlertSettings, Remote, Span};
 use serde::Deserialize;
 
+pub(crate) use self::sections::Secret;
+use self::sections::Section;
 use crate::manifests;
 
 /// It has no `Debug`, which would show the password and the token.
@@ -53,6 +57,12 @@ pub(crate) struct Args {
     /// A level, or a filter such as info,rowmq=debug [default: info]
     #[arg(long, env = "ROWMQ_LOG_LEVEL", value_name = "FILTER")]
     log_level: Option<String>,
+    /// Where alerts are sent, as YAML or JSON
+    #[arg(long, env = "ROWMQ_ALERTS", value_name = "YAML", hide_env_values = true)]
+    alerts: Option<Section>,
+    /// The clusters whose topics may be mirrored, as a YAML or JSON list
+    #[arg(long, env = "ROWMQ_REMOTES", value_name = "YAML", hide_env_values = true)]
+    remotes: Option<Section>,
     /// A YAML file with these settings under camelCase keys
     #[arg(long, env = "ROWMQ_CONFIG", value_name = "FILE")]
     #[serde(skip)]
@@ -80,6 +90,8 @@ pub(crate) struct Settings {
     pub shutdown_delay: Span,
     pub log_format: LogFormat,
     pub log_level: String,
+    pub alerts: AlertSettings<Secret>,
+    pub remotes: Vec<Remote<Secret>>,
 }
 
 impl Args {
@@ -121,6 +133,8 @@ impl Args {
             shutdown_delay: self.shutdown_delay.or(file.shutdown_delay).unwrap_or_default(),
             log_format: self.log_format.or(file.log_format).unwrap_or_default(),
             log_level: self.log_level.or(file.log_level).unwrap_or_else(|| "info".to_owned()),
+            alerts: Section::read("alerts", self.alerts.or(file.alerts))?,
+            remotes: Section::read("remotes", self.remotes.or(file.remotes))?,
         })
     }
 

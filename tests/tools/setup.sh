@@ -32,7 +32,7 @@ require() {
 install_packages() {
   has cargo || fail "cargo is missing; install Rust from https://rustup.rs"
   require cc=build-essential faketime=faketime go=golang-go openssl=openssl \
-    initdb=postgresql pg_dump=postgresql-client \
+    aiosmtpd=python3-aiosmtpd initdb=postgresql pg_dump=postgresql-client \
     mariadbd=mariadb-server mariadb-dump=mariadb-client
 }
 

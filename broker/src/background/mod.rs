@@ -19,25 +19,30 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::{heartbeat::Heartbeat, sweep::Health};
-use crate::{failure::Result, service::Broker};
+use crate::{alerts, failure::Result, mirror, service::Broker};
 
 /// Something that is done again and again.
-trait Chore: Send + Sync + 'static {
+pub(crate) trait Chore: Send + Sync + 'static {
     const NAME: &str;
     const PAUSE: Duration;
 
     fn step(&self, broker: &Broker) -> impl Future<Output = Result<Pace>> + Send;
+
+    /// For a chore whose pause is a setting.
+    fn pause(&self) -> Duration {
+        Self::PAUSE
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Pace {
+pub(crate) enum Pace {
     Rest,
     /// More is waiting.
     Hurry,
 }
 
 impl Pace {
-    fn hurry_if(more: bool) -> Self {
+    pub fn hurry_if(more: bool) -> Self {
         if more { Self::Hurry } else { Self::Rest }
     }
 }
@@ -60,6 +65,8 @@ impl Background {
         all.spawn(broker, Arc::new(garbage::Collector));
         publishing::start(&mut all, broker);
         upkeep::start(&mut all, broker);
+        alerts::start(&mut all, broker);
+        all.chores.spawn(mirror::follow_all(broker.clone(), all.stop.clone()));
         all
     }
 
@@ -69,7 +76,7 @@ impl Background {
         self.chores.join_all().await;
     }
 
-    fn spawn<C: Chore>(&mut self, broker: &Arc<Broker>, chore: Arc<C>) {
+    pub fn spawn<C: Chore>(&mut self, broker: &Arc<Broker>, chore: Arc<C>) {
         let (broker, stop) = (broker.clone(), self.stop.clone());
         self.chores.spawn(async move {
             let mut failing = false;
@@ -86,8 +93,8 @@ impl Background {
                 failing = result.is_err();
                 let pause = match result {
                     Ok(Pace::Hurry) => Duration::from_millis(2),
-                    Ok(Pace::Rest) => C::PAUSE,
-                    Err(_) => C::PAUSE.max(Duration::from_millis(250)),
+                    Ok(Pace::Rest) => chore.pause(),
+                    Err(_) => chore.pause().max(Duration::from_millis(250)),
                 };
                 stop.run_until_cancelled(tokio::time::sleep(pause)).await;
             }

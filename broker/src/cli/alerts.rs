@@ -1,10 +1,45 @@
-//! To be written.
+//! `rowmq alerts`
+
+use rowmq_api::Incident;
+
+use super::{
+    connection::Connection,
+    output::{one_line, print},
+};
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Show the open incidents
+    Alerts(Args),
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    output: Format,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
-        match self {}
+        let Self::Alerts(Args { output, connection }) = self;
+        let incidents = connection.client()?.alerts().await?;
+        match output {
+            Format::Json => print(serde_json::to_string_pretty(&incidents)?),
+            Format::Text => incidents.iter().map(line).try_for_each(print),
+        }
     }
+}
+
+/// A table would cut the summary, which holds the remedy.
+fn line(incident: &Incident) -> String {
+    let Incident { opened_at, kind, summary, .. } = incident;
+    one_line(&format!("{opened_at:.0} {kind:?} {}: {summary}", incident.subject()))
 }

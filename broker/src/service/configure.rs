@@ -13,6 +13,7 @@ use super::{
     ownership::{Owned, manager_of},
 };
 use crate::{
+    alerts,
     failure::{Result, not_found},
     storage::transact,
 };
@@ -36,12 +37,15 @@ enum Change<'a> {
 
 impl Broker {
     pub async fn put_topic(&self, name: &Name, spec: TopicSpec, edit: &Edit) -> Result<TopicSpec> {
+        self.channels.check(spec.alerts.as_ref())?;
+        spec.mirror.as_ref().map(|mirror| self.remotes.source(name, mirror)).transpose()?;
         let spec = spec.stored();
         self.change(name, Change::Put(Spec::Topic(&spec)), edit).await?;
         Ok(spec)
     }
 
     pub async fn put_group(&self, name: &Name, spec: GroupSpec, edit: &Edit) -> Result<GroupSpec> {
+        self.channels.check(spec.alerts.as_ref())?;
         let spec = spec.stored();
         self.change(name, Change::Put(Spec::Group(&spec)), edit).await?;
         Ok(spec)
@@ -117,7 +121,9 @@ impl Broker {
         let _turn = self.editing.lock().await;
         let catalog = transact!(self.storage, |tx| {
             let mut edit = tx.edit_catalog(self.storage.cached_catalog()).await?;
+            let counted = alerts::counted(&edit.catalog);
             apply(tx, &mut edit, name, change, asked).await?;
+            alerts::start_counting(tx, &edit.catalog, &counted).await?;
             Ok(tx.save_catalog(edit).await?)
         })
         .await?;

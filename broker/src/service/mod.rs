@@ -28,14 +28,18 @@ pub(crate) use self::{
     publish::*,
 };
 use crate::{
+    alerts::Channels,
     commit::Dispatcher,
     failure::Result,
+    mirror::Remotes,
     storage::{Snapshot, Storage},
 };
 
 pub(crate) struct Broker {
     pub storage: Arc<Storage>,
     pub dispatcher: Arc<Dispatcher>,
+    pub channels: Channels,
+    pub remotes: Remotes,
     /// Whether using a topic or a group that does not exist creates it.
     auto_create: bool,
     /// This broker's changes to the catalog wait here, not on a lock with a connection in hand.
@@ -43,10 +47,22 @@ pub(crate) struct Broker {
 }
 
 impl Broker {
-    pub fn new(storage: Storage, auto_create: bool) -> Arc<Self> {
+    pub fn new(
+        storage: Storage,
+        auto_create: bool,
+        channels: Channels,
+        remotes: Remotes,
+    ) -> Arc<Self> {
         let storage = Arc::new(storage);
         let dispatcher = Dispatcher::new(storage.clone());
-        Arc::new(Self { storage, dispatcher, auto_create, editing: Default::default() })
+        Arc::new(Self {
+            storage,
+            dispatcher,
+            channels,
+            remotes,
+            auto_create,
+            editing: Default::default(),
+        })
     }
 
     /// The catalog as it is now.

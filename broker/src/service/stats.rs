@@ -1,19 +1,32 @@
-use rowmq_api::{Counts, GroupStats, Name, PartitionStats};
+mod blockers;
+
+use rowmq_api::{Counts, GroupStats, Mode, Name, PartitionStats};
 use rowmq_engine::{Millis, NEVER};
 use rowmq_store::{Feed, Session, Survey};
 
 use super::Broker;
 use crate::failure::Result;
 
+/// Naming a message takes a read of its segment, so only those that have blocked longest are named.
+const NAMED_BLOCKERS: usize = 32;
+
 impl Broker {
     pub async fn stats(&self, group: &Name) -> Result<GroupStats> {
         let (mut session, snapshot) = self.storage.read().await?;
         let group = snapshot.group(group)?;
-        let mut partitions = Vec::new();
+        let (mut partitions, mut holdups) = (Vec::new(), Vec::new());
         for survey in session.survey(group.cursors().collect()).await? {
             if let Some(feed) = group.feed_of(survey.cursor) {
+                if feed.mode != Mode::Parallel {
+                    let found = blockers::find(&mut session, group, survey, snapshot.now).await?;
+                    holdups.extend(found.map(|holdup| (partitions.len(), holdup)));
+                }
                 partitions.push(partition_stats(&mut session, feed, survey, snapshot.now).await?);
             }
+        }
+        holdups.sort_by_key(|(_, holdup)| holdup.since);
+        for (index, holdup) in holdups.into_iter().take(NAMED_BLOCKERS) {
+            partitions[index].blocked_by = holdup.name(&mut session).await?;
         }
         partitions.sort_by(|one, other| {
             (&one.topic, one.partition, &one.consumer).cmp(&(

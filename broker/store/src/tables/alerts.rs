@@ -1,1 +1,9 @@
-//! To be written.
+//! What alerts and mirrors keep, and what they look at.
+
+mod blockers;
+mod conditions;
+mod mirrors;
+mod notices;
+
+pub use conditions::{ConditionKey, ConditionRow};
+pub use notices::NoticeRow;

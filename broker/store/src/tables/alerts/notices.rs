@@ -1,0 +1,85 @@
+//! Notices that wait to be sent. They are written with the change that they report.
+
+use rowmq_api::Notice;
+use rowmq_engine::Millis;
+
+use crate::{
+    Result, Session,
+    encoding::{from_json, to_json},
+    sql::{Row, Sql, Table, Value, values},
+};
+
+const NOTICES: Table = Table {
+    name: "rowmq_notices",
+    key: "incident, recipient, stage",
+    rest: "route, due_at, attempts, notice",
+};
+const UNCHANGED: &str = "incident = ? AND recipient = ? AND stage = ? AND due_at = ?";
+const WHAT: &str = "notice";
+
+#[derive(Clone, Debug)]
+pub struct NoticeRow {
+    pub incident: i64,
+    pub recipient: String,
+    /// Notices that share it are sent one after another.
+    pub route: String,
+    pub due_at: Millis,
+    pub attempts: i64,
+    pub notice: Notice,
+}
+
+impl NoticeRow {
+    fn read(row: &mut Row) -> Result<Self> {
+        let (incident, recipient, _stage) = (row.int()?, row.text()?, row.int()?);
+        let (route, due_at, attempts) = (row.text()?, row.int()?, row.int()?);
+        let notice = from_json(WHAT, row.slice()?)?;
+        Ok(Self { incident, recipient, route, due_at, attempts, notice })
+    }
+
+    fn key(&self) -> Vec<Value> {
+        values![self.incident, self.recipient.as_str(), self.notice.event as i64]
+    }
+}
+
+impl Session {
+    /// A reminder replaces one that has not gone out, so they do not pile up.
+    pub async fn queue_notices(&mut self, notices: &[NoticeRow]) -> Result<()> {
+        let row = |it: &NoticeRow| {
+            let notice = to_json(WHAT, &it.notice)?;
+            Ok([it.key(), values![it.route.as_str(), it.due_at, it.attempts, notice]].concat())
+        };
+        self.upsert(&NOTICES, notices.iter().map(row).collect::<Result<_>>()?).await
+    }
+
+    /// The routes that have notices, and when the first of each is due.
+    pub async fn notice_routes(&mut self) -> Result<Vec<(String, Millis)>> {
+        let sql = "SELECT route, MIN(due_at) FROM rowmq_notices GROUP BY route";
+        self.query(Sql::new(sql, vec![]), |row| Ok((row.text()?, row.int()?))).await
+    }
+
+    /// The notice that has been due for longest, of those that would overtake none of their incident.
+    pub async fn next_notice(&mut self, route: &str, now: Millis) -> Result<Option<NoticeRow>> {
+        let clauses = "n WHERE route = ? AND due_at <= ? AND NOT EXISTS (SELECT 1 FROM rowmq_notices e \
+                       WHERE e.incident = n.incident AND e.recipient = n.recipient AND e.stage < n.stage) \
+                       ORDER BY due_at LIMIT 1";
+        self.first(NOTICES.select(clauses, values![route, now]), NoticeRow::read).await
+    }
+
+    /// Moves a notice to a later time and stores its attempts, unless another broker has moved it.
+    pub async fn postpone_notice(&mut self, notice: &NoticeRow, until: Millis) -> Result<bool> {
+        let sql = format!("UPDATE rowmq_notices SET due_at = ?, attempts = ? WHERE {UNCHANGED}");
+        let values = [values![until, notice.attempts], notice.key(), values![notice.due_at]];
+        Ok(self.change(Sql::new(sql, values.concat())).await? > 0)
+    }
+
+    pub async fn delete_notice(&mut self, notice: &NoticeRow) -> Result<()> {
+        let values = [notice.key(), values![notice.due_at]].concat();
+        self.change(NOTICES.delete(UNCHANGED, values)).await.map(drop)
+    }
+
+    /// Deletes some of a route's notices that were due before `time`.
+    pub async fn drop_notices(&mut self, route: &str, time: Millis) -> Result<()> {
+        let values = values![route, time];
+        self.delete_some(&NOTICES, "route = ? AND due_at < ?", values, 1000).await.map(drop)
+    }
+}

@@ -1,0 +1,7 @@
+apiVersion: rowmq.io/v1alpha1
+kind: Topic
+metadata:
+  name: orders
+spec:
+  mirror:
+    remote: eu
