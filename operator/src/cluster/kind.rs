@@ -1,7 +1,7 @@
 //! `BrokerCluster`.
 
 use kube::ResourceExt;
-use rowmq_api::{Invalid, Validate};
+use rowmq_api::{AlertSettings, Invalid, Remote, Validate};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -9,7 +9,7 @@ use url::Url;
 use super::{
     fields::ClusterFields,
     managed::{
-        self,
+        self, Outbound,
         spec::{Autoscaling, Database, MOST_REPLICAS, PodSettings, one},
     },
 };
@@ -43,6 +43,11 @@ pub struct ClusterSpec {
     pub tls_secret_name: Option<String>,
     /// Settings of the brokers' pods. Each means what it does in a Pod.
     pub pod: Option<PodSettings>,
+    /// The channels and the mail server that alerts may use.
+    pub alerts: Option<AlertSettings<FromSecret>>,
+    /// The other clusters whose topics may be mirrored.
+    #[schemars(length(max = 64))]
+    pub remotes: Option<Vec<Remote<FromSecret>>>,
     /// Brokers that are run elsewhere, instead of by the operator.
     pub external: Option<External>,
     /// Other namespaces whose resources may use this cluster, or "*" for all.
@@ -82,6 +87,14 @@ pub struct SecretKeyRef {
     pub key: String,
 }
 
+/// A value that is kept out of manifests.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct FromSecret {
+    /// Where it is, in a Secret of this namespace.
+    pub secret_key_ref: SecretKeyRef,
+}
+
 impl ClusterSpec {
     /// `None` means SQLite.
     pub fn database_ref(&self) -> Option<&SecretKeyRef> {
@@ -94,6 +107,10 @@ impl Validate for ClusterSpec {
         if let Some(autoscaling) = &self.autoscaling {
             autoscaling.validate().map_err(|fault| fault.within("autoscaling"))?;
         }
+        if let Some(alerts) = &self.alerts {
+            alerts.validate().map_err(|fault| fault.within("alerts"))?;
+        }
+        self.remotes.as_deref().unwrap_or_default().validate()?;
         self.external.as_ref().map_or(Ok(()), External::validate)
     }
 }
@@ -137,6 +154,7 @@ impl Object<ClusterSpec> {
             Some(external) => external.token_secret_ref.as_ref().is_some_and(is_it),
             None => {
                 spec.database_ref().is_some_and(is_it)
+                    || Outbound::of(spec).secrets.iter().any(|(_, reference)| is_it(reference))
                     || spec.tls_secret_name.as_deref() == Some(name)
                     || managed::admin_secret_name(&self.name_any()) == name
             }

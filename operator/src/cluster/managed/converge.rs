@@ -1,5 +1,7 @@
 //! Brings a managed cluster's children in line with its spec, and says what they amount to.
 
+use std::collections::{BTreeMap, btree_map::Entry};
+
 use k8s_openapi::{
     api::{
         apps::v1::Deployment,
@@ -14,8 +16,9 @@ use serde_json::json;
 use super::{
     child::{Child, Stop, sift},
     children::Blueprint,
+    outbound::Outbound,
     rollout,
-    secrets::{Admin, TOKEN_KEY, database_url, tls_pair, tls_roots},
+    secrets::{Admin, TOKEN_KEY, database_url, required, tls_pair, tls_roots},
 };
 use crate::{
     cluster::{
@@ -84,6 +87,8 @@ struct Family {
     budget: Option<Child<PodDisruptionBudget>>,
     database: Option<Secret>,
     tls: Option<Secret>,
+    /// Those of alert channels and remotes, by name.
+    outbound: BTreeMap<String, Option<Secret>>,
 }
 
 impl Family {
@@ -98,6 +103,7 @@ impl Family {
             budget: None,
             database: None,
             tls: None,
+            outbound: BTreeMap::new(),
         };
         let secrets = Api::<Secret>::namespaced(kube.clone(), blueprint.namespace());
         if let Some(url) = spec.database_ref() {
@@ -108,6 +114,12 @@ impl Family {
         }
         if let Some(name) = &spec.tls_secret_name {
             family.tls = secrets.get_opt(name).await?;
+        }
+        for (_, SecretKeyRef { name, .. }) in Outbound::of(spec).secrets {
+            if let Entry::Vacant(entry) = family.outbound.entry(name) {
+                let secret = secrets.get_opt(entry.key()).await?;
+                entry.insert(secret);
+            }
         }
         Ok(family)
     }
@@ -134,6 +146,9 @@ impl Family {
         if let Some(name) = &blueprint.spec.tls_secret_name {
             values.extend(tls_pair(self.tls.as_ref(), name)?);
         }
+        for (_, SecretKeyRef { name, key }) in Outbound::of(blueprint.spec).secrets {
+            values.push(required(self.outbound.get(&name).and_then(Option::as_ref), &name, &key)?);
+        }
         let deployment = blueprint.deployment(replicas, &admin.fingerprint(&values));
         self.deployment.apply(deployment).await?;
         claimed
@@ -146,7 +161,7 @@ impl Family {
 
     fn secret_versions(&self) -> Vec<AppliedSecret> {
         let secrets = [&self.admin.live, &self.database, &self.tls];
-        secrets.into_iter().flatten().map(AppliedSecret::of).collect()
+        secrets.into_iter().chain(self.outbound.values()).flatten().map(AppliedSecret::of).collect()
     }
 
     /// By the Service's cluster IP, which takes no DNS and can lead to no other Service.

@@ -2,7 +2,7 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `spec`, `children`, `pod`, `secrets` | What should exist, as pure functions of the spec |
+//! | `spec`, `children`, `pod`, `outbound`, `secrets` | What should exist, as pure functions of the spec |
 //! | `compare`, `rollout`, `scaling` | What to make of what does exist, also pure |
 //! | `converge`, `child`, `autoscaler` | Read and write Kubernetes, and ask the brokers |
 
@@ -11,6 +11,7 @@ mod child;
 mod children;
 mod compare;
 mod converge;
+mod outbound;
 mod pod;
 mod quantity;
 mod rollout;
@@ -21,6 +22,7 @@ pub mod spec;
 pub use autoscaler::{Scalers, autoscale};
 pub use children::{ANY_CLUSTER, admin_secret_name, claim_name};
 pub use converge::{Fleet, converge};
+pub use outbound::Outbound;
 pub use scaling::Limit;
 
 /// The image of a cluster that names none. Brokers and operator come in one image.

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::{
     children::{Blueprint, PORT, merged},
+    outbound::Outbound,
     secrets::{TLS_CERT, TLS_KEY, TOKEN_KEY},
 };
 
@@ -129,6 +130,9 @@ impl Blueprint<'_> {
                 plain("ROWMQ_ADVERTISE", &format!("http://$(POD_IP):{PORT}")),
             ],
         });
+        let Outbound { settings, secrets } = Outbound::of(self.spec);
+        env.extend(secrets.iter().map(|(name, from)| secret(name, &from.name, &from.key)));
+        env.extend(settings.iter().map(|(name, json)| plain(name, json)));
         // An apply refuses a name that comes twice, so the later replaces the earlier.
         for own in self.spec.pod.iter().flat_map(|pod| pod.env.iter().flatten()) {
             env.retain(|variable| variable["name"] != *own.name);

@@ -53,7 +53,7 @@ fn value<'a>(secret: &'a Secret, key: &str) -> Option<&'a [u8]> {
     Some(secret.data.as_ref()?.get(key)?.0.as_slice()).filter(|it| !it.trim_ascii().is_empty())
 }
 
-fn required<'a>(secret: Option<&'a Secret>, name: &str, key: &str) -> Result<&'a [u8], Fault> {
+pub fn required<'a>(secret: Option<&'a Secret>, name: &str, key: &str) -> Result<&'a [u8], Fault> {
     let fault = |what: &str| Fault::new(Reason::SECRET_NOT_FOUND, format!("Secret {name} {what}"));
     let secret = secret.ok_or_else(|| fault("does not exist in this namespace; create it"))?;
     value(secret, key).ok_or_else(|| fault(&format!("has nothing under {key}; add it")))

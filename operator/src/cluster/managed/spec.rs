@@ -135,68 +135,78 @@ pub fn define(definition: Definition) -> Definition {
     let abandon = "which would abandon the backlog; create another BrokerCluster";
     let fixed = FIXED_VARIABLES.map(|name| format!("'{name}'")).join(", ");
     let selecting = SELECTOR_KEYS.map(|key| format!("'{key}' in self.labels")).join(" || ");
-    ["image", "imagePullPolicy", "database", "autoscaling", "tlsSecretName", "pod"]
-        .into_iter()
-        .fold(definition, |definition, field| definition.exclusive(field, "external"))
-        .rule(
-            &[],
-            "external",
-            "has(self.external) == has(oldSelf.external)",
-            &format!("cannot be added or removed, {abandon}"),
-        )
-        .rule(
-            &[],
-            "database",
-            &format!("{is_shared} == {was_shared}"),
-            &format!("cannot switch between SQLite and a Secret, {abandon}"),
-        )
-        .rule(
-            &[],
-            "replicas",
-            "!has(self.external) || self.replicas == 1",
-            "cannot be set for external brokers",
-        )
-        .rule(
-            &[],
-            "replicas",
-            &format!("has(self.external) || {is_shared} || self.replicas <= 1"),
-            "is at most 1 on SQLite; several brokers need database.urlSecretRef",
-        )
-        .rule(
-            &[],
-            "replicas",
-            "!has(self.autoscaling) || !has(oldSelf.autoscaling) \
+    [
+        "image",
+        "imagePullPolicy",
+        "database",
+        "autoscaling",
+        "tlsSecretName",
+        "pod",
+        "alerts",
+        "remotes",
+    ]
+    .into_iter()
+    .fold(definition, |definition, field| definition.exclusive(field, "external"))
+    .keyed_list("remotes", "name")
+    .rule(
+        &[],
+        "external",
+        "has(self.external) == has(oldSelf.external)",
+        &format!("cannot be added or removed, {abandon}"),
+    )
+    .rule(
+        &[],
+        "database",
+        &format!("{is_shared} == {was_shared}"),
+        &format!("cannot switch between SQLite and a Secret, {abandon}"),
+    )
+    .rule(
+        &[],
+        "replicas",
+        "!has(self.external) || self.replicas == 1",
+        "cannot be set for external brokers",
+    )
+    .rule(
+        &[],
+        "replicas",
+        &format!("has(self.external) || {is_shared} || self.replicas <= 1"),
+        "is at most 1 on SQLite; several brokers need database.urlSecretRef",
+    )
+    .rule(
+        &[],
+        "replicas",
+        "!has(self.autoscaling) || !has(oldSelf.autoscaling) \
              || self.replicas in [oldSelf.replicas, 1]",
-            "is chosen by autoscaling; change its bounds, or remove it",
-        )
-        .rule(
-            &[],
-            "autoscaling",
-            &format!("!has(self.autoscaling) || {is_shared}"),
-            "needs database.urlSecretRef, as SQLite has one broker",
-        )
-        .rule(
-            &["autoscaling"],
-            "maxReplicas",
-            "self.maxReplicas >= self.minReplicas",
-            "must be at least minReplicas",
-        )
-        .rule(
-            &["database"],
-            "storage",
-            "!(has(self.storage) && has(self.urlSecretRef))",
-            "comes with urlSecretRef; keep only one",
-        )
-        .rule(
-            &["pod"],
-            "env",
-            &format!("!has(self.env) || !self.env.exists(it, it.name in [{fixed}])"),
-            &format!("cannot set {}", FIXED_VARIABLES.join(", ")),
-        )
-        .rule(
-            &["pod"],
-            "labels",
-            &format!("!has(self.labels) || !({selecting})"),
-            &format!("cannot set {}", SELECTOR_KEYS.join(", ")),
-        )
+        "is chosen by autoscaling; change its bounds, or remove it",
+    )
+    .rule(
+        &[],
+        "autoscaling",
+        &format!("!has(self.autoscaling) || {is_shared}"),
+        "needs database.urlSecretRef, as SQLite has one broker",
+    )
+    .rule(
+        &["autoscaling"],
+        "maxReplicas",
+        "self.maxReplicas >= self.minReplicas",
+        "must be at least minReplicas",
+    )
+    .rule(
+        &["database"],
+        "storage",
+        "!(has(self.storage) && has(self.urlSecretRef))",
+        "comes with urlSecretRef; keep only one",
+    )
+    .rule(
+        &["pod"],
+        "env",
+        &format!("!has(self.env) || !self.env.exists(it, it.name in [{fixed}])"),
+        &format!("cannot set {}", FIXED_VARIABLES.join(", ")),
+    )
+    .rule(
+        &["pod"],
+        "labels",
+        &format!("!has(self.labels) || !({selecting})"),
+        &format!("cannot set {}", SELECTOR_KEYS.join(", ")),
+    )
 }
