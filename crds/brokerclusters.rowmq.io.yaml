@@ -46,6 +46,137 @@ spec:
               replicas: 1
             description: Brokers that share one database.
             properties:
+              alerts:
+                description: The channels and the mail server that alerts may use.
+                properties:
+                  channels:
+                    description: What the alerts of topics and groups may name.
+                    items:
+                      description: A named way to reach people.
+                      properties:
+                        default:
+                          default: false
+                          description: Gets the alerts that name no channel and no address.
+                          type: boolean
+                        name:
+                          description: What topics and groups call it.
+                          maxLength: 253
+                          pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
+                          type: string
+                        secret:
+                          description: The signing secret of a DingTalk robot.
+                          properties:
+                            secretKeyRef:
+                              description: Where it is, in a Secret of this namespace.
+                              properties:
+                                key:
+                                  description: The key of the value in the Secret.
+                                  maxLength: 253
+                                  pattern: ^[-._A-Za-z0-9]+$
+                                  type: string
+                                name:
+                                  description: The Secret's name.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                          required:
+                          - secretKeyRef
+                          type: object
+                        to:
+                          description: The recipients of an Email channel.
+                          items:
+                            maxLength: 254
+                            type: string
+                          maxItems: 16
+                          type: array
+                        type:
+                          description: The form of its notices.
+                          enum:
+                          - Webhook
+                          - Slack
+                          - DingTalk
+                          - Email
+                          type: string
+                        url:
+                          description: Where notices are posted. For every type but Email.
+                          properties:
+                            secretKeyRef:
+                              description: Where it is, in a Secret of this namespace.
+                              properties:
+                                key:
+                                  description: The key of the value in the Secret.
+                                  maxLength: 253
+                                  pattern: ^[-._A-Za-z0-9]+$
+                                  type: string
+                                name:
+                                  description: The Secret's name.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                          required:
+                          - secretKeyRef
+                          type: object
+                      required:
+                      - name
+                      - type
+                      type: object
+                    maxItems: 64
+                    type: array
+                  interval:
+                    description: How often each broker checks the conditions. By default every 5s.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  mail:
+                    description: The server that sends all mail.
+                    properties:
+                      allowedDomains:
+                        description: The domains in which topics and groups may list recipients of their own.
+                        items:
+                          maxLength: 254
+                          type: string
+                        maxItems: 64
+                        type: array
+                      from:
+                        description: The sender's address.
+                        maxLength: 254
+                        type: string
+                      url:
+                        description: smtps://USER:PASSWORD@HOST, or smtp://USER:PASSWORD@HOST?tls=required for STARTTLS.
+                        properties:
+                          secretKeyRef:
+                            description: Where it is, in a Secret of this namespace.
+                            properties:
+                              key:
+                                description: The key of the value in the Secret.
+                                maxLength: 253
+                                pattern: ^[-._A-Za-z0-9]+$
+                                type: string
+                              name:
+                                description: The Secret's name.
+                                maxLength: 253
+                                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                        required:
+                        - secretKeyRef
+                        type: object
+                    required:
+                    - from
+                    - url
+                    type: object
+                type: object
               allowedNamespaces:
                 description: Other namespaces whose resources may use this cluster, or "*" for all.
                 items:
@@ -839,6 +970,93 @@ spec:
                 - fieldPath: .labels
                   message: cannot set app.kubernetes.io/name, app.kubernetes.io/component, app.kubernetes.io/instance
                   rule: '!has(self.labels) || !(''app.kubernetes.io/name'' in self.labels || ''app.kubernetes.io/component'' in self.labels || ''app.kubernetes.io/instance'' in self.labels)'
+              remotes:
+                description: The other clusters whose topics may be mirrored.
+                items:
+                  description: Another cluster, whose topics this one's may follow.
+                  properties:
+                    ca:
+                      description: Certificates in PEM form to trust, instead of the system's.
+                      properties:
+                        secretKeyRef:
+                          description: Where it is, in a Secret of this namespace.
+                          properties:
+                            key:
+                              description: The key of the value in the Secret.
+                              maxLength: 253
+                              pattern: ^[-._A-Za-z0-9]+$
+                              type: string
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                      required:
+                      - secretKeyRef
+                      type: object
+                    groupPrefix:
+                      description: |-
+                        A topic follows through the remote's group PREFIX.TOPIC. Each cluster that follows the
+                        remote needs a prefix of its own.
+                      maxLength: 253
+                      pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
+                      type: string
+                    name:
+                      description: What a topic's `mirror` calls it.
+                      maxLength: 253
+                      pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
+                      type: string
+                    token:
+                      description: The bearer token. Leave it out for an open broker.
+                      properties:
+                        secretKeyRef:
+                          description: Where it is, in a Secret of this namespace.
+                          properties:
+                            key:
+                              description: The key of the value in the Secret.
+                              maxLength: 253
+                              pattern: ^[-._A-Za-z0-9]+$
+                              type: string
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                      required:
+                      - secretKeyRef
+                      type: object
+                    topics:
+                      description: The remote's topics that may be followed, or "*" for all.
+                      items:
+                        maxLength: 253
+                        type: string
+                      maxItems: 1024
+                      minItems: 1
+                      type: array
+                    url:
+                      description: Its broker, or several with commas between them.
+                      maxLength: 2048
+                      pattern: ^https?://[^@?#\s]+$
+                      type: string
+                  required:
+                  - groupPrefix
+                  - name
+                  - topics
+                  - url
+                  type: object
+                maxItems: 64
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               replicas:
                 default: 1
                 description: How many brokers run, unless autoscaling chooses. At most 1 on SQLite.
@@ -871,6 +1089,12 @@ spec:
             - fieldPath: .pod
               message: comes with external; keep only one
               rule: '!(has(self.pod) && has(self.external))'
+            - fieldPath: .alerts
+              message: comes with external; keep only one
+              rule: '!(has(self.alerts) && has(self.external))'
+            - fieldPath: .remotes
+              message: comes with external; keep only one
+              rule: '!(has(self.remotes) && has(self.external))'
             - fieldPath: .external
               message: cannot be added or removed, which would abandon the backlog; create another BrokerCluster
               rule: has(self.external) == has(oldSelf.external)

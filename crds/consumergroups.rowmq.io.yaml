@@ -69,6 +69,74 @@ spec:
           spec:
             description: A consumer group in a broker.
             properties:
+              alerts:
+                description: What is watched, and who is told.
+                properties:
+                  backlogAbove:
+                    description: Alerts while the backlog has more messages than this.
+                    format: int64
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  backlogAge:
+                    description: Alerts while a message has been ready for this long.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  blockedFor:
+                    description: Alerts while one message has held up its key, or its Serial partition, for this long.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  channels:
+                    default: []
+                    description: |-
+                      Channels that the brokers' configuration names. With no channel and no address, the
+                      default channels are told.
+                    items:
+                      maxLength: 253
+                      pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
+                      type: string
+                    maxItems: 16
+                    type: array
+                  deadLetters:
+                    default: 1
+                    description: Alerts while there are at least this many dead letters. 0 turns that off.
+                    format: int64
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  email:
+                    default: []
+                    description: Mail addresses within the domains that the brokers' configuration allows.
+                    items:
+                      maxLength: 254
+                      type: string
+                    maxItems: 16
+                    type: array
+                  failureWindow:
+                    default: 5m
+                    description: How long a failure counts.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  failures:
+                    description: Alerts while at least this many attempts have failed within `failureWindow`.
+                    format: int64
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  noConsumerFor:
+                    description: Alerts when no consumer has been online for this long.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  remindEvery:
+                    description: Repeats the notice of an open incident. By default it is sent once.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                type: object
               autoscaling:
                 description: Scales the workload that runs the consumers by the group's backlog.
                 properties:
@@ -120,6 +188,12 @@ spec:
                 - maxReplicas
                 - targetRef
                 type: object
+              broadcast:
+                default: false
+                description: |-
+                  Gives each registered consumer every message that is published while it is registered. It
+                  cannot change for an existing subscription.
+                type: boolean
               clusterRef:
                 default:
                   name: rowmq
@@ -137,6 +211,11 @@ spec:
                     minLength: 1
                     type: string
                 type: object
+              deadLetterRetention:
+                description: How long dead letters stay. By default until they are replayed or deleted.
+                maxLength: 64
+                pattern: ^([0-9]+(ms|s|m|h|d))+$
+                type: string
               deletionPolicy:
                 default: Retain
                 description: What deleting this resource does in the broker.
@@ -162,6 +241,7 @@ spec:
                 enum:
                 - Parallel
                 - Ordered
+                - Serial
                 type: string
               name:
                 description: The name in the broker, by default the resource's own. Immutable.
@@ -172,6 +252,24 @@ spec:
                 default: false
                 description: Stops deliveries. Messages keep arriving, and those in flight can still be settled.
                 type: boolean
+              rateLimit:
+                description: The most deliveries to all consumers together, through all brokers.
+                properties:
+                  messages:
+                    description: The deliveries in each period, and the largest burst.
+                    format: int64
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  per:
+                    description: The period.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                required:
+                - messages
+                - per
+                type: object
               retry:
                 description: What follows a failure. By default 16 attempts, with waits that double from 1s up to 1h.
                 properties:
@@ -240,6 +338,73 @@ spec:
                 items:
                   description: One topic that a group consumes.
                   properties:
+                    broadcast:
+                      description: Instead of the group's. It cannot change later.
+                      type: boolean
+                    filter:
+                      description: Only messages for which this SQL-92 condition on the tag, key and headers is true.
+                      type: string
+                    mode:
+                      description: Instead of the group's. It cannot change later.
+                      enum:
+                      - Parallel
+                      - Ordered
+                      - Serial
+                      - null
+                      type: string
+                    retry:
+                      description: Instead of the group's.
+                      properties:
+                        interval:
+                          default: 1s
+                          description: The first wait.
+                          maxLength: 64
+                          pattern: ^([0-9]+(ms|s|m|h|d))+$
+                          type: string
+                        maxAttempts:
+                          default: 16
+                          description: Deliveries before a message is dead-lettered, the first included. 0 means unlimited.
+                          format: int64
+                          maximum: 4294967295
+                          minimum: 0
+                          type: integer
+                        maxInterval:
+                          default: 1h
+                          description: The wait stops growing here. It never shortens `interval` or a step.
+                          maxLength: 64
+                          pattern: ^([0-9]+(ms|s|m|h|d))+$
+                          type: string
+                        steps:
+                          description: The waits of the `Steps` strategy. The last one repeats.
+                          items:
+                            maxLength: 64
+                            pattern: ^([0-9]+(ms|s|m|h|d))+$
+                            type: string
+                          maxItems: 64
+                          type: array
+                        strategy:
+                          default: Exponential
+                          description: How the wait grows from one failure to the next.
+                          enum:
+                          - Fixed
+                          - Linear
+                          - Exponential
+                          - Random
+                          - Steps
+                          type: string
+                      type: object
+                    tags:
+                      description: Only messages with one of these tags are delivered. With none, all are.
+                      items:
+                        maxLength: 1024
+                        type: string
+                      maxItems: 128
+                      type: array
+                    timeout:
+                      description: Instead of the group's.
+                      maxLength: 64
+                      pattern: ^([0-9]+(ms|s|m|h|d))+$
+                      type: string
                     topic:
                       description: The topic's name in the broker.
                       maxLength: 253
@@ -254,6 +419,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - topic
                 x-kubernetes-list-type: map
+              timeout:
+                description: The longest that one attempt may take. No lease or extension passes it.
+                maxLength: 64
+                pattern: ^([0-9]+(ms|s|m|h|d))+$
+                type: string
             required:
             - subscriptions
             type: object

@@ -54,9 +54,11 @@ spec:
             default:
               clusterRef:
                 name: rowmq
+              dedupWindow: 10m
               deletionPolicy: Retain
               maxMessageBytes: 1048576
               partitions: 1
+              priority: 3
               routing: Hash
             description: A topic in a broker.
             properties:
@@ -86,6 +88,74 @@ spec:
                 x-kubernetes-list-map-keys:
                 - namespace
                 x-kubernetes-list-type: map
+              alerts:
+                description: What is watched in each group's share of the topic, and who is told.
+                properties:
+                  backlogAbove:
+                    description: Alerts while the backlog has more messages than this.
+                    format: int64
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  backlogAge:
+                    description: Alerts while a message has been ready for this long.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  blockedFor:
+                    description: Alerts while one message has held up its key, or its Serial partition, for this long.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  channels:
+                    default: []
+                    description: |-
+                      Channels that the brokers' configuration names. With no channel and no address, the
+                      default channels are told.
+                    items:
+                      maxLength: 253
+                      pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
+                      type: string
+                    maxItems: 16
+                    type: array
+                  deadLetters:
+                    default: 1
+                    description: Alerts while there are at least this many dead letters. 0 turns that off.
+                    format: int64
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  email:
+                    default: []
+                    description: Mail addresses within the domains that the brokers' configuration allows.
+                    items:
+                      maxLength: 254
+                      type: string
+                    maxItems: 16
+                    type: array
+                  failureWindow:
+                    default: 5m
+                    description: How long a failure counts.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  failures:
+                    description: Alerts while at least this many attempts have failed within `failureWindow`.
+                    format: int64
+                    maximum: 4294967295
+                    minimum: 1
+                    type: integer
+                  noConsumerFor:
+                    description: Alerts when no consumer has been online for this long.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                  remindEvery:
+                    description: Repeats the notice of an open incident. By default it is sent once.
+                    maxLength: 64
+                    pattern: ^([0-9]+(ms|s|m|h|d))+$
+                    type: string
+                type: object
               application:
                 description: The application that the topic belongs to.
                 maxLength: 4096
@@ -128,6 +198,12 @@ spec:
                     minLength: 1
                     type: string
                 type: object
+              dedupWindow:
+                default: 10m
+                description: How long a message's `dedupId` keeps a repeat of it from being stored.
+                maxLength: 64
+                pattern: ^([0-9]+(ms|s|m|h|d))+$
+                type: string
               deletionPolicy:
                 default: Retain
                 description: What deleting this resource does in the broker.
@@ -151,6 +227,22 @@ spec:
                 maximum: 4194304
                 minimum: 1
                 type: integer
+              mirror:
+                description: Copies the messages of another cluster's topic into this one.
+                properties:
+                  remote:
+                    description: A cluster that the brokers' configuration names.
+                    maxLength: 253
+                    pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
+                    type: string
+                  topic:
+                    description: The topic there. By default the one with this topic's name.
+                    maxLength: 253
+                    pattern: ^[A-Za-z0-9][A-Za-z0-9._-]*$
+                    type: string
+                required:
+                - remote
+                type: object
               name:
                 description: The name in the broker, by default the resource's own. Immutable.
                 maxLength: 253
@@ -167,6 +259,13 @@ spec:
                 maximum: 256
                 minimum: 1
                 type: integer
+              priority:
+                default: 3
+                description: From 1 to 5. Where topics compete, each step up doubles a topic's share.
+                format: int64
+                maximum: 5
+                minimum: 1
+                type: integer
               routing:
                 default: Hash
                 description: How a message's partition is chosen.
@@ -176,6 +275,11 @@ spec:
                 - Random
                 - First
                 - Last
+                type: string
+              ttl:
+                description: How long after they fall due messages may still be delivered. By default for ever.
+                maxLength: 64
+                pattern: ^([0-9]+(ms|s|m|h|d))+$
                 type: string
             type: object
             x-kubernetes-validations:

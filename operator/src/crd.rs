@@ -132,7 +132,7 @@ fn tidy(schema: &mut Schema) {
     // Without this the API server drops a null, so `has()` means "has a value" in every rule.
     schema.remove("nullable");
     // Kubernetes has no unsigned formats. The bounds say the same.
-    if schema.get("format").is_some_and(|format| format == "uint32") {
+    if schema.get("format").and_then(Value::as_str).is_some_and(|it| it.starts_with("uint")) {
         schema.insert("format".to_owned(), json!("int64"));
     }
 }
