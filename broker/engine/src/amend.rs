@@ -32,17 +32,13 @@ impl Cursor {
     /// go on.
     pub fn dismiss(&mut self, subjects: &[Subject], fate: &Fate, now: Millis) -> Result<(), Need> {
         self.require_subjects(subjects)?;
-        if self.progress.dismissed > 0 {
-            subjects.iter().try_for_each(|subject| self.dismissals.require(subject.offset))?;
-        }
         for subject in subjects {
             let lane = self.lane_of(subject);
             let held = self.handle_of(subject).and_then(|it| self.end(it, Outcome::Withdrawn, now));
             let ticket = if let Some(entry) = held {
                 entry.ticket
-            } else if let Some(first) = self.first_in_lane(subject) {
-                self.pop(lane, &first);
-                first
+            } else if let Some(waiting) = self.take_from_lane(subject) {
+                waiting
             } else {
                 let replayed = subject.replayed;
                 let ticket = Ticket { replayed, ..Ticket::new(subject.offset, subject.entry) };
@@ -69,16 +65,20 @@ impl Cursor {
     ) -> Result<(), Need> {
         self.require_subjects(subjects)?;
         for subject in subjects {
-            let Some(mut ticket) = self.first_in_lane(subject) else { continue };
-            let lane = self.lane_of(subject);
-            self.pop(lane, &ticket);
+            let (lane, is_subject) = (self.lane_of(subject), |ticket: &Ticket| subject.is(ticket));
+            let found = self.lanes.get(lane).and_then(|lane| lane.find_in_front(is_subject));
+            let Some(mut ticket) = found.filter(|it| !self.dismissals.has(it)) else { continue };
             if let Some(at) = retry_at {
+                self.progress.retrying += i64::from(ticket.retry_at.is_none());
                 ticket.retry_at = Some(at.min(ticket.terms.expires_at.unwrap_or(at)));
             }
             if let Some(left) = attempts_left {
                 ticket.terms.max_attempts = Some(ticket.failures.saturating_add(left));
+                // A suspect's last attempt is made alone.
+                ticket.batch_limit =
+                    ticket.batch_limit.map(|limit| if left > 1 { limit } else { 1 });
             }
-            self.put_back(lane, ticket);
+            self.lanes.edit(lane, |lane| lane.replace(is_subject, ticket));
             self.schedule(lane, now);
         }
         Ok(())
@@ -113,6 +113,9 @@ impl Cursor {
 
     fn require_subjects(&self, subjects: &[Subject]) -> Result<(), Need> {
         self.leases.require_open()?;
+        if self.progress.dismissed > 0 {
+            subjects.iter().try_for_each(|subject| self.dismissals.require(subject.offset))?;
+        }
         self.lanes.require(subjects.iter().map(|subject| self.lane_of(subject)))
     }
 
@@ -129,8 +132,13 @@ impl Cursor {
         })
     }
 
-    fn first_in_lane(&self, subject: &Subject) -> Option<Ticket> {
-        let first = self.lanes.get(self.lane_of(subject))?.peek().ok()?;
-        first.filter(|ticket| subject.is(ticket))
+    /// A retry is never in a page, so it leaves no wait behind that would hold up its key.
+    fn take_from_lane(&mut self, subject: &Subject) -> Option<Ticket> {
+        let (id, is_subject) = (self.lane_of(subject), |ticket: &Ticket| subject.is(ticket));
+        self.lanes.get(id)?.ends().find(|ticket| is_subject(ticket))?;
+        let ticket = self.lanes.edit(id, |lane| lane.remove(is_subject))?;
+        self.progress.aside -= 1;
+        self.progress.retrying -= i64::from(ticket.retry_at.is_some());
+        Some(ticket)
     }
 }

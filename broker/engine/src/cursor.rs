@@ -73,7 +73,7 @@ impl Progress {
     }
 }
 
-/// The rest of a cursor's own row, which only the engine reads.
+/// The rest of a cursor's own row, which no statement looks into.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ledger {
     pub(crate) last_token: i64,
@@ -85,6 +85,14 @@ pub struct Ledger {
     lanes: i64,
     /// The open leases and their edits.
     open: Vec<(LeaseId, u32)>,
+    pub(crate) delivered: i64,
+}
+
+impl Ledger {
+    /// How many times a message has been handed out so far.
+    pub fn delivered(&self) -> i64 {
+        self.delivered
+    }
 }
 
 /// A message to copy to the dead letters.

@@ -189,9 +189,11 @@ impl Cursor {
     }
 
     /// A lane that is long, or whose first message keeps failing, would keep the log waiting until
-    /// it has drained, so the two take turns.
+    /// it has drained, so the two take turns. A `Serial` log has to wait for its lane anyway.
     fn yields_to_log(&self, id: LaneId) -> bool {
-        let Some(lane) = self.lanes.get(id) else { return false };
+        let Some(lane) = self.lanes.get(id).filter(|_| self.mode != Mode::Serial) else {
+            return false;
+        };
         (lane.is_long() || lane.failures() >= STUBBORN) && self.ledger.scanned_at <= lane.due
     }
 
@@ -221,7 +223,7 @@ impl Cursor {
     }
 
     /// Takes `first` off its lane, and the lane off the schedule.
-    pub(crate) fn pop(&mut self, id: LaneId, first: &Ticket) {
+    fn pop(&mut self, id: LaneId, first: &Ticket) {
         self.lanes.edit(id, |lane| {
             lane.pop();
             lane.due = NEVER;
@@ -321,6 +323,7 @@ impl Cursor {
         };
         self.leases.mark(handle, &entry);
         self.progress.in_flight += 1;
+        self.ledger.delivered += 1;
         draft.blocks.entry(block_of(ticket.offset)).or_default().push(entry);
         draft.granted.push(Granted { handle, ticket, key, timeout });
         grant.count += 1;

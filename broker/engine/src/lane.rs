@@ -119,6 +119,39 @@ impl Lane {
         self.front.pop_front();
     }
 
+    /// Removes the last ticket that is `wanted`, unless it is in a page.
+    pub(crate) fn remove(&mut self, wanted: impl Fn(&Ticket) -> bool) -> Option<Ticket> {
+        if let Some(index) = self.back.iter().rposition(&wanted) {
+            if self.front.is_empty() && !self.is_long() {
+                self.unschedule_for(index);
+            }
+            return Some(self.back.remove(index));
+        }
+        let index = self.front.iter().rposition(&wanted)?;
+        self.unschedule_for(index);
+        self.front.remove(index)
+    }
+
+    /// The last ticket that is `wanted` before the pages, where all are that have been handed out.
+    pub(crate) fn find_in_front(&self, wanted: impl Fn(&Ticket) -> bool) -> Option<Ticket> {
+        self.front.iter().copied().rfind(wanted)
+    }
+
+    /// Replaces the ticket that `find_in_front` gave.
+    pub(crate) fn replace(&mut self, wanted: impl Fn(&Ticket) -> bool, ticket: Ticket) {
+        if let Some(index) = self.front.iter().rposition(wanted) {
+            self.unschedule_for(index);
+            self.front[index] = ticket;
+        }
+    }
+
+    /// The first ticket decides when the lane is due.
+    fn unschedule_for(&mut self, changed: usize) {
+        if changed == 0 {
+            self.due = NEVER;
+        }
+    }
+
     pub(crate) fn push_front(&mut self, ticket: Ticket) {
         self.front.push_front(ticket);
     }

@@ -185,7 +185,7 @@ impl Cursor {
         Some(entry)
     }
 
-    pub(crate) fn put_back(&mut self, lane: LaneId, ticket: Ticket) {
+    fn put_back(&mut self, lane: LaneId, ticket: Ticket) {
         self.lanes.edit(lane, |lane| lane.push_front(ticket));
         self.progress.aside += 1;
         self.progress.retrying += i64::from(ticket.retry_at.is_some());

@@ -7,28 +7,33 @@ use crate::{
     storage::Storage,
 };
 
-/// What must hold after every operation.
+/// What must hold whenever the model knows which void messages are left.
 pub fn counters(model: &Model, progress: &Progress, head: Offset) {
-    let (mut waiting, mut retrying, mut in_flight, mut dead, mut settled_bytes) = (0, 0, 0, 0, 0);
+    let (mut waiting, mut retrying, mut in_flight, mut settled_bytes) = (0, 0, 0, 0);
+    let (mut dead, totals) = (model.detached, model.totals);
     for message in &model.messages {
         match message.state {
             State::Waiting { retry_at: None } => waiting += 1,
             State::Waiting { retry_at: Some(_) } => retrying += 1,
             State::Held(_) => in_flight += 1,
             State::Dead { .. } => dead += 1,
-            State::Acked { .. } => {}
+            State::Settled => {}
         }
         if !message.is_unsettled() {
-            settled_bytes += i64::from(message.size);
+            settled_bytes += i64::from(message.entry.size);
         }
     }
-    assert_eq!(*progress, Progress { in_flight, retrying, dead, settled_bytes, ..*progress });
+    let expected = Progress { in_flight, retrying, dead, totals, settled_bytes, ..*progress };
+    assert_eq!(*progress, expected);
     assert_eq!(progress.backlog(head), waiting + retrying + in_flight, "{progress:?}");
 }
 
 /// What must hold after every commit and every rollback.
 pub fn stored(model: &Model, storage: &Storage, now: Millis) {
     counters(model, &storage.progress, storage.head());
+    assert_eq!(storage.ledger.delivered(), model.delivered);
+    assert_eq!(storage.progress.aside, storage.tickets().count() as i64);
+    assert_eq!(storage.progress.dismissed, storage.dismissals.values().flatten().count() as i64);
     wake_ups(model, storage, now);
     retention(model, storage);
     dead_letters(model, storage);
@@ -52,7 +57,8 @@ fn wake_ups(model: &Model, storage: &Storage, now: Millis) {
     assert!(lapse_at == NEVER || progress.has_work(storage.head(), lapse_at));
     for (message, from) in model.next_in_line(now) {
         let from = from.max(now);
-        let announced = message.offset >= progress.next || progress.due_at <= from;
+        let in_log = message.offset >= progress.next && !message.replayed;
+        let announced = in_log || progress.due_at <= from;
         assert!(
             announced && progress.has_work(storage.head(), from),
             "{progress:?} hides {message:?}"

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use rowmq_api::{Mode, Name, Retry};
-use rowmq_engine::{Cursor, Grant, Granted, Handle, Millis, Need, Offset, Progress, Verdict};
+use rowmq_engine::{
+    Cursor, Fate, Grant, Granted, Handle, Millis, Need, Offset, Progress, Subject, Verdict,
+};
 
 use crate::storage::Storage;
 
@@ -91,6 +93,47 @@ impl Transaction<'_> {
         self.run(|cursor, _| cursor.replay(&dead, now));
         self.replayed.extend(&offsets);
         offsets
+    }
+
+    pub fn dismiss(&mut self, messages: &[(Offset, bool)], fate: &Fate) {
+        let (subjects, now) = (self.subjects(messages), self.now);
+        self.run(|cursor, _| cursor.dismiss(&subjects, fate, now));
+    }
+
+    pub fn reschedule(
+        &mut self,
+        messages: &[(Offset, bool)],
+        at: Option<Millis>,
+        left: Option<u32>,
+    ) {
+        let (subjects, now) = (self.subjects(messages), self.now);
+        self.run(|cursor, _| cursor.reschedule(&subjects, at, left, now));
+    }
+
+    /// A transaction stores or deletes a message's copy once.
+    pub fn may_copy(&self, offset: Offset) -> bool {
+        !self.replayed.contains(&offset) && !self.storage().replays.contains(&offset)
+    }
+
+    pub fn redeliver(&mut self, offsets: &[Offset]) {
+        let messages = Vec::from_iter(offsets.iter().map(|at| (*at, self.storage().entry(*at))));
+        let now = self.now;
+        self.run(|cursor, _| cursor.redeliver(&messages, now));
+        self.replayed.extend(offsets);
+    }
+
+    /// A seek has a transaction to itself, which must commit.
+    pub fn seek(&mut self, offset: Offset) {
+        let (bytes, now) = (self.storage().bytes_before(offset), self.now);
+        self.run(|cursor, _| cursor.seek(offset, bytes, now));
+        self.cluster.storage.clear_for_seek(offset);
+    }
+
+    /// Takes each message's offset, and whether it is a replay.
+    fn subjects(&self, messages: &[(Offset, bool)]) -> Vec<Subject> {
+        let entry = |offset| self.storage().entry(offset);
+        let subject = |&(offset, replayed)| Subject { offset, entry: entry(offset), replayed };
+        messages.iter().map(subject).collect()
     }
 
     pub fn commit(mut self) {

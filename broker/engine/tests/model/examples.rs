@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use rowmq_api::{Mode, Retry, Span};
-use rowmq_engine::{Grant, Handle, KeyHash, LogEntry, Millis, Offset, Verdict, block_of};
+use rowmq_engine::{Fate, Grant, Handle, KeyHash, LogEntry, Millis, Offset, Verdict, block_of};
 
 use crate::{
     audit,
     cluster::{BROKERS, Cluster, Transaction},
-    script::{Operation, Part, Pick, Setup, Step},
+    script::{Operation, Part, Pick, Sample, Setup, Step},
     storage::{Storage, Traffic},
     world::{DAWN, World},
 };
@@ -249,11 +249,16 @@ fn a_cursor_at_its_limit_of_leases_makes_room_as_they_close() {
 }
 
 fn world(mode: Mode) -> World {
-    World::new(mode, &Setup { start: 0, segment: 500, max_attempts: 0, retry_interval: 0 })
+    World::new(mode, &Setup { segment: 500, ..Setup::default() })
 }
 
 fn commit(world: &mut World, operations: &[Operation]) {
-    world.play(&Step::Transaction { broker: 0, operations: operations.to_vec(), commits: true });
+    world.play(&Step::Transaction {
+        member: 0,
+        broker: 0,
+        operations: operations.to_vec(),
+        commits: true,
+    });
 }
 
 fn receive(max: u32) -> Operation {
@@ -263,7 +268,7 @@ fn receive(max: u32) -> Operation {
 #[test]
 fn more_lanes_than_a_cursor_keeps_are_all_served() {
     for mut world in MODES.map(world) {
-        world.play(&Step::Publish { count: 6000, keys: 5000, size: 10 });
+        world.play(&Step::Publish { count: 6000, keys: 5000, size: 10, unusual: None });
         commit(&mut world, &vec![receive(1000); 6]);
         commit(&mut world, &[Operation::Deregister { consumer: 0 }]);
         commit(&mut world, &vec![receive(1000); 6]);
@@ -275,14 +280,27 @@ fn more_lanes_than_a_cursor_keeps_are_all_served() {
 fn a_long_lane_pins_the_log_at_every_step_even_behind_pages_of_replays() {
     let settle = |verdict| Operation::Settle(vec![Pick { age: 0, part: Part::All }], verdict);
     let mut world = world(Mode::Ordered);
-    world.play(&Step::Publish { count: 300, keys: 1, size: 10 });
+    world.play(&Step::Publish { count: 300, keys: 1, size: 10, unusual: None });
     let dead = Verdict::Nack { reason: None, delay: None, dead: true };
     commit(&mut world, &[receive(300), settle(dead)]);
     commit(&mut world, &[Operation::Replay { most: 300 }]);
-    world.play(&Step::Publish { count: 400, keys: 1, size: 10 });
+    world.play(&Step::Publish { count: 400, keys: 1, size: 10, unusual: None });
     commit(&mut world, &[receive(1), receive(1), settle(Verdict::ACK)]);
     for _ in 1..700 {
         commit(&mut world, &[receive(1), settle(Verdict::ACK)]);
     }
+    world.drain();
+}
+
+#[test]
+fn a_serial_receive_goes_on_into_the_log_behind_pages_of_dismissed_replays() {
+    let all = Sample { skip: 0, step: 1, most: 600 };
+    let mut world = world(Mode::Serial);
+    world.play(&Step::Publish { count: 600, keys: 0, size: 10, unusual: None });
+    commit(&mut world, &[Operation::Dismiss(all, Fate::Settled), receive(1)]);
+    commit(&mut world, &[Operation::Redeliver(all)]);
+    world.play(&Step::Publish { count: 1, keys: 0, size: 10, unusual: None });
+    commit(&mut world, &[Operation::Dismiss(all, Fate::Settled)]);
+    commit(&mut world, &[receive(1)]);
     world.drain();
 }

@@ -1,10 +1,12 @@
 //! Drives the engine with random work, and checks every answer against a naive model.
 //!
 //! ```text
-//!   script ──▶ world ──▶ cluster ──▶ engine and storage
-//!                ├─────▶ model      judges each answer
-//!                └─────▶ audit      compares what each commit stored with the model
+//!   script ──▶ world ──▶ observer ──▶ cluster ──▶ engine and storage
+//!                │          └───────▶ model      judges each answer
+//!                └─────▶ audit        compares what each commit stored with the model
 //! ```
+//!
+//! The world is one log with one to three cursors that join and leave, as a broadcast's do.
 //!
 //! The seed is fixed. For a longer search, set `PROPTEST_CASES`.
 
@@ -12,42 +14,52 @@ mod audit;
 mod cluster;
 mod examples;
 mod model;
+mod observer;
 mod script;
 mod storage;
 mod world;
 
-use std::cell::Cell;
+use std::cell::RefCell;
 
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 use rowmq_api::Mode;
 
-use crate::world::World;
+use crate::{storage::Traffic, world::World};
 
-/// Runs the scripts, and returns how many of them had to read a page of a long lane.
-fn explore(mode: Mode) -> u32 {
+/// Runs the scripts, and returns the traffic of each of their cursors.
+fn explore(mode: Mode) -> Vec<Traffic> {
     let config = Config { failure_persistence: None, ..Config::default() };
     let rng = TestRng::deterministic_rng(RngAlgorithm::ChaCha);
-    let (read_pages, filled_due_pages) = (Cell::new(0), Cell::new(0));
+    let traffic = RefCell::new(Vec::new());
     let outcome = TestRunner::new_with_rng(config, rng).run(&script::scripts(), |script| {
         let mut world = World::new(mode, &script.setup);
         script.steps.iter().for_each(|step| world.play(step));
         world.drain();
-        let traffic = world.traffic();
-        read_pages.update(|count| count + u32::from(traffic.pages_read > 0));
-        filled_due_pages.update(|count| count + u32::from(traffic.full_due_pages > 0));
+        traffic.borrow_mut().extend(world.traffic());
         Ok(())
     });
     outcome.unwrap_or_else(|failure| panic!("{failure}"));
-    assert!(filled_due_pages.get() > 0, "no script had more than a page of due lanes");
-    read_pages.get()
+    let traffic = traffic.into_inner();
+    assert!(traffic.iter().any(|it| it.dismissals_read > 0), "no dismissal was stored");
+    traffic
 }
 
 #[test]
 fn parallel_groups_keep_their_promises() {
-    assert_eq!(explore(Mode::Parallel), 0, "without order, no lane grows");
+    let traffic = explore(Mode::Parallel);
+    assert!(traffic.iter().all(|it| it.pages_read == 0), "without order, no lane grows");
+    assert!(traffic.iter().any(|it| it.full_due_pages > 0), "few lanes were due at once");
 }
 
 #[test]
 fn ordered_groups_keep_their_promises() {
-    assert!(explore(Mode::Ordered) > 0, "no script made a long lane");
+    let traffic = explore(Mode::Ordered);
+    assert!(traffic.iter().any(|it| it.pages_read > 0), "no script made a long lane");
+    assert!(traffic.iter().any(|it| it.full_due_pages > 0), "few lanes were due at once");
+}
+
+#[test]
+fn serial_groups_keep_their_promises() {
+    let traffic = explore(Mode::Serial);
+    assert!(traffic.iter().all(|it| it.full_due_pages == 0), "a partition has one lane");
 }

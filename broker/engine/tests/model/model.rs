@@ -1,28 +1,38 @@
 //! The promises, stated as plainly as possible: a state for each message and a queue for each key.
 //!
 //! The model does not predict which messages a receive gets. It judges the engine's choice, and
-//! predicts everything else.
+//! predicts everything else. Nor does it predict when a *void* message, one that is unwanted or has
+//! expired, is dropped. It learns that from what is delivered and what is stored.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rowmq_api::{Mode, Name, Retry, Span};
-use rowmq_engine::{Granted, Handle, KeyHash, LogEntry, Millis, Offset, Verdict};
+use rowmq_engine::{
+    Fate, Granted, Handle, KeyHash, LogEntry, Millis, NEVER, Offset, Terms, Totals, Verdict,
+};
 
 /// For this long, repeating an ack succeeds.
 pub const ACK_MEMORY: Millis = 5 * 60 * 1000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum State {
-    Waiting { retry_at: Option<Millis> },
+    Waiting {
+        retry_at: Option<Millis>,
+    },
     Held(Delivery),
-    Acked { token: i64, at: Millis },
-    Dead { reason: Option<String> },
+    /// Acked, dropped, dismissed or skipped.
+    Settled,
+    Dead {
+        reason: Option<String>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delivery {
     pub token: i64,
     pub deadline: Millis,
+    /// When its timeout ends.
+    latest: Millis,
     consumer: Name,
     /// Its place in its receive, and the size of that receive.
     place: usize,
@@ -32,7 +42,9 @@ pub struct Delivery {
 #[derive(Clone, Debug)]
 pub struct Message {
     pub offset: Offset,
-    pub size: u32,
+    /// As it was published.
+    pub entry: LogEntry,
+    terms: Terms,
     pub state: State,
     pub failures: u32,
     pub replayed: bool,
@@ -40,9 +52,34 @@ pub struct Message {
     key: Option<KeyHash>,
     /// The size of the batch that it lapsed in, unless a consumer has nacked it since.
     lapsed_among: Option<usize>,
+    /// The token and the time of each ack since the last seek.
+    acks: Vec<(i64, Millis)>,
 }
 
 impl Message {
+    pub fn is_waiting(&self) -> bool {
+        matches!(self.state, State::Waiting { .. })
+    }
+
+    pub fn is_void(&self, now: Millis) -> bool {
+        self.is_waiting() && (self.is_unwanted() || self.expires_at() <= now)
+    }
+
+    fn is_unwanted(&self) -> bool {
+        self.entry.unwanted && !self.replayed
+    }
+
+    fn expires_at(&self) -> Millis {
+        self.terms.expires_at.unwrap_or(NEVER)
+    }
+
+    /// Makes it wait with no past.
+    fn refresh(&mut self, replayed: bool) {
+        (self.state, self.failures, self.lapsed_among) = (READY, 0, None);
+        let expires_at = self.entry.terms.expires_at.filter(|_| !replayed);
+        (self.replayed, self.terms) = (replayed, Terms { expires_at, ..self.entry.terms });
+    }
+
     pub fn is_unsettled(&self) -> bool {
         matches!(self.state, State::Waiting { .. } | State::Held(_))
     }
@@ -55,8 +92,13 @@ impl Message {
 #[derive(Clone)]
 pub struct Model {
     pub messages: Vec<Message>,
+    pub totals: Totals,
+    pub delivered: i64,
+    /// The dead letters that a seek has parted from their messages.
+    pub detached: i64,
+    pub mode: Mode,
+    pub timeout: Option<Millis>,
     start: Offset,
-    mode: Mode,
     /// Its strategy is taken to be `Linear`.
     retry: Retry,
     /// Each key's unsettled messages, in their order.
@@ -66,27 +108,37 @@ pub struct Model {
 const READY: State = State::Waiting { retry_at: None };
 
 impl Model {
-    pub fn new(mode: Mode, retry: Retry, start: Offset) -> Self {
-        Self { messages: Vec::new(), start, mode, retry, queues: BTreeMap::new() }
+    pub fn new(mode: Mode, retry: Retry, timeout: Option<Millis>, start: Offset) -> Self {
+        let (messages, totals, delivered, detached, queues) = Default::default();
+        Self { messages, totals, delivered, detached, mode, timeout, start, retry, queues }
     }
 
-    pub fn publish(&mut self, LogEntry { size, key, .. }: LogEntry) {
+    pub fn publish(&mut self, entry: LogEntry) {
         let offset = self.start + self.messages.len() as Offset;
-        let key = key.filter(|_| self.mode == Mode::Ordered);
+        let key = match self.mode {
+            Mode::Ordered => entry.key,
+            Mode::Serial => Some(KeyHash::of("the partition")),
+            _ => None,
+        };
         if let Some(key) = key {
             self.queues.entry(key).or_default().push_back(offset);
         }
-        let (failures, replayed, lapsed_among) = Default::default();
-        let message = Message { offset, size, state: READY, failures, replayed, key, lapsed_among };
+        let (terms, state) = (entry.terms, READY);
+        let (failures, replayed, lapsed_among, acks) = Default::default();
+        let message =
+            Message { offset, entry, terms, state, failures, replayed, key, lapsed_among, acks };
         self.messages.push(message);
     }
 
     /// The messages that wait for nothing but a consumer and the time that comes with each.
     pub fn next_in_line(&self, now: Millis) -> impl Iterator<Item = (&Message, Millis)> {
+        let is_live = |offset: &&Offset| self.get(**offset).is_some_and(|it| !it.is_void(now));
+        let firsts = self.queues.values().filter_map(|queue| queue.iter().find(is_live));
+        let firsts: BTreeSet<_> = firsts.copied().collect();
         self.messages.iter().filter_map(move |message| {
             let State::Waiting { retry_at } = message.state else { return None };
-            let first = message.key.is_none_or(|key| self.queues[&key][0] == message.offset);
-            first.then_some((message, retry_at.unwrap_or(now)))
+            let first = message.key.is_none() || firsts.contains(&message.offset);
+            (first && !message.is_void(now)).then_some((message, retry_at.unwrap_or(now)))
         })
     }
 
@@ -97,31 +149,52 @@ impl Model {
     /// Checks the answer to a receive, and records it.
     pub fn deliver(&mut self, answer: &[Granted], consumer: &Name, deadline: Millis, now: Millis) {
         let mut taken = BTreeMap::<KeyHash, usize>::new();
-        for (place, &Granted { handle, ticket, key, .. }) in answer.iter().enumerate() {
-            let message = self.get(handle.offset).expect("it was published");
+        for (place, &Granted { handle, ticket, key, timeout }) in answer.iter().enumerate() {
+            let message = self.get(handle.offset).expect("it was published").clone();
             let State::Waiting { retry_at } = message.state else {
                 panic!("handed out {message:?}");
             };
             assert!(retry_at.is_none_or(|at| at <= now), "early at {now}: {message:?}");
+            assert!(!message.is_void(now), "void at {now}: {message:?}");
             assert_eq!(
-                (ticket.offset, ticket.size, ticket.failures, ticket.replayed, key),
-                (message.offset, message.size, message.failures, message.replayed, message.key),
+                (ticket.offset, ticket.size, ticket.failures, ticket.replayed),
+                (message.offset, message.entry.size, message.failures, message.replayed),
             );
-            if let Some(key) = key {
+            assert!(key == message.key || (self.mode == Mode::Serial && key.is_some()));
+            assert_eq!(timeout.map(Span::millis), message.terms.timeout.or(self.timeout));
+            if let Some(key) = message.key {
                 // This also keeps a key to one holder, since held messages stay in the queue.
                 let ahead = taken.entry(key).or_default();
-                assert_eq!(self.queues[&key][*ahead], message.offset, "out of order");
+                while let first = self.queues[&key][*ahead]
+                    && first != message.offset
+                {
+                    assert!(self.at(first).is_void(now), "{message:?} overtook {first}");
+                    self.drop_void(first);
+                }
                 *ahead += 1;
             }
             if let Some(lapsed_among) = message.lapsed_among {
-                let last = message.failures + 1 == self.retry.max_attempts;
+                let last = self.is_last(message.offset, message.failures + 1);
                 let smaller = !last && answer.len() < lapsed_among;
                 assert!(smaller || answer.len() == 1, "one of {}: {message:?}", answer.len());
             }
             let (token, consumer, batch) = (handle.token, consumer.clone(), answer.len());
+            let latest = timeout.map_or(NEVER, |timeout| now + timeout.millis());
+            let deadline = deadline.min(latest);
             self.at(handle.offset).state =
-                State::Held(Delivery { token, deadline, consumer, place, batch });
+                State::Held(Delivery { token, deadline, latest, consumer, place, batch });
+            self.delivered += 1;
         }
+    }
+
+    /// Drops the void messages that the engine no longer has.
+    pub fn catch_up(&mut self, is_kept: impl Fn(Offset) -> bool, now: Millis) {
+        let gone = self.offsets(|message| message.is_void(now) && !is_kept(message.offset));
+        gone.collect::<Vec<_>>().into_iter().for_each(|offset| self.drop_void(offset));
+    }
+
+    pub fn offsets(&self, wanted: impl Fn(&Message) -> bool) -> impl Iterator<Item = Offset> {
+        self.messages.iter().filter(move |message| wanted(message)).map(|message| message.offset)
     }
 
     pub fn held_by(&self, consumer: &Name) -> Vec<Handle> {
@@ -130,11 +203,9 @@ impl Model {
 
     /// `None` where either answer keeps the promise.
     pub fn is_stale(&self, handle: Handle, verdict: &Verdict, now: Millis) -> Option<bool> {
-        match self.get(handle.offset).map(|message| &message.state) {
-            Some(State::Acked { token, at }) if *token == handle.token => match verdict {
-                Verdict::Ack { .. } => (now - at <= ACK_MEMORY).then_some(false),
-                _ => Some(true),
-            },
+        let mut acks = self.get(handle.offset).into_iter().flat_map(|message| &message.acks);
+        match (acks.find(|(token, _)| *token == handle.token), verdict) {
+            (Some((_, at)), Verdict::Ack { .. }) => (now - at <= ACK_MEMORY).then_some(false),
             _ => Some(self.delivery(handle).is_none()),
         }
     }
@@ -149,18 +220,23 @@ impl Model {
                 }
             }
             match verdict {
-                Verdict::Ack { .. } => self.finish(offset, State::Acked { token, at: now }),
+                Verdict::Ack { .. } => {
+                    self.at(offset).acks.push((token, now));
+                    self.totals.acked += 1;
+                    self.finish(offset, State::Settled);
+                }
                 Verdict::Release => self.give_back(offset, READY),
                 Verdict::Extend { lease } => {
                     if let State::Held(delivery) = &mut self.at(offset).state {
-                        delivery.deadline = now + lease.millis();
+                        delivery.deadline = delivery.latest.min(now + lease.millis());
                     }
                 }
                 Verdict::Nack { reason, delay, dead } => {
                     let failures = i64::from(self.at(offset).failures + 1);
                     let wait = delay.map_or(self.retry.interval.millis() * failures, Span::millis);
                     // The clock hides a fraction of a millisecond, which must not cut a wait short.
-                    let retry_at = (wait > 0).then_some(now + wait + 1);
+                    let retry_at =
+                        (wait > 0).then_some(self.at(offset).expires_at().min(now + wait + 1));
                     self.at(offset).lapsed_among = None;
                     self.fail(offset, State::Waiting { retry_at }, reason.as_deref(), *dead);
                 }
@@ -170,9 +246,11 @@ impl Model {
 
     pub fn lapse(&mut self, now: Millis) {
         for handle in self.in_delivery_order(&self.held(|delivery| delivery.deadline <= now)) {
-            if let Some(batch) = self.delivery(handle).map(|delivery| delivery.batch) {
+            if let Some(&Delivery { batch, deadline, latest, .. }) = self.delivery(handle) {
                 self.at(handle.offset).lapsed_among = Some(batch);
-                self.fail(handle.offset, READY, Some("the lease lapsed"), false);
+                let reason =
+                    if deadline == latest { "the attempt timed out" } else { "the lease lapsed" };
+                self.fail(handle.offset, READY, Some(reason), false);
             }
         }
     }
@@ -180,18 +258,67 @@ impl Model {
     /// A replay goes behind those of its key's messages that lie below `next`, and other replays.
     pub fn replay(&mut self, offset: Offset, next: Offset) {
         let message = self.at(offset);
-        assert!(matches!(message.state, State::Dead { .. }), "replayed {message:?}");
-        (message.state, message.failures) = (READY, 0);
-        (message.replayed, message.lapsed_among) = (true, None);
-        if let Some(queue) = self.queue_of(offset) {
-            queue.insert(queue.iter().take_while(|other| **other < next).count(), offset);
+        assert!(!message.is_unsettled(), "replayed {message:?}");
+        message.refresh(true);
+        let Some(key) = message.key else { return };
+        let is_passed =
+            |other: &&Offset| self.get(**other).is_some_and(|it| it.replayed || it.offset < next);
+        let place = self.queues[&key].iter().take_while(is_passed).count();
+        self.queues.entry(key).or_default().insert(place, offset);
+    }
+
+    pub fn dismiss(&mut self, offset: Offset, fate: &Fate) {
+        let state = match fate {
+            Fate::Settled => State::Settled,
+            Fate::Dead { reason } => State::Dead { reason: Some(reason.clone()) },
+        };
+        self.finish(offset, state);
+    }
+
+    pub fn reschedule(&mut self, offset: Offset, at: Option<Millis>, attempts_left: Option<u32>) {
+        let message = self.at(offset);
+        if let Some(at) = at {
+            message.state = State::Waiting { retry_at: Some(at.min(message.expires_at())) };
         }
+        if let Some(left) = attempts_left {
+            message.terms.max_attempts = Some(message.failures + left);
+        }
+    }
+
+    /// All from `to` on is as if just published. Of the rest, only the dead letters are left.
+    pub fn seek(&mut self, to: Offset) {
+        self.queues.values_mut().for_each(VecDeque::clear);
+        for message in &mut self.messages {
+            let is_dead = matches!(message.state, State::Dead { .. });
+            message.acks.clear();
+            if message.offset >= to {
+                self.detached += i64::from(is_dead);
+                message.refresh(false);
+                if let Some(key) = message.key {
+                    self.queues.entry(key).or_default().push_back(message.offset);
+                }
+            } else if !is_dead {
+                message.state = State::Settled;
+            }
+        }
+    }
+
+    fn drop_void(&mut self, offset: Offset) {
+        self.totals.expired += i64::from(!self.at(offset).is_unwanted());
+        self.finish(offset, State::Settled);
+    }
+
+    fn is_last(&mut self, offset: Offset, attempt: u32) -> bool {
+        let most = self.at(offset).terms.max_attempts.unwrap_or(self.retry.max_attempts);
+        most != 0 && attempt == most
     }
 
     fn fail(&mut self, offset: Offset, retry: State, reason: Option<&str>, dead: bool) {
         self.give_back(offset, retry);
-        self.at(offset).failures += 1;
-        if dead || self.at(offset).failures == self.retry.max_attempts {
+        self.totals.failed += 1;
+        let failures = self.at(offset).failures + 1;
+        self.at(offset).failures = failures;
+        if dead || self.is_last(offset, failures) {
             self.finish(offset, State::Dead { reason: reason.map(str::to_owned) });
         }
     }
@@ -208,6 +335,7 @@ impl Model {
     }
 
     fn finish(&mut self, offset: Offset, state: State) {
+        self.totals.died += i64::from(state != State::Settled);
         self.at(offset).state = state;
         if let Some(queue) = self.queue_of(offset) {
             queue.remove(queue.iter().position(|other| *other == offset).expect("it is queued"));
@@ -238,7 +366,7 @@ impl Model {
         self.queues.get_mut(&key)
     }
 
-    fn get(&self, offset: Offset) -> Option<&Message> {
+    pub fn get(&self, offset: Offset) -> Option<&Message> {
         self.messages.get(usize::try_from(offset - self.start).ok()?)
     }
 

@@ -2,7 +2,7 @@
 
 use proptest::{collection::vec, option, prelude::*, sample::select};
 use rowmq_api::Span;
-use rowmq_engine::{Millis, Offset, Verdict};
+use rowmq_engine::{Fate, Millis, Offset, Verdict};
 
 use crate::{cluster::BROKERS, model::ACK_MEMORY};
 
@@ -12,12 +12,13 @@ pub struct Script {
     pub steps: Vec<Step>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Setup {
     pub start: Offset,
     pub segment: usize,
     pub max_attempts: u32,
     pub retry_interval: Millis,
+    pub timeout: Option<Millis>,
 }
 
 #[derive(Clone, Debug)]
@@ -27,25 +28,84 @@ pub enum Step {
         count: usize,
         keys: usize,
         size: u32,
+        unusual: Option<Unusual>,
     },
     Wait(Millis),
     Crash {
         broker: usize,
     },
     Transaction {
+        member: usize,
         broker: usize,
         operations: Vec<Operation>,
         commits: bool,
     },
+    /// Adds a cursor at the end of the log.
+    Join,
+    Leave {
+        member: usize,
+    },
+    /// Removes from the log all that no cursor pins.
+    Trim,
+    /// Moves a cursor this far through what is stored.
+    Seek {
+        member: usize,
+        broker: usize,
+        percent: i64,
+    },
+}
+
+/// What sets every `nth` message of a publish apart.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unusual {
+    pub nth: usize,
+    pub unwanted: bool,
+    pub ttl: Option<Millis>,
+    pub max_attempts: Option<u32>,
+    pub timeout: Option<Millis>,
 }
 
 #[derive(Clone, Debug)]
 pub enum Operation {
-    Receive { consumer: u8, max: u32, lease: Millis },
+    Receive {
+        consumer: u8,
+        max: u32,
+        lease: Millis,
+    },
     Settle(Vec<Pick>, Verdict),
-    Deregister { consumer: u8 },
+    Deregister {
+        consumer: u8,
+    },
     Lapse,
-    Replay { most: usize },
+    Replay {
+        most: usize,
+    },
+    /// Of the unsettled messages.
+    Dismiss(Sample, Fate),
+    /// Of those that have failed and wait.
+    Reschedule {
+        sample: Sample,
+        wait: Option<Millis>,
+        attempts_left: Option<u32>,
+    },
+    /// Of the settled ones.
+    Redeliver(Sample),
+}
+
+/// Some of the messages that an admin's operation applies to.
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    pub skip: usize,
+    pub step: usize,
+    pub most: usize,
+}
+
+impl Sample {
+    pub fn of(self, all: impl Iterator<Item = Offset>) -> Vec<Offset> {
+        let all = Vec::from_iter(all);
+        let skip = self.skip.checked_rem(all.len()).unwrap_or_default();
+        all.into_iter().skip(skip).step_by(self.step).take(self.most).collect()
+    }
 }
 
 /// Receipts from an earlier receive, whatever has become of them since.
@@ -79,12 +139,14 @@ pub fn scripts() -> impl Strategy<Value = Script> {
 fn setup() -> impl Strategy<Value = Setup> {
     // A block ends at offset 1,024.
     let start = select(&[0, 800, 1015][..]);
-    (start, select(&[1, 7, 500][..]), 0..5_u32, select(&[0, 1, 20][..])).prop_map(
-        |(start, segment, max_attempts, retry_interval)| Setup {
+    let timeout = option::weighted(0.3, span());
+    (start, select(&[1, 7, 500][..]), 0..5_u32, select(&[0, 1, 20][..]), timeout).prop_map(
+        |(start, segment, max_attempts, retry_interval, timeout)| Setup {
             start,
             segment,
             max_attempts,
             retry_interval,
+            timeout,
         },
     )
 }
@@ -93,24 +155,51 @@ fn step(burst: usize) -> impl Strategy<Value = Step> {
     let keys = select(&[0, 1, 1, 2, 5, 1000][..]);
     let size = prop_oneof![12 => 0..300_u32, 1 => Just(3 << 20)];
     let operations = vec(operation(burst), 1..5);
+    // One member and one broker get long runs, in which the cache grows old.
+    let member = || prop_oneof![3 => Just(0), 1 => 0..3_usize];
+    let broker = || prop_oneof![Just(0), 0..BROKERS];
     prop_oneof![
-        4 => (1..=burst, keys, size)
-            .prop_map(|(count, keys, size)| Step::Publish { count, keys, size }),
-        4 => prop_oneof![20 => span(), 1 => Just(ACK_MEMORY)].prop_map(Step::Wait),
-        1 => (0..BROKERS).prop_map(|broker| Step::Crash { broker }),
-        // One broker gets long runs, in which its cache grows old.
-        14 => (prop_oneof![Just(0), 0..BROKERS], operations, proptest::bool::weighted(0.92))
-            .prop_map(|(broker, operations, commits)| Step::Transaction {
+        12 => (1..=burst, keys, size, option::weighted(0.4, unusual()))
+            .prop_map(|(count, keys, size, unusual)| Step::Publish { count, keys, size, unusual }),
+        12 => prop_oneof![20 => span(), 1 => Just(ACK_MEMORY)].prop_map(Step::Wait),
+        3 => (0..BROKERS).prop_map(|broker| Step::Crash { broker }),
+        48 => (member(), broker(), operations, proptest::bool::weighted(0.92))
+            .prop_map(|(member, broker, operations, commits)| Step::Transaction {
+                member,
                 broker,
                 operations,
                 commits,
             }),
+        2 => Just(Step::Join),
+        1 => (0..3_usize).prop_map(|member| Step::Leave { member }),
+        2 => Just(Step::Trim),
+        1 => (member(), broker(), select(&[0, 0, 30, 80, 100][..]))
+            .prop_map(|(member, broker, percent)| Step::Seek { member, broker, percent }),
     ]
+}
+
+fn unusual() -> impl Strategy<Value = Unusual> {
+    let (unwanted, attempts) = (proptest::bool::weighted(0.3), option::weighted(0.4, 0..4_u32));
+    (1..4_usize, unwanted, option::of(span()), attempts, option::weighted(0.4, span())).prop_map(
+        |(nth, unwanted, ttl, max_attempts, timeout)| Unusual {
+            nth,
+            unwanted,
+            ttl,
+            max_attempts,
+            timeout,
+        },
+    )
+}
+
+fn sample(burst: usize) -> impl Strategy<Value = Sample> {
+    let (skip, most) = (prop_oneof![0..3_usize, 0..burst], prop_oneof![1..3_usize, 1..=burst]);
+    (skip, 1..4_usize, most).prop_map(|(skip, step, most)| Sample { skip, step, most })
 }
 
 fn operation(burst: usize) -> impl Strategy<Value = Operation> {
     // A page holds 128 tickets.
     let max = prop_oneof![1..4_u32, 1..=burst as u32, select(&[128, 1000][..])];
+    let fate = prop_oneof![Just(Fate::Settled), Just(Fate::Dead { reason: "given up".into() })];
     prop_oneof![
         8 => (0..3_u8, max, span())
             .prop_map(|(consumer, max, lease)| Operation::Receive { consumer, max, lease }),
@@ -119,6 +208,14 @@ fn operation(burst: usize) -> impl Strategy<Value = Operation> {
         1 => (0..3_u8).prop_map(|consumer| Operation::Deregister { consumer }),
         2 => Just(Operation::Lapse),
         1 => (1..=burst).prop_map(|most| Operation::Replay { most }),
+        1 => (sample(burst), fate).prop_map(|(sample, fate)| Operation::Dismiss(sample, fate)),
+        1 => (sample(burst), option::of(prop_oneof![Just(0), span()]), option::of(1..4_u32))
+            .prop_map(|(sample, wait, attempts_left)| Operation::Reschedule {
+                sample,
+                wait,
+                attempts_left,
+            }),
+        1 => sample(burst).prop_map(Operation::Redeliver),
     ]
 }
 

@@ -17,6 +17,7 @@ pub struct Traffic {
     pub rows_written: usize,
     pub pages_read: usize,
     pub full_due_pages: usize,
+    pub dismissals_read: usize,
 }
 
 pub struct Storage {
@@ -34,6 +35,8 @@ pub struct Storage {
     /// The entries in one answer about the log, however many were wanted.
     pub segment: usize,
     pub traffic: Traffic,
+    /// The log has lost all before this.
+    pub tail: Offset,
     start: Offset,
     log: Vec<LogEntry>,
     by_due: BTreeSet<(Millis, LaneId)>,
@@ -54,6 +57,7 @@ impl Storage {
             replays: BTreeSet::new(),
             segment,
             traffic: Traffic::default(),
+            tail: start,
             start,
             log: Vec::new(),
             by_due: BTreeSet::new(),
@@ -72,6 +76,22 @@ impl Storage {
         self.log[(offset - self.start) as usize]
     }
 
+    pub fn bytes_before(&self, offset: Offset) -> i64 {
+        (self.start..offset).map(|at| i64::from(self.entry(at).size)).sum()
+    }
+
+    /// All that are in lanes.
+    pub fn tickets(&self) -> impl Iterator<Item = &Ticket> {
+        self.lanes.values().flat_map(Lane::ends).chain(self.pages.values().flatten())
+    }
+
+    /// What a seek to `offset` does beside the cursor's changes. The dead letters from there on
+    /// are set apart, and only count from now on.
+    pub fn clear_for_seek(&mut self, offset: Offset) {
+        (self.lanes, self.by_due, self.pages, self.dismissals, self.replays) = Default::default();
+        self.dead.retain(|at, _| *at < offset);
+    }
+
     /// Retention may remove everything below this.
     pub fn floor(&self) -> Offset {
         self.lanes.values().map(Lane::floor).fold(self.progress.floor, Offset::min)
@@ -83,6 +103,7 @@ impl Storage {
         match need {
             Need::Log { from, wanted } => {
                 assert!(*wanted > 0 && (self.progress.next..self.head()).contains(from));
+                assert!(*from >= self.tail, "{from} is gone from the log");
                 cursor.supply_log((*from..self.head()).take(self.segment).map(|at| self.entry(at)));
             }
             Need::Leases(ids) => {
@@ -98,6 +119,7 @@ impl Storage {
             }
             Need::Dismissals(block) => {
                 let found = self.dismissals.get(block).cloned().unwrap_or_default();
+                self.traffic.dismissals_read += found.len();
                 cursor.supply_dismissals(*block, found);
             }
             Need::Page(id) => {
@@ -135,7 +157,9 @@ impl Storage {
             assert!(self.pages.insert(id, page).is_none(), "{id:?} was written twice");
         }
         self.dismissals.extend(changes.dismissals);
+        self.dismissals.retain(|_, block| !block.is_empty());
         for death in changes.deaths {
+            assert!(death.ticket.replayed || death.ticket.offset >= self.tail, "nothing to copy");
             assert_eq!(self.dead.insert(death.ticket.offset, death), None, "it died twice");
         }
         self.leases.extend(changes.leases.into_iter().map(|lease| (lease.id, lease)));
