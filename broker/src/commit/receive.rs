@@ -1,6 +1,7 @@
 //! Filling one receive from a group's locked cursors.
 
-use rowmq_engine::Grant;
+use rowmq_api::limits;
+use rowmq_engine::{Fate, Grant, Granted, LogEntry, Subject};
 use rowmq_store::{Catalog, Feed, Group, GroupState, Result};
 
 use super::{
@@ -42,6 +43,10 @@ impl Receiving<'_> {
         poll: &Poll,
     ) -> Result<(Vec<Leased>, bool)> {
         let (spec, now) = (&self.group.spec, round.now);
+        // With no cursors the shares have not been read, and there is nothing to get anyway.
+        if !cursors.is_empty() && self.widen_registration(round, poll).await? {
+            return Ok((Vec::new(), true));
+        }
         let in_flight: i64 =
             cursors.iter().map(|(_, locked)| locked.cursor.progress().in_flight).sum();
         let limits = [
@@ -59,22 +64,32 @@ impl Receiving<'_> {
         let deadline = now + poll.lease.unwrap_or(spec.lease).millis();
         let (mut grant, mut leased) =
             (Grant::new(poll.consumer.clone(), max, deadline), Vec::new());
+        let mut dropped = false;
         for index in order {
             let (feed, locked) = &mut cursors[index];
             let head = locked.head;
             grant.set_timeout(self.group.timeout(&feed.topic));
             let granted = locked.run(round, |cursor| cursor.grant(&mut grant, head, now)).await?;
             let tickets: Vec<_> = granted.iter().map(|granted| granted.ticket).collect();
+            let mut erased = Vec::new();
             for (granted, message) in
                 granted.into_iter().zip(locked.messages(round, &tickets).await?)
             {
                 self.effort.bytes -= message.record.size() + 256;
+                if message.record.is_erased() {
+                    erased.push(subject_of(granted));
+                    continue;
+                }
                 leased.push(Leased {
                     topic: feed.topic.clone(),
                     cursor: locked.id,
                     granted,
                     message,
                 });
+            }
+            if !erased.is_empty() {
+                locked.run(round, |cursor| cursor.dismiss(&erased, &Fate::Settled, now)).await?;
+                dropped = true;
             }
             if grant.is_full() || grant.is_unfinished() {
                 break;
@@ -84,7 +99,32 @@ impl Receiving<'_> {
             self.state.bucket.take(limit, leased.len() as u32, now);
         }
         self.effort.searches -= u32::from(grant.is_unfinished());
-        Ok((leased, grant.is_unfinished()))
+        Ok((leased, grant.is_unfinished() || dropped))
+    }
+
+    /// A receive that names a `Serial` topic which no consumer has adds it to its consumer's
+    /// registration, or it would wait for ever. Says whether it did, for the next round to act on.
+    async fn widen_registration(&self, round: &mut Round<'_>, poll: &Poll) -> Result<bool> {
+        let is_unowned = |feed: &&Feed| {
+            feed.is_shared_out()
+                && poll.topics.contains(&feed.topic)
+                && self.state.shares.owner(feed.first_cursor).is_none()
+        };
+        let unowned: Vec<_> = self.group.feeds.iter().filter(is_unowned).collect();
+        if unowned.is_empty() {
+            return Ok(false);
+        }
+        let live = round.tx.consumers(self.group.id, "", limits::PAGE, round.now).await?;
+        let own = live.into_iter().find(|row| Some(&row.name) == poll.consumer.as_ref());
+        let Some(mut row) = own else { return Ok(false) };
+        let lacking: Vec<_> =
+            unowned.iter().map(|feed| feed.topic.clone()).filter(|it| !row.wants(it)).collect();
+        if lacking.is_empty() {
+            return Ok(false);
+        }
+        row.registration.topics.extend(lacking);
+        round.tx.register(self.group.id, &row).await?;
+        Ok(true)
     }
 
     /// The cursors that `poll` may take from, in a random order in which a topic comes first in
@@ -112,4 +152,10 @@ impl Receiving<'_> {
         topics.sort_by(|(one, _), (other, _)| one.total_cmp(other));
         topics.into_iter().flat_map(|(_, topic)| topic.iter().copied()).collect()
     }
+}
+
+/// Goes by the grant, because an erased record has lost its key.
+fn subject_of(Granted { ticket, key, .. }: Granted) -> Subject {
+    let entry = LogEntry { size: ticket.size, key, terms: ticket.terms, unwanted: false };
+    Subject { offset: ticket.offset, entry, replayed: ticket.replayed }
 }

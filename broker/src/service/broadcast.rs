@@ -1,6 +1,8 @@
 //! The members of a group that broadcasts. Each has cursors of its own, which the catalog lists
 //! like any others, so that delivery, stats and the archive need not know the difference.
 
+use std::collections::HashSet;
+
 use rowmq_api::{Code, Name, Problem, Registration, limits};
 use rowmq_engine::Millis;
 use rowmq_store::{ConsumerRow, Group, Session};
@@ -70,8 +72,8 @@ impl Broker {
 async fn live_members(session: &mut Session, group: &Group, now: Millis) -> Result<Vec<Name>> {
     let mut present = session.presence(group.id, &group.members).await?;
     present.retain(|(_, presence)| presence.seen_at + presence.ttl > now);
-    let is_live = |member: &&Name| present.iter().any(|(name, _)| name == *member);
-    Ok(group.members.iter().filter(is_live).cloned().collect())
+    let live: HashSet<_> = present.into_iter().map(|(name, _)| name).collect();
+    Ok(group.members.iter().filter(|member| live.contains(*member)).cloned().collect())
 }
 
 fn check_room(members: &[Name]) -> Result<(), Problem> {

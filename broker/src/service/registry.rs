@@ -38,7 +38,10 @@ impl Broker {
             };
             tx.register(group.id, &row).await?;
             let shares = shares(tx, group, snapshot.now).await?;
-            Ok((consumer(group, &shares, row), group.broadcasts() && !group.members.contains(name)))
+            // A member's backlog pins the log, so one who would never read it does not become one.
+            let mut subscriptions = group.spec.subscriptions.iter();
+            let listens = subscriptions.any(|it| group.spec.broadcasts(it) && row.wants(&it.topic));
+            Ok((consumer(group, &shares, row), listens && !group.members.contains(name)))
         })
         .await?;
         if must_join {

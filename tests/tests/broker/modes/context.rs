@@ -1,0 +1,41 @@
+//! W3C Trace Context, from a publish to its deliveries.
+
+use rowmq_tests::{Dialect, on_each_database};
+use serde_json::json;
+
+use super::*;
+
+on_each_database!(
+    a_requests_trace_context_reaches_the_consumer,
+    a_publish_that_is_repeated_in_a_new_span_is_stored_once
+);
+
+const PARENT: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+
+/// The topic `orders`, for requests in the span `parent`.
+fn traced(rig: &Rig, parent: &str) -> Topic {
+    let http = rig.http().with_header("traceparent", parent);
+    Topic::new(&http.with_header("tracestate", "shop=1"), "orders")
+}
+
+async fn a_requests_trace_context_reaches_the_consumer(dialect: Dialect) {
+    let (rig, _, group) = Rig::with_group(dialect, json!({})).await;
+    let own = json!({"traceparent": PARENT.replace("b7ad", "1111")});
+    traced(&rig, PARENT).publish([json!({"body": 0}), json!({"body": 1, "headers": own})]).await;
+    traced(&rig, "00-malformed").publish(numbered(2..3)).await;
+    let (held, context) =
+        (group.take(3).await, json!({"traceparent": PARENT, "tracestate": "shop=1"}));
+    assert_eq!([&held[0]["headers"], &held[1]["headers"]], [&context, &own]);
+    assert_eq!(held[2]["headers"]["traceparent"], Value::Null);
+
+    group.nack(&held[..1], json!({"delay": "0s"})).await;
+    assert_eq!(group.take(1).await[0]["headers"], context);
+}
+
+async fn a_publish_that_is_repeated_in_a_new_span_is_stored_once(dialect: Dialect) {
+    let rig = Rig::start(dialect).await;
+    let publish = async |parent: &str| {
+        traced(&rig, parent).with_idempotency_key("once").publish(numbered(3..4)).await
+    };
+    assert_eq!(publish(PARENT).await, publish(&PARENT.replace("b7ad", "2222")).await);
+}
