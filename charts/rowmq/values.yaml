@@ -69,15 +69,25 @@ serviceMonitor:
   enabled: false
   interval: 30s
   labels: {}
+  # For brokers with cluster.tlsSecretName. By default Prometheus trusts that Secret's ca.crt.
+  tlsConfig: {}
 prometheusRule:
   enabled: false
   labels: {}
+  # A group that is not paused is behind when a ready message is older than this.
+  oldestReadySeconds: 900
+
+# A ConfigMap for Grafana's sidecar, which looks for these labels.
+grafanaDashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+  annotations: {}
 
 networkPolicy:
   enabled: false
   # Peers that may reach the brokers, beside the release's namespace and cluster.allowedNamespaces.
   brokerClients: []
-  # Peers that may read the operator's metrics, beside the release's namespace.
+  # Peers that may reach the operator's metrics and, with serviceMonitor, the brokers.
   metricsClients: []
 
 ingress:

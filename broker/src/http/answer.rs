@@ -42,6 +42,8 @@ impl IntoResponse for Refusal {
         if problem.code == Code::Unauthorized {
             set(header::WWW_AUTHENTICATE, "Bearer");
         }
+        // For the metrics.
+        response.extensions_mut().insert(problem.code);
         response
     }
 }

@@ -7,6 +7,7 @@ mod extract;
 mod guard;
 mod inspect;
 mod messages;
+mod metrics;
 mod registry;
 mod sender;
 mod server;
@@ -31,7 +32,7 @@ use self::{
     guard::{Needs, guard},
 };
 pub(crate) use self::{guard::Access, server::Server};
-use crate::{background::Health, service::Broker};
+use crate::{background::Health, metrics::Metrics, service::Broker};
 
 /// The bytes of request bodies that may be in memory, not yet decoded.
 const BODY_BYTES: usize = 256 << 20;
@@ -43,6 +44,7 @@ pub(crate) struct App {
     health: Arc<Health>,
     stopping: CancellationToken,
     body_room: Semaphore,
+    metrics: Metrics,
 }
 
 type Shared = State<Arc<App>>;
@@ -55,8 +57,8 @@ pub(crate) fn router(
     health: Arc<Health>,
     stopping: CancellationToken,
 ) -> Router {
-    let app =
-        Arc::new(App { broker, access, health, stopping, body_room: Semaphore::new(BODY_BYTES) });
+    let (body_room, metrics) = (Semaphore::new(BODY_BYTES), Metrics::new(&broker.storage));
+    let app = Arc::new(App { broker, access, health, stopping, body_room, metrics });
     let guarded = |needs| middleware::from_fn_with_state((app.clone(), needs), guard);
     let mut router = Router::new().fallback(no_route).layer(guarded(Needs::AnyToken));
     for (path, needs, methods) in routes()
@@ -67,7 +69,9 @@ pub(crate) fn router(
     {
         router = router.route(path, methods.fallback(wrong_method).layer(guarded(needs)));
     }
+    // The probes come after the counting, as their answers are not errors.
     router
+        .layer(middleware::map_response_with_state(app.clone(), metrics::count))
         .route("/healthz", get(alive).fallback(wrong_method))
         .route("/readyz", get(ready).fallback(wrong_method))
         .with_state(app)
@@ -104,6 +108,7 @@ fn routes() -> Vec<Route> {
         ("/v1/registry/groups/{group}/consumers",      Consume,       get(registry::consumers)),
         ("/v1/registry/groups/{group}/consumers/{id}", Consume,       registration),
         ("/v1/registry/brokers",                       AnyToken,      get(registry::brokers)),
+        ("/metrics",                                   Admin,         get(metrics::scrape)),
     ]
 }
 

@@ -90,6 +90,12 @@ impl Store {
         self.writers.usage()
     }
 
+    /// Has `observer` told how long each transaction that writes took, and how long its commit.
+    /// Only the first observer is kept.
+    pub fn observe_commits(&self, observer: impl Fn(Duration, Duration) + Send + Sync + 'static) {
+        self.writers.on_commit.get_or_init(|| Box::new(observer));
+    }
+
     /// The largest record that the server accepts in one row.
     pub fn max_record_bytes(&self) -> usize {
         self.writers.server.statement_bytes

@@ -21,3 +21,10 @@ Repeating another writer's count neither undoes it nor conflicts with it.
 {{- define "rowmq.url" -}}
 {{ empty .Values.cluster.tlsSecretName | ternary "http" "https" }}://{{ .Values.cluster.name }}.{{ .Release.Namespace }}.svc:7450
 {{- end }}
+
+{{/* The labels that the operator gives to the brokers' pods and their Service. */}}
+{{- define "rowmq.brokerSelector" -}}
+app.kubernetes.io/name: rowmq
+app.kubernetes.io/instance: {{ .Values.cluster.name | quote }}
+app.kubernetes.io/component: broker
+{{- end }}

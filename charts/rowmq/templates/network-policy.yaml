@@ -27,9 +27,7 @@ metadata:
 spec:
   podSelector:
     matchLabels:
-      app.kubernetes.io/name: rowmq
-      app.kubernetes.io/instance: {{ $cluster.name | quote }}
-      app.kubernetes.io/component: broker
+      {{- include "rowmq.brokerSelector" . | nindent 6 }}
   policyTypes: [Ingress]
   ingress:
     - ports:
@@ -46,6 +44,9 @@ spec:
                 values: {{ toJson $cluster.allowedNamespaces }}
         {{- end }}
         {{- with .Values.networkPolicy.brokerClients }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+        {{- with and .Values.serviceMonitor.enabled .Values.networkPolicy.metricsClients }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
 {{- end }}

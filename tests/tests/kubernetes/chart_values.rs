@@ -2,15 +2,22 @@
 
 use std::{collections::BTreeSet, fs, process::Command};
 
-use rowmq_tests::{binary, kubernetes::Namespace, run, temp_dir, tool, workspace_root};
+use rowmq_tests::{
+    Database, Dialect, binary, eventually_some, kubernetes::Namespace, run, temp_dir, tool,
+    workspace_root,
+};
 use serde_json::{Value, json};
 
-use crate::chart_files::{documents, find, list, read, render, text, try_render};
+use crate::{
+    chart_files::{documents, find, list, read, render, text, try_render},
+    site::guarded_broker,
+};
 
 kubernetes_tests!(
     bad_values_are_refused_by_name,
     one_value_moves_the_cluster_to_a_database,
     the_api_server_accepts_every_optional_object,
+    the_dashboard_and_the_alerts_use_what_the_monitor_scrapes,
     a_users_text_stays_text,
     network_policies_admit_the_allowed_namespaces,
     only_the_hook_may_change_crds_and_no_role_has_a_wildcard,
@@ -33,6 +40,7 @@ fn everything() -> Value {
         },
         "serviceMonitor": {"enabled": true, "labels": {"release": "prometheus"}},
         "prometheusRule": {"enabled": true, "labels": {"release": "prometheus"}},
+        "grafanaDashboard": {"enabled": true, "annotations": {"grafana_folder": "Queues"}},
         "networkPolicy": {"enabled": true, "metricsClients": [{"namespaceSelector": {}}]},
         "ingress": {"enabled": true, "host": "*.example.com", "tlsSecretName": "tls"},
     })
@@ -87,19 +95,68 @@ async fn the_api_server_accepts_every_optional_object() {
     let all = json!({"apiVersion": "v1", "kind": "List", "items": known});
     fs::write(&file, all.to_string()).unwrap();
     let accepted = kube.run(&["create", "--dry-run=server", "-f", file.to_str().unwrap()]).await;
-    for kind in ["ingress.", "networkpolicy.", "job.", "brokercluster."] {
+    for kind in ["ingress.", "networkpolicy.", "job.", "brokercluster.", "configmap/"] {
         assert!(accepted.contains(kind), "{kind} is not among {accepted}");
     }
 
-    let (service, monitor) = (find(&known, "Service", ""), find(&monitoring, "ServiceMonitor", ""));
+    let service = find(&known, "Service", "");
+    let monitor = find(&monitoring, "ServiceMonitor", "operator");
     for (label, value) in monitor["spec"]["selector"]["matchLabels"].as_object().unwrap() {
         assert_eq!(&service["metadata"]["labels"][label], value);
     }
     assert_eq!(monitor["spec"]["endpoints"][0]["port"], service["spec"]["ports"][0]["name"]);
-    assert_eq!(monitoring.len(), 2);
+    assert_eq!(monitoring.len(), 4);
     assert!(
         monitoring.iter().all(|object| object["metadata"]["labels"]["release"] == "prometheus")
     );
+}
+
+async fn the_dashboard_and_the_alerts_use_what_the_monitor_scrapes() {
+    let objects = render(everything()).await;
+    let (monitor, policy) =
+        (find(&objects, "ServiceMonitor", "brokers"), find(&objects, "NetworkPolicy", "brokers"));
+    assert_eq!(monitor["spec"]["selector"], policy["spec"]["podSelector"]);
+    let peers = list(&policy["spec"]["ingress"][0]["from"]);
+    assert!(peers.contains(&everything()["networkPolicy"]["metricsClients"][0]));
+    let endpoint = &monitor["spec"]["endpoints"][0];
+    let credentials = json!({"name": "rowmq-admin", "key": "token"});
+    assert_eq!(endpoint["authorization"]["credentials"], credentials);
+    let authority = json!({"secret": {"name": "tls", "key": "ca.crt"}});
+    assert_eq!(
+        endpoint["tlsConfig"],
+        json!({"ca": authority, "serverName": "rowmq.messaging.svc"})
+    );
+
+    let database = Database::new(Dialect::Postgres).await;
+    let broker = guarded_broker(&database).await;
+    broker.http().put("/v1/topics/orders", json!({})).await.ok();
+    broker.http().put("/v1/groups/a", json!({"subscriptions": [{"topic": "orders"}]})).await.ok();
+    let page = eventually_some("a scrape reads the database", async || {
+        let page = broker.http().get(text(&endpoint["path"])).await.text;
+        page.contains("rowmq_database_up 1").then_some(page)
+    });
+    let page = page.await;
+
+    let rules = find(&objects, "PrometheusRule", "brokers");
+    let dashboard = text(&find(&objects, "ConfigMap", "dashboard")["data"]["rowmq.json"]);
+    let dashboard: Value = serde_json::from_str(dashboard).unwrap();
+    let targets = list(&dashboard["panels"]).iter().flat_map(|panel| list(&panel["targets"]));
+    let queries = targets.chain(list(&rules["spec"]["groups"][0]["rules"])).map(|it| &it["expr"]);
+    let variables = list(&dashboard["templating"]["list"])[1..].iter().map(|it| &it["query"]);
+    for query in queries.chain(variables).map(text) {
+        let words = query.split(|it: char| !it.is_alphanumeric() && it != '_');
+        let (names, others): (Vec<_>, Vec<_>) = words.partition(|word| word.starts_with("rowmq_"));
+        assert!(!names.is_empty(), "{query}");
+        // Prometheus itself adds the namespace, the service and the pod.
+        let labels = others.iter().filter(|word| ["topic", "group", "code", "le"].contains(word));
+        let labels: Vec<_> = labels.map(|label| format!("{label}=\"")).collect();
+        for name in names {
+            let mut series =
+                page.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
+            let is_served = series.any(|line| labels.iter().all(|label| line.contains(label)));
+            assert!(is_served, "{name} with {labels:?} is not in\n{page}");
+        }
+    }
 }
 
 async fn a_users_text_stays_text() {

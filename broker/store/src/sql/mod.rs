@@ -3,6 +3,7 @@
 mod address;
 mod connection;
 mod dialect;
+mod figures;
 mod pool;
 mod server;
 mod session;

@@ -4,7 +4,7 @@
 
 use std::{
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc, Mutex, MutexGuard, OnceLock, PoisonError,
         atomic::{AtomicU64, Ordering},
     },
     time::{Duration, Instant},
@@ -20,9 +20,13 @@ use crate::{Error, Result};
 
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// Is told how long a whole transaction took, and how long its commit.
+type CommitObserver = Box<dyn Fn(Duration, Duration) + Send + Sync>;
+
 pub(crate) struct Pool {
     address: Address,
     pub server: Server,
+    pub on_commit: OnceLock<CommitObserver>,
     permits: Arc<Semaphore>,
     idle: Mutex<Vec<(Connection, Instant)>>,
     losses: AtomicU64,
@@ -32,9 +36,18 @@ pub(crate) struct Pool {
 
 impl Pool {
     pub fn new(address: Address, server: Server, size: usize) -> Arc<Self> {
-        let (idle, losses, statements, waited_micros) = Default::default();
+        let (on_commit, idle, losses, statements, waited_micros) = Default::default();
         let permits = Semaphore::new(size).into();
-        Arc::new(Self { address, server, permits, idle, losses, statements, waited_micros })
+        Arc::new(Self {
+            address,
+            server,
+            on_commit,
+            permits,
+            idle,
+            losses,
+            statements,
+            waited_micros,
+        })
     }
 
     /// Waits for the right to hold a connection. Callers are served in turn.

@@ -27,6 +27,7 @@ pub struct Session {
     used: bool,
     in_transaction: bool,
     wrote: bool,
+    opened_at: Instant,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -39,6 +40,7 @@ impl Session {
             used: false,
             in_transaction: false,
             wrote: false,
+            opened_at: Instant::now(),
             _permit,
         })
     }
@@ -58,7 +60,12 @@ impl Session {
     pub(crate) async fn end(&mut self, commit: bool) -> Result<()> {
         // A commit waits for the disk even if the transaction has only taken locks.
         let commit = commit && std::mem::take(&mut self.wrote);
-        match self.script(if commit { "COMMIT" } else { "ROLLBACK" }).await {
+        let sent_at = Instant::now();
+        let answer = self.script(if commit { "COMMIT" } else { "ROLLBACK" }).await;
+        if let Some(observer) = self.pool.on_commit.get().filter(|_| commit) {
+            observer(self.opened_at.elapsed(), sent_at.elapsed());
+        }
+        match answer {
             Ok(()) => self.in_transaction = false,
             Err(_) if !commit => {}
             Err(error @ Error::Contended(_)) => return Err(error),

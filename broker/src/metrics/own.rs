@@ -1,0 +1,70 @@
+//! What this broker has done since it started.
+
+use prometheus_client::{
+    metrics::{
+        counter::Counter,
+        family::Family,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+use rowmq_api::Code;
+use rowmq_store::Store;
+
+/// These start at zero, so that a rate sees their first step.
+const ALARMING: [Code; 5] =
+    [Code::Overloaded, Code::BacklogFull, Code::Internal, Code::Unavailable, Code::OutcomeUnknown];
+
+type Labels = [(&'static str, String); 1];
+
+pub(crate) struct Own {
+    requests: Counter,
+    errors: Family<Labels, Counter>,
+    registry: Registry,
+}
+
+impl Own {
+    pub(super) fn new(store: &Store) -> Self {
+        let (requests, errors) = (Counter::default(), Family::<Labels, Counter>::default());
+        for code in ALARMING {
+            errors.get_or_create_owned(&labels(code));
+        }
+        let [transactions, commits] =
+            [(); 2].map(|()| Histogram::new(exponential_buckets(0.000_25, 2.0, 16)));
+        let mut registry = Registry::with_prefix("rowmq");
+        registry.register("requests", "Requests that this broker has answered", requests.clone());
+        registry.register("errors", "Requests that this broker has refused", errors.clone());
+        registry.register(
+            "commit_seconds",
+            "How long the database takes to commit",
+            commits.clone(),
+        );
+        registry.register(
+            "transaction_seconds",
+            "How long transactions that write take, with their commit",
+            transactions.clone(),
+        );
+        store.observe_commits(move |transaction, commit| {
+            transactions.observe(transaction.as_secs_f64());
+            commits.observe(commit.as_secs_f64());
+        });
+        Self { requests, errors, registry }
+    }
+
+    pub fn count_answer(&self, refusal: Option<Code>) {
+        self.requests.inc();
+        if let Some(code) = refusal {
+            self.errors.get_or_create(&labels(code)).inc();
+        }
+    }
+
+    pub(super) fn registry(&self) -> &Registry {
+        &self.registry
+    }
+}
+
+/// The code as a problem document spells it.
+fn labels(code: Code) -> Labels {
+    let word = serde_json::to_value(code).unwrap_or_default();
+    [("code", word.as_str().unwrap_or_default().to_owned())]
+}

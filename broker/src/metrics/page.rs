@@ -1,0 +1,95 @@
+//! The series of one census. They are made anew for each scrape, so none can be stale.
+
+use std::fmt;
+
+use prometheus_client::{
+    encoding::{EncodeMetric, MetricEncoder},
+    metrics::{MetricType, counter::ConstCounter, gauge::ConstGauge},
+    registry::Registry,
+};
+use rowmq_api::Name;
+
+use super::census::{Census, GroupFigures, TopicFigures};
+
+/// A metric's name, its kind, its help, and how to find its value.
+type Column<T> = (&'static str, MetricType, &'static str, fn(&T) -> f64);
+
+#[rustfmt::skip]
+const TOPICS: [Column<TopicFigures>; 2] = [
+    ("published", MetricType::Counter, "Messages that have joined the log", |it| it.published as f64),
+    ("delayed",   MetricType::Gauge,   "Messages that are not due yet",     |it| it.delayed as f64),
+];
+
+#[rustfmt::skip]
+const GROUPS: [Column<GroupFigures>; 10] = [
+    ("delivered",            MetricType::Counter, "Deliveries, with repeated ones",             |it| it.tally[0] as f64),
+    ("acked",                MetricType::Counter, "Deliveries that ended in an ack",            |it| it.tally[1] as f64),
+    ("failed",               MetricType::Counter, "Deliveries that ended in a nack or a lapse", |it| it.tally[2] as f64),
+    ("dead_lettered",        MetricType::Counter, "Messages that became dead letters",          |it| it.tally[3] as f64),
+    ("expired",              MetricType::Counter, "Messages that were dropped for their TTL",   |it| it.tally[4] as f64),
+    ("backlog",              MetricType::Gauge,   "Messages ready, in flight or retrying",      |it| it.backlog as f64),
+    ("in_flight",            MetricType::Gauge,   "Messages that consumers hold",               |it| it.in_flight as f64),
+    ("dead_letters",         MetricType::Gauge,   "Dead letters that are stored",               |it| it.dead as f64),
+    ("oldest_ready_seconds", MetricType::Gauge,   "The age of the oldest ready message",        |it| it.oldest_ready as f64 / 1000.0),
+    ("paused",               MetricType::Gauge,   "Whether the group is paused",                |it| f64::from(u8::from(it.paused))),
+];
+
+/// Without a census, it only says so.
+pub(super) fn registry(census: Option<Census>) -> Registry {
+    let mut registry = Registry::with_prefix("rowmq");
+    let up = ConstGauge::new(i64::from(census.is_some()));
+    registry.register("database_up", "Whether this scrape could read the database", up);
+    let Some(Census { topics, groups, omitted, oldest_transaction }) = census else {
+        return registry;
+    };
+    if let Some(age) = oldest_transaction {
+        registry.register(
+            "database_oldest_transaction_seconds",
+            "The age of the oldest open transaction that the broker's login may see",
+            ConstGauge::new(age.as_secs_f64()),
+        );
+    }
+    let omitted = ConstGauge::new(omitted as f64);
+    registry.register("omitted_names", "Topics and groups that have no series", omitted);
+    add(&mut registry, "topic", TOPICS, &topics);
+    add(&mut registry, "group", GROUPS, &groups);
+    registry
+}
+
+fn add<T>(
+    registry: &mut Registry,
+    label: &'static str,
+    columns: impl IntoIterator<Item = Column<T>>,
+    rows: &[(Name, T)],
+) {
+    for (name, kind, help, value) in columns {
+        let values = rows.iter().map(|(name, figures)| (name.clone(), value(figures))).collect();
+        registry.register(format!("{label}_{name}"), help, Series { kind, label, values });
+    }
+}
+
+/// One value for each name. A name has no character that would need an escape.
+#[derive(Debug)]
+struct Series {
+    kind: MetricType,
+    label: &'static str,
+    values: Vec<(Name, f64)>,
+}
+
+impl EncodeMetric for Series {
+    fn encode(&self, mut encoder: MetricEncoder) -> fmt::Result {
+        for (name, value) in &self.values {
+            let labels = [(self.label, name.as_str())];
+            let encoder = encoder.encode_family(&labels)?;
+            match self.kind {
+                MetricType::Counter => ConstCounter::new(*value).encode(encoder)?,
+                _ => ConstGauge::new(*value).encode(encoder)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn metric_type(&self) -> MetricType {
+        self.kind
+    }
+}
