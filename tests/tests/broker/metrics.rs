@@ -17,6 +17,7 @@ use crate::rig::*;
 on_each_database!(
     the_figures_follow_each_step,
     each_group_has_the_age_of_its_oldest_ready_message,
+    the_oldest_message_is_found_among_many_partitions,
     counters_do_not_fall_when_a_member_leaves,
     errors_are_counted_by_code_and_nothing_else,
 );
@@ -101,6 +102,20 @@ async fn each_group_has_the_age_of_its_oldest_ready_message(dialect: Dialect) {
     assert_eq!(again, oldest);
     assert!(oldest - newer >= QUIET.as_secs_f64() - 0.002, "{oldest} and {newer}");
     assert!(untouched.stats().await["oldestReadySeconds"].as_f64().unwrap() >= oldest);
+}
+
+async fn the_oldest_message_is_found_among_many_partitions(dialect: Dialect) {
+    let rig = Rig::start(dialect).await;
+    let (topic, group) = rig.declare(json!({"partitions": 70, "routing": "Last"}), json!({})).await;
+    topic.publish(numbered(0..1)).await;
+    tokio::time::sleep(QUIET).await;
+    topic.put(json!({"partitions": 70, "routing": "RoundRobin"})).await.ok();
+    let started = Instant::now();
+    topic.publish(numbered(1..71)).await;
+    group.release(&group.take(71).await).await;
+    let at_least = (started.elapsed() + QUIET).as_secs_f64();
+    let [backlog, age] = of_billing(&scrape(rig.http()).await, ["backlog", "oldest_ready_seconds"]);
+    assert!(backlog == 71.0 && age >= at_least - 0.002, "{backlog} and {age}");
 }
 
 async fn counters_do_not_fall_when_a_member_leaves(dialect: Dialect) {
