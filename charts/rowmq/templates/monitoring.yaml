@@ -65,4 +65,7 @@ spec:
           annotations:
             summary: {{ "The operator keeps failing to reconcile a {{ $labels.kind }}." | quote }}
             description: The operator's log names the resource and the error.
+    {{- if .Values.cluster.create }}
+    {{- include "rowmq.brokerRules" . | nindent 4 }}
+    {{- end }}
 {{- end }}

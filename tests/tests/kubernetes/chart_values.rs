@@ -105,7 +105,7 @@ async fn the_api_server_accepts_every_optional_object() {
         assert_eq!(&service["metadata"]["labels"][label], value);
     }
     assert_eq!(monitor["spec"]["endpoints"][0]["port"], service["spec"]["ports"][0]["name"]);
-    assert_eq!(monitoring.len(), 4);
+    assert_eq!(monitoring.len(), 3);
     assert!(
         monitoring.iter().all(|object| object["metadata"]["labels"]["release"] == "prometheus")
     );
@@ -137,11 +137,11 @@ async fn the_dashboard_and_the_alerts_use_what_the_monitor_scrapes() {
     });
     let page = page.await;
 
-    let rules = find(&objects, "PrometheusRule", "brokers");
+    let rules = find(&objects, "PrometheusRule", "");
     let dashboard = text(&find(&objects, "ConfigMap", "dashboard")["data"]["rowmq.json"]);
     let dashboard: Value = serde_json::from_str(dashboard).unwrap();
     let targets = list(&dashboard["panels"]).iter().flat_map(|panel| list(&panel["targets"]));
-    let queries = targets.chain(list(&rules["spec"]["groups"][0]["rules"])).map(|it| &it["expr"]);
+    let queries = targets.chain(list(&rules["spec"]["groups"][1]["rules"])).map(|it| &it["expr"]);
     let variables = list(&dashboard["templating"]["list"])[1..].iter().map(|it| &it["query"]);
     for query in queries.chain(variables).map(text) {
         let words = query.split(|it: char| !it.is_alphanumeric() && it != '_');
