@@ -3,7 +3,7 @@
 use reqwest::Method;
 use rowmq_api::{
     BrokerInfo, Brokers, Consumer, Consumers, DeadLetters, GroupSpec, GroupStats, Groups, Invalid,
-    Kind, Named, PageQuery, Replay, Replayed, TopicSpec, Topics, Validate, limits,
+    Kind, Named, PageQuery, Position, Replay, Replayed, Seek, TopicSpec, Topics, Validate, limits,
 };
 use serde::de::DeserializeOwned;
 use url::form_urlencoded;
@@ -76,6 +76,13 @@ impl Client {
     pub async fn replay(&self, group: &str, which: &Replay) -> Result<u64, Error> {
         let request = Request::new(Method::POST, group_path(group, "/dead-letters/replay")?);
         Ok(self.call::<Replayed>(request.json(which)?).await?.count)
+    }
+
+    /// Moves the group to another place in all its topics. Its leases and retries are cleared,
+    /// and every older receipt turns stale.
+    pub async fn seek(&self, group: &str, to: Position) -> Result<(), Error> {
+        self.call(Request::new(Method::POST, group_path(group, "/seek")?).json(&Seek::new(to))?)
+            .await
     }
 
     /// The group's live consumers, by id.

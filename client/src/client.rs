@@ -50,6 +50,7 @@ impl Client {
         ClientBuilder {
             urls: urls.into_iter().map(|url| url.as_ref().to_owned()).collect(),
             token: None,
+            name: None,
             dialing: Dialing { timeout: Duration::from_secs(3), roots: vec![], addresses: vec![] },
             patience: Patience {
                 timeout: Duration::from_secs(10),
@@ -78,6 +79,7 @@ impl fmt::Debug for Client {
 pub struct ClientBuilder {
     urls: Vec<String>,
     token: Option<String>,
+    name: Option<String>,
     dialing: Dialing,
     patience: Patience,
     discover_every: Option<Duration>,
@@ -87,6 +89,12 @@ impl ClientBuilder {
     /// The bearer token. White space around it is dropped, and an empty one counts as none.
     pub fn token(self, token: impl Into<String>) -> Self {
         Self { token: Some(token.into()), ..self }
+    }
+
+    /// What traces call this program, as the publisher of a message or the author of a change.
+    /// It has the form of a topic's name.
+    pub fn name(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
     }
 
     /// How long one attempt may take, on top of a receive's `wait`. By default 10 s.
@@ -141,8 +149,14 @@ impl ClientBuilder {
         let brokers = Brokers::new(urls.collect::<Result<_, _>>()?, self.dialing)?;
         let token = self.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         let authorization = token.map(bearer).transpose()?;
+        let name = self.name.map(|text| name("name", &text)).transpose()?;
         Ok(Client {
-            transport: Arc::new(Transport { brokers, authorization, patience: self.patience }),
+            transport: Arc::new(Transport {
+                brokers,
+                authorization,
+                name,
+                patience: self.patience,
+            }),
             discovery: Arc::new(Discovery::new(self.discover_every)),
             queues: Arc::default(),
             manager: None,

@@ -1,3 +1,5 @@
+use std::path::PathBuf;
+
 use rowmq_api::{Code, Invalid, Problem};
 
 /// Why a call failed. Whatever could be retried has been, as far as the client's budget allows.
@@ -36,6 +38,27 @@ pub enum Error {
     /// The runtime that was sending a publish shut down.
     #[error("the sending task was stopped")]
     Stopped,
+    /// The producer was closed before it got the message.
+    #[error("the producer is closed")]
+    Closed,
+    /// A one-way message found no room in the producer's queue, and was dropped.
+    #[error("the producer's queue is full; raise its capacity, or wait for room with enqueue")]
+    QueueFull,
+    /// A message could neither be sent nor kept.
+    #[error("the spool {} is full; raise spool_bytes, or clear its rejected messages", .0.display())]
+    SpoolFull(PathBuf),
+    /// Another producer, of this process or another, has the spool open.
+    #[error("the spool {} is in use; give each producer a folder of its own", .0.display())]
+    SpoolInUse(PathBuf),
+    /// The spool's files cannot be read or written.
+    #[error("cannot use the spool {}: {reason}", folder.display())]
+    #[non_exhaustive]
+    Spool {
+        /// The spool's folder.
+        folder: PathBuf,
+        /// What the system said.
+        reason: String,
+    },
 }
 
 impl Error {
@@ -61,7 +84,8 @@ impl Error {
     /// Whether the same call may succeed later.
     pub fn is_transient(&self) -> bool {
         match self {
-            Self::Invalid(_) => false,
+            Self::Invalid(_) | Self::Closed | Self::Spool { .. } => false,
+            Self::QueueFull | Self::SpoolFull(_) | Self::SpoolInUse(_) => true,
             Self::Refused(problem) => problem.is_transient(),
             Self::Unreachable { .. } | Self::Stopped => true,
             Self::Unexpected { status, .. } => matches!(status, 408 | 429 | 502..=504),

@@ -20,7 +20,8 @@
 //! |---|---|
 //! | Connect | [`Client::new`], [`Client::builder`] |
 //! | Publish | [`Client::publish`], [`Client::publish_batch`] |
-//! | Consume | [`Client::consume`], [`Client::consumer`], [`Failure`] |
+//! | Publish without waiting, or through an outage | [`Client::producer`] |
+//! | Consume | [`Client::consume`], [`Client::consumer`], [`Failure`], [`Consumer::run_batches`] |
 //! | Run your own loop | [`Client::receive`], [`Client::ack`] and their neighbours |
 //! | Configure and inspect | [`Client::put_topic`], [`Client::put_group`], [`Client::stats`] |
 //!
@@ -42,12 +43,14 @@ pub mod inbox;
 mod inspect;
 mod leases;
 mod producer;
+mod spool;
 mod transaction;
 mod transport;
 
 pub use client::{Client, ClientBuilder};
-pub use consumer::{Consumer, Failure};
+pub use consumer::{BatchFailure, Consumer, Failure};
 pub use error::Error;
+pub use producer::{Pending, Producer, ProducerBuilder, ProducerStats, Sent};
 /// Every type of the HTTP API.
 pub use rowmq_api as api;
 pub use rowmq_api::{Body, Code, Delivery, Message, MessageId, Problem};

@@ -7,7 +7,7 @@ use reqwest::{
     Method, Response,
     header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, RETRY_AFTER},
 };
-use rowmq_api::{Code, IDEMPOTENCY_KEY, Invalid, Problem, Validate};
+use rowmq_api::{CLIENT_NAME, Code, IDEMPOTENCY_KEY, Invalid, Name, Problem, Validate};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep};
 
@@ -109,6 +109,7 @@ impl From<Failed> for Error {
 pub(crate) struct Transport {
     pub brokers: Brokers,
     pub authorization: Option<HeaderValue>,
+    pub name: Option<Name>,
     pub patience: Patience,
 }
 
@@ -157,6 +158,9 @@ impl Transport {
             .timeout(self.patience.timeout.saturating_add(request.wait));
         if let Some(authorization) = &self.authorization {
             http = http.header(AUTHORIZATION, authorization);
+        }
+        if let Some(name) = &self.name {
+            http = http.header(CLIENT_NAME, name.as_str());
         }
         if let Some(key) = &request.idempotency_key {
             http = http.header(IDEMPOTENCY_KEY, key);

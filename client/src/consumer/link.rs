@@ -1,6 +1,6 @@
 //! A consumer's requests. They outlast an outage of any length, until the consumer stops.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use rowmq_api::{Name, Receipt, Receive, Received, Registration, Span, limits};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -12,6 +12,10 @@ use crate::{Client, Error};
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// A receive that is younger than this may be leasing messages, and is not cut off.
 const POLL_SETTLES: Duration = Duration::from_millis(250);
+/// How long a consumer that is stopped before it has started tries to leave no registration.
+const HASTY_EXIT: Duration = Duration::from_secs(2);
+
+pub type Hook = Arc<dyn Fn() + Send + Sync>;
 
 pub struct Link {
     pub client: Client,
@@ -19,6 +23,7 @@ pub struct Link {
     pub consumer: Name,
     pub registration: Registration,
     pub receive: Receive,
+    pub on_registered: Hook,
     /// Set when no more messages are wanted.
     pub stopping: CancellationToken,
 }
@@ -31,29 +36,72 @@ pub struct Extended {
 }
 
 impl Link {
-    pub async fn register(&self) -> Result<(), Error> {
+    /// Registers, and tells when it asked. Gives `None` if `shutdown` comes first.
+    pub async fn join(&self, shutdown: impl Future) -> Result<Option<Instant>, Error> {
+        let (asked, mut register) = (Instant::now(), std::pin::pin!(self.register()));
+        tokio::select! {
+            biased;
+            _ = shutdown => {}
+            registered = &mut register => {
+                registered?;
+                (self.on_registered)();
+                return Ok(Some(asked));
+            }
+        }
+        // A registration that is on its way would hold `Serial` partitions up until it expired.
+        let undo = async {
+            if register.await.is_ok() {
+                self.leave().await;
+            }
+        };
+        let _ = timeout(HASTY_EXIT, undo).await;
+        Ok(None)
+    }
+
+    /// Without it, whatever is still held lapses; so a failure is only logged.
+    pub async fn leave(&self) {
+        if let Err(error) = self.client.deregister(&self.group, &self.consumer).await {
+            tracing::warn!(group = %self.group, %error, "cannot deregister");
+        }
+    }
+
+    async fn register(&self) -> Result<(), Error> {
         self.client.register(&self.group, &self.consumer, &self.registration).await.map(drop)
     }
 
     /// Renews the registration three times per `ttl`, even while every handler is busy.
-    pub async fn heartbeat(&self, done: &CancellationToken) {
-        let interval = self.registration.ttl.duration() / 3;
-        while done.run_until_cancelled(sleep(interval)).await.is_some() {
+    pub async fn heartbeat(&self, mut renewed: Instant, done: &CancellationToken) {
+        let ttl = self.registration.ttl.duration();
+        let mut asked = renewed;
+        while done.run_until_cancelled(sleep_until(asked + ttl / 3)).await.is_some() {
+            asked = Instant::now();
             // Never cut short by `done`: a late renewal would undo the deregistration.
-            if let Ok(Err(error)) = timeout(interval, self.register()).await {
-                tracing::warn!(group = %self.group, %error, "cannot renew the registration");
+            match timeout(ttl / 3, self.register()).await {
+                Ok(Ok(())) => {
+                    if renewed.elapsed() >= ttl {
+                        tracing::warn!(group = %self.group, "the registration may have expired");
+                        (self.on_registered)();
+                    }
+                    renewed = asked;
+                }
+                Ok(Err(error)) => {
+                    tracing::warn!(group = %self.group, %error, "cannot renew the registration");
+                }
+                Err(_) => {}
             }
         }
     }
 
     /// Waits for messages. Once the consumer stops, there are none.
-    pub async fn receive(&self) -> Result<Received, Error> {
+    pub async fn receive(&self, max: usize) -> Result<Received, Error> {
         let settled = Instant::now() + POLL_SETTLES;
         let hang_up = async {
             self.stopping.cancelled().await;
             sleep_until(settled).await;
         };
-        let receive = || self.client.receive(&self.group, &self.receive);
+        let mut request = self.receive.clone();
+        request.max = max as u32;
+        let receive = || self.client.receive(&self.group, &request);
         tokio::select! {
             biased;
             received = self.persist("receive", receive) => match received {

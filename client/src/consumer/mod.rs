@@ -3,6 +3,8 @@
 //! A `Worker` runs the loop. It asks the `Schedule` what may start, gathers outcomes in an
 //! `Outbox`, and makes its requests through a `Link`.
 
+mod appetite;
+mod batch;
 mod failure;
 mod link;
 mod outbox;
@@ -11,10 +13,12 @@ mod worker;
 
 use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 
+pub use batch::BatchFailure;
 pub use failure::Failure;
 use futures::{FutureExt, future::BoxFuture};
-use link::Link;
+use link::{Hook, Link};
 use rowmq_api::{Delivery, Invalid, Receive, Registration, Span, Validate, limits};
+use schedule::Portion;
 use tokio_util::sync::CancellationToken;
 use worker::{Handler, Limits, Worker};
 
@@ -64,7 +68,13 @@ impl Client {
             ttl: Registration::default().ttl,
             lease: None,
             batch: None,
-            limits: Limits { concurrency: 16, grace: Duration::from_secs(20), idle: None },
+            limits: Limits {
+                concurrency: 16,
+                portion: Portion::ONE,
+                grace: Duration::from_secs(20),
+                idle: None,
+            },
+            on_registered: Arc::new(|| ()),
             shutdown: std::future::pending().boxed(),
         }
     }
@@ -82,6 +92,7 @@ pub struct Consumer {
     lease: Option<Span>,
     batch: Option<usize>,
     limits: Limits,
+    on_registered: Hook,
     shutdown: BoxFuture<'static, ()>,
 }
 
@@ -121,10 +132,19 @@ impl Consumer {
         self
     }
 
-    /// The most messages that one receive takes. By default as many as the concurrency; more
-    /// suits quick handlers.
+    /// The most messages that one receive takes. By default as many as the concurrency, or the
+    /// size given to [`run_batches`](Self::run_batches); more suits quick handlers.
     pub fn batch(self, messages: usize) -> Self {
         Self { batch: Some(messages), ..self }
+    }
+
+    /// Calls `hook` once the consumer is registered, before its first message, and again after a
+    /// silence in which the registration may have expired.
+    ///
+    /// A broadcast reaches only registered consumers, so this is when to drop what it keeps fresh.
+    /// The hook must not block.
+    pub fn on_registered(self, hook: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { on_registered: Arc::new(hook), ..self }
     }
 
     /// Stops when `signal` completes: no more handlers start, unstarted messages are released,
@@ -146,7 +166,8 @@ impl Consumer {
         self
     }
 
-    /// Runs `handler` on each message, until the shutdown.
+    /// Runs `handler` on each message, until the shutdown. One that reaches its message's
+    /// `timeout` is cancelled, which counts as a failure.
     ///
     /// Once registered, it waits out any outage. It ends with an error when a broker refuses it,
     /// for its token or a deleted group, or when it cannot report its last outcomes. Dropping the
@@ -156,22 +177,63 @@ impl Consumer {
         F: Fn(Delivery) -> Handling + Send + Sync + 'static,
         Handling: Future<Output = Result<(), Failure>> + Send + 'static,
     {
-        let handler: Handler = Arc::new(move |delivery| handler(delivery).boxed());
+        self.work(Arc::new(move |mut only| {
+            handler(only.remove(0)).map(|outcome| outcome.map_err(BatchFailure::from)).boxed()
+        }))
+        .await
+    }
+
+    /// As [`run`](Self::run), with `size` messages for each call of `handler`, or as many as have
+    /// come `within` of the first.
+    ///
+    /// Where the group promises order, a key's messages are in order within a batch, and in only
+    /// one running batch at a time.
+    ///
+    /// ```no_run
+    /// # use std::time::Duration;
+    /// # use rowmq_client::{BatchFailure, Client, Failure};
+    /// # async fn store(_: &[u64]) -> std::io::Result<()> { Ok(()) }
+    /// # async fn run(client: Client) -> Result<(), rowmq_client::Error> {
+    /// let consumer = client.consumer("metering");
+    /// consumer
+    ///     .run_batches(500, Duration::from_secs(1), |messages| async move {
+    ///         let (mut readings, mut malformed) = (Vec::new(), Vec::new());
+    ///         for message in messages {
+    ///             match message.body.parse() {
+    ///                 Ok(reading) => readings.push(reading),
+    ///                 Err(error) => malformed.push((message.id, Failure::dead(error))),
+    ///             }
+    ///         }
+    ///         store(&readings).await?;
+    ///         Err(BatchFailure::only(malformed))
+    ///     })
+    ///     .await
+    /// # }
+    /// ```
+    pub async fn run_batches<F, Handling>(
+        mut self,
+        size: usize,
+        within: Duration,
+        handler: F,
+    ) -> Result<(), Error>
+    where
+        F: Fn(Vec<Delivery>) -> Handling + Send + Sync + 'static,
+        Handling: Future<Output = Result<(), BatchFailure>> + Send + 'static,
+    {
+        self.limits.portion = Portion { size, within: within.min(limits::LEASE.duration()) };
+        self.batch.get_or_insert(size);
+        self.work(Arc::new(move |messages| handler(messages).boxed())).await
+    }
+
+    async fn work(self, handler: Handler) -> Result<(), Error> {
         let link = self.link()?;
         let Self { limits, mut shutdown, .. } = self;
-        tokio::select! {
-            biased;
-            () = &mut shutdown => return Ok(()),
-            registered = link.register() => registered?,
-        }
+        let Some(registered) = link.join(&mut shutdown).await? else { return Ok(()) };
         let done = CancellationToken::new();
-        let work = Worker::new(&link, handler, limits).run(shutdown);
-        let (worked, ()) = tokio::join!(work.inspect(|_| done.cancel()), link.heartbeat(&done));
-        // Without it, whatever is still held lapses; so that is no reason to fail.
-        if worked.as_ref().err().is_none_or(|error| !error.is_transient())
-            && let Err(error) = link.client.deregister(&link.group, &link.consumer).await
-        {
-            tracing::warn!(group = %link.group, %error, "cannot deregister");
+        let work = Worker::new(&link, handler, limits).run(shutdown).inspect(|_| done.cancel());
+        let (worked, ()) = tokio::join!(work, link.heartbeat(registered, &done));
+        if worked.as_ref().err().is_none_or(|error| !error.is_transient()) {
+            link.leave().await;
         }
         worked
     }
@@ -181,8 +243,10 @@ impl Consumer {
             return Err(Invalid::new("concurrency", "must be at least 1"));
         }
         let batch = self.batch.unwrap_or(self.limits.concurrency.min(limits::BATCH));
-        if !(1..=limits::BATCH).contains(&batch) {
-            return Err(Invalid::new("batch", format!("must be from 1 to {}", limits::BATCH)));
+        for (field, count) in [("size", self.limits.portion.size), ("batch", batch)] {
+            if !(1..=limits::BATCH).contains(&count) {
+                return Err(Invalid::new(field, format!("must be from 1 to {}", limits::BATCH)));
+            }
         }
         let consumer = name("name", &self.name.clone().unwrap_or_else(default_name))?;
         let topics = self.topics.iter().map(|topic| name("topics", topic));
@@ -201,7 +265,8 @@ impl Consumer {
         receive.validate()?;
 
         let (client, group) = (self.client.clone(), name("group", &self.group)?);
-        Ok(Link { client, group, consumer, registration, receive, stopping: Default::default() })
+        let (on_registered, stopping) = (self.on_registered.clone(), CancellationToken::new());
+        Ok(Link { client, group, consumer, registration, receive, on_registered, stopping })
     }
 }
 

@@ -6,26 +6,36 @@ use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered}
 use rowmq_api::{Delivery, Receipt, Received, Span};
 use tokio::{
     task::JoinSet,
-    time::{Instant, sleep_until},
+    time::{Instant, sleep_until, timeout_at},
 };
 
 use super::{
+    appetite::Appetite,
+    batch::{self, BatchFailure},
     failure::Failure,
     link::{Extended, Link},
     outbox::Outbox,
-    schedule::{Schedule, Started},
+    schedule::{Clock, Job, Portion, Schedule, Started},
 };
 use crate::Error;
 
-pub type Handler = Arc<dyn Fn(Delivery) -> BoxFuture<'static, Result<(), Failure>> + Send + Sync>;
+type Handling = BoxFuture<'static, Result<(), BatchFailure>>;
+pub type Handler = Arc<dyn Fn(Vec<Delivery>) -> Handling + Send + Sync>;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub concurrency: usize,
+    pub portion: Portion,
     /// How long running handlers get after a stop.
     pub grace: Duration,
     /// How long without a message is a reason to stop.
     pub idle: Option<Duration>,
+}
+
+struct Handled {
+    messages: Vec<Started>,
+    clock: Option<Clock>,
+    answer: Result<(), BatchFailure>,
 }
 
 enum Answer {
@@ -39,8 +49,9 @@ pub struct Worker<'a> {
     handler: Handler,
     limits: Limits,
     schedule: Schedule,
+    appetite: Appetite,
     outbox: Outbox,
-    running: JoinSet<(Started, Result<(), Failure>)>,
+    running: JoinSet<Handled>,
     requests: FuturesUnordered<BoxFuture<'a, Answer>>,
     receiving: bool,
     settling: bool,
@@ -52,6 +63,8 @@ pub struct Worker<'a> {
     /// Since when nothing has been held, if that was so when the latest receive began.
     idle_since: Option<Instant>,
     error: Option<Error>,
+    /// Read once for each turn, so that a message is never too old for a handler that was idle.
+    now: Instant,
 }
 
 impl<'a> Worker<'a> {
@@ -61,6 +74,7 @@ impl<'a> Worker<'a> {
             handler,
             limits,
             schedule: Schedule::default(),
+            appetite: Appetite::new(link.receive.max as usize),
             outbox: Outbox::default(),
             running: JoinSet::new(),
             requests: FuturesUnordered::new(),
@@ -71,6 +85,7 @@ impl<'a> Worker<'a> {
             cancel_at: None,
             idle_since: None,
             error: None,
+            now: Instant::now(),
         }
     }
 
@@ -85,22 +100,39 @@ impl<'a> Worker<'a> {
             if self.is_stopping() && self.running.is_empty() && !self.receiving && !self.settling {
                 return self.error.map_or(Ok(()), Err);
             }
+            let (wake_at, mut answered) = (self.wake_at(), None);
             tokio::select! {
                 () = &mut shutdown, if !self.is_stopping() => self.stop(),
-                Some(answer) = self.requests.next() => self.on_answer(answer),
+                Some(answer) = self.requests.next() => answered = Some(answer),
                 Some(joined) = self.running.join_next() => {
                     // A task fails to join only if it was cancelled; deregistering releases it.
-                    if let Ok((message, outcome)) = joined {
-                        self.on_handled(message, outcome);
+                    if let Ok(handled) = joined {
+                        self.on_handled(handled);
                     }
                 }
+                () = at(wake_at) => {}
                 () = at(self.extend_at) => self.extend(),
                 () = at(self.cancel_at) => {
                     self.cancel_at = None;
                     self.running.abort_all();
                 }
             }
+            self.now = Instant::now();
+            if let Some(answer) = answered {
+                self.on_answer(answer);
+            }
         }
+    }
+
+    /// When a batch has waited long enough to start, or a message too long.
+    fn wake_at(&self) -> Option<Instant> {
+        let may_start = self.idle_handlers() > 0 && !self.is_stopping();
+        let due = may_start.then(|| self.schedule.due_at(self.limits.portion)).flatten();
+        due.into_iter().chain(self.schedule.review_at()).min()
+    }
+
+    fn idle_handlers(&self) -> usize {
+        self.limits.concurrency - self.running.len()
     }
 
     /// Starts whatever can start: handlers, then the report of outcomes, then a receive.
@@ -112,6 +144,7 @@ impl<'a> Worker<'a> {
             // Not sooner, or the release would hand the messages to this consumer's own poll.
             self.schedule.clear();
         }
+        self.appetite.late(self.schedule.abandon_overdue(self.now));
         self.outbox.release(self.schedule.take_abandoned());
         if !self.settling && self.outbox.len() > 0 {
             self.settling = true;
@@ -122,7 +155,8 @@ impl<'a> Worker<'a> {
             self.receiving = true;
             let holds_nothing = self.running.is_empty() && self.schedule.held().len() == 0;
             self.idle_since = holds_nothing.then(|| self.idle_since.unwrap_or_else(Instant::now));
-            self.requests.push(link.receive().map(Answer::Received).boxed());
+            let max = self.appetite.wanted(self.idle_handlers(), self.limits.portion.size);
+            self.requests.push(link.receive(max).map(Answer::Received).boxed());
         }
     }
 
@@ -130,8 +164,7 @@ impl<'a> Worker<'a> {
     /// that is all of one key does not keep the other keys out. Each handler accounts for at most
     /// one batch, which bounds what is held.
     fn wants_more(&self) -> bool {
-        let has_idle_handler =
-            self.running.len() < self.limits.concurrency && !self.schedule.has_ready();
+        let has_idle_handler = self.idle_handlers() > 0;
         let acks_keep_up = self.outbox.len() <= self.link.receive.max as usize;
         // An empty answer proves nothing while an ack that frees a key is on its way.
         let inconclusive = self.limits.idle.is_some() && self.running.is_empty() && self.settling;
@@ -139,27 +172,27 @@ impl<'a> Worker<'a> {
     }
 
     fn start_handlers(&mut self) {
-        while self.running.len() < self.limits.concurrency
-            && let Some((message, delivery)) = self.schedule.start(Instant::now())
+        while self.idle_handlers() > 0
+            && let Some(job) = self.schedule.start(self.limits.portion, self.now)
         {
-            let handler = self.handler.clone();
-            // Called inside the block, so that a panic before its first await is caught too.
-            let handling = AssertUnwindSafe(async move { handler(delivery).await }).catch_unwind();
-            self.running.spawn(handling.map(|caught| {
-                (message, caught.unwrap_or_else(|panic| Err(Failure::of_panic(&*panic))))
-            }));
+            self.running.spawn(handle(self.handler.clone(), job));
         }
     }
 
-    fn on_handled(&mut self, message: Started, outcome: Result<(), Failure>) {
-        match &outcome {
-            Ok(()) => self.schedule.succeeded(&message),
-            Err(failure) => {
-                tracing::debug!(group = %self.link.group, ?failure, "a handler failed");
-                self.schedule.failed(&message);
-            }
+    fn on_handled(&mut self, Handled { messages, clock, answer }: Handled) {
+        if let Err(failure) = &answer {
+            tracing::debug!(group = %self.link.group, ?failure, "a handler failed");
         }
-        self.outbox.add(message.receipt, outcome);
+        match clock {
+            Some(clock) if clock.is_prompt(Instant::now()) => self.appetite.prompt(messages.len()),
+            Some(_) => self.appetite.late(messages.len()),
+            None => {}
+        }
+        let outcomes = batch::outcomes(&messages, answer);
+        self.schedule.finished(&messages, &outcomes);
+        for (message, outcome) in messages.into_iter().zip(outcomes) {
+            self.outbox.add(message.receipt, outcome);
+        }
     }
 
     fn on_answer(&mut self, answer: Answer) {
@@ -194,7 +227,8 @@ impl<'a> Worker<'a> {
             self.stop();
         }
         self.lease = received.lease.unwrap_or(self.lease);
-        self.schedule.add(received.messages, Instant::now() + self.lease.duration());
+        self.appetite.received(&received.messages);
+        self.schedule.add(received.messages, self.now, self.lease.duration());
         self.plan_extension();
     }
 
@@ -223,6 +257,21 @@ impl<'a> Worker<'a> {
     fn is_stopping(&self) -> bool {
         self.link.stopping.is_cancelled()
     }
+}
+
+/// Turns a panic or the end of the timeout, which drops the handler's future, into a failure.
+async fn handle(handler: Handler, Job { started, deliveries, clock }: Job) -> Handled {
+    // Called inside the block, so that a panic before its first await is caught too.
+    let handling = AssertUnwindSafe(async move { handler(deliveries).await }).catch_unwind();
+    let handling = handling
+        .map(|caught| caught.unwrap_or_else(|panic| Err(Failure::of_panic(&*panic).into())));
+    let answer = match clock {
+        Some(clock) => timeout_at(clock.cancel_at(), handling).await.unwrap_or_else(|_| {
+            Err(format!("the handler timed out after {}", Span::from(clock.timeout)).into())
+        }),
+        None => handling.await,
+    };
+    Handled { messages: started, clock, answer }
 }
 
 async fn at(time: Option<Instant>) {

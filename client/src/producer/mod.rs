@@ -1,13 +1,26 @@
 //! Publishing.
+//!
+//! A `Sender` drains a topic's part of some `Queues` into an `Outlet`. The client is one outlet. A
+//! `Producer` has its own, which bounds the queues and may divert batches to a spool.
 
+mod builder;
+mod handle;
+mod ledger;
+mod outlet;
 mod queues;
 mod sender;
 
+use std::sync::Mutex;
+
+pub use builder::ProducerBuilder;
+pub use handle::{Pending, Producer, Sent};
+pub use ledger::ProducerStats;
 pub(crate) use queues::Queues;
 use queues::{Entry, Ticket};
 use reqwest::{Method, header::HeaderValue};
 use rowmq_api::{Invalid, Message, MessageId, Name, Publish, Published, Validate, limits};
-use sender::Sender;
+use sender::{Outlet, Sender};
+pub(crate) use sender::{blames_content, join};
 use tokio::sync::oneshot;
 
 use crate::{
@@ -78,7 +91,7 @@ impl Client {
     }
 
     /// Every attempt carries the same key, so at most one of them is stored.
-    async fn send(
+    pub(crate) async fn send(
         &self,
         topic: &str,
         json: Vec<u8>,
@@ -95,6 +108,23 @@ impl Client {
             Err(failed) => return Err(failed.error),
         };
         Err(Error::OutcomeUnknown(doubtful.into()))
+    }
+}
+
+impl Outlet for Client {
+    type Done = MessageId;
+    type Reply = Reply;
+
+    fn queues(&self) -> &Mutex<Queues> {
+        &self.queues
+    }
+
+    async fn put(&self, topic: &Name, messages: &[&[u8]]) -> Result<Vec<MessageId>, Error> {
+        self.send(topic, join(messages), messages.len(), random_key()).await
+    }
+
+    fn tell(&self, reply: Reply, outcome: Result<MessageId, Error>) {
+        let _ = reply.send(outcome);
     }
 }
 
@@ -125,7 +155,7 @@ fn encode_valid(value: impl serde::Serialize + Validate) -> Result<Vec<u8>, Inva
     Ok(json)
 }
 
-fn random_key() -> String {
+pub(crate) fn random_key() -> String {
     format!("{:032x}", rand::random::<u128>())
 }
 

@@ -20,8 +20,8 @@ pub struct Ticket(u64);
 
 /// A topic has a queue for exactly as long as a task is sending its batches.
 ///
-/// A caller that stops waiting withdraws its entry, so the queues never hold more than the
-/// callers would hold themselves.
+/// A caller that stops waiting withdraws its entry, so a client's queues never hold more than the
+/// callers would hold themselves. A producer bounds its own.
 pub struct Queues<Reply = super::Reply> {
     topics: HashMap<Name, BTreeMap<Ticket, Entry<Reply>>>,
     last_ticket: Ticket,

@@ -3,20 +3,39 @@
 //! Whatever is published during one round trip makes up the next batch. So no timer holds a lone
 //! message back, and no retry can overtake a later message.
 
+use std::sync::Mutex;
+
 use rowmq_api::Name;
 
-use super::{Reply, queues::Entry, random_key};
-use crate::{Client, Error, brokers::lock};
+use super::queues::{Entry, Queues};
+use crate::{Error, brokers::lock};
 
-pub struct Sender {
-    client: Client,
+/// Where batches come from, where they go, and who hears of it.
+pub trait Outlet {
+    /// What becomes of a message that does not fail.
+    type Done;
+    type Reply;
+
+    fn queues(&self) -> &Mutex<Queues<Self::Reply>>;
+
+    fn put(
+        &self,
+        topic: &Name,
+        messages: &[&[u8]],
+    ) -> impl Future<Output = Result<Vec<Self::Done>, Error>> + Send;
+
+    fn tell(&self, reply: Self::Reply, outcome: Result<Self::Done, Error>);
+}
+
+pub struct Sender<O: Outlet> {
+    outlet: O,
     topic: Name,
     owns_queue: bool,
 }
 
-impl Sender {
-    pub fn new(client: Client, topic: Name) -> Self {
-        Self { client, topic, owns_queue: true }
+impl<O: Outlet> Sender<O> {
+    pub fn new(outlet: O, topic: Name) -> Self {
+        Self { outlet, topic, owns_queue: true }
     }
 
     pub async fn run(mut self) {
@@ -24,68 +43,69 @@ impl Sender {
             if let Err(error) = self.send(batch).await {
                 // What waits behind would meet the same fate, one retry budget after another.
                 self.owns_queue = false;
-                let waiting = lock(&self.client.queues).close(&self.topic);
-                return fail(waiting, &error);
+                let waiting = lock(self.outlet.queues()).close(&self.topic);
+                return self.fail(waiting, &error);
             }
         }
     }
 
-    fn next_batch(&mut self) -> Option<Vec<Entry<Reply>>> {
-        let batch = lock(&self.client.queues).next_batch(&self.topic);
+    fn next_batch(&mut self) -> Option<Vec<Entry<O::Reply>>> {
+        let batch = lock(self.outlet.queues()).next_batch(&self.topic);
         self.owns_queue = batch.is_some();
         batch
     }
 
     /// A batch that is refused for its content is halved until the culprits stand alone. Any
     /// other failure is returned, as it applies to messages that were never sent.
-    async fn send(&self, batch: Vec<Entry<Reply>>) -> Result<(), Error> {
+    async fn send(&self, batch: Vec<Entry<O::Reply>>) -> Result<(), Error> {
         let mut parts = vec![batch];
         while let Some(mut part) = parts.pop() {
-            let sent = self.client.send(&self.topic, join(&part), part.len(), random_key()).await;
+            let messages: Vec<_> = part.iter().map(|entry| entry.json.as_slice()).collect();
+            let sent = self.outlet.put(&self.topic, &messages).await;
             match sent {
-                Ok(ids) => {
-                    for (entry, id) in part.into_iter().zip(ids) {
-                        let _ = entry.reply.send(Ok(id));
+                Ok(all) => {
+                    for (entry, done) in part.into_iter().zip(all) {
+                        self.outlet.tell(entry.reply, Ok(done));
                     }
                 }
-                Err(error) if blames_content(&error) && part.len() == 1 => fail(part, &error),
+                Err(error) if blames_content(&error) && part.len() == 1 => self.fail(part, &error),
                 Err(error) if blames_content(&error) => {
                     parts.push(part.split_off(part.len() / 2));
                     parts.push(part);
                 }
                 Err(error) => {
-                    fail(part, &error);
+                    self.fail(part, &error);
                     let unsent = match error {
                         Error::OutcomeUnknown(cause) => *cause,
                         error => error,
                     };
-                    fail(parts.into_iter().flatten(), &unsent);
+                    self.fail(parts.into_iter().flatten(), &unsent);
                     return Err(unsent);
                 }
             }
         }
         Ok(())
     }
-}
 
-/// A task that goes down with its runtime must not leave a queue that nobody sends.
-impl Drop for Sender {
-    fn drop(&mut self) {
-        if self.owns_queue {
-            let waiting = lock(&self.client.queues).close(&self.topic);
-            fail(waiting, &Error::Stopped);
+    fn fail(&self, entries: impl IntoIterator<Item = Entry<O::Reply>>, error: &Error) {
+        for entry in entries {
+            self.outlet.tell(entry.reply, Err(error.clone()));
         }
     }
 }
 
-fn fail(entries: impl IntoIterator<Item = Entry<Reply>>, error: &Error) {
-    for entry in entries {
-        let _ = entry.reply.send(Err(error.clone()));
+/// A task that goes down with its runtime must not leave a queue that nobody sends.
+impl<O: Outlet> Drop for Sender<O> {
+    fn drop(&mut self) {
+        if self.owns_queue {
+            let waiting = lock(self.outlet.queues()).close(&self.topic);
+            self.fail(waiting, &Error::Stopped);
+        }
     }
 }
 
 /// A proxy in front of the brokers may have a size limit of its own.
-fn blames_content(error: &Error) -> bool {
+pub fn blames_content(error: &Error) -> bool {
     match error {
         Error::Refused(problem) => matches!(problem.status, 400 | 413),
         Error::Unexpected { status, .. } => *status == 413,
@@ -93,11 +113,11 @@ fn blames_content(error: &Error) -> bool {
     }
 }
 
-fn join(entries: &[Entry<Reply>]) -> Vec<u8> {
+/// The body of a request for messages that are already encoded.
+pub fn join(messages: &[&[u8]]) -> Vec<u8> {
     // A lone message goes bare, so that a refusal names `body` and not `messages[0].body`.
-    if let [only] = entries {
-        return only.json.clone();
+    if let [only] = messages {
+        return only.to_vec();
     }
-    let messages: Vec<&[u8]> = entries.iter().map(|entry| entry.json.as_slice()).collect();
     [br#"{"messages":["#.as_slice(), &messages.join(&b','), b"]}"].concat()
 }
