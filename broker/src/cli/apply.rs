@@ -99,10 +99,20 @@ fn check_topic(stored: &TopicSpec, wanted: &TopicSpec) -> anyhow::Result<()> {
 }
 
 fn check_group(stored: &GroupSpec, wanted: &GroupSpec) -> anyhow::Result<()> {
-    let keeps_one =
-        wanted.subscriptions.iter().any(|one| stored.subscription(&one.topic).is_some());
-    if keeps_one && stored.mode != wanted.mode {
-        bail!("mode: is fixed at {:?}; keep that, or use a new group", stored.mode);
+    for (index, new) in wanted.subscriptions.iter().enumerate() {
+        let Some(old) = stored.subscription(&new.topic) else { continue };
+        let (field, is_own, value) = if stored.mode_of(old) != wanted.mode_of(new) {
+            ("mode", new.mode.is_some(), format!("{:?}", stored.mode_of(old)))
+        } else if stored.broadcasts(old) != wanted.broadcasts(new) {
+            ("broadcast", new.broadcast.is_some(), stored.broadcasts(old).to_string())
+        } else {
+            continue;
+        };
+        let place = if is_own { format!("subscriptions[{index}].") } else { String::new() };
+        let topic = &new.topic;
+        bail!(
+            "{place}{field}: is fixed at {value} for topic {topic}; keep that, or use a new group"
+        );
     }
     Ok(())
 }

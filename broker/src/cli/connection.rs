@@ -20,6 +20,7 @@ pub struct Connection {
 impl Connection {
     pub fn client(&self) -> Result<Client, Error> {
         Client::builder([&self.url])
+            .name("rowmq-cli")
             .token(self.token.clone().unwrap_or_default())
             .retry_for(self.retry_for.duration())
             .build()

@@ -33,7 +33,7 @@ pub struct Args {
     /// What to print for each message
     #[arg(short, long, value_name = "FORMAT", default_value = "text")]
     output: Format,
-    /// The consumer's name in the registry
+    /// The consumer's name in the registry; by default the host's, with a random suffix
     #[arg(long)]
     name: Option<Name>,
     #[command(flatten)]
@@ -75,6 +75,9 @@ struct Printer {
 impl Printer {
     /// Succeeds, and so acknowledges the message, only once it has left this process.
     async fn print(&mut self, delivery: &Delivery) -> Result<(), Failure> {
+        if self.done.is_cancelled() {
+            return Err(Failure::release());
+        }
         if let Err(error) = self.write(delivery).await {
             self.error = Some(error);
             self.done.cancel();
@@ -122,11 +125,15 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let shared = printer.clone();
     let handler = move |delivery| {
         let printer = shared.clone();
-        async move { printer.lock().await.print(&delivery).await }
+        async move {
+            // In a task of its own, so that the message's timeout cannot cut a line short.
+            let mut printer = printer.lock_owned().await;
+            tokio::spawn(async move { printer.print(&delivery).await }).await?
+        }
     };
     consumer.shutdown_on(shutdown).run(handler).await?;
 
-    match printer.lock().await.error.take() {
+    match printer.try_lock().ok().and_then(|mut printer| printer.error.take()) {
         Some(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(error).context("cannot write to standard output")
         }

@@ -11,6 +11,7 @@ mod messages;
 mod output;
 mod publish;
 mod replay;
+mod seek;
 mod signals;
 mod tables;
 mod token;
@@ -49,6 +50,8 @@ enum Command {
     Consume(consume::Args),
     /// Give dead letters back to their group
     Replay(replay::Args),
+    /// Move a group back or forward: to the oldest stored message, the end, or a time
+    Seek(seek::Args),
     #[command(flatten)]
     Messages(messages::Command),
     #[command(flatten)]
@@ -71,6 +74,7 @@ impl Command {
             Self::Publish(args) => publish::run(args).await,
             Self::Consume(args) => consume::run(args).await,
             Self::Replay(args) => replay::run(args).await,
+            Self::Seek(args) => seek::run(args).await,
             Self::Messages(command) => command.run().await,
             Self::Transactions(command) => command.run().await,
             Self::Alerts(command) => command.run().await,

@@ -48,6 +48,21 @@ struct Template {
     /// Hold the messages back until this RFC 3339 time
     #[arg(long, value_name = "TIME")]
     deliver_at: Option<Timestamp>,
+    /// One more value that a search finds the messages by; may be repeated
+    #[arg(long = "lookup-key", value_name = "KEY")]
+    lookup_keys: Vec<String>,
+    /// Store no second message with this id within the topic's dedupWindow. For one BODY only
+    #[arg(long, value_name = "ID")]
+    dedup_id: Option<String>,
+    /// Drop the messages if they are not delivered within this long of falling due
+    #[arg(long, value_name = "DURATION")]
+    ttl: Option<Span>,
+    /// Deliveries before a message is dead-lettered, instead of the group's; 0 means unlimited
+    #[arg(long, value_name = "N")]
+    max_attempts: Option<u32>,
+    /// The longest that one attempt to handle a message may take, instead of the group's
+    #[arg(long, value_name = "DURATION")]
+    timeout: Option<Span>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -86,12 +101,24 @@ impl Template {
         if message.delay.is_none() && message.deliver_at.is_none() {
             (message.delay, message.deliver_at) = (self.delay, self.deliver_at);
         }
+        if message.lookup_keys.is_empty() {
+            message.lookup_keys.clone_from(&self.lookup_keys);
+        }
+        message.dedup_id = message.dedup_id.or_else(|| self.dedup_id.clone());
+        message.ttl = message.ttl.or(self.ttl);
+        message.max_attempts = message.max_attempts.or(self.max_attempts);
+        message.timeout = message.timeout.or(self.timeout);
         message.validate()?;
         Ok(message)
     }
 }
 
 pub async fn run(Args { topic, bodies, template, connection }: Args) -> anyhow::Result<()> {
+    ensure!(
+        template.dedup_id.is_none() || bodies.len() == 1,
+        "--dedup-id: needs exactly one BODY, as all but the first would count as repeats; for \
+         several, give each its own dedupId with --format message"
+    );
     let client = connection.client()?;
     if bodies.is_empty() {
         return publish_lines(&client, &topic, &template).await;
@@ -136,7 +163,8 @@ async fn publish_lines(client: &Client, topic: &str, template: &Template) -> any
 
 fn size(message: &Message) -> usize {
     let headers = message.headers.iter().map(|(name, value)| name.len() + value.len());
-    message.body.as_bytes().len() + headers.sum::<usize>()
+    let keys = message.lookup_keys.iter().map(String::len);
+    message.body.as_bytes().len() + headers.chain(keys).sum::<usize>()
 }
 
 async fn send(client: &Client, topic: &str, batch: &[(u64, Message)]) -> anyhow::Result<()> {

@@ -1,7 +1,10 @@
 //! What `rowmq get` shows to people.
 
+use std::collections::BTreeSet;
+
 use rowmq_api::{
-    BrokerInfo, Consumer, Counts, DeadLetter, GroupSpec, GroupStats, Named, TokenSpec, TopicSpec,
+    BrokerInfo, Consumer, Counts, DeadLetter, GroupSpec, GroupStats, Named, PartitionRef,
+    Subscription, TokenSpec, TopicSpec,
 };
 
 use super::output::table;
@@ -12,12 +15,13 @@ pub fn topic_table(topics: &[Named<TopicSpec>]) -> String {
             name.to_string(),
             spec.partitions.to_string(),
             format!("{:?}", spec.routing),
+            spec.priority.to_string(),
             spec.retention().to_string(),
             spec.owner.clone().unwrap_or_default(),
             manager(topic),
         ]
     });
-    table(["NAME", "PARTITIONS", "ROUTING", "RETENTION", "OWNER", "MANAGER"], rows)
+    table(["NAME", "PARTITIONS", "ROUTING", "PRIORITY", "RETENTION", "OWNER", "MANAGER"], rows)
 }
 
 pub fn group_table(groups: &[Named<GroupSpec>], counts: &[Counts]) -> String {
@@ -25,7 +29,8 @@ pub fn group_table(groups: &[Named<GroupSpec>], counts: &[Counts]) -> String {
         let topics: Vec<_> = spec.subscriptions.iter().map(|one| one.topic.as_str()).collect();
         [
             name.to_string(),
-            format!("{:?}", spec.mode),
+            distinct(spec, |one| format!("{:?}", spec.mode_of(one))),
+            distinct(spec, |one| spec.broadcasts(one).to_string()),
             spec.paused.to_string(),
             counts.backlog.to_string(),
             counts.dead.to_string(),
@@ -33,7 +38,13 @@ pub fn group_table(groups: &[Named<GroupSpec>], counts: &[Counts]) -> String {
             manager(group),
         ]
     });
-    table(["NAME", "MODE", "PAUSED", "BACKLOG", "DEAD", "TOPICS", "MANAGER"], rows)
+    table(["NAME", "MODE", "BROADCAST", "PAUSED", "BACKLOG", "DEAD", "TOPICS", "MANAGER"], rows)
+}
+
+/// The values that a group's subscriptions have, each once.
+fn distinct(spec: &GroupSpec, value: impl Fn(&Subscription) -> String) -> String {
+    let values: BTreeSet<_> = spec.subscriptions.iter().map(value).collect();
+    Vec::from_iter(values).join(",")
 }
 
 pub fn stats_table(stats: &GroupStats) -> String {
@@ -42,14 +53,29 @@ pub fn stats_table(stats: &GroupStats) -> String {
         [
             partition.topic.to_string(),
             partition.partition.to_string(),
+            partition.consumer.as_ref().map(ToString::to_string).unwrap_or_default(),
             counts.ready.to_string(),
             counts.in_flight.to_string(),
             counts.retrying.to_string(),
             counts.dead.to_string(),
+            counts.expired.to_string(),
             format!("{:.0}s", counts.oldest_ready_seconds),
         ]
     });
-    table(["TOPIC", "PARTITION", "READY", "IN-FLIGHT", "RETRYING", "DEAD", "OLDEST"], rows)
+    table(
+        [
+            "TOPIC",
+            "PARTITION",
+            "CONSUMER",
+            "READY",
+            "IN-FLIGHT",
+            "RETRYING",
+            "DEAD",
+            "EXPIRED",
+            "OLDEST",
+        ],
+        rows,
+    )
 }
 
 pub fn dead_letter_table(letters: &[DeadLetter]) -> String {
@@ -72,11 +98,25 @@ pub fn consumer_table(consumers: &[Consumer]) -> String {
         [
             consumer.id.to_string(),
             format!("{:.0}", consumer.last_seen_at),
-            consumer.partitions.len().to_string(),
+            partitions(&consumer.partitions),
             labels.collect::<Vec<_>>().join(","),
         ]
     });
     table(["ID", "LAST-SEEN", "PARTITIONS", "LABELS"], rows)
+}
+
+/// Such as `mail:0;orders:0-2,5`.
+fn partitions(sorted: &[PartitionRef]) -> String {
+    let topics = sorted.chunk_by(|one, next| one.topic == next.topic).map(|of_topic| {
+        let runs =
+            of_topic.chunk_by(|one, next| next.partition.checked_sub(one.partition) == Some(1));
+        let runs = runs.map(|run| match run {
+            [first, .., last] => format!("{}-{}", first.partition, last.partition),
+            _ => run[0].partition.to_string(),
+        });
+        format!("{}:{}", of_topic[0].topic, Vec::from_iter(runs).join(","))
+    });
+    Vec::from_iter(topics).join(";")
 }
 
 pub fn broker_table(brokers: &[BrokerInfo]) -> String {

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, hash::Hash};
 
 use rowmq_api::{
-    GroupSpec, Invalid, Mode, Name, Named, Subscription, TopicSpec,
+    GroupSpec, Invalid, Mode, Name, Named, TopicSpec,
     resource::{Placement, PolicyRef},
 };
 
@@ -11,6 +11,7 @@ use super::{
     Error, Manifests,
     object::{Object, Spec},
 };
+use crate::filter::Selector;
 
 pub fn resolve(objects: &[Object]) -> Result<Manifests, Error> {
     let mut manifests = Manifests::default();
@@ -55,7 +56,8 @@ pub fn resolve(objects: &[Object]) -> Result<Manifests, Error> {
         }
     }
     for (group, place) in manifests.groups.iter().zip(group_places) {
-        check_order(&group.spec, &manifests.topics).map_err(|fault| Error::new(place, fault))?;
+        check_subscriptions(&group.spec, &manifests.topics)
+            .map_err(|fault| Error::new(place, fault.within("spec")))?;
     }
     Ok(manifests)
 }
@@ -99,14 +101,19 @@ fn policy<Policy>(
     Err(Invalid::new("name", reason))
 }
 
-fn check_order(group: &GroupSpec, topics: &[Named<TopicSpec>]) -> Result<(), Invalid> {
-    let mut scattering = topics.iter().filter(|topic| topic.spec.scatters_keys());
-    let is_ordered = |it: &Subscription| group.mode_of(it) == Mode::Ordered;
-    match scattering.find(|topic| group.subscription(&topic.name).is_some_and(is_ordered)) {
-        Some(Named { name, .. }) => {
+/// A broker would refuse the same, but only after the objects before this one were written.
+fn check_subscriptions(group: &GroupSpec, topics: &[Named<TopicSpec>]) -> Result<(), Invalid> {
+    for (index, subscription) in group.subscriptions.iter().enumerate() {
+        let (name, place) = (&subscription.topic, format!("subscriptions[{index}]"));
+        Selector::new(&subscription.tags, subscription.filter.as_deref())
+            .map_err(|fault| fault.within(&place))?;
+        if group.mode_of(subscription) == Mode::Ordered
+            && topics.iter().any(|topic| topic.name == *name && topic.spec.scatters_keys())
+        {
             let reason = format!("is Ordered, but the routing of {name} scatters keys; use Hash");
-            Err(Invalid::new("spec.mode", reason))
+            let fault = Invalid::new("mode", reason);
+            return Err(if subscription.mode.is_some() { fault.within(place) } else { fault });
         }
-        _ => Ok(()),
     }
+    Ok(())
 }
