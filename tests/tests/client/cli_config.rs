@@ -1,10 +1,14 @@
 //! `rowmq apply`, `get` and `delete`, and what all commands share.
 
-use rowmq_api::{Mode, Nack};
+use rowmq_api::{CLIENT_NAME, Mode, Nack};
 use rowmq_tests::{Broker, Database, Dialect, Port, workspace_root};
 use serde_json::{Value, json};
 
-use crate::{fixture::Fixture, relay::Relay, shell::Shell};
+use crate::{
+    fixture::Fixture,
+    relay::Relay,
+    shell::{Shell, cells},
+};
 
 const APPLY_INPUT: &[&str] = &["apply", "-f", "-"];
 
@@ -17,10 +21,6 @@ fn topic(name: &str, spec: Value) -> String {
     let kind = "Topic";
     json!({"apiVersion": "rowmq.io/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec})
         .to_string()
-}
-
-fn cells(table: &str) -> Vec<Vec<&str>> {
-    table.lines().skip(1).map(|row| row.split_whitespace().collect()).collect()
 }
 
 #[tokio::test]
@@ -38,10 +38,10 @@ async fn the_quickstart_is_applied_shown_and_deleted() {
     shell.ok(&["publish", "orders", "unconsumed"]).await;
     assert_eq!(
         cells(&shell.ok(&["get", "topics"]).await),
-        [["orders", "4", "Hash", "1d", "-", "-"]]
+        [["orders", "4", "Hash", "3", "1d", "-", "-"]]
     );
     let groups = shell.ok(&["get", "groups"]).await;
-    assert_eq!(cells(&groups), [["billing", "Ordered", "false", "1", "0", "orders", "-"]]);
+    assert_eq!(cells(&groups), [["billing", "Ordered", "false", "false", "1", "0", "orders", "-"]]);
     assert_eq!(cells(&shell.ok(&["get", "stats", "billing"]).await).len(), 4);
     assert_eq!(cells(&shell.ok(&["get", "brokers"]).await).len(), 1);
 
@@ -133,6 +133,14 @@ async fn a_loopback_url_does_not_go_through_a_proxy() {
     let shell = Shell::at(&fixture.broker).env("NO_PROXY", "").env("no_proxy", "");
     shell.env("HTTP_PROXY", &proxy.url).env("ALL_PROXY", &proxy.url).ok(&["get", "topics"]).await;
     assert_eq!(proxy.count(""), 0);
+}
+
+#[tokio::test]
+async fn a_command_gives_its_name_for_traces() {
+    let fixture = Fixture::empty(Dialect::Sqlite).await;
+    let relay = Relay::to(fixture.broker.url()).await;
+    Shell::at(&fixture.broker).ok(&["publish", "t", "x", "--url", &relay.url]).await;
+    assert_eq!(relay.header(CLIENT_NAME).as_deref(), Some("rowmq-cli"));
 }
 
 #[tokio::test]

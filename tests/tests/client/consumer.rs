@@ -7,21 +7,17 @@ use std::{
     time::Duration,
 };
 
-use rowmq_api::{Code, Delivery, Message};
+use rowmq_api::{Code, Message};
 use rowmq_client::Failure;
 use rowmq_tests::{Dialect, eventually, eventually_eq, example, run, workspace_root};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    fixture::{Fixture, Running, client, keyed, numbers, text, texts},
+    fixture::{Fixture, Running, attempts, client, keyed, numbers, text, texts},
     relay::Relay,
     shell::Shell,
 };
-
-fn attempts(deliveries: &[Delivery]) -> Vec<String> {
-    deliveries.iter().map(|one| format!("{}#{}", text(one), one.attempt)).collect()
-}
 
 #[tokio::test]
 async fn one_call_consumes_until_the_group_is_deleted() {

@@ -104,6 +104,11 @@ pub fn texts(deliveries: &[Delivery]) -> Vec<String> {
     deliveries.iter().map(text).collect()
 }
 
+/// Such as `body#2`.
+pub fn attempts(deliveries: &[Delivery]) -> Vec<String> {
+    deliveries.iter().map(|one| format!("{}#{}", text(one), one.attempt)).collect()
+}
+
 /// A consumer at work, which notes each message whose handler it starts.
 pub struct Running {
     started: Arc<Mutex<Vec<Delivery>>>,

@@ -1,14 +1,21 @@
 //! The Rust client and the command line, against real brokers.
 
 mod admin;
+mod batches;
 mod cli_config;
 mod cli_messages;
+mod cli_modes;
 mod consumer;
+mod examples;
 mod failover;
 mod fixture;
 mod inspect;
+mod modes;
 mod producer;
 mod relay;
+mod sending;
 mod shell;
 mod shutdown;
+mod spool;
+mod timeouts;
 mod transactions;

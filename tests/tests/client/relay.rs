@@ -13,6 +13,8 @@ use tokio_util::task::AbortOnDropHandle;
 struct State {
     /// Such as `POST /v1/groups/g/ack HTTP/1.1`.
     requests: Vec<String>,
+    /// The start of the latest request.
+    latest: String,
     /// Part of a request's first line, and how many more answers to such requests get lost.
     losing: (&'static str, usize),
     /// Given instead of the broker's answers.
@@ -47,9 +49,27 @@ impl Relay {
         self.state.lock().unwrap().requests.iter().filter(|line| line.contains(part)).count()
     }
 
+    /// A header of the latest request.
+    pub fn header(&self, name: &str) -> Option<String> {
+        let state = self.state.lock().unwrap();
+        state
+            .latest
+            .lines()
+            .find_map(|line| Some(line.strip_prefix(name)?.strip_prefix(": ")?.into()))
+    }
+
     /// Lets the broker carry out such requests, then hangs up instead of passing the answer on.
     pub fn lose_answers(&self, part: &'static str, count: usize) {
         self.state.lock().unwrap().losing = (part, count);
+    }
+
+    /// Answers 503 to everything, or passes requests on again.
+    pub fn set_down(&self, is_down: bool) {
+        if is_down {
+            self.answer_with("503 Service Unavailable\r\nconnection: close");
+        } else {
+            self.state.lock().unwrap().canned = None;
+        }
     }
 
     /// Answers as a proxy might, without asking the broker.
@@ -105,6 +125,7 @@ impl State {
         let lose = *left > 0 && line.contains(*part);
         *left -= usize::from(lose);
         self.requests.push(line);
+        self.latest = String::from_utf8_lossy(chunk).into_owned();
         lose
     }
 }

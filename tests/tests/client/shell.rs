@@ -58,3 +58,8 @@ impl Shell {
         assert!(error.starts_with("error: ") && error.contains(expected), "{args:?}: {error}");
     }
 }
+
+/// The rows of a table, without its titles.
+pub fn cells(table: &str) -> Vec<Vec<&str>> {
+    table.lines().skip(1).map(|row| row.split_whitespace().collect()).collect()
+}
