@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Invalid, Receipt, Validate,
+    Addressed, Invalid, Receipt, Validate,
     invalid::{check_bytes, check_count},
     limits,
 };
@@ -17,6 +17,9 @@ pub struct Ack {
     /// Shown in the messages' traces.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
+    /// Published in the same commit. If any receipt is stale, nothing is acked or published.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub publish: Vec<Addressed>,
 }
 
 impl Ack {
@@ -28,6 +31,10 @@ impl Ack {
 impl Validate for Ack {
     fn validate(&self) -> Result<(), Invalid> {
         check_count("receipts", self.receipts.len(), limits::BATCH)?;
+        if self.receipts.is_empty() && !self.publish.is_empty() {
+            return Err(Invalid::new("receipts", "is empty; send at least one with publish"));
+        }
+        Addressed::validate_all("publish", &self.publish)?;
         check_bytes("note", self.note.as_deref(), limits::TEXT_BYTES)
     }
 }

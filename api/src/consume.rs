@@ -264,10 +264,13 @@ impl Validate for Extend {
 pub struct Settled {
     /// The receipts that changed nothing, because their leases had ended.
     pub stale: Vec<Receipt>,
+    /// The ids of the messages that an ack published, in the order of its `publish`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ids: Vec<MessageId>,
 }
 
 impl Settled {
     pub fn new(stale: Vec<Receipt>) -> Self {
-        Self { stale }
+        Self { stale, ids: Vec::new() }
     }
 }

@@ -24,6 +24,10 @@ pub const BODY_BYTES: u32 = 4 << 20;
 pub const REQUEST_BYTES: usize = 32 << 20;
 /// Messages in one publish or receive, and receipts or ids in one request.
 pub const BATCH: usize = 10_000;
+/// Different topics in one transaction, or in the publishes of one ack.
+pub const TOPICS_AT_ONCE: usize = 256;
+/// Check-backs of one transaction.
+pub const CHECKS: u32 = 1_000_000;
 /// Entries in one page of a list.
 pub const PAGE: u32 = 1000;
 /// Partitions of a topic.

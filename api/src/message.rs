@@ -1,13 +1,13 @@
 //! What a producer sends.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::{
-    Body, Invalid, MessageId, Span, Validate, body,
+    Body, Invalid, MessageId, Name, Span, Validate, body,
     invalid::{check_bytes, check_count, check_map, check_range, parse},
     limits,
 };
@@ -189,6 +189,7 @@ struct Fields {
     ttl: Option<Span>,
     max_attempts: Option<u32>,
     timeout: Option<Span>,
+    topic: Option<Name>,
     messages: Option<Vec<Fields>>,
 }
 
@@ -207,11 +208,13 @@ impl Fields {
             ttl,
             max_attempts,
             timeout,
+            topic,
             messages: _,
         } = self;
         [body_base64, key, tag, dedup_id].iter().any(|text| text.is_some())
             || [delay, ttl, timeout].iter().any(|span| span.is_some())
             || body.is_some()
+            || topic.is_some()
             || lookup_keys.is_some()
             || headers.is_some()
             || max_attempts.is_some()
@@ -226,6 +229,9 @@ impl TryFrom<Fields> for Message {
         if fields.messages.is_some() {
             return Err(Invalid::new("messages", "is not a field of a message"));
         }
+        if fields.topic.is_some() {
+            return Err(Invalid::new("topic", "is not a field of a message here; leave it out"));
+        }
         Ok(Self {
             body: Body::from_fields(fields.body, fields.body_base64)?,
             key: fields.key,
@@ -239,6 +245,44 @@ impl TryFrom<Fields> for Message {
             max_attempts: fields.max_attempts,
             timeout: fields.timeout,
         })
+    }
+}
+
+/// A message with its topic, for a request that may span topics.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Fields")]
+#[non_exhaustive]
+pub struct Addressed {
+    pub topic: Name,
+    #[serde(flatten)]
+    pub message: Message,
+}
+
+impl Addressed {
+    pub fn new(topic: Name, message: impl Into<Message>) -> Self {
+        Self { topic, message: message.into() }
+    }
+
+    /// Validates the list in the request's `field`.
+    pub(crate) fn validate_all(field: &str, all: &[Self]) -> Result<(), Invalid> {
+        check_count(field, all.len(), limits::BATCH)?;
+        let topics = all.iter().map(|one| &one.topic).collect::<HashSet<_>>().len();
+        if topics > limits::TOPICS_AT_ONCE {
+            let reason = format!("names {topics} topics; use at most {}", limits::TOPICS_AT_ONCE);
+            return Err(Invalid::new(field, reason));
+        }
+        all.iter().enumerate().try_for_each(|(index, one)| {
+            one.message.validate().map_err(|fault| fault.within(format_args!("{field}[{index}]")))
+        })
+    }
+}
+
+impl TryFrom<Fields> for Addressed {
+    type Error = Invalid;
+
+    fn try_from(mut fields: Fields) -> Result<Self, Invalid> {
+        let missing = || Invalid::new("topic", "is missing; name the topic to publish to");
+        Ok(Self { topic: fields.topic.take().ok_or_else(missing)?, message: fields.try_into()? })
     }
 }
 

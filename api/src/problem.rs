@@ -25,6 +25,10 @@ pub enum Code {
     Managed,
     /// The change would discard messages. Repeat it with `force=true` to mean that.
     NotEmpty,
+    /// An ack that carries publishes has a receipt that is stale. Nothing was acked or published.
+    StaleReceipt,
+    /// The transaction has been decided the other way.
+    AlreadyDecided,
     TooLarge,
     /// The `Idempotency-Key` was used for other content.
     IdempotencyMismatch,
@@ -52,7 +56,12 @@ impl Code {
             Self::NotFound => (404, "Not Found"),
             Self::MethodNotAllowed => (405, "Method Not Allowed"),
             Self::RequestTimeout => (408, "Request Timeout"),
-            Self::Immutable | Self::Conflict | Self::Managed | Self::NotEmpty => (409, "Conflict"),
+            Self::Immutable
+            | Self::Conflict
+            | Self::Managed
+            | Self::NotEmpty
+            | Self::StaleReceipt
+            | Self::AlreadyDecided => (409, "Conflict"),
             Self::TooLarge => (413, "Content Too Large"),
             Self::IdempotencyMismatch => (422, "Unprocessable Content"),
             Self::Overloaded | Self::BacklogFull => (429, "Too Many Requests"),

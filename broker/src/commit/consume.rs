@@ -15,6 +15,8 @@ use super::{
     group_state::Shared,
     job::{Claim, Job, Next, Outcome, Poll, Target, Work},
     presence::Heard,
+    publication::Occasion,
+    publish::{Publishing, stale_receipt},
     receive::{Effort, Own, Receiving},
     round::{Round, catalog_changed},
 };
@@ -64,7 +66,7 @@ impl<'a> Consuming<'a> {
     /// Looks at the cursors without locking them, so that an empty receive holds up nobody.
     pub async fn survey(&mut self, round: &mut Round<'_>) -> Result<()> {
         let looks_around = |(_, job): &(usize, &Job)| {
-            !matches!(job.work, Work::Settle { .. } | Work::Replay { .. })
+            !matches!(job.work, Work::Settle { .. } | Work::Publish(_) | Work::Replay { .. })
         };
         let visits = self.visits.iter().filter(|visit| visit.jobs.iter().any(looks_around));
         let ids: Vec<_> = visits.flat_map(|visit| visit.group.cursors()).collect();
@@ -77,14 +79,20 @@ impl<'a> Consuming<'a> {
         self.surveys.values().filter(move |it| it.delayed_due_at <= now).map(|it| it.partition)
     }
 
-    pub async fn apply(self, round: &mut Round<'_>) -> Result<Cursors> {
+    pub async fn apply(
+        self,
+        round: &mut Round<'_>,
+        publishing: &mut Publishing<'_>,
+    ) -> Result<Cursors> {
         let mut wanted = BTreeMap::new();
         for visit in &self.visits {
             visit.choose_cursors(round, &self.surveys, &mut wanted)?;
         }
         let mut cursors = Cursors::lock(round, wanted).await?;
+        publishing.recall_acks(round).await?;
         let mut effort = Effort::default();
         for visit in &self.visits {
+            visit.forward(round, &mut cursors, publishing).await?;
             visit.run(round, &mut cursors, &mut effort).await?;
         }
         Ok(cursors)
@@ -127,6 +135,13 @@ fn settlement(job: &Job) -> Option<(&[Claim], &Verdict)> {
     }
 }
 
+/// The same, for an ack that carries publishes.
+fn forwarding(job: &Job) -> Option<(&[Claim], &Verdict)> {
+    let Work::Publish(publication) = &job.work else { return None };
+    let Occasion::Ack { claims, verdict } = &publication.occasion else { return None };
+    Some((claims, verdict))
+}
+
 impl Visit<'_> {
     fn polls(&self) -> impl Iterator<Item = &Poll> {
         self.jobs.iter().filter_map(|(_, job)| job.poll())
@@ -142,7 +157,11 @@ impl Visit<'_> {
         let mut named: Vec<CursorId> = Vec::new();
         for (_, job) in &self.jobs {
             named.extend(
-                settlement(job).iter().flat_map(|(claims, _)| *claims).map(|claim| claim.cursor),
+                settlement(job)
+                    .or(forwarding(job))
+                    .iter()
+                    .flat_map(|(claims, _)| *claims)
+                    .map(|claim| claim.cursor),
             );
             if let Work::Replay { cursor, .. } = job.work {
                 named.push(cursor);
@@ -171,6 +190,32 @@ impl Visit<'_> {
                         Wanted { rules: Rules::of(self.catalog, self.group, feed)?, head },
                     );
                 }
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies the acks that carry publishes. Only an ack that ends every one of its deliveries
+    /// itself may publish: one that was acked before may have published then.
+    async fn forward(
+        &self,
+        round: &mut Round<'_>,
+        all: &mut Cursors,
+        publishing: &mut Publishing<'_>,
+    ) -> Result<()> {
+        let acked = |cursors: &[Own]| -> i64 {
+            cursors.iter().map(|(_, locked)| locked.cursor.progress().totals.acked).sum()
+        };
+        for &(index, job) in &self.jobs {
+            let Some((claims, verdict)) = forwarding(job) else { continue };
+            let Some(admitted) = publishing.admit(round, index) else { continue };
+            let mut cursors = self.own(all);
+            let before = acked(&cursors);
+            self.settle(round, &mut cursors, claims, verdict, &mut Heard::default()).await?;
+            match acked(&cursors) - before {
+                0 => round.outcomes[index].refuse(stale_receipt()),
+                ended if ended == claims.len() as i64 => publishing.accept(round, admitted),
+                _ => return Err(round.spoil(index)),
             }
         }
         Ok(())

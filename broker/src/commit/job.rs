@@ -5,21 +5,32 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rowmq_api::{MessageId, Name, Problem, Span};
-use rowmq_engine::{Granted, Handle, Millis, Offset, Verdict};
-use rowmq_store::{CursorId, Feed, Record, Stored};
+use rowmq_api::{MessageId, Name, Problem, Span, TransactionId};
+use rowmq_engine::{Granted, Handle, Offset, Verdict};
+use rowmq_store::{CursorId, Feed, Stored};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::publication::{Occasion, Publication};
 
 /// What a job works on. Jobs of one target run in the order in which they came.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Target {
     Topic(Name),
     Group(Name),
+    /// Transactions go by their producer, as they may span topics.
+    Producer(Name),
 }
 
 #[derive(Clone, Debug)]
 pub(crate) enum Work {
     Publish(Arc<Publication>),
+    /// Commits a transaction or rolls it back.
+    Decide {
+        id: TransactionId,
+        commit: bool,
+        /// What a commit reads into memory.
+        bytes: usize,
+    },
     Receive(Poll),
     Settle {
         claims: Arc<[Claim]>,
@@ -45,8 +56,13 @@ impl Work {
         let items = match self {
             Self::Publish(publication) => {
                 let sizes = publication.messages.iter().map(|message| message.record.bytes().len());
-                return OVERHEAD + sizes.map(|size| size + ITEM).sum::<usize>();
+                let claims = match &publication.occasion {
+                    Occasion::Ack { claims, .. } => claims.len(),
+                    _ => 0,
+                };
+                return OVERHEAD + claims * ITEM + sizes.map(|size| size + ITEM).sum::<usize>();
             }
+            Self::Decide { bytes, .. } => return OVERHEAD + bytes,
             Self::Receive(poll) => poll.acks.len() + poll.topics.len(),
             Self::Settle { claims, .. } => claims.len(),
             Self::Replay { ids, .. } => ids.as_ref().map_or(0, |ids| ids.len()),
@@ -54,50 +70,6 @@ impl Work {
         };
         OVERHEAD + items * ITEM
     }
-}
-
-/// A publish that has passed every check that needs no topic.
-#[derive(Debug)]
-pub(crate) struct Publication {
-    pub messages: Vec<Outgoing>,
-    /// The size of the largest body, and its path in the request.
-    pub largest_body: (usize, String),
-    pub idempotency: Option<Idempotency>,
-}
-
-#[derive(Debug)]
-pub(crate) struct Outgoing {
-    pub record: Record,
-    pub timing: Timing,
-    /// A hash of its `dedupId`.
-    pub dedup: Option<[u8; 32]>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Timing {
-    Now,
-    After(Span),
-    At(Millis),
-}
-
-impl Timing {
-    /// When the message falls due, unless that is now.
-    pub fn due_at(self, now: Millis) -> Option<Millis> {
-        match self {
-            Self::Now | Self::After(Span::ZERO) => None,
-            // `now` is rounded down, so a whole delay ends one millisecond later.
-            Self::After(delay) => Some(now + delay.millis() + 1),
-            Self::At(time) => (time > now).then_some(time),
-        }
-    }
-}
-
-#[derive(Debug)]
-pub(crate) struct Idempotency {
-    /// Of the caller and its key.
-    pub digest: [u8; 32],
-    /// A hash of the messages.
-    pub content: i64,
 }
 
 /// A receipt, decoded.
@@ -181,6 +153,10 @@ pub(super) enum Next {
 impl Outcome {
     pub fn refuse(&mut self, problem: Problem) {
         self.next = Next::Refuse(problem);
+    }
+
+    pub fn is_refused(&self) -> bool {
+        matches!(self.next, Next::Refuse(_))
     }
 }
 

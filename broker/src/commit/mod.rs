@@ -5,30 +5,35 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `job` | What is asked and what is answered |
+//! | `job`, `publication` | What is asked and what is answered |
 //! | `queues` | Decides which jobs share a round, and which wait. No I/O |
 //! | `dispatcher` | Runs the rounds |
-//! | `round` | One transaction: `publish` appends to `logs`, then `consume` works on `cursors` |
+//! | `round` | One transaction: `decide` and `publish` append to `logs`, then `consume` works on `cursors` |
+//! | `intake`, `dedup` | The one way into a log: routing, ids, delays and repeats |
 //! | `caches` | What a round may keep for the next. None of it is trusted without a check |
 
 mod caches;
 mod consume;
 mod cursors;
+mod decide;
 mod dedup;
 mod dispatcher;
 mod group_state;
+mod intake;
 mod job;
 mod logs;
 mod presence;
+mod publication;
 mod publish;
 mod queues;
 mod receive;
 mod round;
 
 pub(crate) use consume::check_subscribed;
+pub(crate) use decide::no_transaction;
 pub(crate) use dispatcher::Dispatcher;
 pub(crate) use group_state::Shared;
-pub(crate) use job::{
-    Answer, Claim, Idempotency, Leased, Outgoing, Poll, Publication, Target, Timing, Work,
+pub(crate) use job::{Answer, Claim, Leased, Poll, Target, Work};
+pub(crate) use publication::{
+    CheckBacks, Destination, Idempotency, Occasion, Outgoing, Publication, Timing, check_size,
 };
-pub(crate) use publish::check_size;

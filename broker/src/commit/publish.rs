@@ -1,19 +1,22 @@
-//! A round's publishes.
+//! A round's publications: plain ones, prepares, those that acks carry, and the outbox's.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
-use rowmq_api::{Code, Invalid, MessageId, Problem, TopicSpec};
-use rowmq_engine::route;
-use rowmq_store::{Answered, DedupKey, Delayed, PartitionId, RequestKey, Result, Stored, Topic};
+use rowmq_api::{Code, Invalid, MessageId, Problem};
+use rowmq_store::{Answered, DedupKey, PartitionId, RequestKey, Result, Topic};
 
 use super::{
+    decide::{Deciding, Preparing},
     dedup::Dedup,
-    job::{Job, Publication, Target, Work},
+    intake::{Intake, Placed, partition_for},
+    job::{Job, Target, Work},
+    publication::{Occasion, Publication},
     round::Round,
 };
 use crate::storage::Snapshot;
 
-/// Twice the messages, because it is not yet known which of them are delayed.
+/// Twice the messages, because it is not yet known which of them are delayed. A prepare's never are,
+/// which leaves it an id for its transaction.
 pub(super) fn ids_needed(jobs: &[Job]) -> i64 {
     let count = |job: &Job| match &job.work {
         Work::Publish(publication) => publication.messages.len() as i64,
@@ -24,211 +27,211 @@ pub(super) fn ids_needed(jobs: &[Job]) -> i64 {
 
 struct Routed<'a> {
     job: usize,
-    topic: &'a Topic,
-    publication: &'a Publication,
-    /// One for each message.
-    partitions: Vec<PartitionId>,
-    dedup_keys: Vec<Option<DedupKey>>,
+    occasion: &'a Occasion,
+    topics: Vec<&'a Topic>,
+    messages: Vec<Placed<'a>>,
     request: Option<(RequestKey, i64)>,
 }
 
+impl<'a> Routed<'a> {
+    fn new(
+        round: &Round,
+        snapshot: &'a Snapshot,
+        job: usize,
+        publication: &'a Publication,
+    ) -> Result<Self, Problem> {
+        let Publication { occasion, messages, idempotency, .. } = publication;
+        let mut topics: Vec<&Topic> = Vec::new();
+        for destination in &publication.topics {
+            let topic = snapshot.topic(&destination.name)?;
+            destination.check_size(&topic.spec)?;
+            topics.push(topic);
+        }
+        let mut counts = vec![0; topics.len()];
+        messages.iter().for_each(|message| counts[message.topic] += 1);
+        let turns = topics.iter().zip(counts);
+        let mut turns: Vec<_> = turns.map(|(it, n)| round.caches.take_turns(it.id, n)).collect();
+        let messages = messages.iter().map(|message| {
+            let (topic, record) = (topics[message.topic], message.record.clone());
+            turns[message.topic] += 1;
+            let partition = partition_for(topic, &record, turns[message.topic]);
+            let dedup = message.dedup.map(|digest| DedupKey::new(topic.id, &digest));
+            Placed { topic, partition, record, timing: message.timing, dedup }
+        });
+        let messages = messages.collect();
+        let scope = match (occasion, topics.first()) {
+            (Occasion::Plain, Some(topic)) => topic.id,
+            _ => 0,
+        };
+        let request =
+            idempotency.as_ref().map(|it| (RequestKey::new(scope, &it.digest), it.content));
+        Ok(Self { job, occasion, topics, messages, request })
+    }
+
+    fn is_carried(&self) -> bool {
+        matches!(self.occasion, Occasion::Ack { .. })
+    }
+
+    fn outbox_rows(&self) -> &'a [i64] {
+        if let Occasion::Outbox(rows) = self.occasion { rows } else { &[] }
+    }
+}
+
+/// A publication that nothing stands in the way of, by its place among the round's.
+pub(super) struct Admitted(usize);
+
+#[derive(Default)]
 pub(super) struct Publishing<'a> {
+    pub intake: Intake,
+    /// In the order of their jobs.
     publishes: Vec<Routed<'a>>,
     tended: Vec<&'a Topic>,
+    preparing: Preparing,
+    answered: HashMap<RequestKey, Answered>,
+    new_answers: Vec<(RequestKey, Answered)>,
+    published_rows: Vec<i64>,
 }
 
 impl<'a> Publishing<'a> {
-    /// Refuses the publishes that the catalog rules out, and routes the rest.
+    /// Refuses the publications that the catalog rules out, and routes the rest.
     pub fn plan(round: &mut Round, snapshot: &'a Snapshot, jobs: &'a [Job]) -> Self {
-        let mut plan = Self { publishes: Vec::new(), tended: Vec::new() };
+        let mut plan = Self { preparing: Preparing::new(snapshot), ..Self::default() };
         for (index, job) in jobs.iter().enumerate() {
-            let Target::Topic(name) = &job.target else { continue };
-            let planned = snapshot.topic(name).and_then(|topic| {
-                match &job.work {
-                    Work::Publish(publication) => {
-                        check_size(&topic.spec, publication)?;
-                        plan.publishes.push(route_all(round, index, topic, publication));
-                    }
-                    _ => plan.tended.push(topic),
-                }
-                Ok(())
-            });
+            let planned = match (&job.work, &job.target) {
+                _ if round.outcomes[index].is_refused() => continue,
+                (Work::Publish(publication), _) => Routed::new(round, snapshot, index, publication)
+                    .map(|routed| plan.publishes.push(routed)),
+                (_, Target::Topic(name)) => snapshot.topic(name).map(|it| plan.tended.push(it)),
+                _ => continue,
+            };
             planned.unwrap_or_else(|problem| round.outcomes[index].refuse(problem));
         }
         plan
     }
 
+    /// Drops the outbox's publications that another broker has been quicker with, even in part.
+    pub async fn claim_outbox_rows(&mut self, round: &mut Round<'_>) -> Result<()> {
+        let ids = self.publishes.iter().flat_map(Routed::outbox_rows).copied().collect();
+        let mut free: HashSet<_> = round.tx.lock_outbox(ids).await?.into_iter().collect();
+        self.publishes.retain(|publish| {
+            let is_whole = publish.outbox_rows().iter().all(|id| free.remove(id));
+            if !is_whole {
+                let problem = Problem::new(Code::Conflict, "another broker has taken the rows");
+                round.outcomes[publish.job].refuse(problem);
+            }
+            is_whole
+        });
+        Ok(())
+    }
+
     /// The partitions to lock. A limit on the backlog is a limit on all of a topic's together.
     pub fn partitions(&self) -> impl Iterator<Item = PartitionId> {
-        let routed = self.publishes.iter().flat_map(|publish| &publish.partitions).copied();
-        routed.chain(self.limited().chain(self.tended.iter().copied()).flat_map(Topic::partitions))
+        let whole = self.limited().chain(self.tended.iter().copied());
+        self.messages().map(|message| message.partition).chain(whole.flat_map(Topic::partitions))
+    }
+
+    fn messages(&self) -> impl Iterator<Item = &Placed<'a>> {
+        self.publishes.iter().flat_map(|publish| &publish.messages)
     }
 
     fn limited(&self) -> impl Iterator<Item = &'a Topic> {
-        let topics = self.publishes.iter().map(|publish| publish.topic);
+        let topics = self.publishes.iter().flat_map(|publish| &publish.topics).copied();
         topics.filter(|topic| topic.spec.max_backlog_bytes.is_some())
     }
 
-    /// Appends to the round's locked logs, with ids from `first_id` on.
-    pub async fn apply(self, round: &mut Round<'_>, first_id: i64) -> Result<()> {
-        let keys =
-            self.publishes.iter().filter_map(|publish| Some(publish.request.as_ref()?.0.clone()));
+    /// Readies the intake once the logs are locked, with ids from `first_id` on.
+    pub async fn open(
+        &mut self,
+        round: &mut Round<'_>,
+        first_id: i64,
+        deciding: &Deciding<'a>,
+    ) -> Result<()> {
+        let keys = self.messages().chain(deciding.messages()).filter_map(|it| it.dedup.clone());
         let keys = keys.collect();
-        let mut answered = round.tx.answered(keys).await?;
-        let mut backlogs = self.backlogs(round).await?;
-        let keys = self.publishes.iter().flat_map(|publish| &publish.dedup_keys).flatten();
-        let keys = keys.cloned().collect();
-        let mut dedup = Dedup::load(round, keys).await?;
-        let mut batch = Appending::new(&self.publishes, first_id);
-        let mut new_answers = Vec::new();
-        for publish in &self.publishes {
-            let earlier = publish
-                .request
-                .as_ref()
-                .and_then(|(key, content)| Some((answered.get(key)?, content)));
-            let ids = match earlier {
-                Some((answer, content)) if answer.content == *content => Ok(answer.ids.clone()),
-                Some(_) => Err(mismatch()),
-                None => charge(&mut backlogs, &dedup, publish).map(|()| {
-                    let ids = batch.add(round, &mut dedup, publish);
-                    if let Some((key, content)) = publish.request.clone() {
-                        let answer = Answered { content, ids: ids.clone() };
-                        answered.insert(key.clone(), answer.clone());
-                        new_answers.push((key, answer));
-                    }
-                    ids
-                }),
-            };
-            match ids {
-                Ok(ids) => round.outcomes[publish.job].answer.ids = ids,
-                Err(problem) => round.outcomes[publish.job].refuse(problem),
+        let dedup = Dedup::load(round, keys).await?;
+        let appended =
+            self.publishes.iter().filter(|it| !matches!(it.occasion, Occasion::Prepare(_)));
+        let expected = appended.flat_map(|publish| &publish.messages).map(|it| it.partition);
+        self.intake = Intake::new(dedup, first_id, expected);
+        let limited: BTreeSet<_> = self.limited().flat_map(Topic::partitions).collect();
+        self.intake.measure(round, limited.into_iter().collect()).await
+    }
+
+    /// Takes in all but what acks carry, which must wait for their cursors.
+    pub async fn apply(&mut self, round: &mut Round<'_>) -> Result<()> {
+        self.recall(round, false).await?;
+        let jobs = self.publishes.iter().filter(|it| !it.is_carried()).map(|it| it.job);
+        for job in jobs.collect::<Vec<_>>() {
+            if let Some(admitted) = self.admit(round, job) {
+                self.accept(round, admitted);
             }
         }
-        for (partition, (_, messages)) in batch.logs {
-            round.logs.append(partition, messages, round.now);
-        }
-        dedup.save(round).await?;
-        round.tx.remember(&new_answers, round.now).await
+        self.intake.flush(round);
+        Ok(())
     }
 
-    /// For each limited topic, the bytes that are delayed or that its slowest group has yet to settle.
-    async fn backlogs(&self, round: &mut Round<'_>) -> Result<HashMap<i64, i64>> {
-        let topics: HashMap<_, _> = self.limited().map(|topic| (topic.id, topic)).collect();
-        let ids: Vec<_> = topics.into_values().flat_map(Topic::partitions).collect();
-        let settled = round.tx.settled_bytes(ids.clone()).await?;
-        let mut backlogs = HashMap::new();
-        for partition in ids.into_iter().filter_map(|id| round.logs.partition(id)) {
-            let done = settled.get(&partition.id).unwrap_or(&partition.tail_bytes);
-            *backlogs.entry(partition.topic_id).or_default() +=
-                (partition.head_bytes - done).max(0) + partition.delayed_bytes;
-        }
-        Ok(backlogs)
-    }
-}
-
-/// Hands out ids so that those of each partition run on without a gap. A segment can then be found
-/// from an id by its first one.
-struct Appending {
-    /// For each partition, its first id and its new messages.
-    logs: BTreeMap<PartitionId, (i64, Vec<Stored>)>,
-    next_delayed_id: i64,
-}
-
-impl Appending {
-    fn new(publishes: &[Routed], first_id: i64) -> Self {
-        let mut counts = BTreeMap::<PartitionId, usize>::new();
-        for partition in publishes.iter().flat_map(|publish| &publish.partitions) {
-            *counts.entry(*partition).or_default() += 1;
-        }
-        let mut batch = Self { logs: BTreeMap::new(), next_delayed_id: first_id };
-        for (partition, count) in counts {
-            batch.logs.insert(partition, (batch.next_delayed_id, Vec::with_capacity(count)));
-            batch.next_delayed_id += count as i64;
-        }
-        batch
+    /// Call once the cursors are locked, so that an ack sees what its twin on another broker did.
+    pub async fn recall_acks(&mut self, round: &mut Round<'_>) -> Result<()> {
+        self.recall(round, true).await
     }
 
-    fn add(&mut self, round: &mut Round, dedup: &mut Dedup, publish: &Routed) -> Vec<MessageId> {
-        let mut ids = Vec::with_capacity(publish.partitions.len());
-        for (index, message) in publish.publication.messages.iter().enumerate() {
-            let (partition, key) = (publish.partitions[index], publish.dedup_keys[index].as_ref());
-            if let Some(id) = dedup.original(key) {
-                ids.push(id);
-                continue;
+    async fn recall(&mut self, round: &mut Round<'_>, carried: bool) -> Result<()> {
+        let publishes = self.publishes.iter().filter(|publish| publish.is_carried() == carried);
+        let keys = publishes.filter_map(|publish| Some(publish.request.as_ref()?.0.clone()));
+        let keys = keys.collect();
+        self.answered.extend(round.tx.answered(keys).await?);
+        Ok(())
+    }
+
+    /// Gives the job its outcome instead, if it is a repeat or must be refused.
+    pub fn admit(&self, round: &mut Round, job: usize) -> Option<Admitted> {
+        let index = self.publishes.binary_search_by_key(&job, |publish| publish.job).ok()?;
+        let (publish, outcome) = (&self.publishes[index], &mut round.outcomes[job]);
+        let request = publish.request.as_ref();
+        match request.and_then(|(key, content)| Some((self.answered.get(key)?, content))) {
+            Some((first, content)) if first.content == *content => {
+                outcome.answer.ids = first.ids.clone()
             }
-            let published_at = round.now;
-            let mut stored = |id| {
-                ids.push(MessageId(id));
-                Stored { id: MessageId(id), published_at, record: message.record.clone() }
-            };
-            if let Some(due_at) = message.timing.due_at(round.now) {
-                round.logs.delay(Delayed {
-                    partition,
-                    due_at,
-                    message: stored(self.next_delayed_id),
-                });
-                self.next_delayed_id += 1;
-            } else {
-                let (first_id, messages) = self.logs.entry(partition).or_default();
-                messages.push(stored(*first_id + messages.len() as i64));
+            Some(_) if publish.is_carried() => outcome.refuse(stale_receipt()),
+            Some(_) => outcome.refuse(mismatch()),
+            // The outbox's rows are in the database already, so refusing them would save nothing.
+            None if matches!(publish.occasion, Occasion::Outbox(_)) => {
+                return Some(Admitted(index));
             }
-            dedup.note(round, publish.topic, key, ids[index]);
+            None => match self.intake.check_room(&publish.messages) {
+                Ok(()) => return Some(Admitted(index)),
+                Err(problem) => outcome.refuse(problem),
+            },
         }
-        ids
+        None
     }
-}
 
-fn route_all<'a>(
-    round: &Round,
-    job: usize,
-    topic: &'a Topic,
-    publication: &'a Publication,
-) -> Routed<'a> {
-    let spec = &topic.spec;
-    let mut turn = round.caches.take_turns(topic.id, publication.messages.len());
-    let partitions = publication.messages.iter().map(|message| {
-        turn += 1;
-        topic.id + i64::from(route(spec.routing, spec.partitions, message.record.entry().key, turn))
-    });
-    let idempotency = publication.idempotency.as_ref();
-    let request = idempotency.map(|it| (RequestKey::new(topic.id, &it.digest), it.content));
-    let digests = publication.messages.iter().map(|message| message.dedup);
-    let dedup_keys = digests.map(|digest| Some(DedupKey::new(topic.id, &digest?))).collect();
-    Routed { job, topic, publication, partitions: partitions.collect(), dedup_keys, request }
-}
-
-pub(crate) fn check_size(spec: &TopicSpec, publication: &Publication) -> Result<(), Problem> {
-    let ((size, field), limit) = (&publication.largest_body, spec.max_message_bytes);
-    if *size <= limit as usize {
-        return Ok(());
+    pub fn accept(&mut self, round: &mut Round, Admitted(index): Admitted) {
+        let (publish, intake) = (&self.publishes[index], &mut self.intake);
+        let Routed { job, topics, messages, .. } = publish;
+        let ids: Vec<MessageId> = match publish.occasion {
+            Occasion::Prepare(checks) => {
+                self.preparing.add(round.now, intake, checks, topics, messages)
+            }
+            _ => messages.iter().map(|message| intake.add(round, message, None)).collect(),
+        };
+        self.published_rows.extend(publish.outbox_rows());
+        if let Some((key, content)) = publish.request.clone() {
+            let answer = Answered { content, ids: ids.clone() };
+            self.answered.insert(key.clone(), answer.clone());
+            self.new_answers.push((key, answer));
+        }
+        round.outcomes[*job].answer.ids = ids;
     }
-    let reason =
-        format!("is {size} bytes long; send at most {limit}, or raise the topic's maxMessageBytes");
-    Err(Problem::of_field(Code::TooLarge, Invalid::new(field, reason)))
-}
 
-/// Counts a publish against its topic's backlog, unless that is full.
-fn charge(
-    backlogs: &mut HashMap<i64, i64>,
-    dedup: &Dedup,
-    publish: &Routed,
-) -> Result<(), Problem> {
-    let Topic { id, name, spec, .. } = publish.topic;
-    let Some((backlog, limit)) = backlogs.get_mut(id).zip(spec.max_backlog_bytes) else {
-        return Ok(());
-    };
-    let messages = publish.publication.messages.iter().zip(&publish.dedup_keys);
-    let new = messages.filter(|(_, key)| dedup.original(key.as_ref()).is_none());
-    let bytes: i64 = new.map(|(message, _)| message.record.size()).sum();
-    if *backlog >= limit && bytes > 0 {
-        let detail = format!(
-            "topic {name} holds {backlog} unconsumed bytes and its maxBacklogBytes is {limit}; try \
-             again once its groups have caught up"
-        );
-        return Err(Problem::new(Code::BacklogFull, detail));
+    /// Call before the logs are saved.
+    pub async fn save(mut self, round: &mut Round<'_>) -> Result<()> {
+        self.intake.flush(round);
+        self.intake.dedup.save(round).await?;
+        round.tx.remember(&self.new_answers, round.now).await?;
+        round.tx.delete_from_outbox(self.published_rows).await?;
+        self.preparing.save(round).await
     }
-    *backlog += bytes;
-    Ok(())
 }
 
 fn mismatch() -> Problem {
@@ -237,4 +240,10 @@ fn mismatch() -> Problem {
         "was used for other messages; use a new key for each publish",
     );
     Problem::of_field(Code::IdempotencyMismatch, fault)
+}
+
+pub(super) fn stale_receipt() -> Problem {
+    let reason = "has one that is stale or acked already, so nothing was acked or published; \
+                  release the others, and handle the messages when they come again";
+    Problem::of_field(Code::StaleReceipt, Invalid::new("receipts", reason))
 }

@@ -28,7 +28,7 @@ pub(super) async fn publish(
     Ok(Json(app.broker.publish(&topic, publish, &sender.origin, request_id(&headers)?).await?))
 }
 
-fn request_id(headers: &HeaderMap) -> Result<Option<RequestId<'_>>, Invalid> {
+pub(super) fn request_id(headers: &HeaderMap) -> Result<Option<RequestId<'_>>, Invalid> {
     let Some(key) = headers.get(IDEMPOTENCY_KEY).map(|key| key.as_bytes()) else { return Ok(None) };
     if key.is_empty() || key.len() > limits::KEY_BYTES {
         return Err(Invalid::new(
@@ -51,11 +51,14 @@ pub(super) async fn receive(
 
 pub(super) async fn ack(
     State(app): Shared,
+    Extension(caller): Extension<Caller>,
     Names([group]): Names<1>,
     _: Query,
-    Valid(ack): Valid<Ack>,
+    sender: Sender,
+    Valid(mut ack): Valid<Ack>,
 ) -> Answer<Settled> {
-    Ok(Json(app.broker.settle(&group, &ack.receipts, Verdict::Ack { note: ack.note }).await?))
+    ack.publish.iter_mut().for_each(|it| sender.pass_on_trace(&mut it.message));
+    Ok(Json(app.broker.ack(&caller, &group, ack, &sender.origin).await?))
 }
 
 pub(super) async fn nack(

@@ -1,6 +1,8 @@
 //! What a caller may do.
 
-use rowmq_api::{Code, Name, Origin, Problem};
+use std::collections::HashSet;
+
+use rowmq_api::{Addressed, Code, Invalid, Name, Origin, Problem};
 use rowmq_store::Catalog;
 
 use super::Broker;
@@ -42,6 +44,14 @@ impl Caller {
         };
         Err(Problem::new(Code::Forbidden, format!("token {} may not {action}", token.name)))
     }
+
+    pub(super) fn check_publish<'a>(
+        &self,
+        catalog: &Catalog,
+        mut topics: impl Iterator<Item = &'a Name>,
+    ) -> Result<(), Problem> {
+        topics.try_for_each(|topic| self.check(catalog, Right::Publish(topic)))
+    }
 }
 
 impl Broker {
@@ -56,6 +66,28 @@ impl Broker {
     pub async fn authorize(&self, caller: &Caller, right: Right<'_>) -> Result<()> {
         if *caller != Caller::Admin {
             caller.check(&*self.storage.current_catalog().await?, right)?;
+        }
+        Ok(())
+    }
+
+    /// Authorises the messages in the request's `field`, whose topics the path does not name.
+    pub(super) async fn authorize_messages(
+        &self,
+        caller: &Caller,
+        field: &str,
+        messages: &[Addressed],
+    ) -> Result<()> {
+        if *caller == Caller::Admin {
+            return Ok(());
+        }
+        let (catalog, mut checked) = (self.storage.current_catalog().await?, HashSet::new());
+        for (index, Addressed { topic, .. }) in messages.iter().enumerate() {
+            if checked.insert(topic) {
+                caller.check(&catalog, Right::Publish(topic)).map_err(|problem| {
+                    let fault = Invalid::new(format!("{field}[{index}].topic"), problem.detail);
+                    Problem::of_field(problem.code, fault)
+                })?;
+            }
         }
         Ok(())
     }

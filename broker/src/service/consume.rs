@@ -3,14 +3,19 @@
 use std::time::Instant;
 
 use rowmq_api::{
-    Code, Delivery, Extend, Nack, Name, Receipt, Receive, Received, Registration, Settled,
+    Ack, Code, Delivery, Extend, Nack, Name, Origin, Receipt, Receive, Received, Registration,
+    Settled,
 };
 use rowmq_engine::Verdict;
 use rowmq_store::Stored;
 
-use super::{Broker, Caller, Right, receipt, timestamp};
+use super::{
+    Broker, Caller, Right,
+    publish::{Draft, digest},
+    receipt, timestamp,
+};
 use crate::{
-    commit::{Answer, Leased, Poll, Target, Work},
+    commit::{Answer, Idempotency, Leased, Occasion, Poll, Target, Work},
     failure::Result,
 };
 
@@ -58,6 +63,32 @@ impl Broker {
         received.stale = receipt::encode_all(answer.stale);
         received.lease = answer.lease;
         Ok(received)
+    }
+
+    pub async fn ack(
+        &self,
+        caller: &Caller,
+        group: &Name,
+        ack: Ack,
+        origin: &Origin,
+    ) -> Result<Settled> {
+        let verdict = Verdict::Ack { note: ack.note };
+        if ack.publish.is_empty() {
+            return self.settle(group, &ack.receipts, verdict).await;
+        }
+        self.authorize_messages(caller, "publish", &ack.publish).await?;
+        let mut claims = receipt::decode_all("receipts", &ack.receipts)?;
+        claims.sort_unstable_by_key(|claim| (claim.cursor, claim.handle));
+        claims.dedup();
+        // A delivery is acked once, so the receipts are the request's own idempotency key.
+        let key: String = claims.iter().map(|claim| receipt::encode(*claim).0).collect();
+        let draft = Draft::addressed(self, origin, "publish", &ack.publish)?;
+        let digest = digest(&[b"ack", group.as_bytes(), key.as_bytes()]);
+        let idempotency = Idempotency { digest, content: draft.fingerprint(&[]) };
+        let publication = draft.finish(Occasion::Ack { claims, verdict }, Some(idempotency));
+        let mut settled = Settled::default();
+        settled.ids = self.submit(Target::Group(group.clone()), publication).await?;
+        Ok(settled)
     }
 
     pub async fn nack(&self, group: &Name, nack: Nack) -> Result<Settled> {

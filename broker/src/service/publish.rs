@@ -1,7 +1,10 @@
+//! Publishing, and what all the ways to publish share.
+
 use std::sync::Arc;
 
 use rowmq_api::{
-    Body, Code, Invalid, Message, Name, Origin, Problem, Publish, Published, TopicSpec,
+    Addressed, Body, Code, Invalid, Message, MessageId, Name, Origin, Problem, Publish, Published,
+    Span, TopicSpec,
 };
 use rowmq_store::Record;
 use sha2::{Digest, Sha256};
@@ -9,11 +12,11 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 use super::Broker;
 use crate::{
-    commit::{Idempotency, Outgoing, Publication, Target, Timing, Work, check_size},
+    commit::{Destination, Idempotency, Occasion, Outgoing, Publication, Target, Timing, Work},
     failure::Result,
 };
 
-/// What makes two publishes to a topic the same one.
+/// What makes two requests to one path the same one.
 pub(crate) struct RequestId<'a> {
     /// The caller's credentials, so that callers cannot collide.
     pub caller: &'a [u8],
@@ -28,51 +31,162 @@ impl Broker {
         origin: &Origin,
         id: Option<RequestId<'_>>,
     ) -> Result<Published> {
-        let publication = Arc::new(self.prepare(publish, origin, id)?);
-        let work = Work::Publish(publication.clone());
-        let submit = || self.dispatcher.submit(Target::Topic(topic.clone()), work.clone());
+        let mut draft = Draft::new(self, origin);
+        for (index, message) in publish.messages.iter().enumerate() {
+            draft.push(topic, message, |fault| publish.locate(index, fault))?;
+        }
+        let idempotency = id.map(|id| Idempotency {
+            digest: digest(&[id.caller, id.key]),
+            content: draft.fingerprint(&[]),
+        });
+        let publication = draft.finish(Occasion::Plain, idempotency);
+        drop(publish);
+        Ok(Published::new(self.submit(Target::Topic(topic.clone()), publication).await?))
+    }
+
+    /// Commits a publication, and creates its topics first if they are missing and that is allowed.
+    pub(super) async fn submit(
+        &self,
+        target: Target,
+        publication: Publication,
+    ) -> Result<Vec<MessageId>> {
+        let publication = Arc::new(publication);
+        let submit = || self.dispatcher.submit(target.clone(), Work::Publish(publication.clone()));
         let answer = match submit().await {
             Err(problem) if problem.code == Code::NotFound && self.auto_create => {
-                // A publish that is going to be refused must not leave a topic behind.
-                let spec = TopicSpec::default();
-                check_size(&spec, &publication)?;
-                self.create_topic(topic, spec).await?;
+                self.create_destinations(&target, &publication.topics).await?;
                 submit().await?
             }
             answer => answer?,
         };
-        Ok(Published::new(answer.ids))
+        Ok(answer.ids)
     }
 
-    /// Does all that can be done outside the shared commit.
-    fn prepare(
-        &self,
-        publish: Publish,
-        origin: &Origin,
-        id: Option<RequestId>,
-    ) -> Result<Publication> {
-        let body_fault = |index: usize, reason: String| {
-            let binary = matches!(publish.messages[index].body, Body::Binary(_));
-            publish.locate(index, Invalid::new(if binary { "bodyBase64" } else { "body" }, reason))
-        };
-        let most = self.storage.store.max_record_bytes();
-        let (mut messages, mut largest) = (Vec::with_capacity(publish.messages.len()), (0, 0));
-        for (index, message) in publish.messages.iter().enumerate() {
-            let record = Record::encode(message, origin)?;
-            if record.bytes().len() > most {
-                let reason = format!(
-                    "makes a message of over {most} bytes; raise the database's max_allowed_packet"
-                );
-                return Err(Problem::of_field(Code::TooLarge, body_fault(index, reason)).into());
-            }
-            largest = largest.max((message.body.as_bytes().len(), index));
-            let dedup = message.dedup_id.as_ref().map(|id| Sha256::digest(id).into());
-            messages.push(Outgoing { record, timing: timing(message), dedup });
+    /// A request that is going to be refused for its group or its size must not leave a topic behind.
+    async fn create_destinations(&self, target: &Target, topics: &[Destination]) -> Result<()> {
+        let (snapshot, default) = (self.snapshot().await?, TopicSpec::default());
+        if let Target::Group(group) = target {
+            snapshot.group(group)?;
         }
-        let idempotency =
-            id.map(|id| Idempotency { digest: digest(&id), content: content(&messages) });
-        let largest_body = (largest.0, body_fault(largest.1, String::new()).field);
-        Ok(Publication { messages, largest_body, idempotency })
+        for topic in topics {
+            topic.check_size(snapshot.topic(&topic.name).map_or(&default, |topic| &topic.spec))?;
+        }
+        for topic in topics {
+            if snapshot.topic(&topic.name).is_err() {
+                self.create_topic(&topic.name, default.clone()).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A publication in the making. It does all that can be done outside the shared commit.
+pub(super) struct Draft<'a> {
+    origin: &'a Origin,
+    most_bytes: usize,
+    topics: Vec<Destination>,
+    sources: Vec<&'a Message>,
+    messages: Vec<Outgoing>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(broker: &Broker, origin: &'a Origin) -> Self {
+        let (topics, sources, messages) = Default::default();
+        Self {
+            origin,
+            most_bytes: broker.storage.store.max_record_bytes(),
+            topics,
+            sources,
+            messages,
+        }
+    }
+
+    /// Of the messages in the request's `field`.
+    pub fn addressed(
+        broker: &Broker,
+        origin: &'a Origin,
+        field: &str,
+        messages: &'a [Addressed],
+    ) -> Result<Self> {
+        let mut draft = Self::new(broker, origin);
+        for (index, Addressed { topic, message, .. }) in messages.iter().enumerate() {
+            draft.push(topic, message, |fault| fault.within(format_args!("{field}[{index}]")))?;
+        }
+        Ok(draft)
+    }
+
+    /// `locate` gives a fault of the message its path in the request. A refusal changes nothing.
+    pub fn push(
+        &mut self,
+        topic: &Name,
+        message: &'a Message,
+        locate: impl Fn(Invalid) -> Invalid,
+    ) -> Result<()> {
+        let field = if matches!(message.body, Body::Binary(_)) { "bodyBase64" } else { "body" };
+        let (record, most) = (Record::encode(message, self.origin)?, self.most_bytes);
+        if record.bytes().len() > most {
+            let reason = format!(
+                "makes a message of over {most} bytes; raise the database's max_allowed_packet"
+            );
+            return Err(
+                Problem::of_field(Code::TooLarge, locate(Invalid::new(field, reason))).into()
+            );
+        }
+        let topic = self.topics.iter().position(|it| it.name == *topic).unwrap_or_else(|| {
+            self.topics.push(Destination { name: topic.clone(), largest_body: Default::default() });
+            self.topics.len() - 1
+        });
+        let (size, largest) = (message.body.as_bytes().len(), &mut self.topics[topic].largest_body);
+        if size > largest.0 {
+            *largest = (size, locate(Invalid::new(field, "")).field);
+        }
+        let dedup = message.dedup_id.as_ref().map(|id| Sha256::digest(id).into());
+        self.messages.push(Outgoing { topic, record, timing: timing(message), dedup });
+        self.sources.push(message);
+        Ok(())
+    }
+
+    /// Hashes the messages and `more`, so that the layout of the request's JSON does not matter. Nor
+    /// do the sender's name and the trace context, which may differ from one attempt to the next.
+    pub fn fingerprint(&self, more: &[u8]) -> i64 {
+        let mut hasher = Xxh3Default::new();
+        let mut add = |part: Option<&[u8]>| {
+            hasher.update(&part.map_or(u32::MAX, |part| part.len() as u32).to_be_bytes());
+            hasher.update(part.unwrap_or_default());
+        };
+        add(Some(more));
+        for (message, Outgoing { topic, timing, .. }) in self.sources.iter().zip(&self.messages) {
+            let form = match message.body {
+                Body::Text(_) => 0,
+                Body::Json(_) => 1,
+                Body::Binary(_) => 2,
+            };
+            let (delay, deliver_at) = timing.columns();
+            let [ttl, timeout] =
+                [message.ttl, message.timeout].map(|it| it.map_or(-1, Span::millis));
+            let attempts = message.max_attempts.map_or(-1, i64::from);
+            let numbers = [*topic as i64, form, delay, deliver_at, ttl, timeout, attempts];
+            add(Some(numbers.map(i64::to_be_bytes).as_flattened()));
+            add(Some(message.body.as_bytes()));
+            for text in [&message.key, &message.tag, &message.dedup_id] {
+                add(text.as_ref().map(String::as_bytes));
+            }
+            message.lookup_keys.iter().for_each(|key| add(Some(key.as_bytes())));
+            add(None);
+            for (name, value) in &message.headers {
+                if !matches!(name.as_str(), "traceparent" | "tracestate") {
+                    add(Some(name.as_bytes()));
+                    add(Some(value.as_bytes()));
+                }
+            }
+            add(None);
+        }
+        self.topics.iter().for_each(|topic| add(Some(topic.name.as_bytes())));
+        hasher.digest().cast_signed()
+    }
+
+    pub fn finish(self, occasion: Occasion, idempotency: Option<Idempotency>) -> Publication {
+        Publication { occasion, topics: self.topics, messages: self.messages, idempotency }
     }
 }
 
@@ -89,28 +203,16 @@ pub(super) fn rounded_up(time: jiff::Timestamp) -> i64 {
     time.as_millisecond() + i64::from(time.subsec_nanosecond() % 1_000_000 > 0)
 }
 
-fn digest(id: &RequestId) -> [u8; 32] {
-    let length = (id.caller.len() as u64).to_be_bytes();
-    Sha256::new()
-        .chain_update(length)
-        .chain_update(id.caller)
-        .chain_update(id.key)
-        .finalize()
-        .into()
+/// Names a request by its `parts`.
+pub(super) fn digest(parts: &[&[u8]]) -> [u8; 32] {
+    let add = |hasher: Sha256, part: &&[u8]| {
+        hasher.chain_update((part.len() as u64).to_be_bytes()).chain_update(part)
+    };
+    parts.iter().fold(Sha256::new(), add).finalize().into()
 }
 
-/// Hashes the messages as they are stored, so the layout of the request's JSON does not matter.
-fn content(messages: &[Outgoing]) -> i64 {
-    let mut hasher = Xxh3Default::new();
-    for Outgoing { record, timing, dedup } in messages {
-        let (kind, time) = match timing {
-            Timing::Now => (0, 0),
-            Timing::After(delay) => (1, delay.millis()),
-            Timing::At(time) => (2, *time),
-        };
-        hasher.update([kind, time, record.size()].map(i64::to_be_bytes).as_flattened());
-        hasher.update(record.bytes());
-        hasher.update(dedup.as_slice().as_flattened());
-    }
-    hasher.digest().cast_signed()
+/// The id that a page of a list starts after.
+pub(super) fn page_start(cursor: Option<&str>) -> Result<i64, Invalid> {
+    let refuse = |_| Invalid::new("cursor", "is not from this list; send a page's next as it came");
+    cursor.map_or(Ok(0), |cursor| cursor.parse().map_err(refuse))
 }

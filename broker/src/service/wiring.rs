@@ -143,7 +143,18 @@ impl Wiring {
             let unconsumed = self.partitions.values().map(|it| it.head - it.passed).sum();
             let delayed = self.partitions.values().map(|it| it.delayed_count).sum();
             refuse_loss(&topic.name, unconsumed, delayed, "delayed")?;
+            // A prepare holds a partition of each of its topics, so none is under way.
+            let undecided = tx.count_halves(topic).await?;
+            if undecided > 0 {
+                let detail = format!(
+                    "this would discard {undecided} undecided messages of topic {}; commit or roll \
+                     back their transactions first, or add ?force=true",
+                    topic.name
+                );
+                return Err(Problem::new(Code::NotEmpty, detail).into());
+            }
         }
+        tx.note_deleted_topic(topic, self.now).await?;
         let garbage: Vec<_> = topic.partitions().map(Garbage::Partition).collect();
         tx.discard(&garbage, self.now).await?;
         Ok(tx.delete_partitions(topic).await?)

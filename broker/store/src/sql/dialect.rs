@@ -9,7 +9,7 @@ pub(crate) enum Dialect {
 }
 
 /// A word of a template, and its meaning in SQLite, PostgreSQL and MySQL.
-const WORDS: [(&str, [&str; 3]); 7] = [
+const WORDS: [(&str, [&str; 3]); 10] = [
     (
         "{now}",
         [
@@ -25,6 +25,17 @@ const WORDS: [(&str, [&str; 3]); 7] = [
     // Text is stored as bytes: MySQL's collations fold case, and PostgreSQL's text refuses NUL.
     ("{key}", ["BLOB", "BYTEA", "VARBINARY(255)"]),
     ("{data}", ["BLOB", "BYTEA", "MEDIUMBLOB"]),
+    // These three are for the outbox, which applications write.
+    ("{text}", ["TEXT", "TEXT", "LONGTEXT CHARACTER SET utf8mb4"]),
+    ("{integer}", ["INTEGER", "BIGINT", "SIGNED"]),
+    (
+        "{serial}",
+        [
+            "INTEGER PRIMARY KEY AUTOINCREMENT",
+            "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY",
+            "BIGINT NOT NULL AUTO_INCREMENT PRIMARY KEY",
+        ],
+    ),
     ("{narrow}", ["WITHOUT ROWID", "", "ENGINE = InnoDB"]),
     ("{wide}", ["", "", "ENGINE = InnoDB"]),
 ];

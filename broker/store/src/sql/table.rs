@@ -75,6 +75,15 @@ impl Session {
         Ok(())
     }
 
+    /// For a table whose key is one integer.
+    pub(crate) async fn delete_ids(&mut self, table: &Table, ids: Vec<i64>) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let sql = table.delete_by_key(self.dialect(), &format!("{} IN (?...)", table.key), vec![]);
+        self.change(sql.list(ids)).await.map(drop)
+    }
+
     /// Deletes up to `limit` rows, and says whether more may be left.
     pub(crate) async fn delete_some(
         &mut self,

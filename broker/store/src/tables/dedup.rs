@@ -61,6 +61,14 @@ impl Session {
         self.query(Sql::new(sql, values![now]), DedupKey::read).await
     }
 
+    /// Some of a topic's keys.
+    pub async fn originals_of_topic(&mut self, id: i64) -> Result<Vec<DedupKey>> {
+        let sql =
+            format!("SELECT digest FROM rowmq_dedup WHERE digest >= ? AND digest < ? LIMIT {STEP}");
+        let [from, to] = [id, id + 1].map(|id| DedupKey::new(id, &[]).0);
+        self.query(Sql::new(sql, values![from, to]), DedupKey::read).await
+    }
+
     /// Deletes those of `keys` that expire by `time`, which spares any that were just used again.
     pub async fn forget_originals(&mut self, keys: Vec<DedupKey>, time: Millis) -> Result<()> {
         let condition = "digest IN (?...) AND expires_at <= ?";

@@ -17,7 +17,7 @@ pub(super) const REQUESTS: Table =
 
 const KEPT_FOR: Millis = 3_600_000;
 
-/// Names one request to one topic.
+/// Names one request to one topic, or with a topic id of 0 to no topic in particular.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct RequestKey(Bytes);
 
@@ -36,11 +36,11 @@ pub struct Answered {
 }
 
 /// Ids are stored as differences, which mostly take one byte.
-fn differences(ids: &[MessageId]) -> Vec<i64> {
+pub(super) fn differences(ids: &[MessageId]) -> Vec<i64> {
     ids.iter().scan(0, |last, id| Some(id.0 - std::mem::replace(last, id.0))).collect()
 }
 
-fn sums(differences: Vec<i64>) -> Vec<MessageId> {
+pub(super) fn sums(differences: Vec<i64>) -> Vec<MessageId> {
     let add = |last: &mut i64, difference: i64| {
         *last = last.wrapping_add(difference);
         Some(MessageId(*last))

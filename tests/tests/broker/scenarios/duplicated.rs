@@ -1,13 +1,18 @@
 //! Messages that arrive again after their ack, or at two consumers.
 
+use futures::future::join_all;
 use rowmq_tests::{Dialect, on_each_database};
 use serde_json::json;
 
 use super::{broker_for, consume_together, more_brokers};
-use crate::rig::*;
+use crate::{
+    rig::*,
+    transactions::{Producer, ids, order},
+};
 
 on_each_database!(
     acks_with_many_holes_survive_a_kill,
+    a_half_message_that_is_committed_twice_exists_once,
     competing_consumers_get_each_message_once,
     both_ways_to_ack_move_a_group_forward,
 );
@@ -25,6 +30,20 @@ async fn acks_with_many_holes_survive_a_kill(dialect: Dialect) {
 
     group.deregister("picky").await;
     assert_eq!(numbers(&group.consume(25_000).await), Vec::from_iter((1..50_000).step_by(2)));
+    group.assert_drained().await;
+}
+
+async fn a_half_message_that_is_committed_twice_exists_once(dialect: Dialect) {
+    let (rig, _, group) = Rig::with_group(dialect, json!({})).await;
+    let others = more_brokers(&rig, 2).await;
+    let producers = [0, 1].map(|node| Producer::at(broker_for(node, &rig, &others)));
+    for body in 0..10 {
+        let prepared = producers[0].prepare(order(body)).await;
+        let mut answers = join_all(producers.iter().map(|it| it.commit(&prepared))).await;
+        answers.push(producers[1].commit(&prepared).await);
+        answers.iter().for_each(|answer| assert_eq!(answer.ok(), prepared));
+        assert_eq!(texts(&group.consume(1).await, "id"), ids(&prepared));
+    }
     group.assert_drained().await;
 }
 

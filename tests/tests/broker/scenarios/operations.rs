@@ -7,7 +7,7 @@ use rowmq_tests::{Database, Dialect, on_each_database, on_each_server, temp_dir}
 use serde_json::json;
 
 use super::{broker_for, consume_together, more_brokers};
-use crate::rig::*;
+use crate::{rig::*, transactions::Producer};
 
 on_each_database!(
     everything_survives_a_dump_and_a_restore,
@@ -24,6 +24,9 @@ async fn everything_survives_a_dump_and_a_restore(dialect: Dialect) {
     let retrying = group.take(1).await;
     group.nack(&retrying, json!({"delay": "2s"})).await;
     ids.extend(topic.publish([json!({"body": "postponed", "delay": "2s"})]).await);
+    let half = json!([{"topic": "orders", "body": "half", "dedupId": "once"}]);
+    let prepared = Producer::at(&old.broker).prepare(half).await;
+    ids.extend(crate::transactions::ids(&prepared));
 
     let folder = temp_dir();
     let backup = folder.path().join("backup");
@@ -41,11 +44,12 @@ async fn everything_survives_a_dump_and_a_restore(dialect: Dialect) {
     ids.extend(topic.publish(keyed("new")).await);
     assert_eq!(BTreeSet::from_iter(&ids).len(), ids.len(), "an id was used again");
     group.replay(json!({"all": true})).await;
-    let drained = group.consume(5).await;
-    assert_eq!(words(&drained), "dead new postponed retrying waiting");
+    assert_eq!(Producer::at(&new.broker).commit(&prepared).await.ok(), prepared);
+    let drained = group.consume(6).await;
+    assert_eq!(words(&drained), "dead half new postponed retrying waiting");
     assert_eq!(integers(&pick(&drained, "retrying"), "attempt"), [2]);
     group.assert_drained().await;
-    assert!(integer(&group.stats().await["partitions"][0]["endOffset"]) >= 7);
+    assert!(integer(&group.stats().await["partitions"][0]["endOffset"]) >= 8);
 
     // Sequences must have been restored too, or these would collide with the old ones.
     new.topic("later").publish(numbered(0..1)).await;

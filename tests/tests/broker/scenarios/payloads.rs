@@ -30,7 +30,9 @@ async fn the_longest_names_and_keys_work_everywhere(dialect: Dialect) {
         let settings =
             json!({"subscriptions": [{"topic": name}], "mode": "Ordered", "retry": retry});
         let group = rig.add_group(&name, settings).await;
-        let messages = keys.iter().map(|key| json!({"body": name, "key": key, "delay": "1ms"}));
+        let messages = keys
+            .iter()
+            .map(|key| json!({"body": name, "key": key, "dedupId": key, "delay": "1ms"}));
         rig.topic(&name).publish(messages).await;
 
         for _ in 0..2 {
@@ -57,6 +59,7 @@ async fn a_name_or_key_past_the_limit_is_refused_at_once(dialect: Dialect) {
     }
     for key in ["k".repeat(1025), "😀".repeat(256) + "k"] {
         topic.post(json!({"body": 0, "key": key})).await.assert_invalid("key");
+        topic.post(json!({"body": 0, "dedupId": key})).await.assert_invalid("dedupId");
     }
     group.assert_drained().await;
 }
@@ -66,7 +69,9 @@ async fn awkward_text_returns_unchanged(dialect: Dialect) {
     let awkward = ["\0", "a\0b", "ÿ\u{ffff}", "😀", " ", "'\"\\%_?$1", "\r\n\u{2028}"];
     for text in awkward {
         let message = json!({"body": text, "key": text, "tag": text, "headers": {text: text}});
-        topic.publish([merged(message.clone(), json!({"delay": "1ms"}))]).await;
+        let twice = vec![merged(message.clone(), json!({"delay": "1ms", "dedupId": text})); 2];
+        let ids = topic.publish(twice.clone()).await;
+        assert_eq!(topic.publish(twice).await, [ids[0].as_str(); 2]);
         let held = group.take(1).await;
         assert_eq!(merged(held[0].clone(), message.clone()), held[0]);
         group.nack(&held, json!({"dead": true, "reason": text})).await;
@@ -85,6 +90,7 @@ async fn bytes_that_are_not_text_are_refused(dialect: Dialect) {
         ("/v1/topics/orders/messages", r#"{"body":{"nested":"@"}}"#),
         ("/v1/topics/orders/messages", r#"{"body":0,"key":"@"}"#),
         ("/v1/topics/orders/messages", r#"{"body":0,"headers":{"@":"v"}}"#),
+        ("/v1/topics/orders/messages", r#"{"body":0,"dedupId":"@"}"#),
         ("/v1/groups/billing/nack", r#"{"receipts":[],"reason":"@"}"#),
     ];
     let refusals = join_all(requests.map(async |(path, template)| {

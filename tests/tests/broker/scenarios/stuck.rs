@@ -1,16 +1,21 @@
 //! Messages that wait behind others for no good reason.
 
-use rowmq_tests::{Dialect, on_each_database};
+use futures::future::join_all;
+use rowmq_tests::{Dialect, eventually_eq, on_each_database};
 use serde_json::{Value, json};
 
 use super::consume_together;
-use crate::rig::*;
+use crate::{
+    rig::*,
+    transactions::{Producer, order},
+};
 
 on_each_database!(
     waiting_retries_do_not_fill_the_in_flight_limit,
     a_poison_message_stops_only_its_key,
     many_consumers_drain_many_deep_keys,
     a_free_key_is_served_from_behind_a_huge_busy_one,
+    a_check_that_is_never_answered_stalls_no_other,
 );
 
 async fn waiting_retries_do_not_fill_the_in_flight_limit(dialect: Dialect) {
@@ -67,4 +72,29 @@ async fn a_free_key_is_served_from_behind_a_huge_busy_one(dialect: Dialect) {
     assert_eq!(group.counts().await, Counts { ready: 200_001, in_flight: 2, ..Counts::NONE });
     group.ack(&held).await;
     assert_eq!(words(&group.take(1).await), "a2");
+}
+
+async fn a_check_that_is_never_answered_stalls_no_other(dialect: Dialect) {
+    let (rig, _, group) = Rig::with_group(dialect, json!({})).await;
+    let producer = Producer::at(&rig.broker);
+    // It is the oldest, and due again at every poll. The others get one chance.
+    let often = json!({"checkAfter": "0s", "checkInterval": "1ms"});
+    let hanging = producer.post(order(0), often).await.ok();
+    let once = json!({"checkAfter": "0s", "maxChecks": 1});
+    join_all((1..100).map(async |body| producer.post(order(body), once.clone()).await.ok())).await;
+
+    let (mut unanswered, mut settled) = (0, 0);
+    while unanswered < 15 || settled < 99 {
+        let check = producer.next_check().await;
+        if check["id"] == hanging["id"] {
+            unanswered += 1;
+        } else {
+            producer.commit(&check).await.ok();
+            settled += 1;
+        }
+    }
+    assert_eq!(numbers(&group.consume(99).await), Vec::from_iter(1..100));
+    let given_up = async || producer.listed("status=givenUp").await;
+    eventually_eq("the given-up ones", [hanging["id"].clone()], given_up).await;
+    assert!(unanswered == 15 && producer.checks(10, "100ms").await.is_empty());
 }
