@@ -1,10 +1,215 @@
-//! To be written.
+//! `rowmq transactions`, `commit`, `rollback` and `outbox`
+
+use rowmq_api::{
+    Name, RejectedRow, Transaction, TransactionId, TransactionQuery, TransactionStatus, limits,
+};
+use rowmq_client::Client;
+
+use super::{
+    connection::Connection,
+    output::{print, table},
+};
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Show the undecided transactions, or one transaction with its messages
+    #[command(alias = "transaction")]
+    Transactions(List),
+    /// Publish the messages of undecided transactions
+    Commit(Decide),
+    /// Drop the messages of undecided transactions
+    Rollback(Decide),
+    /// Show or delete the outbox table's rejected rows
+    Outbox {
+        #[command(subcommand)]
+        action: Outbox,
+        #[command(flatten)]
+        connection: Connection,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct List {
+    #[arg(conflicts_with_all = ["producer", "status"])]
+    id: Option<TransactionId>,
+    /// Only this producer's
+    #[arg(long)]
+    producer: Option<Name>,
+    /// Only those with this status
+    #[arg(long)]
+    status: Option<Status>,
+    /// The most to show
+    #[arg(long, default_value_t = 100)]
+    limit: u32,
+    #[arg(short, long, value_name = "FORMAT", default_value = "table")]
+    output: Format,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+pub struct Decide {
+    /// The ids that `transactions` shows
+    #[arg(value_name = "ID", required = true)]
+    ids: Vec<TransactionId>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Outbox {
+    /// Show the rows that were set aside, and why
+    Rejected {
+        #[arg(short, long, value_name = "FORMAT", default_value = "table")]
+        output: Format,
+    },
+    /// Delete rejected rows for good
+    Discard {
+        /// The ids that `outbox rejected` shows
+        #[arg(value_name = "ID", required = true)]
+        ids: Vec<i64>,
+    },
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Format {
+    Table,
+    Json,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Status {
+    Prepared,
+    #[value(alias = "givenUp")]
+    GivenUp,
+    Committed,
+    #[value(alias = "rolledBack")]
+    RolledBack,
+}
+
+impl From<Status> for TransactionStatus {
+    fn from(status: Status) -> Self {
+        match status {
+            Status::Prepared => Self::Prepared,
+            Status::GivenUp => Self::GivenUp,
+            Status::Committed => Self::Committed,
+            Status::RolledBack => Self::RolledBack,
+        }
+    }
+}
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
-        match self {}
+        match self {
+            Self::Transactions(list) => list.run().await,
+            Self::Commit(decide) => decide.run(true).await,
+            Self::Rollback(decide) => decide.run(false).await,
+            Self::Outbox { action, connection } => action.run(&connection.client()?).await,
+        }
     }
+}
+
+impl List {
+    async fn run(self) -> anyhow::Result<()> {
+        let client = self.connection.client()?;
+        if let Some(id) = self.id {
+            let one = client.get_transaction(id).await?;
+            return match self.output {
+                Format::Json => print(serde_json::to_string_pretty(&one)?),
+                Format::Table => print(details(&one)),
+            };
+        }
+        let (mut all, mut query) = (Vec::new(), TransactionQuery::default());
+        (query.producer, query.status) = (self.producer, self.status.map(Into::into));
+        while let wanted @ 1.. = self.limit.saturating_sub(all.len() as u32) {
+            query.limit = wanted.min(limits::PAGE);
+            let page = client.transactions(&query).await?;
+            all.extend(page.transactions);
+            let Some(next) = page.next else { break };
+            query.cursor = Some(next);
+        }
+        match self.output {
+            Format::Json => print(serde_json::to_string_pretty(&all)?),
+            Format::Table => print(transaction_table(&all)),
+        }
+    }
+}
+
+impl Decide {
+    async fn run(self, commit: bool) -> anyhow::Result<()> {
+        let client = self.connection.client()?;
+        for id in self.ids {
+            if commit {
+                client.commit(id).await?;
+            } else {
+                client.rollback(id).await?;
+            }
+            let done = if commit { "committed" } else { "rolled back" };
+            print(format_args!("transaction/{id} {done}"))?;
+        }
+        Ok(())
+    }
+}
+
+impl Outbox {
+    async fn run(self, client: &Client) -> anyhow::Result<()> {
+        match self {
+            Self::Rejected { output } => {
+                let rows = client.rejected_rows().await?;
+                match output {
+                    Format::Json => print(serde_json::to_string_pretty(&rows)?),
+                    Format::Table => print(rejected_table(&rows)),
+                }
+            }
+            Self::Discard { ids } => {
+                for id in ids {
+                    client.delete_rejected_row(id).await?;
+                    print(format_args!("row/{id} deleted"))?;
+                }
+                Ok(())
+            }
+        }
+    }
+}
+
+fn transaction_table(all: &[Transaction]) -> String {
+    let row = |it: &Transaction| {
+        let status = match it.status {
+            TransactionStatus::Prepared => "prepared",
+            TransactionStatus::GivenUp => "given-up",
+            TransactionStatus::Committed => "committed",
+            TransactionStatus::RolledBack => "rolled-back",
+        };
+        [
+            it.id.to_string(),
+            it.producer.to_string(),
+            status.to_owned(),
+            it.topics.join(","),
+            it.message_count.to_string(),
+            it.checks.to_string(),
+            format!("{:.0}", it.prepared_at),
+        ]
+    };
+    let titles = ["ID", "PRODUCER", "STATUS", "TOPICS", "MESSAGES", "CHECKS", "PREPARED"];
+    table(titles, all.iter().map(row))
+}
+
+fn details(transaction: &Transaction) -> String {
+    let head = transaction_table(std::slice::from_ref(transaction));
+    if transaction.messages.is_empty() {
+        return head;
+    }
+    let rows = transaction.messages.iter().map(|half| {
+        let (key, body) = (half.message.key.clone(), half.message.body.to_text());
+        [half.id.to_string(), half.topic.to_string(), key.unwrap_or_default(), body.into_owned()]
+    });
+    format!("{head}\n\n{}", table(["MESSAGE", "TOPIC", "KEY", "BODY"], rows))
+}
+
+fn rejected_table(all: &[RejectedRow]) -> String {
+    let row = |it: &RejectedRow| {
+        let at = format!("{:.0}", it.rejected_at);
+        [it.id.to_string(), at, it.topic.clone(), it.body.clone(), it.reason.clone()]
+    };
+    table(["ID", "REJECTED", "TOPIC", "BODY", "REASON"], all.iter().map(row))
 }

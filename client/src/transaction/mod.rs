@@ -1,0 +1,109 @@
+//! Publishing that depends on something else: a transaction, an ack, or a row of the outbox.
+//!
+//! The single requests are here, and `producer` puts those of a transaction together.
+
+mod producer;
+
+pub use producer::{Concluded, Decision, TransactionError, TransactionalProducer};
+use reqwest::{Method, header::HeaderValue};
+use rowmq_api::{
+    Ack, Addressed, CheckPoll, Checks, Invalid, Message, MessageId, Prepare, Receipt, RejectedRow,
+    RejectedRows, Settled, Transaction, TransactionId, TransactionIds, TransactionQuery,
+    Transactions, Validate,
+};
+
+use crate::{Client, Error, admin::group_path, client::name, transport::Request};
+
+const TRANSACTIONS: &str = "/v1/transactions";
+const REJECTED: &str = "/v1/outbox/rejected";
+
+impl Client {
+    /// Finishes messages and publishes others, each given with its topic, in one commit.
+    ///
+    /// If a receipt is stale, nothing happens and the error's code is
+    /// [`StaleReceipt`](crate::Code::StaleReceipt). Repeating a call that succeeded returns the
+    /// same ids.
+    pub async fn ack_and_publish(
+        &self,
+        group: &str,
+        receipts: Vec<Receipt>,
+        messages: impl IntoIterator<Item = (impl AsRef<str>, impl Into<Message>)>,
+    ) -> Result<Vec<MessageId>, Error> {
+        let mut ack = Ack::new(receipts);
+        ack.publish = addressed(messages)?;
+        Ok(self.ack_with(group, &ack).await?.ids)
+    }
+
+    /// Sends an ack with all that it can carry: a note for the traces, and publishes.
+    pub async fn ack_with(&self, group: &str, ack: &Ack) -> Result<Settled, Error> {
+        let request = Request::new(Method::POST, group_path(group, "/ack")?).json(ack)?;
+        self.transport.call(request).await.map_err(|failed| {
+            match failed.uncertain && failed.error.is_transient() && !ack.publish.is_empty() {
+                true => Error::OutcomeUnknown(failed.error.into()),
+                false => failed.error,
+            }
+        })
+    }
+
+    /// Stores half messages. However often it is retried, it makes one transaction.
+    pub async fn prepare(&self, prepare: &Prepare) -> Result<TransactionIds, Error> {
+        let key = HeaderValue::try_from(format!("{:032x}", rand::random::<u128>()))
+            .map_err(|error| Invalid::new("Idempotency-Key", error.to_string()))?;
+        let request = Request::new(Method::POST, TRANSACTIONS.to_owned()).json(prepare)?;
+        self.call(request.idempotent(key)).await
+    }
+
+    /// Publishes a transaction's messages, and returns their ids. Repeating it is harmless.
+    pub async fn commit(&self, id: TransactionId) -> Result<Vec<MessageId>, Error> {
+        let request = Request::new(Method::POST, format!("{TRANSACTIONS}/{id}/commit"));
+        Ok(self.call::<TransactionIds>(request).await?.ids)
+    }
+
+    /// Drops a transaction's messages. Repeating it is harmless.
+    pub async fn rollback(&self, id: TransactionId) -> Result<(), Error> {
+        self.call(Request::new(Method::POST, format!("{TRANSACTIONS}/{id}/rollback"))).await
+    }
+
+    /// The transaction, with its messages if it is undecided.
+    pub async fn get_transaction(&self, id: TransactionId) -> Result<Transaction, Error> {
+        self.call(Request::get(format!("{TRANSACTIONS}/{id}"))).await
+    }
+
+    /// One page of the transactions that this client's token may see.
+    pub async fn transactions(&self, query: &TransactionQuery) -> Result<Transactions, Error> {
+        query.validate()?;
+        let query = serde_urlencoded::to_string(query)
+            .map_err(|error| Invalid::new("", error.to_string()))?;
+        self.call(Request::get(format!("{TRANSACTIONS}?{query}"))).await
+    }
+
+    /// Takes the producer's check-backs that are due, waiting up to `poll.wait` for the first.
+    pub async fn checks(
+        &self,
+        producer: &str,
+        poll: &CheckPoll,
+    ) -> Result<Vec<Transaction>, Error> {
+        let path = format!("/v1/producers/{}/checks", name("producer", producer)?);
+        let request = Request::new(Method::POST, path).json(poll)?.waiting(poll.wait.duration());
+        Ok(self.call::<Checks>(request).await?.transactions)
+    }
+
+    /// Every row of the outbox table that was set aside, oldest first.
+    pub async fn rejected_rows(&self) -> Result<Vec<RejectedRow>, Error> {
+        self.list(REJECTED, |page: RejectedRows| (page.rows, page.next)).await
+    }
+
+    /// Deletes a rejected row for good.
+    pub async fn delete_rejected_row(&self, id: i64) -> Result<(), Error> {
+        self.delete(format!("{REJECTED}/{id}")).await
+    }
+}
+
+fn addressed(
+    messages: impl IntoIterator<Item = (impl AsRef<str>, impl Into<Message>)>,
+) -> Result<Vec<Addressed>, Invalid> {
+    let messages = messages.into_iter();
+    messages
+        .map(|(topic, message)| Ok(Addressed::new(name("topic", topic.as_ref())?, message)))
+        .collect()
+}
