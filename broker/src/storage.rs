@@ -20,6 +20,7 @@ pub(crate) struct Storage {
     pub store: Store,
     catalog: Mutex<Arc<Catalog>>,
     checked: tokio::sync::Mutex<Option<Check>>,
+    browsing: tokio::sync::Mutex<()>,
 }
 
 /// When the last read for `current_catalog` began, and what it gave.
@@ -47,7 +48,12 @@ impl Snapshot {
 
 impl Storage {
     pub fn new(store: Store) -> Self {
-        Self { store, catalog: Mutex::default(), checked: Default::default() }
+        Self {
+            store,
+            catalog: Mutex::default(),
+            checked: Default::default(),
+            browsing: Default::default(),
+        }
     }
 
     /// The catalog as last seen, which is good for hints only.
@@ -88,6 +94,14 @@ impl Storage {
         let mut session = self.store.read().await?;
         let snapshot = self.snapshot(&mut session).await?;
         Ok((session, snapshot))
+    }
+
+    /// The same for reading much of the log. Such reads take turns, so that one connection is
+    /// always left for those that keep deliveries going.
+    pub async fn browse(&self) -> Result<(impl Drop, Session, Snapshot), StoreError> {
+        let turn = self.browsing.lock().await;
+        let (session, snapshot) = self.read().await?;
+        Ok((turn, session, snapshot))
     }
 
     /// Runs `work` in a transaction, again and again while others are in its way.

@@ -28,8 +28,8 @@ pub(super) struct Caches {
 #[derive(Default)]
 struct Kept {
     epoch: u64,
-    /// By partition and first offset. Segments never change, so these need no check.
-    segments: BTreeMap<(PartitionId, Offset), Arc<Segment>>,
+    /// By partition and first offset, each with the edition of its partition that it belongs to.
+    segments: BTreeMap<(PartitionId, Offset), (i64, Arc<Segment>)>,
     /// The keys and weights of `segments`, oldest first.
     arrivals: VecDeque<((PartitionId, Offset), usize)>,
     segment_bytes: usize,
@@ -83,19 +83,25 @@ impl Caches {
         std::mem::replace(next, *next + count as u64)
     }
 
-    pub fn segment(&self, partition: PartitionId, offset: Offset) -> Option<Arc<Segment>> {
+    pub fn segment(
+        &self,
+        partition: PartitionId,
+        edition: i64,
+        offset: Offset,
+    ) -> Option<Arc<Segment>> {
         let kept = self.kept.lock();
-        let (_, segment) = kept.segments.range((partition, 0)..=(partition, offset)).next_back()?;
-        (offset < segment.end_offset()).then(|| segment.clone())
+        let (_, (cached, segment)) =
+            kept.segments.range((partition, 0)..=(partition, offset)).next_back()?;
+        (*cached == edition && offset < segment.end_offset()).then(|| segment.clone())
     }
 
-    /// The segments must be committed.
-    pub fn keep_segments(&self, segments: impl IntoIterator<Item = Arc<Segment>>) {
+    /// The segments must be committed. Each comes after its edition.
+    pub fn keep_segments(&self, segments: impl IntoIterator<Item = (i64, Arc<Segment>)>) {
         let mut kept = self.kept.lock();
-        for segment in segments {
+        for (edition, segment) in segments {
             let key = (segment.partition, segment.first_offset);
             let weight = segment.encoded_len() + (segment.messages.len() + 2) * MESSAGE_OVERHEAD;
-            if kept.segments.insert(key, segment).is_none() {
+            if kept.segments.insert(key, (edition, segment)).is_none() {
                 kept.arrivals.push_back((key, weight));
                 kept.segment_bytes += weight;
             }

@@ -32,6 +32,7 @@ pub(super) struct Locked {
     pub head: Offset,
     pub group_id: i64,
     revision: i64,
+    edition: i64,
     rules: Rules,
 }
 
@@ -62,7 +63,9 @@ impl Locked {
     ) -> Result<Vec<LogEntry>> {
         let (mut entries, mut bytes, selector) = (Vec::new(), 0, self.rules.selector()?);
         while entries.is_empty() || (from < to.min(self.head) && bytes < STEP_BYTES) {
-            let segment = round.segment(self.partition, from..to.max(from + READ_AHEAD)).await?;
+            let segment = round
+                .segment(self.partition, self.edition, from..to.max(from + READ_AHEAD))
+                .await?;
             for message in segment.from(from).unwrap_or_default() {
                 bytes += Segment::room_for(&message.record);
                 let mut entry = message.entry(self.rules.topic.spec.ttl)?;
@@ -88,7 +91,8 @@ impl Locked {
         let mut rest = logged.as_slice();
         while let Some(&first) = rest.first() {
             let near = rest.partition_point(|offset| *offset < first + READ_AHEAD);
-            let segment = round.segment(self.partition, first..rest[near - 1] + 1).await?;
+            let segment =
+                round.segment(self.partition, self.edition, first..rest[near - 1] + 1).await?;
             let (inside, later) =
                 rest.split_at(rest.partition_point(|offset| *offset < segment.end_offset()));
             found.extend(
@@ -169,14 +173,17 @@ impl Cursors {
             return Err(catalog_changed());
         }
         let mut cursors = Self::default();
-        for CursorRow { id, group_id, partition, revision, progress, ledger } in rows {
+        for CursorRow { id, group_id, partition, revision, edition, progress, ledger } in rows {
             let Wanted { rules, head } = wanted.get(&id).cloned().ok_or_else(catalog_changed)?;
             let cursor = match round.caches.take_cursor(id) {
                 Some((cached, cursor)) if cached == (revision, rules.revision()) => cursor,
                 Some((_, cursor)) => cursor.refresh(progress, ledger),
                 None => Cursor::new(rules.mode, progress, ledger),
             };
-            cursors.0.insert(id, Locked { id, partition, cursor, head, group_id, revision, rules });
+            cursors.0.insert(
+                id,
+                Locked { id, partition, cursor, head, group_id, revision, edition, rules },
+            );
         }
         Ok(cursors)
     }
@@ -193,9 +200,9 @@ impl Cursors {
                 .forget_replays(locked.id, std::mem::take(&mut changes.finished_replays))
                 .await?;
             locked.revision = next_serial(locked.revision, round.now);
-            let Locked { id, group_id, partition, revision, .. } = *locked;
+            let Locked { id, group_id, partition, revision, edition, .. } = *locked;
             let (progress, ledger) = (changes.progress, std::mem::take(&mut changes.ledger));
-            rows.push(CursorRow { id, group_id, partition, revision, progress, ledger });
+            rows.push(CursorRow { id, group_id, partition, revision, edition, progress, ledger });
             all.push((id, changes));
         }
         round.tx.save_exceptions(&all).await?;

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    iter::repeat,
     ops::Range,
     sync::Arc,
 };
@@ -102,8 +103,9 @@ impl Logs {
         self.logs.values().filter(|log| !log.appended.is_empty()).map(|log| log.partition.topic_id)
     }
 
-    pub fn into_segments(self) -> impl Iterator<Item = Arc<Segment>> {
-        self.logs.into_values().flat_map(|log| log.appended)
+    /// Each after the edition of its partition.
+    pub fn into_segments(self) -> impl Iterator<Item = (i64, Arc<Segment>)> {
+        self.logs.into_values().flat_map(|log| repeat(log.partition.edition).zip(log.appended))
     }
 }
 
@@ -123,20 +125,21 @@ impl Round<'_> {
     pub async fn segment(
         &mut self,
         partition: PartitionId,
+        edition: i64,
         offsets: Range<Offset>,
     ) -> Result<Arc<Segment>> {
         let holds_start = |segment: &&Arc<Segment>| segment.from(offsets.start).is_some();
         let own =
             self.logs.logs.get(&partition).and_then(|log| log.appended.iter().find(holds_start));
         if let Some(segment) =
-            own.cloned().or_else(|| self.caches.segment(partition, offsets.start))
+            own.cloned().or_else(|| self.caches.segment(partition, edition, offsets.start))
         {
             return Ok(segment);
         }
         let read: Vec<_> =
             self.tx.segments(partition, offsets.clone()).await?.into_iter().map(Arc::new).collect();
         let first = read.first().filter(holds_start).cloned();
-        self.caches.keep_segments(read);
+        self.caches.keep_segments(repeat(edition).zip(read));
         first.ok_or(StoreError::Damaged("segment"))
     }
 }

@@ -41,22 +41,13 @@ async fn locate(
     partition: &Partition,
     position: Position,
 ) -> Result<(Offset, i64)> {
-    let tail = (partition.tail, partition.tail_bytes);
+    let head = (partition.head, partition.head_bytes);
     let time = match position {
-        Position::Earliest => return Ok(tail),
+        Position::Earliest => return Ok((partition.tail, partition.tail_bytes)),
         Position::Time(time) => rounded_up(time),
-        _ => return Ok((partition.head, partition.head_bytes)),
+        _ => return Ok(head),
     };
-    // Append times never go back, so a binary search finds the segment without an index on them.
-    let (mut low, mut high) = (partition.tail, partition.head);
-    while low < high {
-        let middle = low.midpoint(high);
-        match tx.appended_at(partition.id, middle).await? {
-            Some(appended_at) if appended_at < time => low = middle + 1,
-            _ => high = middle,
-        }
-    }
-    Ok(tx.boundary(partition.id, low).await?.map_or(tail, |boundary| boundary.max(tail)))
+    Ok(tx.first_since(partition.id, partition.tail..partition.head, time).await?.unwrap_or(head))
 }
 
 async fn move_cursor(

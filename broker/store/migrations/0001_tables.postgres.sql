@@ -12,3 +12,6 @@ ALTER TABLE rowmq_segments SET (vacuum_truncate = false, toast.vacuum_truncate =
 
 -- Compressing each segment would be paid for by its publisher, inside the partition's lock.
 ALTER TABLE rowmq_segments ALTER COLUMN messages SET STORAGE EXTERNAL;
+
+-- A search reads a few bytes of each filter, which it can do only if they are not compressed.
+ALTER TABLE rowmq_summaries ALTER COLUMN bits SET STORAGE EXTERNAL;

@@ -12,6 +12,7 @@ CREATE TABLE IF NOT EXISTS rowmq_catalog (
 ) {wide};
 
 -- The head of each log. Whoever appends holds this row until commit, so offset order is commit order.
+-- The edition grows whenever an admin changes messages, and each cursor has a copy of it.
 CREATE TABLE IF NOT EXISTS rowmq_partitions (
     id BIGINT NOT NULL,
     topic_id BIGINT NOT NULL,
@@ -27,6 +28,7 @@ CREATE TABLE IF NOT EXISTS rowmq_partitions (
     first_mark_at BIGINT NOT NULL,
     last_mark_at BIGINT NOT NULL,
     retention BIGINT NOT NULL,
+    edition BIGINT NOT NULL,
     PRIMARY KEY (id)
 ) {narrow};
 
@@ -38,9 +40,43 @@ CREATE TABLE IF NOT EXISTS rowmq_segments (
     end_bytes BIGINT NOT NULL,
     first_id BIGINT NOT NULL,
     appended_at BIGINT NOT NULL,
+    oldest_at BIGINT NOT NULL,
+    labelled BIGINT NOT NULL,
     messages {data} NOT NULL,
     PRIMARY KEY (partition_id, end_offset)
 ) {wide};
+CREATE INDEX rowmq_segments_by_id ON rowmq_segments (first_id);
+
+-- The runs of ids within the rows of the log that have no first_id.
+CREATE TABLE IF NOT EXISTS rowmq_locators (
+    first_id BIGINT NOT NULL,
+    partition_id BIGINT NOT NULL,
+    first_offset BIGINT NOT NULL,
+    end_offset BIGINT NOT NULL,
+    PRIMARY KEY (first_id)
+) {narrow};
+CREATE INDEX rowmq_locators_by_place ON rowmq_locators (partition_id, end_offset);
+
+-- Bloom filters of the keys, look-up keys and tags in stretches of the log.
+CREATE TABLE IF NOT EXISTS rowmq_summaries (
+    partition_id BIGINT NOT NULL,
+    first_offset BIGINT NOT NULL,
+    end_offset BIGINT NOT NULL,
+    terms BIGINT NOT NULL,
+    bits {data} NOT NULL,
+    PRIMARY KEY (partition_id, first_offset)
+) {wide};
+
+-- How far a log is summarised and compacted. Whoever rewrites rows of the log holds this one.
+CREATE TABLE IF NOT EXISTS rowmq_upkeep (
+    partition_id BIGINT NOT NULL,
+    summarised BIGINT NOT NULL,
+    summarised_at BIGINT NOT NULL,
+    compacted BIGINT NOT NULL,
+    considered BIGINT NOT NULL,
+    compact_at BIGINT NOT NULL,
+    PRIMARY KEY (partition_id)
+) {narrow};
 
 CREATE TABLE IF NOT EXISTS rowmq_delayed (
     partition_id BIGINT NOT NULL,
@@ -51,6 +87,7 @@ CREATE TABLE IF NOT EXISTS rowmq_delayed (
     record {data} NOT NULL,
     PRIMARY KEY (partition_id, due_at, id)
 ) {wide};
+CREATE INDEX rowmq_delayed_by_id ON rowmq_delayed (id);
 
 -- Every group had settled everything below `passed` by `marked_at`. Retention counts from then.
 CREATE TABLE IF NOT EXISTS rowmq_marks (
@@ -66,6 +103,7 @@ CREATE TABLE IF NOT EXISTS rowmq_cursors (
     group_id BIGINT NOT NULL,
     partition_id BIGINT NOT NULL,
     revision BIGINT NOT NULL,
+    edition BIGINT NOT NULL,
     next_offset BIGINT NOT NULL,
     floor_offset BIGINT NOT NULL,
     in_flight BIGINT NOT NULL,
@@ -97,6 +135,8 @@ CREATE TABLE IF NOT EXISTS rowmq_leases (
     block BIGINT NOT NULL,
     token BIGINT NOT NULL,
     closed_at BIGINT NOT NULL,
+    first_offset BIGINT NOT NULL,
+    last_offset BIGINT NOT NULL,
     state {data} NOT NULL,
     PRIMARY KEY (cursor_id, block, token)
 ) {wide};
@@ -117,6 +157,8 @@ CREATE TABLE IF NOT EXISTS rowmq_lane_pages (
     cursor_id BIGINT NOT NULL,
     lane BIGINT NOT NULL,
     page BIGINT NOT NULL,
+    first_offset BIGINT NOT NULL,
+    last_offset BIGINT NOT NULL,
     tickets {data} NOT NULL,
     PRIMARY KEY (cursor_id, lane, page)
 ) {wide};
@@ -143,15 +185,43 @@ CREATE TABLE IF NOT EXISTS rowmq_dead_letters (
     PRIMARY KEY (cursor_id, log_offset)
 ) {wide};
 CREATE INDEX rowmq_dead_letters_by_id ON rowmq_dead_letters (id);
+CREATE INDEX rowmq_dead_letters_by_age ON rowmq_dead_letters (cursor_id, dead_at);
 
 CREATE TABLE IF NOT EXISTS rowmq_replays (
     cursor_id BIGINT NOT NULL,
     log_offset BIGINT NOT NULL,
     id BIGINT NOT NULL,
+    size BIGINT NOT NULL,
     published_at BIGINT NOT NULL,
     record {data} NOT NULL,
     PRIMARY KEY (cursor_id, log_offset)
 ) {wide};
+CREATE INDEX rowmq_replays_by_id ON rowmq_replays (id);
+
+-- What happened in each minute and each day, for each topic and, under topic_id 0, for all.
+CREATE TABLE IF NOT EXISTS rowmq_tallies (
+    topic_id BIGINT NOT NULL,
+    span BIGINT NOT NULL,
+    starts_at BIGINT NOT NULL,
+    published BIGINT NOT NULL,
+    acked BIGINT NOT NULL,
+    failed BIGINT NOT NULL,
+    died BIGINT NOT NULL,
+    expired BIGINT NOT NULL,
+    PRIMARY KEY (topic_id, span, starts_at)
+) {narrow};
+CREATE INDEX rowmq_tallies_by_age ON rowmq_tallies (span, starts_at);
+
+-- The running totals of each partition and each cursor, as far as they are in the tallies.
+CREATE TABLE IF NOT EXISTS rowmq_samples (
+    id BIGINT NOT NULL,
+    published BIGINT NOT NULL,
+    acked BIGINT NOT NULL,
+    failed BIGINT NOT NULL,
+    died BIGINT NOT NULL,
+    expired BIGINT NOT NULL,
+    PRIMARY KEY (id)
+) {narrow};
 
 -- The answers to publishes that carried an Idempotency-Key.
 CREATE TABLE IF NOT EXISTS rowmq_requests (

@@ -34,6 +34,10 @@ impl Catalog {
         self.tokens.values().find(|token| token.spec.sha256.as_deref() == Some(hash))
     }
 
+    pub fn topic_of(&self, partition: PartitionId) -> Option<&Arc<Topic>> {
+        self.topics.values().find(|topic| topic.partitions().contains(&partition))
+    }
+
     /// The groups that subscribe to `topic`, whether it exists or not.
     pub fn subscribers<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = &'a Arc<Group>> {
         self.groups.values().filter(move |group| group.spec.subscription(topic).is_some())

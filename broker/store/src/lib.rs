@@ -6,15 +6,18 @@
 //! |---|---|
 //! | `tables/*` | One file for each table or pair of tables: its row type and its statements |
 //! | `sql/*` | One way to run a statement on three drivers, and all that differs between them |
-//! | `record`, `segment` | How messages are encoded |
+//! | `record`, `segment`, `bundle` | How messages are encoded |
+//! | `summary` | The filters that tell a search where not to look |
 //! | `catalog` | The topics and groups as of one revision |
 //!
 //! Transactions take their locks in one order: the catalog's counter, partitions by id, cursors by
-//! id. Nothing relies on `SKIP LOCKED`, auto-increment, collations or state that outlives a
+//! id, a group's state, a partition's upkeep.
+//! Nothing relies on `SKIP LOCKED`, auto-increment, collations or state that outlives a
 //! transaction, so the same statements hold on TiDB and behind a transaction pooler.
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
 
+mod bundle;
 mod catalog;
 mod encoding;
 mod error;
@@ -23,16 +26,20 @@ mod record;
 mod segment;
 mod sql;
 mod store;
+mod summary;
 mod tables;
 
+pub use bundle::{Bundle, Packed};
 pub use catalog::{Catalog, Feed, Group, Token, Topic};
 pub use error::{Error, OpenError};
 pub use record::{Amendment, Labels, Record, Rewrite, Stored};
 pub use segment::Segment;
 pub use sql::Session;
 pub use store::Store;
+pub use summary::{Summary, Term};
 pub use tables::{
     catalog::CatalogEdit,
+    copies::{Copied, home_of},
     counters::Moment,
     cursors::{CursorId, CursorRow, Survey},
     dead_letters::DeadRow,
@@ -42,6 +49,9 @@ pub use tables::{
     partitions::{Partition, PartitionId},
     registry::{ConsumerRow, Presence},
     requests::{Answered, RequestKey},
+    segments::{Extent, Sought},
+    tallies::Period,
+    upkeep::Upkeep,
 };
 
 #[allow(unused_imports)]

@@ -1,10 +1,230 @@
-//! To be written.
+//! The commands that find, trace and change stored messages.
+
+mod tables;
+
+use anyhow::{Context, ensure};
+use jiff::Timestamp;
+use rowmq_api::{
+    Action, Body, MessageId, Name, Patch, ReportQuery, Resolution, Search, Selection, Span, Status,
+    limits,
+};
+use rowmq_client::Client;
+use serde::de::{DeserializeOwned, IntoDeserializer, value::Error as WordError};
+use serde_json::value::RawValue;
+
+use super::{connection::Connection, output::print};
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Find, trace, edit, retry, settle and delete stored messages
+    Messages {
+        #[command(subcommand)]
+        verb: Verb,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Show what was published, acknowledged and failed, by minute or by day
+    Report {
+        /// By default all topics together
+        topic: Option<Name>,
+        /// minute or day
+        #[arg(long, default_value = "minute", value_parser = word::<Resolution>)]
+        by: Resolution,
+        #[arg(long, value_name = "TIME")]
+        from: Option<Timestamp>,
+        #[arg(long, value_name = "TIME")]
+        to: Option<Timestamp>,
+        #[command(flatten)]
+        connection: Connection,
+    },
+}
+
+#[derive(clap::Subcommand)]
+pub enum Verb {
+    /// List the messages that meet all conditions
+    Search {
+        #[command(flatten)]
+        conditions: Conditions,
+        /// The most messages to show
+        #[arg(long, default_value_t = 100)]
+        limit: usize,
+        /// Print each message as a line of JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show a message and all that has happened to it
+    Trace {
+        id: MessageId,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Change a message that is delayed, retrying or dead
+    Edit(Edit),
+    /// Cancel a message that is still delayed
+    Cancel { id: MessageId },
+    /// End the wait of messages, or deliver dead or finished ones again
+    Retry(Targets),
+    /// Settle messages as if they had been acknowledged
+    Done(Targets),
+    /// Make dead letters of messages
+    Dead(Targets),
+    /// Delete messages with their bodies
+    #[command(alias = "purge")]
+    Delete(Targets),
+}
+
+#[derive(clap::Args)]
+pub struct Conditions {
+    #[arg(long)]
+    topic: Option<Name>,
+    /// Go by how messages stand with this group
+    #[arg(long)]
+    group: Option<Name>,
+    /// delayed, ready, inFlight, retrying, dead, done, expired, skipped or deleted
+    #[arg(long, value_parser = word::<Status>)]
+    status: Option<Status>,
+    /// The key, or a look-up key
+    #[arg(long)]
+    key: Option<String>,
+    #[arg(long)]
+    tag: Option<String>,
+    /// Published at this time or later
+    #[arg(long, value_name = "TIME")]
+    from: Option<Timestamp>,
+    /// Published before this time
+    #[arg(long, value_name = "TIME")]
+    to: Option<Timestamp>,
+    /// Published longer ago than this
+    #[arg(long, value_name = "DURATION")]
+    older_than: Option<Span>,
+}
+
+#[derive(clap::Args)]
+pub struct Targets {
+    /// Only these messages
+    #[arg(value_name = "ID")]
+    ids: Vec<MessageId>,
+    #[command(flatten)]
+    conditions: Conditions,
+    /// Count what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Edit {
+    id: MessageId,
+    /// The new body, as text
+    #[arg(long)]
+    body: Option<String>,
+    /// The new body, as JSON
+    #[arg(long, value_name = "JSON", conflicts_with = "body")]
+    json_body: Option<String>,
+    /// Deliver it this long from now
+    #[arg(long, value_name = "DURATION")]
+    delay: Option<Span>,
+    #[arg(long, value_name = "TIME", conflicts_with = "delay")]
+    deliver_at: Option<Timestamp>,
+    #[arg(long, value_name = "COUNT")]
+    attempts_left: Option<u32>,
+    /// Change the retry of this group only
+    #[arg(long)]
+    group: Option<Name>,
+}
+
+/// Reads a value as the API spells it.
+fn word<T: DeserializeOwned>(text: &str) -> Result<T, WordError> {
+    T::deserialize(text.into_deserializer())
+}
+
+impl From<Conditions> for Search {
+    fn from(it: Conditions) -> Self {
+        let mut search = Self::default();
+        (search.topic, search.group, search.status) = (it.topic, it.group, it.status);
+        (search.key, search.tag) = (it.key, it.tag);
+        (search.from, search.to, search.older_than) = (it.from, it.to, it.older_than);
+        search
+    }
+}
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
-        match self {}
+        match self {
+            Self::Messages { verb, connection } => verb.run(&connection.client()?).await,
+            Self::Report { topic, by, from, to, connection } => {
+                let mut query = ReportQuery::default();
+                (query.topic, query.by, query.from, query.to) = (topic, by, from, to);
+                print(tables::report(&connection.client()?.report(&query).await?))
+            }
+        }
+    }
+}
+
+impl Verb {
+    async fn run(self, client: &Client) -> anyhow::Result<()> {
+        match self {
+            Self::Search { conditions, limit, json } => {
+                search(client, conditions.into(), limit, json).await
+            }
+            Self::Trace { id, json: true } => {
+                print(serde_json::to_string(&client.message(id).await?)?)
+            }
+            Self::Trace { id, json: false } => print(tables::trace(&client.message(id).await?)),
+            Self::Edit(edit) => edit.run(client).await,
+            Self::Cancel { id } => {
+                ensure!(client.cancel(id).await?, "message {id} is not delayed, or has fallen due");
+                print("1 cancelled")
+            }
+            Self::Retry(targets) => targets.run(client, Action::Retry, "retried").await,
+            Self::Done(targets) => targets.run(client, Action::Done, "marked done").await,
+            Self::Dead(targets) => targets.run(client, Action::Dead, "marked dead").await,
+            Self::Delete(targets) => targets.run(client, Action::Delete, "deleted").await,
+        }
+    }
+}
+
+async fn search(
+    client: &Client,
+    mut search: Search,
+    mut room: usize,
+    json: bool,
+) -> anyhow::Result<()> {
+    let mut rows = Vec::new();
+    while room > 0 {
+        search.limit = Some(room.min(limits::PAGE as usize) as u32);
+        let found = client.search(&search).await?;
+        for message in &found.messages {
+            if json {
+                print(serde_json::to_string(message)?)?;
+            } else {
+                rows.push(tables::message_row(message));
+            }
+        }
+        room = if found.next.is_some() { room.saturating_sub(found.messages.len()) } else { 0 };
+        search.cursor = found.next;
+    }
+    if json { Ok(()) } else { print(tables::messages(rows)) }
+}
+
+impl Targets {
+    async fn run(self, client: &Client, action: Action, done: &str) -> anyhow::Result<()> {
+        let mut selection = Selection::default();
+        (selection.ids, selection.dry_run) =
+            (Some(self.ids).filter(|ids| !ids.is_empty()), self.dry_run);
+        let count = client.act(action, &self.conditions.into(), &selection).await?;
+        print(format_args!("{count} {}{done}", if self.dry_run { "would be " } else { "" }))
+    }
+}
+
+impl Edit {
+    async fn run(self, client: &Client) -> anyhow::Result<()> {
+        let mut patch = Patch::default();
+        patch.body = self.body.map(Body::from);
+        if let Some(json) = self.json_body {
+            patch.body = Some(Body::json(&RawValue::from_string(json).context("--json-body")?)?);
+        }
+        (patch.delay, patch.deliver_at) = (self.delay, self.deliver_at);
+        (patch.attempts_left, patch.group) = (self.attempts_left, self.group);
+        print(tables::trace(&client.edit_message(self.id, &patch).await?))
     }
 }

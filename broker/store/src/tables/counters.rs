@@ -16,6 +16,8 @@ pub(crate) enum Counter {
     Schema,
     Catalog,
     MessageIds,
+    /// Only a lock.
+    Tallies,
 }
 
 impl Counter {
@@ -24,6 +26,7 @@ impl Counter {
             Self::Schema => "schema",
             Self::Catalog => "catalog",
             Self::MessageIds => "message ids",
+            Self::Tallies => "tallies",
         }
     }
 }

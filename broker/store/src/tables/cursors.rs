@@ -14,7 +14,7 @@ pub type CursorId = i64;
 const CURSORS: Table = Table {
     name: "rowmq_cursors",
     key: "id",
-    rest: "group_id, partition_id, revision, next_offset, floor_offset, in_flight, aside, retrying, \
+    rest: "group_id, partition_id, revision, edition, next_offset, floor_offset, in_flight, aside, retrying, \
            dead, dismissed, acked, failed, died, expired, settled_bytes, due_at, lapse_at, ledger",
 };
 
@@ -25,6 +25,8 @@ pub struct CursorRow {
     pub partition: PartitionId,
     /// Changes with every write, so that a broker can tell whether its copy is current.
     pub revision: i64,
+    /// That of its partition, so that holding the cursor is enough to know it.
+    pub edition: i64,
     pub progress: Progress,
     pub ledger: Ledger,
 }
@@ -36,6 +38,7 @@ impl CursorRow {
             group_id: row.int()?,
             partition: row.int()?,
             revision: row.int()?,
+            edition: row.int()?,
             progress: read_progress(row)?,
             ledger: unpack("cursor", row.slice()?)?,
         })
@@ -60,6 +63,7 @@ impl CursorRow {
             self.group_id,
             self.partition,
             self.revision,
+            self.edition,
             next,
             floor,
             in_flight,
@@ -95,7 +99,7 @@ fn read_progress(row: &mut Row) -> Result<Progress> {
     })
 }
 
-pub(super) fn read_totals(row: &mut Row) -> Result<Totals> {
+fn read_totals(row: &mut Row) -> Result<Totals> {
     Ok(Totals { acked: row.int()?, failed: row.int()?, died: row.int()?, expired: row.int()? })
 }
 
@@ -119,6 +123,12 @@ impl Session {
     ) -> Result<Vec<CursorRow>> {
         let sql = CURSORS.select("{by key} WHERE id IN (?...) ORDER BY id {lock}", vec![]);
         self.query(sql.list(ids), CursorRow::read).await
+    }
+
+    /// Every cursor of a partition, by id.
+    pub async fn cursors_of(&mut self, partition: PartitionId) -> Result<Vec<CursorId>> {
+        let sql = "SELECT id FROM rowmq_cursors WHERE partition_id = ? ORDER BY id";
+        self.query(Sql::new(sql, values![partition]), Row::int).await
     }
 
     /// Stores cursors that are new, or that this transaction has locked.

@@ -15,10 +15,15 @@ pub(super) const DEAD_LETTERS: Table = Table {
     key: "cursor_id, log_offset",
     rest: "id, size, published_at, dead_at, attempts, reason, record",
 };
-pub(super) const REPLAYS: Table =
-    Table { name: "rowmq_replays", key: "cursor_id, log_offset", rest: "id, published_at, record" };
+pub(super) const REPLAYS: Table = Table {
+    name: "rowmq_replays",
+    key: "cursor_id, log_offset",
+    rest: "id, size, published_at, record",
+};
 
-const AT_OFFSETS: &str = "cursor_id = ? AND log_offset IN (?...)";
+pub(super) const AT_OFFSETS: &str = "cursor_id = ? AND log_offset IN (?...)";
+/// No log gets this long.
+pub(super) const BEYOND: Offset = 1 << 42;
 
 #[derive(Clone, Debug)]
 pub struct DeadRow {
@@ -46,7 +51,7 @@ impl DeadRow {
             cursor,
             self.offset,
             id.0,
-            record.size(),
+            record.bytes().len() as i64,
             *published_at,
             self.dead_at,
             i64::from(self.attempts),
@@ -101,7 +106,6 @@ impl Session {
         offset: Offset,
         seeks: i64,
     ) -> Result<()> {
-        const BEYOND: Offset = 1 << 42;
         let sql = "UPDATE rowmq_dead_letters SET log_offset = log_offset + ? \
                    WHERE cursor_id = ? AND log_offset >= ? AND log_offset < ?";
         let shift = (1 + seeks % (1 << 20)) * BEYOND;
@@ -110,20 +114,21 @@ impl Session {
 
     /// Moves dead letters to where deliveries find them.
     pub async fn revive(&mut self, cursor: CursorId, dead: &[DeadRow]) -> Result<()> {
-        let row = |DeadRow { offset, message, .. }: &DeadRow| {
-            values![
-                cursor,
-                *offset,
-                message.id.0,
-                message.published_at,
-                message.record.bytes().clone()
-            ]
+        let replays: Vec<_> = dead.iter().map(|it| (it.offset, it.message.clone())).collect();
+        self.save_replays(cursor, &replays).await?;
+        self.forget_dead(cursor, dead.iter().map(|dead| dead.offset).collect()).await
+    }
+
+    pub async fn save_replays(
+        &mut self,
+        cursor: CursorId,
+        replays: &[(Offset, Stored)],
+    ) -> Result<()> {
+        let row = |(offset, Stored { id, published_at, record }): &(Offset, Stored)| {
+            let bytes = record.bytes();
+            values![cursor, *offset, id.0, bytes.len() as i64, *published_at, bytes.clone()]
         };
-        self.upsert(&REPLAYS, dead.iter().map(row).collect()).await?;
-        let sql = DEAD_LETTERS
-            .delete(AT_OFFSETS, values![cursor])
-            .list(dead.iter().map(|dead| dead.offset));
-        self.change(sql).await.map(drop)
+        self.upsert(&REPLAYS, replays.iter().map(row).collect()).await
     }
 
     pub async fn replays(

@@ -13,15 +13,21 @@ use crate::{
     sql::{Row, Sql, Table, values},
 };
 
-pub(super) const LEASES: Table =
-    Table { name: "rowmq_leases", key: "cursor_id, block, token", rest: "closed_at, state" };
+pub(super) const LEASES: Table = Table {
+    name: "rowmq_leases",
+    key: "cursor_id, block, token",
+    rest: "closed_at, first_offset, last_offset, state",
+};
 pub(super) const LANES: Table = Table {
     name: "rowmq_lanes",
     key: "cursor_id, lane",
     rest: "due_at, floor_offset, retry_at, state",
 };
-pub(super) const PAGES: Table =
-    Table { name: "rowmq_lane_pages", key: "cursor_id, lane, page", rest: "tickets" };
+pub(super) const PAGES: Table = Table {
+    name: "rowmq_lane_pages",
+    key: "cursor_id, lane, page",
+    rest: "first_offset, last_offset, tickets",
+};
 
 pub(super) const DISMISSALS: Table =
     Table { name: "rowmq_dismissals", key: "cursor_id, block", rest: "offsets" };
@@ -31,6 +37,11 @@ const MOST_COUNTED: usize = 100_000;
 
 fn read_lane(row: &mut Row) -> Result<(LaneId, Lane)> {
     Ok((LaneId(row.int()?), unpack("lane", row.slice()?)?))
+}
+
+/// The lowest and the highest.
+fn span(offsets: impl Iterator<Item = Offset>) -> (Offset, Offset) {
+    offsets.fold((NEVER, 0), |(first, last), offset| (first.min(offset), last.max(offset)))
 }
 
 impl Session {
@@ -115,11 +126,14 @@ impl Session {
             self.save_dismissals(cursor, &changes.dismissals).await?;
             for lease in &changes.leases {
                 let LeaseId { token, block } = lease.id;
+                let (first, last) = span(lease.entries.iter().map(|entry| entry.ticket.offset));
                 leases.push(values![
                     cursor,
                     block,
                     token,
                     lease.closed_at(),
+                    first,
+                    last,
                     pack("lease", lease)?
                 ]);
             }
@@ -135,7 +149,16 @@ impl Session {
                 ]);
             }
             for (id, tickets) in &changes.pages {
-                pages.push(values![cursor, id.lane.0, id.number, pack("page", tickets)?]);
+                let logged = tickets.iter().filter(|ticket| !ticket.replayed);
+                let (first, last) = span(logged.map(|ticket| ticket.offset));
+                pages.push(values![
+                    cursor,
+                    id.lane.0,
+                    id.number,
+                    first,
+                    last,
+                    pack("page", tickets)?
+                ]);
             }
         }
         self.upsert(&LEASES, leases).await?;

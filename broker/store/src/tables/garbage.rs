@@ -5,12 +5,16 @@ use rowmq_engine::{Millis, NEVER, Offset, block_of};
 use super::{
     dead_letters::{DEAD_LETTERS, REPLAYS},
     delayed::DELAYED,
-    exceptions::{LANES, LEASES, PAGES},
+    exceptions::{DISMISSALS, LANES, LEASES, PAGES},
     group_states::GROUP_STATES,
+    locators::LOCATORS,
     marks::MARKS,
     registry::{BROKERS, CONSUMERS},
     requests::REQUESTS,
     segments::SEGMENTS,
+    summaries::SUMMARIES,
+    tallies::{SAMPLES, TALLIES},
+    upkeep::UPKEEP,
 };
 use crate::{
     CursorId, Error, PartitionId, Result, Session,
@@ -93,18 +97,24 @@ impl Session {
         let more = match garbage {
             Garbage::Consumed(..) => {
                 let consumed = "partition_id = ? AND end_offset <= ?";
-                self.delete_some(&SEGMENTS, consumed, values![id, bound], LARGE_ROWS).await?
+                self.collect_from(&[&SEGMENTS, &LOCATORS, &SUMMARIES], consumed, &[id, bound])
+                    .await?
             }
             Garbage::Leases(..) => self.collect_leases(id, bound, now).await?,
             Garbage::Partition(_) => {
-                self.collect_all(&[&SEGMENTS, &DELAYED, &MARKS], "partition_id", id).await?
+                // The upkeep goes first, which waits for a compaction that is under way.
+                let tables = [&UPKEEP, &SEGMENTS, &LOCATORS, &SUMMARIES, &DELAYED, &MARKS];
+                self.collect_from(&tables, "partition_id = ?", &[id]).await?
+                    | self.collect_from(&[&TALLIES], "topic_id = ?", &[id]).await?
+                    | self.collect_from(&[&SAMPLES], "id = ?", &[id]).await?
             }
             Garbage::Cursor(_) => {
-                let tables = [&LEASES, &LANES, &PAGES, &DEAD_LETTERS, &REPLAYS];
-                self.collect_all(&tables, "cursor_id", id).await?
+                let tables = [&LEASES, &LANES, &PAGES, &DISMISSALS, &DEAD_LETTERS, &REPLAYS];
+                self.collect_from(&tables, "cursor_id = ?", &[id]).await?
+                    | self.collect_from(&[&SAMPLES], "id = ?", &[id]).await?
             }
             Garbage::Group(_) => {
-                self.collect_all(&[&CONSUMERS, &GROUP_STATES], "group_id", id).await?
+                self.collect_from(&[&CONSUMERS, &GROUP_STATES], "group_id = ?", &[id]).await?
             }
         };
         match garbage {
@@ -117,11 +127,18 @@ impl Session {
         Ok(more)
     }
 
-    async fn collect_all(&mut self, tables: &[&Table], owner: &str, id: i64) -> Result<bool> {
+    async fn collect_from(
+        &mut self,
+        tables: &[&Table],
+        condition: &str,
+        values: &[i64],
+    ) -> Result<bool> {
         let mut more = false;
         for table in tables {
-            let limit = if table.name == SEGMENTS.name { LARGE_ROWS } else { SMALL_ROWS };
-            more |= self.delete_some(table, &format!("{owner} = ?"), values![id], limit).await?;
+            let is_large = [SEGMENTS.name, SUMMARIES.name].contains(&table.name);
+            let limit = if is_large { LARGE_ROWS } else { SMALL_ROWS };
+            let values = values.iter().copied().map(Into::into).collect();
+            more |= self.delete_some(table, condition, values, limit).await?;
         }
         Ok(more)
     }
@@ -132,10 +149,8 @@ impl Session {
         below: Offset,
         now: Millis,
     ) -> Result<bool> {
-        let cursors =
-            Sql::new("SELECT id FROM rowmq_cursors WHERE partition_id = ?", values![partition]);
         let mut more = false;
-        for cursor in self.query(cursors, Row::int).await? {
+        for cursor in self.cursors_of(partition).await? {
             // A replayed message can be on lease long after the log has let it go.
             let closed = "cursor_id = ? AND block < ? AND closed_at <= ?";
             let values = values![cursor, block_of(below), now - REPEATED_ACKS];

@@ -2,6 +2,7 @@
 
 pub(crate) mod alerts;
 pub(crate) mod catalog;
+pub(crate) mod copies;
 pub(crate) mod counters;
 pub(crate) mod cursors;
 pub(crate) mod dead_letters;
@@ -10,13 +11,18 @@ pub(crate) mod delayed;
 mod exceptions;
 pub(crate) mod garbage;
 pub(crate) mod group_states;
+mod locators;
 mod marks;
 pub(crate) mod outbox;
 pub(crate) mod partitions;
 pub(crate) mod registry;
 pub(crate) mod requests;
-mod segments;
+pub(crate) mod segments;
+mod summaries;
+pub(crate) mod tallies;
+mod traces;
 pub(crate) mod transactions;
+pub(crate) mod upkeep;
 
 /// The bytes of messages that one read may bring into memory, unless a single one is larger.
 const READ_BYTES: i64 = 8 << 20;

@@ -14,7 +14,7 @@ const PARTITIONS: Table = Table {
     name: "rowmq_partitions",
     key: "id",
     rest: "topic_id, head, head_bytes, appended_at, due_at, delayed_count, delayed_bytes, tail, \
-           tail_bytes, passed, first_mark_at, last_mark_at, retention",
+           tail_bytes, passed, first_mark_at, last_mark_at, retention, edition",
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,6 +39,8 @@ pub struct Partition {
     pub last_mark_at: Millis,
     /// The topic's retention in milliseconds, copied here so that one query finds all that is due.
     pub retention: Millis,
+    /// Grows whenever stored messages change, so that no cached copy of them is used again.
+    pub edition: i64,
 }
 
 impl Partition {
@@ -58,6 +60,7 @@ impl Partition {
             first_mark_at: NEVER,
             last_mark_at: 0,
             retention: 0,
+            edition: 0,
         };
         partition.set_retention(topic.spec.retention());
         partition
@@ -86,6 +89,7 @@ impl Partition {
             first_mark_at: row.int()?,
             last_mark_at: row.int()?,
             retention: row.int()?,
+            edition: row.int()?,
         })
     }
 
@@ -105,6 +109,7 @@ impl Partition {
             self.first_mark_at,
             self.last_mark_at,
             self.retention,
+            self.edition,
         ]
     }
 }
@@ -116,6 +121,12 @@ impl Session {
         ids: impl IntoIterator<Item = PartitionId>,
     ) -> Result<Vec<Partition>> {
         let sql = PARTITIONS.select("{by key} WHERE id IN (?...) ORDER BY id {lock}", vec![]);
+        self.query(sql.list(ids), Partition::read).await
+    }
+
+    /// Those of `ids` that exist, without locking them.
+    pub async fn partitions(&mut self, ids: Vec<PartitionId>) -> Result<Vec<Partition>> {
+        let sql = PARTITIONS.select("WHERE id IN (?...) ORDER BY id", vec![]);
         self.query(sql.list(ids), Partition::read).await
     }
 

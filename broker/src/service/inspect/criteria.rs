@@ -1,0 +1,85 @@
+//! Which messages a search selects.
+
+use std::ops::Range;
+
+use rowmq_api::{Name, Search, Status};
+use rowmq_engine::{Millis, NEVER};
+use rowmq_store::{PartitionId, Sought, Stored, Term, Topic};
+
+use super::case::{Case, Place};
+use crate::{failure::Result, service::publish::rounded_up, storage::Snapshot};
+
+pub(super) struct Criteria<'a> {
+    search: &'a Search,
+    /// Of publishing.
+    pub times: Range<Millis>,
+    /// Ascending.
+    pub partitions: Vec<PartitionId>,
+}
+
+impl<'a> Criteria<'a> {
+    pub fn new(search: &'a Search, snapshot: &Snapshot) -> Result<Self> {
+        let topic = search.topic.as_ref().map(|name| snapshot.topic(name)).transpose()?;
+        let group = search.group.as_ref().map(|name| snapshot.group(name)).transpose()?;
+        let is_wanted = |it: &&Topic| {
+            topic.is_none_or(|topic| topic.id == it.id)
+                && group.is_none_or(|group| group.spec.subscription(&it.name).is_some())
+        };
+        let topics = snapshot.catalog.topics.values().map(AsRef::as_ref).filter(is_wanted);
+        let mut partitions: Vec<_> = topics.flat_map(Topic::partitions).collect();
+        partitions.sort_unstable();
+
+        let aged = search.older_than.map_or(NEVER, |age| snapshot.now - age.millis() + 1);
+        let times =
+            search.from.map_or(0, rounded_up)..search.to.map_or(NEVER, rounded_up).min(aged);
+        Ok(Self { search, times, partitions })
+    }
+
+    pub fn group(&self) -> Option<&'a Name> {
+        self.search.group.as_ref()
+    }
+
+    pub fn status(&self) -> Option<Status> {
+        self.search.status
+    }
+
+    /// What the summaries are asked for. A key is rarer than a tag.
+    pub fn term(&self) -> Option<Term> {
+        let Search { key, tag, .. } = self.search;
+        key.as_deref().map(Term::key).or(tag.as_deref().map(Term::tag))
+    }
+
+    pub fn sought(&self) -> Sought {
+        Sought { labelled: self.term().is_some(), published_before: self.times.end }
+    }
+
+    /// The conditions that the message alone decides.
+    pub fn admit(&self, message: &Stored) -> Result<bool> {
+        let Search { key, tag, status, .. } = self.search;
+        let is_visible = !message.record.is_erased() || *status == Some(Status::Deleted);
+        if !is_visible || !self.times.contains(&message.published_at) {
+            return Ok(false);
+        }
+        if key.is_none() && tag.is_none() {
+            return Ok(true);
+        }
+        let labels = message.record.labels()?;
+        let has_key = |key: &str| labels.key == Some(key) || labels.lookup_keys.contains(&key);
+        Ok(key.as_deref().is_none_or(has_key) && (tag.is_none() || tag.as_deref() == labels.tag))
+    }
+
+    /// The rest. A message waits or is dead if that is so with any group, and is settled only if
+    /// it is so with all.
+    pub fn match_status(&self, case: &Case) -> bool {
+        let (group, overall) = (self.group(), case.status(self.group()));
+        let is_logged = matches!(case.place, Place::Log(_));
+        if group.is_some() && is_logged && case.stands_of(group).next().is_none() {
+            return false;
+        }
+        match self.status() {
+            None => overall != Status::Deleted,
+            Some(status) if status.is_settled() => status == overall,
+            Some(status) => status == overall || case.stands_of(group).any(|it| it.has(status)),
+        }
+    }
+}
