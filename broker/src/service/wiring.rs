@@ -97,8 +97,15 @@ impl Wiring {
                     None => Progress::starting_at(NEVER, NEVER),
                 };
                 Self::unarchive(tx, partition, progress.next).await?;
-                let (group_id, partition, ledger) = (group.id, partition.id, Ledger::default());
-                cursors.push(CursorRow { id, group_id, partition, revision: 0, progress, ledger });
+                cursors.push(CursorRow {
+                    id,
+                    group_id: group.id,
+                    partition: partition.id,
+                    revision: 0,
+                    edition: partition.edition,
+                    progress,
+                    ledger: Ledger::default(),
+                });
             }
         }
         Ok(tx.save_cursors(&cursors).await?)

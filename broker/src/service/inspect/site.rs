@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use rowmq_api::{MessageId, Name};
-use rowmq_engine::{LaneId, Millis, Offset, Progress, block_of};
+use rowmq_engine::{LaneId, Millis, Progress, block_of};
 use rowmq_store::{
     Copied, CursorId, Error as StoreError, Feed, Group, Partition, PartitionId, Result, Session,
     Stored, Topic, home_of,
