@@ -256,7 +256,7 @@ impl<'a> Walk<'a> {
                     next.unwrap_or(NEVER)..progress.next
                 }
                 Status::Ready if progress.aside > 0 => {
-                    progress.next.min(session.lane_floors(reader.cursor, site.now).await?.1)..NEVER
+                    progress.next.min(session.lane_floors(reader.cursor, site.now).await?.0)..NEVER
                 }
                 Status::Ready => progress.next..NEVER,
                 _ => continue,
