@@ -10,6 +10,7 @@ use std::{
 
 use serde_json::json;
 use tempfile::TempDir;
+use tokio::sync::Mutex;
 
 use super::{
     Kubectl,
@@ -69,6 +70,13 @@ impl ControlPlane {
     }
 
     async fn start_api() -> Self {
+        // Starting is what takes the processor, so side by side each start would run out of time.
+        static STARTING: Mutex<()> = Mutex::const_new(());
+        let _turn = STARTING.lock().await;
+        // A Pod that had to wait for cargo would fail its probes.
+        let built = tokio::task::spawn_blocking(|| ["rowmq", OPERATOR].map(binary));
+        built.await.expect("building the programs");
+
         let (folder, ports) = (temp_dir(), [(); 3].map(|()| Port::reserve()));
         let [api, etcd_clients, etcd_peers] = &ports;
         let admin_config = add_user(folder.path(), api, "admin", "system:masters");

@@ -36,8 +36,7 @@ impl Launch<'_> {
         let (mounts, services) = (self.mounts(spec, container).await?, self.services().await?);
         let local = Surroundings { address: self.address, mounts, services };
 
-        // This may have to wait for cargo, which must not hold up the other Pods' traffic.
-        let mut command = Command::new(tokio::task::spawn_blocking(|| binary(program)).await?);
+        let mut command = Command::new(binary(program));
         command.args(arguments.iter().map(|word| local.localize(&expand(word, &variables))));
         command.env_clear().env("HOSTNAME", self.pod.name_any());
         if let Some(folder) = local.mounts.get(TOKEN_MOUNT) {
