@@ -6,7 +6,8 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use reqwest::{Client, Response, redirect::Policy};
 use rowmq_api::{ChannelType, Invalid, Notice};
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
 use url::{Host, Url};
 
 use super::wording;
@@ -102,13 +103,7 @@ fn describe(error: reqwest::Error) -> String {
     causes.last().map(ToString::to_string).unwrap_or_default()
 }
 
-/// HMAC-SHA256, as in RFC 2104.
 fn hmac(key: &str, text: &str) -> [u8; 32] {
-    let mut block = [0; 64];
-    match block.get_mut(..key.len()) {
-        Some(start) => start.copy_from_slice(key.as_bytes()),
-        None => block[..32].copy_from_slice(&Sha256::digest(key)),
-    }
-    let keyed = |pad: u8| Sha256::new().chain_update(block.map(|byte| byte ^ pad));
-    keyed(0x5c).chain_update(keyed(0x36).chain_update(text).finalize()).finalize().into()
+    let mac = Hmac::<Sha256>::new_from_slice(key.as_bytes()).expect("HMAC takes any key");
+    mac.chain_update(text).finalize().into_bytes().into()
 }

@@ -24,13 +24,21 @@ impl Kind for GroupResource {
     type Figures = GroupFigures;
 
     fn define(definition: Definition) -> Definition {
-        let mode_is_kept = "self.mode == oldSelf.mode || !self.subscriptions.exists(now, \
-                            oldSelf.subscriptions.exists(old, old.topic == now.topic))";
+        // A subscription with a setting of its own is left to the broker, which stalls the group.
+        let is_kept = |field: &str| {
+            format!(
+                "self.{field} == oldSelf.{field} || !self.subscriptions.exists(now, \
+                 !has(now.{field}) && oldSelf.subscriptions.exists(old, \
+                 old.topic == now.topic && !has(old.{field})))"
+            )
+        };
+        let fixed = "cannot change while a subscription remains";
         define_steps(define_figures(define_placement(definition)), &["retry"])
             .about("A RowMQ consumer group: consumers that share the messages of some topics.")
             .exclusive("retryPolicyRef", "retry")
             .keyed_list("subscriptions", "topic")
-            .rule(&[], "mode", mode_is_kept, "cannot change while a subscription remains")
+            .rule(&[], "mode", &is_kept("mode"), fixed)
+            .rule(&[], "broadcast", &is_kept("broadcast"), fixed)
             .rule(&[], "lease", "self.lease.matches('[1-9]')", "must be at least 1ms")
             .column("Mode", "string", ".spec.mode")
             .column("Paused", "boolean", ".spec.paused")

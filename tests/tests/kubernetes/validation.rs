@@ -58,6 +58,7 @@ async fn fixed_fields_cannot_change() {
         ("consumergroup/g", json!({"name": null}), "spec.name"),
         ("consumergroup/g", json!({"clusterRef": {"namespace": "other"}}), "spec.clusterRef"),
         ("consumergroup/g", json!({"mode": "Ordered"}), "spec.mode"),
+        ("consumergroup/g", json!({"broadcast": true}), "spec.broadcast"),
     ] {
         assert_refused(kube.try_edit(object, change).await, words);
     }
