@@ -14,6 +14,9 @@
 //! | `service` | What the broker can do, in the types of `rowmq-api` |
 //! | `commit` | Merges the publishes, receives and acks that are waiting into one transaction |
 //! | `background` | Work that no request asks for. Every broker does all of it |
+//! | `filter` | Subscriptions' tags and SQL conditions |
+//! | `alerts`, `metrics` | Tell people and Prometheus how things stand |
+//! | `mirror` | Follows topics of other clusters |
 //! | `serve`, `settings` | Start-up and shutdown |
 //! | [`cli`], [`manifests`] | The other commands, which talk to a broker through `rowmq-client` |
 

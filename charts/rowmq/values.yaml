@@ -49,6 +49,9 @@ cluster:
   # Applies until something else scales the cluster. More than one needs urlSecretRef.
   replicas: null
   autoscaling: {}
+  # The channels for alerts, and the clusters that topics may follow.
+  alerts: {}
+  remotes: []
   # Other namespaces that may use the cluster, or ["*"].
   allowedNamespaces: []
   tlsSecretName: ""

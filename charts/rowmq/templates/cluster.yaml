@@ -37,7 +37,7 @@ spec:
       storageClassName: {{ . | quote }}
       {{- end }}
     {{- end }}
-  {{- range $field, $value := set (pick $cluster "autoscaling" "allowedNamespaces" "tlsSecretName") "pod" $pod }}
+  {{- range $field, $value := set (pick $cluster "autoscaling" "alerts" "remotes" "allowedNamespaces" "tlsSecretName") "pod" $pod }}
   {{- if $value }}
   {{- dict $field $value | toYaml | nindent 2 }}
   {{- end }}

@@ -16,6 +16,7 @@ use crate::{
 kubernetes_tests!(
     bad_values_are_refused_by_name,
     one_value_moves_the_cluster_to_a_database,
+    channels_and_remotes_reach_the_cluster,
     the_api_server_accepts_every_optional_object,
     the_dashboard_and_the_alerts_use_what_the_monitor_scrapes,
     a_users_text_stays_text,
@@ -82,6 +83,14 @@ async fn one_value_moves_the_cluster_to_a_database() {
     let moved = spec(json!({"cluster": {"database": {"urlSecretRef": {"name": "db"}}}})).await;
     assert_eq!(moved["database"], json!({"urlSecretRef": {"name": "db", "key": "url"}}));
     assert_eq!(moved.get("replicas"), None, "the count is left to whoever scales");
+}
+
+async fn channels_and_remotes_reach_the_cluster() {
+    let remotes = json!([{"name": "eu", "url": "https://eu.test", "groupPrefix": "us", "topics": ["*"]}]);
+    let cluster = json!({"alerts": {"interval": "1m"}, "remotes": remotes});
+    let objects = render(json!({"cluster": cluster})).await;
+    let spec = &find(&objects, "BrokerCluster", "rowmq")["spec"];
+    assert_eq!(json!({"alerts": spec["alerts"], "remotes": spec["remotes"]}), cluster);
 }
 
 /// The longest release name shows that every name made from it fits.
