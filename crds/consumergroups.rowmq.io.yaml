@@ -439,7 +439,10 @@ spec:
               rule: '!(has(self.retryPolicyRef) && has(self.retry))'
             - fieldPath: .mode
               message: cannot change while a subscription remains
-              rule: self.mode == oldSelf.mode || !self.subscriptions.exists(now, oldSelf.subscriptions.exists(old, old.topic == now.topic))
+              rule: self.mode == oldSelf.mode || !self.subscriptions.exists(now, !has(now.mode) && oldSelf.subscriptions.exists(old, old.topic == now.topic && !has(old.mode)))
+            - fieldPath: .broadcast
+              message: cannot change while a subscription remains
+              rule: self.broadcast == oldSelf.broadcast || !self.subscriptions.exists(now, !has(now.broadcast) && oldSelf.subscriptions.exists(old, old.topic == now.topic && !has(old.broadcast)))
             - fieldPath: .lease
               message: must be at least 1ms
               rule: self.lease.matches('[1-9]')

@@ -3,10 +3,10 @@
 use std::error::Error;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use hmac::{Hmac, KeyInit, Mac};
 use reqwest::{Client, Response, redirect::Policy};
 use rowmq_api::{ChannelType, Invalid, Notice};
 use serde_json::{Value, json};
-use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use url::{Host, Url};
 

@@ -86,7 +86,8 @@ async fn one_value_moves_the_cluster_to_a_database() {
 }
 
 async fn channels_and_remotes_reach_the_cluster() {
-    let remotes = json!([{"name": "eu", "url": "https://eu.test", "groupPrefix": "us", "topics": ["*"]}]);
+    let remotes =
+        json!([{"name": "eu", "url": "https://eu.test", "groupPrefix": "us", "topics": ["*"]}]);
     let cluster = json!({"alerts": {"interval": "1m"}, "remotes": remotes});
     let objects = render(json!({"cluster": cluster})).await;
     let spec = &find(&objects, "BrokerCluster", "rowmq")["spec"];
