@@ -6,9 +6,11 @@
 //! |---|---|
 //! | Configuration | [`TopicSpec`], [`GroupSpec`], [`Retry`], [`Archive`], and their [`resource`] forms |
 //! | Access | [`TokenSpec`], [`Manager`] |
-//! | Publishing | [`Message`], [`Publish`], [`Published`] |
-//! | Consuming | [`Receive`], [`Delivery`], [`Receipts`], [`Nack`], [`Extend`] |
+//! | Publishing | [`Message`], [`Publish`], [`Published`]; [`Prepare`], [`Transaction`] |
+//! | Consuming | [`Receive`], [`Delivery`], [`Ack`], [`Nack`], [`Extend`], [`Seek`] |
 //! | Inspecting | [`GroupStats`], [`DeadLetter`], [`Consumer`], [`BrokerInfo`] |
+//! | Single messages | [`Search`], [`StoredMessage`], [`Trace`], [`Patch`], [`Action`], [`Report`] |
+//! | Operating | [`Alerts`], [`Channel`], [`Incident`], [`Mirror`], [`Remote`] |
 //! | Failing | [`Problem`], [`Code`], [`Invalid`] |
 //!
 //! Decoding checks a value's shape, and [`Validate`] checks its ranges; [`decode`] does both.
@@ -43,9 +45,11 @@ mod topic;
 mod trace;
 mod transaction;
 
-pub use ack::*;
-#[allow(unused_imports)]
-pub use alert::*;
+pub use ack::Ack;
+pub use alert::{
+    AlertKind, AlertSettings, Alerts, Channel, ChannelType, Incident, Incidents, MailServer,
+    Notice, NoticeEvent,
+};
 pub use body::Body;
 pub use consume::{Delivery, Extend, Nack, Receipts, Receive, Received, Settled};
 pub use dead_letter::{DeadLetter, DeadLetters, Replay, Replayed};
@@ -53,28 +57,26 @@ pub use group::{GroupSpec, Mode, RateLimit, StartAt, Subscription};
 pub use id::{MessageId, Receipt};
 pub use invalid::{Invalid, Validate, decode};
 pub use manager::{Edit, Kind, Manager};
-pub use message::*;
-#[allow(unused_imports)]
-pub use mirror::*;
+pub use message::{Addressed, Headers, Message, Publish, Published};
+pub use mirror::{Cluster, MIRROR_PATH, Mirror, Remote};
 pub use name::Name;
-#[allow(unused_imports)]
-pub use outbox::*;
+pub use outbox::{RejectedRow, RejectedRows};
 pub use page::{Groups, Named, PageQuery, Topics};
 pub use problem::{Code, Problem};
 pub use registry::{BrokerInfo, Brokers, Consumer, Consumers, Load, PartitionRef, Registration};
-#[allow(unused_imports)]
-pub use report::*;
+pub use report::{Report, ReportQuery, Resolution, Tally};
 pub use retry::{Retry, Strategy};
-#[allow(unused_imports)]
-pub use search::*;
+pub use search::{Changed, Found, Patch, Search, Selection};
 pub use seek::{Position, Seek};
 pub use span::Span;
-pub use stats::*;
+pub use stats::{Blocker, Counts, GroupStats, PartitionStats};
 pub use token::{IssuedToken, TokenSpec, Tokens};
 pub use topic::{Archive, Retention, Routing, TopicSpec};
 pub use trace::{Action, Attempt, Change, Origin, Outcome, Standing, Status, StoredMessage, Trace};
-#[allow(unused_imports)]
-pub use transaction::*;
+pub use transaction::{
+    CheckPoll, Checks, HalfMessage, Prepare, Transaction, TransactionId, TransactionIds,
+    TransactionQuery, TransactionStatus, Transactions,
+};
 
 /// The header that makes a publish safe to repeat.
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";

@@ -22,8 +22,10 @@
 //! | Publish | [`Client::publish`], [`Client::publish_batch`] |
 //! | Publish without waiting, or through an outage | [`Client::producer`] |
 //! | Consume | [`Client::consume`], [`Client::consumer`], [`Failure`], [`Consumer::run_batches`] |
+//! | Have an effect exactly once | [`Client::transactional`], [`Client::ack_and_publish`], the feature `inbox` |
 //! | Run your own loop | [`Client::receive`], [`Client::ack`] and their neighbours |
 //! | Configure and inspect | [`Client::put_topic`], [`Client::put_group`], [`Client::stats`] |
+//! | Find and repair messages | [`Client::search`], [`Client::message`], [`Client::act`], [`Client::cancel`] |
 //!
 //! Every call picks one of the known brokers, and moves on to the others if it cannot serve.
 
@@ -54,5 +56,4 @@ pub use producer::{Pending, Producer, ProducerBuilder, ProducerStats, Sent};
 /// Every type of the HTTP API.
 pub use rowmq_api as api;
 pub use rowmq_api::{Body, Code, Delivery, Message, MessageId, Problem};
-#[allow(unused_imports)]
-pub use transaction::*;
+pub use transaction::{Concluded, Decision, TransactionError, TransactionalProducer};

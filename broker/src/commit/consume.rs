@@ -281,7 +281,7 @@ impl Visit<'_> {
             if job.is_abandoned() || (poll.consumer.is_some() && renew_within.is_none()) {
                 continue;
             }
-            if group.broadcasts()
+            if group.broadcasts_any(|topic| poll.names(topic))
                 && poll.consumer.as_ref().is_some_and(|name| !group.members.contains(name))
             {
                 round.outcomes[index].answer.must_join = true;

@@ -130,7 +130,7 @@ impl<'a> Deciding<'a> {
             let Stored { id, record, .. } = message;
             let partition = partition_for(topic, &record, round.caches.take_turns(topic.id, 1));
             let timing = Timing::of_columns(delay, deliver_at);
-            let placed = Placed { topic, partition, record, timing, dedup };
+            let placed = Placed { topic, partition, record, timing, dedup, dedup_for: None };
             routed.entry(transaction).or_default().push((id, placed));
         }
         for (id, messages) in &mut self.decided {

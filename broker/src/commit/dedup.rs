@@ -5,8 +5,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use rowmq_api::MessageId;
-use rowmq_store::{DedupKey, Original, Result, Topic};
+use rowmq_api::{MessageId, Span};
+use rowmq_store::{DedupKey, Original, Result};
 
 use super::round::Round;
 
@@ -36,10 +36,10 @@ impl Dedup {
     }
 
     /// Notes a message that is being stored.
-    pub fn note(&mut self, round: &Round, topic: &Topic, key: Option<&DedupKey>, id: MessageId) {
+    pub fn note(&mut self, round: &Round, window: Span, key: Option<&DedupKey>, id: MessageId) {
         let Some(key) = key else { return };
         // `now` is rounded down, so a whole window ends one millisecond later.
-        let expires_at = round.now + topic.spec.dedup_window.millis() + 1;
+        let expires_at = round.now + window.millis() + 1;
         self.known.insert(key.clone(), id);
         self.new.push(Original { key: key.clone(), id, expires_at });
     }

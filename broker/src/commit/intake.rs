@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use rowmq_api::{Code, MessageId, Problem};
+use rowmq_api::{Code, MessageId, Problem, Span};
 use rowmq_engine::route;
 use rowmq_store::{DedupKey, Delayed, PartitionId, Record, Result, Stored, Topic};
 
@@ -15,6 +15,8 @@ pub(super) struct Placed<'a> {
     pub record: Record,
     pub timing: Timing,
     pub dedup: Option<DedupKey>,
+    /// Instead of the topic's `dedupWindow`.
+    pub dedup_for: Option<Span>,
 }
 
 /// The partition for `record`. `turn` counts the topic's messages, to spread them.
@@ -99,7 +101,8 @@ impl Intake {
             *next += 1;
             MessageId(*next - 1)
         });
-        self.dedup.note(round, topic, message.dedup.as_ref(), id);
+        let window = message.dedup_for.unwrap_or(topic.spec.dedup_window);
+        self.dedup.note(round, window, message.dedup.as_ref(), id);
         if let Some(backlog) = self.backlogs.get_mut(&topic.id) {
             *backlog += message.record.size();
         }

@@ -70,6 +70,8 @@ pub(crate) struct Outgoing {
     pub timing: Timing,
     /// A hash of its `dedupId`.
     pub dedup: Option<[u8; 32]>,
+    /// How long that is remembered, instead of the topic's `dedupWindow`.
+    pub dedup_for: Option<Span>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -56,7 +56,14 @@ impl<'a> Routed<'a> {
             turns[message.topic] += 1;
             let partition = partition_for(topic, &record, turns[message.topic]);
             let dedup = message.dedup.map(|digest| DedupKey::new(topic.id, &digest));
-            Placed { topic, partition, record, timing: message.timing, dedup }
+            Placed {
+                topic,
+                partition,
+                record,
+                timing: message.timing,
+                dedup,
+                dedup_for: message.dedup_for,
+            }
         });
         let messages = messages.collect();
         let scope = match (occasion, topics.first()) {

@@ -5,10 +5,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rowmq_api::{Delivery, Mirror, Name, Origin, Publish, Receive, Span};
+use rowmq_api::{Delivery, Mirror, Name, Origin, Receive, Span};
 use rowmq_engine::Millis;
-use rowmq_store::{DedupKey, Original, Topic};
-use sha2::{Digest, Sha256};
+use rowmq_store::{Original, Topic};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -26,7 +25,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const FAULT_TIME: Millis = 90_000;
 const FAULT_CHARS: usize = 500;
 /// How long a copy is remembered while the remote may deliver it again, whatever the `dedupWindow`.
-const UNACKED: Millis = 365 * 86_400_000;
+const UNACKED: Span = Span::from_secs(365 * 86_400);
 /// And how long after its ack, for a slow broker that still has an earlier delivery in hand.
 const ACKED: Millis = 600_000;
 
@@ -115,10 +114,10 @@ impl Follower {
     }
 
     /// A publish would create a topic again that was deleted while the receive waited.
-    async fn is_wanted(&self) -> Result<bool> {
+    async fn wanted_topic(&self) -> Result<Option<Arc<Topic>>> {
         let catalog = self.broker.storage.current_catalog().await?;
         let topic = catalog.topics.get(&self.topic).filter(|topic| topic.id == self.topic_id);
-        Ok(topic.is_some_and(|topic| topic.spec.mirror.as_ref() == Some(&self.mirror)))
+        Ok(topic.filter(|topic| topic.spec.mirror.as_ref() == Some(&self.mirror)).cloned())
     }
 
     async fn transfer(
@@ -136,12 +135,10 @@ impl Follower {
                 return Err(fault);
             }
         };
-        // If the database has just gone away, the ack is all the more urgent.
-        let remembered = self.remember(&originals, UNACKED).await;
         if source.client.ack(&source.group, receipts).await?.is_empty() {
-            self.remember(&originals, ACKED).await?;
+            self.let_go(&originals).await?;
         }
-        Ok(remembered?)
+        Ok(())
     }
 
     /// Publishes what is new in `batch`, and returns the `dedupId`s of all its copies.
@@ -154,26 +151,22 @@ impl Follower {
         if batch.iter().any(|delivery| delivery.topic != source.topic) {
             return Err(source.unfit(OTHER_TOPICS));
         }
-        if !self.is_wanted().await? {
-            return Err(Fault::Withdrawn);
-        }
+        let topic = self.wanted_topic().await?.ok_or(Fault::Withdrawn)?;
         let copies: Vec<_> = batch.into_iter().filter_map(|delivery| ends.copy(delivery)).collect();
         if copies.is_empty() {
             return Ok(Vec::new());
         }
-        let digests = copies.iter().filter_map(|copy| copy.dedup_id.as_ref()).map(Sha256::digest);
-        let keys: Vec<_> = digests.map(|digest| DedupKey::new(self.topic_id, &digest)).collect();
         let origin = Origin::new(None, format!("mirror.{}", self.mirror.remote).parse().ok());
-        let ids = self.broker.publish(&self.topic, Publish::new(copies), &origin, None).await?.ids;
-        Ok(keys.into_iter().zip(ids).map(|(key, id)| Original { key, id, expires_at: 0 }).collect())
+        Ok(self.broker.publish_once(&topic, &copies, &origin, UNACKED).await?)
     }
 
-    async fn remember(&self, originals: &[Original], time: Millis) -> Result<()> {
+    /// Shortens the time for which copies are remembered.
+    async fn let_go(&self, originals: &[Original]) -> Result<()> {
         if originals.is_empty() {
             return Ok(());
         }
         transact!(self.broker.storage, |tx| {
-            let expires_at = tx.moment().await?.now + time;
+            let expires_at = tx.moment().await?.now + ACKED;
             let kept = originals.iter().map(|it| Original { expires_at, ..it.clone() });
             Ok(tx.keep_originals(kept.collect()).await?)
         })

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rowmq_api::{GroupSpec, Kind, Manager, Name, StartAt, TopicSpec};
+use rowmq_api::{GroupSpec, Kind, Manager, Name, StartAt, TopicSpec, limits};
 use rowmq_store::{Catalog, CatalogEdit, Feed, Garbage, Group, Partition, Session, Topic};
 
 use super::{rules, wiring::Wiring};
@@ -45,13 +45,24 @@ pub(super) async fn put_group(
 ) -> Result<()> {
     rules::check_group(&edit.catalog, name, spec)?;
     let (name, spec) = (name.clone(), spec.clone());
-    let group = match edit.catalog.groups.get(&name).cloned() {
+    let mut group = match edit.catalog.groups.get(&name).cloned() {
         Some(old) => Group { spec, manager, ..Group::clone(&old) },
         None => {
             let (feeds, members, anchors) = Default::default();
             Group { id: edit.new_id(), revision: 0, name, spec, manager, feeds, members, anchors }
         }
     };
+    if group.broadcasts() {
+        // Those that are registered already miss nothing of a new broadcast.
+        for consumer in tx.consumers(group.id, "", limits::PAGE, edit.now).await? {
+            if group.broadcasts_any(|topic| consumer.wants(topic))
+                && !group.members.contains(&consumer.name)
+                && group.members.len() < limits::BROADCAST_CONSUMERS
+            {
+                group.members.push(consumer.name);
+            }
+        }
+    }
     rewire(tx, edit, group, force).await
 }
 

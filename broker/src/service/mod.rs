@@ -25,7 +25,7 @@ use rowmq_engine::Millis;
 
 pub(crate) use self::{
     access::{Caller, Right},
-    publish::*,
+    publish::RequestId,
 };
 use crate::{
     alerts::Channels,

@@ -6,7 +6,7 @@ use rowmq_api::{
     Addressed, Body, Code, Invalid, Message, MessageId, Name, Origin, Problem, Publish, Published,
     Span, TopicSpec,
 };
-use rowmq_store::Record;
+use rowmq_store::{DedupKey, Original, Record, Topic};
 use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::Xxh3Default;
 
@@ -42,6 +42,27 @@ impl Broker {
         let publication = draft.finish(Occasion::Plain, idempotency);
         drop(publish);
         Ok(Published::new(self.submit(Target::Topic(topic.clone()), publication).await?))
+    }
+
+    /// Publishes messages that all have a `dedupId`, and remembers those for `time`.
+    pub async fn publish_once(
+        &self,
+        topic: &Topic,
+        messages: &[Message],
+        origin: &Origin,
+        time: Span,
+    ) -> Result<Vec<Original>> {
+        let mut draft = Draft::new(self, origin);
+        for message in messages {
+            draft.push(&topic.name, message, |fault| fault)?;
+        }
+        draft.messages.iter_mut().for_each(|message| message.dedup_for = Some(time));
+        let digests = draft.messages.iter().filter_map(|message| message.dedup);
+        let keys: Vec<_> = digests.map(|digest| DedupKey::new(topic.id, &digest)).collect();
+        let ids = self
+            .submit(Target::Topic(topic.name.clone()), draft.finish(Occasion::Plain, None))
+            .await?;
+        Ok(keys.into_iter().zip(ids).map(|(key, id)| Original { key, id, expires_at: 0 }).collect())
     }
 
     /// Commits a publication, and creates its topics first if they are missing and that is allowed.
@@ -141,7 +162,13 @@ impl<'a> Draft<'a> {
             *largest = (size, locate(Invalid::new(field, "")).field);
         }
         let dedup = message.dedup_id.as_ref().map(|id| Sha256::digest(id).into());
-        self.messages.push(Outgoing { topic, record, timing: timing(message), dedup });
+        self.messages.push(Outgoing {
+            topic,
+            record,
+            timing: timing(message),
+            dedup,
+            dedup_for: None,
+        });
         self.sources.push(message);
         Ok(())
     }

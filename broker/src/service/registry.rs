@@ -39,8 +39,7 @@ impl Broker {
             tx.register(group.id, &row).await?;
             let shares = shares(tx, group, snapshot.now).await?;
             // A member's backlog pins the log, so one who would never read it does not become one.
-            let mut subscriptions = group.spec.subscriptions.iter();
-            let listens = subscriptions.any(|it| group.spec.broadcasts(it) && row.wants(&it.topic));
+            let listens = group.broadcasts_any(|topic| row.wants(topic));
             Ok((consumer(group, &shares, row), listens && !group.members.contains(name)))
         })
         .await?;

@@ -87,7 +87,12 @@ impl Group {
     }
 
     pub fn broadcasts(&self) -> bool {
-        self.spec.subscriptions.iter().any(|subscription| self.spec.broadcasts(subscription))
+        self.broadcasts_any(|_| true)
+    }
+
+    /// Whether it broadcasts one of the topics that a consumer wants.
+    pub fn broadcasts_any(&self, wants: impl Fn(&Name) -> bool) -> bool {
+        self.spec.subscriptions.iter().any(|it| self.spec.broadcasts(it) && wants(&it.topic))
     }
 
     /// The policy in force for `topic`.

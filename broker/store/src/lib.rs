@@ -10,10 +10,10 @@
 //! | `summary` | The filters that tell a search where not to look |
 //! | `catalog` | The topics and groups as of one revision |
 //!
-//! Transactions take their locks in one order: the catalog's counter, partitions by id, cursors by
-//! id, a group's state, a partition's upkeep.
-//! Nothing relies on `SKIP LOCKED`, auto-increment, collations or state that outlives a
-//! transaction, so the same statements hold on TiDB and behind a transaction pooler.
+//! Transactions take their locks in one order: the catalog's counter, prepared transactions, outbox
+//! rows, partitions by id, cursors by id, a group's state, a partition's upkeep. Nothing relies on
+//! `SKIP LOCKED`, collations or state that outlives a transaction, and only the outbox's order on
+//! auto-increment, so the same statements hold on TiDB and behind a transaction pooler.
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
 
@@ -38,23 +38,24 @@ pub use sql::Session;
 pub use store::Store;
 pub use summary::{Summary, Term};
 pub use tables::{
+    alerts::{ConditionKey, ConditionRow, NoticeRow},
     catalog::CatalogEdit,
     copies::{Copied, home_of},
     counters::Moment,
     cursors::{CursorId, CursorRow, Survey},
     dead_letters::DeadRow,
+    dedup::{DedupKey, Original},
     delayed::Delayed,
     garbage::Garbage,
     group_states::GroupState,
+    outbox::{OutboxPage, OutboxRow, Rejection},
     partitions::{Partition, PartitionId},
     registry::{ConsumerRow, Presence},
     requests::{Answered, RequestKey},
     segments::{Extent, Sought},
     tallies::Period,
+    transactions::{Half, TransactionRow, TransactionState},
     upkeep::Upkeep,
 };
-
-#[allow(unused_imports)]
-pub use tables::{alerts::*, dedup::*, outbox::*, transactions::*};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;

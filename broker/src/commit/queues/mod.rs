@@ -16,8 +16,8 @@ const ROUND_WEIGHT: usize = 8 << 20;
 /// When more waits than one round takes, a topic gets this much of a round for each unit of its
 /// priority's weight.
 const SHARE_WEIGHT: usize = 128 << 10;
-/// How long past its `wait` a receive may go on searching through messages of busy keys.
-const SEARCH_TIME: Duration = Duration::from_secs(10);
+/// How long a receive with a shorter `wait` may search through messages that it cannot take.
+const SEARCH_TIME: Duration = Duration::from_secs(2);
 /// Rounds of one target alone that may run at once. They may be blocked, so they have their own.
 pub(super) const LONE_ROUNDS: usize = 2;
 
@@ -240,7 +240,7 @@ impl Queues {
         let queue = self.queues.entry(job.target.clone()).or_default();
         match next {
             Next::Refuse(problem) => drop(job.finish(Err(problem))),
-            Next::Search if now < until + SEARCH_TIME && !self.draining => {
+            Next::Search if now < until.max(job.submitted_at + SEARCH_TIME) && !self.draining => {
                 job.stale.get_or_insert(answer.stale);
                 queue.put_back(job);
             }

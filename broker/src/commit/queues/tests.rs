@@ -1,3 +1,5 @@
+use rowmq_api::TopicSpec;
+use rowmq_store::Topic;
 use tokio::sync::oneshot;
 
 use super::*;
@@ -146,4 +148,35 @@ fn a_full_queue_refuses_only_its_own_target() {
             .map_err(|problem| problem.status)
     };
     assert_eq!([push("a"), push("a"), push("b")], [Ok(()), Err(429), Ok(())]);
+}
+
+#[test]
+fn a_receive_that_is_still_searching_answers_when_its_wait_is_over() {
+    let mut bench = Bench::new();
+    let mut receive = bench.receive(1);
+    for (seconds, is_answered) in [(59, false), (1, true)] {
+        let round = bench.next().unwrap();
+        bench.now += Duration::from_secs(seconds);
+        bench.commit(round, || Next::Search);
+        assert_eq!(receive.try_recv().is_ok(), is_answered);
+    }
+}
+
+#[test]
+fn an_overloaded_broker_shares_its_rounds_by_priority() {
+    let (mut queues, mut catalog) = (Queues::new(1, usize::MAX), Catalog::default());
+    for priority in [1, 3, 5] {
+        let (name, mut spec): (Name, _) =
+            (format!("p{priority}").parse().unwrap(), TopicSpec::default());
+        spec.priority = priority;
+        let topic = Topic { id: 0, revision: 0, name: name.clone(), spec, manager: None };
+        catalog.topics.insert(name.clone(), topic.into());
+        for _ in 0..100 {
+            let job = Job::new(Target::Topic(name.clone()), Work::Leave(name.clone()));
+            queues.push(Job { weight: SHARE_WEIGHT, ..job }).unwrap();
+        }
+    }
+    let round = queues.next_batch(&catalog).unwrap();
+    let shares = round.jobs.chunk_by(|one, next| one.target == next.target).map(<[Job]>::len);
+    assert_eq!(Vec::from_iter(shares), [1, 4, 16]);
 }

@@ -184,8 +184,9 @@ impl Whereabouts {
         snapshot: &Snapshot,
         id: MessageId,
     ) -> Result<Option<Self>> {
-        let mut found = None;
-        //PREPARED
+        // A topic's id is that of its first partition.
+        let prepared = session.prepared_message(id).await?;
+        let mut found = prepared.map(|(topic, message)| (topic, Place::Prepared, message));
         if found.is_none()
             && let Some(it) = session.delayed(&[id]).await?.pop()
         {

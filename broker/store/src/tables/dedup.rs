@@ -75,4 +75,12 @@ impl Session {
         let sql = DEDUP.delete_by_key(self.dialect(), condition, values![time]);
         self.change(sql.list(keys.into_iter().map(|key| key.0))).await.map(drop)
     }
+
+    /// Gives `dedupId`s another expiry, even if they have just been forgotten.
+    pub async fn keep_originals(&mut self, mut originals: Vec<Original>) -> Result<()> {
+        originals.sort_unstable_by(|one, other| one.key.cmp(&other.key));
+        originals.dedup_by(|one, other| one.key == other.key);
+        let rows = originals.into_iter().map(|it| values![it.key.0, it.id.0, it.expires_at]);
+        self.upsert(&DEDUP, rows.collect()).await
+    }
 }

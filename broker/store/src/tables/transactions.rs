@@ -161,7 +161,7 @@ impl Session {
         self.query(sql.list(ids.into_iter().map(|id| id.0)), TransactionRow::read).await
     }
 
-    /// Stores transactions that are new, or that this session has locked.
+    /// Stores transactions that are new, or that the caller has locked.
     pub async fn save_transactions(&mut self, rows: &[TransactionRow]) -> Result<()> {
         let rows = rows.iter().map(TransactionRow::row).collect::<Result<_>>()?;
         self.upsert(&TRANSACTIONS, rows).await

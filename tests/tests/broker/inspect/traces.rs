@@ -8,6 +8,7 @@ on_each_database!(
     a_trace_has_every_attempt_of_every_group,
     a_trace_names_the_publisher_and_is_the_admins_alone,
     an_id_finds_a_message_that_was_delayed,
+    an_id_finds_a_half_message_before_and_after_its_commit,
     a_dead_letter_is_found_after_the_log_has_let_it_go,
 );
 
@@ -99,4 +100,26 @@ async fn a_dead_letter_is_found_after_the_log_has_let_it_go(dialect: Dialect) {
     assert_eq!(admin.find("status=ready").await, "a2");
     assert_eq!(words(&group.consume(1).await), "a2");
     group.assert_drained().await;
+}
+
+async fn an_id_finds_a_half_message_before_and_after_its_commit(dialect: Dialect) {
+    let (rig, topic, _) = Rig::with_group(dialect, json!({})).await;
+    let messages =
+        ["orders", "refunds", "orders"].map(|topic| json!({"topic": topic, "body": topic}));
+    let prepared = rig
+        .http()
+        .post("/v1/transactions", json!({"producer": "shop", "messages": messages}))
+        .await
+        .ok();
+    let (admin, id) = (Admin(rig.http()), text(&prepared["ids"][2]));
+    assert_eq!(admin.status(id).await, "prepared");
+    rig.http().delete(&format!("/v1/messages/{id}")).await.refused(409, "conflict");
+
+    topic.publish(plain("earlier")).await;
+    rig.http()
+        .post(&format!("/v1/transactions/{}/commit", text(&prepared["id"])), json!({}))
+        .await
+        .ok();
+    let found = admin.get(id).await.ok();
+    assert_eq!((&found["status"], &found["offset"]), (&json!("ready"), &json!(2)));
 }

@@ -10,6 +10,7 @@ on_each_database!(
     a_member_gets_what_is_published_while_it_is_registered,
     departed_members_pin_no_storage,
     a_consumer_of_other_topics_is_no_member,
+    a_new_broadcast_has_those_as_members_that_want_it,
 );
 on_each_server!(members_are_served_through_any_broker);
 
@@ -113,4 +114,18 @@ async fn members_are_served_through_any_broker(dialect: Dialect) {
     group.deregister("other").await;
     there.assert_stale(&far).await;
     assert_eq!(there.counts().await, Counts::NONE);
+}
+
+async fn a_new_broadcast_has_those_as_members_that_want_it(dialect: Dialect) {
+    let (rig, _, group) = Rig::with_group(dialect, json!({})).await;
+    let (news, all) = (rig.topic("news"), Member::join(&group, "all").await);
+    let narrow = json!({"consumer": "narrow", "topics": ["orders"]});
+    group.receive(narrow.clone()).await;
+    let subscriptions = json!([{"topic": "orders"}, {"topic": "news", "broadcast": true}]);
+    group.put(json!({"subscriptions": subscriptions})).await.ok();
+    group.receive(narrow).await;
+
+    news.publish(numbered(0..1)).await;
+    assert_eq!(numbers(&all.consume(1).await), [0]);
+    assert_eq!(group.counts().await, Counts::NONE);
 }

@@ -1,17 +1,16 @@
-//! The cluster's identity, the faults of its mirrors, and their hold on `dedupId`s.
+//! The cluster's identity, and the faults of its mirrors.
 
 use rowmq_api::Name;
 use rowmq_engine::Millis;
 
 use crate::{
-    Original, Result, Session,
+    Result, Session,
     sql::{Row, Sql, Table, values},
 };
 
 const CLUSTER: Table = Table { name: "rowmq_cluster", key: "slot", rest: "id" };
 const FAULTS: Table =
     Table { name: "rowmq_mirror_faults", key: "topic_id, follower", rest: "expires_at, fault" };
-const DEDUP: Table = Table { name: "rowmq_dedup", key: "digest", rest: "id, expires_at" };
 
 impl Session {
     pub async fn cluster_id(&mut self) -> Result<Option<Name>> {
@@ -48,13 +47,5 @@ impl Session {
     ) -> Result<()> {
         let condition = "(topic_id = ? AND follower = ?) OR expires_at <= ?";
         self.change(FAULTS.delete(condition, values![topic, follower, now])).await.map(drop)
-    }
-
-    /// Gives `dedupId`s another expiry, even if they have just been forgotten.
-    pub async fn keep_originals(&mut self, mut originals: Vec<Original>) -> Result<()> {
-        originals.sort_unstable_by(|one, other| one.key.cmp(&other.key));
-        originals.dedup_by(|one, other| one.key == other.key);
-        let rows = originals.into_iter().map(|it| values![it.key.0, it.id.0, it.expires_at]);
-        self.upsert(&DEDUP, rows.collect()).await
     }
 }
