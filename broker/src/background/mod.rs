@@ -39,6 +39,8 @@ pub(crate) enum Pace {
     Rest,
     /// More is waiting.
     Hurry,
+    /// More is waiting, but other work comes first for this long.
+    Yield(Duration),
 }
 
 impl Pace {
@@ -93,6 +95,7 @@ impl Background {
                 failing = result.is_err();
                 let pause = match result {
                     Ok(Pace::Hurry) => Duration::from_millis(2),
+                    Ok(Pace::Yield(time)) => time,
                     Ok(Pace::Rest) => chore.pause(),
                     Err(_) => chore.pause().max(Duration::from_millis(250)),
                 };

@@ -5,7 +5,7 @@ use std::{fs, net::Ipv4Addr, path::Path, process::Command, time::Duration};
 use rowmq_client::Client;
 use rowmq_tests::{
     Broker, Database, Dialect, Port, Process, eventually, eventually_some, on_each_database, rowmq,
-    run, temp_dir,
+    run, temp_dir, workspace_root,
 };
 use serde_json::json;
 
@@ -101,9 +101,11 @@ async fn dropped_tables_are_created_again(dialect: Dialect) {
     let (rig, topic, _) = Rig::with_group(dialect, json!({})).await;
     topic.publish(numbered(0..3)).await;
     let mut session = rig.database.connect().await;
-    let migration = include_str!("../../../broker/store/migrations/0001_tables.sql");
+    let files = std::fs::read_dir(workspace_root().join("broker/store/migrations")).unwrap();
+    let migrations: String =
+        files.map(|file| std::fs::read_to_string(file.unwrap().path()).unwrap()).collect();
     let tables =
-        migration.lines().filter_map(|line| line.strip_prefix("CREATE TABLE IF NOT EXISTS "));
+        migrations.lines().filter_map(|line| line.strip_prefix("CREATE TABLE IF NOT EXISTS "));
     for table in tables.map(|rest| rest.trim_end_matches(" (")).chain(["rowmq_counters"]) {
         session.execute(&format!("DROP TABLE {table}")).await;
     }

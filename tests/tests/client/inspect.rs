@@ -17,8 +17,8 @@ fn delayed(body: impl Into<Body>) -> Message {
 async fn the_client_searches_edits_retries_and_cancels() {
     let fixture = Fixture::new(json!({})).await;
     let client = &fixture.client;
-    let kept = client.publish("orders", delayed(vec![0xff, 0]).lookup_key("a&b=c")).await.unwrap();
-    let cancelled = client.publish("orders", delayed("no")).await.unwrap();
+    let kept = client.publish("t", delayed(vec![0xff, 0]).lookup_key("a&b=c")).await.unwrap();
+    let cancelled = client.publish("t", delayed("no")).await.unwrap();
     assert!(client.cancel(cancelled).await.unwrap());
     assert!(client.message(cancelled).await.unwrap_err().is_not_found());
 
@@ -61,12 +61,12 @@ async fn the_command_line_traces_purges_and_reports() {
     shell.fails(&["messages", "cancel", &id], "is not delayed").await;
     shell.fails(&["messages", "purge"], "select by ids").await;
 
-    let purge = ["messages", "purge", "--topic", "orders", "--older-than", "0s", "--dry-run"];
+    let purge = ["messages", "purge", "--topic", "t", "--older-than", "0s", "--dry-run"];
     assert_eq!(shell.ok(&purge).await.trim(), "2 would be deleted");
     assert_eq!(shell.ok(&purge[..6]).await.trim(), "2 deleted");
     assert_eq!(shell.ok(&["messages", "search", "--json"]).await, "");
     eventually("the report has a day", async || {
-        shell.ok(&["report", "orders", "--by", "day"]).await.contains("T00:00:00Z")
+        shell.ok(&["report", "t", "--by", "day"]).await.contains("T00:00:00Z")
     })
     .await;
 }

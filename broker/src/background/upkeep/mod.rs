@@ -62,10 +62,10 @@ impl Chore for Logs {
             // A damaged partition does not stop the others.
             result = result.and(done.map(|()| Pace::Hurry));
         }
-        if matches!(result, Ok(Pace::Hurry)) {
-            give_way(broker, started.elapsed()).await;
+        match result? {
+            Pace::Hurry => Ok(give_way(broker, started.elapsed()).await),
+            pace => Ok(pace),
         }
-        result
     }
 }
 
@@ -81,10 +81,9 @@ async fn due(broker: &Broker) -> Result<Vec<Task>> {
 }
 
 /// Rests for as long as the work took, and much longer if transactions keep running meanwhile.
-async fn give_way(broker: &Broker, worked: Duration) {
+async fn give_way(broker: &Broker, worked: Duration) -> Pace {
     let (worked, (_, before)) = (worked.min(4 * STEP_TIME), broker.storage.store.usage());
     tokio::time::sleep(worked).await;
-    if broker.storage.store.usage().1.saturating_sub(before) > worked / 10 {
-        tokio::time::sleep(worked * (BUSY_REST - 1)).await;
-    }
+    let is_busy = broker.storage.store.usage().1.saturating_sub(before) > worked / 10;
+    if is_busy { Pace::Yield(worked * (BUSY_REST - 1)) } else { Pace::Hurry }
 }
