@@ -21,6 +21,9 @@ use crate::{
 
 /// Events that wait to be sent. Any more are only logged.
 const WAITING: usize = 1024;
+/// With this many waiting, the reconcilers are busy too, and each Event is followed by a pause.
+const BURST: usize = 16;
+const BURST_PAUSE: Duration = Duration::from_millis(50);
 const DEADLINE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
@@ -39,6 +42,9 @@ impl Events {
                     tokio::time::timeout(DEADLINE, api.create(&params, &*event)).await
                 {
                     tracing::debug!(%error, "an Event was not recorded");
+                }
+                if waiting.len() >= BURST {
+                    tokio::time::sleep(BURST_PAUSE).await;
                 }
             }
         });
