@@ -111,6 +111,8 @@ async fn dropped_tables_are_created_again(dialect: Dialect) {
     }
 
     eventually("the topic to be gone", async || topic.get().await.status == 404).await;
+    // MySQL shows each table as soon as it is made, before the others are.
+    eventually("the broker is ready", async || rig.http().is_up("/readyz").await).await;
     let (topic, group) = rig.declare(json!({}), json!({})).await;
     topic.publish(numbered(3..5)).await;
     assert_eq!(numbers(&group.take(2).await), [3, 4]);
