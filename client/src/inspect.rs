@@ -3,11 +3,13 @@
 use reqwest::Method;
 use rowmq_api::{
     Action, Changed, Code, Found, Invalid, MessageId, Patch, Report, ReportQuery, Search,
-    Selection, StoredMessage, Validate,
+    Selection, StoredMessage,
 };
-use serde::Serialize;
 
-use crate::{Client, Error, transport::Request};
+use crate::{
+    Client, Error,
+    transport::{Request, with_query},
+};
 
 impl Client {
     /// One message with its trace. A missing one is an error that
@@ -83,11 +85,4 @@ impl Client {
     pub async fn report(&self, query: &ReportQuery) -> Result<Report, Error> {
         self.call(Request::get(with_query("/v1/report", query)?)).await
     }
-}
-
-fn with_query(path: &str, query: &(impl Serialize + Validate)) -> Result<String, Invalid> {
-    query.validate()?;
-    let query =
-        serde_urlencoded::to_string(query).map_err(|error| Invalid::new("", error.to_string()))?;
-    Ok(format!("{path}?{query}"))
 }

@@ -69,6 +69,16 @@ pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>, Invalid> {
     serde_json::to_vec(value).map_err(|error| Invalid::new("", error.to_string()))
 }
 
+pub(crate) fn with_query(
+    path: &str,
+    query: &(impl Serialize + Validate),
+) -> Result<String, Invalid> {
+    query.validate()?;
+    let query =
+        serde_urlencoded::to_string(query).map_err(|error| Invalid::new("", error.to_string()))?;
+    Ok(format!("{path}?{query}"))
+}
+
 /// One failed attempt.
 pub(crate) struct Miss {
     pub error: Error,

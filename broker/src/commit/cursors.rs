@@ -17,7 +17,7 @@ use super::{
     caches::Caches,
     round::{Round, catalog_changed},
 };
-use crate::filter::Selector;
+use crate::filter::View;
 
 /// A read of the log brings in at least this many messages, for the receives that follow.
 const READ_AHEAD: i64 = 2048;
@@ -61,19 +61,15 @@ impl Locked {
         mut from: Offset,
         to: Offset,
     ) -> Result<Vec<LogEntry>> {
-        let (mut entries, mut bytes, selector) = (Vec::new(), 0, self.rules.selector()?);
+        let view = View::new(&self.rules.group, &self.rules.topic)?;
+        let (mut entries, mut bytes) = (Vec::new(), 0);
         while entries.is_empty() || (from < to.min(self.head) && bytes < STEP_BYTES) {
             let segment = round
                 .segment(self.partition, self.edition, from..to.max(from + READ_AHEAD))
                 .await?;
             for message in segment.from(from).unwrap_or_default() {
                 bytes += Segment::room_for(&message.record);
-                let mut entry = message.entry(self.rules.topic.spec.ttl)?;
-                if let Some(selector) = &selector {
-                    let labels = message.record.labels()?;
-                    entry.unwanted |= !selector.passes(labels.tag, labels.key, &labels.headers);
-                }
-                entries.push(entry);
+                entries.push(view.entry(message)?);
             }
             from = segment.end_offset();
         }
@@ -154,14 +150,6 @@ impl Rules {
 
     fn revision(&self) -> i64 {
         self.group.revision.max(self.topic.revision)
-    }
-
-    fn selector(&self) -> Result<Option<Selector>> {
-        let Some(subscription) = self.group.spec.subscription(&self.topic.name) else {
-            return Ok(None);
-        };
-        Selector::new(&subscription.tags, subscription.filter.as_deref())
-            .map_err(|_| StoreError::Damaged("filter"))
     }
 }
 

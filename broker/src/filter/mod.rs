@@ -1,7 +1,7 @@
 //! Which messages a subscription wants: its `tags` and its SQL-92 `filter`. No I/O.
 //!
 //! `parse` turns the text into a `condition`, which is then asked about each message. `like` and
-//! `number` hold the two kinds of comparison that take some care.
+//! `number` hold the two kinds of comparison that take some care. `view` applies it to stored messages.
 
 mod condition;
 mod like;
@@ -10,12 +10,14 @@ mod parse;
 #[cfg(test)]
 mod tests;
 mod tokens;
+mod view;
 
 use std::collections::BTreeSet;
 
 use rowmq_api::Invalid;
 
 use self::condition::{Condition, Fields};
+pub(crate) use self::view::View;
 
 /// A subscription's `tags` and `filter`, ready to be asked about messages.
 #[derive(Debug)]

@@ -58,12 +58,7 @@ async fn move_cursor(
     now: i64,
 ) -> Result<()> {
     let mut cursor = Cursor::new(feed.mode, row.progress, row.ledger);
-    let seeks = loop {
-        match cursor.seek(offset, bytes, now) {
-            Ok(seeks) => break seeks,
-            Err(need) => tx.supply(row.id, &mut cursor, need).await?,
-        }
-    };
+    let seeks = tx.drive(row.id, &mut cursor, |it| it.seek(offset, bytes, now)).await?;
     let changes = cursor.take_changes().ok_or(StoreError::Damaged("cursor"))?;
     (row.progress, row.ledger, row.revision) =
         (changes.progress, changes.ledger.clone(), next_serial(row.revision, now));

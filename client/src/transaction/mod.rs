@@ -9,10 +9,16 @@ use reqwest::{Method, header::HeaderValue};
 use rowmq_api::{
     Ack, Addressed, CheckPoll, Checks, Invalid, Message, MessageId, Prepare, Receipt, RejectedRow,
     RejectedRows, Settled, Transaction, TransactionId, TransactionIds, TransactionQuery,
-    Transactions, Validate,
+    Transactions,
 };
 
-use crate::{Client, Error, admin::group_path, client::name, transport::Request};
+use crate::{
+    Client, Error,
+    admin::group_path,
+    client::name,
+    producer::random_key,
+    transport::{Request, with_query},
+};
 
 const TRANSACTIONS: &str = "/v1/transactions";
 const REJECTED: &str = "/v1/outbox/rejected";
@@ -47,7 +53,7 @@ impl Client {
 
     /// Stores half messages. However often it is retried, it makes one transaction.
     pub async fn prepare(&self, prepare: &Prepare) -> Result<TransactionIds, Error> {
-        let key = HeaderValue::try_from(format!("{:032x}", rand::random::<u128>()))
+        let key = HeaderValue::try_from(random_key())
             .map_err(|error| Invalid::new("Idempotency-Key", error.to_string()))?;
         let request = Request::new(Method::POST, TRANSACTIONS.to_owned()).json(prepare)?;
         self.call(request.idempotent(key)).await
@@ -71,10 +77,7 @@ impl Client {
 
     /// One page of the transactions that this client's token may see.
     pub async fn transactions(&self, query: &TransactionQuery) -> Result<Transactions, Error> {
-        query.validate()?;
-        let query = serde_urlencoded::to_string(query)
-            .map_err(|error| Invalid::new("", error.to_string()))?;
-        self.call(Request::get(format!("{TRANSACTIONS}?{query}"))).await
+        self.call(Request::get(with_query(TRANSACTIONS, query)?)).await
     }
 
     /// Takes the producer's check-backs that are due, waiting up to `poll.wait` for the first.

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use rowmq_api::Mode;
-use rowmq_engine::{Changes, Cursor, Death, Fate, LogEntry, Millis, Need, Offset, Subject};
-use rowmq_store::{CursorId, CursorRow, DeadRow, Result, Session, Stored};
+use rowmq_engine::{Changes, Cursor, Death, Fate, LogEntry, Millis, Offset, Subject};
+use rowmq_store::{CursorRow, DeadRow, Result, Session, Stored};
 
 use super::{
     case::{Case, Stand},
@@ -128,25 +128,13 @@ async fn decide(
 ) -> Result<Option<Changes>> {
     let cursor = &mut Cursor::new(mode, row.progress, row.ledger.clone());
     let (dead, due_at) = (Fate::Dead { reason: DEAD_REASON.to_owned() }, order.due_at(now));
-    run(tx, row.id, cursor, |it| it.dismiss(&work.settle, &Fate::Settled, now)).await?;
-    run(tx, row.id, cursor, |it| it.dismiss(&work.kill, &dead, now)).await?;
-    run(tx, row.id, cursor, |it| {
+    tx.drive(row.id, cursor, |it| it.dismiss(&work.settle, &Fate::Settled, now)).await?;
+    tx.drive(row.id, cursor, |it| it.dismiss(&work.kill, &dead, now)).await?;
+    tx.drive(row.id, cursor, |it| {
         it.reschedule(&work.reschedule, due_at, order.attempts_left(), now)
     })
     .await?;
-    run(tx, row.id, cursor, |it| it.redeliver(&work.redeliver, now)).await?;
+    tx.drive(row.id, cursor, |it| it.redeliver(&work.redeliver, now)).await?;
     cursor.forget_dead(work.forget.len());
     Ok(cursor.take_changes())
-}
-
-async fn run(
-    tx: &mut Session,
-    id: CursorId,
-    cursor: &mut Cursor,
-    operation: impl Fn(&mut Cursor) -> Result<(), Need>,
-) -> Result<()> {
-    while let Err(need) = operation(cursor) {
-        tx.supply(id, cursor, need).await?;
-    }
-    Ok(())
 }

@@ -5,15 +5,14 @@ use std::{collections::BTreeSet, sync::Arc};
 use rowmq_api::{MessageId, Name};
 use rowmq_engine::{LaneId, Millis, Progress, block_of};
 use rowmq_store::{
-    Copied, CursorId, Error as StoreError, Feed, Group, Partition, PartitionId, Result, Session,
-    Stored, Topic, home_of,
+    Copied, CursorId, Feed, Group, Partition, PartitionId, Result, Session, Stored, Topic, home_of,
 };
 
 use super::{
     case::{Case, Place},
     evidence::{Evidence, Exhibit},
 };
-use crate::{filter::Selector, storage::Snapshot};
+use crate::{filter::View, storage::Snapshot};
 
 pub(super) struct Site {
     pub now: Millis,
@@ -33,11 +32,6 @@ pub(super) struct Reader {
 impl Reader {
     pub fn is_of(&self, group: Option<&Name>) -> bool {
         group.is_none_or(|name| *name == self.group.name)
-    }
-
-    fn selector(&self) -> Result<Option<Selector>> {
-        let Some(it) = self.group.spec.subscription(&self.feed.topic) else { return Ok(None) };
-        Selector::new(&it.tags, it.filter.as_deref()).map_err(|_| StoreError::Damaged("filter"))
     }
 }
 
@@ -111,14 +105,10 @@ impl Site {
     }
 
     fn exhibits(&self, reader: &Reader, cases: &[Case], copies: &[Copied]) -> Result<Vec<Exhibit>> {
-        let (selector, mut exhibits) = (reader.selector()?, Vec::new());
+        let (view, mut exhibits) = (View::new(&reader.group, &self.topic)?, Vec::new());
         for (index, Case { place, message, .. }) in cases.iter().enumerate() {
             let Some(offset) = place.offset() else { continue };
-            let mut entry = message.entry(self.topic.spec.ttl)?;
-            if let Some(selector) = &selector {
-                let labels = message.record.labels()?;
-                entry.unwanted |= !selector.passes(labels.tag, labels.key, &labels.headers);
-            }
+            let entry = view.entry(message)?;
             let first =
                 copies.partition_point(|it| (it.cursor, it.id) < (reader.cursor, message.id));
             let own = copies[first..]

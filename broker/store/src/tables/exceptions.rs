@@ -45,6 +45,21 @@ fn span(offsets: impl Iterator<Item = Offset>) -> (Offset, Offset) {
 }
 
 impl Session {
+    /// Runs an operation that does not read the log to its end, on a locked cursor.
+    pub async fn drive<T>(
+        &mut self,
+        id: CursorId,
+        cursor: &mut Cursor,
+        operation: impl Fn(&mut Cursor) -> Result<T, Need>,
+    ) -> Result<T> {
+        loop {
+            match operation(cursor) {
+                Ok(result) => return Ok(result),
+                Err(need) => self.supply(id, cursor, need).await?,
+            }
+        }
+    }
+
     /// Gives a locked cursor what it needs, unless that is the log.
     pub async fn supply(&mut self, id: CursorId, cursor: &mut Cursor, need: Need) -> Result<()> {
         match need {
