@@ -1,5 +1,8 @@
 //! Brings the tables up to date. Any number of brokers may do so at once, and may die half-way.
 //!
+//! A broker refuses a database whose `schema` counter is higher than it knows. Additive migrations
+//! have a counter of their own, which no broker refuses, so older brokers still start after them.
+//!
 //! sqlx's migrator holds a session lock, which a transaction pooler loses, and after a crash on
 //! MySQL it waits for a person.
 
@@ -16,6 +19,7 @@ struct Migration {
     postgres: &'static str,
 }
 
+/// The tables of release 0.1.0. One more migration here would stop that release from starting.
 const MIGRATIONS: [Migration; 4] = [
     Migration {
         everywhere: include_str!("../migrations/0001_tables.sql"),
@@ -32,6 +36,10 @@ const MIGRATIONS: [Migration; 4] = [
     Migration { everywhere: include_str!("../migrations/0004_console.sql"), postgres: "" },
 ];
 
+/// Migrations that only add tables or indexes, so that a broker which knows none of them still
+/// works. Their files are named `add_NNNN_*.sql`. A new one goes at the end.
+const ADDITIONS: &[Migration] = &[];
+
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS rowmq_counters \
     (name {key} NOT NULL, value BIGINT NOT NULL, PRIMARY KEY (name)) {narrow}";
 /// "rowmq" in ASCII.
@@ -43,7 +51,11 @@ const MYSQL_LOCK_NAME: &str = "CONCAT('rowmq.', CRC32(DATABASE()))";
 pub(crate) async fn migrate(mut session: Session) -> Result<(), OpenError> {
     // A broker that has nothing to migrate needs no right to create tables.
     match session.counter(Counter::Schema).await {
-        Ok(version) if pending(version)?.is_empty() => return Ok(()),
+        Ok(version) if pending(version)?.is_empty() => {
+            if pending_additions(session.counter(Counter::Additions).await?).is_empty() {
+                return Ok(());
+            }
+        }
         Ok(_) | Err(Error::TableMissing(_)) => {}
         Err(error) => return Err(error.into()),
     }
@@ -68,26 +80,42 @@ fn pending(version: i64) -> Result<&'static [Migration], OpenError> {
     usize::try_from(version).ok().and_then(|done| MIGRATIONS.get(done..)).ok_or(newer)
 }
 
+/// A newer broker may have applied more additions than this one knows.
+fn pending_additions(count: i64) -> &'static [Migration] {
+    usize::try_from(count).ok().and_then(|done| ADDITIONS.get(done..)).unwrap_or_default()
+}
+
 async fn apply(session: &mut Session) -> Result<(), OpenError> {
     let dialect = session.dialect();
     if dialect == Dialect::Postgres {
         session.script(POSTGRES_LOCK).await?;
     }
     session.script(&dialect.expand(COUNTERS)).await?;
-    let mut version = session.counter(Counter::Schema).await?;
-    for migration in pending(version)? {
-        let extra = if dialect == Dialect::Postgres { migration.postgres } else { "" };
-        let script = dialect.expand(migration.everywhere) + extra;
-        for statement in script.split_terminator(";\n") {
-            match session.script(statement).await {
-                // MySQL has no `CREATE INDEX IF NOT EXISTS`.
-                Err(Error::Refused(reason)) if reason.starts_with("Duplicate key name") => {}
-                result => result?,
-            }
-        }
-        version += 1;
+    let version = session.counter(Counter::Schema).await?;
+    for (version, migration) in (version + 1..).zip(pending(version)?) {
+        run(session, migration).await?;
         session.set_counter(Counter::Schema, version).await?;
         tracing::info!(version, "migrated the database");
+    }
+    let count = session.counter(Counter::Additions).await?;
+    for (addition, migration) in (count + 1..).zip(pending_additions(count)) {
+        run(session, migration).await?;
+        session.set_counter(Counter::Additions, addition).await?;
+        tracing::info!(addition, "added to the database's tables");
+    }
+    Ok(())
+}
+
+async fn run(session: &mut Session, migration: &Migration) -> Result<()> {
+    let dialect = session.dialect();
+    let extra = if dialect == Dialect::Postgres { migration.postgres } else { "" };
+    let script = dialect.expand(migration.everywhere) + extra;
+    for statement in script.split_terminator(";\n") {
+        match session.script(statement).await {
+            // MySQL has no `CREATE INDEX IF NOT EXISTS`.
+            Err(Error::Refused(reason)) if reason.starts_with("Duplicate key name") => {}
+            result => result?,
+        }
     }
     Ok(())
 }

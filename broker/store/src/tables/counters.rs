@@ -14,6 +14,8 @@ const COUNTERS: Table = Table { name: "rowmq_counters", key: "name", rest: "valu
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
     Schema,
+    /// How many additive migrations have been applied.
+    Additions,
     Catalog,
     MessageIds,
     /// Only a lock.
@@ -29,6 +31,7 @@ impl Counter {
     fn name(self) -> &'static str {
         match self {
             Self::Schema => "schema",
+            Self::Additions => "additions",
             Self::Catalog => "catalog",
             Self::MessageIds => "message ids",
             Self::Tallies => "tallies",
