@@ -18,5 +18,8 @@ jobs:
       options: --init --cap-add SYS_ADMIN --security-opt apparmor=unconfined
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The tests build the last release from its commit.
+          fetch-depth: 0
       - run: git config --global --add safe.directory "$PWD"
       - run: .ci/run

@@ -10,8 +10,9 @@ use std::{
 use nix::sys::signal::Signal;
 
 use crate::{
-    Authority, Database, Http, Port, Process, Proxy, eventually, programs::wrapped, rowmq, run,
-    tool,
+    Authority, Database, Http, Port, Process, Proxy, binary, eventually,
+    programs::{faketime_library, replaced, wrapped},
+    released_binary, rowmq,
 };
 
 /// A broker's flags and environment, from [`Broker::on`].
@@ -53,6 +54,12 @@ impl BrokerBuilder {
     /// Makes its allocations fail beyond this much memory, which ends it.
     pub fn memory_cap(mut self, bytes: u64) -> Self {
         self.command = wrapped(&["prlimit".to_owned(), format!("--data={bytes}")], &self.command);
+        self
+    }
+
+    /// Runs the last release's program, until [`Broker::upgrade`].
+    pub fn released(mut self) -> Self {
+        self.command = replaced(&self.command, &binary("rowmq"), &released_binary());
         self
     }
 
@@ -105,6 +112,7 @@ impl Broker {
     fn at(database: &Database, url: &str) -> BrokerBuilder {
         let (mut command, port) = (wrapped(&database.entrance(), &rowmq()), Port::reserve());
         command.args(["serve", "--database", url, "--listen", &port.to_string()]);
+        database.share_clock_with(&mut command);
         let url = format!("http://{port}");
         BrokerBuilder { command, port, token: None, http: Http::new(&url), url }
     }
@@ -169,11 +177,21 @@ impl Broker {
         self.wait_until_ready().await;
     }
 
+    /// Restarts it as the workspace's program. It is killed if it still runs.
+    pub async fn upgrade(&mut self) {
+        self.command = replaced(&self.command, &released_binary(), &binary("rowmq"));
+        self.restart().await;
+    }
+
+    /// Restarts it as the last release's program. It is killed if it still runs.
+    pub async fn downgrade(&mut self) {
+        self.command = replaced(&self.command, &binary("rowmq"), &released_binary());
+        self.restart().await;
+    }
+
     /// Restarts it with a clock that is wrong by `offset`, such as `+2h`.
     pub async fn skew_clock(&mut self, offset: &str) {
-        let mut faketime = Command::new(tool("faketime"));
-        faketime.args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]);
-        self.command.env("LD_PRELOAD", run(faketime).await.trim());
+        self.command.env("LD_PRELOAD", faketime_library().await);
         self.command.env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
         self.restart().await;
     }

@@ -43,7 +43,7 @@ pub use janitor::temp_dir;
 pub use languages::Language;
 pub use port::Port;
 pub use process::{Process, output, run, run_within};
-pub use programs::{binary, example, rowmq, tool, workspace_root};
+pub use programs::{binary, example, released_binary, rowmq, tool, workspace_root};
 pub use proxy::{Blow, Proxy};
 pub use wait::{PATIENCE, eventually, eventually_eq, eventually_some};
 
@@ -54,6 +54,23 @@ macro_rules! on_each_database {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {
             #[tokio::test]
+            async fn sqlite() {
+                super::$name($crate::Dialect::Sqlite).await;
+            }
+
+            $crate::server_tests!($name);
+        }
+    )+};
+}
+
+/// Like [`on_each_database!`], for tests that need what `tests/run` installs even on SQLite: a
+/// [`Database::with_clock`], or the [`released_binary`].
+#[macro_export]
+macro_rules! on_each_database_with_tools {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[tokio::test]
+            #[ignore = "needs faketime or the last release; use tests/run"]
             async fn sqlite() {
                 super::$name($crate::Dialect::Sqlite).await;
             }

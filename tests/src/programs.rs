@@ -9,6 +9,8 @@ use std::{
     sync::{Mutex, PoisonError},
 };
 
+use crate::run;
+
 /// The root of the repository.
 pub fn workspace_root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the tests' parent folder")
@@ -21,6 +23,11 @@ pub fn binary(name: &str) -> PathBuf {
         Some(folder) => Path::new(&folder).join(name),
         None => build(&["--bin", name], name),
     }
+}
+
+/// The last release's `rowmq`, which `tests/tools/build-release` builds.
+pub fn released_binary() -> PathBuf {
+    tool("rowmq-0.1.0")
 }
 
 /// One of the workspace's example programs, brought up to date.
@@ -98,11 +105,32 @@ fn newest_postgres() -> Option<PathBuf> {
         .max()
 }
 
+/// What `LD_PRELOAD` names to give a program with several threads a false clock.
+pub(crate) async fn faketime_library() -> String {
+    let mut faketime = Command::new(tool("faketime"));
+    faketime.args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]);
+    run(faketime).await.trim().to_owned()
+}
+
 /// `command` with `words` before it, such as `prlimit --data=1000`.
 pub(crate) fn wrapped(words: &[String], command: &Command) -> Command {
-    let mut words = words.iter().map(OsStr::new).chain([command.get_program()]);
+    rewritten(words.iter().map(OsStr::new).chain(words_of(command)), command)
+}
+
+/// `command` with the program `new` in place of `old`, even if that is [`wrapped`].
+pub(crate) fn replaced(command: &Command, old: &Path, new: &Path) -> Command {
+    let (old, new) = (old.as_os_str(), new.as_os_str());
+    rewritten(words_of(command).map(|word| if word == old { new } else { word }), command)
+}
+
+fn words_of(command: &Command) -> impl Iterator<Item = &OsStr> {
+    std::iter::once(command.get_program()).chain(command.get_args())
+}
+
+/// A command of `words`, with the environment of `command`.
+fn rewritten<'a>(mut words: impl Iterator<Item = &'a OsStr>, command: &Command) -> Command {
     let mut outer = Command::new(words.next().expect("a program"));
-    outer.args(words).args(command.get_args());
+    outer.args(words);
     for (name, value) in command.get_envs() {
         match value {
             Some(value) => outer.env(name, value),

@@ -1,22 +1,28 @@
 //! An empty database for each test.
 
 mod backup;
+mod clock;
 mod dialect;
 mod pooler;
 mod server;
 mod session;
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    process::Command,
+    sync::Arc,
+};
 
 use reqwest::Url;
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
-pub use self::{dialect::Dialect, session::Session};
 use self::{
+    clock::Clock,
     pooler::Pooler,
     server::{Product, Server, Setup},
 };
+pub use self::{dialect::Dialect, session::Session};
 use crate::{Disk, Identity, PATIENCE, temp_dir};
 
 /// A database that is removed on drop. Declare it before its brokers, so that it outlives them.
@@ -29,7 +35,7 @@ pub struct Database {
 
 #[derive(Debug)]
 enum Home {
-    File { disk: Option<Disk>, _folder: TempDir },
+    File { disk: Option<Disk>, clock: Option<Clock>, _folder: TempDir },
     Shared { server_url: String, name: String },
     Private { server: Box<Server>, pooler: Option<Pooler>, standby: Option<Box<Server>> },
 }
@@ -41,7 +47,11 @@ impl Database {
         let Some(product) = dialect.product() else {
             let folder = temp_dir();
             let url = format!("sqlite://{}", folder.path().join("rowmq.db").display());
-            return Self { dialect, url, home: Home::File { disk: None, _folder: folder } };
+            return Self {
+                dialect,
+                url,
+                home: Home::File { disk: None, clock: None, _folder: folder },
+            };
         };
         Self::on_shared_server(dialect, shared_server(product).await.to_owned()).await
     }
@@ -89,35 +99,86 @@ impl Database {
         let data = folder.path().join("data");
         let (url, disk) =
             (format!("sqlite://{}/rowmq.db", data.display()), Disk::mount(&data).await);
-        Self { dialect, url, home: Home::File { disk: Some(disk), _folder: folder } }
+        Self { dialect, url, home: Home::File { disk: Some(disk), clock: None, _folder: folder } }
+    }
+
+    /// Like [`private`](Self::private), with a clock to [set](Self::set_clock). SQLite's clock is
+    /// its broker's, so the brokers of such a file go by that clock.
+    pub async fn with_clock(dialect: Dialect) -> Self {
+        let new = Clock::new().await;
+        if dialect != Dialect::Sqlite {
+            let setup = Setup { clock: Some(Arc::new(new)), ..Setup::default() };
+            return Self::on_own_server(dialect, setup).await;
+        }
+        let mut database = Self::new(dialect).await;
+        if let Home::File { clock, .. } = &mut database.home {
+            *clock = Some(new);
+        }
+        database
+    }
+
+    /// Steps the clock at once, to this far ahead of the true time. It runs on from there.
+    pub fn set_clock(&self, offset_seconds: i64) {
+        let clock = match &self.home {
+            Home::File { clock, .. } => clock.as_ref(),
+            Home::Private { server, .. } => server.clock.as_deref(),
+            Home::Shared { .. } => None,
+        };
+        clock.expect("a Database::with_clock").set(offset_seconds);
+    }
+
+    pub(crate) fn share_clock_with(&self, broker: &mut Command) {
+        if let Home::File { clock: Some(clock), .. } = &self.home {
+            clock.apply_to(broker);
+        }
     }
 
     /// A private PostgreSQL whose URL is that of PgBouncer in transaction mode.
     pub async fn behind_pgbouncer() -> Self {
         let mut database = Self::private(Dialect::Postgres).await;
-        let new = Pooler::before(database.address()).await;
-        database.move_to(new.port.address());
-        if let Home::Private { pooler, .. } = &mut database.home {
-            *pooler = Some(new);
-        }
+        database.add_pgbouncer().await;
         database
+    }
+
+    /// Puts PgBouncer before a private PostgreSQL. The URL is then PgBouncer's.
+    pub async fn add_pgbouncer(&mut self) {
+        let new = Pooler::before(self.address()).await;
+        self.move_to(new.port.address());
+        let Home::Private { pooler, .. } = &mut self.home else { panic!("not private") };
+        *pooler = Some(new);
+    }
+
+    pub fn has_pgbouncer(&self) -> bool {
+        matches!(self.home, Home::Private { pooler: Some(_), .. })
     }
 
     /// A private PostgreSQL with a synchronous standby, to [`fail_over`](Self::fail_over) to.
     pub async fn with_standby() -> Self {
         let mut database = Self::private(Dialect::Postgres).await;
-        if let Home::Private { server, standby, .. } = &mut database.home {
-            *standby = Some(server.synchronous_standby().await.into());
-        }
+        database.add_standby().await;
         database
     }
 
-    /// Crashes the primary for good. The URL is then the standby's, which has yet to be promoted.
-    pub fn fail_over(&mut self) {
+    /// Gives a private PostgreSQL a synchronous standby, unless it has one.
+    pub async fn add_standby(&mut self) {
         let Home::Private { server, standby, .. } = &mut self.home else { panic!("not private") };
+        if standby.is_none() {
+            *standby = Some(server.synchronous_standby().await.into());
+        }
+    }
+
+    /// Crashes the primary for good. The URL then leads to the standby, which has yet to be
+    /// promoted. It stays the same if it is PgBouncer's.
+    pub fn fail_over(&mut self) {
+        let Home::Private { server, standby, pooler } = &mut self.home else {
+            panic!("not private")
+        };
         *server = standby.take().expect("a standby");
         let address = server.address();
-        self.move_to(address);
+        match pooler {
+            Some(pooler) => pooler.aim_at(address),
+            None => self.move_to(address),
+        }
     }
 
     pub async fn promote(&mut self) {

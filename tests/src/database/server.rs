@@ -5,6 +5,7 @@ use std::{
     os::unix::{fs::chown, process::CommandExt},
     path::Path,
     process::Command,
+    sync::Arc,
 };
 
 use nix::{
@@ -13,7 +14,7 @@ use nix::{
 };
 use tempfile::TempDir;
 
-use super::Session;
+use super::{Session, clock::Clock};
 use crate::{
     Disk, Identity, Port, Process, eventually, eventually_some, programs::wrapped, run, temp_dir,
     tool,
@@ -39,6 +40,7 @@ pub(super) struct Server {
     folder: TempDir,
     owner: Option<User>,
     flags: Vec<String>,
+    pub(super) clock: Option<Arc<Clock>>,
 }
 
 /// How a server differs from the usual.
@@ -47,6 +49,7 @@ pub(super) struct Setup<'a> {
     pub flags: &'a [&'a str],
     pub tls: Option<&'a Identity>,
     pub has_small_disk: bool,
+    pub clock: Option<Arc<Clock>>,
 }
 
 impl Server {
@@ -54,6 +57,7 @@ impl Server {
     pub(super) async fn create(product: Product, setup: Setup<'_>) -> Self {
         let mut server =
             Self::unborn(product, setup.flags.iter().map(ToString::to_string).collect());
+        server.clock = setup.clock;
         if let Some(identity) = setup.tls {
             server.offer_tls(identity);
         }
@@ -76,7 +80,8 @@ impl Server {
 
     fn unborn(product: Product, flags: Vec<String>) -> Self {
         let (folder, owner, port) = (temp_dir(), owner_of(product), Port::reserve());
-        let server = Self { product, process: None, port, disk: None, folder, owner, flags };
+        let server =
+            Self { product, process: None, port, disk: None, folder, owner, flags, clock: None };
         server.hand_over(server.folder.path());
         if let Product::Postgres = product {
             let file = server.folder.path().join("pg_hba.conf");
@@ -89,16 +94,25 @@ impl Server {
     /// A running copy of a PostgreSQL server, without which that confirms no commit.
     pub(super) async fn synchronous_standby(&self) -> Self {
         let mut standby = Self::unborn(self.product, self.flags.clone());
+        standby.clock.clone_from(&self.clock);
+        let mut primary = self.superuser().await;
+        // A checkpoint must not remove the part of the log that the standby has yet to fetch.
+        primary.execute("ALTER SYSTEM SET wal_keep_size = '256MB'").await;
+        primary.execute("SELECT pg_reload_conf()").await;
         let mut copy = standby.command("pg_basebackup");
         copy.args(["--pgdata=data", "--write-recovery-conf", "--checkpoint=fast", "--no-sync"]);
         copy.args(["--dbname", &self.url_for("root")]);
         run(copy).await;
         standby.restart().await;
-        let mut primary = self.superuser().await;
         primary.execute("ALTER SYSTEM SET synchronous_standby_names = '*'").await;
         primary.execute("SELECT pg_reload_conf()").await;
         let following = "SELECT COUNT(*) FROM pg_stat_replication WHERE sync_state = 'sync'";
         eventually("the standby follows", async || primary.number(following).await == 1).await;
+        // What was confirmed until now did not wait for the standby.
+        let end = primary.number("SELECT (pg_current_wal_flush_lsn() - '0/0')::bigint").await;
+        let caught_up = format!("{following} AND flush_lsn - '0/0' >= {end}");
+        eventually("the standby has caught up", async || primary.number(&caught_up).await == 1)
+            .await;
         standby
     }
 
@@ -181,6 +195,9 @@ impl Server {
                 mariadbd
             }
         };
+        if let Some(clock) = &self.clock {
+            clock.apply_to(&mut command);
+        }
         let (name, url) = (format!("{:?}", self.product), self.url_for("root"));
         let process = self.process.insert(Process::spawn(&name, command.args(&self.flags)));
         eventually_some(&format!("{name} accepts connections"), async || {

@@ -2,11 +2,15 @@
 
 use std::{env, net::TcpListener, path::Path, process::Command};
 
+use jiff::{SignedDuration, Timestamp};
 use reqwest::Url;
 use rowmq_tests::{
-    Database, Dialect, Process, eventually, eventually_some, on_each_server, temp_dir,
+    Broker, Database, Dialect, Process, eventually, eventually_some, on_each_database_with_tools,
+    on_each_server, released_binary, temp_dir,
 };
+use serde_json::json;
 
+on_each_database_with_tools!(the_clock_steps_both_ways_under_a_released_broker);
 on_each_server!(data_survives_a_crash_and_a_restore_of_the_server);
 
 async fn data_survives_a_crash_and_a_restore_of_the_server(dialect: Dialect) {
@@ -21,6 +25,23 @@ async fn data_survives_a_crash_and_a_restore_of_the_server(dialect: Dialect) {
     original.dump(&backup).await;
     copy.restore(&backup).await;
     assert_eq!(copy.connect().await.number("SELECT n FROM numbers").await, 7);
+}
+
+/// The last release shows the database's clock as it is, whatever later ones make of a step.
+async fn the_clock_steps_both_ways_under_a_released_broker(dialect: Dialect) {
+    let database = Database::with_clock(dialect).await;
+    let broker = Broker::on(&database).released().start().await;
+    assert_eq!(broker.process().program(), released_binary().canonicalize().unwrap());
+    for offset in [86_400, -86_400, 0] {
+        database.set_clock(offset);
+        let earliest = Timestamp::now() + SignedDuration::from_secs(offset - 1);
+        let ids = broker.http().post("/v1/topics/times/messages", json!({"body": 1})).await.ok();
+        let latest = Timestamp::now() + SignedDuration::from_secs(offset + 1);
+        let path = format!("/v1/messages/{}", ids["ids"][0].as_str().unwrap());
+        let message = broker.http().get(&path).await.ok();
+        let published: Timestamp = message["publishedAt"].as_str().unwrap().parse().unwrap();
+        assert!((earliest..latest).contains(&published), "{offset}: {message}");
+    }
 }
 
 /// Runs itself as a second process, which starts a server and waits to be killed.
