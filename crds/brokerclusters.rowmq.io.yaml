@@ -1223,6 +1223,9 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              databaseId:
+                description: The id of the database that the brokers last answered from.
+                type: string
               desiredReplicas:
                 description: 'The brokers that should run: spec.replicas, or the choice of autoscaling.'
                 format: int64

@@ -41,7 +41,10 @@ pub(crate) fn report(error: &StoreError) -> Problem {
             "the database did not confirm the commit, which may have happened; try again, and \
              give a publish an Idempotency-Key to make that safe",
         ),
-        StoreError::Refused(_) | StoreError::Damaged(_) => {
+        StoreError::Refused(_)
+        | StoreError::Damaged(_)
+        | StoreError::IndexExists(_)
+        | StoreError::Encoding(_) => {
             tracing::error!(error = error.to_string(), "a request failed");
             return Problem::new(Code::Internal, "the request failed; the broker's log says why");
         }

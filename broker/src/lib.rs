@@ -14,6 +14,7 @@
 //! | `service` | What the broker can do, in the types of `rowmq-api` |
 //! | `commit` | Merges the publishes, receives and acks that are waiting into one transaction |
 //! | `background` | Work that no request asks for. Every broker does all of it |
+//! | `health` | Whether the database would take a publish, and is still the same database |
 //! | `filter` | Subscriptions' tags and SQL conditions |
 //! | `alerts`, `metrics` | Tell people and Prometheus how things stand |
 //! | `mirror` | Follows topics of other clusters |
@@ -27,6 +28,7 @@ pub mod cli;
 mod commit;
 mod failure;
 mod filter;
+mod health;
 mod http;
 mod manifests;
 mod metrics;

@@ -12,7 +12,7 @@ use tracing_subscriber::{EnvFilter, filter::Targets, fmt, prelude::*};
 
 use crate::{
     alerts::Channels,
-    background::{Background, Health, Heartbeat},
+    background::{self, Background, Heartbeat},
     http::{self, Access, Server, Sockets},
     manifests::{self, Manifests},
     mirror::Remotes,
@@ -44,17 +44,17 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     let storage = Storage::new(Store::open(&settings.database).await?);
     shown.settings.insert("database".into(), storage.store.place().into());
     let broker = Broker::new(storage, settings.auto_create, channels, remotes);
+    background::identify(&broker).await?;
     apply(&broker, manifests).await?;
     let heartbeat = Arc::new(Heartbeat::start(&broker, settings.advertise).await?);
-    let health = Arc::new(Health::new());
-    let background = Background::start(&broker, health.clone(), heartbeat.clone());
+    let background = Background::start(&broker, heartbeat.clone());
 
     let (stopping, closing) = (CancellationToken::new(), CancellationToken::new());
     let sockets = Sockets::new(closing.clone());
     let client_timeout = settings.client_timeout.duration();
     let access = Access::new(settings.admin_token.as_deref(), settings.allow_origins);
     let options = http::Options { access, compat: settings.compat, client_timeout, shown };
-    let router = http::router(broker.clone(), health, stopping.clone(), sockets.clone(), options);
+    let router = http::router(broker.clone(), stopping.clone(), sockets.clone(), options);
     let server = Server {
         router: settings.path_prefix.around(router),
         tls,

@@ -20,6 +20,10 @@ pub enum AlertKind {
     Orphaned,
     /// A topic cannot follow its remote.
     MirrorFailing,
+    /// Rows of the outbox could not be published, and are set aside.
+    OutboxRejected,
+    /// The database was emptied or replaced under a running broker.
+    DatabaseReplaced,
 }
 
 /// One stretch of time in which a condition holds.
@@ -52,6 +56,11 @@ impl Incident {
 
     /// What it is about, in words.
     pub fn subject(&self) -> String {
+        match self.kind {
+            AlertKind::OutboxRejected => return "the outbox".to_owned(),
+            AlertKind::DatabaseReplaced => return "the database".to_owned(),
+            _ => {}
+        }
         let topic = self.topic.iter().map(|topic| format!("topic {topic}"));
         let group = self.group.iter().map(|group| format!("group {group}"));
         topic.chain(group).collect::<Vec<_>>().join(", ")

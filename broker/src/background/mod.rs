@@ -9,6 +9,7 @@ mod departures;
 mod garbage;
 mod heartbeat;
 mod load;
+mod probes;
 mod publishing;
 mod sweep;
 mod upkeep;
@@ -22,7 +23,7 @@ use std::{
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::{heartbeat::Heartbeat, sweep::Health};
+pub(crate) use self::{heartbeat::Heartbeat, probes::identify};
 use crate::{alerts, failure::Result, mirror, service::Broker};
 
 /// Rests end on multiples of this, so that an idle broker wakes once for many chores.
@@ -69,7 +70,7 @@ pub(crate) struct Background {
 }
 
 impl Background {
-    pub fn start(broker: &Arc<Broker>, health: Arc<Health>, heartbeat: Arc<Heartbeat>) -> Self {
+    pub fn start(broker: &Arc<Broker>, heartbeat: Arc<Heartbeat>) -> Self {
         let (chores, stop) = Default::default();
         let mut all = Self { chores, stop, started: Instant::now() };
         all.spawn(broker, Arc::new(watch::Watch::default()));
@@ -79,12 +80,13 @@ impl Background {
         } else {
             all.spawn(broker, Arc::new(checkpoint::Checkpoint));
         }
-        all.spawn(broker, health);
+        all.spawn(broker, Arc::new(sweep::Sweep));
         all.spawn(broker, heartbeat.pulse.clone());
         all.spawn(broker, heartbeat);
         all.spawn(broker, Arc::new(archive::Archive));
         all.spawn(broker, Arc::new(departures::Departures));
         all.spawn(broker, Arc::new(garbage::Collector));
+        probes::start(&mut all, broker);
         publishing::start(&mut all, broker);
         upkeep::start(&mut all, broker);
         alerts::start(&mut all, broker);

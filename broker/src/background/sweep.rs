@@ -1,8 +1,7 @@
 //! Has due messages appended and lapsed leases taken back where no consumer is waiting to do it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
 use rowmq_store::Error as StoreError;
 
 use super::{Chore, Pace};
@@ -12,44 +11,24 @@ use crate::{
     service::Broker,
 };
 
-/// A database that neither answers nor fails counts as away after this.
-const SILENCE: Duration = Duration::from_secs(5);
+/// Its result also says whether the database can be read, so that needs no statement of its own.
+pub(super) struct Sweep;
 
-/// The sweep's result doubles as the readiness check, so that probes cost the database nothing.
-pub(crate) struct Health {
-    answered_at: Mutex<Option<Instant>>,
-}
-
-impl Health {
-    /// For a database that has just answered.
-    pub fn new() -> Self {
-        Self { answered_at: Mutex::new(Some(Instant::now())) }
-    }
-
-    pub fn database_answers(&self) -> bool {
-        self.answered_at.lock().is_some_and(|at| at.elapsed() < SILENCE)
-    }
-}
-
-impl Chore for Health {
+impl Chore for Sweep {
     const NAME: &str = "sweep";
     const PAUSE: Duration = Duration::from_millis(250);
 
     async fn step(&self, broker: &Broker) -> Result<Pace> {
         let result = sweep(broker).await;
-        let before =
-            std::mem::replace(&mut *self.answered_at.lock(), result.is_ok().then(Instant::now));
-        match &result {
-            Ok(_) if before.is_none() => tracing::info!("the database is back"),
-            Err(Failure::Store(StoreError::TableMissing(_))) => {
-                if let Err(error) = broker.storage.store.migrate().await {
-                    tracing::debug!(
-                        error = error.to_string(),
-                        "the tables cannot be created again yet"
-                    );
-                }
+        broker.health.note_read(result.is_ok());
+        if let Err(Failure::Store(StoreError::TableMissing(reason))) = &result {
+            broker.health.note_missing_table(reason);
+            if let Err(error) = broker.storage.store.migrate().await {
+                tracing::debug!(
+                    error = error.to_string(),
+                    "the tables cannot be created again yet"
+                );
             }
-            _ => {}
         }
         result
     }

@@ -50,7 +50,7 @@ use self::{
 pub(crate) use self::{
     guard::Access, origins::Origins, prefix::Prefix, server::Server, socket::Sockets,
 };
-use crate::{background::Health, metrics::Metrics, service::Broker};
+use crate::{metrics::Metrics, service::Broker};
 
 /// The bytes of request bodies that may be in memory, not yet decoded.
 const BODY_BYTES: usize = 256 << 20;
@@ -59,7 +59,6 @@ const BODY_BYTES: usize = 256 << 20;
 pub(crate) struct App {
     broker: Arc<Broker>,
     access: Access,
-    health: Arc<Health>,
     stopping: CancellationToken,
     sockets: Sockets,
     body_room: Semaphore,
@@ -83,7 +82,6 @@ pub(crate) struct Options {
 
 pub(crate) fn router(
     broker: Arc<Broker>,
-    health: Arc<Health>,
     stopping: CancellationToken,
     sockets: Sockets,
     Options { access, compat, client_timeout, shown }: Options,
@@ -92,7 +90,6 @@ pub(crate) fn router(
         metrics: Metrics::new(&broker.storage),
         broker,
         access,
-        health,
         stopping,
         sockets,
         body_room: Semaphore::new(BODY_BYTES),
@@ -161,10 +158,10 @@ async fn alive() -> Json<Liveness> {
 }
 
 async fn ready(State(app): Shared) -> Answer<Liveness> {
-    let detail = match (app.stopping.is_cancelled(), app.health.database_answers()) {
-        (true, _) => "the broker is stopping",
-        (_, false) => "the database is unavailable",
-        _ => return Ok(alive().await),
+    let stopping = app.stopping.is_cancelled().then_some("the broker is stopping");
+    let Some(detail) = stopping.or_else(|| app.broker.health.fault(&app.broker.storage.store))
+    else {
+        return Ok(alive().await);
     };
     Err(Problem::new(Code::Unavailable, detail).into())
 }

@@ -14,7 +14,7 @@ use super::{
     MOST_NAMES,
     history::{History, Tally},
 };
-use crate::storage::Storage;
+use crate::{service::COUNTED_REJECTIONS, storage::Storage};
 
 pub(super) struct Census {
     pub topics: Vec<(Name, TopicFigures)>,
@@ -22,6 +22,7 @@ pub(super) struct Census {
     /// The topics and groups beyond [`MOST_NAMES`].
     pub omitted: usize,
     pub oldest_transaction: Option<Duration>,
+    pub rejected_rows: i64,
 }
 
 #[derive(Default)]
@@ -51,6 +52,7 @@ impl Census {
             topics: count_topics(&mut session, &topics).await?,
             groups: count_groups(&mut session, &groups, history, snapshot.now).await?,
             oldest_transaction: session.oldest_transaction().await?,
+            rejected_rows: session.count_rejections(COUNTED_REJECTIONS).await?,
         })
     }
 }

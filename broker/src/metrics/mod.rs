@@ -54,7 +54,10 @@ impl Metrics {
         let mut page = String::new();
         text::encode_registry(&mut page, self.own.registry())?;
         text::encode_registry(&mut page, &own::database_work(broker))?;
-        text::encode(&mut page, &page::registry(census))?;
+        text::encode(
+            &mut page,
+            &page::registry(census, broker.health.takes_writes(&storage.store)),
+        )?;
         Ok(page)
     }
 }

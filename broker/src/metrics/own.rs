@@ -4,6 +4,7 @@ use prometheus_client::{
     metrics::{
         counter::{ConstCounter, Counter},
         family::Family,
+        gauge::ConstGauge,
         histogram::{Histogram, exponential_buckets},
     },
     registry::Registry,
@@ -65,7 +66,7 @@ impl Own {
     }
 }
 
-/// What this broker has asked of the database.
+/// What this broker has asked of the database, and what it knows of its settings.
 pub(super) fn database_work(broker: &Broker) -> Registry {
     let (mut registry, (rounds, cost)) =
         (Registry::with_prefix("rowmq"), broker.dispatcher.rounds());
@@ -77,6 +78,11 @@ pub(super) fn database_work(broker: &Broker) -> Registry {
     ] {
         registry.register(name, help, ConstCounter::new(count));
     }
+    registry.register(
+        "database_unsafe_settings",
+        "Settings of the database with which a power cut can lose confirmed messages",
+        ConstGauge::new(broker.storage.store.unsafe_settings().len() as i64),
+    );
     registry
 }
 

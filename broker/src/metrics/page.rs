@@ -35,11 +35,11 @@ const GROUPS: [Column<GroupFigures>; 10] = [
 ];
 
 /// Without a census, it only says so.
-pub(super) fn registry(census: Option<Census>) -> Registry {
+pub(super) fn registry(census: Option<Census>, takes_writes: bool) -> Registry {
     let mut registry = Registry::with_prefix("rowmq");
-    let up = ConstGauge::new(i64::from(census.is_some()));
-    registry.register("database_up", "Whether this scrape could read the database", up);
-    let Some(Census { topics, groups, omitted, oldest_transaction }) = census else {
+    let up = ConstGauge::new(i64::from(census.is_some() && takes_writes));
+    registry.register("database_up", "Whether the database can be read, and takes writes", up);
+    let Some(Census { topics, groups, omitted, oldest_transaction, rejected_rows }) = census else {
         return registry;
     };
     if let Some(age) = oldest_transaction {
@@ -51,6 +51,8 @@ pub(super) fn registry(census: Option<Census>) -> Registry {
     }
     let omitted = ConstGauge::new(omitted as f64);
     registry.register("omitted_names", "Topics and groups that have no series", omitted);
+    let rejected_rows = ConstGauge::new(rejected_rows);
+    registry.register("outbox_rejected_rows", "Outbox rows that are set aside", rejected_rows);
     add(&mut registry, "topic", TOPICS, &topics);
     add(&mut registry, "group", GROUPS, &groups);
     registry

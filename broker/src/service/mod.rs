@@ -39,6 +39,7 @@ pub(crate) use self::{
     access::{Caller, Right, Rights, Scope},
     activity::{Activity, Subject},
     board::{Board, GroupRow, RECENT_MINUTES, TopicRow},
+    outbox::COUNTED_REJECTIONS,
     publish::RequestId,
     push::{Flow, Parting, Subscriber},
     sequential::{Finding, Instance},
@@ -48,6 +49,7 @@ use crate::{
     alerts::Channels,
     commit::Dispatcher,
     failure::Result,
+    health::Health,
     mirror::Remotes,
     storage::{Snapshot, Storage},
 };
@@ -58,6 +60,7 @@ pub(crate) struct Broker {
     pub channels: Channels,
     pub remotes: Remotes,
     pub unsent: Unsent,
+    pub health: Health,
     /// Whether using a topic or a group that does not exist creates it.
     auto_create: bool,
     /// This broker's changes to the catalog wait here, not on a lock with a connection in hand.
@@ -81,6 +84,7 @@ impl Broker {
             channels,
             remotes,
             unsent: Default::default(),
+            health: Health::new(),
             auto_create,
             editing: Default::default(),
             producers: Default::default(),

@@ -19,6 +19,12 @@ pub enum Error {
     /// The database has been emptied since the migrations ran.
     #[error("a table is missing: {0}")]
     TableMissing(String),
+    /// A migration is being repeated on MySQL, which has no `CREATE INDEX IF NOT EXISTS`.
+    #[error("an index exists already: {0}")]
+    IndexExists(String),
+    /// PostgreSQL holds text that it cannot send as UTF-8. Only the outbox has text columns.
+    #[error("a stored text is not UTF-8: {0}")]
+    Encoding(String),
     #[error("the database refused a statement: {0}")]
     Refused(String),
     #[error("a stored {0} is damaged or missing")]
@@ -28,6 +34,18 @@ pub enum Error {
 impl Error {
     pub(crate) fn lost() -> Self {
         Self::Unavailable("the connection was lost".to_owned())
+    }
+
+    /// For an error of a statement that is not a commit. TiDB has no code of its own for a lock that
+    /// it has tried for too often, and uses the code for an unknown error. Running the transaction
+    /// again is safe here, which it would not be after an unknown error of a commit.
+    pub(crate) fn before_commit(error: sqlx::Error) -> Self {
+        const UNKNOWN: u16 = 1105;
+        let cause = error.as_database_error();
+        match cause.and_then(|cause| cause.try_downcast_ref::<MySqlDatabaseError>()) {
+            Some(cause) if cause.number() == UNKNOWN => Self::Contended(cause.message().to_owned()),
+            _ => error.into(),
+        }
     }
 
     pub(crate) fn silence(time: Duration) -> Self {
@@ -64,6 +82,7 @@ impl From<rusqlite::Error> for Error {
             | ErrorCode::SystemIoFailure
             | ErrorCode::DiskFull
             | ErrorCode::CannotOpen => Self::Unavailable(message),
+            // SQLite has no code for this. It is built in, and does not translate its messages.
             _ if message.starts_with("no such table") => Self::TableMissing(message),
             _ => Self::Refused(message),
         }
@@ -83,6 +102,7 @@ fn classify(cause: &dyn DatabaseError) -> fn(String) -> Error {
         // Lock wait, and the class of deadlocks and serialisation failures.
         ("55P03", _) | (_, "40") => Error::Contended,
         ("42P01", _) => Error::TableMissing,
+        ("22021" | "22P05", _) => Error::Encoding,
         // Connection, read-only or timed-out transaction, resources, shutdown, system.
         (_, "08" | "25" | "53" | "57" | "58") => Error::Unavailable,
         _ => Error::Refused,
@@ -91,17 +111,25 @@ fn classify(cause: &dyn DatabaseError) -> fn(String) -> Error {
 
 fn classify_mysql(number: u16) -> fn(String) -> Error {
     match number {
-        // Lock wait, deadlock, and TiDB's write conflict.
-        1205 | 1213 | 9007 => Error::Contended,
-        1146 => Error::TableMissing,
+        // Lock wait and deadlock.
+        1205 | 1213 => Error::Contended,
+        // TiDB has rolled back, for a write conflict or because a table was altered meanwhile.
+        8002 | 8005 | 8022 | 8028 | 9007 => Error::Contended,
+        // TiDB gives 8113 if the table of a prepared statement has been dropped.
+        1146 | 8113 => Error::TableMissing,
+        1061 => Error::IndexExists,
+        // Galera has no quorum.
+        1047 => Error::Unavailable,
+        // The server's prepared statements, or the login's allowance, are used up.
+        1461 | 1226 => Error::Unavailable,
         // Full, busy, stopping, interrupted, read-only or disconnected.
         1021 | 1114 | 1040 | 1203 | 1053 | 1317 | 1290 | 1792 | 1836 | 1927 | 4031 => {
             Error::Unavailable
         }
         // A file cannot be written.
         3 | 1026 | 1030 => Error::Unavailable,
-        // TiDB's storage is slow, busy or electing a leader.
-        9001..=9005 | 9008 | 9010 => Error::Unavailable,
+        // TiDB's storage is slow, busy or electing a leader, or this node cannot load the schema.
+        8027 | 9001..=9005 | 9008 | 9010 => Error::Unavailable,
         _ => Error::Refused,
     }
 }
@@ -135,7 +163,12 @@ mod tests {
     fn trouble_in_the_storage_of_tidb_is_an_outage_and_no_refusal() {
         let error = |number| classify_mysql(number)(String::new());
         assert!([9001, 9005, 9010].iter().all(|it| matches!(error(*it), Error::Unavailable(_))));
-        assert!(matches!(error(9007), Error::Contended(_)));
+        assert!(matches!(error(8027), Error::Unavailable(_)));
+        for number in [8002, 8005, 8022, 8028, 9007] {
+            assert!(matches!(error(number), Error::Contended(_)), "{number}");
+        }
+        assert!(matches!(error(8113), Error::TableMissing(_)));
+        assert!(matches!(error(1105), Error::Refused(_)), "a commit must not be repeated");
         assert!(matches!(error(1064), Error::Refused(_)));
     }
 }

@@ -38,7 +38,10 @@ const MIGRATIONS: [Migration; 4] = [
 
 /// Migrations that only add tables or indexes, so that a broker which knows none of them still
 /// works. Their files are named `add_NNNN_*.sql`. A new one goes at the end.
-const ADDITIONS: &[Migration] = &[];
+const ADDITIONS: &[Migration] = &[Migration {
+    everywhere: include_str!("../migrations/add_0001_database_conditions.sql"),
+    postgres: "",
+}];
 
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS rowmq_counters \
     (name {key} NOT NULL, value BIGINT NOT NULL, PRIMARY KEY (name)) {narrow}";
@@ -61,7 +64,7 @@ pub(crate) async fn migrate(mut session: Session) -> Result<(), OpenError> {
     }
     let dialect = session.dialect();
     if dialect == Dialect::MySql {
-        let lock = Sql::new(format!("SELECT GET_LOCK({MYSQL_LOCK_NAME}, 12)"), vec![]);
+        let lock = Sql::new(format!("SELECT GET_LOCK({MYSQL_LOCK_NAME}, 2)"), vec![]);
         if session.first(lock, Row::int).await? != Some(1) {
             return Err(Error::Contended("another broker is migrating".to_owned()).into());
         }
@@ -112,8 +115,7 @@ async fn run(session: &mut Session, migration: &Migration) -> Result<()> {
     let script = dialect.expand(migration.everywhere) + extra;
     for statement in script.split_terminator(";\n") {
         match session.script(statement).await {
-            // MySQL has no `CREATE INDEX IF NOT EXISTS`.
-            Err(Error::Refused(reason)) if reason.starts_with("Duplicate key name") => {}
+            Err(Error::IndexExists(_)) => {}
             result => result?,
         }
     }

@@ -2,19 +2,20 @@ use std::{
     fs::{File, TryLockError},
     path::Path,
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use crate::{
     Error, OpenError, Result, Segment, Session,
     migrate::migrate,
-    sql::{Address, Dialect, Pool, STATEMENT_TIMEOUT, Server, Worker},
+    sql::{Address, Dialect, Pool, STATEMENT_TIMEOUT, Server, Status, UnsafeSetting, Worker},
 };
 
 /// An open database.
 pub struct Store {
     writers: Arc<Pool>,
     readers: Arc<Pool>,
+    status: Arc<Status>,
     place: String,
     /// Only SQLite has one.
     worker: Option<Worker>,
@@ -27,6 +28,9 @@ impl Store {
     const WRITERS: usize = 6;
     /// The connections for reads, which are apart so that blocked transactions do not stop them.
     const READERS: usize = 2;
+    const ADDRESS_CHECK_TIME: Duration = Duration::from_secs(4);
+    /// How long a broker that starts waits for another that is migrating.
+    const MIGRATION_WAIT: Duration = Duration::from_secs(120);
 
     /// Connects, checks the server and migrates.
     pub async fn open(url: &str) -> Result<Self, OpenError> {
@@ -53,15 +57,40 @@ impl Store {
             meeting.await.map_err(|_| explain(Error::silence(STATEMENT_TIMEOUT)))??;
         let writers = if dialect == Dialect::Sqlite { 1 } else { Self::WRITERS };
         let worker = address.file().map(|_| Worker::start()).transpose();
+        let status = Arc::<Status>::default();
         let store = Self {
             worker: worker.map_err(|error| unreachable(error.to_string()))?,
-            writers: Pool::new(address.clone(), server.clone(), writers),
-            readers: Pool::new(address, server, Self::READERS),
+            writers: Pool::new(address.clone(), server.clone(), status.clone(), writers),
+            readers: Pool::new(address, server, status.clone(), Self::READERS),
+            status,
             place,
             _file_lock: file_lock,
         };
-        store.migrate().await?;
+        store.migrate_at_start().await?;
+        store.check_settings().await?;
         Ok(store)
+    }
+
+    /// Waits while another broker migrates. A statement that goes unanswered is given two more
+    /// attempts, because it may be waiting for that broker's lock, or be slow DDL on TiDB.
+    async fn migrate_at_start(&self) -> Result<(), OpenError> {
+        let (started, mut outages) = (Instant::now(), 0);
+        loop {
+            let reason = match self.migrate().await {
+                Err(OpenError::Setup(Error::Contended(reason)))
+                    if started.elapsed() < Self::MIGRATION_WAIT =>
+                {
+                    reason
+                }
+                Err(OpenError::Setup(Error::Unavailable(reason))) if outages < 2 => {
+                    outages += 1;
+                    reason
+                }
+                result => return result,
+            };
+            tracing::info!(reason, "waiting to set up the tables");
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
     }
 
     pub async fn migrate(&self) -> Result<(), OpenError> {
@@ -93,6 +122,48 @@ impl Store {
     /// many commits would have to, with all requests waiting.
     pub async fn checkpoint(&self) -> Result<()> {
         self.read().await?.script("PRAGMA wal_checkpoint(PASSIVE)").await
+    }
+
+    /// Fails if the server would refuse a publish. It writes nothing to the disk.
+    pub async fn probe_rights(&self) -> Result<()> {
+        Session::open(&self.writers).await?.probe_rights().await
+    }
+
+    /// Commits a write that changes nothing. `nonce` must be random.
+    pub async fn probe_commit(&self, nonce: u64) -> Result<()> {
+        let mut tx = self.begin().await?;
+        let result = tx.probe_disk(nonce).await;
+        tx.finish(result).await
+    }
+
+    /// When this broker last committed a write, unless a connection has failed since.
+    pub fn committed_at(&self) -> Option<Instant> {
+        self.status.committed_at()
+    }
+
+    /// Reads the server's durability settings again. A new connection does that too, except behind
+    /// a pooler.
+    pub async fn check_settings(&self) -> Result<()> {
+        self.read().await?.check_settings().await
+    }
+
+    /// As of the last check.
+    pub fn unsafe_settings(&self) -> Vec<UnsafeSetting> {
+        self.status.unsafe_settings()
+    }
+
+    /// Opens one more connection for a moment. If that reaches another server, the others are
+    /// retired. Nothing else shows a switch-over whose old primary still takes writes.
+    pub async fn check_address(&self) -> Result<()> {
+        if self.is_server() && !self.readers.server.is_pooled {
+            let visit = async {
+                self.readers.connect().await?.connection.close().await;
+                Ok(())
+            };
+            let visit = tokio::time::timeout(Self::ADDRESS_CHECK_TIME, Box::pin(visit));
+            return visit.await.unwrap_or_else(|_| Err(Error::silence(Self::ADDRESS_CHECK_TIME)));
+        }
+        Ok(())
     }
 
     /// The database's URL, without credentials.
@@ -137,10 +208,10 @@ impl Store {
         self.max_record_bytes().min(Segment::TARGET_BYTES)
     }
 
-    /// Changes whenever a connection breaks. The server may then have been replaced by an older
-    /// copy, so nothing read before can be trusted.
+    /// Changes whenever a connection breaks or reaches another server. The database may then be an
+    /// older copy, so nothing read before can be trusted.
     pub fn epoch(&self) -> u64 {
-        self.writers.losses() + self.readers.losses()
+        self.status.epoch()
     }
 
     pub async fn close(&self) {

@@ -15,8 +15,22 @@
       for: 2m
       labels: {severity: critical}
       annotations:
-        summary: {{ "The broker {{ $labels.pod }} cannot read its database." | quote }}
+        summary: {{ "The broker {{ $labels.pod }} cannot read or write its database." | quote }}
         description: It answers 503 meanwhile. The broker's log has the database's error.
+    - alert: RowMQUnsafeDatabase
+      expr: max(rowmq_database_unsafe_settings{ {{- $own -}} }) > 0
+      for: 5m
+      labels: {severity: warning}
+      annotations:
+        summary: A power cut can lose confirmed messages.
+        description: The console and the brokers' log name the database's setting to change.
+    - alert: RowMQOutboxRejected
+      expr: max(rowmq_outbox_rejected_rows{ {{- $own -}} }) > 0
+      for: 1m
+      labels: {severity: warning}
+      annotations:
+        summary: Rows of the outbox could not be published.
+        description: The command rowmq outbox rejected shows why.
     - alert: RowMQRequestsFailing
       expr: sum by (code) (rate(rowmq_errors_total{ {{- $own }}, code=~"internal|unavailable|outcome_unknown|overloaded|backlog_full"}[5m])) > 0
       for: 15m

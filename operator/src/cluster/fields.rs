@@ -13,6 +13,9 @@ pub struct ClusterFields {
     /// Where clients reach the brokers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
+    /// The id of the database that the brokers last answered from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub database_id: Option<String>,
     /// The brokers that should run: spec.replicas, or the choice of autoscaling.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub desired_replicas: Option<u32>,

@@ -1,6 +1,7 @@
 //! `BrokerCluster`: its brokers, and the connection to them.
 
 mod broker;
+mod database;
 mod fields;
 mod kind;
 mod links;

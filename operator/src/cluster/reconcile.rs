@@ -8,6 +8,7 @@ use kube::Api;
 use super::{
     ClusterSpec,
     broker::{Broker, Endpoint},
+    database,
     fields::{AppliedSecret, ClusterFields},
     kind::External,
     managed::{Fleet, certificates, converge},
@@ -51,12 +52,15 @@ async fn reconcile_external(
         Ok(read) => (external_endpoint(external, &read), AppliedSecret::each_of(&read)),
         Err(fault) => (Err(fault), Vec::new()),
     };
-    let verdict = share(context, cluster, connect(context, cluster, endpoint).await);
+    let connection = connect(context, cluster, endpoint).await;
+    let database_id = database::identify(context, cluster, connection.as_ref().ok()).await;
+    let verdict = share(context, cluster, connection);
     if verdict.is_err() {
         secrets.clone_from(&cluster.status.fields.secrets);
     }
     Ok(Report::of(verdict).with_fields(ClusterFields {
         url: Some(external.url.clone()),
+        database_id,
         secrets,
         ..Default::default()
     }))
@@ -100,7 +104,7 @@ async fn reconcile_managed(
     cluster: &Cluster,
     fleet: Fleet,
 ) -> Report<ClusterSpec> {
-    let Fleet { mut progress, is_fresh, endpoint, fields } = fleet;
+    let Fleet { mut progress, is_fresh, endpoint, mut fields } = fleet;
     let is_rolling = progress.as_ref().is_err_and(|fault| fault.reason == Reason::ROLLING_OUT);
     let has_served = !cluster.status.fields.secrets.is_empty();
     let is_recreating =
@@ -115,6 +119,7 @@ async fn reconcile_managed(
         Err(fault) if is_recreating || fields.ready_replicas == Some(0) => Err(fault.clone()),
         _ => connect(context, cluster, endpoint).await,
     };
+    fields.database_id = database::identify(context, cluster, connection.as_ref().ok()).await;
     let is_gap = connection.is_err() && (is_rolling || progress.is_ok() && is_fresh);
     let retries = connection.is_err() && fields.ready_replicas > Some(0);
     if let (Ok(()), Err(fault), true) = (&progress, &connection, is_gap) {

@@ -25,6 +25,9 @@ use crate::{
     storage::{Snapshot, transact},
 };
 
+/// Metrics and alerts count up to this many rejected rows, so that a flood of them costs little.
+pub(crate) const COUNTED_REJECTIONS: i64 = 10_000;
+
 /// The ids of rows that cannot be published, by the reason.
 #[derive(Default)]
 struct Rejects(BTreeMap<String, Vec<i64>>);
@@ -49,14 +52,20 @@ impl Rejects {
 impl Broker {
     /// Publishes or sets aside the first rows of the outbox, and says whether there were any.
     pub async fn relay_outbox(&self) -> Result<bool> {
-        let OutboxPage { rows, oversized } = self.storage.store.read().await?.outbox().await?;
-        if rows.is_empty() && oversized.is_empty() {
+        let OutboxPage { rows, oversized, unreadable } =
+            self.storage.store.read().await?.outbox().await?;
+        if rows.is_empty() && oversized.is_empty() && unreadable.is_empty() {
             return Ok(false);
         }
         let (mut rejects, mut by_topic) = (Rejects::default(), BTreeMap::<_, Vec<_>>::new());
         for id in oversized {
             let most = limits::REQUEST_BYTES;
             rejects.add(id, format!("the row is over {most} bytes long; make its message smaller"));
+        }
+        for id in unreadable {
+            let reason = "the row has text that is not UTF-8 and cannot be converted to it; \
+                          check the client_encoding of the application that inserts it";
+            rejects.add(id, reason.to_owned());
         }
         for row in rows {
             match row::parse(&row) {

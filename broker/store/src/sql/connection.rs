@@ -66,9 +66,13 @@ macro_rules! send_to_server {
             Kind::Script => {
                 $connection.execute(sqlx::raw_sql(AssertSqlSafe(text))).await?;
             }
-            Kind::Change => reply.changed = $connection.execute(prepared()).await?.rows_affected(),
+            Kind::Change => {
+                let done = $connection.execute(prepared()).await;
+                reply.changed = done.map_err(Error::before_commit)?.rows_affected();
+            }
             Kind::Query => {
-                let rows = $connection.fetch_all(prepared()).await?.into_iter();
+                let rows = $connection.fetch_all(prepared()).await;
+                let rows = rows.map_err(Error::before_commit)?.into_iter();
                 reply.rows = rows.map(|row| Row { columns: $wrap(row), read: 0 }).collect();
             }
         }

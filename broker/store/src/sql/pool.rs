@@ -16,8 +16,9 @@ use tokio::{
 };
 
 use super::{
-    Address, Server, Value,
+    Address, Server, Status, Value,
     connection::{Connection, Request},
+    variables::Variables,
 };
 use crate::{Error, Result};
 
@@ -29,6 +30,8 @@ pub(crate) struct Link {
     pub connection: Connection,
     /// See [`Roll`](super::server::Roll).
     pub mark: Option<i64>,
+    /// The [`Status::epoch`] in which it was opened.
+    pub epoch: u64,
 }
 
 /// Is told how long a whole transaction took, and how long its commit.
@@ -37,28 +40,28 @@ type CommitObserver = Box<dyn Fn(Duration, Duration) + Send + Sync>;
 pub(crate) struct Pool {
     address: Address,
     pub server: Server,
+    pub status: Arc<Status>,
     pub on_commit: OnceLock<CommitObserver>,
     permits: Arc<Semaphore>,
     idle: Mutex<Vec<(Link, Instant)>>,
     /// A slow server is asked over one more connection, not over one for each that waits.
     calling: tokio::sync::Mutex<()>,
-    losses: AtomicU64,
     statements: AtomicU64,
     waited_micros: AtomicU64,
 }
 
 impl Pool {
-    pub fn new(address: Address, server: Server, size: usize) -> Arc<Self> {
-        let (on_commit, idle, calling, losses, statements, waited_micros) = Default::default();
+    pub fn new(address: Address, server: Server, status: Arc<Status>, size: usize) -> Arc<Self> {
+        let (on_commit, idle, calling, statements, waited_micros) = Default::default();
         let permits = Semaphore::new(size).into();
         Arc::new(Self {
             address,
             server,
+            status,
             on_commit,
             permits,
             idle,
             calling,
-            losses,
             statements,
             waited_micros,
         })
@@ -72,8 +75,8 @@ impl Pool {
     }
 
     pub fn reuse(&self) -> Option<Link> {
-        let mut idle = self.idle();
-        idle.retain(|(_, since)| since.elapsed() < self.server.max_idle);
+        let (mut idle, epoch) = (self.idle(), self.status.epoch());
+        idle.retain(|(link, since)| link.epoch == epoch && since.elapsed() < self.server.max_idle);
         idle.pop().map(|(link, _)| link)
     }
 
@@ -90,7 +93,17 @@ impl Pool {
                 row => Some(row?.int()?),
             };
         }
-        Ok(Link { connection, mark })
+        // A connection to a pooler is tied to no server.
+        let epoch = match Variables::query(self.server.dialect).filter(|_| !self.server.is_pooled) {
+            Some(query) => {
+                let rows = connection.send(Request::query(query, &[])).await?.rows;
+                let variables = Variables::read(rows)?;
+                self.status.note_settings(&variables);
+                self.status.note_server(&variables)
+            }
+            None => self.status.epoch(),
+        };
+        Ok(Link { connection, mark, epoch })
     }
 
     /// Completes once the server says that it has no session with this mark. When a host dies or
@@ -117,16 +130,6 @@ impl Pool {
 
     pub fn give_back(&self, link: Link) {
         self.idle().push((link, Instant::now()));
-    }
-
-    /// When one connection breaks, the others usually have too.
-    pub fn note_loss(&self) {
-        self.losses.fetch_add(1, Ordering::Relaxed);
-        self.idle().clear();
-    }
-
-    pub fn losses(&self) -> u64 {
-        self.losses.load(Ordering::Relaxed)
     }
 
     pub fn note_statement(&self, waited: Duration) {

@@ -16,10 +16,15 @@ const PACKET_MARGIN: usize = 16 << 10;
 /// A blocked transaction gives up after 1 s. The server ends one that a frozen broker has left idle,
 /// or whose answer it has left unread, for 5 s. Statistics lag far behind tables that fill and drain
 /// in seconds, so the planner is told to trust the indexes.
+///
+/// `synchronous_commit` can change with any reload of the server's settings, so each transaction
+/// fixes it for itself: `off` becomes `on`, and any other value stays.
 const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
     SET LOCAL lock_timeout = 1000; SET LOCAL idle_in_transaction_session_timeout = 5000; \
     SET LOCAL tcp_user_timeout = 5000; \
-    SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off";
+    SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off; \
+    SELECT set_config('synchronous_commit', \
+    COALESCE(NULLIF(current_setting('synchronous_commit'), 'off'), 'on'), true)";
 const POSTGRES_CONNECTIONS: &str = "(current_setting('max_connections')::int \
     - current_setting('superuser_reserved_connections')::int)::text";
 /// `READ COMMITTED` avoids gap locks, which deadlock publishers with consumers.
@@ -36,11 +41,13 @@ pub(crate) struct Roll {
     pub count: &'static str,
 }
 
+/// A login that has switched to another role may not see when its own sessions started. Its mark is
+/// then the negated process id, which a later session rarely has too.
 const POSTGRES_ROLL: Roll = Roll {
-    own_mark: "SELECT (extract(epoch FROM backend_start) * 1000000)::bigint \
+    own_mark: "SELECT COALESCE((extract(epoch FROM backend_start) * 1000000)::bigint, -pid) \
         FROM pg_stat_activity WHERE pid = pg_backend_pid()",
     count: "SELECT COUNT(*) FROM pg_stat_activity \
-        WHERE (extract(epoch FROM backend_start) * 1000000)::bigint = $1",
+        WHERE $1 IN ((extract(epoch FROM backend_start) * 1000000)::bigint, -pid)",
 };
 const MYSQL_ROLL: Roll = Roll {
     own_mark: "SELECT CAST(CRC32(CONCAT(ID, HOST)) AS SIGNED) \
@@ -91,12 +98,8 @@ impl Server {
                 let version = setting(connection, "current_setting('server_version')").await?;
                 require("PostgreSQL", &version, "12")?;
                 server.begin = POSTGRES_BEGIN.to_owned();
-                if setting(connection, "current_setting('synchronous_commit')").await? == "off" {
-                    server.begin += "; SET LOCAL synchronous_commit = on";
-                }
                 server.max_connections =
                     setting(connection, POSTGRES_CONNECTIONS).await?.parse().ok();
-                warn_unless(connection, "current_setting('fsync')", "on").await?;
                 connection.send(Request::script("COMMIT")).await?;
             }
             Dialect::MySql => {
@@ -107,7 +110,6 @@ impl Server {
                 // On TiDB, 0 means that there is no limit.
                 let limit = setting(connection, "CONCAT(@@max_connections)").await?;
                 server.max_connections = limit.parse().ok().filter(|limit| *limit > 0);
-                warn_unless(connection, "CONCAT(@@innodb_flush_log_at_trx_commit)", "1").await?;
             }
         }
         Ok(server)
@@ -115,8 +117,11 @@ impl Server {
 
     fn adapt_to_mysql(&mut self, version: &str) -> Result<(), OpenError> {
         (self.begin, self.roll) = ("BEGIN".to_owned(), Some(MYSQL_ROLL));
-        let idle_limit = if let Some((_, own)) = version.split_once("-TiDB-v") {
-            require("TiDB", own, "7.6")?;
+        let idle_limit = if let Some((_, own)) = version.split_once("-TiDB-") {
+            // TiDB Cloud names its releases by date, as in `CLOUD.202603.4`.
+            if let Some(number) = own.strip_prefix('v') {
+                require("TiDB", number, "7.6")?;
+            }
             (self.begin, self.roll) = ("BEGIN PESSIMISTIC".to_owned(), None);
             "tidb_idle_transaction_timeout"
         } else if version.contains("MariaDB") {
@@ -137,19 +142,6 @@ async fn setting(connection: &mut Connection, expression: &str) -> Result<String
     connection.row(&format!("SELECT {expression}"), &[]).await?.text()
 }
 
-async fn warn_unless(connection: &mut Connection, expression: &str, safe: &str) -> Result<()> {
-    let value = setting(connection, expression).await?;
-    if value != safe {
-        tracing::warn!(
-            setting = expression,
-            value,
-            safe,
-            "a power cut can lose confirmed messages"
-        );
-    }
-    Ok(())
-}
-
 fn require(product: &'static str, version: &str, needed: &'static str) -> Result<(), OpenError> {
     let numbers = |version: &str| -> Vec<u32> {
         version.split(|c: char| !c.is_ascii_digit()).map_while(|part| part.parse().ok()).collect()
@@ -163,6 +155,13 @@ fn require(product: &'static str, version: &str, needed: &'static str) -> Result
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn tidb_cloud_is_recognised() {
+        let mut server = Server::new(Dialect::MySql);
+        server.adapt_to_mysql("8.0.11-TiDB-CLOUD.202603.4").unwrap();
+        assert_eq!(server.begin, "BEGIN PESSIMISTIC");
+    }
 
     #[test]
     fn each_mysql_product_is_judged_by_its_own_version() {

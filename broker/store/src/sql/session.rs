@@ -13,6 +13,7 @@ use super::{
     address::CONNECT_TIMEOUT,
     connection::{Kind, Reply, Request},
     pool::Link,
+    variables::Variables,
 };
 use crate::{Error, Result};
 
@@ -79,7 +80,12 @@ impl Session {
             observer(self.opened_at.elapsed(), sent_at.elapsed());
         }
         match answer {
-            Ok(()) => self.in_transaction = false,
+            Ok(()) => {
+                self.in_transaction = false;
+                if let Some(link) = self.link.as_ref().filter(|_| commit) {
+                    self.pool.status.note_commit(link.epoch);
+                }
+            }
             Err(_) if !commit => {}
             Err(error @ Error::Contended(_)) => return Err(error),
             Err(error) => return Err(Error::OutcomeUnknown(error.to_string())),
@@ -105,6 +111,15 @@ impl Session {
 
     pub(crate) async fn script(&mut self, text: &str) -> Result<()> {
         self.send(Request::script(text)).await.map(drop)
+    }
+
+    /// Reads the server's durability settings again.
+    pub(crate) async fn check_settings(&mut self) -> Result<()> {
+        if let Some(query) = Variables::query(self.dialect()) {
+            let rows = self.send(Request::query(query, &[])).await?.rows;
+            self.pool.status.note_settings(&Variables::read(rows)?);
+        }
+        Ok(())
     }
 
     /// Returns how many rows were changed.
@@ -177,7 +192,7 @@ impl Session {
         let answer = self.exchange(&mut link, request).await;
         self.pool.note_statement(sent.elapsed());
         match answer {
-            Err(Error::Unavailable(_)) => self.pool.note_loss(),
+            Err(Error::Unavailable(_)) => self.pool.status.start_epoch(),
             _ => self.link = Some(link),
         }
         answer
@@ -188,7 +203,7 @@ impl Session {
         link: &mut Link,
         request: Request<'_>,
     ) -> impl Future<Output = Result<Reply>> {
-        let (pool, Link { connection, mark }) = (&*self.pool, link);
+        let (pool, Link { connection, mark, .. }) = (&*self.pool, link);
         let is_enclosed = pool.server.is_pooled && !self.in_transaction;
         async move {
             let mut answer = pin!(async {

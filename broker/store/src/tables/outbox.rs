@@ -9,7 +9,7 @@ use rowmq_engine::Millis;
 
 use super::within_read_limit;
 use crate::{
-    Result, Session,
+    Error, Result, Session,
     sql::{Row, Sql, Table, values},
 };
 
@@ -18,12 +18,9 @@ const OUTBOX: Table = Table {
     key: "id",
     rest: "topic, body, message_key, tag, headers, dedup_id, delay, options",
 };
-const REJECTED: Table = Table {
-    name: "rowmq_outbox_rejected",
-    key: "id",
-    rest: "outbox_id, rejected_at, reason, SUBSTR(COALESCE(topic, ''), 1, 1024), \
-           SUBSTR(COALESCE(message_key, ''), 1, 1024), SUBSTR(COALESCE(body, ''), 1, 1024)",
-};
+/// Its other columns are those of the outbox.
+const REJECTED: Table =
+    Table { name: "rowmq_outbox_rejected", key: "id", rest: "outbox_id, rejected_at, reason" };
 
 /// The rows that one read takes.
 const STEP: usize = 2048;
@@ -66,6 +63,8 @@ pub struct OutboxPage {
     pub rows: Vec<OutboxRow>,
     /// The ids of rows that were not read, as they are larger than any request may be.
     pub oversized: Vec<i64>,
+    /// The ids of rows with text that the server cannot send as UTF-8.
+    pub unreadable: Vec<i64>,
 }
 
 /// A row that was set aside, with the start of its texts.
@@ -78,6 +77,29 @@ pub struct Rejection {
     pub topic: String,
     pub key: String,
     pub body: String,
+}
+
+impl Rejection {
+    /// Reads rows by their ids. Each text takes the place of the `@` in `wrapper`.
+    fn query(wrapper: &str) -> Sql {
+        let texts = ["topic", "message_key", "body"].map(|column| {
+            wrapper.replace('@', &format!("SUBSTR(COALESCE({column}, ''), 1, 1024)"))
+        });
+        let (Table { name, rest, .. }, texts) = (REJECTED, texts.join(", "));
+        Sql::new(format!("SELECT id, {rest}, {texts} FROM {name} WHERE id IN (?...)"), vec![])
+    }
+
+    fn read(row: &mut Row) -> Result<Self> {
+        Ok(Self {
+            id: row.int()?,
+            outbox_id: row.int()?,
+            rejected_at: row.int()?,
+            reason: row.text()?,
+            topic: row.text()?,
+            key: row.text()?,
+            body: row.text()?,
+        })
+    }
 }
 
 /// `template` for each of the outbox's text columns, which take the place of its `@`.
@@ -100,9 +122,35 @@ impl Session {
              FROM rowmq_outbox WHERE id IN (?...) ORDER BY id",
             each_column("COALESCE(@, '')", ", ")
         );
-        let sql = Sql::new(sql, vec![]).list(sizes.into_iter().map(|(id, _)| id));
-        let rows = self.query(sql, OutboxRow::read).await?;
-        Ok(OutboxPage { rows, oversized: oversized.into_iter().map(|(id, _)| id).collect() })
+        let ids = Vec::from_iter(sizes.into_iter().map(|(id, _)| id));
+        let (rows, unreadable) =
+            self.query_readable(Sql::new(sql, vec![]), &ids, OutboxRow::read).await?;
+        let oversized = oversized.into_iter().map(|(id, _)| id).collect();
+        Ok(OutboxPage { rows, oversized, unreadable })
+    }
+
+    /// Runs `sql` for the list `ids`, outside a transaction. One text that is not UTF-8 fails the
+    /// whole statement, so a list that fails is halved until those rows are found. Returns the
+    /// other rows, and the ids of those.
+    async fn query_readable<T>(
+        &mut self,
+        sql: Sql,
+        ids: &[i64],
+        read: fn(&mut Row) -> Result<T>,
+    ) -> Result<(Vec<T>, Vec<i64>)> {
+        let (mut rows, mut unreadable, mut lists) = (Vec::new(), Vec::new(), vec![ids]);
+        while let Some(list) = lists.pop() {
+            match self.query(sql.clone().list(list.to_vec()), read).await {
+                Ok(found) => rows.extend(found),
+                Err(Error::Encoding(_)) if list.len() == 1 => unreadable.extend(list),
+                Err(Error::Encoding(_)) => {
+                    let (first, second) = list.split_at(list.len() / 2);
+                    lists.extend([second, first]);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok((rows, unreadable))
     }
 
     /// Locks those of `ids` that no other broker has taken, and returns them. They are locked after
@@ -131,20 +179,22 @@ impl Session {
     }
 
     pub async fn rejections(&mut self, after: i64, limit: u32) -> Result<Vec<Rejection>> {
-        let sql =
-            REJECTED.select("WHERE id > ? ORDER BY id LIMIT ?", values![after, i64::from(limit)]);
-        let read = |row: &mut Row| {
-            Ok(Rejection {
-                id: row.int()?,
-                outbox_id: row.int()?,
-                rejected_at: row.int()?,
-                reason: row.text()?,
-                topic: row.text()?,
-                key: row.text()?,
-                body: row.text()?,
-            })
-        };
-        self.query(sql, read).await
+        let sql = "SELECT id FROM rowmq_outbox_rejected WHERE id > ? ORDER BY id LIMIT ?";
+        let ids = self.query(Sql::new(sql, values![after, i64::from(limit)]), Row::int).await?;
+        let (mut rows, unreadable) =
+            self.query_readable(Rejection::query("@"), &ids, Rejection::read).await?;
+        // Only PostgreSQL has unreadable rows. This makes it send their bytes as they are stored.
+        let as_stored = Rejection::query("convert_to(@, 'SQL_ASCII')").list(unreadable);
+        rows.extend(self.query(as_stored, Rejection::read).await?);
+        rows.sort_unstable_by_key(|row| row.id);
+        Ok(rows)
+    }
+
+    /// How many rows are set aside, up to `most`.
+    pub async fn count_rejections(&mut self, most: i64) -> Result<i64> {
+        let sql = "SELECT COUNT(*) FROM \
+                   (SELECT id FROM rowmq_outbox_rejected ORDER BY id LIMIT ?) counted";
+        Ok(self.first(Sql::new(sql, values![most]), Row::int).await?.unwrap_or_default())
     }
 
     /// Says whether there was such a row.

@@ -53,6 +53,7 @@ async fn attention(visit: &Visit, board: &Board) -> Result<Block> {
     let mut concerns: Vec<_> = board.groups.iter().flat_map(concerns_of).collect();
     let incidents = visit.broker().alerts(&visit.caller, &PageQuery::default()).await?.alerts;
     concerns.extend(incidents.iter().filter(|it| it.kind != AlertKind::DeadLetters).map(incident));
+    concerns.extend(unsafe_settings(visit));
     let mut query = TransactionQuery::default();
     query.status = Some(TransactionStatus::GivenUp);
     if let given_up @ 1.. =
@@ -79,6 +80,25 @@ async fn attention(visit: &Visit, board: &Board) -> Result<Block> {
     let rows = concerns.into_iter().take(CONCERNS).map(|concern| concern.cells);
     let table = Table::new(t("Needs attention"), [t("What"), t("Where"), t("Detail"), ""], rows);
     Ok(Table { footer: Vec::from_iter(footer), ..table }.into())
+}
+
+/// Only an admin is shown the server's settings.
+fn unsafe_settings(visit: &Visit) -> Vec<Concern> {
+    let settings = visit.broker().storage.store.unsafe_settings();
+    let concerns = settings.iter().filter(|_| visit.is_admin()).map(|it| {
+        let text = say(
+            "A power cut can lose confirmed messages, as {0} is {1}. Set it to {2}.",
+            [&it.name, &it.value, &it.safe],
+        );
+        let cells = [
+            Item::badge(Tone::Warning, t("Unsafe setting")).cell(),
+            Item::text(t("Database")).cell(),
+            Item::prose(text).cell(),
+            Cell::from_iter(None::<Item>),
+        ];
+        Concern { rank: (0, Reverse(i64::MAX)), cells }
+    });
+    concerns.collect()
 }
 
 fn concerns_of(row: &GroupRow) -> impl Iterator<Item = Concern> {
