@@ -1,5 +1,6 @@
 //! What becomes of the promises when brokers, databases, disks and networks fail.
 
+mod databases;
 mod full_disk;
 mod lost_commit;
 mod outage;
