@@ -31,6 +31,8 @@ pub enum Blow {
     Cut,
     /// Holds it, and all else, until [`Proxy::resume`].
     Stall,
+    /// Holds only that answer, for this long. The trap stays until [`Proxy::resume`].
+    Lag(Duration),
 }
 
 #[derive(Debug)]
@@ -154,6 +156,7 @@ impl Shared {
             match blow {
                 Some(Blow::Cut) => return Ok(()),
                 Some(Blow::Stall) => _ = self.is_stalled.send_replace(true),
+                Some(Blow::Lag(lag)) => tokio::time::sleep(lag).await,
                 None => {}
             }
             is_stalled.wait_for(|is_stalled| !is_stalled).await.map_err(io::Error::other)?;
@@ -170,13 +173,17 @@ impl Shared {
 
     fn spring(&self, chunk: &[u8], seen: &mut usize, is_answer: bool) -> Option<Blow> {
         let trap = &mut self.rules.lock().trap;
-        let Some((signs, _)) = trap else {
+        let Some((signs, blow)) = trap else {
             *seen = 0;
             return None;
         };
         let is_here = |sign: &&[u8]| chunk.windows(sign.len()).any(|part| part == *sign);
         *seen += usize::from(signs.get(*seen).is_some_and(is_here));
         let is_sprung = is_answer && *seen >= signs.len();
+        if is_sprung && let Blow::Lag(_) = blow {
+            *seen = 0;
+            return Some(*blow);
+        }
         trap.take_if(|_| is_sprung).map(|(_, blow)| blow)
     }
 }

@@ -2,29 +2,43 @@
 
 mod overload;
 
-use std::{process::ExitCode, time::Instant};
+use std::{
+    process::ExitCode,
+    thread,
+    time::{Duration, Instant},
+};
 
 use clap::Parser;
 use rowmq_tests::{
-    Database, Dialect,
-    faults::{Report, Trial},
+    Dialect,
+    faults::{Fault, Plan, Report, Trial, Versions},
 };
+use tokio::{runtime::Runtime, time::sleep};
 
-/// Publishes and consumes under faults, checks every promise, and prints Markdown
+/// The next fault waits no longer than this for its share of the messages.
+const LONGEST_CALM: Duration = Duration::from_secs(30);
+
+/// Publishes and consumes under faults and changes, checks every promise, and prints Markdown
 #[derive(Parser)]
 #[command(bin_name = "tests/faults")]
 struct Options {
-    /// The databases to try, one after another
+    /// The databases to try, all at the same time
     #[arg(long, value_delimiter = ',', default_value = "sqlite,postgres,mariadb")]
     on: Vec<Dialect>,
     /// Go on until this many messages are confirmed
     #[arg(long, default_value_t = 1_000_000)]
     messages: u64,
-    /// And until this many faults have struck
+    /// And until this many faults and changes have struck
     #[arg(long, default_value_t = 200)]
     faults: u32,
-    /// The most messages a second
-    #[arg(long, default_value_t = 5000, value_parser = clap::value_parser!(u32).range(1..))]
+    /// The faults and changes to choose from, instead of all
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<Fault>,
+    /// Which programs the brokers run
+    #[arg(long, default_value = "upgraded")]
+    brokers: Versions,
+    /// The most messages a second, on each database
+    #[arg(long, default_value_t = 3000, value_parser = clap::value_parser!(u32).range(1..))]
     rate: u32,
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -33,31 +47,52 @@ struct Options {
     overload: bool,
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
+fn main() -> ExitCode {
     let (options, mut code) = (Options::parse(), ExitCode::SUCCESS);
     if options.overload {
-        overload::run().await;
+        runtime().block_on(overload::run());
         return code;
     }
+    let fits = |dialect| options.only.is_empty() || options.only.iter().any(|it| it.fits(dialect));
+    if let Some(dialect) = options.on.iter().find(|dialect| !fits(**dialect)) {
+        eprintln!("error: nothing in --only fits {}; leave it out of --on", dialect.name());
+        return ExitCode::FAILURE;
+    }
+    // Each has threads of its own, so that one's checker holds up no other's clients.
+    let start = |&dialect: &Dialect| {
+        let plan = Plan {
+            dialect,
+            versions: options.brokers,
+            faults: options.only.clone(),
+            between_upgrades: options.faults / 25,
+            rate: options.rate,
+            seed: options.seed,
+        };
+        let (messages, faults) = (options.messages, options.faults);
+        thread::spawn(move || runtime().block_on(run(plan, messages, faults)))
+    };
+    let trials: Vec<_> = options.on.iter().map(start).collect();
+    let outcomes: Vec<_> = trials.into_iter().map(thread::JoinHandle::join).collect();
     println!(
-        "| Database | Minutes | Faults | Confirmed | Unanswered | Deliveries | Dead letters | \
-         Slowest recovery | Violations |\n|---|---|---|---|---|---|---|---|---|"
+        "| Database | Minutes | Faults and changes | Confirmed | Unanswered | Deliveries | \
+         Dead letters | Slowest recovery | Violations |\n|---|---|---|---|---|---|---|---|---|"
     );
-    for &dialect in &options.on {
-        let started = Instant::now();
-        let report = run(&options, dialect).await;
+    for (dialect, outcome) in options.on.iter().zip(outcomes) {
+        let Ok((report, time)) = outcome else {
+            eprintln!("{}: the trial broke off", dialect.name());
+            code = ExitCode::FAILURE;
+            continue;
+        };
         let Report { faults, confirmed, unknown, deliveries, dead_letters, recoveries, findings } =
             &report;
         println!(
             "| {} | {:.0} | {} | {confirmed} | {unknown} | {deliveries} | {dead_letters} | {:.1} s | {} |",
             dialect.name(),
-            started.elapsed().as_secs_f64() / 60.0,
+            time.as_secs_f64() / 60.0,
             faults.values().sum::<u32>(),
             recoveries.values().max().copied().unwrap_or_default().as_secs_f64(),
             findings.0.values().map(|(count, _)| count).sum::<usize>(),
         );
-        eprintln!("{report:#?}");
         if !findings.0.is_empty() {
             code = ExitCode::FAILURE;
         }
@@ -65,15 +100,32 @@ async fn main() -> ExitCode {
     code
 }
 
-async fn run(options: &Options, dialect: Dialect) -> Report {
-    let mut trial =
-        Trial::start(Database::private(dialect).await, options.seed, options.rate).await;
+fn runtime() -> Runtime {
+    Runtime::new().expect("a runtime")
+}
+
+/// The faults are spread evenly over the messages, so that both numbers are reached together.
+async fn run(plan: Plan, messages: u64, faults: u32) -> (Report, Duration) {
+    let (name, started) = (plan.dialect.name(), Instant::now());
+    let mut trial = Trial::start(plan).await;
+    let mut calm_since = Instant::now();
     loop {
-        trial.inflict_each().await;
-        let (messages, faults) = trial.progress();
-        eprintln!("{}: {messages} messages, {faults} faults", dialect.name());
-        if messages >= options.messages && faults >= options.faults {
-            return trial.finish().await;
+        let (confirmed, struck) = trial.progress();
+        if confirmed >= messages && struck >= faults {
+            break;
+        }
+        let is_due =
+            struck < faults && confirmed >= messages / u64::from(faults) * u64::from(struck);
+        if is_due || calm_since.elapsed() > LONGEST_CALM {
+            let fault = trial.inflict_next().await;
+            let seconds = started.elapsed().as_secs();
+            eprintln!("{name}: {seconds} s, {confirmed} messages, fault {}: {fault:?}", struck + 1);
+            calm_since = Instant::now();
+        } else {
+            sleep(Duration::from_millis(50)).await;
         }
     }
+    let report = trial.finish().await;
+    eprintln!("{name}: {report:#?}");
+    (report, started.elapsed())
 }

@@ -148,8 +148,10 @@ impl Database {
         *pooler = Some(new);
     }
 
-    pub fn has_pgbouncer(&self) -> bool {
-        matches!(self.home, Home::Private { pooler: Some(_), .. })
+    /// Where a private server listens, even if PgBouncer stands before it.
+    pub fn server_address(&self) -> SocketAddr {
+        let Home::Private { server, .. } = &self.home else { panic!("not private") };
+        server.address()
     }
 
     /// A private PostgreSQL with a synchronous standby, to [`fail_over`](Self::fail_over) to.
@@ -183,6 +185,17 @@ impl Database {
 
     pub async fn promote(&mut self) {
         self.server().superuser().await.execute("SELECT pg_promote()").await;
+    }
+
+    /// Has a private server refuse the writes of ordinary users, or take them again.
+    pub async fn set_read_only(&mut self, is_read_only: bool) {
+        let mut root = self.server().superuser().await;
+        if self.dialect == Dialect::MariaDb {
+            return root.execute(&format!("SET GLOBAL read_only = {is_read_only}")).await;
+        }
+        root.execute(&format!("ALTER SYSTEM SET default_transaction_read_only = {is_read_only}"))
+            .await;
+        root.execute("SELECT pg_reload_conf()").await;
     }
 
     fn move_to(&mut self, address: SocketAddr) {

@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
@@ -15,9 +15,13 @@ use serde::de::DeserializeOwned;
 use tokio::time::{sleep, timeout};
 
 use super::history::{History, Number};
-use crate::{Http, PATIENCE};
+use crate::{Http, PATIENCE, eventually};
 
 const REQUEST_TIME: Duration = Duration::from_secs(4);
+/// On a busy machine, time limits grow to this many usual answers. Otherwise abandoned requests and
+/// lapsed leases would add to the load until nothing got through.
+const HEADROOM: u32 = 5;
+const LONGEST_LIMIT: Duration = Duration::from_secs(20);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const SURPRISES: usize = 100;
 
@@ -28,6 +32,12 @@ pub(super) struct Clients {
     numbers: AtomicU64,
     /// Messages so far.
     pub confirmed: AtomicU64,
+    /// The consumer of the topic whose TTL changes nacks all that it gets.
+    pub is_failing: AtomicBool,
+    /// Cloned for as long as a request is being repeated.
+    repeating: Mutex<Arc<()>>,
+    /// A moving average of how long an answer takes.
+    latency: Mutex<Duration>,
 }
 
 pub(super) struct Request {
@@ -35,11 +45,27 @@ pub(super) struct Request {
     pub path: String,
     pub body: String,
     pub idempotency_key: Option<String>,
+    /// A 404 is read like the expected answer.
+    pub may_find_nothing: bool,
+    /// How long the broker is asked to hold it.
+    pub wait: Duration,
 }
 
 impl Request {
     pub fn post(path: String, body: impl ToString) -> Self {
-        Self { method: Method::POST, path, body: body.to_string(), idempotency_key: None }
+        let (method, body) = (Method::POST, body.to_string());
+        Self {
+            method,
+            path,
+            body,
+            idempotency_key: None,
+            may_find_nothing: false,
+            wait: Duration::ZERO,
+        }
+    }
+
+    pub fn get(path: String) -> Self {
+        Self { method: Method::GET, ..Self::post(path, "") }
     }
 }
 
@@ -52,7 +78,16 @@ pub(super) enum Failure {
 impl Clients {
     pub fn new(brokers: Vec<Http>, history: History) -> Self {
         let brokers = brokers.into_iter().map(Arc::new).collect();
-        Self { brokers, history: history.into(), numbers: 0.into(), confirmed: 0.into() }
+        let (numbers, confirmed, is_failing, repeating, latency) = Default::default();
+        Self {
+            brokers,
+            history: history.into(),
+            numbers,
+            confirmed,
+            is_failing,
+            repeating,
+            latency,
+        }
     }
 
     pub fn next_number(&self) -> Number {
@@ -73,6 +108,16 @@ impl Clients {
         two.min_by_key(|broker| Arc::strong_count(broker)).expect("a broker").clone()
     }
 
+    /// `usual`, or more while answers are slow.
+    pub fn time_limit(&self, usual: Duration) -> Duration {
+        (*self.latency.lock() * HEADROOM).clamp(usual, LONGEST_LIMIT)
+    }
+
+    fn note_latency(&self, latest: Duration) {
+        let mut average = self.latency.lock();
+        *average = (*average * 63 + latest) / 64;
+    }
+
     /// Sends `request` once, and expects `status` unless a fault is in the way.
     pub async fn try_expecting<T: DeserializeOwned>(
         &self,
@@ -84,8 +129,14 @@ impl Clients {
             request.idempotency_key.as_ref().map(|it| http.with_header("idempotency-key", it));
         let (method, body) = (request.method.clone(), request.body.as_str());
         let sending = keyed.as_ref().unwrap_or(http).try_send(method, &request.path, body);
-        let failure = match timeout(REQUEST_TIME, sending).await {
-            Ok(Ok(answer)) if answer.status == status => {
+        let started = Instant::now();
+        let outcome = timeout(self.time_limit(REQUEST_TIME), sending).await;
+        self.note_latency(started.elapsed().saturating_sub(request.wait));
+        let failure = match outcome {
+            Ok(Ok(answer))
+                if answer.status == status
+                    || (request.may_find_nothing && answer.status == 404) =>
+            {
                 let text = if answer.text.is_empty() { "null" } else { &answer.text };
                 return Ok(serde_json::from_str(text).unwrap_or_else(|_| panic!("{answer}")));
             }
@@ -103,6 +154,7 @@ impl Clients {
     /// Repeats `request` until it is answered. Also says whether an earlier try may have worked.
     pub async fn persist<T: DeserializeOwned>(&self, request: &Request, status: u16) -> (T, bool) {
         let (started, mut is_repeat) = (Instant::now(), false);
+        let _repeating = self.repeating.lock().clone();
         while started.elapsed() < PATIENCE {
             match self.try_expecting(&self.any_broker(), request, status).await {
                 Ok(answer) => return (answer, is_repeat),
@@ -110,6 +162,12 @@ impl Clients {
             }
         }
         panic!("{} was never answered: {:?}", request.path, self.history.lock().surprises);
+    }
+
+    /// Waits until the requests that are being repeated now have been answered.
+    pub async fn outlast_repeats(&self) {
+        let earlier = std::mem::take(&mut *self.repeating.lock());
+        eventually("repeats are answered", async || Arc::strong_count(&earlier) == 1).await;
     }
 }
 

@@ -1,21 +1,28 @@
 //! Consumes, and now and then fails, dawdles, forgets or leaves.
 
-use std::{collections::HashSet, ops::Range, sync::Arc};
+use std::{
+    collections::HashSet,
+    ops::Range,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use rand::{RngExt, rngs::StdRng};
 use reqwest::Method;
 use serde::{Deserialize, de::IgnoredAny};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::{
     clients::{Clients, Request, number_of},
-    history::{Delivery, Effect, Order, Receive, Settlement, Verdict, now},
-    topology::{LEASE, READERS},
+    history::{Delivery, Effect, Order, Receive, SECOND, Settlement, Verdict, now},
+    topology::{EXPIRING, LEASE, READERS, RECREATED},
 };
 
 const RETRY: Verdict = Verdict::Retry { delay: 100_000 };
+const SLOW_RETRY: Verdict = Verdict::Retry { delay: SECOND / 2 };
+const WAIT: Duration = Duration::from_millis(300);
 
 pub(super) struct Consumer {
     pub clients: Arc<Clients>,
@@ -23,9 +30,10 @@ pub(super) struct Consumer {
     pub reader: usize,
 }
 
+/// The field is missing if the group is.
 #[derive(Deserialize)]
 struct Received {
-    messages: Vec<Leased>,
+    messages: Option<Vec<Leased>>,
 }
 
 #[derive(Deserialize)]
@@ -36,9 +44,10 @@ struct Leased {
     receipt: String,
 }
 
+/// The field is missing if the group is.
 #[derive(Deserialize)]
 struct Settled {
-    stale: HashSet<String>,
+    stale: Option<HashSet<String>>,
 }
 
 /// The messages of one receive, and what has been said of them.
@@ -53,24 +62,33 @@ impl Consumer {
         let (mut name, mut free_at) = (self.new_name(), Instant::now());
         while !stop.is_cancelled() {
             let max = self.dice.random_range(1..=300);
-            let terms = json!({"consumer": name, "max": max, "wait": "300ms"});
-            let request = Request::post(format!("/v1/groups/{}/receive", reader.group), terms);
-            let sent = now();
+            let lease = self.clients.time_limit(LEASE);
+            let [wait, length] = [WAIT, lease].map(|it| format!("{}ms", it.as_millis()));
+            let terms = json!({"consumer": name, "max": max, "wait": wait, "lease": length});
+            let (request, sent) =
+                (Request { wait: WAIT, ..self.request("receive", &terms) }, now());
             let answer =
                 self.clients.try_expecting(&self.clients.any_broker(), &request, 200).await;
             let Ok(Received { messages }) = answer else { continue };
-            if messages.is_empty() {
-                continue;
+            let (answered, has_found_group) = (now(), messages.is_some());
+            let mut held = Held::of(messages.unwrap_or_default());
+            let is_empty = held.receipts.is_empty();
+            if !is_empty && !self.handle(&mut held).await {
+                free_at = free_at.max(Instant::now() + lease);
             }
-            let (answered, mut held) = (now(), Held::of(messages));
-            if !self.handle(&mut held).await {
-                free_at = Instant::now() + LEASE;
-            }
-            let receive =
-                Receive { reader: self.reader, sent, answered, deliveries: held.deliveries };
+            let receive = Receive {
+                reader: self.reader,
+                sent,
+                answered,
+                has_found_group,
+                deliveries: held.deliveries,
+            };
             self.clients.history.lock().receives.push(receive);
+            if !has_found_group {
+                sleep(WAIT / 10).await;
+            }
             // Only then does a `Serial` partition move to another consumer.
-            if reader.order == Order::Total && self.dice.random_ratio(1, 30) {
+            if !is_empty && reader.order == Order::Total && self.dice.random_ratio(1, 30) {
                 sleep_until(free_at).await;
                 let path = format!("/v1/registry/groups/{}/consumers/{name}", reader.group);
                 let leave = Request { method: Method::DELETE, ..Request::post(path, "") };
@@ -78,6 +96,11 @@ impl Consumer {
                 name = self.new_name();
             }
         }
+    }
+
+    fn request(&self, action: &str, body: &Value) -> Request {
+        let path = format!("/v1/groups/{}/{action}", READERS[self.reader].0.group);
+        Request { may_find_nothing: self.reader == RECREATED, ..Request::post(path, body) }
     }
 
     fn new_name(&mut self) -> String {
@@ -88,6 +111,13 @@ impl Consumer {
     /// Says whether it has settled them.
     async fn handle(&mut self, held: &mut Held) -> bool {
         let count = held.receipts.len();
+        if self.reader == EXPIRING && self.clients.is_failing.load(Relaxed) {
+            self.settle(held, 0..count, SLOW_RETRY).await;
+            return true;
+        }
+        // The list of dead letters does not say whose they are, and goes with its subscription.
+        let keeps_dead_letters =
+            READERS[self.reader].0.member.is_none() && self.reader != RECREATED;
         let failure = match self.dice.random_range(0..200) {
             0 => return false,
             1 => {
@@ -96,8 +126,7 @@ impl Consumer {
             }
             2..10 => Some(RETRY),
             10..16 => Some(Verdict::Release),
-            // The list of dead letters does not say whose they are.
-            16..22 if READERS[self.reader].0.member.is_none() => Some(Verdict::Dead),
+            16..22 if keeps_dead_letters => Some(Verdict::Dead),
             _ => None,
         };
         let Some(verdict) = failure else {
@@ -122,14 +151,15 @@ impl Consumer {
             Verdict::Dead => ("nack", json!({"dead": true})),
         };
         body["receipts"] = held.receipts[part.clone()].into();
-        let path = format!("/v1/groups/{}/{action}", READERS[self.reader].0.group);
-        let (request, sent) = (Request::post(path, body), now());
+        let (request, sent) = (self.request(action, &body), now());
         let (Settled { stale }, is_repeat) = self.clients.persist(&request, 200).await;
         let answered = now();
+        // A repeated ack succeeds again, unless the subscription has been removed meanwhile.
+        let is_repeatable = verdict == Verdict::Ack && self.reader != RECREATED;
         for index in part {
-            let effect = match stale.contains(&held.receipts[index]) {
+            let effect = match stale.as_ref().is_none_or(|it| it.contains(&held.receipts[index])) {
                 false => Effect::Applied,
-                true if is_repeat && verdict != Verdict::Ack => Effect::Unknown,
+                true if is_repeat && !is_repeatable => Effect::Unknown,
                 true => Effect::Stale,
             };
             held.deliveries[index].settlement =

@@ -3,95 +3,62 @@
 use std::{ops::Range, time::Duration};
 
 use nix::sys::signal::Signal;
-use rand::{RngExt, rngs::StdRng};
+use rand::{RngExt, rngs::StdRng, seq::SliceRandom};
 use tokio::time::{sleep, timeout};
 
 use super::{
-    history::{Micros, now},
+    fault::{Fault, Versions},
+    history::{Micros, SECOND, Step, now},
     topology::LEASE,
 };
 use crate::{Blow, Broker, Database, Dialect, Http, Proxy};
 
 /// Longer than the database lets a transaction be idle.
 const LONG: Duration = Duration::from_secs(6);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fault {
-    KillBroker,
-    /// With SIGSTOP, for longer than a lease.
-    FreezeBroker,
-    SkewClock,
-    CutClients,
-    StallClients,
-    /// The broker carries a request out, and the client never hears of it.
-    LoseAnswer,
-    CrashDatabase,
-    /// The same, but no connection is told, as when a host loses its power.
-    CrashDatabaseSilently,
-    CutDatabase,
-    StallDatabase,
-    /// Between a commit and its answer.
-    CutAtCommit,
-    StallAtCommit,
-    /// Another program holds SQLite's file.
-    LockFile,
-    /// To the standby of a [`Database::with_standby`], once.
-    FailOver,
-}
-
-impl Fault {
-    /// All that can strike again and again. SQLite has no network, and its clock is its broker's.
-    pub fn repertoire(dialect: Dialect) -> Vec<Self> {
-        use Fault::*;
-        let own: &[Self] = match dialect {
-            Dialect::Sqlite => &[LockFile],
-            _ => &[
-                SkewClock,
-                CrashDatabase,
-                CrashDatabaseSilently,
-                CutDatabase,
-                StallDatabase,
-                CutAtCommit,
-                StallAtCommit,
-            ],
-        };
-        [&[KillBroker, FreezeBroker, CutClients, StallClients, LoseAnswer], own].concat()
-    }
-
-    /// Whether no broker can reach the database while it lasts.
-    pub(super) fn is_outage(self) -> bool {
-        use Fault::*;
-        matches!(self, CrashDatabase | CrashDatabaseSilently | StallDatabase | LockFile | FailOver)
-    }
-}
+/// The broker that no pooler stands before.
+const DIRECT: usize = 2;
 
 pub(super) struct Nemesis {
     pub brokers: Vec<Broker>,
     /// Between the clients and each broker.
     fronts: Vec<Proxy>,
-    /// Between each broker and a database server.
-    backs: Vec<Proxy>,
-    database: Database,
+    /// Between each broker and a database server, or PgBouncer.
+    pub backs: Vec<Proxy>,
+    pub database: Database,
     pub dice: StdRng,
     pub outages: Vec<Range<Micros>>,
+    pub steps: Vec<Step>,
+    /// The brokers that have yet to be upgraded.
+    released: Vec<usize>,
 }
 
 impl Nemesis {
-    /// Starts three brokers, or SQLite's one.
-    pub async fn start(database: Database, dice: StdRng) -> Self {
+    /// Starts three brokers, or SQLite's one. Two of PostgreSQL's go through PgBouncer.
+    pub async fn start(dialect: Dialect, versions: Versions, mut dice: StdRng) -> Self {
+        let mut database = Database::with_clock(dialect).await;
+        if dialect == Dialect::Postgres {
+            database.add_pgbouncer().await;
+        }
         let (mut brokers, mut fronts, mut backs) = (Vec::new(), Vec::new(), Vec::new());
-        if database.dialect() == Dialect::Sqlite {
-            brokers.push(Broker::start(&database).await);
+        for index in 0..if dialect == Dialect::Sqlite { 1 } else { 3 } {
+            let mut broker = if dialect == Dialect::Sqlite {
+                Broker::on(&database)
+            } else {
+                let target =
+                    if index == DIRECT { database.server_address() } else { database.address() };
+                backs.push(Proxy::to(target).await);
+                Broker::through(&database, &backs[index])
+            };
+            if versions != Versions::Current {
+                broker = broker.released();
+            }
+            brokers.push(broker.start().await);
+            fronts.push(Proxy::to(brokers[index].address()).await);
         }
-        while database.dialect() != Dialect::Sqlite && brokers.len() < 3 {
-            let back = Proxy::to(database.address()).await;
-            brokers.push(Broker::through(&database, &back).start().await);
-            backs.push(back);
-        }
-        for broker in &brokers {
-            fronts.push(Proxy::to(broker.address()).await);
-        }
-        Self { brokers, fronts, backs, database, dice, outages: Vec::new() }
+        let mut released = Vec::from_iter(0..brokers.len());
+        released.shuffle(&mut dice);
+        let (outages, steps) = Default::default();
+        Self { brokers, fronts, backs, database, dice, outages, steps, released }
     }
 
     /// The clients' ways to the brokers.
@@ -151,15 +118,41 @@ impl Nemesis {
                     other.execute("ROLLBACK").await;
                 }
             }
-            Fault::FailOver => {
-                self.backs.iter().for_each(Proxy::abandon);
-                self.database.fail_over();
-                // The brokers first meet a server that takes no writes.
-                self.backs.iter().for_each(|back| back.aim_at(self.database.address()));
-                sleep(lasting).await;
-                self.database.promote().await;
+            Fault::FailOver => self.fail_over(lasting).await,
+            Fault::Upgrade => {
+                let broker = &mut self.brokers[self.released.pop().expect("a released broker")];
+                broker.terminate().await;
+                broker.upgrade().await;
             }
+            _ => unreachable!("{fault:?} involves the clients"),
         }
+    }
+
+    /// The clock's offset now, and the highest that it has had, in seconds.
+    pub fn offsets(&self) -> (i64, i64) {
+        let add = |(offset, highest): (i64, i64), step: &Step| {
+            let offset = offset + step.by / SECOND;
+            (offset, highest.max(offset))
+        };
+        self.steps.iter().fold((0, 0), add)
+    }
+
+    pub fn step_clock(&mut self, seconds: i64) {
+        let began = now();
+        self.database.set_clock(self.offsets().0 + seconds);
+        self.steps.push(Step { at: began..now(), by: seconds * SECOND });
+    }
+
+    /// PgBouncer's clients keep their connections, and are told of no change.
+    async fn fail_over(&mut self, lasting: Duration) {
+        self.database.add_standby().await;
+        sleep(LEASE / 2).await;
+        self.backs[DIRECT].abandon();
+        self.database.fail_over();
+        // The brokers first meet a server that takes no writes.
+        self.backs[DIRECT].aim_at(self.database.server_address());
+        sleep(lasting / 2).await;
+        self.database.promote().await;
     }
 
     async fn crash(&mut self, lasting: Duration) {

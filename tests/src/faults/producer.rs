@@ -5,19 +5,18 @@ use std::{
     time::Duration,
 };
 
-use rand::{RngExt, rngs::StdRng};
+use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
 use serde::{Deserialize, de::IgnoredAny};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::{
     clients::{Clients, Failure, Request, body},
-    history::{Batch, Message, Outcome, now},
-    topology::{MESSAGE_BYTES, TRAFFIC},
+    history::{Batch, Message, Outcome, TAGS, now, tag_of},
+    topology::{MESSAGE_BYTES, TOPICS, Topic},
 };
-use crate::Http;
+use crate::{Http, PATIENCE};
 
-const KEYS: u32 = 200;
 const LARGEST_BATCH: usize = 100;
 const LONGEST_DELAY_MILLIS: i64 = 2000;
 
@@ -44,10 +43,10 @@ impl Producer {
     /// Sends up to `rate` messages a second, one batch after another.
     pub async fn run(mut self, rate: u32, stop: CancellationToken) {
         while !stop.is_cancelled() {
-            let (started, topic) =
-                (Instant::now(), TRAFFIC[self.dice.random_range(..TRAFFIC.len())]);
+            let started = Instant::now();
+            let topic = TOPICS.choose_weighted(&mut self.dice, |it| it.weight).expect("a topic");
             let count = self.dice.random_range(1..=LARGEST_BATCH);
-            let messages = self.messages(count);
+            let (messages, topic) = (self.messages(*topic, count), topic.name);
             match self.dice.random_range(0..20) {
                 0..6 => self.with_retries(topic, messages, false).await,
                 6..10 => self.with_retries(topic, messages, true).await,
@@ -55,25 +54,36 @@ impl Producer {
                 14 => self.too_large(topic).await,
                 _ => _ = self.once(&self.clients.any_broker(), topic, messages).await,
             }
-            sleep_until(started + Duration::from_secs(count as u64) / rate).await;
+            let next = started + Duration::from_secs(count as u64) / rate;
+            stop.run_until_cancelled(sleep_until(next)).await;
         }
     }
 
     /// Returns once this broker confirms publishes, and so has done all that it was sent before.
-    pub async fn probe(&mut self, http: &Http, topic: &'static str) {
-        let mut messages = self.messages(8);
-        while !self.once(http, topic, messages).await {
-            messages = self.messages(8);
+    pub async fn probe(&mut self, http: &Http, topic: Topic, count: usize) {
+        let started = Instant::now();
+        while self.try_once(http, topic, count).await.is_err() {
+            assert!(started.elapsed() < PATIENCE, "a broker takes no publish to {}", topic.name);
         }
     }
 
-    fn messages(&mut self, count: usize) -> Vec<Message> {
+    pub async fn try_once(
+        &mut self,
+        http: &Http,
+        topic: Topic,
+        count: usize,
+    ) -> Result<(), Failure> {
+        let messages = self.messages(topic, count);
+        self.once(http, topic.name, messages).await
+    }
+
+    fn messages(&mut self, topic: Topic, count: usize) -> Vec<Message> {
         let has_delays = self.dice.random_ratio(1, 5);
         let mut message = || {
             let is_delayed = has_delays && self.dice.random_ratio(1, 2);
             let millis =
                 if is_delayed { self.dice.random_range(1..LONGEST_DELAY_MILLIS) } else { 0 };
-            let (number, key) = (self.clients.next_number(), self.dice.random_range(..KEYS));
+            let (number, key) = (self.clients.next_number(), self.dice.random_range(..topic.keys));
             Message { number, key, delay: 1000 * millis }
         };
         (0..count).map(|_| message()).collect()
@@ -87,8 +97,13 @@ impl Producer {
         self.clients.history.lock().batches.push(batch);
     }
 
-    /// Nothing makes a retry safe, so there is none. Says whether it was confirmed.
-    async fn once(&self, http: &Http, topic: &'static str, messages: Vec<Message>) -> bool {
+    /// Nothing makes a retry safe, so there is none.
+    async fn once(
+        &self,
+        http: &Http,
+        topic: &'static str,
+        messages: Vec<Message>,
+    ) -> Result<(), Failure> {
         let (request, sent) = (publish(topic, &list(&messages, |_| String::new())), now());
         let answer = self.clients.try_expecting::<Ids>(http, &request, 200).await;
         let outcome = match &answer {
@@ -97,7 +112,7 @@ impl Producer {
             Err(Failure::Unknown) => Outcome::Unknown,
         };
         self.record(topic, messages, sent, outcome);
-        answer.is_ok()
+        answer.map(drop)
     }
 
     /// Under `dedupId`s or an `Idempotency-Key`. Now and then it is sent again after its answer.
@@ -151,7 +166,8 @@ fn publish(topic: &str, entries: &str) -> Request {
 fn list(messages: &[Message], more: impl Fn(&Message) -> String) -> String {
     let entry = |message: &Message| {
         let (body, key, millis) = (body(message.number), message.key, message.delay / 1000);
-        format!(r#"{{"body":"{body}","key":"{key}","delay":"{millis}ms"{}}}"#, more(message))
+        let (tag, more) = (TAGS[tag_of(message.number)], more(message));
+        format!(r#"{{"body":"{body}","key":"{key}","tag":"{tag}","delay":"{millis}ms"{more}}}"#)
     };
     messages.iter().map(entry).collect::<Vec<_>>().join(",")
 }

@@ -1,8 +1,8 @@
 //! The checker must pass a sound history, and find each way of breaking it.
 
-use super::{Violation::*, *};
+mod changes;
 
-const SECOND: Micros = 1_000_000;
+use super::{Violation::*, *};
 
 fn batch(numbers: &[Number], sent: Micros) -> Batch {
     let messages = numbers.iter().map(|&number| Message { number, key: 7, delay: 0 }).collect();
@@ -19,6 +19,7 @@ fn receive(numbers: &[Number], attempt: u32, sent: Micros, verdict: Verdict) -> 
         reader: 0,
         sent,
         answered: sent + 10,
+        has_found_group: true,
         deliveries: numbers.iter().map(delivery).collect(),
     }
 }
@@ -37,7 +38,8 @@ fn sound() -> History {
         ],
         dead: vec![(0, 4)],
         outages: std::iter::once(5000..6000).collect(),
-        surprises: Vec::new(),
+        end: 200 * SECOND,
+        ..History::default()
     }
 }
 
