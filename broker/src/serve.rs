@@ -8,7 +8,12 @@ use rowmq_store::Store;
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
-use tracing_subscriber::{EnvFilter, filter::Targets, fmt, prelude::*};
+use tracing_subscriber::{
+    EnvFilter,
+    filter::{Targets, filter_fn},
+    fmt,
+    prelude::*,
+};
 
 use crate::{
     alerts::Channels,
@@ -102,7 +107,15 @@ fn start_logging(format: LogFormat, filter: EnvFilter) {
     };
     // Below this level, libraries log what passes through them, secrets included.
     let discreet = Targets::new().with_target("rowmq", Level::TRACE).with_default(Level::INFO);
-    tracing_subscriber::registry().with(lines).with(filter).with(discreet).init();
+    // The driver's warning about a malformed line of `.pgpass` holds the line, with its password.
+    let no_passwords =
+        filter_fn(|it| !(it.target().ends_with("::pgpass") && it.fields().field("line").is_some()));
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(filter)
+        .with(discreet)
+        .with(no_passwords)
+        .init();
 }
 
 async fn apply(broker: &Broker, manifests: Manifests) -> Result<()> {

@@ -179,8 +179,11 @@ impl Args {
         let Some(path) = &self.config else { return Ok(Self::default()) };
         let place = || format!("--config {}", path.display());
         let text = File::open(path).and_then(manifests::read_text).with_context(place)?;
-        let file: Option<Self> = manifests::yaml::from_str(&text).with_context(place)?;
-        Ok(file.unwrap_or_default())
+        // A file that failed to render would start a broker with no token on a new database.
+        let keys: serde_json::Value = manifests::yaml::from_str(&text).with_context(place)?;
+        let is_empty = keys.as_object().is_some_and(|keys| keys.values().all(|it| it.is_null()));
+        ensure!(!is_empty, "{}: holds no settings", place());
+        manifests::yaml::from_str(&text).with_context(place)
     }
 }
 

@@ -1,5 +1,7 @@
 //! How `rowmq serve` takes its settings, and how it refuses to start.
 
+mod urls;
+
 use std::{fs, path::Path, process::Command};
 
 use reqwest::Url;

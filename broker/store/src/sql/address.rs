@@ -1,94 +1,99 @@
-//! Reading a database URL.
+//! Reading a database URL, and connecting to it.
+
+mod mysql;
+mod options;
+mod parts;
+mod postgres;
+mod schema;
 
 use std::{
+    env,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use sqlx::{ConnectOptions, mysql::MySqlConnectOptions, postgres::PgConnectOptions};
+use sqlx::{
+    ConnectOptions,
+    error::DatabaseError,
+    mysql::{MySqlConnectOptions, MySqlDatabaseError},
+};
 use url::Url;
 
+use self::{options::Options, parts::Parts, postgres::Postgres};
 use super::{
     Dialect,
-    connection::{Connection, PREPARED_STATEMENTS},
-    pooler,
+    connection::Connection,
     sqlite::{self, Sqlite},
-    tls,
+    tls::{self, Mode, Tls},
 };
 use crate::{Error, OpenError, Result};
 
 /// An attempt that began in an outage must not delay the recovery for longer.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
-/// The option of a PostgreSQL URL that says whether statements may be named: 0 if not.
-const CACHE_OPTION: &str = "statement-cache-capacity";
 
 /// Where a database is, and how to log in. It has no `Debug`, which would show the password.
 #[derive(Clone)]
 pub(crate) enum Address {
     Sqlite(PathBuf),
-    Postgres {
-        options: Box<PgConnectOptions>,
-        /// Whether a pooler forbids named statements, once that is known.
-        is_pooled: Option<bool>,
-    },
+    Postgres(Postgres),
     MySql(Box<MySqlConnectOptions>),
 }
 
 impl Address {
-    /// Parsers' own messages are dropped, because they may quote the password.
+    /// No error quotes the URL, which holds the password.
     pub fn parse(url: &str) -> Result<Self, OpenError> {
         // A URL from a file or a Secret often ends in a newline.
         let url = url.trim();
-        match url.split_once(':').map(|(scheme, _)| scheme) {
-            Some("sqlite") => sqlite::file_of(url).map(Self::Sqlite),
-            Some("postgres" | "postgresql") => {
-                let options = server_options(url, tls::postgres)?;
-                let name = options.get_application_name().unwrap_or("rowmq").to_owned();
-                // Poolers refuse start-up parameters that they do not know.
-                let options = options.application_name(&name).extra_float_digits(None);
-                let is_pooled = Url::parse(url).ok().and_then(|url| {
-                    let sizes = url.query_pairs().filter(|(name, _)| name == CACHE_OPTION);
-                    sizes.last().map(|(_, size)| size == "0")
-                });
-                Ok(Self::postgres(options, is_pooled))
-            }
-            Some("mysql" | "mariadb") => {
-                let options = server_options(url, tls::mysql)?;
-                if options.get_database().is_none() {
-                    return Err(OpenError::Url("names no database"));
-                }
-                // The clock is read through local time, which must have no repeated hour.
-                let options = options.timezone("+00:00".to_owned());
-                Ok(Self::MySql(options.statement_cache_capacity(PREPARED_STATEMENTS).into()))
-            }
-            _ => Err(OpenError::Url("has an unknown scheme")),
+        let (is_jdbc, url) = url.strip_prefix("jdbc:").map_or((false, url), |rest| (true, rest));
+        let (scheme, rest) = url.split_once(':').unwrap_or_default();
+        let dialect = match scheme {
+            "sqlite" => return sqlite::file_of(url).map(Self::Sqlite),
+            "postgres" | "postgresql" => Dialect::Postgres,
+            "mysql" | "mariadb" => Dialect::MySql,
+            _ => return Err(OpenError::Url("has an unknown scheme")),
+        };
+        let refuse = |reason| OpenError::Unreachable { place: "the database".to_owned(), reason };
+        let mut options = Options::read(dialect, Parts::split(rest)?).map_err(refuse)?;
+        if dialect == Dialect::MySql && options.database.is_none() {
+            return Err(OpenError::Url("names no database"));
         }
+        let mut tls = std::mem::take(&mut options.tls);
+        if dialect == Dialect::Postgres {
+            add_postgres_variables(&mut tls).map_err(refuse)?;
+        }
+        // To the JDBC drivers of PostgreSQL and MariaDB, `ssl=true` means verification.
+        let tls = tls.resolve(is_jdbc && scheme != "mysql").map_err(refuse)?;
+        let address = match dialect {
+            Dialect::Postgres => Postgres::new(options, &tls).map(Self::Postgres),
+            _ => mysql::configured(&options, &tls).map(|options| Self::MySql(options.into())),
+        };
+        address.map_err(refuse)
     }
 
-    fn postgres(options: PgConnectOptions, is_pooled: Option<bool>) -> Self {
-        let named = if is_pooled == Some(true) { 0 } else { PREPARED_STATEMENTS };
-        Self::Postgres { options: options.statement_cache_capacity(named).into(), is_pooled }
-    }
-
-    /// The same address, adapted to a pooler if there is one and the URL has not said so.
+    /// The same address, adapted to a pooler if there is one, and with its schema ready for use.
     pub async fn adapted(self) -> Result<Self> {
-        let Self::Postgres { options, is_pooled: None } = self else { return Ok(self) };
-        let is_pooled =
-            pooler::is_between(reach(&*options).await?, reach(&*options).await?).await?;
-        if is_pooled {
-            tracing::info!("the database is behind a pooler, so no statement is kept prepared");
+        match self {
+            Self::Postgres(postgres) => postgres.adapted().await.map(Self::Postgres),
+            other => Ok(other),
         }
-        Ok(Self::postgres(*options, Some(is_pooled)))
     }
 
     pub fn is_pooled(&self) -> bool {
-        matches!(self, Self::Postgres { is_pooled: Some(true), .. })
+        matches!(self, Self::Postgres(postgres) if postgres.is_pooled())
+    }
+
+    /// A statement for the start of each transaction, since a pooler keeps no session's settings.
+    pub fn transaction_setting(&self) -> Option<String> {
+        match self {
+            Self::Postgres(postgres) => postgres.transaction_setting(),
+            _ => None,
+        }
     }
 
     pub fn dialect(&self) -> Dialect {
         match self {
             Self::Sqlite(_) => Dialect::Sqlite,
-            Self::Postgres { .. } => Dialect::Postgres,
+            Self::Postgres(_) => Dialect::Postgres,
             Self::MySql(_) => Dialect::MySql,
         }
     }
@@ -102,30 +107,62 @@ impl Address {
 
     /// The URL without its credentials and options.
     pub fn place(&self) -> String {
-        let (scheme, host, port, name) = match self {
-            Self::Sqlite(file) => return format!("sqlite://{}", file.display()),
-            Self::Postgres { options: at, .. } => {
-                ("postgres", at.get_host(), at.get_port(), at.get_database())
+        match self {
+            Self::Sqlite(file) => format!("sqlite://{}", file.display()),
+            Self::Postgres(postgres) => postgres.place(),
+            Self::MySql(at) => {
+                let name = at.get_database().unwrap_or_default();
+                format!("mysql://{}:{}/{name}", at.get_host(), at.get_port())
             }
-            Self::MySql(at) => ("mysql", at.get_host(), at.get_port(), at.get_database()),
-        };
-        format!("{scheme}://{host}:{port}/{}", name.unwrap_or_default())
+        }
     }
 
     pub async fn connect(&self) -> Result<Connection> {
         match self {
             Self::Sqlite(file) => Sqlite::open(file).await.map(Connection::Sqlite),
-            Self::Postgres { options, .. } => reach(&**options).await.map(Connection::Postgres),
+            Self::Postgres(postgres) => postgres.connect().await.map(Connection::Postgres),
             Self::MySql(options) => reach(&**options).await.map(Connection::MySql),
         }
     }
+}
+
+/// PostgreSQL's clients take from variables what the URL leaves out. The driver reads the files
+/// that they name by itself, but takes a misspelt mode for the default.
+fn add_postgres_variables(tls: &mut Tls) -> Result<(), String> {
+    let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
+    let is_open = tls.named.is_none() && tls.enforced_authority.is_none();
+    if let Some(word) = variable("PGSSLMODE").filter(|_| is_open) {
+        tls.require_if(tls.authority.is_some() || tls.certificate.is_some(), Mode::Require);
+        tls.name_mode(Mode::parse(&word).ok_or("PGSSLMODE has a bad value")?);
+    }
+    if tls.authority.is_none() {
+        tls.authority = variable("PGSSLROOTCERT").filter(|name| name == "system");
+    }
+    if tls.certificate.is_some() && tls.key.is_none() {
+        tls.key = variable("PGSSLKEY").filter(|key| !key.contains("-----BEGIN"));
+    }
+    Ok(())
+}
+
+/// Has the driver read a URL that holds only `own` and the options that the driver honours.
+fn driver_options<'a, O: ConnectOptions>(
+    empty_url: &str,
+    own: impl IntoIterator<Item = (&'a str, &'a str)>,
+    options: &Options,
+) -> Result<O, String> {
+    let read = || {
+        let mut url = Url::parse(empty_url).ok()?;
+        url.query_pairs_mut().extend_pairs(own).extend_pairs(&options.for_driver);
+        O::from_url(&url).ok()
+    };
+    Ok(read().ok_or("its URL has an option with a bad value")?.disable_statement_logging())
 }
 
 async fn reach<O: ConnectOptions<Connection: Sized>>(options: &O) -> Result<O::Connection> {
     // Whatever the server's reason, there is no connection to be had for now.
     let reason = match tokio::time::timeout(CONNECT_TIMEOUT, options.connect()).await {
         Ok(Ok(connection)) => return Ok(connection),
-        Ok(Err(sqlx::Error::Database(cause))) => cause.message().to_owned(),
+        Ok(Err(sqlx::Error::Database(cause))) => without_values(&*cause),
         Ok(Err(sqlx::Error::Io(cause))) => tls::explained(cause.to_string()),
         Ok(Err(error)) => return Err(error.into()),
         Err(_) => return Err(Error::silence(CONNECT_TIMEOUT)),
@@ -133,26 +170,24 @@ async fn reach<O: ConnectOptions<Connection: Sized>>(options: &O) -> Result<O::C
     Err(Error::Unavailable(reason))
 }
 
-fn server_options<O: ConnectOptions>(
-    url: &str,
-    secure: fn(O, &Url) -> Result<O, String>,
-) -> Result<O, OpenError> {
-    const UNESCAPED: OpenError =
-        OpenError::Url("is malformed, or its password needs percent-encoding");
-    let url = Url::parse(url).map_err(|_| UNESCAPED)?;
-    // A '/', '?' or '#' in a password would move the rest of it to parts that are shown.
-    let beyond_host = &url[url::Position::BeforePath..];
-    if url.cannot_be_a_base() || (beyond_host.contains('@') && url.password().is_none()) {
-        return Err(UNESCAPED);
+/// A server that refuses a setting quotes its value.
+fn without_values(cause: &dyn DatabaseError) -> String {
+    let number = cause.try_downcast_ref::<MySqlDatabaseError>().map(MySqlDatabaseError::number);
+    match (number, cause.code().as_deref()) {
+        (Some(1115 | 1253 | 1273), _) => "the server refuses the URL's charset or collation",
+        (None, Some("22023" | "42601" | "42704")) => {
+            "the server refuses a setting in the URL's options; its own log says which"
+        }
+        _ => cause.message(),
     }
-    if url.path().contains('@') || url.fragment().is_some() {
-        return Err(UNESCAPED);
+    .to_owned()
+}
+
+fn reason_of(error: Error) -> String {
+    match error {
+        Error::Unavailable(reason) => reason,
+        error => error.to_string(),
     }
-    let options =
-        O::from_url(&url).map_err(|_| OpenError::Url("has an option with a bad value"))?;
-    let options = secure(options, &url)
-        .map_err(|reason| OpenError::Unreachable { place: "the database".to_owned(), reason })?;
-    Ok(options.disable_statement_logging())
 }
 
 #[cfg(test)]
@@ -171,6 +206,9 @@ mod tests {
             "mysql://app:1#hunter2@db/queue",
             "mysql://app:hunter2@db/queue?ssl-mode=hunter2",
             "app:hunter2@db",
+            "postgres://app:12?hunter2@db/queue",
+            "postgres://db/queue?password=a&hunter2=b",
+            "postgres://db/queue?sslcert=hunter2&sslkey=hunter2",
         ] {
             let shown = Address::parse(url).map_or_else(|error| error.to_string(), |at| at.place());
             assert!(!shown.contains("hunter2"), "{shown}");
@@ -183,6 +221,48 @@ mod tests {
             |query| Address::parse(&format!("postgres://db/q?{query}")).unwrap().is_pooled();
         assert!(is_pooled("statement-cache-capacity=0"));
         assert!(!is_pooled("statement-cache-capacity=200") && !is_pooled(""));
+    }
+
+    #[test]
+    fn hosts_come_from_before_the_path_or_from_options() {
+        for (url, place) in [
+            ("postgresql://a:1,[::1]:2/q", "postgres://a:1,[::1]:2/q"),
+            ("postgres:///q?host=a,b&port=7", "postgres://a:7,b:7/q"),
+            ("postgres://u:p@:7/q?host=/run/pg", "postgres:///run/pg:7/q"),
+            ("postgres://%2Frun%2Fpg:7?dbname=q", "postgres:///run/pg:7/q"),
+            ("jdbc:mariadb://[::1]/q?user=a@b", "mysql://[::1]:3306/q"),
+        ] {
+            assert_eq!(Address::parse(url).unwrap().place(), place);
+        }
+        for url in ["mysql://a,b/q", "postgres://a,b,c/q?port=1,2", "postgres://a,,,,,,,,b/q"] {
+            assert!(Address::parse(url).is_err(), "{url}");
+        }
+    }
+
+    #[test]
+    fn the_strongest_demand_for_tls_holds() {
+        let mode = |query, switch_verifies| {
+            let parts = Parts { query, hosts: vec![Default::default()], ..Parts::default() };
+            Options::read(Dialect::MySql, parts).unwrap().tls.mode(switch_verifies).unwrap()
+        };
+        for (query, expected) in [
+            ("", Mode::Prefer),
+            ("useSSL=false", Mode::Disable),
+            ("useSSL=false&ssl-ca=a", Mode::VerifyCa),
+            ("ssl-mode=disabled&ssl-ca=a", Mode::Disable),
+            ("ssl=true", Mode::Require),
+            ("sslmode=require&sslmode=disable", Mode::Require),
+            ("sslcert=a&sslkey=b", Mode::Require),
+            ("ssl-mode=required&ssl-ca=a", Mode::VerifyCa),
+            ("ssl-mode=VERIFY_CA&database-ca=a", Mode::VerifyCa),
+            ("ssl-mode=required&database-ca=a", Mode::VerifyFull),
+            ("sslMode=VERIFY_IDENTITY&useSSL=false", Mode::VerifyFull),
+            ("sslrootcert=system", Mode::VerifyFull),
+        ] {
+            assert_eq!(mode(query, false), expected, "{query}");
+        }
+        assert_eq!(mode("ssl=true", true), Mode::VerifyFull);
+        assert_eq!(mode("ssl=true&sslmode=require", true), Mode::Require);
     }
 
     #[test]

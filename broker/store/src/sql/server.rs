@@ -98,6 +98,7 @@ impl Server {
                 let version = setting(connection, "current_setting('server_version')").await?;
                 require("PostgreSQL", &version, "12")?;
                 server.begin = POSTGRES_BEGIN.to_owned();
+                server.begin.extend(address.transaction_setting().map(|it| format!("; {it}")));
                 server.max_connections =
                     setting(connection, POSTGRES_CONNECTIONS).await?.parse().ok();
                 connection.send(Request::script("COMMIT")).await?;

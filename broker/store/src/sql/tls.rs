@@ -1,70 +1,153 @@
-//! What the drivers leave unchecked or unexplained about TLS.
+//! How much TLS a URL asks for, and what the drivers leave unchecked or unexplained about it.
 
 use std::{fs::File, io::Read};
 
-use sqlx::{
-    mysql::{MySqlConnectOptions, MySqlSslMode},
-    postgres::{PgConnectOptions, PgSslMode},
-};
-use url::Url;
+use base64::{Engine, prelude::BASE64_STANDARD};
+use rustls::RootCertStore;
 
-const POSTGRES_AUTHORITY: &[&str] = &["sslrootcert", "ssl-root-cert", "ssl-ca"];
-const MYSQL_AUTHORITY: &[&str] = &["sslca", "ssl-ca"];
-const MODE: &[&str] = &["sslmode", "ssl-mode"];
-const CLIENT_FILES: &[&str] = &["sslcert", "ssl-cert", "sslkey", "ssl-key"];
 const FILE_BYTES: u64 = 1 << 20;
+/// As the name of an authority, this stands for the system's roots.
+const SYSTEM: &str = "system";
 
-/// The driver would ignore an authority unless the mode verifies. PostgreSQL's own client does not.
-pub(super) fn postgres(options: PgConnectOptions, url: &Url) -> Result<PgConnectOptions, String> {
-    use PgSslMode::{Allow, Prefer, Require, VerifyCa};
-    let has_authority = check_files(url, POSTGRES_AUTHORITY)?;
-    Ok(match options.get_ssl_mode() {
-        Allow | Prefer | Require if has_authority => options.ssl_mode(VerifyCa),
-        _ => options,
-    })
+/// From the weakest to the strongest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Mode {
+    Disable,
+    Allow,
+    Prefer,
+    Require,
+    VerifyCa,
+    VerifyFull,
 }
 
-/// The same for MySQL, whose driver also drops the options of other clients without a word.
-pub(super) fn mysql(
-    options: MySqlConnectOptions,
-    url: &Url,
-) -> Result<MySqlConnectOptions, String> {
-    use MySqlSslMode::{Preferred, Required, VerifyCa};
-    let known = [MYSQL_AUTHORITY, MODE, CLIENT_FILES, &["tls-sni-servername"]].concat();
-    for (option, _) in url.query_pairs().filter(|(option, _)| !known.contains(&&**option)) {
-        if ["ssl", "tls"].iter().any(|word| option.to_lowercase().contains(word)) {
-            tracing::warn!(%option, "the database URL has an option that does nothing; use ssl-mode and ssl-ca");
-        }
+impl Mode {
+    /// Reads any client's word for a mode.
+    pub fn parse(word: &str) -> Option<Self> {
+        Some(match word.to_ascii_lowercase().replace(['-', '_'], "").as_str() {
+            "disable" | "disabled" => Self::Disable,
+            "allow" => Self::Allow,
+            "prefer" | "preferred" => Self::Prefer,
+            "require" | "required" | "trust" | "noverify" => Self::Require,
+            "verifyca" => Self::VerifyCa,
+            "verifyfull" | "verifyidentity" => Self::VerifyFull,
+            _ => return None,
+        })
     }
-    let has_authority = check_files(url, MYSQL_AUTHORITY)?;
-    Ok(match options.get_ssl_mode() {
-        Preferred | Required if has_authority => options.ssl_mode(VerifyCa),
-        _ => options,
-    })
 }
 
-/// Tells whether the URL names an authority. A driver's error would not say which file is amiss.
-fn check_files(url: &Url, authority: &[&str]) -> Result<bool, String> {
-    let last = |options: &[&str]| {
-        url.query_pairs().filter(|(option, _)| options.contains(&&**option)).last()
-    };
-    let mode = last(MODE).map(|(_, mode)| mode.to_lowercase());
-    if mode.is_some_and(|mode| mode.starts_with("disable")) {
-        return Ok(false);
+/// What a URL's options say. Where they disagree, the strongest holds.
+#[derive(Default)]
+pub(super) struct Tls {
+    /// The mode that is given by its name.
+    pub named: Option<Mode>,
+    /// The least that the other options demand.
+    least: Option<Mode>,
+    /// `ssl=true`, which turns verification on in some clients and not in others.
+    pub is_switched_on: bool,
+    /// `useSSL=false`, which any other option about TLS overrules.
+    pub is_switched_off: bool,
+    /// Turns the verification that `ssl=true` implies off again.
+    pub accepts_any_server: bool,
+    pub authority: Option<String>,
+    /// The file of `--database-ca`.
+    pub enforced_authority: Option<String>,
+    pub certificate: Option<String>,
+    pub key: Option<String>,
+}
+
+/// The mode, and the contents of the files in PEM form.
+pub(super) struct Resolved {
+    pub mode: Mode,
+    pub authority: Option<Vec<u8>>,
+    pub certificate: Option<Vec<u8>>,
+    pub key: Option<Vec<u8>>,
+}
+
+impl Tls {
+    pub fn name_mode(&mut self, mode: Mode) {
+        self.named = self.named.max(Some(mode));
     }
-    for (option, path) in
-        [authority, &CLIENT_FILES[..2], &CLIENT_FILES[2..]].map(last).iter().flatten()
-    {
-        let what = if authority.contains(&&**option) { "the authority" } else { option };
-        let mut text = Vec::new();
-        File::open(&**path)
-            .and_then(|file| file.take(FILE_BYTES).read_to_end(&mut text))
-            .map_err(|error| format!("cannot read {what} {path}: {error}"))?;
-        if !String::from_utf8_lossy(&text).contains("-----BEGIN ") {
-            return Err(format!("{what} {path} is not in PEM form"));
+
+    pub fn require(&mut self, mode: Mode) {
+        self.least = self.least.max(Some(mode));
+    }
+
+    pub fn require_if(&mut self, is_asked: bool, mode: Mode) {
+        self.least = self.least.max(is_asked.then_some(mode));
+    }
+
+    /// `switch_verifies` says whether `ssl=true` means verification to the URL's usual client.
+    pub fn mode(&self, switch_verifies: bool) -> Result<Mode, String> {
+        let is_lenient = self.accepts_any_server || self.named >= Some(Mode::Require);
+        let switched = self.is_switched_on.then_some(match switch_verifies && !is_lenient {
+            true => Mode::VerifyFull,
+            false => Mode::Require,
+        });
+        let asked = self.named.max(self.least).max(switched);
+        Ok(match (asked, &self.enforced_authority, self.authority.as_deref()) {
+            (Some(Mode::Disable), Some(_), _) => {
+                return Err("--database-ca comes with a URL that disables TLS; keep one".to_owned());
+            }
+            (Some(mode @ Mode::Disable), ..) | (Some(mode @ Mode::VerifyCa), Some(_), _) => mode,
+            // Anybody can get a certificate from the system's roots, so the name must be checked.
+            (_, Some(_), _) | (_, _, Some(SYSTEM)) => Mode::VerifyFull,
+            // The drivers would ignore an authority unless the mode verifies.
+            (_, _, Some(_)) => asked.unwrap_or(Mode::VerifyCa).max(Mode::VerifyCa),
+            (Some(mode), ..) => mode,
+            _ if self.certificate.is_some() => Mode::Require,
+            _ if self.is_switched_off => Mode::Disable,
+            _ => Mode::Prefer,
+        })
+    }
+
+    /// Reads the files, as a driver's error would not say which one is amiss.
+    pub fn resolve(mut self, switch_verifies: bool) -> Result<Resolved, String> {
+        // Prisma gives the authority as `sslcert`. A client's certificate comes with a key.
+        if self.key.is_none() && self.authority.is_none() {
+            self.authority = self.certificate.take();
+        }
+        let mode = self.mode(switch_verifies)?;
+        let read = |what, path: Option<String>| {
+            path.filter(|_| mode != Mode::Disable).map(|path| read_pem(what, &path)).transpose()
+        };
+        let authority = match self.enforced_authority.or(self.authority) {
+            Some(name) if name == SYSTEM && mode != Mode::Disable => Some(system_roots()?),
+            path => read("the authority's file", path)?,
+        };
+        let certificate = read("the file of sslcert", self.certificate)?;
+        Ok(Resolved { mode, authority, certificate, key: read("the file of sslkey", self.key)? })
+    }
+}
+
+/// No error shows the path, since people paste the key itself in its place.
+fn read_pem(what: &str, path: &str) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(FILE_BYTES).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read {what}: {error}"))?;
+    let text = String::from_utf8_lossy(&bytes);
+    if !text.contains("-----BEGIN ") {
+        return Err(format!("{what} is not in PEM form"));
+    }
+    if text.contains("-----BEGIN ENCRYPTED") || text.contains("Proc-Type: 4,ENCRYPTED") {
+        return Err(format!("{what} is encrypted; decrypt it with openssl pkey"));
+    }
+    Ok(bytes)
+}
+
+/// The drivers fail on a root that they cannot read, so such a root is left out.
+fn system_roots() -> Result<Vec<u8>, String> {
+    let mut pem = String::new();
+    for root in rustls_native_certs::load_native_certs().certs {
+        if RootCertStore::empty().add(root.clone()).is_ok() {
+            let body = BASE64_STANDARD.encode(&root);
+            pem += &format!("-----BEGIN CERTIFICATE-----\n{body}\n-----END CERTIFICATE-----\n");
         }
     }
-    Ok(last(authority).is_some())
+    if pem.is_empty() {
+        return Err("the system has no root certificates; set SSL_CERT_FILE".to_owned());
+    }
+    Ok(pem.into_bytes())
 }
 
 /// Adds the remedy to the reason for a failed handshake, which the drivers pass on only as text.
@@ -73,6 +156,12 @@ pub(super) fn explained(reason: String) -> String {
         "give the authority that signed the database's certificate as --database-ca"
     } else if reason.contains("not valid for name") {
         "use a host name that is in the database's certificate"
+    } else if reason.contains("UnsupportedCertVersion") {
+        "the database's certificate is of X.509 version 1; issue it again with a subjectAltName, \
+         which makes it version 3"
+    } else if reason.contains("CaUsedAsEndEntity") {
+        "the database's certificate is marked as an authority; issue it again with \
+         basicConstraints=CA:FALSE, or use sslmode=require and no authority to encrypt unchecked"
     } else {
         return reason;
     };

@@ -65,7 +65,8 @@ pub fn database_url<'a>(
     SecretKeyRef { name, key }: &SecretKeyRef,
 ) -> Result<&'a [u8], Fault> {
     let url = required(secret, name, key)?;
-    if SHARED_DATABASES.iter().any(|scheme| url.trim_ascii().starts_with(scheme.as_bytes())) {
+    let bare = url.trim_ascii().strip_prefix(b"jdbc:").unwrap_or(url.trim_ascii());
+    if SHARED_DATABASES.iter().any(|scheme| bare.starts_with(scheme.as_bytes())) {
         return Ok(url);
     }
     let message = format!("Secret {name} must hold a postgres:// or mysql:// URL under {key}");
@@ -143,6 +144,7 @@ mod tests {
         let fault = |key, url| database_url(Some(&secret(key, url)), &reference).err();
         assert_eq!(fault("url", "postgres://app:hunter2@db/queue\n"), None);
         assert_eq!(fault("other", "mysql://db").unwrap().reason, Reason::SECRET_NOT_FOUND);
+        assert_eq!(fault("url", "jdbc:mysql://db/queue?user=app"), None);
         let local = fault("url", "sqlite://hunter2.db").unwrap();
         assert!(local.reason == Reason::SECRET_INVALID && !local.message.contains("hunter2"));
     }

@@ -1,0 +1,193 @@
+//! Reaches PostgreSQL: the primary among several hosts, through a pooler, in a schema.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use sqlx::{
+    Connection, PgConnection,
+    postgres::{PgConnectOptions, PgSslMode},
+};
+use tokio::time::timeout;
+
+use super::{
+    CONNECT_TIMEOUT, driver_options,
+    options::Options,
+    reach, reason_of,
+    schema::{Schema, holds, refusal},
+};
+use crate::{
+    Error, Result,
+    sql::{
+        connection::PREPARED_STATEMENTS,
+        pooler,
+        tls::{Mode, Resolved},
+    },
+};
+
+/// The time for one of several hosts. It ends before callers give up, so that the next attempt
+/// does not begin with the same silent host.
+const HOST_TIMEOUT: Duration = CONNECT_TIMEOUT.saturating_sub(Duration::from_secs(1));
+
+#[derive(Clone)]
+pub(crate) struct Postgres {
+    hosts: Arc<[PgConnectOptions]>,
+    /// The index of the host to try first. All pools share it.
+    first: Arc<AtomicUsize>,
+    needs_primary: bool,
+    /// Whether a pooler forbids named statements, once that is known.
+    is_pooled: Option<bool>,
+    schema: Option<Schema>,
+}
+
+impl Postgres {
+    pub(super) fn new(options: Options, tls: &Resolved) -> Result<Self, String> {
+        let mut hosts = Vec::new();
+        for host in &options.hosts {
+            // The driver looks into `.pgpass` only while it reads a URL.
+            let port = host.port.map(|port| port.to_string());
+            let own = [
+                ("host", &host.name),
+                ("port", &port),
+                ("user", &options.user),
+                ("password", &options.password),
+                ("dbname", &options.database),
+            ];
+            let own = own.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?)));
+            let driver: PgConnectOptions = driver_options("postgres:///", own, &options)?;
+            let name = driver.get_application_name().unwrap_or("rowmq").to_owned();
+            // Poolers refuse start-up parameters that they do not know.
+            hosts.push(secured(driver, tls).application_name(&name).extra_float_digits(None));
+        }
+        if hosts.len() > 1 && options.for_driver.iter().any(|(name, _)| name == "hostaddr") {
+            return Err("its URL has the option hostaddr, which needs a single host".to_owned());
+        }
+        Ok(Self {
+            needs_primary: options.needs_primary || hosts.len() > 1,
+            hosts: hosts.into(),
+            first: Arc::default(),
+            is_pooled: options.is_pooled,
+            schema: options.schema,
+        })
+    }
+
+    /// Looks for a pooler unless the URL has settled that, and prepares the schema.
+    pub(super) async fn adapted(mut self) -> Result<Self> {
+        if self.is_pooled.is_none() {
+            let is_pooled =
+                pooler::is_between(self.connect().await?, self.connect().await?).await?;
+            if is_pooled {
+                tracing::info!("the database is behind a pooler, so no statement is kept prepared");
+            }
+            self.is_pooled = Some(is_pooled);
+        }
+        let named = if self.is_pooled() { 0 } else { PREPARED_STATEMENTS };
+        self.change_hosts(|host| host.statement_cache_capacity(named));
+        if let Some(schema) = self.schema.clone() {
+            self.enter(&schema).await?;
+        }
+        Ok(self)
+    }
+
+    async fn enter(&mut self, schema: &Schema) -> Result<()> {
+        let mut connection = self.connect().await?;
+        schema.prepare(&mut connection).await?;
+        connection.close().await?;
+        if self.is_pooled() {
+            return Ok(());
+        }
+        // Behind a pooler that went unnoticed, a `SET` would change the sessions of other programs.
+        self.change_hosts(|host| host.options([("search_path", schema.quoted())]));
+        let remedy = "if it is behind a pooler, add statement-cache-capacity=0 to the URL";
+        let failed =
+            |reason: String| refusal(&format!("cannot set the schema: {reason}; {remedy}"));
+        let mut connection = self.connect().await.map_err(|error| failed(reason_of(error)))?;
+        if !schema.is_current(&mut connection).await? {
+            return Err(failed("the search path was ignored".to_owned()));
+        }
+        Ok(connection.close().await?)
+    }
+
+    fn change_hosts(&mut self, change: impl Fn(PgConnectOptions) -> PgConnectOptions) {
+        self.hosts = self.hosts.iter().cloned().map(change).collect();
+    }
+
+    pub(super) fn is_pooled(&self) -> bool {
+        self.is_pooled == Some(true)
+    }
+
+    pub(super) fn transaction_setting(&self) -> Option<String> {
+        let schema = self.schema.as_ref().filter(|_| self.is_pooled())?;
+        Some(format!("SET LOCAL search_path = {}", schema.quoted()))
+    }
+
+    pub(super) fn place(&self) -> String {
+        let hosts: Vec<_> = self.hosts.iter().map(host_and_port).collect();
+        let name = self.hosts.first().and_then(PgConnectOptions::get_database);
+        format!("postgres://{}/{}", hosts.join(","), name.unwrap_or_default())
+    }
+
+    /// Tries the hosts in turn, from the last one that worked.
+    pub(super) async fn connect(&self) -> Result<PgConnection> {
+        if let [only] = &*self.hosts {
+            return self.connect_to(only, CONNECT_TIMEOUT).await;
+        }
+        let (first, count, mut reasons) = (self.first.load(Relaxed), self.hosts.len(), Vec::new());
+        for (index, host) in self.hosts.iter().enumerate().cycle().skip(first).take(count) {
+            match self.connect_to(host, HOST_TIMEOUT).await {
+                Ok(connection) => {
+                    self.first.store(index, Relaxed);
+                    return Ok(connection);
+                }
+                Err(error) => {
+                    reasons.push(format!("{}: {}", host_and_port(host), reason_of(error)))
+                }
+            }
+            // Another attempt may have found the primary meanwhile.
+            let _ = self.first.compare_exchange(index, (index + 1) % count, Relaxed, Relaxed);
+        }
+        Err(Error::Unavailable(format!("no host takes writes ({})", reasons.join("; "))))
+    }
+
+    async fn connect_to(&self, host: &PgConnectOptions, time: Duration) -> Result<PgConnection> {
+        let attempt = async {
+            let mut connection = reach(host).await?;
+            let is_writable = "current_setting('transaction_read_only') = 'off'";
+            if self.needs_primary && !holds(&mut connection, is_writable).await? {
+                connection.close().await?;
+                return Err(refusal("the server is read-only"));
+            }
+            Ok(connection)
+        };
+        timeout(time, attempt).await.unwrap_or_else(|_| Err(Error::silence(time)))
+    }
+}
+
+fn host_and_port(options: &PgConnectOptions) -> String {
+    let socket = options.get_socket().map(|folder| folder.to_string_lossy());
+    format!("{}:{}", socket.as_deref().unwrap_or(options.get_host()), options.get_port())
+}
+
+fn secured(mut options: PgConnectOptions, tls: &Resolved) -> PgConnectOptions {
+    if let Some(pem) = &tls.authority {
+        options = options.ssl_root_cert_from_pem(pem.clone());
+    }
+    if let Some(pem) = &tls.certificate {
+        options = options.ssl_client_cert_from_pem(pem);
+    }
+    if let Some(pem) = &tls.key {
+        options = options.ssl_client_key_from_pem(pem);
+    }
+    options.ssl_mode(match tls.mode {
+        Mode::Disable => PgSslMode::Disable,
+        Mode::Allow => PgSslMode::Allow,
+        Mode::Prefer => PgSslMode::Prefer,
+        Mode::Require => PgSslMode::Require,
+        Mode::VerifyCa => PgSslMode::VerifyCa,
+        Mode::VerifyFull => PgSslMode::VerifyFull,
+    })
+}
