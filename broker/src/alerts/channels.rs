@@ -2,14 +2,54 @@
 
 use std::collections::BTreeMap;
 
-use rowmq_api::{AlertSettings, Alerts, Invalid, Name, Notice, Span, Validate};
+use rowmq_api::{AlertSettings, Alerts, Invalid, Name, Span, Validate};
+use rowmq_engine::Millis;
+use rowmq_store::NoticeRow;
 
-use super::{condition::Audience, mail::Mailer, webhook::Webhook};
+use super::{condition::Audience, mail::Mailer, webhook::Webhook, wording};
 use crate::settings::Secret;
 
 pub(super) const DEFAULT_INTERVAL: Span = Span::from_secs(5);
 /// The route of all mail. No name has this character, and every address has.
 const MAIL: &str = "@";
+/// The most text in a merged message. DingTalk, which takes the least, refuses 20,000 bytes.
+const MERGED_BYTES: usize = 12_000;
+
+/// How much a route takes.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    /// The pause between the end of one message and the start of the next.
+    pub gap: Millis,
+    /// Whether one message may hold several notices.
+    pub merges: bool,
+}
+
+impl Limits {
+    /// How many of the first `rows` go into one message. It is at least one.
+    pub fn fitting(self, rows: &[NoticeRow]) -> usize {
+        let mut bytes = 0;
+        let fitting = rows.iter().take_while(|row| {
+            bytes += wording::paragraph(&row.notice).len();
+            self.merges && bytes <= MERGED_BYTES
+        });
+        fitting.count().max(1)
+    }
+}
+
+/// Why a message was not sent.
+pub(super) struct Unsent {
+    /// It is for the log, and holds no URL and no password.
+    pub reason: String,
+    /// The receiver says that it gets too many.
+    pub is_throttled: bool,
+    pub retry_after: Option<Millis>,
+}
+
+impl From<String> for Unsent {
+    fn from(reason: String) -> Self {
+        Self { reason, is_throttled: false, retry_after: None }
+    }
+}
 
 pub(crate) struct Channels {
     pub(super) interval: Span,
@@ -89,12 +129,18 @@ impl Channels {
         self.webhooks.keys().map(Name::to_string).chain(mail)
     }
 
-    /// The error is for the log, and holds no URL and no password.
-    pub(super) async fn send(&self, recipient: &str, notice: &Notice) -> Result<(), String> {
+    pub(super) fn limits(&self, route: &str) -> Limits {
+        self.webhooks.get(route).map_or(Mailer::LIMITS, Webhook::limits)
+    }
+
+    /// Sends notices that have one recipient as one message.
+    pub(super) async fn send(&self, rows: &[NoticeRow]) -> Result<(), Unsent> {
+        let recipient = rows.first().map_or("", |row| row.recipient.as_str());
+        let notices: Vec<_> = rows.iter().map(|row| &row.notice).collect();
         match (self.webhooks.get(recipient), &self.mailer) {
-            (Some(webhook), _) => webhook.post(notice).await,
-            (None, Some(mailer)) => mailer.send(recipient, notice).await,
-            (None, None) => Err("this broker has no such channel".to_owned()),
+            (Some(webhook), _) => webhook.post(&notices).await,
+            (None, Some(mailer)) => Ok(mailer.send(recipient, &notices).await?),
+            (None, None) => Err("this broker has no such channel".to_owned().into()),
         }
     }
 }

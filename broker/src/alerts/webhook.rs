@@ -4,13 +4,18 @@ use std::error::Error;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use hmac::{Hmac, KeyInit, Mac};
-use reqwest::{Client, Response, redirect::Policy};
+use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
+use reqwest::{Client, Response, StatusCode, header::RETRY_AFTER, redirect::Policy};
 use rowmq_api::{ChannelType, Invalid, Notice};
+use rowmq_engine::Millis;
 use serde_json::{Value, json};
 use sha2::Sha256;
 use url::{Host, Url};
 
-use super::wording;
+use super::{
+    channels::{Limits, Unsent},
+    wording,
+};
 use crate::settings::Secret;
 
 const ANSWER_BYTES: usize = 16 << 10;
@@ -33,18 +38,35 @@ impl Webhook {
         Ok(Self { form, url, signing_secret, http })
     }
 
-    pub async fn post(&self, notice: &Notice) -> Result<(), String> {
+    pub fn limits(&self) -> Limits {
+        match self.form {
+            // Slack takes one message a second, and DingTalk 20 a minute.
+            ChannelType::Slack => Limits { gap: 1000, merges: true },
+            ChannelType::DingTalk => Limits { gap: 3100, merges: true },
+            // Programs read these, and expect one notice in each post.
+            ChannelType::Webhook | ChannelType::Email => Limits { gap: 200, merges: false },
+        }
+    }
+
+    pub async fn post(&self, notices: &[&Notice]) -> Result<(), Unsent> {
         let mut url = self.url.clone();
         if let Some(secret) = &self.signing_secret {
-            let time = jiff::Timestamp::now().as_millisecond().to_string();
+            let time = Timestamp::now().as_millisecond().to_string();
             let sign = BASE64_STANDARD.encode(hmac(secret, &format!("{time}\n{secret}")));
             url.query_pairs_mut().append_pair("timestamp", &time).append_pair("sign", &sign);
         }
-        let request = self.http.post(url).json(&body(self.form, notice));
+        let request = self.http.post(url).json(&body(self.form, notices));
         let response = request.send().await.map_err(describe)?;
         match response.status() {
-            status if !status.is_success() => Err(format!("the answer is {status}")),
-            _ if self.form == ChannelType::DingTalk => check_errcode(response).await,
+            status if !status.is_success() => {
+                let asked = response.headers().get(RETRY_AFTER).and_then(|it| it.to_str().ok());
+                Err(Unsent {
+                    reason: format!("the answer is {status}"),
+                    is_throttled: status == StatusCode::TOO_MANY_REQUESTS,
+                    retry_after: asked.and_then(|text| retry_after(text, Timestamp::now())),
+                })
+            }
+            _ if self.form == ChannelType::DingTalk => Ok(check_errcode(response).await?),
             _ => Ok(()),
         }
     }
@@ -66,8 +88,20 @@ fn client_for(url: &Url) -> reqwest::Result<Client> {
     if url.scheme() == "http" { builder.tls_certs_only([]).build() } else { builder.build() }
 }
 
-fn body(form: ChannelType, notice: &Notice) -> Value {
-    let text = wording::text(notice);
+/// The header holds a number of seconds or a date. One that asks for no wait counts as absent.
+fn retry_after(text: &str, now: Timestamp) -> Option<Millis> {
+    let time = match text.parse::<i64>() {
+        Ok(seconds) => seconds.saturating_mul(1000),
+        Err(_) => {
+            DateTimeParser::new().parse_timestamp(text).ok()?.as_millisecond()
+                - now.as_millisecond()
+        }
+    };
+    (time > 0).then_some(time)
+}
+
+fn body(form: ChannelType, notices: &[&Notice]) -> Value {
+    let text = wording::text(notices);
     match form {
         // Unescaped, a key such as `<!channel>` would call everyone.
         ChannelType::Slack => json!({
@@ -77,7 +111,7 @@ fn body(form: ChannelType, notice: &Notice) -> Value {
             "unfurl_media": false,
         }),
         ChannelType::DingTalk => json!({"msgtype": "text", "text": {"content": text}}),
-        ChannelType::Webhook | ChannelType::Email => json!(notice),
+        ChannelType::Webhook | ChannelType::Email => json!(notices.first()),
     }
 }
 
@@ -106,4 +140,17 @@ fn describe(error: reqwest::Error) -> String {
 fn hmac(key: &str, text: &str) -> [u8; 32] {
     let mac = Hmac::<Sha256>::new_from_slice(key.as_bytes()).expect("HMAC takes any key");
     mac.chain_update(text).finalize().into_bytes().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date() {
+        let read = |text| retry_after(text, "2030-01-05T09:00:00Z".parse().unwrap());
+        assert_eq!(read("30"), Some(30_000));
+        assert_eq!(read("Sat, 05 Jan 2030 09:01:00 GMT"), Some(60_000));
+        assert_eq!(["0", "-1", "soon", "Sat, 05 Jan 2030 08:00:00 GMT"].map(read), [None; 4]);
+    }
 }

@@ -4,6 +4,7 @@ mod blockers;
 mod conditions;
 mod mirrors;
 mod notices;
+mod routes;
 
 pub use conditions::{ConditionKey, ConditionRow};
 pub use notices::NoticeRow;

@@ -1,6 +1,6 @@
 //! A web server on loopback that keeps what it is posted.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use axum::{
     Json, Router,
@@ -25,12 +25,16 @@ pub enum Manner {
     FailWith200,
     Hang,
     RedirectToOps,
+    /// Answers 429 with this header.
+    RetryAfter(&'static str),
 }
 
 #[derive(Clone, Default)]
 pub struct Hook {
     manner: Manner,
     pub attempts: usize,
+    /// When each attempt arrived.
+    pub times: Vec<Instant>,
     pub query: HashMap<String, String>,
     pub accepted: Vec<Value>,
 }
@@ -103,6 +107,7 @@ async fn answer(
         let mut hooks = hooks.lock();
         let hook = hooks.entry(name).or_default();
         (hook.attempts, hook.query) = (hook.attempts + 1, query);
+        hook.times.push(Instant::now());
         hook.accepted.extend(matches!(hook.manner, Manner::Accept).then_some(body));
         hook.manner
     };
@@ -110,6 +115,9 @@ async fn answer(
         Manner::Accept => Json(json!({"errcode": 0, "errmsg": "ok"})).into_response(),
         Manner::Fail => StatusCode::SERVICE_UNAVAILABLE.into_response(),
         Manner::FailWith200 => Json(json!({"errcode": 310_000})).into_response(),
+        Manner::RetryAfter(time) => {
+            (StatusCode::TOO_MANY_REQUESTS, [("retry-after", time)]).into_response()
+        }
         Manner::Hang => std::future::pending().await,
         Manner::RedirectToOps => Redirect::temporary("/ops").into_response(),
     }

@@ -5,6 +5,7 @@ mod conditions;
 mod hooks;
 mod incidents;
 mod mail;
+mod pacing;
 
 use rowmq_tests::{Broker, Database, Dialect, Http, eventually_eq};
 use serde_json::{Value, json};
@@ -42,4 +43,14 @@ pub async fn wait_for_kinds(http: &Http, kinds: &[&str]) {
 async fn kill_one(topic: &Topic, group: &Group) {
     topic.publish(numbered(0..1)).await;
     group.nack(&group.take(1).await, json!({"dead": true})).await;
+}
+
+/// Has one publish open an incident for each of the groups `g0`, `g1` and so on.
+async fn alarm_groups(rig: &Rig, count: usize, alerts: Value) {
+    let topic = rig.topic("orders");
+    topic.put(json!({"alerts": merged(json!({"backlogAbove": 0}), alerts)})).await.ok();
+    for number in 0..count {
+        rig.add_group(&format!("g{number}"), json!({})).await;
+    }
+    topic.publish(numbered(0..1)).await;
 }
