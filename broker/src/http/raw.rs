@@ -31,6 +31,9 @@ pub(super) async fn publish(
     sender: Sender,
     Raw(mut publish): Raw,
 ) -> Answer<Published> {
+    if publish.messages.is_empty() {
+        return Ok(Json(Published::new(Vec::new())));
+    }
     publish.messages.iter_mut().for_each(|message| sender.pass_on_trace(message));
     Ok(Json(app.broker.publish(&topic, publish, &sender.origin, request_id(&headers)?).await?))
 }
@@ -69,7 +72,10 @@ fn decode(options: &RawOptions, headers: &HeaderMap, bytes: &[u8]) -> Result<Pub
             Publish::one(options.applied_to(cloud_events::binary(plain(headers, bytes)?, headers)?))
         }
     };
-    publish.validate()?;
+    // CloudEvents allows an empty batch, which the native route does not.
+    if !publish.messages.is_empty() {
+        publish.validate()?;
+    }
     Ok(publish)
 }
 

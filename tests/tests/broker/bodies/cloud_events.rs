@@ -73,3 +73,10 @@ async fn a_bad_event_is_refused_with_its_batch() {
     post(&rig, RAW, BATCH, both).await.ok();
     assert_eq!(texts(&group.consume(2).await, "body"), ["a", "a"]);
 }
+
+#[tokio::test]
+async fn an_empty_batch_is_accepted_and_stores_nothing() {
+    let (rig, _, group) = Rig::with_group(Dialect::Sqlite, json!({})).await;
+    assert_eq!(post(&rig, RAW, BATCH, "[]").await.ok(), json!({"ids": []}));
+    group.assert_drained().await;
+}

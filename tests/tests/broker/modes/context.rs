@@ -39,3 +39,28 @@ async fn a_publish_that_is_repeated_in_a_new_span_is_stored_once(dialect: Dialec
     };
     assert_eq!(publish(PARENT).await, publish(&PARENT.replace("b7ad", "2222")).await);
 }
+
+#[tokio::test]
+async fn later_versions_and_split_or_long_states_are_passed_on() {
+    let (rig, _, group) = Rig::with_group(Dialect::Sqlite, json!({})).await;
+    let stored = async |parents: &[&str], states: &[&str]| {
+        let url = format!("{}/v1/topics/orders/messages", rig.broker.url());
+        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+        let request = client.post(url).json(&json!({"body": 0}));
+        let request = parents.iter().fold(request, |it, value| it.header("traceparent", *value));
+        let request = states.iter().fold(request, |it, value| it.header("tracestate", *value));
+        assert_eq!(request.send().await.unwrap().status(), 200);
+        let headers = group.consume(1).await[0]["headers"].take();
+        json!([headers["traceparent"], headers["tracestate"]])
+    };
+    assert_eq!(stored(&[PARENT], &["a=1, b=2", "", "c=3"]).await, json!([PARENT, "a=1,b=2,c=3"]));
+    let later = format!("cc{}-what-comes-later", &PARENT[2..]);
+    assert_eq!(stored(&[&later], &[]).await, json!([later, null]));
+
+    let [first, second] = ["a", "b"].map(|key| format!("{key}={}", "x".repeat(255)));
+    let kept = format!("{first},c=3");
+    assert_eq!(stored(&[PARENT], &[&first, &second, "c=3"]).await, json!([PARENT, kept]));
+    for malformed in [&[PARENT, PARENT][..], &[&format!("{PARENT}-00")]] {
+        assert_eq!(stored(malformed, &["a=1"]).await, json!([null, null]));
+    }
+}
