@@ -156,6 +156,7 @@ impl ClientBuilder {
                 authorization,
                 name,
                 patience: self.patience,
+                wait_limit: Default::default(),
             }),
             discovery: Arc::new(Discovery::new(self.discover_every)),
             queues: Arc::default(),

@@ -17,11 +17,18 @@ use crate::{
 };
 
 impl Client {
-    /// Leases messages, waiting up to `receive.wait` for the first.
+    /// Leases messages, waiting up to `receive.wait` for the first. The wait is shorter once a
+    /// proxy has ended a longer one with 504.
     pub async fn receive(&self, group: &str, receive: &Receive) -> Result<Received, Error> {
-        let request = Request::new(Method::POST, group_path(group, "/receive")?).json(receive)?;
+        let path = group_path(group, "/receive")?;
+        receive.validate()?;
         self.discover();
-        self.call(request.waiting(receive.wait.duration())).await
+        self.poll(receive.wait, |wait| {
+            let mut receive = receive.clone();
+            receive.wait = wait;
+            Request::new(Method::POST, path.clone()).json(&receive)
+        })
+        .await
     }
 
     /// Finishes messages. Returns the receipts that were stale.

@@ -45,6 +45,7 @@ mod error;
 pub mod inbox;
 mod inspect;
 mod leases;
+mod polling;
 mod producer;
 mod spool;
 mod transaction;

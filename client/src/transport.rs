@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep};
 use crate::{
     Error,
     brokers::{Broker, Brokers, root_cause},
+    polling::WaitLimit,
 };
 
 const ANSWER_BYTES: usize = 512 << 20;
@@ -85,6 +86,8 @@ pub(crate) struct Miss {
     /// Whether the broker may have carried the request out all the same.
     uncertain: bool,
     retry_after: Duration,
+    /// A proxy ended the request while the broker held it as asked.
+    waited_too_long: bool,
 }
 
 impl Miss {
@@ -99,6 +102,7 @@ impl Miss {
             error: Error::Unreachable { url: broker.url.clone(), reason },
             uncertain: !error.is_connect(),
             retry_after: Duration::ZERO,
+            waited_too_long: false,
         }
     }
 
@@ -113,6 +117,8 @@ pub(crate) struct Failed {
     pub error: Error,
     /// Whether any of its attempts may have been carried out.
     pub uncertain: bool,
+    /// It can be repeated at once with a shorter wait.
+    pub waited_too_long: bool,
 }
 
 impl From<Failed> for Error {
@@ -126,6 +132,7 @@ pub(crate) struct Transport {
     pub authorization: Option<HeaderValue>,
     pub name: Option<Name>,
     pub patience: Patience,
+    pub wait_limit: WaitLimit,
 }
 
 impl Transport {
@@ -148,8 +155,10 @@ impl Transport {
             retry_after = retry_after.max(miss.retry_after);
             let spent = first_miss.get_or_insert_with(Instant::now).elapsed();
             let (left, tried_all) = (retry_for.saturating_sub(spent), untried.len() == 0);
-            if !miss.error.is_transient() || max_retries == 0 || (tried_all && left.is_zero()) {
-                return Err(Failed { error: miss.error, uncertain });
+            let is_spent = max_retries == 0 || (tried_all && left.is_zero());
+            if miss.waited_too_long || !miss.error.is_transient() || is_spent {
+                let Miss { error, waited_too_long, .. } = miss;
+                return Err(Failed { error, uncertain, waited_too_long });
             }
             max_retries -= 1;
             tracing::debug!(broker = broker.url, error = %miss.error, "trying again");
@@ -183,12 +192,19 @@ impl Transport {
         if let Some(body) = &request.body {
             http = http.header(CONTENT_TYPE, "application/json").body(body.clone());
         }
-        let outcome = match http.send().await {
+        let sent = Instant::now();
+        let mut outcome = match http.send().await {
             Ok(response) => read(broker, response).await,
             Err(error) => Err(Miss::unanswered(broker, &error)),
         };
+        if let Err(Miss { error, waited_too_long, .. }) = &mut outcome {
+            let now = Instant::now();
+            *waited_too_long = self.wait_limit.learn(error, request.wait, now - sent, now);
+        }
         match &outcome {
-            Err(miss) if miss.blames_broker() => broker.failed(Instant::now()),
+            Err(miss) if !miss.waited_too_long && miss.blames_broker() => {
+                broker.failed(Instant::now())
+            }
             _ => broker.answered(),
         }
         outcome
@@ -203,6 +219,7 @@ async fn read<T: DeserializeOwned>(broker: &Broker, mut response: Response) -> R
         error: Error::Unexpected { url: broker.url.clone(), status: status.as_u16(), reason },
         uncertain: status.is_success() || status.is_server_error(),
         retry_after,
+        waited_too_long: false,
     };
 
     let announced = response.content_length().and_then(|length| usize::try_from(length).ok());
@@ -226,5 +243,5 @@ async fn read<T: DeserializeOwned>(broker: &Broker, mut response: Response) -> R
         return Err(unexpected(status.canonical_reason().unwrap_or("unknown status").to_owned()));
     };
     let uncertain = status.is_server_error() && problem.code != Code::Unavailable;
-    Err(Miss { error: problem.into(), uncertain, retry_after })
+    Err(Miss { error: problem.into(), uncertain, retry_after, waited_too_long: false })
 }

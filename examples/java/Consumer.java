@@ -18,7 +18,8 @@ final class Consumer {
     var path = "groups/" + RowMq.escape(group);
     var name = "java-" + UUID.randomUUID();
     // The wait is short because a shutdown lets the last receive finish.
-    var receive = Map.of("consumer", name, "topics", List.of(topic), "wait", "2s");
+    var receive = new HashMap<String, Object>(Map.of("consumer", name, "topics", List.of(topic)));
+    receive.put("wait", "2s");
     while (!RowMq.stopping()) {
       var answer = RowMq.call("POST", "/v1/" + path + "/receive", receive, null);
       for (var entry : (List<?>) answer.get("messages")) {

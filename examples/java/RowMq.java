@@ -20,6 +20,7 @@ final class RowMq {
       System.getenv().getOrDefault("ROWMQ_URL", "http://127.0.0.1:7450").replaceAll("/$", "");
   private static final String TOKEN = System.getenv().getOrDefault("ROWMQ_TOKEN", "").strip();
   private static final Duration RETRY_FOR = Duration.ofMinutes(5);
+  private static final String SHORT_WAIT = "500ms";
   private static final Set<Integer> TRANSIENT = Set.of(408, 429, 502, 503, 504);
   private static final HttpClient HTTP =
       HttpClient.newBuilder().version(HttpClient.Version.HTTP_1_1).build();
@@ -65,7 +66,7 @@ final class RowMq {
    *
    * @throws InterruptedException if the program was told to stop before the call was answered
    */
-  static Map<?, ?> call(String method, String path, Map<String, ?> body, String key)
+  static Map<?, ?> call(String method, String path, Map<String, Object> body, String key)
       throws IOException, InterruptedException {
     var request =
         HttpRequest.newBuilder(URI.create(URL + path))
@@ -86,6 +87,11 @@ final class RowMq {
         if (response.statusCode() == 200) return (Map<?, ?>) Json.read(response.body());
         reason = response.statusCode() + " " + response.body();
         refused = !TRANSIENT.contains(response.statusCode());
+        if (response.statusCode() == 504 && body.containsKey("wait")) {
+          // A proxy has ended a long poll. The next ones are shorter too.
+          body.put("wait", SHORT_WAIT);
+          request.method(method, HttpRequest.BodyPublishers.ofString(Json.write(body)));
+        }
         var seconds = response.headers().firstValue("Retry-After").orElse("");
         if (seconds.matches("\\d{1,9}")) pause = Math.max(pause, 1000 * Long.parseLong(seconds));
       } catch (IOException error) {

@@ -14,6 +14,7 @@ from typing import Any
 URL = os.environ.get("ROWMQ_URL", "http://127.0.0.1:7450").rstrip("/")
 TOKEN = os.environ.get("ROWMQ_TOKEN", "").strip()
 RETRY_SECONDS = 300
+SHORT_WAIT = "500ms"
 TRANSIENT = {408, 429, 502, 503, 504}
 
 stopping = False
@@ -39,7 +40,7 @@ def stop_on_signals() -> None:
     signal.signal(signal.SIGINT, stop)
 
 
-def call(method: str, path: str, body: object, key: str | None = None) -> Any:
+def call(method: str, path: str, body: dict[str, Any], key: str | None = None) -> Any:
     """Returns the answer's JSON. Every attempt carries the same idempotency `key`."""
     request = urllib.request.Request(
         URL + path, json.dumps(body).encode(), method=method
@@ -61,6 +62,10 @@ def call(method: str, path: str, body: object, key: str | None = None) -> Any:
                 reason = f"{error.code} {error.read().decode(errors='replace')}"
                 if error.code not in TRANSIENT:
                     raise Failed(reason) from None
+                if error.code == 504 and "wait" in body:
+                    # A proxy has ended a long poll. The next ones are shorter too.
+                    body["wait"] = SHORT_WAIT
+                    request.data = json.dumps(body).encode()
                 if (seconds := error.headers.get("Retry-After", "")).isdecimal():
                     pause = max(pause, int(seconds))
         except (OSError, http.client.HTTPException) as error:

@@ -5,6 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 const BASE = (process.env.ROWMQ_URL ?? "http://127.0.0.1:7450").replace(/\/$/, "");
 const TOKEN = process.env.ROWMQ_TOKEN?.trim();
 const RETRY_MILLIS = 300_000;
+const SHORT_WAIT = "500ms";
 const TRANSIENT = [408, 429, 502, 503, 504];
 
 /** The program was told to stop before a call was answered. */
@@ -51,6 +52,11 @@ export async function call<T>(
       if (response.ok) return JSON.parse(text || "null") as T;
       reason = `${response.status} ${text}`;
       refused = !TRANSIENT.includes(response.status);
+      if (response.status === 504 && "wait" in body) {
+        // A proxy has ended a long poll. The next ones are shorter too.
+        body.wait = SHORT_WAIT;
+        request.body = JSON.stringify(body);
+      }
       pause = Math.max(pause, 1000 * Number(response.headers.get("Retry-After")) || 0);
     } catch (error) {
       reason = String((error as Error).cause ?? error);

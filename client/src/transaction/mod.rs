@@ -87,8 +87,9 @@ impl Client {
         poll: &CheckPoll,
     ) -> Result<Vec<Transaction>, Error> {
         let path = format!("/v1/producers/{}/checks", name("producer", producer)?);
-        let request = Request::new(Method::POST, path).json(poll)?.waiting(poll.wait.duration());
-        Ok(self.call::<Checks>(request).await?.transactions)
+        let request =
+            |wait| Request::new(Method::POST, path.clone()).json(&CheckPoll::new(poll.max, wait));
+        Ok(self.poll::<Checks>(poll.wait, request).await?.transactions)
     }
 
     /// Every row of the outbox table that was set aside, oldest first.

@@ -19,7 +19,10 @@ import (
 	"time"
 )
 
-const retryFor = 5 * time.Minute
+const (
+	retryFor  = 5 * time.Minute
+	shortWait = "500ms"
+)
 
 // ErrStopped means that the program was told to stop before a call was answered.
 var ErrStopped = errors.New("stopped without an answer")
@@ -72,6 +75,10 @@ func Call(stopping context.Context, method, path, key string, body, answer any) 
 			err = fmt.Errorf("%d %s", response.StatusCode, text)
 			if !transient[response.StatusCode] {
 				return err
+			}
+			if poll, _ := body.(map[string]any); response.StatusCode == 504 && poll["wait"] != nil {
+				// A proxy has ended a long poll. The next ones are shorter too.
+				poll["wait"] = shortWait
 			}
 			seconds, _ := strconv.Atoi(response.Header.Get("Retry-After"))
 			if asked := time.Duration(seconds) * time.Second; asked > pause {

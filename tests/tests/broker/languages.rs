@@ -1,5 +1,7 @@
 //! The examples in other languages.
 
+mod proxies;
+
 use std::{
     process::{Command, ExitStatus},
     sync::Arc,
@@ -47,6 +49,7 @@ in_each_language!(
     a_consumer_rides_out_a_restart_and_leaves_cleanly,
     a_refusal_ends_a_program_and_so_does_a_signal_between_retries,
     a_producer_trusts_a_private_authority_only_when_told_to,
+    a_consumer_shortens_its_wait_after_a_proxys_timeout,
 );
 
 const TOKEN: &str = "for-the-examples";
@@ -191,6 +194,15 @@ async fn a_consumer_rides_out_a_restart_and_leaves_cleanly(language: Language) {
     assert_eq!(group.counts().await, Counts { dead: 1, ..Counts::NONE });
     assert_eq!(texts(&group.dead_letters().await, "reason"), ["the body is binary"]);
     assert!(group.consumers().await.is_empty(), "it is still registered");
+}
+
+async fn a_consumer_shortens_its_wait_after_a_proxys_timeout(language: Language) {
+    let (rig, topic, _) = Rig::with_group(Dialect::Sqlite, json!({})).await;
+    let proxy = proxies::ImpatientProxy::before(&rig.broker).await;
+    let consumer = Example::start(language, &proxy.url, "", &["consumer", "billing", "orders"]);
+    proxy.assert_client_adapts().await;
+    topic.publish(numbered(0..1)).await;
+    eventually_eq("the bodies", [0], async || consumer.bodies()).await;
 }
 
 async fn a_refusal_ends_a_program_and_so_does_a_signal_between_retries(language: Language) {

@@ -9,7 +9,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{handshake::Guest, persist, wire};
+use super::{Pings, handshake::Guest, persist, wire};
 use crate::{
     http::{
         App, Shared,
@@ -88,9 +88,9 @@ struct Consumer<'a> {
 
 impl Consumer<'_> {
     async fn push(&self, writer: &mut Writer) -> Result<Infallible, End> {
-        let mut has_warned = false;
+        let (mut pings, mut has_warned) = (Pings::new(), false);
         loop {
-            match self.subscriber.next().await {
+            match pings.during(writer, self.subscriber.next()).await {
                 Ok(received) => {
                     let frames: Vec<_> = received.messages.iter().map(wire::pushed).collect();
                     let sending = self.app.broker.unsent.add(frames.iter().map(String::len).sum());
@@ -108,7 +108,7 @@ impl Consumer<'_> {
                         let client = self.guest.name.as_str();
                         tracing::warn!(client, %problem, "a KapokMQ consumer waits for its group");
                     }
-                    sleep(GROUP_WAIT).await;
+                    pings.during(writer, sleep(GROUP_WAIT)).await;
                 }
                 Err(problem) => return Err(problem.into()),
             }

@@ -21,10 +21,13 @@ use axum::{
     routing::{get, post},
 };
 use rowmq_api::Problem;
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
 
-use super::App;
+use super::{App, socket::Writer};
 
 const RETRY_TIME: Duration = Duration::from_millis(500);
+/// Proxies close a connection that is silent, some after 15 s.
+const PING_TIME: Duration = Duration::from_secs(10);
 
 pub(super) fn router(app: &Arc<App>) -> Router<Arc<App>> {
     // The body is within the broker's own limit by the time it is taken apart.
@@ -51,6 +54,32 @@ async fn persist<T, Attempt: Future<Output = Result<T, Problem>>>(
                 tokio::time::sleep(RETRY_TIME).await
             }
             result => return result,
+        }
+    }
+}
+
+/// Keeps an idle WebSocket open. No answer is awaited, as many producers never read.
+struct Pings(Interval);
+
+impl Pings {
+    fn new() -> Self {
+        let mut times = interval_at(Instant::now() + PING_TIME, PING_TIME);
+        times.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        Self(times)
+    }
+
+    /// Pings until `waiting` completes. A broken connection is left to the reader to notice.
+    async fn during<T>(&mut self, writer: &mut Writer, waiting: impl Future<Output = T>) -> T {
+        let pinging = async {
+            loop {
+                self.0.tick().await;
+                let _ = writer.ping().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = waiting => outcome,
+            never = pinging => never,
         }
     }
 }

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use rowmq_api::{Message, Problem, Publish};
 use tokio::{sync::watch, time::timeout};
 
-use super::{handshake::Guest, persist, wire};
+use super::{Pings, handshake::Guest, persist, wire};
 use crate::{
     http::{
         App, Shared,
@@ -66,8 +66,8 @@ async fn converse(
 }
 
 async fn confirm(writer: &mut Writer, mut stored: watch::Receiver<usize>) {
-    let mut confirmed = 0;
-    while stored.changed().await.is_ok() {
+    let (mut pings, mut confirmed) = (Pings::new(), 0);
+    while pings.during(writer, stored.changed()).await.is_ok() {
         let owed = *stored.borrow_and_update() - confirmed;
         if writer.send(iter::repeat_n(wire::CONFIRMED.to_owned(), owed)).await.is_err() {
             return;

@@ -4,6 +4,7 @@ mod consuming;
 mod driver;
 mod forms;
 mod handshake;
+mod idling;
 mod producing;
 
 use rowmq_tests::{Broker, BrokerBuilder, Database, Dialect, eventually_eq};

@@ -66,6 +66,11 @@ impl Socket {
         }
     }
 
+    pub async fn wait_for_ping(&mut self) {
+        let frame = timeout(PATIENCE, self.frames.next()).await.expect("a ping comes");
+        assert!(matches!(frame, Some(Ok(Message::Ping(_)))), "{frame:?} came");
+    }
+
     pub async fn text(&mut self) -> String {
         self.next().await.expect("the connection is open")
     }

@@ -1,0 +1,78 @@
+//! Clients behind a proxy that ends slow requests with 504.
+
+use parking_lot::Mutex;
+use rowmq_api::{CheckPoll, Receive, Span};
+use rowmq_client::Client;
+
+use super::*;
+
+const LIMIT: Duration = Duration::from_millis(1200);
+
+/// It goes by the `wait` that a request asks for, so that a slow machine causes no timeout.
+pub struct ImpatientProxy {
+    pub url: String,
+    /// For each long poll that has ended, whether the broker's answer got through.
+    polls: Arc<Mutex<Vec<bool>>>,
+    _server: AbortOnDropHandle<std::io::Result<()>>,
+}
+
+impl ImpatientProxy {
+    pub async fn before(broker: &Broker) -> Self {
+        let polls = Arc::<Mutex<Vec<bool>>>::default();
+        let shared = Arc::new((broker.http().clone(), polls.clone()));
+        let relay = async move |method: Method, uri: Uri, body: String| {
+            let wait = serde_json::from_str::<Value>(&body).unwrap_or_default()["wait"].take();
+            let wait = wait.as_str().map(|wait| wait.parse::<Span>().unwrap().duration());
+            if wait.is_some_and(|wait| wait >= LIMIT) {
+                tokio::time::sleep(LIMIT).await;
+                shared.1.lock().push(false);
+                return (StatusCode::GATEWAY_TIMEOUT, "upstream request timeout".to_owned());
+            }
+            let answer = shared.0.send(method, &uri.to_string(), body).await;
+            shared.1.lock().extend(wait.map(|_| true));
+            (StatusCode::from_u16(answer.status).unwrap(), answer.text)
+        };
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let server =
+            tokio::spawn(axum::serve(listener, Router::new().fallback(relay)).into_future());
+        Self { url, polls, _server: AbortOnDropHandle::new(server) }
+    }
+
+    /// Checks that polls time out at first, and no longer once one has got through.
+    pub async fn assert_client_adapts(&self) {
+        let passed = async || self.polls.lock().iter().filter(|it| **it).count() >= 2;
+        eventually("polls get through", passed).await;
+        let polls = self.polls.lock().clone();
+        assert!(!polls[0] && polls.is_sorted(), "{polls:?}");
+    }
+}
+
+#[tokio::test]
+async fn the_rust_client_shortens_its_waits() {
+    let (rig, _, _) = Rig::with_group(Dialect::Sqlite, json!({})).await;
+    let proxy = ImpatientProxy::before(&rig.broker).await;
+    let client = Client::builder([&proxy.url]).timeout(PATIENCE).retry_for(Duration::ZERO);
+    let (client, mut receive) = (client.discover_every(None).build().unwrap(), Receive::default());
+    receive.wait = Span::from_secs(20);
+    assert!(client.receive("billing", &receive).await.unwrap().messages.is_empty());
+    assert!(client.checks("shop", &CheckPoll::new(1, receive.wait)).await.unwrap().is_empty());
+    proxy.assert_client_adapts().await;
+}
+
+#[tokio::test]
+async fn a_mirror_shortens_its_waits_and_reports_no_fault() {
+    let (far, topic, _) = Rig::with_group(Dialect::Sqlite, json!({})).await;
+    let proxy = ImpatientProxy::before(&far.broker).await;
+    let remotes =
+        json!([{"name": "far", "url": proxy.url, "groupPrefix": "near", "topics": ["*"]}]);
+    let database = Database::new(Dialect::Sqlite).await;
+    let broker = Broker::on(&database).flag("--remotes", remotes.to_string()).start().await;
+    let near = Rig { broker, database };
+    let (_, group) = near.declare(json!({"mirror": {"remote": "far"}}), json!({})).await;
+    proxy.assert_client_adapts().await;
+
+    topic.publish(numbered(0..1)).await;
+    assert_eq!(numbers(&group.consume(1).await), [0]);
+    assert!(!near.broker.log().contains("status 504"), "{}", near.broker.log());
+}
