@@ -70,7 +70,9 @@ impl Cursor {
             let Some(mut ticket) = found.filter(|it| !self.dismissals.has(it)) else { continue };
             if let Some(at) = retry_at {
                 self.progress.retrying += i64::from(ticket.retry_at.is_none());
-                ticket.retry_at = Some(at.min(ticket.terms.expires_at.unwrap_or(at)));
+                ticket.retry_at = Some(at);
+                ticket.terms.expires_at =
+                    subject.entry.terms.expires_at.filter(|_| !ticket.replayed);
             }
             if let Some(left) = attempts_left {
                 ticket.terms.max_attempts = Some(ticket.failures.saturating_add(left));

@@ -1,7 +1,7 @@
 use rowmq_api::RateLimit;
 use serde::{Deserialize, Serialize};
 
-use crate::Millis;
+use crate::{Millis, clock_step};
 
 const NANOS: i128 = 1_000_000;
 
@@ -15,6 +15,13 @@ impl Bucket {
         let refilled =
             (i128::from(now) * NANOS - self.0) * i128::from(limit.messages) / period(limit);
         refilled.clamp(0, limit.messages.into()) as u32
+    }
+
+    /// After the clock has stepped back, the bucket counts as emptied just now.
+    pub fn rewind_to(&mut self, now: Millis) {
+        if clock_step(Millis::try_from(self.0 / NANOS).unwrap_or(Millis::MAX), now).is_some() {
+            self.0 = i128::from(now) * NANOS;
+        }
     }
 
     pub fn take(&mut self, limit: RateLimit, count: u32, now: Millis) {
@@ -45,5 +52,9 @@ mod tests {
         let later =
             [0, 333, 334, 667, 1000, 9000].map(|after| bucket.available(limit, start + after));
         assert_eq!(later, [0, 0, 1, 2, 3, 3]);
+
+        let earlier = start - 86_400_000;
+        bucket.rewind_to(earlier);
+        assert_eq!([0, 1000].map(|after| bucket.available(limit, earlier + after)), [0, 3]);
     }
 }

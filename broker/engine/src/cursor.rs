@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Dismissal, KeyHash, Lane, LaneId, Lease, LeaseId, LogEntry, Millis, NEVER, Need, Offset,
-    Outcome, PageId, Ticket, dismissals::Dismissals, lanes::Lanes, leases::Leases,
+    Outcome, PageId, Ticket, dismissals::Dismissals, expiry::Expiries, lanes::Lanes,
+    leases::Leases,
 };
 
 /// The figures of a cursor that can be read without loading it.
@@ -125,12 +126,14 @@ pub struct Cursor {
     pub(crate) mode: Mode,
     /// As last loaded or saved.
     stored: Progress,
-    sought: bool,
+    /// The ledger has changed, even if nothing else has.
+    pub(crate) must_save: bool,
     pub(crate) progress: Progress,
     pub(crate) ledger: Ledger,
     pub(crate) leases: Leases,
     pub(crate) lanes: Lanes,
     pub(crate) dismissals: Dismissals,
+    pub(crate) expiries: Expiries,
     /// The log from `progress.next` on, as far as it has been supplied.
     pub(crate) ahead: VecDeque<LogEntry>,
     pub(crate) deaths: Vec<Death>,
@@ -145,12 +148,13 @@ impl Cursor {
         Self {
             mode,
             stored: progress,
-            sought: false,
+            must_save: false,
             progress,
             lanes: Lanes::new(ledger.lanes, progress.due_at),
             ledger,
             leases,
             dismissals: Dismissals::default(),
+            expiries: Expiries::default(),
             ahead: VecDeque::new(),
             deaths: Vec::new(),
             finished_replays: Vec::new(),
@@ -168,6 +172,19 @@ impl Cursor {
     /// Counts are always current. Times and the floor are brought up to date by `take_changes`.
     pub fn progress(&self) -> &Progress {
         &self.progress
+    }
+
+    /// Whether the cursor is what a row with these contents would load.
+    pub fn matches(&self, progress: &Progress, ledger: &Ledger) -> bool {
+        self.progress == *progress && self.ledger == *ledger
+    }
+
+    /// About how much memory the cursor holds between two transactions.
+    pub fn heap_bytes(&self) -> usize {
+        self.ahead.capacity() * size_of::<LogEntry>()
+            + self.ledger.open.capacity() * size_of::<(LeaseId, u32)>()
+            + self.leases.heap_bytes()
+            + self.lanes.heap_bytes()
     }
 
     pub fn supply_log(&mut self, entries: impl IntoIterator<Item = LogEntry>) {
@@ -211,12 +228,13 @@ impl Cursor {
         self.dismissals = Dismissals::default();
         self.ledger.stale_token = self.ledger.last_token;
         self.ledger.seeks += 1;
-        self.sought = true;
+        self.must_save = true;
         Ok(self.ledger.seeks)
     }
 
     /// What the operations since the last call have changed, if anything.
     pub fn take_changes(&mut self) -> Option<Changes> {
+        self.expiries.clear();
         // Every operation starts by loading the open leases, so without them none has run.
         self.leases.require_open().ok()?;
         let leases = self.leases.flush();
@@ -239,7 +257,7 @@ impl Cursor {
         };
         self.lanes.flush(&mut changes);
         let moved = std::mem::replace(&mut self.stored, self.progress) != self.progress;
-        let moved = std::mem::take(&mut self.sought) || moved;
+        let moved = std::mem::take(&mut self.must_save) || moved;
         let rows = changes.leases.len() + changes.lanes.len() + changes.dismissals.len();
         (moved || rows > 0).then_some(changes)
     }
@@ -259,7 +277,7 @@ impl Cursor {
     pub(crate) fn schedule(&mut self, id: LaneId, now: Millis) {
         let busy = id.key().is_some_and(|key| self.leases.holder(key).is_some());
         if !busy && self.lanes.get(id).is_some_and(|lane| lane.due == NEVER) {
-            self.lanes.edit(id, |lane| lane.due = lane.retry_at().map_or(now, |at| at.max(now)));
+            self.lanes.edit(id, |lane| lane.due = lane.wake_at().map_or(now, |at| at.max(now)));
         }
     }
 }

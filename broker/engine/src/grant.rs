@@ -21,6 +21,8 @@ const MOST_IN_FLIGHT: i64 = 100_000;
 const MOST_LEASES: usize = 8192;
 /// A message that has failed this often may never stop, so it no longer goes ahead of the log.
 const STUBBORN: u32 = 16;
+/// The entries of the log that a cursor keeps from one receive for the next.
+pub const KEPT_AHEAD: usize = 256;
 
 /// A receive, as it is filled from one cursor after another.
 #[derive(Debug)]
@@ -28,6 +30,7 @@ pub struct Grant {
     consumer: Option<Name>,
     deadline: Millis,
     timeout: Option<Span>,
+    max_attempts: u32,
     max: u32,
     count: u32,
     bytes: u64,
@@ -61,6 +64,8 @@ struct Draft {
     /// The keys that get no further message into this grant.
     halted: HashSet<KeyHash>,
     passed: usize,
+    /// Until then, the lanes are served however much of the log has been passed.
+    passed_in_lanes: bool,
     scanned: bool,
     lanes_closed: bool,
 }
@@ -72,6 +77,7 @@ impl Grant {
             consumer,
             deadline,
             timeout: None,
+            max_attempts: 0,
             max,
             count,
             bytes,
@@ -93,6 +99,24 @@ impl Grant {
         self.timeout = timeout;
     }
 
+    /// The policy's present `maxAttempts`, which may be lower than it was when a message lapsed.
+    pub fn set_max_attempts(&mut self, max_attempts: u32) {
+        self.max_attempts = max_attempts;
+    }
+
+    /// The largest batch for a message that has lapsed. Its last attempt is made alone.
+    fn batch_limit(&self, ticket: &Ticket) -> Option<u32> {
+        let most = ticket.terms.max_attempts.unwrap_or(self.max_attempts);
+        let is_last = most != 0 && ticket.failures.saturating_add(1) >= most;
+        ticket.batch_limit.map(|limit| if is_last { 1 } else { limit })
+    }
+
+    /// How many more messages the receive is likely to look at. The more it has passed, the more
+    /// it is likely to pass.
+    fn outlook(&self, draft: &Draft) -> usize {
+        self.max.saturating_sub(self.count) as usize + draft.passed
+    }
+
     pub fn is_full(&self) -> bool {
         self.count >= self.max || self.bytes >= ANSWER_BYTES
     }
@@ -105,7 +129,7 @@ impl Grant {
     fn admits(&self, draft: &Draft, ticket: &Ticket) -> bool {
         let fits = self.bytes + u64::from(ticket.size) <= ANSWER_BYTES
             && self.suspects == ticket.batch_limit.is_some()
-            && ticket.batch_limit.is_none_or(|limit| self.count < limit)
+            && self.batch_limit(ticket).is_none_or(|limit| self.count < limit)
             && (draft.blocks.len() < BLOCKS || draft.blocks.contains_key(&block_of(ticket.offset)));
         !self.is_full() && (self.count == 0 || fits)
     }
@@ -130,6 +154,8 @@ impl Cursor {
             grant.draft = Some(draft);
             return Err(need);
         }
+        self.ahead.truncate(KEPT_AHEAD);
+        self.ahead.shrink_to(if self.ahead.is_empty() { 0 } else { KEPT_AHEAD });
         for (block, mut entries) in draft.blocks {
             entries.sort_unstable_by_key(|entry| entry.ticket.offset);
             let (id, consumer) = (LeaseId { token: draft.token, block }, grant.consumer.clone());
@@ -173,19 +199,24 @@ impl Cursor {
                 continue;
             }
             let Some(lane) = due.or(draft.started.front().copied()) else { break };
-            let first = self.lanes.peek(lane)?;
-            if let Some(ticket) = first
-                && self.is_void(&ticket, now)?
-            {
-                if draft.passed >= PASSED {
-                    grant.unfinished = true;
-                    break;
+            if draft.passed >= PASSED && draft.passed_in_lanes {
+                grant.unfinished = true;
+                break;
+            }
+            let first = self.first_in_lane(lane, grant.outlook(draft), now)?;
+            if let Some(ticket) = first {
+                let is_void = self.is_void(&ticket, now)?;
+                // The lane was due for an expiry that a longer `ttl` has put off.
+                let is_postponed = due.is_some() && ticket.wake_at().is_some_and(|at| at > now);
+                if is_void {
+                    self.pop(lane, &ticket);
+                    self.drop_message(ticket, true);
+                    self.schedule(lane, now);
                 }
-                draft.passed += 1;
-                self.pop(lane, &ticket);
-                self.drop_message(ticket, true);
-                self.schedule(lane, now);
-                continue;
+                if is_void || is_postponed {
+                    (draft.passed, draft.passed_in_lanes) = (draft.passed + 1, true);
+                    continue;
+                }
             }
             let first = first.filter(|ticket| is_takeable(grant, draft, ticket, now));
             draft.turn = first.map(|ticket| (lane, block_of(ticket.offset)));
@@ -218,7 +249,7 @@ impl Cursor {
         now: Millis,
     ) -> Result<(), Need> {
         while !grant.is_full()
-            && let Some(ticket) = self.lanes.peek(id)?
+            && let Some(ticket) = self.first_in_lane(id, grant.outlook(draft), now)?
             && is_takeable(grant, draft, &ticket, now)
         {
             if block_of(ticket.offset) != block || self.is_void(&ticket, now)? {
@@ -278,9 +309,7 @@ impl Cursor {
                 grant.unfinished = true;
                 break;
             }
-            // The more has been passed, the more is likely to be.
-            let wanted = (grant.max - grant.count) as usize + draft.passed;
-            let from = self.progress.next;
+            let (from, wanted) = (self.progress.next, grant.outlook(draft));
             let entry @ LogEntry { key, .. } =
                 *self.ahead.front().ok_or(Need::Log { from, wanted })?;
             if key.is_some_and(|key| !self.lanes.is_known(key.into())) {
@@ -345,7 +374,7 @@ impl Cursor {
         grant.count += 1;
         grant.bytes += u64::from(ticket.size);
         grant.suspects = ticket.batch_limit.is_some();
-        grant.max = grant.max.min(ticket.batch_limit.unwrap_or(u32::MAX));
+        grant.max = grant.max.min(grant.batch_limit(&ticket).unwrap_or(u32::MAX));
     }
 }
 

@@ -15,7 +15,7 @@ const PAGE: usize = 128;
 pub struct LaneId(pub i64);
 
 impl LaneId {
-    pub(crate) const BEFORE_ALL: Self = Self(i64::MIN);
+    pub const BEFORE_ALL: Self = Self(i64::MIN);
 
     /// The lane that a message is in whenever it is in one.
     pub fn for_message(mode: Mode, offset: Offset, entry: &LogEntry) -> Self {
@@ -82,6 +82,27 @@ impl Lane {
     /// The tickets that are not in pages, first to last.
     pub fn ends(&self) -> impl Iterator<Item = &Ticket> {
         self.front.iter().chain(&self.back)
+    }
+
+    pub(crate) fn ends_mut(&mut self) -> impl Iterator<Item = &mut Ticket> {
+        self.front.iter_mut().chain(&mut self.back)
+    }
+
+    /// When the first message stops waiting for its retry, if it awaits one.
+    pub(crate) fn wake_at(&self) -> Option<Millis> {
+        self.front.front()?.wake_at()
+    }
+
+    /// Moves a scheduled lane to when its first message stops waiting. A lane that is due already
+    /// and stays so keeps its place.
+    pub(crate) fn correct_due(&mut self, now: Millis) {
+        if self.due != NEVER {
+            self.due = self.wake_at().filter(|at| *at > now).unwrap_or(self.due.min(now));
+        }
+    }
+
+    pub(crate) fn heap_bytes(&self) -> usize {
+        (self.front.capacity() + self.back.capacity()) * size_of::<Ticket>()
     }
 
     /// When the first message's retry may begin, if it awaits one.

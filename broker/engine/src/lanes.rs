@@ -95,6 +95,18 @@ impl Lanes {
         Ok(first.map(|(_, id)| *id))
     }
 
+    /// The known lanes that are due, in the order in which they are served.
+    pub fn due(&self, now: Millis) -> impl Iterator<Item = &Lane> {
+        self.schedule.iter().take_while(move |(due, _)| *due <= now).filter_map(|it| self.get(it.1))
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        // A tree's nodes are at least half full.
+        self.known.capacity() * size_of::<(LaneId, Lane)>()
+            + self.schedule.len() * 2 * size_of::<(Millis, LaneId)>()
+            + self.known.values().map(Lane::heap_bytes).sum::<usize>()
+    }
+
     /// No lane is due before this.
     pub fn earliest_due(&self) -> Millis {
         let known = self.schedule.first().map_or(NEVER, |(due, _)| *due);
@@ -153,6 +165,9 @@ impl Lanes {
         self.known.retain(|_, lane| !lane.is_empty());
         if self.known.len() > KEPT {
             *self = Self::new(self.total, self.earliest_due());
+        }
+        if self.known.is_empty() {
+            self.known.shrink_to_fit();
         }
     }
 }

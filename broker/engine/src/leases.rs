@@ -4,7 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 
-use crate::{Entry, Handle, KeyHash, Lease, LeaseId, Millis, NEVER, Need, Offset, Outcome};
+use crate::{
+    Entry, Handle, KeyHash, Lease, LeaseId, Millis, NEVER, NOTE_BYTES, Need, Offset, Outcome,
+    rewound,
+};
+
+/// The smallest node of the tree that lists a busy key's messages.
+const BUSY_KEY_BYTES: usize = 256;
 
 /// A lease with the summaries that would otherwise take a pass over every message in flight.
 #[derive(Debug)]
@@ -141,6 +147,34 @@ impl Leases {
         self.update(handle, Outcome::Held, until).map(drop)
     }
 
+    /// Moves the start and the deadlines of every open lease back.
+    pub fn rewind(&mut self, step: Millis) {
+        for (id, Loaded { lease, deadline, .. }) in &mut self.loaded {
+            (lease.granted_at, *deadline) =
+                (rewound(lease.granted_at, step), rewound(*deadline, step));
+            for entry in lease.entries.iter_mut().filter(|entry| entry.is_held()) {
+                entry.until = rewound(entry.until, step);
+                entry.latest = entry.latest.map(|latest| rewound(latest, step));
+            }
+            self.changed.insert(*id);
+        }
+    }
+
+    /// An upper bound that takes no pass over the messages in flight.
+    pub fn heap_bytes(&self) -> usize {
+        let listed = if self.busy.is_empty() { 0 } else { 2 * size_of::<(u32, Handle)>() };
+        let of_lease = |lease: &Lease| {
+            2 * size_of::<(LeaseId, Loaded)>()
+                + lease.consumer.as_ref().map_or(0, |name| name.len())
+                + lease.entries.capacity() * (size_of::<Entry>() + listed)
+                + lease.notes.len() * (size_of::<String>() + NOTE_BYTES)
+        };
+        self.iter().map(of_lease).sum::<usize>()
+            + self.missing.capacity() * size_of::<LeaseId>()
+            + self.busy.capacity() * size_of::<(KeyHash, BTreeMap<u32, Handle>)>()
+            + self.busy.len() * BUSY_KEY_BYTES
+    }
+
     /// Adds a note to a delivery that has just been updated.
     pub fn annotate(&mut self, handle: Handle, note: Option<&str>) {
         if let Some((note, loaded)) =
@@ -180,6 +214,9 @@ impl Leases {
         }
         self.loaded.retain(|_, loaded| loaded.deadline != NEVER);
         self.absent.clear();
+        if self.busy.is_empty() {
+            self.busy.shrink_to_fit();
+        }
         changed
     }
 

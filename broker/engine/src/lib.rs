@@ -28,8 +28,10 @@
 mod amend;
 mod backoff;
 mod bucket;
+mod clock;
 mod cursor;
 mod dismissals;
+mod expiry;
 mod grant;
 mod lane;
 mod lanes;
@@ -45,9 +47,10 @@ mod turns;
 pub use amend::{Fate, Subject};
 pub use backoff::retry_wait;
 pub use bucket::Bucket;
+pub use clock::{CLOCK_TOLERANCE, clock_step, rewound};
 pub use cursor::{Changes, Cursor, Death, Ledger, Progress, Totals};
 pub use dismissals::Dismissal;
-pub use grant::{Grant, Granted};
+pub use grant::{Grant, Granted, KEPT_AHEAD};
 pub use lane::{Lane, LaneId, PageId};
 pub use lease::{Entry, Handle, Lease, LeaseId, NOTE_BYTES, Outcome, block_of};
 pub use need::{DUE_PAGE, Need};
@@ -66,7 +69,10 @@ pub type Millis = i64;
 /// Later than any time, and beyond any offset.
 pub const NEVER: i64 = i64::MAX;
 
+/// How many numbers [`next_serial`] has for each millisecond.
+pub const SERIALS_PER_MILLI: i64 = 1024;
+
 /// The next number of a series that must not repeat even if the database is restored from a backup.
 pub fn next_serial(previous: i64, now: Millis) -> i64 {
-    (previous + 1).max(now.saturating_mul(1024))
+    (previous + 1).max(now.saturating_mul(SERIALS_PER_MILLI))
 }

@@ -1,4 +1,4 @@
-use crate::{LaneId, LeaseId, Millis, Offset, PageId};
+use crate::{LaneId, LeaseId, Millis, Offset, PageId, Ticket};
 
 /// How many lanes answer a [`Need::Due`].
 pub const DUE_PAGE: usize = 256;
@@ -21,4 +21,7 @@ pub enum Need {
     Page(PageId),
     /// The dismissals of a block, for [`supply_dismissals`](crate::Cursor::supply_dismissals).
     Dismissals(i64),
+    /// When these messages expire by their topic's present `ttl`, for
+    /// [`supply_expiries`](crate::Cursor::supply_expiries).
+    Expiries(Vec<Ticket>),
 }

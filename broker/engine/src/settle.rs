@@ -52,6 +52,9 @@ impl Cursor {
         if !matches!(verdict, Verdict::Extend { .. }) {
             self.prepare(&mut held)?;
         }
+        if matches!(verdict, Verdict::Nack { dead: false, .. }) {
+            self.expiries.require(held.iter().map(|(_, entry)| entry.ticket))?;
+        }
         if matches!(verdict, Verdict::Nack { dead: true, .. }) {
             // Last first, or a key's first message would withdraw the others before they die.
             held.reverse();
@@ -161,8 +164,7 @@ impl Cursor {
                     let wait = delay.unwrap_or_else(|| retry_wait(retry, failures, seed(handle)));
                     // `now` is rounded down, so a whole wait ends one millisecond later.
                     let retry_at = (wait > Span::ZERO).then(|| now + wait.millis() + 1);
-                    // A message that expires first must not hold up its key for longer.
-                    let retry_at = retry_at.map(|at| at.min(ticket.terms.expires_at.unwrap_or(at)));
+                    let ticket = self.expiries.update(ticket).unwrap_or(ticket);
                     self.put_back(entry.lane(), Ticket { retry_at, ..ticket });
                 }
                 entry

@@ -56,6 +56,12 @@ impl Ticket {
         self.terms.expires_at.is_some_and(|at| at <= now)
     }
 
+    /// When its wait for a retry ends. A message that expires first must not hold up its key for
+    /// longer than that.
+    pub(crate) fn wake_at(&self) -> Option<Millis> {
+        self.retry_at.map(|at| at.min(self.terms.expires_at.unwrap_or(at)))
+    }
+
     /// The offset that the log must keep for this ticket.
     pub(crate) fn pin(&self) -> Option<Offset> {
         (!self.replayed).then_some(self.offset)

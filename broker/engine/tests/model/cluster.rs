@@ -16,23 +16,25 @@ const MOST_NEEDS: usize = 50_000;
 pub struct Cluster {
     pub storage: Storage,
     mode: Mode,
-    retry: Retry,
+    pub retry: Retry,
+    pub has_ttl: bool,
     /// Each broker's cursor, and the version of the storage that it has seen.
     cached: [Option<(u64, Cursor)>; BROKERS],
 }
 
 impl Cluster {
     pub fn new(mode: Mode, retry: Retry, storage: Storage) -> Self {
-        Self { storage, mode, retry, cached: Default::default() }
+        Self { storage, mode, retry, has_ttl: false, cached: Default::default() }
     }
 
     pub fn begin(&mut self, broker: usize, now: Millis) -> Transaction<'_> {
         let (progress, ledger) = (self.storage.progress, self.storage.ledger.clone());
-        let cursor = match self.cached[broker].take() {
+        let mut cursor = match self.cached[broker].take() {
             Some((version, cursor)) if version == self.storage.version => cursor,
             Some((_, cursor)) => cursor.refresh(progress, ledger),
             None => Cursor::new(self.mode, progress, ledger),
         };
+        cursor.set_topic_has_ttl(self.has_ttl);
         Transaction { cluster: self, broker, cursor, now, replayed: BTreeSet::new() }
     }
 
@@ -65,6 +67,7 @@ impl Transaction<'_> {
 
     pub fn grant(&mut self, grant: &mut Grant) -> Vec<Granted> {
         let (head, now) = (self.storage().head(), self.now);
+        grant.set_max_attempts(self.cluster.retry.max_attempts);
         self.run(|cursor, _| cursor.grant(grant, head, now))
     }
 
@@ -127,6 +130,17 @@ impl Transaction<'_> {
         let (bytes, now) = (self.storage().bytes_before(offset), self.now);
         self.run(|cursor, _| cursor.seek(offset, bytes, now));
         self.cluster.storage.clear_for_seek(offset);
+    }
+
+    /// It has a transaction to itself, which must commit.
+    pub fn rewind(&mut self, step: Millis) {
+        self.run(|cursor, _| cursor.rewind(step));
+        self.cluster.storage.rewind_lanes(step);
+    }
+
+    pub fn update_retry_expiries(&mut self) {
+        let (lanes, now) = (Vec::from_iter(self.storage().lanes.keys().copied()), self.now);
+        self.run(|cursor, _| cursor.update_retry_expiries(&lanes, now));
     }
 
     /// Takes each message's offset, and whether it is a replay.

@@ -6,7 +6,8 @@
 //!                └─────▶ audit        compares what each commit stored with the model
 //! ```
 //!
-//! The world is one log with one to three cursors that join and leave, as a broadcast's do.
+//! The world is one log with one to three cursors that join and leave, as a broadcast's do. The
+//! topic's `ttl`, the filter and the retry policy change meanwhile, and the clock steps back.
 //!
 //! The seed is fixed. For a longer search, set `PROPTEST_CASES`.
 
@@ -41,6 +42,7 @@ fn explore(mode: Mode) -> Vec<Traffic> {
     outcome.unwrap_or_else(|failure| panic!("{failure}"));
     let traffic = traffic.into_inner();
     assert!(traffic.iter().any(|it| it.dismissals_read > 0), "no dismissal was stored");
+    assert!(traffic.iter().any(|it| it.expiries_read > 0), "no waiting message could expire");
     traffic
 }
 

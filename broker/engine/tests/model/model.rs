@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use rowmq_api::{Mode, Name, Retry, Span};
 use rowmq_engine::{
     Fate, Granted, Handle, KeyHash, LogEntry, Millis, NEVER, Offset, Terms, Totals, Verdict,
+    rewound,
 };
 
 /// For this long, repeating an ack succeeds.
@@ -42,9 +43,11 @@ pub struct Delivery {
 #[derive(Clone, Debug)]
 pub struct Message {
     pub offset: Offset,
-    /// As it was published.
+    /// As the present rules make it look.
     pub entry: LogEntry,
     terms: Terms,
+    /// By the filter that was in force when the cursor passed it, or else by the present one.
+    unwanted: bool,
     pub state: State,
     pub failures: u32,
     pub replayed: bool,
@@ -66,7 +69,7 @@ impl Message {
     }
 
     fn is_unwanted(&self) -> bool {
-        self.entry.unwanted && !self.replayed
+        self.unwanted && !self.replayed
     }
 
     fn expires_at(&self) -> Millis {
@@ -76,6 +79,7 @@ impl Message {
     /// Makes it wait with no past.
     fn refresh(&mut self, replayed: bool) {
         (self.state, self.failures, self.lapsed_among) = (READY, 0, None);
+        self.unwanted = self.entry.unwanted;
         let expires_at = self.entry.terms.expires_at.filter(|_| !replayed);
         (self.replayed, self.terms) = (replayed, Terms { expires_at, ..self.entry.terms });
     }
@@ -123,11 +127,53 @@ impl Model {
         if let Some(key) = key {
             self.queues.entry(key).or_default().push_back(offset);
         }
-        let (terms, state) = (entry.terms, READY);
+        let (terms, unwanted, state) = (entry.terms, entry.unwanted, READY);
         let (failures, replayed, lapsed_among, acks) = Default::default();
-        let message =
-            Message { offset, entry, terms, state, failures, replayed, key, lapsed_among, acks };
+        let message = Message {
+            offset,
+            entry,
+            terms,
+            unwanted,
+            state,
+            failures,
+            replayed,
+            key,
+            lapsed_among,
+            acks,
+        };
         self.messages.push(message);
+    }
+
+    /// The `ttl` holds for every message, and the filter for those from `next` on.
+    pub fn change(
+        &mut self,
+        retry: Retry,
+        timeout: Option<Millis>,
+        log: &[LogEntry],
+        next: Offset,
+    ) {
+        (self.retry, self.timeout) = (retry, timeout);
+        for (message, entry) in self.messages.iter_mut().zip(log) {
+            message.entry = *entry;
+            message.terms.expires_at = entry.terms.expires_at.filter(|_| !message.replayed);
+            if message.offset >= next {
+                message.unwanted = entry.unwanted;
+            }
+        }
+    }
+
+    /// Each wait and each lease has as long to run as it had before the clock stepped back.
+    pub fn rewind(&mut self, step: Millis) {
+        for message in &mut self.messages {
+            message.acks.iter_mut().for_each(|(_, at)| *at -= step);
+            match &mut message.state {
+                State::Waiting { retry_at: Some(at) } => *at -= step,
+                State::Held(Delivery { deadline, latest, .. }) => {
+                    (*deadline, *latest) = (*deadline - step, rewound(*latest, step));
+                }
+                _ => {}
+            }
+        }
     }
 
     /// The messages that wait for nothing but a consumer and the time that comes with each.
@@ -235,8 +281,7 @@ impl Model {
                     let failures = i64::from(self.at(offset).failures + 1);
                     let wait = delay.map_or(self.retry.interval.millis() * failures, Span::millis);
                     // The clock hides a fraction of a millisecond, which must not cut a wait short.
-                    let retry_at =
-                        (wait > 0).then_some(self.at(offset).expires_at().min(now + wait + 1));
+                    let retry_at = (wait > 0).then_some(now + wait + 1);
                     self.at(offset).lapsed_among = None;
                     self.fail(offset, State::Waiting { retry_at }, reason.as_deref(), *dead);
                 }
@@ -278,7 +323,7 @@ impl Model {
     pub fn reschedule(&mut self, offset: Offset, at: Option<Millis>, attempts_left: Option<u32>) {
         let message = self.at(offset);
         if let Some(at) = at {
-            message.state = State::Waiting { retry_at: Some(at.min(message.expires_at())) };
+            message.state = State::Waiting { retry_at: Some(at) };
         }
         if let Some(left) = attempts_left {
             message.terms.max_attempts = Some(message.failures + left);
@@ -310,7 +355,7 @@ impl Model {
 
     fn is_last(&mut self, offset: Offset, attempt: u32) -> bool {
         let most = self.at(offset).terms.max_attempts.unwrap_or(self.retry.max_attempts);
-        most != 0 && attempt == most
+        most != 0 && attempt >= most
     }
 
     fn fail(&mut self, offset: Offset, retry: State, reason: Option<&str>, dead: bool) {

@@ -1,7 +1,7 @@
 //! What can happen to a partition, and how often the random scripts make it happen.
 
 use proptest::{collection::vec, option, prelude::*, sample::select};
-use rowmq_api::Span;
+use rowmq_api::{Retry, Span};
 use rowmq_engine::{Fate, Millis, Offset, Verdict};
 
 use crate::{cluster::BROKERS, model::ACK_MEMORY};
@@ -16,9 +16,26 @@ pub struct Script {
 pub struct Setup {
     pub start: Offset,
     pub segment: usize,
+    pub rules: Rules,
+}
+
+/// The settings of the topic and the group.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rules {
     pub max_attempts: u32,
     pub retry_interval: Millis,
     pub timeout: Option<Millis>,
+    pub ttl: Option<Millis>,
+    /// The filter lets the messages through that were published as unwanted.
+    pub wants_all: bool,
+}
+
+impl Rules {
+    pub fn retry(self) -> Retry {
+        let mut retry = Retry::fixed(self.max_attempts, Span::from_millis(self.retry_interval));
+        retry.strategy = rowmq_api::Strategy::Linear;
+        retry
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -31,6 +48,11 @@ pub enum Step {
         unusual: Option<Unusual>,
     },
     Wait(Millis),
+    StepClockBack(Millis),
+    Change {
+        rules: Rules,
+        broker: usize,
+    },
     Crash {
         broker: usize,
     },
@@ -139,14 +161,22 @@ pub fn scripts() -> impl Strategy<Value = Script> {
 fn setup() -> impl Strategy<Value = Setup> {
     // A block ends at offset 1,024.
     let start = select(&[0, 800, 1015][..]);
-    let timeout = option::weighted(0.3, span());
-    (start, select(&[1, 7, 500][..]), 0..5_u32, select(&[0, 1, 20][..]), timeout).prop_map(
-        |(start, segment, max_attempts, retry_interval, timeout)| Setup {
-            start,
-            segment,
+    (start, select(&[1, 7, 500][..]), rules()).prop_map(|(start, segment, rules)| Setup {
+        start,
+        segment,
+        rules,
+    })
+}
+
+fn rules() -> impl Strategy<Value = Rules> {
+    let (timeout, ttl) = (option::weighted(0.3, span()), option::weighted(0.3, span()));
+    (0..5_u32, select(&[0, 1, 20][..]), timeout, ttl, proptest::bool::weighted(0.3)).prop_map(
+        |(max_attempts, retry_interval, timeout, ttl, wants_all)| Rules {
             max_attempts,
             retry_interval,
             timeout,
+            ttl,
+            wants_all,
         },
     )
 }
@@ -170,6 +200,8 @@ fn step(burst: usize) -> impl Strategy<Value = Step> {
                 operations,
                 commits,
             }),
+        4 => (rules(), broker()).prop_map(|(rules, broker)| Step::Change { rules, broker }),
+        1 => prop_oneof![span(), Just(86_400_000)].prop_map(Step::StepClockBack),
         2 => Just(Step::Join),
         1 => (0..3_usize).prop_map(|member| Step::Leave { member }),
         2 => Just(Step::Trim),

@@ -18,6 +18,7 @@ pub struct Traffic {
     pub pages_read: usize,
     pub full_due_pages: usize,
     pub dismissals_read: usize,
+    pub expiries_read: usize,
 }
 
 pub struct Storage {
@@ -72,6 +73,17 @@ impl Storage {
         self.log.extend(entries);
     }
 
+    /// The log as new rules make it look. What brokers have read of it is outdated.
+    pub fn replace_log(&mut self, log: Vec<LogEntry>) {
+        (self.log, self.version) = (log, self.version + 1);
+    }
+
+    pub fn rewind_lanes(&mut self, step: Millis) {
+        self.lanes.values_mut().for_each(|lane| lane.rewind(step));
+        let scheduled = self.lanes.iter().filter(|(_, lane)| lane.due() != NEVER);
+        self.by_due = scheduled.map(|(id, lane)| (lane.due(), *id)).collect();
+    }
+
     pub fn entry(&self, offset: Offset) -> LogEntry {
         self.log[(offset - self.start) as usize]
     }
@@ -121,6 +133,12 @@ impl Storage {
                 let found = self.dismissals.get(block).cloned().unwrap_or_default();
                 self.traffic.dismissals_read += found.len();
                 cursor.supply_dismissals(*block, found);
+            }
+            Need::Expiries(tickets) => {
+                self.traffic.expiries_read += tickets.len();
+                assert!(tickets.iter().all(|it| !it.replayed && it.offset >= self.tail));
+                let expiry = |it: &Ticket| (it.offset, self.entry(it.offset).terms.expires_at);
+                cursor.supply_expiries(tickets.iter().map(expiry));
             }
             Need::Page(id) => {
                 self.traffic.pages_read += 1;

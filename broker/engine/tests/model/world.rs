@@ -1,14 +1,14 @@
 //! Plays a script on one log and the cursors that read it.
 
-use rowmq_api::{Mode, Retry, Span, Strategy};
-use rowmq_engine::{KeyHash, LogEntry, Millis, Offset, Progress, Terms};
+use rowmq_api::Mode;
+use rowmq_engine::{KeyHash, LogEntry, Millis, NEVER, Offset, Progress, Terms};
 
 use crate::{
     audit,
     cluster::{BROKERS, Cluster, Transaction},
     model::{ACK_MEMORY, Model},
     observer::{Found, Observer},
-    script::{Operation, Setup, Step, Unusual},
+    script::{Operation, Rules, Setup, Step, Unusual},
     storage::{Storage, Traffic},
 };
 
@@ -18,7 +18,8 @@ const MOST_MEMBERS: usize = 3;
 pub struct World {
     mode: Mode,
     setup: Setup,
-    log: Vec<LogEntry>,
+    /// Each message with the time at which it was published.
+    log: Vec<(Millis, LogEntry)>,
     tail: Offset,
     /// There is always one.
     members: Vec<Member>,
@@ -55,7 +56,8 @@ impl World {
                     let terms =
                         Terms { expires_at: ttl.map(|ttl| now + ttl), max_attempts, timeout };
                     let entry = LogEntry { size, key, terms, unwanted };
-                    self.log.push(entry);
+                    self.log.push((now, entry));
+                    let entry = as_seen_by(self.setup.rules, &(now, entry));
                     self.members.iter_mut().for_each(|member| member.append(entry));
                 }
             }
@@ -65,6 +67,17 @@ impl World {
                     cluster.storage.forget_leases_closed_before(self.now - ACK_MEMORY);
                 }
             }
+            Step::StepClockBack(step) => {
+                self.now -= step;
+                for member in &mut self.members {
+                    member.commit(0, now - step, |observer, transaction| {
+                        transaction.rewind(step);
+                        observer.model.rewind(step);
+                        None
+                    });
+                }
+            }
+            Step::Change { rules, broker } => self.change(rules, broker),
             Step::Crash { broker } => {
                 self.members.iter_mut().for_each(|it| it.cluster.crash(broker))
             }
@@ -107,21 +120,51 @@ impl World {
         self.setup.start + self.log.len() as Offset
     }
 
+    fn change(&mut self, rules: Rules, broker: usize) {
+        let expires_sooner = rules.ttl.unwrap_or(NEVER) < self.setup.rules.ttl.unwrap_or(NEVER);
+        self.setup.rules = rules;
+        let log: Vec<_> = self.log.iter().map(|message| as_seen_by(rules, message)).collect();
+        for member in &mut self.members {
+            let Member { cluster, observer } = member;
+            observer.model.change(
+                rules.retry(),
+                rules.timeout,
+                &log,
+                cluster.storage.progress.next,
+            );
+            (cluster.retry, cluster.has_ttl) = (rules.retry(), rules.ttl.is_some());
+            cluster.storage.replace_log(log.clone());
+            // A longer `ttl` must hold even if no broker gets round to the waiting retries.
+            if expires_sooner || broker > 0 {
+                member.commit(broker, self.now, |_, transaction| {
+                    transaction.update_retry_expiries();
+                    None
+                });
+            }
+        }
+    }
+
     fn join(&mut self) {
-        let Setup { start, segment, max_attempts, retry_interval, timeout } = self.setup;
-        let mut retry = Retry::fixed(max_attempts, Span::from_millis(retry_interval));
-        retry.strategy = Strategy::Linear;
+        let Setup { start, segment, rules } = self.setup;
+        let (retry, timeout) = (rules.retry(), rules.timeout);
         let mut member = Member {
             observer: Observer::new(Model::new(self.mode, retry.clone(), timeout, start)),
             cluster: Cluster::new(self.mode, retry, Storage::new(start, segment)),
         };
-        self.log.iter().for_each(|entry| member.append(*entry));
+        member.cluster.has_ttl = rules.ttl.is_some();
+        self.log.iter().for_each(|message| member.append(as_seen_by(rules, message)));
         let (storage, head) = (&mut member.cluster.storage, self.head());
         storage.progress = Progress::starting_at(head, storage.bytes_before(head));
         storage.tail = self.tail;
         member.observer.model.seek(head);
         self.members.push(member);
     }
+}
+
+fn as_seen_by(rules: Rules, &(published_at, mut entry): &(Millis, LogEntry)) -> LogEntry {
+    entry.terms.expires_at = entry.terms.expires_at.or(rules.ttl.map(|ttl| published_at + ttl));
+    entry.unwanted &= !rules.wants_all;
+    entry
 }
 
 impl Member {
