@@ -5,6 +5,7 @@
 
 mod archive;
 mod checkpoint;
+mod clock;
 mod departures;
 mod garbage;
 mod heartbeat;
@@ -12,6 +13,7 @@ mod load;
 mod probes;
 mod publishing;
 mod sweep;
+mod ttl;
 mod upkeep;
 mod watch;
 
@@ -84,6 +86,8 @@ impl Background {
         all.spawn(broker, heartbeat.pulse.clone());
         all.spawn(broker, heartbeat);
         all.spawn(broker, Arc::new(archive::Archive));
+        all.spawn(broker, Arc::new(clock::ClockSteps::default()));
+        all.spawn(broker, Arc::new(ttl::TtlChanges::default()));
         all.spawn(broker, Arc::new(departures::Departures));
         all.spawn(broker, Arc::new(garbage::Collector));
         probes::start(&mut all, broker);

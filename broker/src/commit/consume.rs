@@ -59,7 +59,13 @@ impl<'a> Consuming<'a> {
         published_to: &BTreeSet<PartitionId>,
     ) -> Result<()> {
         let looks_around = |(_, job): &(usize, &Job)| {
-            !matches!(job.work, Work::Settle { .. } | Work::Publish(_) | Work::Replay { .. })
+            !matches!(
+                job.work,
+                Work::Settle { .. }
+                    | Work::Publish(_)
+                    | Work::Replay { .. }
+                    | Work::UpdateExpiries { .. }
+            )
         };
         let mut ids = Vec::new();
         for visit in self.visits.iter().filter(|visit| visit.jobs.iter().any(looks_around)) {

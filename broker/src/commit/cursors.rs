@@ -7,7 +7,9 @@ use std::{
 };
 
 use rowmq_api::Mode;
-use rowmq_engine::{Changes, Cursor, Death, LogEntry, Need, Offset, Ticket, next_serial};
+use rowmq_engine::{
+    Changes, Cursor, Death, KEPT_AHEAD, LaneId, LogEntry, Need, Offset, Ticket, next_serial,
+};
 use rowmq_store::{
     Catalog, CursorId, CursorRow, DeadRow, Error as StoreError, Feed, Group, PartitionId, Result,
     Segment, Stored, Topic,
@@ -47,27 +49,53 @@ impl Locked {
             match operation(&mut self.cursor) {
                 Ok(result) => return Ok(result),
                 Err(Need::Log { from, wanted }) => {
-                    let entries = self.entries(round, from, from + wanted as i64).await?;
+                    let entries = self.entries(round, from, wanted.max(KEPT_AHEAD)).await?;
                     self.cursor.supply_log(entries);
+                }
+                Err(Need::Expiries(tickets)) => {
+                    let (ttl, mut expiries) = (self.rules.topic.spec.ttl, Vec::new());
+                    for (ticket, message) in
+                        tickets.iter().zip(self.messages(round, &tickets).await?)
+                    {
+                        expiries.push((ticket.offset, message.entry(ttl)?.terms.expires_at));
+                    }
+                    self.cursor.supply_expiries(expiries);
                 }
                 Err(need) => round.tx.supply(self.id, &mut self.cursor, need).await?,
             }
         }
     }
 
+    /// Returns the last of the lanes that it has read, unless there were none above `after`.
+    pub async fn update_retry_expiries(
+        &mut self,
+        round: &mut Round<'_>,
+        after: LaneId,
+    ) -> Result<Option<LaneId>> {
+        let lanes = round.tx.lanes_after(self.id, after).await?;
+        let retrying = lanes.iter().filter(|(_, it)| it.ends().any(|it| it.retry_at.is_some()));
+        let (ids, now) = (Vec::from_iter(retrying.map(|(id, _)| *id)), round.now);
+        self.run(round, |cursor| cursor.update_retry_expiries(&ids, now)).await?;
+        Ok(lanes.last().map(|(id, _)| *id))
+    }
+
+    /// Up to `wanted` entries of the log, and at least one.
     async fn entries(
         &self,
         round: &mut Round<'_>,
         mut from: Offset,
-        to: Offset,
+        wanted: usize,
     ) -> Result<Vec<LogEntry>> {
+        let to = from + wanted as i64;
         let view = View::new(&self.rules.group, &self.rules.topic)?;
         let (mut entries, mut bytes) = (Vec::new(), 0);
         while entries.is_empty() || (from < to.min(self.head) && bytes < STEP_BYTES) {
             let segment = round
                 .segment(self.partition, self.edition, from..to.max(from + READ_AHEAD))
                 .await?;
-            for message in segment.from(from).unwrap_or_default() {
+            for message in
+                segment.from(from).unwrap_or_default().iter().take(wanted - entries.len())
+            {
                 bytes += Segment::room_for(&message.record);
                 entries.push(view.entry(message)?);
             }
@@ -147,26 +175,47 @@ impl Rules {
         Ok(Self { mode: feed.mode, group: group.clone(), topic: topic.clone() })
     }
 
+    /// Whether the group and the topic are the same in `catalog`.
+    fn hold_in(&self, catalog: &Catalog) -> bool {
+        catalog.groups.get(&self.group.name).is_some_and(|it| it.revision == self.group.revision)
+            && catalog
+                .topics
+                .get(&self.topic.name)
+                .is_some_and(|it| it.revision == self.topic.revision)
+    }
+
     fn revision(&self) -> i64 {
         self.group.revision.max(self.topic.revision)
     }
 }
 
 impl Cursors {
+    /// Takes the round's last locks that it can wait long for, and then has it [check](Round::recheck)
+    /// what it read before them.
     pub async fn lock(round: &mut Round<'_>, wanted: BTreeMap<CursorId, Wanted>) -> Result<Self> {
         let ids: Vec<_> = wanted.keys().copied().collect();
         let rows = round.tx.lock_cursors(ids).await?;
         if rows.len() != wanted.len() {
             return Err(catalog_changed());
         }
+        if let Some(newer) = round.recheck(!rows.is_empty()).await?
+            && !wanted.values().all(|it| it.rules.hold_in(&newer))
+        {
+            return Err(catalog_changed());
+        }
         let mut cursors = Self::default();
-        for CursorRow { id, group_id, partition, revision, edition, progress, ledger } in rows {
+        for mut row in rows {
+            round.tx.rewind_cursor(&mut row, round.now).await?;
+            let CursorRow { id, group_id, partition, revision, edition, progress, ledger } = row;
             let Wanted { rules, head } = wanted.get(&id).cloned().ok_or_else(catalog_changed)?;
-            let cursor = match round.caches.take_cursor(id) {
-                Some((cached, cursor)) if cached == (revision, rules.revision()) => cursor,
+            let version = (revision, rules.revision());
+            let mut cursor = match round.caches.take_cursor(id) {
+                // Revisions follow the clock, so one can be used again after it has stepped back.
+                Some((cached, it)) if cached == version && it.matches(&progress, &ledger) => it,
                 Some((_, cursor)) => cursor.refresh(progress, ledger),
                 None => Cursor::new(rules.mode, progress, ledger),
             };
+            cursor.set_topic_has_ttl(rules.topic.spec.ttl.is_some());
             cursors.0.insert(
                 id,
                 Locked { id, partition, cursor, head, group_id, revision, edition, rules },

@@ -13,7 +13,7 @@ use rowmq_store::{Cost, Error as StoreError};
 use tokio::sync::{Notify, Semaphore, oneshot};
 
 use super::{
-    caches::Caches,
+    caches::CurrentCaches,
     job::{Answer, Job, Target, Work, footprint},
     queues::{Batch, Committed, Queues, overloaded},
     round,
@@ -26,7 +26,7 @@ const TARGET_BYTES: usize = WAITING_BYTES / 8 * 7;
 
 pub(crate) struct Dispatcher {
     storage: Arc<Storage>,
-    caches: Caches,
+    caches: CurrentCaches,
     queues: Mutex<Queues>,
     room: Arc<Semaphore>,
     /// How many rounds have ended well, and what they have cost.
@@ -40,7 +40,7 @@ impl Dispatcher {
         let merged_rounds = if storage.store.is_server() { 2 } else { 1 };
         Arc::new(Self {
             storage,
-            caches: Caches::default(),
+            caches: CurrentCaches::default(),
             queues: Mutex::new(Queues::new(merged_rounds, TARGET_BYTES)),
             room: Semaphore::new(WAITING_BYTES).into(),
             done: Mutex::default(),

@@ -19,6 +19,7 @@ impl Shared {
         }
         let stored = tx.lock_group_state(group.id).await?;
         let mut state = stored.clone();
+        state.bucket.rewind_to(now);
         if shared().next().is_some() {
             let live = tx.consumers(group.id, "", limits::PAGE, now).await?;
             let takers = |topic: &Name| -> Vec<Name> {

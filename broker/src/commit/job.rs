@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use rowmq_api::{MessageId, Name, Problem, Span, TransactionId};
-use rowmq_engine::{Granted, Handle, Millis, NOTE_BYTES, Offset, Verdict};
+use rowmq_engine::{Granted, Handle, LaneId, Millis, NOTE_BYTES, Offset, Verdict};
 use rowmq_store::{CursorId, Feed, Stored};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
@@ -38,6 +38,11 @@ pub(crate) enum Work {
         cursor: CursorId,
         after: Offset,
         ids: Option<Arc<[MessageId]>>,
+    },
+    /// Moves the retries in some of a cursor's lanes, above an id, to their present expiry.
+    UpdateExpiries {
+        cursor: CursorId,
+        after: LaneId,
     },
     /// Deregisters a consumer and releases what it holds.
     Leave(Name),
@@ -77,7 +82,7 @@ impl Work {
             Self::Settle { claims, .. } => claims.len(),
             Self::Replay { ids, .. } => ids.as_ref().map_or(0, |ids| ids.len()),
             Self::Report(report) => return OVERHEAD + report.verdicts.len() * (ITEM + NOTE_BYTES),
-            Self::Leave(_) | Self::Retire(_) | Self::Tend => 0,
+            Self::Leave(_) | Self::Retire(_) | Self::Tend | Self::UpdateExpiries { .. } => 0,
         };
         OVERHEAD + items * ITEM
     }
@@ -159,6 +164,8 @@ pub(crate) struct Answer {
     pub must_join: bool,
     /// The offsets of the dead letters that were revived, ascending.
     pub replayed: Vec<Offset>,
+    /// The last lane whose expiries were updated, unless none was left.
+    pub last_lane: Option<LaneId>,
 }
 
 /// What becomes of a job once its round has committed.
@@ -224,7 +231,7 @@ impl Job {
     pub fn confirms(&self) -> bool {
         match &self.work {
             Work::Receive(poll) => !poll.acks.is_empty() && !self.has_waited(),
-            work => !matches!(work, Work::Tend),
+            work => !matches!(work, Work::Tend | Work::UpdateExpiries { .. }),
         }
     }
 

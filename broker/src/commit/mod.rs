@@ -11,7 +11,7 @@
 //! | `round` | One transaction: `decide` and `publish` append to `logs`, then `consume` pays each group a `visit` on its `cursors` |
 //! | `intake`, `dedup` | The one way into a log: routing, ids, delays and repeats |
 //! | `sequential` | Reports and leases of the consumers that have no receipts |
-//! | `caches`, `audiences` | What a round may keep for the next. None of it is trusted without a check |
+//! | `caches`, `audiences`, `weighted_map` | What a round may keep for the next. None of it is trusted without a check |
 
 mod audiences;
 mod caches;
@@ -32,6 +32,7 @@ mod receive;
 mod round;
 mod sequential;
 mod visit;
+mod weighted_map;
 
 pub(crate) use consume::check_subscribed;
 pub(crate) use decide::no_transaction;

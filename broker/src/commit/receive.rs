@@ -45,7 +45,7 @@ impl Receiving<'_> {
         cursors: &mut [Own<'_>],
         poll: &Poll,
     ) -> Result<(Vec<Leased>, bool)> {
-        let (spec, now) = (&self.group.spec, round.now);
+        let (spec, now) = (&self.group.spec, round.advance_time());
         // With no cursors the shares have not been read, and there is nothing to get anyway.
         if !cursors.is_empty() && self.widen_registration(round, poll).await? {
             return Ok((Vec::new(), true));
@@ -108,6 +108,7 @@ impl Receiving<'_> {
             let timeout = self.group.timeout(&feed.topic);
             let turn = poll.sequential.then(|| Patience::new(spec.lease).turn(timeout));
             grant.set_timeout(turn.or(timeout));
+            grant.set_max_attempts(self.group.retry(&feed.topic).max_attempts);
             let granted = locked.run(round, |cursor| cursor.grant(&mut grant, head, now)).await?;
             let tickets: Vec<_> = granted.iter().map(|granted| granted.ticket).collect();
             let mut erased = Vec::new();

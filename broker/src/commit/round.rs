@@ -1,14 +1,18 @@
 //! One transaction for many jobs.
 
-use std::collections::{BTreeSet, HashSet};
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::Arc,
+    time::Instant,
+};
 
 use rowmq_api::Name;
 use rowmq_engine::Millis;
-use rowmq_store::{Error as StoreError, Result, Session};
+use rowmq_store::{Catalog, Error as StoreError, Result, Session};
 
 use super::{
     audiences::Audiences,
-    caches::Caches,
+    caches::{Caches, CurrentCaches, Source},
     consume::Consuming,
     cursors::Cursors,
     decide::Deciding,
@@ -22,13 +26,21 @@ use crate::storage::{Snapshot, Storage};
 /// What every step of a round works with.
 pub(super) struct Round<'a> {
     pub tx: Session,
+    /// The database's time, never later than its clock.
     pub now: Millis,
-    pub caches: &'a Caches,
+    /// Rows may be read from them only after [`Round::recheck`].
+    pub caches: Arc<Caches>,
     pub logs: Logs,
     /// One for each job.
     pub outcomes: Vec<Outcome>,
     /// The job that the round must be undone for. See [`Round::spoil`].
     spoiler: Option<usize>,
+    /// The last reading of the database's clock, and when its answer arrived.
+    reading: (Millis, Instant),
+    catalog: &'a Catalog,
+    storage: &'a Storage,
+    all_caches: &'a CurrentCaches,
+    has_partitions: bool,
 }
 
 impl Round<'_> {
@@ -38,14 +50,55 @@ impl Round<'_> {
         self.spoiler = Some(job);
         StoreError::Contended("a receipt is stale".to_owned())
     }
+
+    /// Reads the clock, the catalog's revision and the server's identity again, once the round holds
+    /// its locks. It may have waited for them while a change was confirmed, and then a message was
+    /// published that the change must hold for.
+    ///
+    /// Fails if a topic with a locked partition has changed. Returns the catalog if it is newer.
+    pub async fn recheck(&mut self, has_cursors: bool) -> Result<Option<Arc<Catalog>>> {
+        let store = &self.storage.store;
+        // SQLite's one lock is taken before the first read.
+        if !store.is_server() {
+            self.caches = self.all_caches.of(Source { epoch: store.epoch(), server: 0 });
+        }
+        if !store.is_server() || !(has_cursors || self.has_partitions) {
+            return Ok(None);
+        }
+        let (moment, server) = self.tx.moment_and_server().await?;
+        (self.now, self.reading) = (moment.now, (moment.now, Instant::now()));
+        self.caches = self.all_caches.of(Source { epoch: store.epoch(), server });
+        if moment.catalog_revision == self.catalog.revision {
+            return Ok(None);
+        }
+        let newer = self.storage.snapshot(&mut self.tx).await?.catalog;
+        let mut changed = (self.catalog.topics.values())
+            .filter(|old| newer.topics.get(&old.name).is_none_or(|it| it.revision != old.revision));
+        if changed.any(|topic| topic.partitions().any(|id| self.logs.partition(id).is_some())) {
+            return Err(catalog_changed());
+        }
+        Ok(Some(newer))
+    }
+
+    /// Adds the time that has certainly passed since the clock was read, so that a lease does not
+    /// pay for the round's slow statements. Returns the new time.
+    pub fn advance_time(&mut self) -> Millis {
+        let (time, read_at) = self.reading;
+        self.now = time + read_at.elapsed().as_millis() as Millis;
+        self.now
+    }
 }
 
-/// A row that the round's catalog names is gone, so the round starts again with a newer one.
+/// A topic or a group that the round works on has changed, so the round starts again with a newer one.
 pub(super) fn catalog_changed() -> StoreError {
-    StoreError::Contended("a topic or a group was deleted".to_owned())
+    StoreError::Contended("a topic or a group was changed or deleted".to_owned())
 }
 
-pub(super) async fn run(storage: &Storage, caches: &Caches, jobs: &[Job]) -> Result<Committed> {
+pub(super) async fn run(
+    storage: &Storage,
+    caches: &CurrentCaches,
+    jobs: &[Job],
+) -> Result<Committed> {
     let mut spoilers = Vec::new();
     loop {
         let known = spoilers.len();
@@ -58,17 +111,27 @@ pub(super) async fn run(storage: &Storage, caches: &Caches, jobs: &[Job]) -> Res
 
 async fn attempt(
     storage: &Storage,
-    caches: &Caches,
+    all_caches: &CurrentCaches,
     jobs: &[Job],
     spoilers: &mut Vec<usize>,
 ) -> Result<Committed> {
+    let caches = all_caches.latest();
     let first_id = caches.take_ids(&storage.store, ids_needed(jobs)).await?;
     let mut tx = storage.store.begin().await?;
-    caches.check(storage.store.epoch());
     let snapshot = storage.snapshot(&mut tx).await?;
-    let logs = Logs::new(storage.store.segment_bytes());
-    let outcomes = jobs.iter().map(|_| Outcome::default()).collect();
-    let mut round = Round { tx, now: snapshot.now, caches, logs, outcomes, spoiler: None };
+    let mut round = Round {
+        tx,
+        now: snapshot.now,
+        caches,
+        logs: Logs::new(storage.store.segment_bytes()),
+        outcomes: jobs.iter().map(|_| Outcome::default()).collect(),
+        spoiler: None,
+        reading: (snapshot.now, Instant::now()),
+        catalog: &snapshot.catalog,
+        storage,
+        all_caches,
+        has_partitions: false,
+    };
     spoilers.iter().for_each(|&job| round.outcomes[job].refuse(stale_receipt()));
 
     let result = work(&mut round, &snapshot, jobs, first_id).await;
@@ -77,10 +140,10 @@ async fn attempt(
     let (cursors, moved) = round.tx.finish(result).await?;
     cost.statements += 1;
 
-    cursors.keep(caches);
+    cursors.keep(&round.caches);
     let grown: BTreeSet<_> = round.logs.grown_topics().collect();
-    let stirred = outside_subscribers(&caches.audiences(&snapshot.catalog), &grown, jobs);
-    caches.keep_segments(round.logs.into_segments());
+    let stirred = outside_subscribers(&all_caches.audiences(&snapshot.catalog), &grown, jobs);
+    round.caches.keep_segments(round.logs.into_segments());
     let is_news = moved || !grown.is_empty();
     Ok(Committed { outcomes: round.outcomes, now: round.now, stirred, is_news, cost })
 }
@@ -103,6 +166,7 @@ async fn work(
     consuming.survey(round, &partitions).await?;
     partitions.extend(consuming.partitions_with_due_messages(round.now));
 
+    round.has_partitions = !partitions.is_empty();
     round.logs.lock(&mut round.tx, partitions, round.now).await?;
     publishing.open(round, first_id, &deciding).await?;
     deciding.apply(round, &mut publishing.intake).await?;

@@ -73,7 +73,7 @@ impl Visit<'_> {
                 let runs = claims.chunk_by(|one, next| one.cursor == next.cursor);
                 named.extend(runs.map(|run| run[0].cursor));
             }
-            if let Work::Replay { cursor, .. } = job.work {
+            if let Work::Replay { cursor, .. } | Work::UpdateExpiries { cursor, .. } = job.work {
                 named.push(cursor);
             }
         }
@@ -170,6 +170,12 @@ impl Visit<'_> {
                     if let Some((_, locked)) = find(&mut cursors, *cursor) {
                         round.outcomes[index].answer.replayed =
                             replay(round, locked, *after, ids.as_deref()).await?;
+                    }
+                }
+                Work::UpdateExpiries { cursor, after } => {
+                    if let Some((_, locked)) = find(&mut cursors, *cursor) {
+                        round.outcomes[index].answer.last_lane =
+                            locked.update_retry_expiries(round, *after).await?;
                     }
                 }
                 _ => {}

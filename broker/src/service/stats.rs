@@ -62,7 +62,8 @@ async fn partition_stats(
     let mut counts =
         Counts::new(count(ready), count(progress.in_flight), count(retrying), count(progress.dead));
     if ready > 0
-        && let Some(since) = session.appended_at(partition, first_ready.min(progress.next)).await?
+        && let Some(since) =
+            session.logged_since(partition, first_ready.min(progress.next), now).await?
     {
         counts.oldest_ready_seconds = count(now - since) as f64 / 1000.0;
     }

@@ -125,6 +125,10 @@ impl Record {
     fn pack(head: &Head, body: &[u8]) -> Result<Self> {
         let mut bytes = pack_with_room(WHAT, head, body.len())?;
         bytes.extend_from_slice(body);
+        // A long head has doubled the buffer, which the cache of segments would not count.
+        if bytes.capacity() > bytes.len() + 64 {
+            bytes.shrink_to_fit();
+        }
         let length = bytes.len();
         Ok(Self { bytes: bytes.into(), ..Self::summary(head, length) })
     }

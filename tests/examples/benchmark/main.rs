@@ -3,6 +3,7 @@
 mod comparison;
 mod console;
 mod contender;
+mod groups;
 mod load;
 mod operator;
 mod scale;
@@ -31,6 +32,8 @@ enum Benchmark {
     Scale(scale::Options),
     /// The console's pages, with many topics and messages
     Console(console::Options),
+    /// Memory with thousands of groups that have each read a backlog
+    Groups(groups::Options),
     /// Look-ups in a large topic
     Search(search::Options),
     /// The operator's start on many new Topics
@@ -44,6 +47,7 @@ async fn main() -> anyhow::Result<()> {
         Benchmark::Peers(options) => comparison::run(&options, &on).await,
         Benchmark::Scale(options) => scale::run(&options, &on).await,
         Benchmark::Console(options) => console::run(&options, &on).await,
+        Benchmark::Groups(options) => groups::run(&options, &on).await,
         Benchmark::Search(options) => search::run(&options, &on).await,
         Benchmark::Operator(options) => operator::run(&options).await,
     }

@@ -33,12 +33,22 @@ async fn cycle(broker: &Broker, topic: &Topic, group: &Group, size: u64) -> [[u6
     [publish, receive, empty, ack]
 }
 
-const CYCLE: [[u64; 3]; 4] = [[1, 8, 5], [1, 7, 5], [1, 4, 2], [1, 6, 4]];
+/// On a server, a round that takes locks reads the clock and the catalog's revision again after them.
+fn expected(dialect: Dialect) -> [[u64; 3]; 4] {
+    match dialect {
+        Dialect::Sqlite => [[1, 8, 5], [1, 7, 5], [1, 4, 2], [1, 6, 4]],
+        _ => [[1, 9, 6], [1, 8, 6], [1, 4, 2], [1, 7, 5]],
+    }
+}
 
 async fn a_batch_costs_the_same_whatever_its_size(dialect: Dialect) {
     let (rig, topic, group) = Rig::with_group(dialect, json!({"lease": "1h"})).await;
     for size in [1, 100, 900] {
-        assert_eq!(cycle(&rig.broker, &topic, &group, size).await, CYCLE, "{size} messages");
+        assert_eq!(
+            cycle(&rig.broker, &topic, &group, size).await,
+            expected(dialect),
+            "{size} messages"
+        );
     }
 }
 
@@ -50,7 +60,7 @@ async fn a_batch_costs_the_same_whatever_is_stored(dialect: Dialect) {
     group.consume(9000).await;
     let held = group.take(1000).await;
     group.nack(&held[..500], json!({"delay": "1h"})).await;
-    assert_eq!(cycle(&rig.broker, &topic, &group, 100).await, CYCLE);
+    assert_eq!(cycle(&rig.broker, &topic, &group, 100).await, expected(dialect));
 }
 
 async fn idle_groups_share_their_renewals(dialect: Dialect) {

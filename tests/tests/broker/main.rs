@@ -11,6 +11,7 @@ mod alerts;
 mod archive;
 mod bad_input;
 mod bodies;
+mod changes;
 mod cluster;
 mod configuration;
 mod connections;

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use rowmq_engine::{Millis, next_serial};
+use rowmq_api::Name;
+use rowmq_engine::next_serial;
 use rowmq_store::CursorId;
 
 use crate::{
     background::{Chore, Pace},
     failure::Result,
     service::Broker,
-    storage::transact,
+    storage::{Snapshot, transact},
 };
 
 /// The dead letters that one transaction removes.
@@ -31,25 +32,29 @@ impl Chore for Retention {
                 if survey.progress.dead > 0
                     && !session.dead_before(survey.cursor, time, 1).await?.is_empty()
                 {
-                    due.push((survey.cursor, time));
+                    due.push((&group.name, survey.cursor));
                 }
             }
         }
         drop(session);
         let mut result = Ok(Pace::hurry_if(!due.is_empty()));
-        for (cursor, time) in due {
-            result = remove(broker, cursor, time).await.and(result);
+        for (group, cursor) in due {
+            result = remove(broker, group, cursor).await.and(result);
         }
         result
     }
 }
 
-async fn remove(broker: &Broker, cursor: CursorId, died_by: Millis) -> Result<()> {
+async fn remove(broker: &Broker, group: &Name, cursor: CursorId) -> Result<()> {
     transact!(broker.storage, |tx| {
         let Some(mut row) = tx.lock_cursors([cursor]).await?.pop() else { return Ok(()) };
-        let offsets = tx.dead_before(cursor, died_by, STEP).await?;
+        // The retention may have been raised or removed since the step began.
+        let Snapshot { now, catalog, .. } = broker.storage.snapshot(tx).await?;
+        let retention = catalog.groups.get(group).and_then(|it| it.spec.dead_letter_retention);
+        let Some(retention) = retention else { return Ok(()) };
+        let offsets = tx.dead_before(cursor, now - retention.millis(), STEP).await?;
         row.progress.dead -= offsets.len() as i64;
-        row.revision = next_serial(row.revision, tx.moment().await?.now);
+        row.revision = next_serial(row.revision, now);
         tx.forget_dead(cursor, offsets).await?;
         Ok(tx.save_cursors(&[row]).await?)
     })

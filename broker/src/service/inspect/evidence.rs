@@ -152,13 +152,13 @@ impl Evidence {
         if ticket.is_none() && !replayed && offset < self.progress.next {
             return None;
         }
-        let retry_at = ticket.and_then(|ticket| ticket.retry_at).filter(|at| *at > now);
-        let expires_at = ticket.map_or(entry.terms, |ticket| ticket.terms).expires_at;
+        let has_expired = !replayed && entry.terms.expires_at.is_some_and(|at| at <= now);
+        let retry_at = ticket.and_then(|it| it.retry_at).filter(|at| *at > now && !has_expired);
         let status = match retry_at {
             Some(_) => Status::Retrying,
             None if replayed => Status::Ready,
             None if ticket.is_none() && entry.unwanted => Status::Skipped,
-            None if expires_at.is_some_and(|at| at <= now) => Status::Expired,
+            None if has_expired => Status::Expired,
             None => Status::Ready,
         };
         Some((status, retry_at))

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use rowmq_engine::Millis;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Error, Result, Session,
@@ -10,6 +11,15 @@ use crate::{
 };
 
 const COUNTERS: Table = Table { name: "rowmq_counters", key: "name", rest: "value" };
+
+const MOMENT: &str = "SELECT {now}, COALESCE((SELECT value FROM rowmq_counters WHERE name = ?), 0)";
+/// A table gets a new oid when a dump is restored in its place.
+const POSTGRES_SERVER: &str = "CAST(concat_ws('/', extract(epoch FROM pg_postmaster_start_time()), \
+    current_database(), CAST(CAST('rowmq_counters' AS regclass) AS oid)) AS TEXT)";
+/// Only MariaDB runs the first comment, and the upper bits of its `UUID_SHORT` are the time at which
+/// it started. MySQL and TiDB run the second. All servers of a TiDB cluster give the same answer.
+const MYSQL_SERVER: &str = "CAST(CONCAT_WS('/', DATABASE() \
+    /*M! , @@hostname, @@port, UUID_SHORT() >> 24 */ /*!80000 , @@server_uuid */) AS BINARY)";
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
@@ -49,12 +59,29 @@ pub struct Moment {
     pub catalog_revision: i64,
 }
 
+impl Moment {
+    fn read(row: &mut Row) -> Result<Self> {
+        Ok(Self { now: row.int()?, catalog_revision: row.int()? })
+    }
+}
+
 impl Session {
     pub async fn moment(&mut self) -> Result<Moment> {
-        let sql = "SELECT {now}, COALESCE((SELECT value FROM rowmq_counters WHERE name = ?), 0)";
-        let read = |row: &mut Row| Ok(Moment { now: row.int()?, catalog_revision: row.int()? });
-        let moment = self.first(Sql::new(sql, values![Counter::Catalog.name()]), read).await?;
-        moment.ok_or(Error::Damaged("clock"))
+        let moment = self.first(Sql::new(MOMENT, values![Counter::Catalog.name()]), Moment::read);
+        moment.await?.ok_or(Error::Damaged("clock"))
+    }
+
+    /// Also returns a number that changes when another server, or another copy of the database,
+    /// answers. A pooler or a proxy can switch to one without breaking a connection.
+    pub async fn moment_and_server(&mut self) -> Result<(Moment, i64)> {
+        let server = match self.dialect() {
+            Dialect::Sqlite => "''",
+            Dialect::Postgres => POSTGRES_SERVER,
+            Dialect::MySql => MYSQL_SERVER,
+        };
+        let sql = Sql::new(format!("{MOMENT}, {server}"), values![Counter::Catalog.name()]);
+        let read = |row: &mut Row| Ok((Moment::read(row)?, xxh3_64(row.slice()?).cast_signed()));
+        self.first(sql, read).await?.ok_or(Error::Damaged("clock"))
     }
 
     /// Tells all brokers that one of them is at work. Call it outside a transaction: all brokers

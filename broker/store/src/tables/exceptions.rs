@@ -10,7 +10,7 @@ use super::dead_letters::REPLAYS;
 use crate::{
     CursorId, Error, Result, Session,
     encoding::{pack, unpack},
-    sql::{Row, Sql, Table, values},
+    sql::{Row, Sql, Table, Value, values},
 };
 
 pub(super) const LEASES: Table = Table {
@@ -39,6 +39,11 @@ fn read_lane(row: &mut Row) -> Result<(LaneId, Lane)> {
     Ok((LaneId(row.int()?), unpack("lane", row.slice()?)?))
 }
 
+fn lane_row(cursor: CursorId, LaneId(id): LaneId, lane: &Lane) -> Result<Vec<Value>> {
+    let retry_at = lane.retry_at().unwrap_or(0);
+    Ok(values![cursor, id, lane.due(), lane.floor(), retry_at, pack("lane", lane)?])
+}
+
 /// The lowest and the highest.
 fn span(offsets: impl Iterator<Item = Offset>) -> (Offset, Offset) {
     offsets.fold((NEVER, 0), |(first, last), offset| (first.min(offset), last.max(offset)))
@@ -60,7 +65,7 @@ impl Session {
         }
     }
 
-    /// Gives a locked cursor what it needs, unless that is the log.
+    /// Gives a locked cursor what it needs, unless that is in the log.
     pub async fn supply(&mut self, id: CursorId, cursor: &mut Cursor, need: Need) -> Result<()> {
         match need {
             Need::Leases(ids) => cursor.supply_leases(&ids, self.leases(id, &ids).await?),
@@ -70,7 +75,7 @@ impl Session {
             Need::Dismissals(block) => {
                 cursor.supply_dismissals(block, self.dismissals(id, vec![block]).await?);
             }
-            Need::Log { .. } => return Err(Error::Damaged("cursor")),
+            Need::Log { .. } | Need::Expiries(_) => return Err(Error::Damaged("cursor")),
         }
         Ok(())
     }
@@ -102,6 +107,28 @@ impl Session {
         let sql = "SELECT lane, state FROM rowmq_lanes WHERE cursor_id = ? AND lane IN (?...)";
         let sql = Sql::new(sql, values![cursor]).list(ids.iter().map(|id| id.0));
         self.query(sql, read_lane).await
+    }
+
+    /// A cursor's next lanes, by id. Only an empty answer means the end.
+    pub async fn lanes_after(
+        &mut self,
+        cursor: CursorId,
+        LaneId(after): LaneId,
+    ) -> Result<Vec<(LaneId, Lane)>> {
+        let sql = format!(
+            "SELECT lane, state FROM rowmq_lanes WHERE cursor_id = ? AND lane > ? \
+             ORDER BY lane LIMIT {DUE_PAGE}"
+        );
+        self.query(Sql::new(sql, values![cursor, after]), read_lane).await
+    }
+
+    pub(super) async fn save_lanes(
+        &mut self,
+        cursor: CursorId,
+        lanes: &[(LaneId, Lane)],
+    ) -> Result<()> {
+        let rows = lanes.iter().map(|(id, lane)| lane_row(cursor, *id, lane));
+        self.upsert(&LANES, rows.collect::<Result<_>>()?).await
     }
 
     async fn lanes_by_due(
@@ -153,15 +180,7 @@ impl Session {
                 ]);
             }
             for (id, lane) in &changes.lanes {
-                let retry_at = lane.retry_at().unwrap_or(0);
-                lanes.push(values![
-                    cursor,
-                    id.0,
-                    lane.due(),
-                    lane.floor(),
-                    retry_at,
-                    pack("lane", lane)?
-                ]);
+                lanes.push(lane_row(cursor, *id, lane)?);
             }
             for (id, tickets) in &changes.pages {
                 let logged = tickets.iter().filter(|ticket| !ticket.replayed);

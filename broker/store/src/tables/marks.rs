@@ -73,14 +73,24 @@ impl Session {
         Ok(floors)
     }
 
-    /// For each of `partitions` that has a group, the bytes that the slowest is done with.
+    /// For each of `partitions` in which anything is consumed, the bytes that the slowest group is
+    /// done with. What is archived stays consumed when the last group is deleted.
     pub async fn settled_bytes(
         &mut self,
         partitions: Vec<PartitionId>,
     ) -> Result<HashMap<PartitionId, i64>> {
         let sql = "SELECT partition_id, MIN(settled_bytes) FROM rowmq_cursors \
                    WHERE partition_id IN (?...) GROUP BY partition_id";
-        Ok(self.query(Sql::new(sql, vec![]).list(partitions), pair).await?.into_iter().collect())
+        let sql = Sql::new(sql, vec![]).list(partitions.clone());
+        let mut settled: HashMap<_, _> = self.query(sql, pair).await?.into_iter().collect();
+        let sql = "SELECT p.id, COALESCE((SELECT s.end_bytes FROM rowmq_segments s \
+                       WHERE s.partition_id = p.id AND s.end_offset <= p.passed \
+                       ORDER BY s.end_offset DESC LIMIT 1), p.tail_bytes) \
+                   FROM rowmq_partitions p WHERE p.passed > p.tail AND p.id IN (?...)";
+        let without_group = partitions.into_iter().filter(|id| !settled.contains_key(id));
+        let sql = Sql::new(sql, vec![]).list(without_group);
+        settled.extend(self.query(sql, pair).await?);
+        Ok(settled)
     }
 
     /// Records that every group of a locked partition has come to `passed`.

@@ -4,6 +4,7 @@ pub(crate) mod alerts;
 mod audit;
 mod backlogs;
 pub(crate) mod catalog;
+mod clock;
 pub(crate) mod copies;
 pub(crate) mod counters;
 pub(crate) mod cursors;

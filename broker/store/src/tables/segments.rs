@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use rowmq_engine::{Millis, NEVER, Offset};
+use bytes::Bytes;
+use rowmq_engine::{CLOCK_TOLERANCE, Millis, NEVER, Offset};
 
 use super::{READ_BYTES, locators::LOCATORS};
 use crate::{
-    Bundle, Packed, PartitionId, Result, Segment, Session,
+    Bundle, Packed, PartitionId, Record, Result, Segment, Session, Stored,
     sql::{Row, Sql, Table, Value, values},
 };
 
@@ -111,8 +112,20 @@ impl Session {
         offsets: Range<Offset>,
     ) -> Result<Vec<Segment>> {
         let start = offsets.start;
-        let all = self.rows(partition, offsets).await?.into_iter().flat_map(Bundle::into_segments);
-        Ok(all.filter(|segment| segment.end_offset() > start).collect())
+        let mut segments = Vec::new();
+        for row in self.rows(partition, offsets).await? {
+            let mut own = row.into_segments();
+            let skipped = own.partition_point(|segment| segment.end_offset() <= start);
+            if skipped > 0 {
+                own.drain(..skipped);
+                // Records share their row's buffer, and a few must not keep all of it in a cache.
+                for Stored { record, .. } in own.iter_mut().flat_map(|it| &mut it.messages) {
+                    *record = Record::from_bytes(Bytes::copy_from_slice(record.bytes()))?;
+                }
+            }
+            segments.extend(own);
+        }
+        Ok(segments)
     }
 
     /// The rows that hold some of `offsets`.
@@ -158,6 +171,20 @@ impl Session {
         let sql = "SELECT appended_at FROM rowmq_segments WHERE partition_id = ? AND end_offset > ? \
                    ORDER BY end_offset LIMIT 1";
         self.first(Sql::new(sql, values![partition, offset]), Row::int).await
+    }
+
+    /// Since when the message at `offset` has been in the log. Append times never go back, so after
+    /// a step back of the clock they lie in the future, and the time of publishing is nearer.
+    pub async fn logged_since(
+        &mut self,
+        partition: PartitionId,
+        offset: Offset,
+        now: Millis,
+    ) -> Result<Option<Millis>> {
+        let sql = "SELECT CASE WHEN appended_at > ? THEN oldest_at ELSE appended_at END \
+                   FROM rowmq_segments WHERE partition_id = ? AND end_offset > ? \
+                   ORDER BY end_offset LIMIT 1";
+        self.first(Sql::new(sql, values![now + CLOCK_TOLERANCE, partition, offset]), Row::int).await
     }
 
     /// The first of `offsets` that joined the log at `time` or later, and the bytes before it.

@@ -1,0 +1,99 @@
+//! Notices that the database's clock has stepped back, and corrects what would wait for the length
+//! of the step. A round corrects the cursors that it locks by itself.
+
+use std::{
+    sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use rowmq_engine::{Millis, clock_step};
+use rowmq_store::{CursorId, PartitionId};
+
+use super::{Chore, Pace};
+use crate::{failure::Result, service::Broker, storage::transact};
+
+#[derive(Default)]
+pub(super) struct ClockSteps {
+    last_reading: AtomicI64,
+    /// A step has been noticed, and its corrections have not all been made.
+    is_pending: AtomicBool,
+}
+
+impl Chore for ClockSteps {
+    const NAME: &str = "clock";
+    const PAUSE: Duration = Duration::from_secs(1);
+
+    async fn step(&self, broker: &Broker) -> Result<Pace> {
+        let mut session = broker.storage.store.read().await?;
+        let now = session.moment().await?.now;
+        if let Some(millis) = clock_step(self.last_reading.swap(now, Relaxed), now) {
+            tracing::warn!(millis, "the database's clock has stepped back");
+            self.is_pending.store(true, Relaxed);
+        }
+        // The stored times also show a step that happened while this broker was not running.
+        if !self.is_pending.load(Relaxed) && !session.has_future_times().await? {
+            return Ok(Pace::Rest);
+        }
+        self.is_pending.store(true, Relaxed);
+        let cursors = session.future_cursors(now).await?;
+        let partitions = session.partitions_with_future_marks(now).await?;
+        drop(session);
+
+        // One row that is locked or damaged must not stop the others.
+        let mut result = rewind_registry(broker).await;
+        for id in &cursors {
+            result = rewind_cursor(broker, *id).await.and(result);
+        }
+        for id in &partitions {
+            result = rewind_marks(broker, *id).await.and(result);
+        }
+        rewind_transactions(broker, now).await.and(result)?;
+        self.is_pending.store(false, Relaxed);
+        Ok(Pace::hurry_if(!cursors.is_empty() || !partitions.is_empty()))
+    }
+}
+
+async fn rewind_registry(broker: &Broker) -> Result<()> {
+    transact!(broker.storage, |tx| Ok(tx.rewind_registry().await?)).await
+}
+
+async fn rewind_cursor(broker: &Broker, id: CursorId) -> Result<()> {
+    transact!(broker.storage, |tx| {
+        let Some(mut row) = tx.lock_cursors([id]).await?.pop() else { return Ok(()) };
+        let now = tx.moment().await?.now;
+        Ok(tx.rewind_cursor(&mut row, now).await?)
+    })
+    .await
+}
+
+async fn rewind_marks(broker: &Broker, id: PartitionId) -> Result<()> {
+    transact!(broker.storage, |tx| {
+        let Some(mut partition) = tx.lock_partitions([id]).await?.pop() else { return Ok(()) };
+        let now = tx.moment().await?.now;
+        tx.rewind_marks(&mut partition, now).await?;
+        Ok(tx.save_partitions(&[partition]).await?)
+    })
+    .await
+}
+
+/// Brings forward the check-backs of the undecided transactions that were prepared or last checked
+/// in the future.
+async fn rewind_transactions(broker: &Broker, now: Millis) -> Result<()> {
+    let mut after = 0;
+    loop {
+        let mut rows = broker.storage.store.read().await?.transactions(after, true).await?;
+        let Some(last) = rows.last() else { return Ok(()) };
+        after = last.id.0;
+        rows.retain_mut(|row| row.rewind_to(now));
+        if rows.is_empty() {
+            continue;
+        }
+        transact!(broker.storage, |tx| {
+            let mut locked = tx.lock_transactions(rows.iter().map(|row| row.id).collect()).await?;
+            let now = tx.moment().await?.now;
+            locked.retain_mut(|row| row.rewind_to(now));
+            Ok(tx.save_transactions(&locked).await?)
+        })
+        .await?;
+    }
+}

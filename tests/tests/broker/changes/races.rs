@@ -1,0 +1,81 @@
+//! A receive is held up between two of its statements, while the world moves on.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use rowmq_tests::{Dialect, Session, eventually, on_each_server};
+use serde_json::json;
+use tokio::task::JoinHandle;
+
+use super::*;
+
+on_each_server!(
+    a_receive_that_waited_for_a_lock_obeys_a_pause,
+    a_lease_starts_after_the_wait_for_a_lock,
+);
+
+/// Runs `lock` in a transaction, and starts a receive whose `statement` then waits for it.
+async fn hold_up(
+    rig: &Rig,
+    group: &Group,
+    lock: &str,
+    statement: &str,
+) -> (Session, JoinHandle<Vec<Value>>) {
+    let (mut holder, mut watcher) = (rig.database.connect().await, rig.database.connect().await);
+    holder.execute("BEGIN").await;
+    holder.execute(lock).await;
+    let group = group.clone();
+    let receive = tokio::spawn(async move { group.receive(json!({"max": 10})).await });
+    let waiting = match rig.database.dialect() {
+        Dialect::Postgres => {
+            "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock' AND query"
+        }
+        _ => "information_schema.processlist WHERE db = DATABASE() AND info",
+    };
+    let waiting = format!("SELECT COUNT(*) FROM {waiting} LIKE '{statement}%'");
+    eventually("the receive waits", async || watcher.number(&waiting).await > 0).await;
+    (holder, receive)
+}
+
+async fn hold_up_at_cursor(rig: &Rig, group: &Group) -> (Session, JoinHandle<Vec<Value>>) {
+    hold_up(rig, group, "SELECT * FROM rowmq_cursors FOR UPDATE", "SELECT id, group_id").await
+}
+
+async fn a_receive_that_waited_for_a_lock_obeys_a_pause(dialect: Dialect) {
+    let (rig, topic, group) = Rig::with_group(dialect, json!({})).await;
+    topic.publish(numbered(0..1)).await;
+    let (mut holder, receive) = hold_up_at_cursor(&rig, &group).await;
+    group.put(json!({"paused": true})).await.ok();
+    holder.execute("COMMIT").await;
+    assert_eq!(receive.await.unwrap().len(), 0);
+}
+
+async fn a_lease_starts_after_the_wait_for_a_lock(dialect: Dialect) {
+    let (rig, topic, group) = Rig::with_group(dialect, json!({})).await;
+    let ids = topic.publish(numbered(0..1)).await;
+    let (mut holder, receive) = hold_up_at_cursor(&rig, &group).await;
+    tokio::time::sleep(Duration::from_millis(20)).await;
+    let unlocked_at = Timestamp::now();
+    holder.execute("COMMIT").await;
+    assert_eq!(receive.await.unwrap().len(), 1);
+    let message = rig.http().get(&format!("/v1/messages/{}", ids[0])).await.ok();
+    let started_at = time(&message["trace"]["attempts"][0]["startedAt"]);
+    assert!(started_at.as_millisecond() >= unlocked_at.as_millisecond(), "{message}");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn a_widened_filter_holds_for_a_message_that_is_published_after_it() {
+    let tags = |tags: &[&str]| json!({"subscriptions": [{"topic": "orders", "tags": tags}]});
+    let (rig, topic, group) = Rig::with_group(Dialect::Postgres, tags(&["old"])).await;
+    let other = rig.add_broker().await;
+    topic.publish([json!({"tag": "neither", "body": 0})]).await;
+    let (mut holder, receive) =
+        hold_up(&rig, &group.via(&other), "LOCK TABLE rowmq_cursors", "SELECT c.id, p.id").await;
+    group.put(tags(&["old", "new"])).await.ok();
+    topic.publish([json!({"tag": "new", "body": 1})]).await;
+    holder.execute("COMMIT").await;
+    let mut got = receive.await.unwrap();
+    got.extend(group.receive(json!({"max": 10})).await);
+    assert_eq!(numbers(&got), [1]);
+}
