@@ -10,14 +10,19 @@ use crate::Result;
 /// A pooler that takes its connections in turn may hide for one round.
 const ROUNDS: usize = 3;
 
-/// Has `other` try to take the server's process that has just served `one`.
+/// A server gives each connection one process of its own. Has the two take turns so that a pooler,
+/// whether it is idle or busy and in whichever order it hands out its connections, breaks that rule.
 pub(super) async fn is_between(mut one: PgConnection, mut other: PgConnection) -> Result<bool> {
-    let (first, mut is_shared) = (process(&mut one).await?, false);
+    let own = (process(&mut one).await?, process(&mut other).await?);
+    let mut is_shared = own.0 == own.1;
     for _ in 0..ROUNDS {
+        // While `other` holds a process, `one` may have to take another.
         other.execute("BEGIN").await?;
         is_shared =
-            is_shared || process(&mut other).await? == first || process(&mut one).await? != first;
+            is_shared || process(&mut other).await? != own.1 || process(&mut one).await? != own.0;
         other.execute("ROLLBACK").await?;
+        // A pooler that prefers its most recently used connection now gives `one` that of `other`.
+        is_shared = is_shared || process(&mut one).await? != own.0;
     }
     one.close().await?;
     other.close().await?;
