@@ -1,7 +1,7 @@
 //! Another copy of the database answers, and no connection of a broker has broken.
 
 use nix::sys::signal::Signal;
-use rowmq_tests::{Database, eventually, temp_dir};
+use rowmq_tests::{Database, Dialect, eventually, temp_dir};
 use serde_json::json;
 
 use super::*;
@@ -13,13 +13,18 @@ fn name_of(database: &Database) -> &str {
 #[tokio::test]
 #[ignore = "needs PgBouncer; use tests/run"]
 async fn nothing_that_was_cached_outlives_a_fail_over_behind_a_pooler() {
-    let mut rig = Rig::on(Database::behind_pgbouncer().await).await;
-    let (mut other, folder) = (rig.add_broker().await, temp_dir());
-    let (topic, group) = rig.declare(json!({}), json!({})).await;
+    let (direct, folder) = (Rig::on(Database::private(Dialect::Postgres).await).await, temp_dir());
+    direct.declare(json!({}), json!({})).await;
+    let Rig { broker, mut database } = direct;
+    drop(broker);
     // The copy is a standby that lags: it lacks the next message.
-    let (copy, dump) = (rig.database.sibling().await, folder.path().join("dump"));
-    rig.database.dump(&dump).await;
+    let (copy, dump) = (database.sibling().await, folder.path().join("dump"));
+    database.dump(&dump).await;
     copy.restore(&dump).await;
+    database.add_pgbouncer().await;
+    let mut rig = Rig::on(database).await;
+    let (mut other, topic, group) =
+        (rig.add_broker().await, rig.topic("orders"), rig.group("billing"));
     topic.publish(keyed("lost")).await;
 
     let third = rig.database.sibling().await;
