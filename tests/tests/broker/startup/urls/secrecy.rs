@@ -1,8 +1,12 @@
 //! A URL that asks for TLS gets it, and no option's value is shown.
 
-use std::fs;
+use std::{fs, process::Command};
 
-use rowmq_tests::{Authority, Dialect, on_each_server, temp_dir};
+use rowmq_tests::{Authority, Dialect, eventually_some, on_each_server, run, temp_dir, tool};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, copy_bidirectional},
+    net::{TcpListener, TcpStream},
+};
 
 use super::*;
 
@@ -86,4 +90,44 @@ async fn a_malformed_line_of_the_password_file_is_not_logged() {
     let url = format!("postgres://app@{closed}/queue");
     let said = serve_with(&url, &[("PGPASSFILE", file.as_ref())]).await.err().expect("a refusal");
     assert!(said.contains("cannot open") && !said.contains("hunter2"), "{said}");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL; use tests/run"]
+async fn a_certificate_that_cannot_be_used_comes_with_its_remedy() {
+    let authority = Authority::new().await;
+    let (identity, root) = (authority.issue("IP:127.0.0.1").await, authority.file());
+    let openssl = async |arguments: &str| {
+        let mut command = Command::new(tool("openssl"));
+        command.current_dir(identity.folder()).args(arguments.split(' '));
+        run(command).await
+    };
+    // As PostgreSQL's manual makes them. OpenSSL 3.2 and later have to be asked for version 1.
+    openssl("req -new -key tls.key -subj /CN=127.0.0.1 -out tls.csr").await;
+    openssl("x509 -req -in tls.csr -key tls.key -out tls.crt").await;
+    if !openssl("x509 -in tls.crt -noout -text").await.contains("Version: 1") {
+        openssl("req -x509v1 -config /dev/null -key tls.key -subj /CN=old -out tls.crt").await;
+    }
+    // The harness could not set up a server with that certificate, so OpenSSL does the handshake.
+    let (port, mut server) = (Port::reserve(), Command::new(tool("openssl")));
+    server.args(["s_server", "-www", "-cert", "tls.crt", "-key", "tls.key", "-accept"]);
+    let _server =
+        Process::spawn("OpenSSL", server.arg(port.to_string()).current_dir(identity.folder()));
+    let mut far =
+        eventually_some("it listens", async || TcpStream::connect(port.address()).await.ok()).await;
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("postgres://app@{}/queue", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        let (mut near, _) = listener.accept().await?;
+        let _request_for_tls = near.read_u64().await?;
+        near.write_all(b"S").await?;
+        copy_bidirectional(&mut near, &mut far).await
+    });
+    refusal(&url, "X.509 version 1; issue it again").await;
+
+    fs::copy(&root, identity.certificate_file()).unwrap();
+    fs::copy(root.with_file_name("tls.key"), identity.key_file()).unwrap();
+    let database = Database::with_tls(Dialect::Postgres, &identity).await;
+    refusal(&with_options(&database, &format!("sslrootcert={}", root.display())), "CA:FALSE").await;
+    serve(&with_options(&database, "sslmode=require")).await;
 }
