@@ -40,6 +40,7 @@ impl Admin<'_> {
         let slow = self.nemesis.brokers.len() - 1;
         if let Some(back) = self.nemesis.backs.get(slow) {
             back.trap(&[b"BEGIN", b"catalog"], Blow::Lag(LAG));
+            *self.clients.slow_broker.lock() = Some(slow);
         }
         for _ in 0..3 {
             sleep(LAG + MOMENT).await;
@@ -47,6 +48,7 @@ impl Admin<'_> {
             self.apply(0, FILTERED, Rules { tags, ..Rules::PLAIN }).await;
         }
         self.nemesis.backs.iter().for_each(|back| back.resume());
+        *self.clients.slow_broker.lock() = None;
     }
 
     pub async fn shorten_ttl(&mut self) {

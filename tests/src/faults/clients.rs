@@ -14,7 +14,10 @@ use reqwest::Method;
 use serde::de::DeserializeOwned;
 use tokio::time::{sleep, timeout};
 
-use super::history::{History, Number};
+use super::{
+    history::{History, Number},
+    topology::FILTERED,
+};
 use crate::{Http, PATIENCE, eventually};
 
 const REQUEST_TIME: Duration = Duration::from_secs(4);
@@ -34,6 +37,8 @@ pub(super) struct Clients {
     pub confirmed: AtomicU64,
     /// The consumer of the topic whose TTL changes nacks all that it gets.
     pub is_failing: AtomicBool,
+    /// The broker that gets every receive of the group whose filter changes.
+    pub slow_broker: Mutex<Option<usize>>,
     /// Cloned for as long as a request is being repeated.
     repeating: Mutex<Arc<()>>,
     /// A moving average of how long an answer takes.
@@ -78,13 +83,14 @@ pub(super) enum Failure {
 impl Clients {
     pub fn new(brokers: Vec<Http>, history: History) -> Self {
         let brokers = brokers.into_iter().map(Arc::new).collect();
-        let (numbers, confirmed, is_failing, repeating, latency) = Default::default();
+        let (numbers, confirmed, is_failing, slow_broker, repeating, latency) = Default::default();
         Self {
             brokers,
             history: history.into(),
             numbers,
             confirmed,
             is_failing,
+            slow_broker,
             repeating,
             latency,
         }
@@ -106,6 +112,11 @@ impl Clients {
     pub fn any_broker(&self) -> Arc<Http> {
         let two = self.brokers.sample(&mut rand::rng(), 2);
         two.min_by_key(|broker| Arc::strong_count(broker)).expect("a broker").clone()
+    }
+
+    pub fn broker_for(&self, reader: usize) -> Arc<Http> {
+        let slow = self.slow_broker.lock().filter(|_| reader == FILTERED);
+        slow.map_or_else(|| self.any_broker(), |index| self.brokers[index].clone())
     }
 
     /// `usual`, or more while answers are slow.

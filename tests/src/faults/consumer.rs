@@ -67,8 +67,10 @@ impl Consumer {
             let terms = json!({"consumer": name, "max": max, "wait": wait, "lease": length});
             let (request, sent) =
                 (Request { wait: WAIT, ..self.request("receive", &terms) }, now());
-            let answer =
-                self.clients.try_expecting(&self.clients.any_broker(), &request, 200).await;
+            let answer = self
+                .clients
+                .try_expecting(&self.clients.broker_for(self.reader), &request, 200)
+                .await;
             let Ok(Received { messages }) = answer else { continue };
             let (answered, has_found_group) = (now(), messages.is_some());
             let mut held = Held::of(messages.unwrap_or_default());
