@@ -105,8 +105,13 @@ impl Broker {
 
     /// The same for a broker that reaches its database through `proxy`.
     pub fn through(database: &Database, proxy: &Proxy) -> BrokerBuilder {
+        Self::through_with(database, proxy, "")
+    }
+
+    /// The same with `query` added to the database's URL.
+    pub(crate) fn through_with(database: &Database, proxy: &Proxy, query: &str) -> BrokerBuilder {
         let (own, other) = (database.address().to_string(), proxy.address().to_string());
-        Self::at(database, &database.url().replace(&own, &other))
+        Self::at(database, &(database.url().replace(&own, &other) + query))
     }
 
     fn at(database: &Database, url: &str) -> BrokerBuilder {

@@ -47,7 +47,10 @@ impl Nemesis {
                 let target =
                     if index == DIRECT { database.server_address() } else { database.address() };
                 backs.push(Proxy::to(target).await);
-                Broker::through(&database, &backs[index])
+                // The last release may take a busy pooler for a server, unless it is told.
+                let is_pooled = target != database.server_address();
+                let query = if is_pooled { "?statement-cache-capacity=0" } else { "" };
+                Broker::through_with(&database, &backs[index], query)
             };
             if versions != Versions::Current {
                 broker = broker.released();
