@@ -6,7 +6,7 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `rules`, `measure`, `condition` | What is watched, how it stands and what follows. All pure |
+//! | `rules`, `measure`, `database`, `condition` | What is watched, how it stands and what follows. All pure |
 //! | `monitor` | Reads the figures, and stores conditions and notices |
 //! | `courier` | Sends the stored notices of one route |
 //! | `channels`, `webhook`, `mail`, `wording` | Where notices go, and in what form |
@@ -14,6 +14,7 @@
 mod channels;
 mod condition;
 mod courier;
+mod database;
 mod mail;
 mod measure;
 mod monitor;
@@ -51,9 +52,12 @@ impl Broker {
         let (mut session, Snapshot { catalog, .. }) = self.storage.read().await?;
         let scope = caller.scope(&catalog)?;
         let mut rows = session.open_conditions::<State>(after, query.limit + 1).await?;
+        let of_database = session.database_conditions::<State>().await?;
+        rows.extend(of_database.into_iter().filter(|row| row.incident > after.max(0)));
+        rows.sort_unstable_by_key(|row| row.incident);
         let mut page = Incidents::default();
         if rows.len() > query.limit as usize {
-            rows.pop();
+            rows.truncate(query.limit as usize);
             page.next = rows.last().map(|last| last.incident.to_string());
         }
         page.alerts = rows.into_iter().filter_map(|row| Some(row.state.open?.incident)).collect();

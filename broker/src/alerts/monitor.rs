@@ -9,21 +9,22 @@ use std::{
     time::Duration,
 };
 
-use rowmq_api::{GroupStats, Incident, Span, limits};
+use rowmq_api::{AlertKind, GroupStats, Incident, Span, limits};
 use rowmq_engine::Millis;
-use rowmq_store::{ConditionKey, ConditionRow, ConsumerRow, NoticeRow};
+use rowmq_store::{ConditionKey, ConditionRow, ConsumerRow, NoticeRow, Session};
 
 use super::{
     channels::{DEFAULT_INTERVAL, route_of},
     condition::{Dispatch, State, Terms},
     courier::Courier,
+    database,
     measure::{Figures, measure},
     rules::{self, Rule, Test},
 };
 use crate::{
     background::{Chore, Pace},
     failure::Result,
-    service::{Broker, Caller, timestamp},
+    service::{Broker, COUNTED_REJECTIONS, Caller, timestamp},
     storage::transact,
 };
 
@@ -46,12 +47,14 @@ impl Chore for Monitor {
     }
 
     async fn step(&self, broker: &Broker) -> Result<Pace> {
+        let of_database = self.check_database(broker).await;
         let is_watching = !rules::all(&*broker.storage.current_catalog().await?).is_empty();
         if self.has_rows.fetch_or(is_watching, Ordering::Relaxed) || is_watching {
             let checked = self.check_all(broker).await;
             let has_notices = self.call_couriers(broker).await?;
             self.has_rows.store(checked? || has_notices, Ordering::Relaxed);
         }
+        of_database?;
         Ok(Pace::Rest)
     }
 }
@@ -67,6 +70,42 @@ struct Sight {
 impl Monitor {
     pub fn new(interval: Span, couriers: Vec<Arc<Courier>>) -> Self {
         Self { interval, couriers, has_rows: AtomicBool::new(true) }
+    }
+
+    /// Checks the conditions that are always watched. While none holds, that takes two statements.
+    async fn check_database(&self, broker: &Broker) -> Result<()> {
+        let mut session = broker.storage.store.read().await?;
+        let rows = session.database_conditions::<State>().await?;
+        let figures = database::Figures {
+            rejected_rows: session.count_rejections(COUNTED_REJECTIONS).await?,
+            replaced_at: broker.health.replaced_at(),
+        };
+        let has_open = rows.iter().any(|row| row.state.open.is_some());
+        if !has_open && figures.rejected_rows == 0 && figures.replaced_at.is_none() {
+            return Ok(());
+        }
+        let now = session.moment().await?.now;
+        drop(session);
+        let terms = Terms {
+            audience: broker.channels.audience(&[]),
+            remind_every: None,
+            calm: broker.channels.calm(),
+        };
+        for (number, kind) in database::KINDS {
+            let key = ConditionKey::of_database(number);
+            let row = rows.iter().find(|row| row.key == key);
+            let (revision, before) =
+                row.map(|row| (row.revision, row.state.clone())).unwrap_or_default();
+            let (finding, mut state) =
+                (database::measure(kind, &figures, &before, now), before.clone());
+            let dispatches = state.advance(finding, &terms, now, || new_incident(kind, now));
+            self.has_rows
+                .fetch_or(state.open.is_some() || before.open.is_some(), Ordering::Relaxed);
+            if state != before {
+                store(broker, key, revision, Some(state), dispatches).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Says whether there was any condition. One that fails holds up no other.
@@ -103,7 +142,11 @@ impl Monitor {
         let (routes, now) = (session.notice_routes().await?, snapshot.now);
         drop(session);
         for (route, due_at) in &routes {
-            match self.couriers.iter().find(|courier| courier.route == *route) {
+            match self
+                .couriers
+                .iter()
+                .find(|courier| courier.route == route.trim_end_matches(NoticeRow::NEWER))
+            {
                 Some(courier) if *due_at <= now => courier.call(),
                 None if *due_at < now - UNCLAIMED => {
                     tracing::error!(route, "dropping notices for a channel that is not configured");
@@ -168,9 +211,13 @@ async fn look(broker: &Broker, rules: &[Rule<'_>], now: Millis) -> Result<Sight>
 }
 
 /// Ids rise with time, and the random part keeps those of one check apart.
-fn blank_incident(rule: &Rule, now: Millis) -> Incident {
+fn new_incident(kind: AlertKind, now: Millis) -> Incident {
     let id = (now / 1000) << 30 | rand::random_range(1..1 << 30);
-    let mut incident = Incident::new(id.to_string(), rule.kind(), timestamp(now));
+    Incident::new(id.to_string(), kind, timestamp(now))
+}
+
+fn blank_incident(rule: &Rule, now: Millis) -> Incident {
+    let mut incident = new_incident(rule.kind(), now);
     incident.topic = rule.topic.map(|topic| topic.name.clone());
     incident.group = rule.group.map(|group| group.name.clone());
     incident
@@ -189,27 +236,24 @@ async fn store(
         let incident = state.open.as_ref().map_or(0, |open| number(&open.incident));
         ConditionRow { key, revision: revision + 1, incident, state }
     });
+    let suffix = if key.is_of_database() { NoticeRow::NEWER } else { "" };
     let mut notices = Vec::new();
     for (notice, audience) in &dispatches {
         notices.extend(audience.iter().map(|recipient| NoticeRow {
             incident: number(&notice.incident),
             recipient: recipient.clone(),
-            route: route_of(recipient).to_owned(),
+            route: format!("{}{suffix}", route_of(recipient)),
             due_at: notice.at.as_millisecond(),
             attempts: 0,
             notice: notice.clone(),
         }));
     }
     let is_stored = transact!(broker.storage, |tx| {
-        if tx.lock_condition::<State>(key).await?.map_or(0, |row| row.revision) != revision {
-            return Ok(false);
+        let is_stored = save(tx, key, revision, row.as_ref()).await?;
+        if is_stored {
+            tx.queue_notices(&notices).await?;
         }
-        match &row {
-            Some(row) => tx.save_condition(row, revision == 0).await?,
-            None => tx.delete_condition(key).await?,
-        }
-        tx.queue_notices(&notices).await?;
-        Ok(true)
+        Ok(is_stored)
     })
     .await?;
     for (notice, _) in dispatches.iter().filter(|_| is_stored) {
@@ -218,4 +262,24 @@ async fn store(
         tracing::warn!(incident = id, event = ?notice.event, ?kind, subject, summary, "alert");
     }
     Ok(())
+}
+
+/// Says whether the stored row was still at `revision`.
+async fn save(
+    tx: &mut Session,
+    key: ConditionKey,
+    revision: i64,
+    row: Option<&ConditionRow<State>>,
+) -> Result<bool> {
+    if let Some(row) = row.filter(|_| key.is_of_database()) {
+        return Ok(tx.advance_database_condition(row).await?);
+    }
+    if tx.lock_condition::<State>(key).await?.map_or(0, |row| row.revision) != revision {
+        return Ok(false);
+    }
+    match row {
+        Some(row) => tx.save_condition(row, revision == 0).await?,
+        None => tx.delete_condition(key).await?,
+    }
+    Ok(true)
 }

@@ -2,6 +2,7 @@
 
 mod blockers;
 mod conditions;
+mod database_conditions;
 mod mirrors;
 mod notices;
 mod routes;

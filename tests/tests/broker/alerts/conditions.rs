@@ -1,9 +1,9 @@
 //! Each condition opens an incident, and ends it.
 
-use rowmq_tests::{Dialect, on_each_database};
+use rowmq_tests::{Dialect, eventually, on_each_database};
 use serde_json::json;
 
-use super::*;
+use super::{hooks::Manner, *};
 
 on_each_database!(
     a_topic_watches_the_dead_letters_of_each_group,
@@ -13,6 +13,8 @@ on_each_database!(
     a_serial_partition_is_blocked_by_a_message_that_is_held_too_long,
     a_missing_consumer_is_noticed,
     an_orphaned_group_alerts_while_it_holds_messages,
+    rejected_outbox_rows_are_counted_and_alert_until_they_are_deleted,
+    dropped_tables_give_an_error_and_one_alert,
 );
 
 async fn a_topic_watches_the_dead_letters_of_each_group(dialect: Dialect) {
@@ -134,4 +136,65 @@ async fn an_orphaned_group_alerts_while_it_holds_messages(dialect: Dialect) {
     hooks.expect(&["Firing Orphaned"]).await;
     group.force_delete().await;
     hooks.expect(&["Firing Orphaned", "Resolved Orphaned"]).await;
+}
+
+const BAD_ROWS: &str = "INSERT INTO rowmq_outbox (topic, body) VALUES ('a b', '1'), ('a b', '2')";
+
+async fn rejected_outbox_rows_are_counted_and_alert_until_they_are_deleted(dialect: Dialect) {
+    let (rig, hooks) = watched(dialect).await;
+    rig.database.connect().await.execute(BAD_ROWS).await;
+    wait_for_kinds(rig.http(), &["OutboxRejected"]).await;
+    assert!(text(&hooks.nth("ops", 1).await["summary"]).starts_with("Outbox rows set aside: 2."));
+    assert_eq!(rig.broker.metrics(["outbox_rejected_rows"]).await, [2.0]);
+
+    for row in all_pages(rig.http(), "/v1/outbox/rejected", "rows", 10).await {
+        rig.http().delete(&format!("/v1/outbox/rejected/{}", row["id"])).await.assert_status(204);
+    }
+    hooks.expect(&["Firing OutboxRejected", "Resolved OutboxRejected"]).await;
+    assert_eq!(rig.broker.metrics(["outbox_rejected_rows"]).await, [0.0]);
+}
+
+async fn dropped_tables_give_an_error_and_one_alert(dialect: Dialect) {
+    let (mut rig, hooks) = watched(dialect).await;
+    let second = match dialect {
+        Dialect::Sqlite => None,
+        _ => Some(broker_with(&rig.database, hooks.settings()).await),
+    };
+    rig.declare(json!({}), json!({})).await;
+    let mut sql = rig.database.connect().await;
+    for table in tables().into_iter().chain(["rowmq_counters".into()]) {
+        sql.execute(&format!("DROP TABLE {table}")).await;
+    }
+
+    // Only one broker creates the tables again, and each reports the loss.
+    for broker in second.iter().chain([&rig.broker]) {
+        let is_report = |line: &str| line.contains("ERROR") && line.contains("emptied or replaced");
+        eventually("the loss is logged", async || broker.log().lines().any(is_report)).await;
+    }
+    hooks.expect(&["Firing DatabaseReplaced"]).await;
+    drop(second);
+    rig.broker.restart().await;
+    tokio::time::sleep(QUIET).await;
+    assert_eq!(texts(&open_alerts(rig.http()).await, "kind"), ["DatabaseReplaced"]);
+}
+
+#[tokio::test]
+#[ignore = "needs the last release; use tests/run"]
+async fn the_last_release_goes_on_alerting_beside_a_kind_that_it_does_not_know() {
+    let (mut rig, hooks) = watched(Dialect::Sqlite).await;
+    let (topic, group) = rig.declare(json!({}), json!({"alerts": {}})).await;
+    hooks.set("ops", Manner::Fail);
+    rig.database.connect().await.execute(BAD_ROWS).await;
+    eventually("a notice waits", async || hooks.get("ops").attempts > 0).await;
+    rig.broker.terminate().await;
+    hooks.set("ops", Manner::Accept);
+
+    rig.broker.downgrade().await;
+    kill_one(&topic, &group).await;
+    wait_for_kinds(rig.http(), &["DeadLetters"]).await;
+    hooks.expect(&["Firing DeadLetters"]).await;
+    rig.broker.terminate().await;
+
+    rig.broker.upgrade().await;
+    hooks.expect(&["Firing DeadLetters", "Firing OutboxRejected"]).await;
 }

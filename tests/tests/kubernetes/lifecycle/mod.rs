@@ -1,6 +1,7 @@
 //! Who owns a name in a broker, who may use it, and what becomes of it when resources go.
 
 mod absence;
+mod database;
 mod ownership;
 mod sharing;
 mod tokens;

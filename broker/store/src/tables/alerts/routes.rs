@@ -12,6 +12,12 @@ use crate::{
 /// A route's row is named with an `@` before the route, which no other counter's name has.
 const HOLDS: Table = Table { name: "rowmq_counters", key: "name", rest: "value" };
 
+impl NoticeRow {
+    /// Ends the stored route of a notice that release 0.1.0 cannot read. That release takes such a
+    /// route for a channel that it lacks, and leaves the notice alone. No name has this character.
+    pub const NEWER: &str = "+";
+}
+
 impl Session {
     /// Locks a route, and gives the time before which nothing may be sent on it.
     pub async fn lock_route(&mut self, route: &str) -> Result<Millis> {
@@ -30,7 +36,11 @@ impl Session {
 
     /// The route's next notice, and others that are due for the same recipient.
     pub async fn due_notices(&mut self, route: &str, now: Millis) -> Result<Vec<NoticeRow>> {
-        let Some(first) = self.next_notice(route, now).await? else { return Ok(Vec::new()) };
+        let first = match self.next_notice(&format!("{route}{}", NoticeRow::NEWER), now).await? {
+            None => self.next_notice(route, now).await?,
+            newer => newer,
+        };
+        let Some(first) = first else { return Ok(Vec::new()) };
         let sql = "SELECT incident, due_at, attempts, notice FROM rowmq_notices n \
                    WHERE recipient = ? AND due_at <= ? AND NOT EXISTS (SELECT 1 FROM rowmq_notices e \
                    WHERE e.incident = n.incident AND e.recipient = n.recipient AND e.stage < n.stage) \
