@@ -133,6 +133,9 @@ pub struct BrokerInfo {
     /// Absent until the broker has run for one heartbeat.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub load: Option<Load>,
+    /// The stored formats and features that it can read. Release 0.1.0 lists none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub reads: Vec<String>,
 }
 
 /// How busy a broker was between its last two heartbeats.
@@ -153,7 +156,15 @@ pub struct Load {
 
 impl BrokerInfo {
     pub fn new(id: String, url: Option<String>, version: String, started_at: Timestamp) -> Self {
-        Self { id, url, version, started_at, last_seen_at: started_at, load: None }
+        Self {
+            id,
+            url,
+            version,
+            started_at,
+            last_seen_at: started_at,
+            load: None,
+            reads: Vec::new(),
+        }
     }
 }
 

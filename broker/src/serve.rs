@@ -120,8 +120,9 @@ fn start_logging(format: LogFormat, filter: EnvFilter) {
 
 async fn apply(broker: &Broker, manifests: Manifests) -> Result<()> {
     let edit = Edit::default();
+    let groups: Vec<_> = manifests.groups.iter().map(|group| group.name.clone()).collect();
     for topic in manifests.topics {
-        let put = broker.put_topic(&Caller::Broker, &topic.name, topic.spec, &edit);
+        let put = broker.put_topic_beside(&Caller::Broker, &topic.name, topic.spec, &edit, &groups);
         put.await.with_context(|| format!("cannot apply topic {}", topic.name))?;
     }
     for group in manifests.groups {

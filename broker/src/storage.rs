@@ -6,11 +6,14 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use rowmq_api::{Kind, Problem};
+use rowmq_api::{Code, Object, Problem};
 use rowmq_engine::Millis;
 use rowmq_store::{Catalog, Error as StoreError, Group, Session, Store, Token, Topic};
 
-use crate::failure::{Failure, Result, not_found, report};
+use crate::{
+    failure::{Failure, Result, not_found, report},
+    spelling::word,
+};
 
 /// How long work is tried again while other transactions are in its way. It outlasts the 5 s after
 /// which the database ends the transaction of a frozen broker.
@@ -34,16 +37,36 @@ pub(crate) struct Snapshot {
 
 impl Snapshot {
     pub fn topic(&self, name: &str) -> Result<&Arc<Topic>, Problem> {
-        self.catalog.topics.get(name).ok_or_else(|| not_found(Kind::Topic, name))
+        self.catalog.topics.get(name).ok_or_else(|| absent(&self.catalog, Object::Topic, name))
     }
 
     pub fn group(&self, name: &str) -> Result<&Arc<Group>, Problem> {
-        self.catalog.groups.get(name).ok_or_else(|| not_found(Kind::Group, name))
+        self.catalog.groups.get(name).ok_or_else(|| absent(&self.catalog, Object::Group, name))
     }
 
     pub fn token(&self, name: &str) -> Result<&Arc<Token>, Problem> {
-        self.catalog.tokens.get(name).ok_or_else(|| not_found(Kind::Token, name))
+        self.catalog.tokens.get(name).ok_or_else(|| absent(&self.catalog, Object::Token, name))
     }
+}
+
+/// Why `catalog` has no object of this name.
+pub(crate) fn absent(catalog: &Catalog, kind: Object, name: &str) -> Problem {
+    check_readable(catalog, kind, name).err().unwrap_or_else(|| not_found(word(kind), name))
+}
+
+/// An object whose row is unreadable still has its name, so it must not look missing.
+pub(crate) fn check_readable(catalog: &Catalog, kind: Object, name: &str) -> Result<(), Problem> {
+    if catalog.unreadable(kind, name).is_none() {
+        return Ok(());
+    }
+    let force =
+        if matches!(kind, Object::Topic | Object::Group) { " with ?force=true" } else { "" };
+    let detail = format!(
+        "this broker cannot read {0} {name}, whose row is damaged or was written by a newer broker; \
+         upgrade the broker, repair the row, or delete the {0}{force}",
+        word(kind)
+    );
+    Err(Problem::new(Code::Internal, detail))
 }
 
 impl Storage {

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use rowmq_api::BrokerInfo;
+use rowmq_store::Feature;
 use tokio::sync::Mutex;
 
 use super::{
@@ -26,12 +27,12 @@ impl Heartbeat {
     pub async fn start(broker: &Broker, url: Option<String>) -> Result<Self> {
         let id = format!("{:016x}", rand::random::<u64>());
         let started_at = timestamp(broker.snapshot().await?.now);
-        let info = BrokerInfo::new(id, url, env!("CARGO_PKG_VERSION").to_owned(), started_at);
+        let mut info = BrokerInfo::new(id, url, env!("CARGO_PKG_VERSION").to_owned(), started_at);
+        info.reads = Feature::readable();
+        broker.enter_registry(&info).await?;
         let pulse = Arc::default();
         let reading = Reading::take(&broker.storage.store, &pulse);
-        let heartbeat = Self { info: Mutex::new(Some((info, reading))), pulse };
-        heartbeat.step(broker).await?;
-        Ok(heartbeat)
+        Ok(Self { info: Mutex::new(Some((info, reading))), pulse })
     }
 
     /// Takes this broker out of the registry, so that clients stop choosing it.

@@ -1,6 +1,10 @@
 //! Reading a request's body, packed or not, within the broker's memory.
 
-use std::{io::Read, sync::Arc};
+use std::{
+    io::Read,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::{
     body::{Body, Bytes},
@@ -11,8 +15,10 @@ use http_body_util::BodyExt;
 use rowmq_api::{Code, Invalid, Problem, limits};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::App;
+use super::{App, guard::RouteCheck};
 
+/// While a slower body arrives, its token may be revoked or its topic may become another's.
+const PROMPT: Duration = Duration::from_millis(5);
 const SMALL_BYTES: usize = 16 << 10;
 /// 8 MiB, which is what RFC 9659 allows in HTTP.
 const ZSTD_WINDOW_LOG: u32 = 23;
@@ -21,7 +27,7 @@ static UNPACKERS: Semaphore = Semaphore::const_new(4);
 
 /// Gives the whole body, unpacked, to `decode`.
 pub(super) async fn read<T: Send + 'static, Fault: Into<Problem>>(
-    request: Request,
+    mut request: Request,
     app: &Arc<App>,
     decode: impl FnOnce(&[u8]) -> Result<T, Fault> + Send + 'static,
 ) -> Result<T, Problem> {
@@ -30,8 +36,12 @@ pub(super) async fn read<T: Send + 'static, Fault: Into<Problem>>(
         let detail = format!("the body did not arrive within {:?}", app.client_timeout);
         Problem::new(Code::RequestTimeout, detail)
     };
+    let (check, started) = (request.extensions_mut().remove::<RouteCheck>(), Instant::now());
     let arriving = Buffer::receive(request.into_body(), &app.body_room);
     let arrived = tokio::time::timeout(app.client_timeout, arriving).await.map_err(late)??;
+    if let Some(check) = check.filter(|_| started.elapsed() > PROMPT) {
+        check.run(app).await?;
+    }
     let Some(packing) = packing else { return decode(&arrived.bytes).map_err(Into::into) };
 
     let (app, turn) = (app.clone(), UNPACKERS.acquire().await);

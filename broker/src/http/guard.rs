@@ -79,6 +79,22 @@ impl Needs {
     }
 }
 
+/// What a request must be allowed. It is checked again after a body that was slow to arrive.
+#[derive(Clone)]
+pub(super) struct RouteCheck {
+    caller: Caller,
+    needs: Needs,
+    method: Method,
+    name: String,
+}
+
+impl RouteCheck {
+    pub async fn run(&self, app: &App) -> Result<(), Problem> {
+        let right = self.needs.right(&self.method, &self.name);
+        Ok(app.broker.authorize(&self.caller, right).await?)
+    }
+}
+
 /// Runs before the body is read. Handlers find the [`Caller`] among the request's extensions.
 pub(super) async fn guard(
     State((app, needs)): State<(Arc<App>, Needs)>,
@@ -93,8 +109,14 @@ pub(super) async fn guard(
     }
     let name =
         names.as_ref().ok().and_then(|names| names.iter().next()).map_or("", |(_, name)| name);
-    let right = needs.right(request.method(), name);
-    app.broker.authorize(&caller, right).await?;
+    let check = RouteCheck {
+        caller: caller.clone(),
+        needs,
+        method: request.method().clone(),
+        name: name.to_owned(),
+    };
+    check.run(&app).await?;
+    request.extensions_mut().insert(check);
     request.extensions_mut().insert(caller);
     Ok(next.run(request).await)
 }

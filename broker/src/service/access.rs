@@ -1,5 +1,7 @@
 //! What a caller may do.
 
+pub(super) mod grants;
+
 use std::{collections::HashSet, sync::Arc};
 
 use rowmq_api::{Addressed, Code, Invalid, Kind, Name, Origin, Problem, Role};

@@ -3,10 +3,14 @@
 use rowmq_api::{ApplicationSpec, Code, Invalid, Name, Object, PasswordChange, Problem, UserSpec};
 use rowmq_store::{Application, Catalog, CatalogEdit, User};
 
-use super::{Broker, Caller, Right, access::signed_out, audit};
+use super::{
+    Broker, Caller, Right,
+    access::{grants, signed_out},
+    audit,
+};
 use crate::{
-    failure::{Result, not_found},
-    storage::transact,
+    failure::Result,
+    storage::{absent, check_readable, transact},
 };
 
 impl Broker {
@@ -18,7 +22,7 @@ impl Broker {
         Ok(catalog
             .applications
             .get(name)
-            .ok_or_else(|| not_found("application", name))?
+            .ok_or_else(|| absent(&catalog, Object::Application, name))?
             .spec
             .clone())
     }
@@ -30,6 +34,7 @@ impl Broker {
         spec: ApplicationSpec,
     ) -> Result<ApplicationSpec> {
         self.edit_accounts(caller, Right::Administer, Object::Application, name, |edit| {
+            check_readable(&edit.catalog, Object::Application, name)?;
             let old = edit.catalog.applications.get(name).map(|old| old.id);
             let id = old.unwrap_or_else(|| edit.new_id());
             edit.put_application(Application {
@@ -46,8 +51,12 @@ impl Broker {
 
     pub async fn delete_application(&self, caller: &Caller, name: &Name) -> Result<()> {
         self.edit_accounts(caller, Right::Administer, Object::Application, name, |edit| {
-            edit.catalog.applications.get(name).ok_or_else(|| not_found("application", name))?;
-            check_unused(&edit.catalog, name)?;
+            if !remove_unreadable(edit, Object::Application, name) {
+                let missing = || absent(&edit.catalog, Object::Application, name);
+                edit.catalog.applications.get(name).ok_or_else(missing)?;
+                check_unused(&edit.catalog, name)?;
+                grants::note_deleted_application(edit, name);
+            }
             edit.remove_application(name);
             Ok(())
         })
@@ -57,7 +66,12 @@ impl Broker {
     pub async fn user(&self, caller: &Caller, name: &Name) -> Result<UserSpec> {
         let catalog = self.snapshot().await?.catalog;
         caller.check(&catalog, Right::Administer)?;
-        Ok(catalog.users.get(name).ok_or_else(|| not_found("user", name))?.spec.clone())
+        Ok(catalog
+            .users
+            .get(name)
+            .ok_or_else(|| absent(&catalog, Object::User, name))?
+            .spec
+            .clone())
     }
 
     pub async fn put_user(
@@ -72,6 +86,7 @@ impl Broker {
             None => None,
         };
         self.edit_accounts(caller, Right::Administer, Object::User, name, |edit| {
+            check_readable(&edit.catalog, Object::User, name)?;
             let old = edit.catalog.users.get(name).cloned();
             let (password_hash, credential) = match (&hash, &old) {
                 (Some(hash), _) => (hash.clone(), edit.new_id()),
@@ -91,7 +106,12 @@ impl Broker {
 
     pub async fn delete_user(&self, caller: &Caller, name: &Name) -> Result<()> {
         self.edit_accounts(caller, Right::Administer, Object::User, name, |edit| {
-            edit.catalog.users.get(name).ok_or_else(|| not_found("user", name))?;
+            if !remove_unreadable(edit, Object::User, name) {
+                edit.catalog
+                    .users
+                    .get(name)
+                    .ok_or_else(|| absent(&edit.catalog, Object::User, name))?;
+            }
             edit.remove_user(name);
             Ok(())
         })
@@ -140,6 +160,13 @@ impl Broker {
         self.storage.cache_catalog(catalog);
         Ok(())
     }
+}
+
+/// Says whether the object's row was unreadable.
+fn remove_unreadable(edit: &mut CatalogEdit, kind: Object, name: &Name) -> bool {
+    let Some(row) = edit.catalog.unreadable(kind, name).cloned() else { return false };
+    edit.remove_unreadable(&row);
+    true
 }
 
 fn check_unused(catalog: &Catalog, name: &Name) -> Result<(), Problem> {

@@ -2,12 +2,12 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use rowmq_api::{Audit, AuditEntry, AuditQuery, Deed, Kind, Object, limits};
+use rowmq_api::{Audit, AuditEntry, AuditQuery, Deed, Kind, Name, Object, limits};
 use rowmq_engine::NEVER;
 use rowmq_store::{Catalog, CatalogEdit, Session};
 use serde_json::{Value, json};
 
-use super::{Broker, Caller, Right, publish::page_start};
+use super::{Broker, Caller, Right, access::grants, publish::page_start};
 use crate::{failure::Result, storage::transact};
 
 const PAGE: u32 = 100;
@@ -53,7 +53,8 @@ pub(super) fn object_of(kind: Kind) -> Object {
     }
 }
 
-/// Stores `edit` together with the entry for what it has done to one object since `before`.
+/// Stores `edit` together with the entries for what it has done since `before` to one object, and
+/// to the groups and tokens that have lost their access to that object.
 pub(super) async fn save_catalog(
     tx: &mut Session,
     edit: CatalogEdit,
@@ -63,10 +64,32 @@ pub(super) async fn save_catalog(
     name: &str,
 ) -> Result<Arc<Catalog>> {
     let after = tx.save_catalog(edit).await?;
+    for (kind, name) in narrowed(kind, name, [before, &after]) {
+        if let Some(entry) = difference(by, kind, &name, [before, &after]) {
+            tx.audit(entry).await?;
+        }
+    }
     if let Some(entry) = difference(by, kind, name, [before, &after]) {
         tx.audit(entry).await?;
     }
     Ok(after)
+}
+
+/// The groups and tokens that named an object, and no longer do.
+fn narrowed(kind: Object, name: &str, [before, after]: [&Catalog; 2]) -> Vec<(Object, Name)> {
+    let kind = match kind {
+        Object::Topic => Kind::Topic,
+        Object::Group => Kind::Group,
+        _ => return Vec::new(),
+    };
+    let groups = grants::groups_naming(before, kind, name).into_iter();
+    let groups =
+        groups.filter(|old| after.groups.get(&old.name).is_some_and(|it| it.spec != old.spec));
+    let tokens = grants::tokens_naming(before, kind, name).into_iter();
+    let tokens =
+        tokens.filter(|old| after.tokens.get(&old.name).is_some_and(|it| it.spec != old.spec));
+    let groups = groups.map(|it| (Object::Group, it.name.clone()));
+    groups.chain(tokens.map(|it| (Object::Token, it.name.clone()))).collect()
 }
 
 /// The entry for what has become of one object between two catalogs, unless that is nothing.
@@ -96,6 +119,9 @@ fn difference(
 
 /// An object's spec, with its manager. A secret is there only so that its change shows.
 fn fields(catalog: &Catalog, kind: Object, name: &str) -> Value {
+    if catalog.unreadable(kind, name).is_some() {
+        return json!({});
+    }
     let Catalog { topics, groups, tokens, applications, users, .. } = catalog;
     let parts = match kind {
         Object::Topic => topics.get(name).map(|it| (json!(it.spec), "manager", json!(it.manager))),

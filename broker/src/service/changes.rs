@@ -1,13 +1,17 @@
 //! What a change to a topic or a group does to the catalog, the partitions and the cursors.
 
+mod reroute;
+pub(super) mod unreadable;
+
 use std::sync::Arc;
 
 use rowmq_api::{
     GroupSpec, Kind, Manager, Name, StartAt, Subscription, TopicSpec, Validate, limits,
 };
-use rowmq_store::{Catalog, CatalogEdit, Feed, Garbage, Group, Partition, Session, Topic};
+use rowmq_store::{Catalog, CatalogEdit, Feed, Garbage, Group, Owner, Partition, Session, Topic};
 
-use super::{rules, wiring::Wiring};
+use self::reroute::reroute;
+use super::{access::grants, rules, wiring::Wiring};
 use crate::failure::Result;
 
 pub(super) async fn put_topic(
@@ -20,14 +24,20 @@ pub(super) async fn put_topic(
     rules::check_topic(&edit.catalog, name, spec)?;
     let old = edit.catalog.topics.get(name).cloned();
     let id = old.as_ref().map_or_else(|| edit.new_id(), |old| old.id);
-    let topic = Topic { id, revision: 0, name: name.clone(), spec: spec.clone(), manager };
+    let rerouted = old.as_ref().and_then(|old| old.rerouted.clone());
+    let mut topic =
+        Topic { id, revision: 0, name: name.clone(), spec: spec.clone(), manager, rerouted };
     let mut wiring = match &old {
         Some(old) => Wiring::lock(tx, edit.now, vec![old.clone()]).await?,
         None => Wiring::create(edit.now, topic.partitions().map(|id| Partition::new(id, &topic))),
     };
     wiring.set_retention(spec.retention());
+    if old.as_ref().is_some_and(|old| rules::moves_keys(&old.spec, spec)) {
+        reroute(tx, edit, &mut wiring, &mut topic).await?;
+    }
     if old.is_none() {
         for mut group in subscribers(&edit.catalog, name) {
+            drop_deleted_feeds(&edit.catalog, &mut group);
             // A subscription that is older than its topic misses nothing.
             wiring.connect(tx, edit, &mut group, &topic, StartAt::Earliest).await?;
             edit.put_group(group);
@@ -49,11 +59,9 @@ pub(super) async fn put_group(
     let (name, spec) = (name.clone(), spec.clone());
     let mut group = match edit.catalog.groups.get(&name).cloned() {
         Some(old) => Group { spec, manager, ..Group::clone(&old) },
-        None => {
-            let (feeds, members, anchors) = Default::default();
-            Group { id: edit.new_id(), revision: 0, name, spec, manager, feeds, members, anchors }
-        }
+        None => Group::new(edit.new_id(), name, spec, manager),
     };
+    grants::note_group(&edit.catalog, &mut group);
     if group.broadcasts() {
         // Those that are registered already miss nothing of a new broadcast.
         for consumer in tx.consumers(group.id, "", limits::PAGE, edit.now).await? {
@@ -75,6 +83,9 @@ pub(super) async fn subscribe(
     name: &Name,
     topics: &[Name],
 ) -> Result<()> {
+    if !edit.catalog.groups.contains_key(name) {
+        grants::before_creation(edit, Kind::Group, name, &Owner::new(&None, None));
+    }
     let old = edit.catalog.groups.get(name);
     let mut spec = old.map_or_else(|| GroupSpec::new([]).stored(), |old| old.spec.clone());
     for topic in topics {
@@ -96,6 +107,7 @@ pub(super) async fn rewire(
     if !group.broadcasts() {
         group.members.clear();
     }
+    drop_deleted_feeds(&edit.catalog, &mut group);
     let Group { spec, members, feeds, anchors, .. } = &mut group;
     let has_left = |feed: &Feed| feed.consumer.as_ref().is_some_and(|name| !members.contains(name));
     let is_unsubscribed = |feed: &Feed| spec.subscription(&feed.topic).is_none();
@@ -130,8 +142,14 @@ pub(super) async fn delete(
     let (topic, group) =
         (edit.catalog.topics.get(name).cloned(), edit.catalog.groups.get(name).cloned());
     match (kind, topic, group) {
-        (Kind::Topic, Some(topic), _) => delete_topic(tx, edit, topic, force).await?,
-        (Kind::Group, _, Some(group)) => delete_group(tx, edit, &group, force).await?,
+        (Kind::Topic, Some(topic), _) => {
+            grants::note_deletion(edit, kind, name, Some(topic.owner()));
+            delete_topic(tx, edit, topic, force).await?;
+        }
+        (Kind::Group, _, Some(group)) => {
+            grants::note_deletion(edit, kind, name, Some(group.owner()));
+            delete_group(tx, edit, &group, force).await?;
+        }
         _ => {}
     }
     edit.remove(kind, name);
@@ -167,6 +185,13 @@ async fn delete_group(
     wiring.disconnect(tx, &feeds, |_| !force).await?;
     tx.discard(&[Garbage::Group(group.id)], edit.now).await?;
     wiring.save(tx).await
+}
+
+/// A group that was unreadable when one of its topics was deleted still lists that topic's feeds.
+fn drop_deleted_feeds(catalog: &Catalog, group: &mut Group) {
+    for feeds in [&mut group.feeds, &mut group.anchors] {
+        feeds.retain(|feed| catalog.has_topic(feed.first_partition, &feed.topic));
+    }
 }
 
 /// Copies to change.

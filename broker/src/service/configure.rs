@@ -5,22 +5,26 @@ use std::sync::Arc;
 use rowmq_api::{
     Code, Edit, GroupSpec, Invalid, IssuedToken, Kind, Manager, Name, Problem, TokenSpec, TopicSpec,
 };
-use rowmq_store::{Catalog, CatalogEdit, Session, Token};
+use rowmq_store::{Catalog, CatalogEdit, Owner, Session, Token};
 
 use super::{
-    Broker, Caller, audit, changes,
+    Broker, Caller,
+    access::grants::{self, Move},
+    audit, changes,
     members::Limits,
     ownership::{Owned, manager_of},
+    registry::versions,
 };
 use crate::{
     alerts,
     failure::{Result, not_found},
-    storage::transact,
+    storage::{check_readable, transact},
 };
 
 #[derive(Clone, Copy)]
 enum Spec<'a> {
-    Topic(&'a TopicSpec),
+    /// With the groups that the same manifests declare.
+    Topic(&'a TopicSpec, &'a [Name]),
     Group(&'a GroupSpec),
     /// With the hash to use if neither the spec nor the stored token has one.
     Token(&'a TokenSpec, &'a str),
@@ -45,10 +49,23 @@ impl Broker {
         spec: TopicSpec,
         edit: &Edit,
     ) -> Result<TopicSpec> {
+        self.put_topic_beside(caller, name, spec, edit, &[]).await
+    }
+
+    /// For manifests that also declare `groups`. Those stay subscribed if the topic changes its
+    /// application, as the manifests would subscribe them again.
+    pub async fn put_topic_beside(
+        &self,
+        caller: &Caller,
+        name: &Name,
+        spec: TopicSpec,
+        edit: &Edit,
+        groups: &[Name],
+    ) -> Result<TopicSpec> {
         self.channels.check(spec.alerts.as_ref())?;
         spec.mirror.as_ref().map(|mirror| self.remotes.source(name, mirror)).transpose()?;
         let spec = spec.stored();
-        self.change(caller, name, Change::Put(Spec::Topic(&spec)), edit).await?;
+        self.change(caller, name, Change::Put(Spec::Topic(&spec, groups)), edit).await?;
         Ok(spec)
     }
 
@@ -82,8 +99,9 @@ impl Broker {
         Ok(IssuedToken::new(spec, secret))
     }
 
-    pub(super) async fn create_topic(&self, name: &Name, spec: TopicSpec) -> Result<()> {
-        self.change_itself(name, Change::Create(Spec::Topic(&spec.stored()))).await
+    pub(super) async fn create_topic(&self, name: &Name, mut spec: TopicSpec) -> Result<()> {
+        spec.application = grants::former_application(&self.snapshot().await?.catalog, name);
+        self.change_itself(name, Change::Create(Spec::Topic(&spec.stored(), &[]))).await
     }
 
     pub(super) async fn create_group(&self, name: &Name, topics: &[Name]) -> Result<()> {
@@ -139,6 +157,8 @@ impl Broker {
         let _turn = self.editing.lock().await;
         let catalog = transact!(self.storage, |tx| {
             let mut edit = tx.edit_catalog(self.storage.cached_catalog()).await?;
+            // Manifests are applied before a starting broker enters the registry.
+            versions::check_requirements(&edit.catalog)?;
             let (before, counted) = (edit.catalog.clone(), alerts::counted(&edit.catalog));
             change.check(
                 &Limits { scope: &caller.scope(&before)?, catalog: &before },
@@ -168,7 +188,7 @@ impl Change<'_> {
     fn check(self, limits: &Limits, name: &Name, asked: &Edit) -> Result<(), Problem> {
         limits.check_change(self.kind(), name, asked)?;
         match self {
-            Self::Put(Spec::Topic(spec)) => limits.check_topic(name, spec),
+            Self::Put(Spec::Topic(spec, _)) => limits.check_topic(name, spec),
             Self::Put(Spec::Group(spec)) => limits.check_group(name, spec),
             Self::Put(Spec::Token(spec, _)) => limits.check_token(name, spec),
             _ => limits.scope.check(limits.catalog, self.kind(), name),
@@ -185,6 +205,13 @@ async fn apply(
     asked: &Edit,
 ) -> Result<()> {
     let kind = change.kind();
+    if let Some(row) = edit.catalog.unreadable(audit::object_of(kind), name).cloned()
+        && matches!(change, Change::Delete(_))
+        && (asked.force || kind == Kind::Token)
+    {
+        return changes::unreadable::delete(tx, edit, kind, name, &row).await;
+    }
+    check_readable(&edit.catalog, audit::object_of(kind), name)?;
     let existing = edit.catalog.manager(kind, name).map(|manager| Owned { kind, name, manager });
     let (spec, manager) = match (change, existing) {
         (Change::Create(_), Some(_))
@@ -213,17 +240,49 @@ async fn apply(
             return changes::delete(tx, edit, kind, name, asked.force).await;
         }
     };
+    update_grants(tx, edit, name, spec, manager.as_ref(), asked.force).await?;
     match spec {
-        Spec::Topic(spec) => changes::put_topic(tx, edit, name, spec, manager).await,
+        Spec::Topic(spec, _) => changes::put_topic(tx, edit, name, spec, manager).await,
         Spec::Group(spec) => changes::put_group(tx, edit, name, spec, manager, asked.force).await,
         Spec::Token(spec, new_hash) => Ok(put_token(edit, name, spec.clone(), new_hash, manager)?),
     }
 }
 
+/// Ends the access that must not pass to the object as `spec` describes it.
+async fn update_grants(
+    tx: &mut Session,
+    edit: &mut CatalogEdit,
+    name: &Name,
+    spec: Spec<'_>,
+    manager: Option<&Manager>,
+    force: bool,
+) -> Result<()> {
+    let (kind, catalog) = (spec.kind(), &edit.catalog);
+    let (old, application, declared_groups) = match spec {
+        Spec::Topic(spec, groups) => {
+            (catalog.topics.get(name).map(|it| it.owner()), &spec.application, groups)
+        }
+        Spec::Group(spec) => {
+            (catalog.groups.get(name).map(|it| it.owner()), &spec.application, &[][..])
+        }
+        Spec::Token(..) => return Ok(()),
+    };
+    match old.map(|old| old.application) {
+        None => grants::before_creation(edit, kind, name, &Owner::new(application, manager)),
+        Some(Some(from)) if application.as_ref() != Some(&from) => {
+            Move { kind, name, from: &from, declared_groups, force }
+                .withdraw_access(tx, edit)
+                .await?
+        }
+        Some(_) => {}
+    }
+    Ok(())
+}
+
 impl Spec<'_> {
     fn kind(self) -> Kind {
         match self {
-            Self::Topic(_) => Kind::Topic,
+            Self::Topic(..) => Kind::Topic,
             Self::Group(_) => Kind::Group,
             Self::Token(..) => Kind::Token,
         }
@@ -231,7 +290,7 @@ impl Spec<'_> {
 
     fn is_stored(self, catalog: &Catalog, name: &Name) -> bool {
         match self {
-            Self::Topic(spec) => catalog.topics.get(name).is_some_and(|old| old.spec == *spec),
+            Self::Topic(spec, _) => catalog.topics.get(name).is_some_and(|old| old.spec == *spec),
             Self::Group(spec) => catalog.groups.get(name).is_some_and(|old| old.spec == *spec),
             Self::Token(spec, _) => catalog.tokens.get(name).is_some_and(|old| old.spec == *spec),
         }
@@ -253,6 +312,9 @@ fn put_token(
         return Err(Problem::of_field(Code::Conflict, fault));
     }
     let id = old.map_or_else(|| edit.new_id(), |old| old.id);
-    edit.put_token(Token { id, revision: 0, name: name.clone(), spec, manager });
+    let (name, (missing_topics, missing_groups)) = (name.clone(), Default::default());
+    let mut token = Token { id, revision: 0, name, spec, manager, missing_topics, missing_groups };
+    grants::note_token(&edit.catalog, &mut token);
+    edit.put_token(token);
     Ok(())
 }

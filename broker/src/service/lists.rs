@@ -7,8 +7,8 @@ use rowmq_api::{
 };
 use rowmq_store::{Catalog, Group, Token, Topic};
 
-use super::{Broker, Caller, Right, Scope};
-use crate::failure::{Result, not_found};
+use super::{Broker, Caller, Right, Scope, audit::object_of};
+use crate::{failure::Result, storage::absent};
 
 impl Broker {
     pub async fn topic(&self, caller: &Caller, name: &Name) -> Result<Arc<Topic>> {
@@ -37,7 +37,10 @@ impl Broker {
     ) -> Result<Option<Manager>> {
         let (catalog, scope) = self.catalog_for(caller).await?;
         scope.check(&catalog, kind, name)?;
-        Ok(catalog.manager(kind, name).ok_or_else(|| not_found(kind, name))?.cloned())
+        Ok(catalog
+            .manager(kind, name)
+            .ok_or_else(|| absent(&catalog, object_of(kind), name))?
+            .cloned())
     }
 
     pub async fn topics(&self, caller: &Caller, query: &PageQuery) -> Result<Topics> {

@@ -1,5 +1,7 @@
 //! Who is consuming, and which brokers are running.
 
+pub(super) mod versions;
+
 use std::collections::HashMap;
 
 use rowmq_api::{Brokers, Consumer, Consumers, Name, PageQuery, PartitionRef, Registration};

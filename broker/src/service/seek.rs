@@ -6,7 +6,7 @@ use rowmq_api::{Deed, Kind, Moved, Name, Object, Position, Seek};
 use rowmq_engine::{Cursor, Offset, Progress, next_serial};
 use rowmq_store::{CursorRow, Error as StoreError, Feed, Partition, Session};
 
-use super::{Broker, Caller, publish::rounded_up, wiring::Wiring};
+use super::{Broker, Caller, publish::rounded_up, rules, wiring::Wiring};
 use crate::{failure::Result, storage::transact};
 
 impl Broker {
@@ -29,6 +29,12 @@ impl Broker {
                     group.feed_of(row.id).zip(wiring.partition(row.partition))
                 {
                     let target = locate(tx, partition, seek.to).await?;
+                    rules::check_seek(
+                        snapshot.topic(&feed.topic)?,
+                        feed.mode,
+                        partition.id,
+                        target.0,
+                    )?;
                     count(&mut moved, &row.progress, partition, target.0);
                     move_cursor(tx, feed, row, target, snapshot.now).await?;
                     Wiring::unarchive(tx, partition, target.0).await?;
@@ -49,12 +55,21 @@ impl Broker {
     async fn preview_seek(&self, caller: &Caller, name: &Name, to: Position) -> Result<Moved> {
         let (_turn, mut session, snapshot) = self.storage.browse().await?;
         caller.scope(&snapshot.catalog)?.check(&snapshot.catalog, Kind::Group, name)?;
-        let surveys = session.survey(snapshot.group(name)?.cursors().collect()).await?;
+        let group = snapshot.group(name)?;
+        let surveys = session.survey(group.cursors().collect()).await?;
         let ids = BTreeSet::from_iter(surveys.iter().map(|survey| survey.partition));
         let mut moved = Moved::default();
         for partition in session.partitions(Vec::from_iter(ids)).await? {
             let (offset, _) = locate(&mut session, &partition, to).await?;
             for survey in surveys.iter().filter(|survey| survey.partition == partition.id) {
+                if let Some(feed) = group.feed_of(survey.cursor) {
+                    rules::check_seek(
+                        snapshot.topic(&feed.topic)?,
+                        feed.mode,
+                        partition.id,
+                        offset,
+                    )?;
+                }
                 count(&mut moved, &survey.progress, &partition, offset);
             }
         }

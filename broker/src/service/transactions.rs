@@ -18,7 +18,7 @@ use super::{
 use crate::{
     commit::{CheckBacks, Idempotency, Occasion, Target, Work, no_transaction},
     failure::Result,
-    storage::{Snapshot, transact},
+    storage::{Snapshot, check_readable, transact},
 };
 
 /// How often a waiting poll looks for check-backs.
@@ -60,8 +60,13 @@ impl Broker {
         id: TransactionId,
         commit: bool,
     ) -> Result<TransactionIds> {
-        let (session, _, row) = self.find_transaction(caller, id).await?;
+        let (session, Snapshot { catalog, now }, row) = self.find_transaction(caller, id).await?;
         drop(session);
+        if commit && !row.status(&catalog, now).is_decided() {
+            // A commit leaves out the messages of deleted topics, and an unreadable one looks deleted.
+            let mut names = row.state.topics.iter().filter_map(|(id, _)| row.topic(&catalog, *id));
+            names.try_for_each(|name| check_readable(&catalog, Object::Topic, name))?;
+        }
         let records = if commit { row.state.bytes as usize } else { 0 };
         let work = Work::Decide { id, commit, bytes: records + row.ids.len() * MESSAGE_OVERHEAD };
         let answer = self.dispatcher.submit(Target::Producer(row.producer), work).await?;
@@ -195,9 +200,19 @@ impl Broker {
     }
 }
 
-/// A token has a say in a transaction only if it may publish to all of its topics.
+/// A token has a say in a transaction only if it may publish to all of its topics that still exist.
+/// A later topic with the name of a deleted one gives no say.
 fn check_scope(caller: &Caller, catalog: &Catalog, row: &TransactionRow) -> Result<(), Problem> {
-    caller.check_publish(catalog, row.state.topics.iter().map(|(_, name)| name))
+    let topics = &row.state.topics;
+    let mut existing = topics.iter().filter_map(|(id, _)| row.topic(catalog, *id)).peekable();
+    if existing.peek().is_some() {
+        return caller.check_publish(catalog, existing);
+    }
+    caller.check_publish(catalog, topics.iter().map(|(_, name)| name))?;
+    if topics.iter().any(|(_, name)| catalog.topics.contains_key(name)) {
+        caller.check(catalog, Right::Administer).map_err(|_| no_transaction(row.id))?;
+    }
+    Ok(())
 }
 
 fn summary(snapshot: &Snapshot, row: &TransactionRow) -> Transaction {

@@ -10,6 +10,7 @@ use rowmq_store::{
     CatalogEdit, CursorRow, Feed, Garbage, Group, Partition, PartitionId, Session, Topic,
 };
 
+use super::rules;
 use crate::failure::Result;
 
 /// An offset, and the bytes before it.
@@ -34,6 +35,11 @@ impl Wiring {
 
     pub fn set_retention(&mut self, retention: Retention) {
         self.partitions.values_mut().for_each(|partition| partition.set_retention(retention));
+    }
+
+    /// By id.
+    pub fn partitions(&self) -> impl Iterator<Item = &Partition> {
+        self.partitions.values()
     }
 
     pub fn partition(&mut self, id: PartitionId) -> Option<&mut Partition> {
@@ -78,6 +84,9 @@ impl Wiring {
         let starts = self.ends(topic, start_at);
         if !broadcasts {
             if !group.feeds.iter().any(is_here) {
+                for (partition, (offset, _)) in topic.partitions().zip(&starts) {
+                    rules::check_start(topic, mode, partition, *offset)?;
+                }
                 let feed = new_feed(None);
                 self.start(tx, group.id, &feed, &starts).await?;
                 group.feeds.push(feed);
@@ -85,7 +94,9 @@ impl Wiring {
             return Ok(());
         }
         if !group.anchors.iter().any(is_here) {
-            let anchor = Feed { reached: starts.iter().map(|it| it.0).collect(), ..new_feed(None) };
+            let reached = topic.partitions().zip(&starts);
+            let reached = reached.map(|(id, start)| start.0.max(topic.first_offset_for(mode, id)));
+            let anchor = Feed { reached: reached.collect(), ..new_feed(None) };
             self.start(tx, group.id, &anchor, &vec![(NEVER, NEVER); starts.len()]).await?;
             group.anchors.push(anchor);
         }
@@ -184,14 +195,13 @@ impl Wiring {
     ) -> Result<()> {
         let mut ids: Vec<_> = feeds.iter().flat_map(Feed::cursors).collect();
         ids.sort_unstable();
-        let cursors = tx.lock_cursors(ids.clone()).await?;
+        tx.lock_cursors_for_deletion(ids.clone()).await?;
+        let cursors = tx.survey(ids.clone()).await?;
         let checked: Vec<_> = feeds.iter().filter(|feed| must_be_done(feed)).collect();
         for feed in checked {
             let (mut unconsumed, mut dead) = (0, 0);
-            for cursor in cursors.iter().filter(|cursor| feed.cursors().contains(&cursor.id)) {
-                let head =
-                    self.partitions.get(&cursor.partition).map_or(0, |partition| partition.head);
-                unconsumed += cursor.progress.backlog(head).max(0);
+            for cursor in cursors.iter().filter(|cursor| feed.cursors().contains(&cursor.cursor)) {
+                unconsumed += cursor.progress.backlog(cursor.head).max(0);
                 dead += cursor.progress.dead;
             }
             refuse_loss(&feed.topic, unconsumed, dead, "dead")?;
@@ -210,7 +220,23 @@ impl Wiring {
 
     /// Deletes the partitions of a topic that has been disconnected. Their rows go in the background.
     pub async fn delete(self, tx: &mut Session, topic: &Topic, force: bool) -> Result<()> {
+        // What is still connected belongs to groups whose rows are unreadable.
+        let mut strays = Vec::new();
+        for partition in topic.partitions() {
+            strays.extend(tx.cursors_of(partition).await?);
+            if strays.is_empty() {
+                break;
+            }
+        }
         if !force {
+            if !strays.is_empty() {
+                let detail = format!(
+                    "this could discard messages of topic {}, which has a group that this broker \
+                     cannot read; repair or delete that group first, or add ?force=true",
+                    topic.name
+                );
+                return Err(Problem::new(Code::NotEmpty, detail).into());
+            }
             let unconsumed = self.partitions.values().map(|it| it.head - it.passed).sum();
             let delayed = self.partitions.values().map(|it| it.delayed_count).sum();
             refuse_loss(&topic.name, unconsumed, delayed, "delayed")?;
@@ -226,8 +252,10 @@ impl Wiring {
             }
         }
         tx.note_deleted_topic(topic, self.now).await?;
-        let garbage: Vec<_> = topic.partitions().map(Garbage::Partition).collect();
+        let mut garbage: Vec<_> = topic.partitions().map(Garbage::Partition).collect();
+        garbage.extend(strays.iter().copied().map(Garbage::Cursor));
         tx.discard(&garbage, self.now).await?;
+        tx.delete_cursors(strays).await?;
         Ok(tx.delete_partitions(topic).await?)
     }
 

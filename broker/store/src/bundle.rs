@@ -16,7 +16,7 @@ use rowmq_engine::{Millis, Offset};
 use crate::{Error, PartitionId, Record, Result, Segment, Stored};
 
 const PLAIN: u8 = 1;
-const COMPRESSED: u8 = 2;
+pub(crate) const COMPRESSED: u8 = 2;
 pub(crate) const FRAME_BYTES: usize = 8 + 8 + 4;
 const ZSTD_LEVEL: i32 = 3;
 /// More than any row holds, so that a damaged length cannot take all memory.

@@ -1,11 +1,38 @@
-//! The engine's state is stored as a version byte followed by postcard.
+//! Messages and the engine's state are stored as their format's version byte followed by postcard.
+//! Configuration is stored as JSON, which people can read in a SQL shell.
+
+mod json;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::json::{from_json, rewrite_json, to_json};
 use crate::{Error, Result};
 
-const VERSION: u8 = 1;
+/// The version of each format. Postcard has no field names, so any change to a stored type needs a
+/// new version of its format, a [`Feature`](crate::Feature), and a reader for the older versions.
+const VERSIONS: [(&str, u8); 10] = [
+    ("message", 1),
+    ("cursor", 1),
+    ("lease", 1),
+    ("lane", 1),
+    ("page", 1),
+    ("dismissal", 1),
+    ("reason", 1),
+    ("group state", 1),
+    ("transaction", 1),
+    ("answer", 1),
+];
+
+fn version(what: &'static str) -> Result<u8> {
+    let found = VERSIONS.iter().find(|(format, _)| *format == what);
+    found.map(|(_, version)| *version).ok_or(Error::Damaged(what))
+}
+
+/// Each format with the latest version that this broker reads.
+pub(crate) fn versions() -> impl Iterator<Item = (&'static str, u8)> {
+    VERSIONS.into_iter().chain([("segment", crate::bundle::COMPRESSED)])
+}
 
 pub(crate) fn pack(what: &'static str, value: &impl Serialize) -> Result<Bytes> {
     pack_with_room(what, value, 0).map(Bytes::from)
@@ -18,7 +45,7 @@ pub(crate) fn pack_with_room(
     more: usize,
 ) -> Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(64 + more);
-    bytes.push(VERSION);
+    bytes.push(version(what)?);
     postcard::to_extend(value, bytes).map_err(|_| Error::Damaged(what))
 }
 
@@ -31,15 +58,6 @@ pub(crate) fn unpack_start<'a, T: Deserialize<'a>>(
     what: &'static str,
     bytes: &'a [u8],
 ) -> Result<(T, &'a [u8])> {
-    let bytes = bytes.strip_prefix(&[VERSION]).ok_or(Error::Damaged(what))?;
+    let bytes = bytes.strip_prefix(&[version(what)?]).ok_or(Error::Damaged(what))?;
     postcard::take_from_bytes(bytes).map_err(|_| Error::Damaged(what))
-}
-
-/// Configuration is stored as JSON, which people can read in a SQL shell.
-pub(crate) fn to_json(what: &'static str, value: &impl Serialize) -> Result<Bytes> {
-    serde_json::to_vec(value).map(Bytes::from).map_err(|_| Error::Damaged(what))
-}
-
-pub(crate) fn from_json<'a, T: Deserialize<'a>>(what: &'static str, bytes: &'a [u8]) -> Result<T> {
-    serde_json::from_slice(bytes).map_err(|_| Error::Damaged(what))
 }

@@ -8,7 +8,8 @@
 //! | `sql/*` | One way to run a statement on three drivers, and all that differs between them |
 //! | `record`, `segment`, `bundle` | How messages are encoded |
 //! | `summary` | The filters that tell a search where not to look |
-//! | `catalog` | The topics and groups as of one revision |
+//! | `catalog`, `owner` | The topics and groups as of one revision, and whose they are |
+//! | `encoding`, `feature` | The versions of stored formats, and what older brokers cannot read |
 //!
 //! Transactions take their locks in one order: the catalog's counter, prepared transactions, outbox
 //! rows, partitions by id, cursors by id, a group's state, a partition's upkeep, the audit log. Nothing relies on
@@ -21,7 +22,9 @@ mod bundle;
 mod catalog;
 mod encoding;
 mod error;
+mod feature;
 mod migrate;
+mod owner;
 mod record;
 mod segment;
 mod sql;
@@ -30,8 +33,10 @@ mod summary;
 mod tables;
 
 pub use bundle::{Bundle, Packed};
-pub use catalog::{Application, Catalog, Feed, Group, Token, Topic, User};
+pub use catalog::{Application, Catalog, Feed, Group, Rerouted, Token, Topic, Unreadable, User};
 pub use error::{Error, OpenError};
+pub use feature::Feature;
+pub use owner::{Expectations, Expected, Owner};
 pub use record::{Amendment, Labels, Record, Rewrite, Stored};
 pub use segment::Segment;
 pub use sql::{Cost, Session};

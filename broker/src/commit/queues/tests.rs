@@ -200,7 +200,8 @@ fn an_overloaded_broker_shares_its_rounds_by_priority() {
         let (name, mut spec): (Name, _) =
             (format!("p{priority}").parse().unwrap(), TopicSpec::default());
         spec.priority = priority;
-        let topic = Topic { id: 0, revision: 0, name: name.clone(), spec, manager: None };
+        let topic =
+            Topic { id: 0, revision: 0, name: name.clone(), spec, manager: None, rerouted: None };
         catalog.topics.insert(name.clone(), topic.into());
         for _ in 0..100 {
             let job = Job::new(Target::Topic(name.clone()), Work::Leave(name.clone()));

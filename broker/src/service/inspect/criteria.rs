@@ -1,10 +1,12 @@
 //! Which messages a search selects.
 
-use std::{collections::HashMap, ops::Range};
+use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use rowmq_api::{Kind, Name, Search, Status};
 use rowmq_engine::{Millis, NEVER};
-use rowmq_store::{Feed, Partition, PartitionId, Session, Sought, Stored, Survey, Term, Topic};
+use rowmq_store::{
+    Catalog, Feed, Partition, PartitionId, Session, Sought, Stored, Survey, Term, Topic,
+};
 
 use super::case::{Case, Place};
 use crate::{
@@ -19,6 +21,8 @@ const NARROWED_FROM: usize = 4;
 pub(super) struct Criteria<'a> {
     search: &'a Search,
     pub scope: Scope,
+    /// As of the start of the request.
+    pub catalog: Arc<Catalog>,
     /// Of publishing.
     pub times: Range<Millis>,
     /// Ascending.
@@ -44,7 +48,7 @@ impl<'a> Criteria<'a> {
         let aged = search.older_than.map_or(NEVER, |age| snapshot.now - age.millis() + 1);
         let times =
             search.from.map_or(0, rounded_up)..search.to.map_or(NEVER, rounded_up).min(aged);
-        Ok(Self { search, scope, times, partitions })
+        Ok(Self { search, scope, catalog: snapshot.catalog.clone(), times, partitions })
     }
 
     /// Leaves out the partitions whose figures rule out a match, at a few statements for hundreds.

@@ -7,6 +7,7 @@ use rowmq_store::{Amendment, Rewrite};
 use super::{
     case::{Case, Place, Stand},
     criteria::Criteria,
+    site::Reader,
 };
 use crate::service::publish::rounded_up;
 
@@ -71,7 +72,8 @@ impl<'a> Order<'a> {
         }
         let body = self.patch.and_then(|patch| patch.body.as_ref());
         let mut rewrite = Rewrite { body, ..Rewrite::default() };
-        let mut steps: Vec<_> = case.stands.iter().map(|stand| self.step(stand)).collect();
+        let mut steps: Vec<_> =
+            case.stands.iter().map(|stand| self.step(stand, case.place)).collect();
         let mut changes = steps.iter().any(|step| *step != Step::Leave);
         let for_all = self.criteria.group().is_none();
         match (case.place, self.action) {
@@ -100,7 +102,16 @@ impl<'a> Order<'a> {
         changes.then_some(Ruling { steps, rewrite })
     }
 
-    fn step(&self, stand: &Stand) -> Step {
+    /// An `Ordered` group gets nothing from before its topic's routing changed.
+    fn may_deliver(&self, stand: &Stand, place: Place) -> bool {
+        let Reader { feed, cursor, .. } = &*stand.reader;
+        let topic = self.criteria.catalog.topics.get(&feed.topic);
+        topic.zip(place.offset()).is_some_and(|(topic, offset)| {
+            offset >= topic.first_offset_for(feed.mode, feed.partition_of(*cursor))
+        })
+    }
+
+    fn step(&self, stand: &Stand, place: Place) -> Step {
         let wanted = self.criteria.status();
         if !stand.reader.is_of(self.criteria.group()) || wanted.is_some_and(|it| !stand.has(it)) {
             return Step::Leave;
@@ -117,7 +128,7 @@ impl<'a> Order<'a> {
             (Action::Retry, Status::Dead) => Step::Revive,
             // Only on purpose, or retrying a topic would deliver its whole archive again.
             (Action::Retry, Status::Done | Status::Expired)
-                if self.is_explicit || wanted.is_some() =>
+                if (self.is_explicit || wanted.is_some()) && self.may_deliver(stand, place) =>
             {
                 Step::Redeliver
             }

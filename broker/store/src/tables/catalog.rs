@@ -1,83 +1,26 @@
 //! Reading and changing the stored catalog.
 
-use std::{collections::HashMap, sync::Arc};
+mod definition;
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
 use rowmq_api::{Kind, Manager, limits};
 use rowmq_engine::{Millis, next_serial};
 
+use self::definition::{Definition, WHAT};
 use super::counters::Counter;
 use crate::{
-    Application, Catalog, Error, Group, Result, Session, Token, Topic, User,
-    encoding::{from_json, to_json},
-    sql::{Row, Sql, Table, Value, values},
+    Application, Catalog, CursorId, Error, Feature, Group, PartitionId, Result, Session, Token,
+    Topic, Unreadable, User,
+    catalog::Requirement,
+    sql::{Row, Sql, Table, values},
 };
 
 const CATALOG: Table =
     Table { name: "rowmq_catalog", key: "id", rest: "kind, name, revision, definition" };
-const TOPIC: i64 = 1;
-const GROUP: i64 = 2;
-const TOKEN: i64 = 3;
-const APPLICATION: i64 = 4;
-const USER: i64 = 5;
-const WHAT: &str = "definition";
-
-#[derive(Clone)]
-enum Definition {
-    Topic(Arc<Topic>),
-    Group(Arc<Group>),
-    Token(Arc<Token>),
-    Application(Arc<Application>),
-    User(Arc<User>),
-}
-
-impl Definition {
-    fn read(row: &mut Row) -> Result<Self> {
-        match row.int()? {
-            TOPIC => from_json(WHAT, row.slice()?).map(Self::Topic),
-            GROUP => from_json(WHAT, row.slice()?).map(Self::Group),
-            TOKEN => from_json(WHAT, row.slice()?).map(Self::Token),
-            APPLICATION => from_json(WHAT, row.slice()?).map(Self::Application),
-            USER => from_json(WHAT, row.slice()?).map(Self::User),
-            _ => Err(Error::Damaged(WHAT)),
-        }
-    }
-
-    fn row(&self) -> Result<Vec<Value>> {
-        Ok(match self {
-            Self::Topic(it) => values![it.id, TOPIC, &it.name, it.revision, to_json(WHAT, it)?],
-            Self::Group(it) => values![it.id, GROUP, &it.name, it.revision, to_json(WHAT, it)?],
-            Self::Token(it) => values![it.id, TOKEN, &it.name, it.revision, to_json(WHAT, it)?],
-            Self::Application(it) => {
-                values![it.id, APPLICATION, &it.name, it.revision, to_json(WHAT, it)?]
-            }
-            Self::User(it) => values![it.id, USER, &it.name, it.revision, to_json(WHAT, it)?],
-        })
-    }
-
-    fn add_to(self, catalog: &mut Catalog) {
-        match self {
-            Self::Topic(topic) => drop(catalog.topics.insert(topic.name.clone(), topic)),
-            Self::Group(group) => drop(catalog.groups.insert(group.name.clone(), group)),
-            Self::Token(token) => drop(catalog.tokens.insert(token.name.clone(), token)),
-            Self::Application(it) => drop(catalog.applications.insert(it.name.clone(), it)),
-            Self::User(user) => drop(catalog.users.insert(user.name.clone(), user)),
-        }
-    }
-
-    /// All of `catalog`, by id and revision.
-    fn all_of(catalog: &Catalog) -> HashMap<(i64, i64), Self> {
-        let Catalog { topics, groups, tokens, applications, users, revision: _ } = catalog;
-        let mut all = HashMap::new();
-        all.extend(topics.values().map(|it| ((it.id, it.revision), Self::Topic(it.clone()))));
-        all.extend(groups.values().map(|it| ((it.id, it.revision), Self::Group(it.clone()))));
-        all.extend(tokens.values().map(|it| ((it.id, it.revision), Self::Token(it.clone()))));
-        all.extend(
-            applications.values().map(|it| ((it.id, it.revision), Self::Application(it.clone()))),
-        );
-        all.extend(users.values().map(|it| ((it.id, it.revision), Self::User(it.clone()))));
-        all
-    }
-}
 
 /// A change to the catalog, made while no other can be.
 pub struct CatalogEdit {
@@ -86,7 +29,8 @@ pub struct CatalogEdit {
     pub now: Millis,
     /// Ids and revisions come from the one counter.
     serial: i64,
-    written: Vec<Definition>,
+    /// By id, so that a row which is changed twice is written once.
+    written: BTreeMap<i64, Definition>,
     removed: Vec<i64>,
 }
 
@@ -149,9 +93,23 @@ impl CatalogEdit {
         });
     }
 
+    pub fn remove_unreadable(&mut self, row: &Unreadable) {
+        self.catalog.unreadable.retain(|other| other.id != row.id);
+        self.removed.push(row.id);
+    }
+
+    /// Records that no broker may start without `feature`. Release 0.1.0 cannot look for such a
+    /// row, but does not start on a catalog that has one, because it does not know the row's kind.
+    pub fn require(&mut self, feature: Feature) {
+        if !self.catalog.required_features().contains(feature.name) {
+            let requirement = Requirement { id: self.new_id(), feature: feature.name.to_owned() };
+            self.put(Definition::Requirement(requirement.into()));
+        }
+    }
+
     fn put(&mut self, definition: Definition) {
         definition.clone().add_to(&mut self.catalog);
-        self.written.push(definition);
+        self.written.insert(definition.version().0, definition);
     }
 }
 
@@ -163,17 +121,18 @@ impl Session {
         }
         let known = Definition::all_of(&cached);
         // One statement, so that it is one snapshot. Only after a restore can an old row be unknown.
-        let sql = "SELECT id, revision, kind, CASE WHEN revision > ? THEN definition ELSE name END \
-                   FROM rowmq_catalog";
+        let sql = "SELECT id, revision, kind, name, \
+                   CASE WHEN revision > ? THEN definition ELSE name END FROM rowmq_catalog";
         for since in [cached.revision, 0] {
             let read = |row: &mut Row| match (row.int()?, row.int()?) {
-                (_, revision) if revision > since => Definition::read(row).map(Some),
+                (id, revision) if revision > since => Definition::read(id, revision, row).map(Some),
                 version => Ok(known.get(&version).cloned()),
             };
             let rows = self.query(Sql::new(sql, values![since]), read).await?;
             if let Some(definitions) = rows.into_iter().collect::<Option<Vec<_>>>() {
                 let mut catalog = Catalog { revision, ..Catalog::default() };
                 definitions.into_iter().for_each(|definition| definition.add_to(&mut catalog));
+                catalog.hide_unusable_feeds();
                 return Ok(catalog.into());
             }
         }
@@ -183,9 +142,10 @@ impl Session {
     /// Locks the catalog until the transaction ends.
     pub async fn edit_catalog(&mut self, cached: Arc<Catalog>) -> Result<CatalogEdit> {
         let serial = self.lock_counter(Counter::Catalog).await?;
-        let catalog = Arc::unwrap_or_clone(self.catalog(serial, cached).await?);
+        let mut catalog = Arc::unwrap_or_clone(self.catalog(serial, cached).await?);
+        catalog.show_all_feeds();
         let now = self.moment().await?.now;
-        Ok(CatalogEdit { catalog, now, serial, written: Vec::new(), removed: Vec::new() })
+        Ok(CatalogEdit { catalog, now, serial, written: BTreeMap::new(), removed: Vec::new() })
     }
 
     /// Writes nothing if nothing was changed.
@@ -194,9 +154,28 @@ impl Session {
             edit.catalog.revision = next_serial(edit.serial, edit.now);
             self.set_counter(Counter::Catalog, edit.catalog.revision).await?;
             self.change(CATALOG.delete("id IN (?...)", vec![]).list(edit.removed)).await?;
-            let rows = edit.written.iter().map(Definition::row).collect::<Result<_>>()?;
+            let sql =
+                Sql::new("SELECT id, definition FROM rowmq_catalog WHERE id IN (?...)", vec![]);
+            let sql = sql.list(edit.written.keys().copied());
+            let stored = self.query(sql, |row| Ok((row.int()?, row.bytes()?))).await?;
+            let stored: HashMap<_, _> = stored.into_iter().collect();
+            let rows = edit.written.iter().map(|(id, it)| it.row(stored.get(id).map(|it| &it[..])));
+            let rows = rows.collect::<Result<_>>()?;
             self.upsert(&CATALOG, rows).await?;
         }
+        edit.catalog.hide_unusable_feeds();
         Ok(edit.catalog.into())
+    }
+
+    /// The cursors of a group whose row cannot be read, each with its partition.
+    pub async fn cursors_of_group(&mut self, group: i64) -> Result<Vec<(CursorId, PartitionId)>> {
+        let sql = "SELECT id, partition_id FROM rowmq_cursors WHERE group_id = ?";
+        self.query(Sql::new(sql, values![group]), |row| Ok((row.int()?, row.int()?))).await
+    }
+
+    /// Locks cursors without decoding them, so that a damaged one can be deleted. The ids must ascend.
+    pub async fn lock_cursors_for_deletion(&mut self, ids: Vec<CursorId>) -> Result<()> {
+        let sql = "SELECT id FROM rowmq_cursors {by key} WHERE id IN (?...) ORDER BY id {lock}";
+        self.query(Sql::new(sql, vec![]).list(ids), Row::int).await.map(drop)
     }
 }

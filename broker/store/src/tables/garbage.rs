@@ -49,6 +49,9 @@ pub enum Garbage {
 }
 
 impl Garbage {
+    /// Higher kinds are left to the newer brokers that know them.
+    const LAST_KIND: i64 = 5;
+
     fn columns(self) -> (i64, i64, i64) {
         match self {
             Self::Consumed(id, bound) => (1, id, bound),
@@ -81,7 +84,8 @@ impl Session {
 
     /// The garbage that has been due for longest, with the time it is queued under.
     pub async fn garbage(&mut self, now: Millis) -> Result<Vec<(Millis, Garbage)>> {
-        let sql = GARBAGE.select("WHERE due_at <= ? ORDER BY due_at LIMIT 256", values![now]);
+        let clauses = "WHERE due_at <= ? AND kind <= ? ORDER BY due_at LIMIT 256";
+        let sql = GARBAGE.select(clauses, values![now, Garbage::LAST_KIND]);
         self.query(sql, |row| Ok((row.int()?, Garbage::read(row)?))).await
     }
 

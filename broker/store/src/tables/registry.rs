@@ -1,13 +1,14 @@
 //! The consumers and brokers that have been heard from.
 
+use jiff::Timestamp;
 use rowmq_api::{BrokerInfo, Name, Registration, Span};
 use rowmq_engine::Millis;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Result, Session,
-    encoding::{from_json, to_json},
-    sql::{Row, Sql, Table, Value, values},
+    encoding::{from_json, rewrite_json, to_json},
+    sql::{Dialect, Row, Sql, Table, Value, values},
 };
 
 pub(super) const CONSUMERS: Table =
@@ -48,20 +49,26 @@ impl ConsumerRow {
         self.registration.ttl == Span::ZERO
     }
 
-    fn read(row: &mut Row) -> Result<Self> {
+    /// Gives only the name if the registration is unreadable. Such a consumer counts as absent, and
+    /// the others go on.
+    fn read(row: &mut Row) -> Result<Result<Self, Name>> {
         let (name, seen_at) = (row.name()?, row.int()?);
-        let Definition { registration, sequential } = from_json("consumer", row.slice()?)?;
-        Ok(Self { name, seen_at, registration, sequential })
+        Ok(match from_json("consumer", row.slice()?) {
+            Ok(Definition { registration, sequential }) => {
+                Ok(Self { name, seen_at, registration, sequential })
+            }
+            Err(_) => Err(name),
+        })
     }
 
     pub fn wants(&self, topic: &Name) -> bool {
         self.registration.topics.is_empty() || self.registration.topics.contains(topic)
     }
 
-    fn row(&self, group: i64) -> Result<Vec<Value>> {
+    fn row(&self, group: i64, stored: Option<&[u8]>) -> Result<Vec<Value>> {
         let Self { name, seen_at, registration, sequential } = self;
         let definition = Definition { registration: registration.clone(), sequential: *sequential };
-        let json = to_json("consumer", &definition)?;
+        let json = rewrite_json("consumer", stored, &definition)?;
         Ok(values![group, name, *seen_at, registration.ttl.millis(), json])
     }
 }
@@ -75,13 +82,16 @@ pub struct Presence {
 
 impl Session {
     pub async fn register(&mut self, group: i64, consumer: &ConsumerRow) -> Result<()> {
-        self.upsert(&CONSUMERS, vec![consumer.row(group)?]).await
+        let sql = "SELECT registration FROM rowmq_consumers WHERE group_id = ? AND name = ?";
+        let stored = self.first(Sql::new(sql, values![group, &consumer.name]), Row::bytes).await?;
+        self.upsert(&CONSUMERS, vec![consumer.row(group, stored.as_deref())?]).await
     }
 
     /// Notes that consumers were heard from. Only one that is unknown gets the given registration.
     /// Each comes after the id of its group.
     pub async fn renew(&mut self, consumers: &[(i64, ConsumerRow)]) -> Result<()> {
-        let rows = consumers.iter().map(|(group, it)| it.row(*group)).collect::<Result<_>>()?;
+        let rows =
+            consumers.iter().map(|(group, it)| it.row(*group, None)).collect::<Result<_>>()?;
         self.upsert_columns(&CONSUMERS, "seen_at", rows).await
     }
 
@@ -119,8 +129,20 @@ impl Session {
     ) -> Result<Vec<ConsumerRow>> {
         let sql = "SELECT name, seen_at, registration FROM rowmq_consumers \
                    WHERE group_id = ? AND name > ? AND seen_at + ttl > ? ORDER BY name LIMIT ?";
-        self.query(Sql::new(sql, values![group, after, now, i64::from(limit)]), ConsumerRow::read)
-            .await
+        let (mut consumers, mut after) = (Vec::new(), after.to_owned());
+        loop {
+            let wanted = limit as usize - consumers.len();
+            let values = values![group, after.as_str(), now, wanted as i64];
+            let rows = self.query(Sql::new(sql, values), ConsumerRow::read).await?;
+            let is_last = rows.len() < wanted;
+            if let Some(Ok(ConsumerRow { name, .. }) | Err(name)) = rows.last() {
+                after = name.to_string();
+            }
+            consumers.extend(rows.into_iter().flatten());
+            if is_last || consumers.len() == limit as usize {
+                return Ok(consumers);
+            }
+        }
     }
 
     /// The sequential consumers among `names`, also those that have expired or retired lately.
@@ -132,7 +154,7 @@ impl Session {
         let sql = "SELECT name, seen_at, registration FROM rowmq_consumers \
                    WHERE group_id = ? AND name IN (?...)";
         let rows = self.query(Sql::new(sql, values![group]).list(names), ConsumerRow::read).await?;
-        Ok(rows.into_iter().filter(|row| row.sequential).collect())
+        Ok(rows.into_iter().flatten().filter(|row| row.sequential).collect())
     }
 
     /// Those of `groups` that have a sequential consumer of this name, or had one lately.
@@ -145,7 +167,9 @@ impl Session {
                    WHERE name = ? AND group_id IN (?...)";
         let read = |row: &mut Row| Ok((row.int()?, ConsumerRow::read(row)?));
         let rows = self.query(Sql::new(sql, values![name]).list(groups), read).await?;
-        Ok(rows.into_iter().filter(|(_, row)| row.sequential).map(|(group, _)| group).collect())
+        let sequential =
+            rows.into_iter().filter(|(_, row)| row.as_ref().is_ok_and(|it| it.sequential));
+        Ok(sequential.map(|(group, _)| group).collect())
     }
 
     /// How many live consumers each group has that has any.
@@ -153,6 +177,11 @@ impl Session {
         let sql = "SELECT group_id, COUNT(*) FROM rowmq_consumers \
                    WHERE ttl > 0 AND seen_at + ttl > ? GROUP BY group_id";
         self.query(Sql::new(sql, values![now]), |row| Ok((row.int()?, row.int()?))).await
+    }
+
+    /// Whether other brokers can use the database at the same time.
+    pub fn is_shared(&self) -> bool {
+        self.dialect() != Dialect::Sqlite
     }
 
     pub async fn announce(&mut self, broker: &BrokerInfo) -> Result<()> {
@@ -168,9 +197,16 @@ impl Session {
         self.change(BROKERS.delete("id = ?", values![broker])).await.map(drop)
     }
 
+    /// A broker whose row is unreadable is listed by its id alone, and so as one that reads nothing.
     pub async fn brokers(&mut self, seen_since: Millis) -> Result<Vec<BrokerInfo>> {
-        let sql = "SELECT info FROM rowmq_brokers WHERE seen_at >= ? ORDER BY id LIMIT 1000";
-        self.query(Sql::new(sql, values![seen_since]), |row| from_json("broker", row.slice()?))
-            .await
+        let sql = BROKERS.select("WHERE seen_at >= ? ORDER BY id LIMIT 1000", values![seen_since]);
+        let read = |row: &mut Row| {
+            let (id, seen_at) = (row.text()?, row.int()?);
+            Ok(from_json("broker", row.slice()?).unwrap_or_else(|_| {
+                let seen_at = Timestamp::from_millisecond(seen_at).unwrap_or_default();
+                BrokerInfo::new(id, None, "unknown".to_owned(), seen_at)
+            }))
+        };
+        self.query(sql, read).await
     }
 }

@@ -70,7 +70,7 @@ impl TransactionRow {
     pub fn topic(&self, catalog: &Catalog, id: i64) -> Option<&Name> {
         let (_, name) = self.state.topics.iter().find(|(topic, _)| *topic == id)?;
         let is_newer = self.state.catalog_revision > catalog.revision;
-        (is_newer || catalog.topics.get(name).is_some_and(|topic| topic.id == id)).then_some(name)
+        (is_newer || catalog.has_topic(id, name)).then_some(name)
     }
 
     /// Deleting all of its topics rolls it back, before its row says so.

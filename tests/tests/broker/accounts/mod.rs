@@ -2,6 +2,7 @@
 
 mod audit;
 mod members;
+mod names;
 mod sessions;
 
 use rowmq_tests::{Answer, Broker, Database, Dialect, Http};

@@ -6,6 +6,7 @@ mod filters;
 mod limits;
 mod overrides;
 mod priority;
+mod rerouting;
 mod routing;
 mod seek;
 mod serial;

@@ -5,6 +5,10 @@
 mod breaks;
 mod data;
 pub mod interfaces;
+mod mixed;
+mod rows;
+mod unknown;
+mod unreadable;
 
 use std::{fs, path::PathBuf};
 

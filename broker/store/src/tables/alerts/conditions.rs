@@ -3,9 +3,9 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    Result, Session,
-    encoding::{from_json, to_json},
-    sql::{Row, Table, Value, values},
+    Error, Result, Session,
+    encoding::{from_json, rewrite_json},
+    sql::{Row, Sql, Table, Value, values},
 };
 
 const CONDITIONS: Table = Table {
@@ -47,12 +47,22 @@ impl<State: DeserializeOwned> ConditionRow<State> {
         let (revision, incident) = (row.int()?, row.int()?);
         Ok(Self { key, revision, incident, state: from_json(WHAT, row.slice()?)? })
     }
+
+    /// For lists, where one unreadable condition must not hide the others.
+    fn read_if_readable(row: &mut Row) -> Result<Option<Self>> {
+        match Self::read(row) {
+            Err(Error::Damaged(_)) => Ok(None),
+            read => read.map(Some),
+        }
+    }
 }
 
 impl Session {
     /// There are no more of them than the catalog has alerts.
     pub async fn conditions<S: DeserializeOwned>(&mut self) -> Result<Vec<ConditionRow<S>>> {
-        self.query(CONDITIONS.select("", vec![]), ConditionRow::read).await
+        let rows =
+            self.query(CONDITIONS.select("", vec![]), ConditionRow::read_if_readable).await?;
+        Ok(rows.into_iter().flatten().collect())
     }
 
     /// Up to `limit` of those whose incident is open and has an id above `after`.
@@ -61,9 +71,10 @@ impl Session {
         after: i64,
         limit: u32,
     ) -> Result<Vec<ConditionRow<S>>> {
-        let values = values![after.max(0), i64::from(limit)];
-        let sql = CONDITIONS.select("WHERE incident > ? ORDER BY incident LIMIT ?", values);
-        self.query(sql, ConditionRow::read).await
+        // The limit is applied here, so that unreadable rows do not end a list early.
+        let sql = CONDITIONS.select("WHERE incident > ? ORDER BY incident", values![after.max(0)]);
+        let rows = self.query(sql, ConditionRow::read_if_readable).await?;
+        Ok(rows.into_iter().flatten().take(limit as usize).collect())
     }
 
     pub async fn lock_condition<S: DeserializeOwned>(
@@ -75,12 +86,16 @@ impl Session {
     }
 
     /// Stores a row that this transaction has locked or, if it `is_new`, has found missing.
-    pub async fn save_condition<S: Serialize>(
+    pub async fn save_condition<S: Serialize + DeserializeOwned>(
         &mut self,
         row: &ConditionRow<S>,
         is_new: bool,
     ) -> Result<()> {
-        let rest = values![row.revision, row.incident, to_json(WHAT, &row.state)?];
+        let sql =
+            Sql::new(format!("SELECT state FROM rowmq_conditions WHERE {THIS}"), row.key.values());
+        let stored = if is_new { None } else { self.first(sql, Row::bytes).await? };
+        let state = rewrite_json(WHAT, stored.as_deref(), &row.state)?;
+        let rest = values![row.revision, row.incident, state];
         let rows = vec![[row.key.values(), rest].concat()];
         if is_new {
             self.insert(&CONDITIONS, rows).await

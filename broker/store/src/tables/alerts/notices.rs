@@ -29,11 +29,12 @@ pub struct NoticeRow {
 }
 
 impl NoticeRow {
-    fn read(row: &mut Row) -> Result<Self> {
+    /// An unreadable notice is left for a broker that can read it.
+    fn read(row: &mut Row) -> Result<Option<Self>> {
         let (incident, recipient, _stage) = (row.int()?, row.text()?, row.int()?);
         let (route, due_at, attempts) = (row.text()?, row.int()?, row.int()?);
-        let notice = from_json(WHAT, row.slice()?)?;
-        Ok(Self { incident, recipient, route, due_at, attempts, notice })
+        let notice = from_json(WHAT, row.slice()?).ok();
+        Ok(notice.map(|notice| Self { incident, recipient, route, due_at, attempts, notice }))
     }
 
     fn key(&self) -> Vec<Value> {
@@ -61,8 +62,10 @@ impl Session {
     pub async fn next_notice(&mut self, route: &str, now: Millis) -> Result<Option<NoticeRow>> {
         let clauses = "n WHERE route = ? AND due_at <= ? AND NOT EXISTS (SELECT 1 FROM rowmq_notices e \
                        WHERE e.incident = n.incident AND e.recipient = n.recipient AND e.stage < n.stage) \
-                       ORDER BY due_at LIMIT 1";
-        self.first(NOTICES.select(clauses, values![route, now]), NoticeRow::read).await
+                       ORDER BY due_at LIMIT 64";
+        let rows =
+            self.query(NOTICES.select(clauses, values![route, now]), NoticeRow::read).await?;
+        Ok(rows.into_iter().flatten().next())
     }
 
     /// Moves a notice to a later time and stores its attempts, unless another broker has moved it.

@@ -1,0 +1,29 @@
+//! What a broker can read, for databases that brokers of several versions share.
+
+use crate::encoding;
+
+/// A stored format, field or kind that release 0.1.0 does not know. A broker writes it only while
+/// every live broker lists it in the registry.
+#[derive(Clone, Copy, Debug)]
+pub struct Feature {
+    /// It is stored, and never changes.
+    pub name: &'static str,
+    /// Whether a broker that lacks the feature must refuse to start once the feature has been used.
+    /// Only a feature that such a broker can ignore without harm to stored data leaves this off.
+    pub excludes_older_brokers: bool,
+}
+
+impl Feature {
+    /// [`Topic::rerouted`](crate::Topic::rerouted).
+    pub const REROUTED: Self = Self { name: "topic.rerouted", excludes_older_brokers: false };
+
+    const ALL: [Self; 1] = [Self::REROUTED];
+
+    /// What this broker lists in the registry: each version of each format, and each feature.
+    pub fn readable() -> Vec<String> {
+        let formats = encoding::versions().flat_map(|(format, latest)| {
+            (1..=latest).map(move |version| format!("{}/{version}", format.replace(' ', "-")))
+        });
+        formats.chain(Self::ALL.iter().map(|feature| feature.name.to_owned())).collect()
+    }
+}
