@@ -74,7 +74,8 @@ async fn a_retry_by_hand_brings_no_earlier_message_to_an_ordered_group() {
     let (rig, topic, group, ids) = scattered(Dialect::Sqlite).await;
     topic.put(routed("Hash")).await.ok();
     group.put(ordered("Latest")).await.ok();
-    let other = rig.add_group("audit", json!({"startAt": "Latest"})).await;
+    let other = rig.add_group("audit", json!({})).await;
+    other.consume(4).await;
     rig.http().post("/v1/messages/retry", json!({"ids": ids})).await.ok();
     assert_eq!(other.counts().await.backlog(), 4);
     group.assert_drained().await;
