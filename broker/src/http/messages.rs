@@ -15,6 +15,7 @@ use super::{
         Needs::{AnyToken, Consume, Person, Publish},
         bearer,
     },
+    inflow::{self, Inflow},
     raw,
     route::{Route, route},
     sender::Sender,
@@ -81,10 +82,12 @@ async fn receive(
     State(app): Shared,
     Extension(caller): Extension<Caller>,
     Names([group]): Names<1>,
+    Extension(inflow): Extension<Inflow>,
     _: Query,
     Valid(request): Valid<Receive>,
 ) -> Result<Deliveries, Refusal> {
-    Ok(Deliveries(app.broker.receive(&caller, &group, request).await?))
+    let received = inflow.unless_gone(app.broker.receive(&caller, &group, request)).await;
+    Ok(Deliveries(received.ok_or_else(inflow::gone)??))
 }
 
 async fn ack(

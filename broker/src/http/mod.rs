@@ -9,6 +9,7 @@ mod console;
 mod extract;
 mod guard;
 mod id;
+mod inflow;
 mod inspect;
 mod kapok;
 mod messages;

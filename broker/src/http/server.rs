@@ -36,6 +36,7 @@ use tokio_util::{
 
 use super::{
     answer::Refusal,
+    inflow::Inflow,
     outflow::{Load, Outflow},
     tls::Certificate,
 };
@@ -107,7 +108,9 @@ impl Server {
             (Instant::now(), self.max_age.map(|age| age.mul_f64(rand::random_range(0.8..1.0))));
         let routes = TowerToHyperService::new(self.router.clone());
         let load = &Arc::<Mutex<Load>>::default();
-        let service = service_fn(|request: Request<_>| {
+        let inflow = Inflow::new(stream);
+        let service = service_fn(|mut request: Request<_>| {
+            request.extensions_mut().insert(inflow.clone());
             let is_read = request.method() == Method::GET;
             routes.call(request).map_ok(move |response| {
                 let mut response = self.weigh(response, is_read, &mut load.lock());
@@ -121,7 +124,7 @@ impl Server {
                 response
             })
         });
-        let stream = Outflow::new(stream, load.clone(), self.client_timeout);
+        let stream = Outflow::new(inflow.clone(), load.clone(), self.client_timeout);
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(self.idle_timeout)

@@ -16,6 +16,7 @@ use super::{
     extract::{Names, Nothing, Query, Valid},
     guard::Needs::{Admin, AnyToken},
     id::Id,
+    inflow::{self, Inflow},
     messages::request_id,
     route::{Route, route},
     sender::Sender,
@@ -87,10 +88,12 @@ async fn checks(
     State(app): Shared,
     Extension(caller): Extension<Caller>,
     Names([producer]): Names<1>,
+    Extension(inflow): Extension<Inflow>,
     _: Query,
     Valid(poll): Valid<CheckPoll>,
 ) -> Answer<Checks> {
-    Ok(Json(app.broker.checks(&caller, &producer, &poll, &app.stopping).await?))
+    let checks = app.broker.checks(&caller, &producer, &poll, &app.stopping);
+    Ok(Json(inflow.unless_gone(checks).await.ok_or_else(inflow::gone)??))
 }
 
 async fn rejected_rows(State(app): Shared, Query(query): Query<PageQuery>) -> Answer<RejectedRows> {

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use rowmq_api::{
     Ack, Code, Delivery, Extend, Nack, Name, Origin, Receipt, Receive, Received, Registration,
-    Settled,
+    Settled, Span,
 };
 use rowmq_engine::Verdict;
 use rowmq_store::Stored;
@@ -15,7 +15,7 @@ use super::{
     receipt, timestamp,
 };
 use crate::{
-    commit::{Answer, Idempotency, Leased, Occasion, Poll, Target, Work},
+    commit::{Answer, Idempotency, Leased, Occasion, Poll, Publication, Target, Work},
     failure::Result,
 };
 
@@ -39,8 +39,7 @@ impl Broker {
     }
 
     pub(super) async fn poll(&self, caller: &Caller, group: &Name, poll: Poll) -> Result<Received> {
-        let submit =
-            || self.dispatcher.submit(Target::Group(group.clone()), Work::Receive(poll.clone()));
+        let submit = || self.submit_receive(group, poll.clone());
         let mut answer = match submit().await {
             Err(problem)
                 if problem.code == Code::NotFound
@@ -82,10 +81,24 @@ impl Broker {
         ack: Ack,
         origin: &Origin,
     ) -> Result<Settled> {
-        let verdict = Verdict::Ack { note: ack.note };
         if ack.publish.is_empty() {
-            return self.settle(group, &ack.receipts, verdict).await;
+            return self.settle(group, &ack.receipts, Verdict::Ack { note: ack.note }).await;
         }
+        let publication = self.draft_ack(caller, group, ack, origin).await?;
+        let mut settled = Settled::default();
+        settled.ids = self.submit(Target::Group(group.clone()), publication).await?;
+        Ok(settled)
+    }
+
+    /// For an ack that publishes.
+    pub(super) async fn draft_ack(
+        &self,
+        caller: &Caller,
+        group: &Name,
+        ack: Ack,
+        origin: &Origin,
+    ) -> Result<Publication> {
+        let verdict = Verdict::Ack { note: ack.note };
         self.authorize_messages(caller, "publish", &ack.publish).await?;
         let mut claims = receipt::decode_all("receipts", &ack.receipts)?;
         claims.sort_unstable_by_key(|claim| (claim.cursor, claim.handle));
@@ -95,10 +108,7 @@ impl Broker {
         let draft = Draft::addressed(self, origin, "publish", &ack.publish)?;
         let digest = digest(&[b"ack", group.as_bytes(), key.as_bytes()]);
         let idempotency = Idempotency { digest, content: draft.fingerprint(&[]) };
-        let publication = draft.finish(Occasion::Ack { claims, verdict }, Some(idempotency));
-        let mut settled = Settled::default();
-        settled.ids = self.submit(Target::Group(group.clone()), publication).await?;
-        Ok(settled)
+        Ok(draft.finish(Occasion::Ack { claims, verdict }, Some(idempotency)))
     }
 
     pub async fn nack(&self, group: &Name, nack: Nack) -> Result<Settled> {
@@ -107,11 +117,16 @@ impl Broker {
     }
 
     pub async fn extend(&self, group: &Name, extend: Extend) -> Result<Settled> {
-        let lease = match extend.lease {
+        self.settle(group, &extend.receipts, self.extension(group, extend.lease).await?).await
+    }
+
+    /// The verdict that extends by `lease`, or else by the group's.
+    pub(super) async fn extension(&self, group: &Name, lease: Option<Span>) -> Result<Verdict> {
+        let lease = match lease {
             Some(lease) => lease,
             None => self.snapshot().await?.group(group)?.spec.lease,
         };
-        self.settle(group, &extend.receipts, Verdict::Extend { lease }).await
+        Ok(Verdict::Extend { lease })
     }
 
     pub async fn settle(

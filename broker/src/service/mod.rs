@@ -15,6 +15,7 @@ mod lists;
 mod members;
 mod outbox;
 mod ownership;
+mod pipeline;
 mod producers;
 mod publish;
 mod push;
@@ -27,6 +28,7 @@ mod sequential;
 mod sign_in;
 mod stats;
 mod transactions;
+mod unclaimed;
 mod unsent;
 mod wiring;
 
@@ -40,6 +42,7 @@ pub(crate) use self::{
     activity::{Activity, Subject},
     board::{Board, GroupRow, RECENT_MINUTES, TopicRow},
     outbox::COUNTED_REJECTIONS,
+    pipeline::{Client, Command},
     publish::RequestId,
     push::{Flow, Parting, Subscriber},
     sequential::{Finding, Instance},

@@ -44,6 +44,17 @@ impl Broker {
         origin: &Origin,
         id: Option<RequestId<'_>>,
     ) -> Result<Published> {
+        let publication = self.draft_publish(topic, publish, origin, id)?;
+        Ok(Published::new(self.submit(Target::Topic(topic.clone()), publication).await?))
+    }
+
+    pub(super) fn draft_publish(
+        &self,
+        topic: &Name,
+        publish: Publish,
+        origin: &Origin,
+        id: Option<RequestId<'_>>,
+    ) -> Result<Publication> {
         let mut draft = Draft::new(self, origin);
         draft.messages.reserve_exact(publish.messages.len());
         for (index, message) in publish.messages.iter().enumerate() {
@@ -51,14 +62,7 @@ impl Broker {
         }
         let idempotency = id
             .map(|id| Idempotency { digest: id.name("publish"), content: draft.fingerprint(&[]) });
-        let publication = draft.finish(Occasion::Plain, idempotency);
-        drop(publish);
-        Ok(Published::new(self.submit(Target::Topic(topic.clone()), publication).await?))
-    }
-
-    /// Whether a publish may have to create `topic` first, so that a later one could overtake it.
-    pub fn may_lack(&self, topic: &Name) -> bool {
-        !self.storage.cached_catalog().topics.contains_key(topic)
+        Ok(draft.finish(Occasion::Plain, idempotency))
     }
 
     /// Publishes messages that all have a `dedupId`, and remembers those for `time`.
@@ -86,9 +90,9 @@ impl Broker {
     pub(super) async fn submit(
         &self,
         target: Target,
-        publication: Publication,
+        publication: impl Into<Arc<Publication>>,
     ) -> Result<Vec<MessageId>> {
-        let publication = Arc::new(publication);
+        let publication: Arc<Publication> = publication.into();
         let submit = || self.dispatcher.submit(target.clone(), Work::Publish(publication.clone()));
         let answer = match submit().await {
             Err(problem) if problem.code == Code::NotFound && self.auto_create => {

@@ -14,7 +14,7 @@ use crate::{
     http::{
         App, Shared,
         answer::Refusal,
-        socket::{End, Reader, Upgrade, Writer},
+        socket::{End, Presence, Reader, Upgrade, Writer},
     },
     service::{Flow, Parting, Right, Subscriber},
 };
@@ -66,10 +66,12 @@ async fn converse(
     let _ = timeout(JOIN_TIME, subscriber.announce()).await;
     writer.send([wire::RIGHT_SECRET.into()]).await?;
 
-    let consumer = Consumer { app, guest, strays, subscriber };
+    let (consumer, presence) = (Consumer { app, guest, strays, subscriber }, reader.presence());
     let end = tokio::select! {
+        // The reader goes first, so that a consumer which has gone is not given a message.
+        biased;
         Err(end) = consumer.read_acks(reader) => end,
-        Err(end) = consumer.push(writer) => end,
+        Err(end) = consumer.push(writer, &presence) => end,
         () = consumer.follow_strays() => End::Stopping,
         () = consumer.subscriber.keep_leases(LONGEST_HOLD) => End::Stopping,
     };
@@ -87,10 +89,10 @@ struct Consumer<'a> {
 }
 
 impl Consumer<'_> {
-    async fn push(&self, writer: &mut Writer) -> Result<Infallible, End> {
+    async fn push(&self, writer: &mut Writer, presence: &Presence) -> Result<Infallible, End> {
         let (mut pings, mut has_warned) = (Pings::new(), false);
         loop {
-            match pings.during(writer, self.subscriber.next()).await {
+            match pings.during(writer, presence.only_while_present(self.subscriber.next())).await {
                 Ok(received) => {
                     let frames: Vec<_> = received.messages.iter().map(wire::pushed).collect();
                     let sending = self.app.broker.unsent.add(frames.iter().map(String::len).sum());
@@ -125,7 +127,7 @@ impl Consumer<'_> {
             };
             let ids: Vec<_> = wave.iter().filter_map(|frame| wire::id_of(frame)).collect();
             let acking = || async { Ok(self.subscriber.ack_ids(&ids).await?) };
-            match persist(self.app, acking).await {
+            match reader.watch_during(persist(self.app, acking)).await {
                 Ok(strays) => strays.into_iter().for_each(|id| {
                     let _ = self.strays.0.send((topic.clone(), name.clone(), id));
                 }),

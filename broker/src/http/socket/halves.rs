@@ -1,6 +1,8 @@
 //! Reading and writing one WebSocket. Neither half waits for the other.
 
 use std::{
+    collections::VecDeque,
+    future::pending,
     io::ErrorKind,
     sync::Arc,
     time::{Duration, Instant},
@@ -23,6 +25,7 @@ use tokio_tungstenite::{
         protocol::{CloseFrame, Role, WebSocketConfig, frame::coding::CloseCode},
     },
 };
+use tokio_util::sync::CancellationToken;
 
 use super::meter::{Meter, Metered};
 
@@ -67,7 +70,8 @@ pub(super) async fn split(connection: Upgraded, room: Arc<Semaphore>) -> (Reader
     let meter = Arc::<Mutex<Meter>>::default();
     let io = Metered { io: TokioIo::new(connection), meter: meter.clone() };
     let (sink, frames) = Socket::from_raw_socket(io, Role::Server, Some(config)).await.split();
-    (Reader { frames, meter, room, heard_at: Instant::now(), end: None }, Writer(sink))
+    let (ahead, end, presence) = Default::default();
+    (Reader { frames, meter, room, heard_at: Instant::now(), ahead, end, presence }, Writer(sink))
 }
 
 pub(in crate::http) struct Reader {
@@ -75,7 +79,27 @@ pub(in crate::http) struct Reader {
     meter: Arc<Mutex<Meter>>,
     room: Arc<Semaphore>,
     heard_at: Instant,
+    /// Frames that were read while earlier ones were being carried out.
+    ahead: VecDeque<Bytes>,
     end: Option<End>,
+    presence: Presence,
+}
+
+/// Knows that the peer has gone as soon as the reader does, which may be before its last frames
+/// have been carried out.
+#[derive(Clone, Default)]
+pub(in crate::http) struct Presence(CancellationToken);
+
+impl Presence {
+    /// Runs `work`. If the peer goes first, `work` is dropped and this never returns.
+    pub async fn only_while_present<T>(&self, work: impl Future<Output = T>) -> T {
+        tokio::select! {
+            biased;
+            () = self.0.cancelled() => {}
+            result = work => return result,
+        }
+        pending().await
+    }
 }
 
 impl Reader {
@@ -91,8 +115,40 @@ impl Reader {
 
     /// The next text or binary frame. It is safe to cancel.
     pub async fn frame(&mut self) -> Result<Bytes, End> {
+        match self.ahead.pop_front() {
+            Some(frame) => Ok(frame),
+            None => self.read().await,
+        }
+    }
+
+    pub fn presence(&self) -> Presence {
+        self.presence.clone()
+    }
+
+    /// Runs `work`, and reads up to one wave ahead meanwhile, to notice if the peer goes.
+    pub async fn watch_during<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let reading = async {
+            let mut bytes: usize = self.ahead.iter().map(Bytes::len).sum();
+            while self.ahead.len() < WAVE_FRAMES
+                && bytes < WAVE_BYTES
+                && let Ok(frame) = self.read().await
+            {
+                bytes += frame.len();
+                self.ahead.push_back(frame);
+            }
+            pending().await
+        };
+        tokio::select! {
+            biased;
+            never = reading => never,
+            result = work => result,
+        }
+    }
+
+    async fn read(&mut self) -> Result<Bytes, End> {
         loop {
             if let Some(end) = &self.end {
+                self.presence.0.cancel();
                 return Err(end.clone());
             }
             let message = self.frames.next().await;

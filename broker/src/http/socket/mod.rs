@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub(super) use self::{
-    halves::{End, Reader, Writer},
+    halves::{End, Presence, Reader, Writer},
     upgrade::Upgrade,
 };
 use super::App;

@@ -20,7 +20,7 @@ use super::{
     sender::Sender,
     socket::{End, Reader, Upgrade},
 };
-use crate::service::{Caller, Parting};
+use crate::service::{Caller, Client, Parting};
 
 /// A quiet client is pinged this often, and given up after three pings without an answer.
 const PING_TIME: Duration = Duration::from_secs(15);
@@ -37,14 +37,14 @@ pub(super) async fn open(
     let token = guard::token(&headers).unwrap_or_default().into_owned();
     Ok(upgrade.accept(&app, async move |app: Arc<App>, mut reader, writer| {
         let outlet = Outlet::new(writer, &app);
-        let subscriptions = Subscriptions::new(app.broker.clone(), caller.clone(), outlet.clone());
-        let mut conversation = Conversation {
-            broker: &app.broker,
-            caller: &caller,
-            token: &token,
-            origin: &sender.origin,
-            subscriptions,
-        };
+        let subscriptions = Subscriptions::new(
+            app.broker.clone(),
+            caller.clone(),
+            outlet.clone(),
+            reader.presence(),
+        );
+        let client = Client { caller: &caller, token: &token, origin: &sender.origin };
+        let mut conversation = Conversation { broker: &app.broker, client, subscriptions };
         reader.trust();
         let Err(end) = converse(&app, &mut conversation, &mut reader, &outlet).await;
         let parting = match end {
@@ -75,7 +75,16 @@ async fn converse(
         // A failed write ends nothing here, as acks that arrived before it are still to be read.
         match wave {
             Ok(wave) => {
-                outlet.send(&conversation.answer(wave?).await?).await;
+                let (wave, takes_messages) = (wave?, !conversation.subscriptions.is_empty());
+                let answering = async {
+                    outlet.send(&conversation.answer(wave).await?).await;
+                    Ok::<(), End>(())
+                };
+                if takes_messages {
+                    reader.watch_during(answering).await?
+                } else {
+                    answering.await?
+                }
                 conversation.subscriptions.start_pushing();
             }
             Err(_) if reader.silence() > SILENCE => return Err(End::Broken),

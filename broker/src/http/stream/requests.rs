@@ -1,123 +1,132 @@
 //! Carrying out the frames of one wave.
 
 use bytes::Bytes;
-use futures::future::join_all;
 use rowmq_api::{
-    Code, Name, Origin, Problem, Settled,
+    Name, Problem, Receipt, Span,
     stream::{Done, Event, Frame, Request, Settle},
 };
-use rowmq_engine::Verdict;
 
 use super::Subscriptions;
 use crate::{
-    failure::Result,
     http::socket::End,
-    service::{Broker, Caller, RequestId, Right, Rights},
+    service::{Broker, Client, Command, Right, Rights},
 };
 
 type Answer = (Option<u64>, Result<Done, Problem>);
 
 pub(super) struct Conversation<'a> {
     pub broker: &'a Broker,
-    pub caller: &'a Caller,
-    /// Scopes idempotency keys as HTTP does, so that a retry may take either way.
-    pub token: &'a [u8],
-    pub origin: &'a Origin,
+    pub client: Client<'a>,
     pub subscriptions: Subscriptions,
+}
+
+/// The frames since the last one that subscribed or unsubscribed.
+#[derive(Default)]
+struct Pending {
+    commands: Vec<Command>,
+    frames: Vec<(Option<u64>, Conclusion)>,
+}
+
+/// What is left to do for a frame once the commands have run.
+enum Conclusion {
+    Refuse(Problem),
+    Credit { group: Name, credit: u32 },
+    Published,
+    Ended { group: Name, receipts: Vec<Receipt> },
+    Extended { group: Name, receipts: Vec<Receipt>, lease: Option<Span> },
+}
+
+impl Conclusion {
+    fn of_settle(group: Name, settle: &Settle) -> Self {
+        match settle {
+            Settle::Ack(it) => Self::Ended { group, receipts: it.receipts.clone() },
+            Settle::Nack(it) => Self::Ended { group, receipts: it.receipts.clone() },
+            Settle::Release(it) => Self::Ended { group, receipts: it.receipts.clone() },
+            Settle::Extend(it) => {
+                Self::Extended { group, receipts: it.receipts.clone(), lease: it.lease }
+            }
+        }
+    }
 }
 
 impl Conversation<'_> {
     /// The answers, in the order of the frames.
     pub async fn answer(&mut self, wave: Vec<Bytes>) -> Result<Vec<Event>, End> {
-        let rights = self.broker.rights(self.caller).await;
+        let rights = self.broker.rights(self.client.caller).await;
         if let Ok(Err(revoked)) = rights.as_ref().map(|rights| rights.check(Right::Connect)) {
             return Err(revoked.into());
         }
-        let (mut answers, mut together) = (Vec::new(), Vec::new());
+        let (mut answers, mut pending) = (Vec::new(), Pending::default());
         for frame in wave {
             let Frame { id, request, .. } = Frame::decode(&frame);
-            let request = request.map_err(Problem::from).and_then(|it| allow(&rights, it));
-            if request.as_ref().is_ok_and(|request| self.goes_alone(request)) {
-                answers.extend(self.run_together(std::mem::take(&mut together)).await);
-                answers.push((id, self.run_alone(request).await));
-            } else {
-                together.push((id, request));
-            }
+            let conclusion = match request.map_err(Problem::from).and_then(|it| allow(&rights, it))
+            {
+                Err(problem) => Conclusion::Refuse(problem),
+                Ok(Request::Credit { group, credit }) => Conclusion::Credit { group, credit },
+                Ok(Request::Publish { topic, publish, idempotency_key }) => {
+                    pending.commands.push(Command::Publish { topic, publish, idempotency_key });
+                    Conclusion::Published
+                }
+                Ok(Request::Settle { group, settle }) => {
+                    let conclusion = Conclusion::of_settle(group.clone(), &settle);
+                    pending.commands.push(Command::Settle { group, settle });
+                    conclusion
+                }
+                Ok(Request::Subscribe { group, subscribe }) => {
+                    answers.extend(self.run(std::mem::take(&mut pending)).await);
+                    let added = self.subscriptions.add(group, subscribe).await;
+                    answers.push((id, added.map(|()| Done::Nothing {})));
+                    continue;
+                }
+                Ok(Request::Unsubscribe { group }) => {
+                    answers.extend(self.run(std::mem::take(&mut pending)).await);
+                    let removed = self.subscriptions.remove(&group).await;
+                    answers.push((id, removed.map(|()| Done::Nothing {})));
+                    continue;
+                }
+            };
+            pending.frames.push((id, conclusion));
         }
-        answers.extend(self.run_together(together).await);
+        answers.extend(self.run(pending).await);
         Ok(answers.into_iter().filter_map(event).collect())
     }
 
-    fn goes_alone(&self, request: &Request) -> bool {
-        match request {
-            Request::Subscribe { .. } | Request::Unsubscribe { .. } => true,
-            Request::Publish { topic, .. } => self.broker.may_lack(topic),
-            Request::Credit { .. } | Request::Settle { .. } => false,
-        }
+    async fn run(&self, Pending { commands, frames }: Pending) -> Vec<Answer> {
+        let mut results = self.broker.run_in_order(&self.client, commands).await.into_iter();
+        let conclude = |(id, conclusion)| Some((id, self.conclude(conclusion, &mut results)?));
+        frames.into_iter().filter_map(conclude).collect()
     }
 
-    async fn run_alone(&mut self, request: Result<Request, Problem>) -> Result<Done, Problem> {
-        match request? {
-            Request::Subscribe { group, subscribe } => {
-                self.subscriptions.add(group, subscribe).await
+    /// Takes the next of `results` if the frame was a command. Credit is given only now, so that
+    /// what it brings is chosen after the frames before it have taken effect.
+    fn conclude(
+        &self,
+        conclusion: Conclusion,
+        results: &mut impl Iterator<Item = Result<Done, Problem>>,
+    ) -> Option<Result<Done, Problem>> {
+        let result = match &conclusion {
+            Conclusion::Refuse(problem) => Err(problem.clone()),
+            Conclusion::Credit { group, credit } => {
+                self.subscriptions.get(group).map(|it| it.grant(*credit)).map(|()| Done::Nothing {})
             }
-            Request::Unsubscribe { group } => self.subscriptions.remove(&group).await,
-            request => return self.run(request).await,
-        }
-        .map(|()| Done::Nothing {})
-    }
-
-    /// They are submitted in order, and so are applied in order, before any is waited for.
-    async fn run_together(&self, all: Vec<(Option<u64>, Result<Request, Problem>)>) -> Vec<Answer> {
-        let run = async |(id, request): (_, Result<_, _>)| match request {
-            Ok(request) => (id, self.run(request).await),
-            Err(problem) => (id, Err(problem)),
+            _ => results.next()?,
         };
-        join_all(all.into_iter().map(run).collect::<Vec<_>>()).await
-    }
-
-    async fn run(&self, request: Request) -> Result<Done, Problem> {
-        Ok(match request {
-            Request::Publish { topic, publish, idempotency_key } => {
-                let key = idempotency_key.as_ref().map(String::as_bytes);
-                let id = key.map(|key| RequestId { caller: self.token, key });
-                Done::Published(self.broker.publish(&topic, publish, self.origin, id).await?)
-            }
-            Request::Settle { group, settle } => Done::Settled(self.settle(&group, settle).await?),
-            Request::Credit { group, credit } => {
-                self.subscriptions.get(&group)?.grant(credit);
-                Done::Nothing {}
-            }
-            Request::Subscribe { .. } | Request::Unsubscribe { .. } => {
-                return Err(Problem::new(Code::Internal, "the request must go alone"));
-            }
-        })
-    }
-
-    /// The receipts need not be of this connection, so neither need the group be subscribed to.
-    async fn settle(&self, group: &Name, settle: Settle) -> Result<Settled> {
-        let (broker, subscriber) = (self.broker, self.subscriptions.get(group));
-        let (ended, settled) = match settle {
-            Settle::Ack(ack) => {
-                (ack.receipts.clone(), broker.ack(self.caller, group, ack, self.origin).await?)
-            }
-            Settle::Nack(nack) => (nack.receipts.clone(), broker.nack(group, nack).await?),
-            Settle::Release(release) => {
-                let settled = broker.settle(group, &release.receipts, Verdict::Release).await?;
-                (release.receipts, settled)
-            }
-            Settle::Extend(extend) => {
-                let settled = broker.extend(group, extend.clone()).await?;
-                if let Ok(subscriber) = subscriber {
-                    subscriber.note_extended(&extend.receipts, extend.lease);
+        // The receipts need not be of this connection, so neither need the group be subscribed to.
+        match (conclusion, &result) {
+            (Conclusion::Ended { group, receipts }, Ok(_)) => {
+                if let Ok(subscriber) = self.subscriptions.get(&group) {
+                    subscriber.forget(&receipts);
                 }
-                (settled.stale.clone(), settled)
             }
-        };
-        if let Ok(subscriber) = subscriber {
-            subscriber.forget(&ended);
+            (Conclusion::Extended { group, receipts, lease }, Ok(Done::Settled(settled))) => {
+                if let Ok(subscriber) = self.subscriptions.get(&group) {
+                    subscriber.note_extended(&receipts, lease);
+                    subscriber.forget(&settled.stale);
+                }
+            }
+            _ => {}
         }
-        Ok(settled)
+        Some(result)
     }
 }
 

@@ -10,12 +10,16 @@ use rowmq_api::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Outlet;
-use crate::service::{Broker, Caller, Flow, Parting, Subscriber};
+use crate::{
+    http::socket::Presence,
+    service::{Broker, Caller, Flow, Parting, Subscriber},
+};
 
 pub(super) struct Subscriptions {
     broker: Arc<Broker>,
     caller: Caller,
     outlet: Outlet,
+    presence: Presence,
     all: HashMap<Name, Subscription>,
 }
 
@@ -26,8 +30,12 @@ struct Subscription {
 }
 
 impl Subscriptions {
-    pub fn new(broker: Arc<Broker>, caller: Caller, outlet: Outlet) -> Self {
-        Self { broker, caller, outlet, all: HashMap::new() }
+    pub fn new(broker: Arc<Broker>, caller: Caller, outlet: Outlet, presence: Presence) -> Self {
+        Self { broker, caller, outlet, presence, all: HashMap::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
     }
 
     pub fn get(&self, group: &Name) -> Result<&Subscriber, Problem> {
@@ -55,7 +63,8 @@ impl Subscriptions {
     pub fn start_pushing(&mut self) {
         for (group, Subscription { subscriber, pushing }) in &mut self.all {
             pushing.get_or_insert_with(|| {
-                let push = push(group.clone(), subscriber.clone(), self.outlet.clone());
+                let (outlet, presence) = (self.outlet.clone(), self.presence.clone());
+                let push = push(group.clone(), subscriber.clone(), outlet, presence);
                 AbortOnDropHandle::new(tokio::spawn(push))
             });
         }
@@ -81,9 +90,9 @@ impl Subscription {
     }
 }
 
-async fn push(group: Name, subscriber: Arc<Subscriber>, outlet: Outlet) {
+async fn push(group: Name, subscriber: Arc<Subscriber>, outlet: Outlet, presence: Presence) {
     let problem = loop {
-        let (messages, lease) = match subscriber.next().await {
+        let (messages, lease) = match presence.only_while_present(subscriber.next()).await {
             Ok(received) => (received.messages, received.lease),
             Err(problem) => break problem,
         };

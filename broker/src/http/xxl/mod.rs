@@ -13,7 +13,7 @@ mod produce;
 use std::sync::Arc;
 
 use axum::{
-    Router,
+    Extension, Router,
     extract::{Request, State},
     http::{HeaderMap, Method as Verb},
     response::Response,
@@ -22,7 +22,11 @@ use axum::{
 use rowmq_api::{Code, Problem};
 
 use self::envelope::{Call, Dialect, Envelope, Method, Reply};
-use super::{App, Shared, body, extract::decode_unchecked};
+use super::{
+    App, Shared, body,
+    extract::decode_unchecked,
+    inflow::{self, Inflow},
+};
 
 /// Clients do not remove a slash from the end of their address.
 const BASES: [&str; 4] = ["", "/", "/xxl-mq-admin", "/xxl-mq-admin/"];
@@ -37,15 +41,18 @@ pub(super) fn router() -> Router<Arc<App>> {
 }
 
 /// Whatever happens, the status is 200: clients read no other answer.
-async fn answer(State(app): Shared, request: Request) -> Response {
+async fn answer(
+    State(app): Shared,
+    Extension(inflow): Extension<Inflow>,
+    request: Request,
+) -> Response {
     let (uri, headers) = (request.uri().clone(), request.headers().clone());
     let named = uri.path().split_once("/openapi/").map(|(_, method)| method);
     let dialect = if named.is_some() { Dialect::Path } else { Dialect::Rpc };
     let call = read(&app, request).await.and_then(|envelope| envelope.open(named));
     match call {
-        Ok(call) => {
-            dialect.reply(dispatch(&app, &headers, &call).await.unwrap_or_else(Reply::from))
-        }
+        Ok(call) => dialect
+            .reply(dispatch(&app, &inflow, &headers, &call).await.unwrap_or_else(Reply::from)),
         Err(problem) => dialect.reject(problem),
     }
 }
@@ -57,7 +64,12 @@ async fn read(app: &Arc<App>, request: Request) -> Result<Envelope, Problem> {
     body::read(request, app, decode_unchecked).await
 }
 
-async fn dispatch(app: &App, headers: &HeaderMap, call: &Call) -> Result<Reply, Problem> {
+async fn dispatch(
+    app: &App,
+    inflow: &Inflow,
+    headers: &HeaderMap,
+    call: &Call,
+) -> Result<Reply, Problem> {
     let in_body = call.token();
     let in_header = TOKEN_HEADERS.iter().find_map(|name| headers.get(*name));
     let token = in_header.map(|it| it.as_bytes()).or(in_body.as_ref().map(String::as_bytes));
@@ -68,7 +80,10 @@ async fn dispatch(app: &App, headers: &HeaderMap, call: &Call) -> Result<Reply, 
         Method::Registry => consume::register(broker, &caller, call.params()?).await,
         Method::RegistryRemove => consume::remove(broker, &caller, call.params()?).await,
         Method::PullPreCheck => consume::check(broker, &caller, call.params()?).await,
-        Method::PullAndLock => consume::pull(broker, &caller, call.params()?).await,
+        Method::PullAndLock => {
+            let pull = consume::pull(broker, &caller, call.params()?);
+            inflow.unless_gone(pull).await.ok_or_else(inflow::gone)?
+        }
         Method::Consume => consume::report(broker, &caller, call.params()?).await,
     };
     Ok(reply?)

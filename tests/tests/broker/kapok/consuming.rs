@@ -1,5 +1,6 @@
 //! A consumer's WebSocket.
 
+use nix::sys::signal::Signal;
 use rowmq_tests::{on_each_database, on_each_server};
 
 use super::*;
@@ -82,4 +83,23 @@ async fn a_consumer_waits_for_a_group_that_it_may_not_create() {
     waiting.0.assert_nothing_comes().await;
     rig.add_group("orders", json!({})).await;
     assert_eq!(waiting.consume(1).await, ["0"]);
+}
+
+#[tokio::test]
+async fn a_consumer_that_has_gone_behind_its_last_ack_takes_no_message() {
+    let (mut rig, topic, group) = start(Dialect::Sqlite, json!({})).await;
+    let mut gone = consumer(&rig.broker, "gone").await;
+    topic.publish(numbered(0..1)).await;
+    let held = gone.0.json().await;
+    // The ack's commit makes room for the next message.
+    group.put(json!({"maxInFlight": 1})).await.ok();
+    topic.publish(numbered(1..2)).await;
+    gone.0.assert_nothing_comes().await;
+    rig.broker.signal(Signal::SIGSTOP);
+    gone.ack(&held).await;
+    drop(gone);
+    rig.broker.signal(Signal::SIGCONT);
+    tokio::time::sleep(2 * QUIET).await;
+    let next = group.take(1).await;
+    assert_eq!((numbers(&next), integers(&next, "attempt")), (vec![1], vec![1]));
 }

@@ -3,6 +3,7 @@
 mod ending;
 mod flow;
 mod guards;
+mod order;
 
 use rowmq_tests::Broker;
 use serde_json::{Value, json};
