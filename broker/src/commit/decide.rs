@@ -1,10 +1,10 @@
 //! A round's transactions: those that it prepares, and those that it decides.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use rowmq_api::{Code, MessageId, Problem, TransactionId, TransactionStatus};
 use rowmq_engine::{Millis, NEVER};
-use rowmq_store::{Half, Result, Stored, Topic, TransactionRow, TransactionState};
+use rowmq_store::{DedupKey, Half, Result, Stored, Topic, TransactionRow, TransactionState};
 
 use super::{
     intake::{Intake, Placed, partition_for},
@@ -96,7 +96,7 @@ impl<'a> Deciding<'a> {
         let rows = round.tx.lock_transactions(asked.iter().map(|it| it.1).collect()).await?;
         let rows = rows.into_iter().map(|row| (row.id, row)).collect();
         let mut this = Self { rows, ..Self::default() };
-        let mut wanted = Vec::new();
+        let (mut wanted, mut repeats) = (Vec::new(), HashMap::new());
         for (job, id, commit) in asked {
             let Some(row) = this.rows.get_mut(&id) else {
                 round.outcomes[job].refuse(no_transaction(id));
@@ -105,9 +105,11 @@ impl<'a> Deciding<'a> {
             let status = row.status(&snapshot.catalog, round.now);
             if !status.is_decided() {
                 row.decide(commit, round.now);
-                // One that was a repeat when it was prepared stays one.
-                let own = row.halves().zip(&row.ids).filter(|(half, id)| commit && half == *id);
-                wanted.extend(own.map(|(half, _)| half));
+                if commit {
+                    wanted.extend(row.halves());
+                    repeats
+                        .extend(row.halves().zip(row.ids.clone()).filter(|(half, id)| half != id));
+                }
                 this.decided.push((id, Vec::new()));
             } else if commit != (status == TransactionStatus::Committed) {
                 round.outcomes[job].refuse(already_decided(row));
@@ -116,6 +118,7 @@ impl<'a> Deciding<'a> {
             this.agreeing.push((job, id));
         }
         let halves = round.tx.halves(wanted).await?;
+        let halves = without_repeats(round, halves, &repeats).await?;
         this.route(round, snapshot, halves);
         Ok(this)
     }
@@ -148,7 +151,10 @@ impl<'a> Deciding<'a> {
             let Some(row) = self.rows.get_mut(id) else { continue };
             let add = |(id, placed): &(_, Placed)| (*id, intake.add(round, placed, Some(*id)));
             let stored_as: HashMap<_, _> = messages.iter().map(add).collect();
-            row.ids.iter_mut().for_each(|id| *id = stored_as.get(id).copied().unwrap_or(*id));
+            for (half, id) in row.halves().zip(&mut row.ids) {
+                // A repeat within the transaction goes where its original went.
+                *id = stored_as.get(&half).or(stored_as.get(id)).copied().unwrap_or(*id);
+            }
             halves.extend(row.halves());
             changed.push(row.clone());
         }
@@ -161,6 +167,23 @@ impl<'a> Deciding<'a> {
         round.tx.save_transactions(&changed).await?;
         round.tx.delete_halves(halves).await
     }
+}
+
+/// A half message that was a repeat when it was prepared stays one, even after the `dedupWindow`,
+/// unless its original has been deleted since. `repeats` has the original of each.
+async fn without_repeats(
+    round: &mut Round<'_>,
+    mut halves: Vec<Half>,
+    repeats: &HashMap<MessageId, MessageId>,
+) -> Result<Vec<Half>> {
+    let deletion = |half: &Half| {
+        repeats.get(&half.message.id).map(|original| DedupKey::of_deleted(half.topic_id, *original))
+    };
+    let keys = halves.iter().filter_map(deletion).collect();
+    let found = round.tx.originals(keys).await?;
+    let deleted: HashSet<_> = found.into_iter().map(|original| original.key).collect();
+    halves.retain(|half| deletion(half).is_none_or(|key| deleted.contains(&key)));
+    Ok(halves)
 }
 
 pub(crate) fn no_transaction(id: TransactionId) -> Problem {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use rowmq_api::{Code, MessageId, Problem, Span};
 use rowmq_engine::route;
-use rowmq_store::{DedupKey, Delayed, PartitionId, Record, Result, Stored, Topic};
+use rowmq_store::{DedupKey, PartitionId, Record, Result, Stored, Topic};
 
 use super::{dedup::Dedup, publication::Timing, round::Round};
 
@@ -94,7 +94,9 @@ impl Intake {
         if let Some(original) = self.dedup.original(message.dedup.as_ref()) {
             return original;
         }
-        let due_at = timing.due_at(round.now);
+        // A new message must not overtake overdue ones, so it waits behind them as one that is due.
+        let is_behind = round.logs.has_overdue(partition, round.now);
+        let due_at = timing.due_at(round.now).or(is_behind.then_some(round.now));
         let id = id.unwrap_or_else(|| {
             let reserved = self.next_ids.get_mut(&partition).filter(|_| due_at.is_none());
             let next = reserved.unwrap_or(&mut self.next_loose_id);
@@ -108,7 +110,7 @@ impl Intake {
         }
         let message = Stored { id, published_at: round.now, record: message.record.clone() };
         match due_at {
-            Some(due_at) => round.logs.delay(Delayed { partition, due_at, message }),
+            Some(due_at) => round.logs.delay(partition, due_at, message),
             None => self.added.entry(partition).or_default().push(message),
         }
         id

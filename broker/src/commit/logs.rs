@@ -32,7 +32,7 @@ impl Logs {
         Self { logs: BTreeMap::new(), delayed: Vec::new(), segment_bytes }
     }
 
-    /// Locks partitions. Delayed messages that are due join them first, ahead of any new ones.
+    /// Locks partitions, and appends a bounded number of their due messages.
     pub async fn lock(
         &mut self,
         tx: &mut Session,
@@ -58,6 +58,29 @@ impl Logs {
         Ok(())
     }
 
+    /// Whether a locked partition has due messages that are not in its log yet.
+    pub fn has_overdue(&self, id: PartitionId, now: Millis) -> bool {
+        self.partition(id).is_some_and(|partition| partition.due_at <= now)
+    }
+
+    /// Appends more overdue messages, in proportion to the new ones that are about to queue behind
+    /// them. So the queue shrinks however fast publishers are, and the work follows the requests.
+    pub async fn catch_up(
+        &mut self,
+        tx: &mut Session,
+        id: PartitionId,
+        (new_messages, new_bytes): (usize, i64),
+        now: Millis,
+    ) -> Result<()> {
+        let Some(log) = self.logs.get_mut(&id).filter(|log| log.partition.due_at <= now) else {
+            return Ok(());
+        };
+        let (count, bytes) = (2 * new_messages, 2 * new_bytes);
+        let due = tx.take_due_within(&mut log.partition, now, count, bytes).await?;
+        self.append(id, due, now);
+        Ok(())
+    }
+
     pub fn partition(&self, id: PartitionId) -> Option<&Partition> {
         self.logs.get(&id).map(|log| &log.partition)
     }
@@ -80,12 +103,13 @@ impl Logs {
         }
     }
 
-    pub fn delay(&mut self, delayed: Delayed) {
-        let Some(Log { partition, .. }) = self.logs.get_mut(&delayed.partition) else { return };
-        partition.due_at = partition.due_at.min(delayed.due_at);
+    pub fn delay(&mut self, id: PartitionId, due_at: Millis, message: Stored) {
+        let Some(Log { partition, .. }) = self.logs.get_mut(&id) else { return };
+        partition.due_at = partition.due_at.min(due_at);
         partition.delayed_count += 1;
-        partition.delayed_bytes += delayed.message.record.size();
-        self.delayed.push(delayed);
+        partition.delayed_bytes += message.record.size();
+        let arrival = partition.next_arrival();
+        self.delayed.push(Delayed { partition: id, due_at, arrival, message });
     }
 
     pub async fn save(&self, tx: &mut Session) -> Result<()> {

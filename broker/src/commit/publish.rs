@@ -1,6 +1,6 @@
 //! A round's publications: plain ones, prepares, those that acks carry, and the outbox's.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use rowmq_api::{Code, Invalid, MessageId, Problem};
 use rowmq_store::{Answered, DedupKey, PartitionId, RequestKey, Result, Topic};
@@ -153,6 +153,16 @@ impl<'a> Publishing<'a> {
         first_id: i64,
         deciding: &Deciding<'a>,
     ) -> Result<()> {
+        let mut incoming = BTreeMap::<PartitionId, (usize, i64)>::new();
+        for message in self.messages().chain(deciding.messages()) {
+            if round.logs.has_overdue(message.partition, round.now) {
+                let (count, bytes) = incoming.entry(message.partition).or_default();
+                (*count, *bytes) = (*count + 1, *bytes + message.record.size());
+            }
+        }
+        for (partition, new) in incoming {
+            round.logs.catch_up(&mut round.tx, partition, new, round.now).await?;
+        }
         let keys = self.messages().chain(deciding.messages()).filter_map(|it| it.dedup.clone());
         let keys = keys.collect();
         let dedup = Dedup::load(round, keys).await?;

@@ -19,8 +19,8 @@ pub enum Error {
     /// The database has been emptied since the migrations ran.
     #[error("a table is missing: {0}")]
     TableMissing(String),
-    /// A migration is being repeated on MySQL, which has no `CREATE INDEX IF NOT EXISTS`.
-    #[error("an index exists already: {0}")]
+    /// A migration is being repeated on MySQL, which has no `IF NOT EXISTS` for an index or a column.
+    #[error("an index or a column exists already: {0}")]
     IndexExists(String),
     /// PostgreSQL holds text that it cannot send as UTF-8. Only the outbox has text columns.
     #[error("a stored text is not UTF-8: {0}")]
@@ -117,7 +117,7 @@ fn classify_mysql(number: u16) -> fn(String) -> Error {
         8002 | 8005 | 8022 | 8028 | 9007 => Error::Contended,
         // TiDB gives 8113 if the table of a prepared statement has been dropped.
         1146 | 8113 => Error::TableMissing,
-        1061 => Error::IndexExists,
+        1060 | 1061 => Error::IndexExists,
         // Galera has no quorum.
         1047 => Error::Unavailable,
         // The server's prepared statements, or the login's allowance, are used up.

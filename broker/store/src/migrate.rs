@@ -36,12 +36,15 @@ const MIGRATIONS: [Migration; 4] = [
     Migration { everywhere: include_str!("../migrations/0004_console.sql"), postgres: "" },
 ];
 
-/// Migrations that only add tables or indexes, so that a broker which knows none of them still
-/// works. Their files are named `add_NNNN_*.sql`. A new one goes at the end.
-const ADDITIONS: &[Migration] = &[Migration {
-    everywhere: include_str!("../migrations/add_0001_database_conditions.sql"),
-    postgres: "",
-}];
+/// Migrations that only add tables, indexes or columns with a default, so that a broker which knows
+/// none of them still works. Their files are named `add_NNNN_*.sql`. A new one goes at the end.
+const ADDITIONS: &[Migration] = &[
+    Migration {
+        everywhere: include_str!("../migrations/add_0001_database_conditions.sql"),
+        postgres: "",
+    },
+    Migration { everywhere: include_str!("../migrations/add_0002_order.sql"), postgres: "" },
+];
 
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS rowmq_counters \
     (name {key} NOT NULL, value BIGINT NOT NULL, PRIMARY KEY (name)) {narrow}";

@@ -5,8 +5,8 @@
 
 use std::collections::HashMap;
 
-use rowmq_api::MessageId;
-use rowmq_engine::{Offset, next_serial};
+use rowmq_api::{MIRROR_PATH, MessageId, Status};
+use rowmq_engine::{Millis, Offset, next_serial};
 use rowmq_store::{
     Bundle, CursorId, Delayed, Error as StoreError, PartitionId, Segment, Session, Stored,
 };
@@ -28,6 +28,9 @@ pub(super) struct Target {
     pub partition: PartitionId,
     /// Absent while it is outside the log.
     pub offset: Option<Offset>,
+    /// The due time and the arrival of a delayed message, so that those which are moved in several
+    /// steps keep their order.
+    pub due: Option<(Millis, i64)>,
     pub id: MessageId,
     pub size: usize,
 }
@@ -35,7 +38,11 @@ pub(super) struct Target {
 impl Target {
     pub fn new(site: &Site, place: Place, message: &Stored) -> Self {
         let (partition, size) = (site.partition.id, message.record.bytes().len());
-        Self { partition, offset: place.offset(), id: message.id, size }
+        let due = match place {
+            Place::Delayed { due_at, arrival } => Some((due_at, arrival)),
+            _ => None,
+        };
+        Self { partition, offset: place.offset(), due, id: message.id, size }
     }
 }
 
@@ -87,23 +94,30 @@ async fn amend_delayed(
     for target in targets.iter().filter(|target| stored.iter().all(|it| it.message.id != target.id))
     {
         let offset = tx.locate(target.id).await?.map(|(_, offset)| offset);
-        moved.extend(offset.map(|offset| Target { offset: Some(offset), ..*target }));
+        moved.extend(offset.map(|offset| Target { offset: Some(offset), due: None, ..*target }));
     }
-    let (mut old, mut new) = (Vec::new(), Vec::new());
+    let (mut old, mut new, mut freed) = (Vec::new(), Vec::new(), Vec::new());
     for delayed in stored {
-        let case =
-            Case::new(&site, Place::Delayed { due_at: delayed.due_at }, delayed.message.clone());
+        let case = Case::new(&site, Place::of_delayed(&delayed), delayed.message.clone());
         let Some(ruling) = order.rule(&case, site.now) else { continue };
-        if !ruling.rewrite.erase {
+        if ruling.rewrite.erase {
+            freed.extend(frees_dedup_id(&site, &case)?.then_some(case.message.id));
+        } else {
             let record =
                 case.message.record.amended(&[order.amendment(site.now)], ruling.rewrite)?;
-            let due_at = ruling.rewrite.due_at.unwrap_or(delayed.due_at);
-            new.push(Delayed { due_at, message: Stored { record, ..case.message }, ..delayed });
+            let mut amended = Delayed { message: Stored { record, ..case.message }, ..delayed };
+            // A message that is overdue, and is to be due now, keeps its place as well.
+            let is_move = |to: &Millis| *to != delayed.due_at && delayed.due_at.max(*to) > site.now;
+            if let Some(due_at) = ruling.rewrite.due_at.filter(is_move) {
+                (amended.due_at, amended.arrival) = (due_at, site.partition.next_arrival());
+            }
+            new.push(amended);
         }
         old.push(delayed);
     }
     if !old.is_empty() {
         tx.replace_delayed(&mut site.partition, &old, &new).await?;
+        tx.free_originals(site.topic.id, freed, site.now).await?;
         tx.save_partitions(&[site.partition]).await?;
     }
     Ok(Amended { handled: targets.len(), changed: old.len(), moved })
@@ -122,9 +136,12 @@ async fn amend_logged(
     site.now = tx.moment().await?.now;
 
     let Loaded { handled, messages, rows } = load(tx, &site, &ids, targets).await?;
-    let mut ruled = Vec::new();
+    let (mut ruled, mut freed) = (Vec::new(), Vec::new());
     for mut case in site.cases(tx, messages).await? {
         if let Some(ruling) = order.rule(&case, site.now) {
+            if ruling.rewrite.erase && frees_dedup_id(&site, &case)? {
+                freed.push(case.message.id);
+            }
             case.message.record =
                 case.message.record.amended(&[order.amendment(site.now)], ruling.rewrite)?;
             ruled.push((case, ruling.steps));
@@ -152,8 +169,17 @@ async fn amend_logged(
         (row.revision, row.edition) = (next_serial(row.revision, site.now), site.partition.edition);
     }
     tx.save_cursors(&cursors).await?;
+    tx.free_originals(site.topic.id, freed, site.now).await?;
     tx.save_partitions(&[site.partition]).await?;
     Ok(Amended { handled, changed: ruled.len(), moved: Vec::new() })
+}
+
+/// Whether a message that is deleted may be published again under its `dedupId`. One that is done
+/// would be handled twice, and a mirror would bring its deleted copy back.
+fn frees_dedup_id(site: &Site, case: &Case) -> Result<bool> {
+    let is_copy = site.topic.spec.mirror.is_some()
+        && case.message.record.labels()?.headers.iter().any(|(name, _)| *name == MIRROR_PATH);
+    Ok(!is_copy && case.status(None) != Status::Done)
 }
 
 struct Loaded {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rowmq_api::{Change, Name, Origin, Standing, Status, StoredMessage, Trace};
 use rowmq_engine::{Millis, Offset, Subject};
-use rowmq_store::{Amendment, Copied, Stored};
+use rowmq_store::{Amendment, Copied, Delayed, Stored};
 
 use super::{
     evidence::Delivered,
@@ -20,12 +20,17 @@ pub(super) enum Place {
     Prepared,
     Delayed {
         due_at: Millis,
+        arrival: i64,
     },
     /// Below the partition's tail, only copies of it are left.
     Log(Offset),
 }
 
 impl Place {
+    pub fn of_delayed(&Delayed { due_at, arrival, .. }: &Delayed) -> Self {
+        Self::Delayed { due_at, arrival }
+    }
+
     pub fn offset(self) -> Option<Offset> {
         if let Self::Log(offset) = self { Some(offset) } else { None }
     }
@@ -102,7 +107,7 @@ impl Case {
         shown.partition = Some(partition).filter(|_| self.place != Place::Prepared);
         let offset = self.place.offset().filter(|offset| *offset >= site.partition.tail);
         shown.offset = offset.map(i64::unsigned_abs);
-        if let Place::Delayed { due_at } = self.place {
+        if let Place::Delayed { due_at, .. } = self.place {
             shown.due_at = Some(timestamp(due_at));
         }
         shown.groups = self.stands_of(group).map(Stand::describe).collect();

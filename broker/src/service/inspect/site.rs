@@ -180,7 +180,7 @@ impl Whereabouts {
         if found.is_none()
             && let Some(it) = session.delayed(&[id]).await?.pop()
         {
-            found = Some((it.partition, Place::Delayed { due_at: it.due_at }, it.message));
+            found = Some((it.partition, Place::of_delayed(&it), it.message));
         }
         if let Some((partition, place, message)) = found {
             let site = Site::open(session, snapshot, partition).await?;

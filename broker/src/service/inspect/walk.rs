@@ -30,14 +30,14 @@ const STEP_WORK: i64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
-    Delayed { after: (Millis, i64) },
+    Delayed { after: (Millis, i64, i64) },
     Copies { cursor: CursorId, after: Offset },
     Log { from: Offset },
     Over,
 }
 
 impl Stage {
-    const DELAYED: Self = Self::Delayed { after: (0, 0) };
+    const DELAYED: Self = Self::Delayed { after: (0, 0, 0) };
     const COPIES: Self = Self::Copies { cursor: 0, after: -1 };
     const LOG: Self = Self::Log { from: 0 };
 }
@@ -48,7 +48,11 @@ struct Position(PartitionId, Stage);
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            Self(id, Stage::Delayed { after }) => write!(f, "{id}.0.{}.{}", after.0, after.1),
+            // Brokers of 0.1.0 take only two numbers here. An arrival other than 0 is unique, so it
+            // stands in for the message's id, as a negative number.
+            Self(id, Stage::Delayed { after: (due_at, arrival, last) }) => {
+                write!(f, "{id}.0.{due_at}.{}", if arrival > 0 { -arrival } else { last })
+            }
             Self(id, Stage::Copies { cursor, after }) => write!(f, "{id}.1.{cursor}.{after}"),
             Self(id, Stage::Log { from }) => write!(f, "{id}.2.{from}"),
             Self(id, Stage::Over) => write!(f, "{id}"),
@@ -61,7 +65,12 @@ impl Position {
         let numbers: Vec<i64> =
             text.splitn(5, '.').map(str::parse).collect::<Result<_, _>>().ok()?;
         Some(match numbers[..] {
-            [id, 0, due_at, last] => Self(id, Stage::Delayed { after: (due_at, last) }),
+            [id, 0, due_at, last] if last >= 0 => {
+                Self(id, Stage::Delayed { after: (due_at, 0, last) })
+            }
+            [id, 0, due_at, arrival] => {
+                Self(id, Stage::Delayed { after: (due_at, arrival.checked_neg()?, i64::MAX) })
+            }
             [id, 1, cursor, after] => Self(id, Stage::Copies { cursor, after }),
             [id, 2, from] => Self(id, Stage::Log { from }),
             [id] => Self(id, Stage::Over),
@@ -319,17 +328,13 @@ impl<'a> Walk<'a> {
 async fn delayed(
     session: &mut Session,
     site: &Site,
-    after: (Millis, i64),
+    after: (Millis, i64, i64),
 ) -> Result<(Vec<Candidate>, Stage)> {
     let mut candidates: Vec<Candidate> = Vec::new();
     if site.partition.delayed_count > 0 {
         for it in session.delayed_after(site.partition.id, after, CHUNK).await? {
-            let after = (it.due_at, it.message.id.0);
-            candidates.push((
-                Place::Delayed { due_at: it.due_at },
-                it.message,
-                Stage::Delayed { after },
-            ));
+            let (place, after) = (Place::of_delayed(&it), it.position());
+            candidates.push((place, it.message, Stage::Delayed { after }));
         }
     }
     let then = candidates.last().map_or(Stage::COPIES, |it| it.2);
@@ -342,7 +347,8 @@ mod tests {
 
     #[test]
     fn a_position_round_trips_and_other_text_is_refused() {
-        for stage in [Stage::DELAYED, Stage::COPIES, Stage::Log { from: 9 }, Stage::Over] {
+        let arrived = Stage::Delayed { after: (5, 3, i64::MAX) };
+        for stage in [Stage::DELAYED, arrived, Stage::COPIES, Stage::Log { from: 9 }, Stage::Over] {
             assert_eq!(Position::parse(&Position(7, stage).to_string()), Some(Position(7, stage)));
         }
         for text in ["", "7.", "7.3.1", "7.2.x", "7.0.1.1.1"] {

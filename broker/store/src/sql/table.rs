@@ -89,6 +89,27 @@ impl Session {
         self.change(sql.list(ids)).await.map(drop)
     }
 
+    /// For a table that has an index named `TABLE_by_id` on its column `id`.
+    pub(crate) async fn delete_by_message_id(
+        &mut self,
+        table: &Table,
+        ids: Vec<i64>,
+    ) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let name = table.name;
+        let sql = match self.dialect() {
+            // MySQL would scan a small table, and wait for the locks of rows that were not asked for.
+            Dialect::MySql => Sql::new(
+                format!("DELETE {name} FROM {name} FORCE INDEX ({name}_by_id) WHERE id IN (?...)"),
+                vec![],
+            ),
+            _ => table.delete("id IN (?...)", vec![]),
+        };
+        self.change(sql.list(ids)).await.map(drop)
+    }
+
     /// Deletes up to `limit` rows, and says whether more may be left.
     pub(crate) async fn delete_some(
         &mut self,

@@ -1,5 +1,7 @@
 //! The first message that had each `dedupId`.
 
+use std::collections::HashMap;
+
 use bytes::Bytes;
 use rowmq_api::MessageId;
 use rowmq_engine::Millis;
@@ -13,6 +15,8 @@ const DEDUP: Table = Table { name: "rowmq_dedup", key: "digest", rest: "id, expi
 
 /// The keys that one step of cleaning up takes.
 const STEP: usize = 2048;
+/// How long a deletion is remembered for a transaction that stays undecided.
+const DELETIONS_KEPT_FOR: Millis = 365 * 86_400_000;
 
 /// Names one `dedupId` in one topic.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -21,6 +25,12 @@ pub struct DedupKey(pub(super) Bytes);
 impl DedupKey {
     pub fn new(topic_id: i64, digest: &[u8]) -> Self {
         Self([&topic_id.to_be_bytes(), digest].concat().into())
+    }
+
+    /// The key of a row which says that a message was deleted while a half message repeated it.
+    /// It is shorter than the key of any `dedupId`.
+    pub fn of_deleted(topic_id: i64, id: MessageId) -> Self {
+        Self::new(topic_id, &id.0.to_be_bytes())
     }
 
     fn read(row: &mut Row) -> Result<Self> {
@@ -74,6 +84,33 @@ impl Session {
         let condition = "digest IN (?...) AND expires_at <= ?";
         let sql = DEDUP.delete_by_key(self.dialect(), condition, values![time]);
         self.change(sql.list(keys.into_iter().map(|key| key.0))).await.map(drop)
+    }
+
+    /// Frees the `dedupId`s of deleted messages of a topic, so that their replacements are stored.
+    pub async fn free_originals(
+        &mut self,
+        topic_id: i64,
+        ids: Vec<MessageId>,
+        now: Millis,
+    ) -> Result<()> {
+        let sql = Sql::new("SELECT digest, id FROM rowmq_dedup WHERE id IN (?...)", vec![]);
+        let read = |row: &mut Row| Ok((DedupKey::read(row)?, MessageId(row.int()?)));
+        let freed = self.query(sql.list(ids.into_iter().map(|id| id.0)), read).await?;
+        let freed: HashMap<_, _> = freed.into_iter().collect();
+        self.delete_by_message_id(&DEDUP, freed.values().map(|id| id.0).collect()).await?;
+
+        let sql = "SELECT DISTINCT dedup FROM rowmq_half_messages \
+                   WHERE topic_id = ? AND dedup IN (?...)";
+        let keys: Vec<_> = freed.keys().map(|key| key.0.clone()).collect();
+        let repeated =
+            self.query(Sql::new(sql, values![topic_id]).list(keys), DedupKey::read).await?;
+        let deletion = |id: &MessageId| Original {
+            key: DedupKey::of_deleted(topic_id, *id),
+            id: *id,
+            expires_at: now + DELETIONS_KEPT_FOR,
+        };
+        let deletions = repeated.iter().filter_map(|key| freed.get(key)).map(deletion).collect();
+        self.keep_originals(deletions).await
     }
 
     /// Gives `dedupId`s another expiry, even if they have just been forgotten.

@@ -14,7 +14,7 @@ const PARTITIONS: Table = Table {
     name: "rowmq_partitions",
     key: "id",
     rest: "topic_id, head, head_bytes, appended_at, due_at, delayed_count, delayed_bytes, tail, \
-           tail_bytes, passed, first_mark_at, last_mark_at, retention, edition",
+           tail_bytes, passed, first_mark_at, last_mark_at, retention, edition, arrivals",
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,6 +41,8 @@ pub struct Partition {
     pub retention: Millis,
     /// Grows whenever stored messages change, so that no cached copy of them is used again.
     pub edition: i64,
+    /// The last [`arrival`](crate::Delayed::arrival) that was given out.
+    pub arrivals: i64,
 }
 
 impl Partition {
@@ -61,6 +63,7 @@ impl Partition {
             last_mark_at: 0,
             retention: 0,
             edition: 0,
+            arrivals: 0,
         };
         partition.set_retention(topic.spec.retention());
         partition
@@ -71,6 +74,12 @@ impl Partition {
             Retention::For(span) => span.millis(),
             Retention::Forever => NEVER,
         };
+    }
+
+    /// Places a delayed message behind all others of its due time. The partition must be locked.
+    pub fn next_arrival(&mut self) -> i64 {
+        self.arrivals += 1;
+        self.arrivals
     }
 
     fn read(row: &mut Row) -> Result<Self> {
@@ -90,6 +99,7 @@ impl Partition {
             last_mark_at: row.int()?,
             retention: row.int()?,
             edition: row.int()?,
+            arrivals: row.int()?,
         })
     }
 
@@ -110,6 +120,7 @@ impl Partition {
             self.last_mark_at,
             self.retention,
             self.edition,
+            self.arrivals,
         ]
     }
 }

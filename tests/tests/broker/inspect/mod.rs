@@ -2,6 +2,7 @@
 
 mod actions;
 mod compaction;
+mod dedup;
 mod edits;
 mod reports;
 mod search;

@@ -1,8 +1,10 @@
 //! Faults that users of other brokers have met, each restated so that it applies to any broker.
 
+mod abandoned;
 mod duplicated;
 mod lost;
 mod operations;
+mod overtaken;
 mod payloads;
 mod reordered;
 mod stuck;
