@@ -3,10 +3,15 @@
 //! Such a consumer runs a topic's messages one after another, in the order in which it got them,
 //! and never extends a lease. So its leases are renewed for it while it is heard from, a message's
 //! time starts when the one before it is reported, and only the first can be to blame for a lapse.
+//! It also runs on after a failure, so each message of a batch keeps its own outcome.
+
+use std::collections::BTreeSet;
 
 use rowmq_api::{Name, Retry, Span};
 
-use crate::{Cursor, Handle, Lease, Millis, Need, Outcome, Ticket, Verdict};
+use crate::{
+    Cursor, Handle, KeyHash, LaneId, Lease, Millis, NEVER, Need, Outcome, Ticket, Verdict,
+};
 
 /// How long a sequential consumer is waited for. The default lease gives 40 s of silence, which
 /// outlasts the 30 s between heartbeats, and 10 minutes for a message.
@@ -49,6 +54,7 @@ pub struct Turn {
     pub handle: Handle,
     pub ticket: Ticket,
     pub place: Place,
+    key: Option<KeyHash>,
     until: Millis,
     latest: Millis,
 }
@@ -63,12 +69,60 @@ impl Cursor {
                 handle,
                 ticket: entry.ticket,
                 place: Place { granted_at: lease.granted_at, position: entry.position },
+                key: entry.key,
                 until: entry.until,
                 latest: entry.latest.unwrap_or(entry.until),
             }));
         }
         turns.sort_by_key(|turn| turn.place);
         Ok(turns)
+    }
+
+    /// Applies a verdict to one message, and withdraws none of the later ones of its key. The
+    /// consumer runs those anyway, and would run them twice. Call [`Cursor::restore_order`] afterwards.
+    pub fn settle_turn(
+        &mut self,
+        handle: Handle,
+        verdict: &Verdict,
+        retry: &Retry,
+        now: Millis,
+    ) -> Result<(), Need> {
+        let failed = self.leases.entry(handle).filter(|_| !matches!(verdict, Verdict::Ack { .. }));
+        let later = failed.map(|entry| self.leases.behind(&entry)).unwrap_or_default();
+        let later: Vec<_> =
+            later.into_iter().filter_map(|it| Some((it, self.leases.entry(it)?))).collect();
+        // `settle` withdraws whatever the key lists behind the message. For the time of the call
+        // those places list the message itself, which has ended by then. The key stays busy.
+        later.iter().for_each(|(_, entry)| self.leases.mark(handle, entry));
+        let settled = self.settle(&[handle], verdict, retry, now);
+        later.iter().for_each(|(own, entry)| self.leases.mark(*own, entry));
+        settled.map(drop)
+    }
+
+    /// Sorts the front of each lane that one of `turns` may have returned to. A message returns to
+    /// the very front, even if an earlier one of its batch has failed and waits there already.
+    pub fn restore_order(&mut self, turns: &[Turn], now: Millis) {
+        let keys = turns.iter().filter_map(|turn| turn.key);
+        for id in keys.map(LaneId::from).collect::<BTreeSet<_>>() {
+            // A replay keeps its old offset, so its place cannot be told from that.
+            let is_sorted = self.lanes.get(id).is_none_or(|lane| {
+                lane.ends().take_while(|it| !it.replayed).is_sorted_by_key(|it| it.offset)
+            });
+            if is_sorted {
+                continue;
+            }
+            self.lanes.edit(id, |lane| {
+                let mut first = Vec::new();
+                while let Ok(Some(ticket @ Ticket { replayed: false, .. })) = lane.peek() {
+                    lane.pop();
+                    first.push(ticket);
+                }
+                first.sort_by_key(|ticket| ticket.offset);
+                first.into_iter().rev().for_each(|ticket| lane.push_front(ticket));
+                lane.due = NEVER;
+            });
+            self.schedule(id, now);
+        }
     }
 
     /// `consumer` has finished the message at `done`, or with `None` one that it no longer holds.

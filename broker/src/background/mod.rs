@@ -9,6 +9,7 @@ mod clock;
 mod departures;
 mod garbage;
 mod heartbeat;
+mod listening;
 mod load;
 mod probes;
 mod publishing;
@@ -88,6 +89,7 @@ impl Background {
         all.spawn(broker, Arc::new(archive::Archive));
         all.spawn(broker, Arc::new(clock::ClockSteps::default()));
         all.spawn(broker, Arc::new(ttl::TtlChanges::default()));
+        all.spawn(broker, Arc::new(listening::Listening::default()));
         all.spawn(broker, Arc::new(departures::Departures));
         all.spawn(broker, Arc::new(garbage::Collector));
         probes::start(&mut all, broker);

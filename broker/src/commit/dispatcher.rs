@@ -99,6 +99,10 @@ impl Dispatcher {
         self.update(|queues| queues.drain(Instant::now()));
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.queues.lock().is_draining()
+    }
+
     /// Returns once no job is left.
     pub async fn idle(&self) {
         while !self.queues.lock().is_idle() {

@@ -3,10 +3,13 @@
 use std::collections::HashMap;
 
 use rowmq_api::Name;
-use rowmq_engine::{Patience, Place, Verdict};
+use rowmq_engine::{Millis, Patience, Place, Verdict};
 use rowmq_store::{ConsumerRow, Feed, Group, Result};
 
 use super::{cursors::Locked, job::Report, receive::Own, round::Round};
+
+/// How soon a silent consumer is judged again, while its silence may be due to an outage.
+const REVIEW_AGAIN: Millis = 500;
 
 /// Applies the verdicts on those messages that the consumer holds, and ignores the others.
 pub(super) async fn report(
@@ -48,12 +51,16 @@ async fn settle(
     let (now, retry, mut last) = (round.now, group.retry(&feed.topic), None);
     let turns = locked.run(round, |cursor| cursor.turns_of(&report.consumer)).await?;
     let tickets: Vec<_> = turns.iter().map(|turn| turn.ticket).collect();
-    for (turn, message) in turns.iter().zip(locked.messages(round, &tickets).await?) {
+    // Last first, so that few messages are still held behind each failure.
+    for (turn, message) in turns.iter().zip(locked.messages(round, &tickets).await?).rev() {
         if let Some(verdict) = report.verdicts.get(&message.id) {
-            locked.run(round, |cursor| cursor.settle(&[turn.handle], verdict, retry, now)).await?;
-            last = Some(turn.place);
+            locked
+                .run(round, |cursor| cursor.settle_turn(turn.handle, verdict, retry, now))
+                .await?;
+            last = last.or(Some(turn.place));
         }
     }
+    locked.cursor.restore_order(&turns, now);
     Ok(last)
 }
 
@@ -83,9 +90,22 @@ pub(super) async fn review(
     let (now, retry) = (round.now, group.retry(&feed.topic));
     let silence = Patience::new(group.spec.lease).silence().millis();
     let names = locked.run(round, |cursor| cursor.overdue_consumers(now)).await?;
+    let mut turns = Vec::new();
     for row in round.tx.sequential_consumers(group.id, &names).await? {
-        let alive_until = (!row.is_retired()).then_some(row.seen_at + silence);
+        turns.extend(locked.run(round, |cursor| cursor.turns_of(&row.name)).await?);
+        let mut alive_until = (!row.is_retired()).then_some(row.seen_at + silence);
+        if let Some(until) = alive_until.filter(|until| *until <= now) {
+            let extended = round.tx.extended_to(group.id, &row.name).await?;
+            let until = until.max(extended.unwrap_or_default());
+            // Its silence counts only as far as some broker is known to have been listening.
+            let is_unproven = until > round.tx.listened_until().await?;
+            alive_until = Some(if is_unproven { until.max(now + REVIEW_AGAIN) } else { until });
+        }
         locked.run(round, |cursor| cursor.review_turns(&row.name, alive_until, retry, now)).await?;
+    }
+    if !turns.is_empty() {
+        locked.run(round, |cursor| cursor.lapse(retry, now)).await?;
+        locked.cursor.restore_order(&turns, now);
     }
     Ok(())
 }

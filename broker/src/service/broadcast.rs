@@ -66,9 +66,8 @@ impl Broker {
 }
 
 async fn live_members(session: &mut Session, group: &Group, now: Millis) -> Result<Vec<Name>> {
-    let mut present = session.presence(group.id, &group.members).await?;
-    present.retain(|(_, presence)| presence.seen_at + presence.ttl > now);
-    let live: HashSet<_> = present.into_iter().map(|(name, _)| name).collect();
+    let live = session.live_among(group.id, &group.members, now).await?;
+    let live: HashSet<_> = live.into_iter().collect();
     Ok(group.members.iter().filter(|member| live.contains(*member)).cloned().collect())
 }
 

@@ -304,6 +304,10 @@ impl Queues {
         waiting.collect()
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.draining
+    }
+
     /// From now on no receive waits.
     pub fn drain(&mut self, now: Instant) {
         self.draining = true;

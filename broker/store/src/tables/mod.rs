@@ -14,6 +14,7 @@ pub(crate) mod delayed;
 mod exceptions;
 pub(crate) mod garbage;
 pub(crate) mod group_states;
+mod listening;
 mod locators;
 mod marks;
 pub(crate) mod outbox;

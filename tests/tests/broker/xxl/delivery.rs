@@ -47,14 +47,14 @@ async fn serial_messages_keep_their_order_across_a_failure_and_a_stop(dialect: D
         let standby = instance(&rig, version);
         owner.publish("orders", &["4"]).await;
 
-        // The client runs on after a failure, so the third has run too early.
+        // The client runs on after a failure, so the third runs ahead of the retry.
         for (message, status) in batch.chunks(1).zip([SUCCEEDED, FAILED, SUCCEEDED]) {
             owner.report(message, status).await;
         }
         standby.assert_nothing_comes().await;
         assert_eq!(owner.consume(1).await, ["2"], "a retry comes alone");
         owner.stop().await;
-        assert_eq!(standby.consume(2).await, ["3", "4"]);
+        assert_eq!(standby.consume(1).await, ["4"]);
         assert_eq!(group.counts().await, Counts::NONE);
     }
 }

@@ -6,6 +6,7 @@ pub mod driver;
 mod losses;
 mod recordings;
 mod setup;
+mod successes;
 
 use rowmq_tests::{Broker, BrokerBuilder, Database, Dialect};
 use serde_json::Value;
