@@ -9,6 +9,7 @@ use super::{
     delayed::DELAYED,
     exceptions::{DISMISSALS, LANES, LEASES, PAGES},
     group_states::GROUP_STATES,
+    listening::ENDS_AT,
     locators::LOCATORS,
     marks::MARKS,
     producers::PRODUCERS,
@@ -171,9 +172,10 @@ impl Session {
 
     /// Deletes some expired idempotency keys, consumers and brokers, and says whether any are left.
     pub async fn collect_expired(&mut self, now: Millis) -> Result<bool> {
+        let (has_ended, listened_until) = (format!("{ENDS_AT} <= ?"), self.listened_until().await?);
         self.collect_old(&[
             (&REQUESTS, "expires_at < ?", now),
-            (&CONSUMERS, "seen_at + ttl < ?", now - GRACE),
+            (&CONSUMERS, has_ended.as_str(), listened_until.min(now - GRACE)),
             (&BROKERS, "seen_at < ?", now - GRACE),
         ])
         .await

@@ -5,6 +5,7 @@ use rowmq_api::{BrokerInfo, Name, Registration, Span};
 use rowmq_engine::Millis;
 use serde::{Deserialize, Serialize};
 
+use super::listening::is_live;
 use crate::{
     Result, Session,
     encoding::{from_json, rewrite_json, to_json},
@@ -127,13 +128,17 @@ impl Session {
         limit: u32,
         now: Millis,
     ) -> Result<Vec<ConsumerRow>> {
-        let sql = "SELECT name, seen_at, registration FROM rowmq_consumers \
-                   WHERE group_id = ? AND name > ? AND seen_at + ttl > ? ORDER BY name LIMIT ?";
+        let (is_live, times) = is_live(now);
+        let sql = format!(
+            "SELECT name, seen_at, registration FROM rowmq_consumers \
+             WHERE group_id = ? AND name > ? AND {is_live} ORDER BY name LIMIT ?"
+        );
         let (mut consumers, mut after) = (Vec::new(), after.to_owned());
         loop {
             let wanted = limit as usize - consumers.len();
-            let values = values![group, after.as_str(), now, wanted as i64];
-            let rows = self.query(Sql::new(sql, values), ConsumerRow::read).await?;
+            let values =
+                [values![group, after.as_str()], times.clone(), values![wanted as i64]].concat();
+            let rows = self.query(Sql::new(sql.clone(), values), ConsumerRow::read).await?;
             let is_last = rows.len() < wanted;
             if let Some(Ok(ConsumerRow { name, .. }) | Err(name)) = rows.last() {
                 after = name.to_string();
@@ -174,9 +179,11 @@ impl Session {
 
     /// How many live consumers each group has that has any.
     pub async fn consumer_counts(&mut self, now: Millis) -> Result<Vec<(i64, i64)>> {
-        let sql = "SELECT group_id, COUNT(*) FROM rowmq_consumers \
-                   WHERE ttl > 0 AND seen_at + ttl > ? GROUP BY group_id";
-        self.query(Sql::new(sql, values![now]), |row| Ok((row.int()?, row.int()?))).await
+        let (is_live, times) = is_live(now);
+        let sql = format!(
+            "SELECT group_id, COUNT(*) FROM rowmq_consumers WHERE {is_live} GROUP BY group_id"
+        );
+        self.query(Sql::new(sql, times), |row| Ok((row.int()?, row.int()?))).await
     }
 
     /// Whether other brokers can use the database at the same time.

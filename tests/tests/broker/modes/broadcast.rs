@@ -1,7 +1,5 @@
 //! `broadcast`: each registered consumer gets every message.
 
-mod outages;
-
 use rowmq_tests::{Dialect, eventually_eq, on_each_database, on_each_server};
 use serde_json::json;
 

@@ -4,6 +4,7 @@ mod broadcast;
 mod context;
 mod filters;
 mod limits;
+mod outages;
 mod overrides;
 mod priority;
 mod rerouting;
