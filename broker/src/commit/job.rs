@@ -248,8 +248,9 @@ impl Job {
         if let (Ok(answer), Some(stale)) = (&mut reply, self.stale) {
             answer.stale = stale;
         }
-        match self.reply.map(|sender| sender.send(reply)) {
-            Some(Err(Ok(answer))) => answer.messages,
+        let Some(sender) = self.reply else { return Vec::new() };
+        match sender.send(reply) {
+            Err(Ok(answer)) => answer.messages,
             _ => Vec::new(),
         }
     }

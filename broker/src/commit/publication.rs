@@ -2,7 +2,7 @@
 
 use rowmq_api::{Code, Invalid, Name, Problem, Span, TopicSpec};
 use rowmq_engine::{Millis, Verdict};
-use rowmq_store::Record;
+use rowmq_store::{Catalog, Record};
 
 use super::job::Claim;
 
@@ -13,6 +13,23 @@ pub(crate) struct Publication {
     pub topics: Vec<Destination>,
     pub messages: Vec<Outgoing>,
     pub idempotency: Option<Idempotency>,
+    /// The token that it was authorised for, unless its caller needs none.
+    pub token: Option<Name>,
+}
+
+impl Publication {
+    /// While a publication waits for its round, its token may lose a topic, as when another owner
+    /// takes the topic's name.
+    pub fn check_token(&self, catalog: &Catalog) -> Result<(), Problem> {
+        let Some(token) = self.token.as_ref().and_then(|name| catalog.tokens.get(name)) else {
+            return Ok(());
+        };
+        let lost = self.topics.iter().find(|topic| !token.spec.publish.contains(&topic.name));
+        lost.map_or(Ok(()), |topic| {
+            let detail = format!("token {} may no longer publish to {}", token.name, topic.name);
+            Err(Problem::new(Code::Forbidden, detail))
+        })
+    }
 }
 
 /// What else commits with a publication.

@@ -41,6 +41,7 @@ impl<'a> Routed<'a> {
         publication: &'a Publication,
     ) -> Result<Self, Problem> {
         let Publication { occasion, messages, idempotency, .. } = publication;
+        publication.check_token(&snapshot.catalog)?;
         let mut topics: Vec<&Topic> = Vec::new();
         for destination in &publication.topics {
             let topic = snapshot.topic(&destination.name)?;

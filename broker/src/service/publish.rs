@@ -230,7 +230,8 @@ impl<'a> Draft<'a> {
 
     pub fn finish(self, occasion: Occasion, idempotency: Option<Idempotency>) -> Publication {
         self.broker.producers.note(self.topics.iter().map(|topic| &topic.name), self.origin);
-        Publication { occasion, topics: self.topics, messages: self.messages, idempotency }
+        let (topics, messages, token) = (self.topics, self.messages, self.origin.token.clone());
+        Publication { occasion, topics, messages, idempotency, token }
     }
 }
 

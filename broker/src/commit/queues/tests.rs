@@ -73,7 +73,8 @@ fn what_arrives_during_a_round_shares_the_next() {
 #[test]
 fn a_publish_that_finds_no_round_in_time_is_refused() {
     let (topics, messages, idempotency) = Default::default();
-    let publication = Publication { occasion: Occasion::Plain, topics, messages, idempotency };
+    let publication =
+        Publication { occasion: Occasion::Plain, topics, messages, idempotency, token: None };
     let (mut bench, publish) = (Bench::new(), Work::Publish(publication.into()));
     let mut running = bench.submit("a", publish.clone());
     let round = bench.next().unwrap();

@@ -1,9 +1,9 @@
-//! A receive is held up between two of its statements, while the world moves on.
+//! A request is held up between two of its statements, while the world moves on.
 
 use std::time::Duration;
 
 use jiff::Timestamp;
-use rowmq_tests::{Dialect, Session, eventually, on_each_server};
+use rowmq_tests::{Broker, Database, Dialect, Session, eventually, on_each_server};
 use serde_json::json;
 use tokio::task::JoinHandle;
 
@@ -12,7 +12,20 @@ use super::*;
 on_each_server!(
     a_receive_that_waited_for_a_lock_obeys_a_pause,
     a_lease_starts_after_the_wait_for_a_lock,
+    a_waiting_publish_is_refused_once_its_token_has_lost_the_topic,
 );
+
+async fn wait_until_blocked(database: &Database, statement: &str) {
+    let mut watcher = database.connect().await;
+    let waiting = match database.dialect() {
+        Dialect::Postgres => {
+            "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock' AND query"
+        }
+        _ => "information_schema.processlist WHERE db = DATABASE() AND info",
+    };
+    let waiting = format!("SELECT COUNT(*) FROM {waiting} LIKE '{statement}%'");
+    eventually("the statement waits", async || watcher.number(&waiting).await > 0).await;
+}
 
 /// Runs `lock` in a transaction, and starts a receive whose `statement` then waits for it.
 async fn hold_up(
@@ -21,19 +34,12 @@ async fn hold_up(
     lock: &str,
     statement: &str,
 ) -> (Session, JoinHandle<Vec<Value>>) {
-    let (mut holder, mut watcher) = (rig.database.connect().await, rig.database.connect().await);
+    let mut holder = rig.database.connect().await;
     holder.execute("BEGIN").await;
     holder.execute(lock).await;
     let group = group.clone();
     let receive = tokio::spawn(async move { group.receive(json!({"max": 10})).await });
-    let waiting = match rig.database.dialect() {
-        Dialect::Postgres => {
-            "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock' AND query"
-        }
-        _ => "information_schema.processlist WHERE db = DATABASE() AND info",
-    };
-    let waiting = format!("SELECT COUNT(*) FROM {waiting} LIKE '{statement}%'");
-    eventually("the receive waits", async || watcher.number(&waiting).await > 0).await;
+    wait_until_blocked(&rig.database, statement).await;
     (holder, receive)
 }
 
@@ -61,6 +67,22 @@ async fn a_lease_starts_after_the_wait_for_a_lock(dialect: Dialect) {
     let message = rig.http().get(&format!("/v1/messages/{}", ids[0])).await.ok();
     let started_at = time(&message["trace"]["attempts"][0]["startedAt"]);
     assert!(started_at.as_millisecond() >= unlocked_at.as_millisecond(), "{message}");
+}
+
+async fn a_waiting_publish_is_refused_once_its_token_has_lost_the_topic(dialect: Dialect) {
+    let database = Database::new(dialect).await;
+    let broker = Broker::on(&database).token("the-admin-token-of-this-test").start().await;
+    let rig = Rig { broker, database };
+    rig.declare(json!({}), json!({})).await;
+    let issued = rig.http().put("/v1/tokens/shop", json!({"publish": ["orders"]})).await.ok();
+    let topic = Topic::new(&rig.http().with_token(text(&issued["token"])), "orders");
+    let mut holder = rig.database.connect().await;
+    holder.execute("BEGIN").await;
+    holder.execute("SELECT * FROM rowmq_partitions FOR UPDATE").await;
+    let publish = tokio::spawn(async move { topic.post(json!({"body": 0})).await });
+    wait_until_blocked(&rig.database, "SELECT id, topic_id").await;
+    rig.http().put("/v1/tokens/shop", json!({"publish": ["refunds"]})).await.ok();
+    publish.await.unwrap().refused(403, "forbidden");
 }
 
 #[tokio::test]
