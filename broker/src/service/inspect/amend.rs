@@ -51,7 +51,7 @@ pub(super) struct Amended {
     /// How many of the first targets are dealt with.
     pub handled: usize,
     pub changed: usize,
-    /// Those that have fallen due since they were seen.
+    /// Those that have fallen due, or changed their partition, since they were seen.
     pub moved: Vec<Target>,
 }
 
@@ -90,11 +90,17 @@ async fn amend_delayed(
     order: &Order<'_>,
 ) -> Result<Amended> {
     let ids: Vec<_> = targets.iter().map(|target| target.id).collect();
-    let (stored, mut moved) = (tx.delayed(&ids).await?, Vec::new());
+    let (mut stored, mut moved) = (tx.delayed(&ids).await?, Vec::new());
     for target in targets.iter().filter(|target| stored.iter().all(|it| it.message.id != target.id))
     {
-        let offset = tx.locate(target.id).await?.map(|(_, offset)| offset);
-        moved.extend(offset.map(|offset| Target { offset: Some(offset), due: None, ..*target }));
+        if let Some((partition, offset)) = tx.locate(target.id).await? {
+            moved.push(Target { partition, offset: Some(offset), due: None, ..*target });
+        }
+    }
+    // A change of routing moves delayed messages to partitions that this transaction does not hold.
+    for delayed in stored.extract_if(.., |it| it.partition != site.partition.id) {
+        let target = Target::new(&site, Place::of_delayed(&delayed), &delayed.message);
+        moved.push(Target { partition: delayed.partition, ..target });
     }
     let (mut old, mut new, mut freed) = (Vec::new(), Vec::new(), Vec::new());
     for delayed in stored {
