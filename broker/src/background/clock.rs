@@ -7,10 +7,13 @@ use std::{
 };
 
 use rowmq_engine::{Millis, clock_step};
-use rowmq_store::{CursorId, PartitionId};
+use rowmq_store::{CursorId, Delayed, PartitionId, Session};
 
 use super::{Chore, Pace};
 use crate::{failure::Result, service::Broker, storage::transact};
+
+/// The delayed messages that one transaction looks at.
+const DELAYED_STEP: usize = 1000;
 
 #[derive(Default)]
 pub(super) struct ClockSteps {
@@ -47,7 +50,8 @@ impl Chore for ClockSteps {
         for id in &partitions {
             result = rewind_marks(broker, *id).await.and(result);
         }
-        rewind_transactions(broker, now).await.and(result)?;
+        result = rewind_transactions(broker, now).await.and(result);
+        rewind_delays(broker, now).await.and(result)?;
         self.is_pending.store(false, Relaxed);
         Ok(Pace::hurry_if(!cursors.is_empty() || !partitions.is_empty()))
     }
@@ -74,6 +78,43 @@ async fn rewind_marks(broker: &Broker, id: PartitionId) -> Result<()> {
         Ok(tx.save_partitions(&[partition]).await?)
     })
     .await
+}
+
+/// Starts the delays again that began in the future. Messages are taken in the order in which they
+/// fall due, so those with one delay keep their order.
+async fn rewind_delays(broker: &Broker, now: Millis) -> Result<()> {
+    let (mut session, snapshot) = broker.storage.read().await?;
+    let ids = snapshot.catalog.topics.values().flat_map(|topic| topic.partitions()).collect();
+    let partitions = session.partitions(ids).await?;
+    drop(session);
+    for partition in partitions.iter().filter(|partition| partition.delayed_count > 0) {
+        let mut after = (now, 0, 0);
+        loop {
+            let (turn, mut session, _) = broker.storage.browse().await?;
+            let page = session.delayed_after(partition.id, after, DELAYED_STEP).await?;
+            drop((turn, session));
+            let Some(last) = page.last() else { break };
+            after = last.position();
+            if page.iter().any(|it| matches!(it.rewound_to(now), Ok(Some(_)))) {
+                transact!(broker.storage, |tx| rewind_page(tx, partition.id, &page).await).await?;
+            }
+        }
+    }
+    Ok(())
+}
+
+async fn rewind_page(tx: &mut Session, id: PartitionId, page: &[Delayed]) -> Result<()> {
+    let Some(mut partition) = tx.lock_partitions([id]).await?.pop() else { return Ok(()) };
+    let (now, mut old, mut new) = (tx.moment().await?.now, Vec::new(), Vec::new());
+    let ids: Vec<_> = page.iter().map(|delayed| delayed.message.id).collect();
+    for delayed in tx.delayed(&ids).await?.into_iter().filter(|it| it.partition == id) {
+        if let Some(rewound) = delayed.rewound_to(now)? {
+            old.push(delayed);
+            new.push(rewound);
+        }
+    }
+    tx.replace_delayed(&mut partition, &old, &new).await?;
+    Ok(tx.save_partitions(&[partition]).await?)
 }
 
 /// Brings forward the check-backs of the undecided transactions that were prepared or last checked

@@ -251,6 +251,12 @@ pub struct Stored {
 }
 
 impl Stored {
+    /// Whether a `deliverAt` held it back. Otherwise it falls due by the time of its publishing.
+    pub fn waits_for_fixed_time(&self) -> Result<bool> {
+        let deliver_at = self.record.unpack()?.0.wishes.and_then(|wishes| wishes.deliver_at);
+        Ok(deliver_at.is_some_and(|time| time > self.published_at))
+    }
+
     /// What delivery needs to know of it, in a topic whose messages live for `topic_ttl`.
     pub fn entry(&self, topic_ttl: Option<Span>) -> Result<LogEntry> {
         let mut wishes = Wishes::default();

@@ -48,7 +48,7 @@ pub enum Step {
         unusual: Option<Unusual>,
     },
     Wait(Millis),
-    StepClockBack(Millis),
+    SetClockBack(Millis),
     Change {
         rules: Rules,
         broker: usize,
@@ -201,7 +201,7 @@ fn step(burst: usize) -> impl Strategy<Value = Step> {
                 commits,
             }),
         4 => (rules(), broker()).prop_map(|(rules, broker)| Step::Change { rules, broker }),
-        1 => prop_oneof![span(), Just(86_400_000)].prop_map(Step::StepClockBack),
+        1 => prop_oneof![span(), Just(86_400_000)].prop_map(Step::SetClockBack),
         2 => Just(Step::Join),
         1 => (0..3_usize).prop_map(|member| Step::Leave { member }),
         2 => Just(Step::Trim),

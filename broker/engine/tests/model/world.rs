@@ -67,7 +67,7 @@ impl World {
                     cluster.storage.forget_leases_closed_before(self.now - ACK_MEMORY);
                 }
             }
-            Step::StepClockBack(step) => {
+            Step::SetClockBack(step) => {
                 self.now -= step;
                 for member in &mut self.members {
                     member.commit(0, now - step, |observer, transaction| {

@@ -10,7 +10,8 @@ use rowmq_engine::{
 
 use super::marks::MARKS;
 use crate::{
-    CursorId, CursorRow, Error, Partition, PartitionId, Result, Session, TransactionRow,
+    CursorId, CursorRow, Delayed, Error, Partition, PartitionId, Result, Session, Stored,
+    TransactionRow,
     sql::{Row, Sql, values},
 };
 
@@ -101,6 +102,20 @@ impl Session {
             self.change(Sql::new(sql, values![wait, wait + CLOCK_TOLERANCE])).await?;
         }
         Ok(())
+    }
+}
+
+impl Delayed {
+    /// The message with its delay starting again, if it has one and was published after `now`.
+    pub fn rewound_to(&self, now: Millis) -> Result<Option<Self>> {
+        // A message that is just within the tolerance stays, and must stay ahead of later ones.
+        let published_at = now + CLOCK_TOLERANCE;
+        let step = self.message.published_at - published_at;
+        if step <= 0 || self.message.waits_for_fixed_time()? {
+            return Ok(None);
+        }
+        let message = Stored { published_at, ..self.message.clone() };
+        Ok(Some(Self { due_at: self.due_at - step, message, ..*self }))
     }
 }
 

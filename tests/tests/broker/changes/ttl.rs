@@ -1,12 +1,12 @@
 //! A topic's present `ttl` holds for every message that waits. The tests step the clock forward
 //! instead of sleeping.
 
-use rowmq_tests::{Database, Dialect, on_each_database};
+use rowmq_tests::{Database, Dialect, on_each_database_with_tools};
 use serde_json::json;
 
 use super::*;
 
-on_each_database!(
+on_each_database_with_tools!(
     a_removed_ttl_drops_nothing_and_cuts_no_wait_short,
     an_added_ttl_reaches_retries_and_what_queues_behind_them,
 );
