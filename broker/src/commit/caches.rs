@@ -146,7 +146,7 @@ mod tests {
     fn after_receive(max: u32) -> Cursor {
         let mut cursor =
             Cursor::new(Mode::Parallel, Progress::starting_at(0, 0), Ledger::default());
-        cursor.supply_log([LogEntry::default(); 8192]);
+        cursor.supply_log(std::iter::repeat_n(LogEntry::default(), 8192));
         cursor.grant(&mut Grant::new(None, max, 1000), 8192, 0).unwrap();
         cursor
     }
