@@ -25,6 +25,13 @@ impl Verdict {
     pub const ACK: Self = Self::Ack { note: None };
 }
 
+/// What a failure does to the later messages of its key that are in flight.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LaterMessages {
+    Withdraw,
+    Keep,
+}
+
 impl Cursor {
     /// Applies a verdict, and returns the handles that are stale.
     ///
@@ -33,6 +40,17 @@ impl Cursor {
         &mut self,
         handles: &[Handle],
         verdict: &Verdict,
+        retry: &Retry,
+        now: Millis,
+    ) -> Result<Vec<Handle>, Need> {
+        self.settle_with(handles, verdict, LaterMessages::Withdraw, retry, now)
+    }
+
+    pub(crate) fn settle_with(
+        &mut self,
+        handles: &[Handle],
+        verdict: &Verdict,
+        later: LaterMessages,
         retry: &Retry,
         now: Millis,
     ) -> Result<Vec<Handle>, Need> {
@@ -60,7 +78,7 @@ impl Cursor {
             held.reverse();
         }
         for (handle, _) in held {
-            self.apply(handle, verdict, retry, now);
+            self.apply(handle, verdict, later, retry, now);
         }
         Ok(stale)
     }
@@ -105,7 +123,8 @@ impl Cursor {
             *batches.entry(handle.token).or_default() += 1;
         }
         for (handle, _) in overdue {
-            let Some(entry) = self.take_back(handle, Outcome::Lapsed, now) else { continue };
+            let entry = self.take_back(handle, Outcome::Lapsed, LaterMessages::Withdraw, now);
+            let Some(entry) = entry else { continue };
             let failures = entry.ticket.failures.saturating_add(1);
             // Nothing dies of a neighbour's crash: a suspect's last attempt is made alone.
             let alone = is_last(retry, &entry, failures.saturating_add(1));
@@ -134,6 +153,7 @@ impl Cursor {
         &mut self,
         handle: Handle,
         verdict: &Verdict,
+        later: LaterMessages,
         retry: &Retry,
         now: Millis,
     ) -> Option<()> {
@@ -148,12 +168,12 @@ impl Cursor {
                 entry
             }
             Verdict::Release => {
-                let entry = self.take_back(handle, Outcome::Released, now)?;
+                let entry = self.take_back(handle, Outcome::Released, later, now)?;
                 self.put_back(entry.lane(), entry.ticket);
                 entry
             }
             Verdict::Nack { reason, delay, dead } => {
-                let entry = self.take_back(handle, Outcome::Nacked, now)?;
+                let entry = self.take_back(handle, Outcome::Nacked, later, now)?;
                 self.leases.annotate(handle, reason.as_deref());
                 let failures = entry.ticket.failures.saturating_add(1);
                 // Its consumer lived to tell, so it is no longer a suspect.
@@ -184,9 +204,18 @@ impl Cursor {
         Some(entry)
     }
 
-    /// Ends a delivery that did not succeed, and withdraws the later ones of its key.
-    fn take_back(&mut self, handle: Handle, outcome: Outcome, now: Millis) -> Option<Entry> {
+    /// Ends a delivery that did not succeed.
+    fn take_back(
+        &mut self,
+        handle: Handle,
+        outcome: Outcome,
+        later: LaterMessages,
+        now: Millis,
+    ) -> Option<Entry> {
         let entry = self.end(handle, outcome, now)?;
+        if later == LaterMessages::Keep {
+            return Some(entry);
+        }
         for later in self.leases.behind(&entry).into_iter().rev() {
             if let Some(later) = self.end(later, Outcome::Withdrawn, now) {
                 self.put_back(later.lane(), later.ticket);

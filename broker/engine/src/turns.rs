@@ -11,6 +11,7 @@ use rowmq_api::{Name, Retry, Span};
 
 use crate::{
     Cursor, Handle, KeyHash, LaneId, Lease, Millis, NEVER, Need, Outcome, Ticket, Verdict,
+    settle::LaterMessages,
 };
 
 /// How long a sequential consumer is waited for. The default lease gives 40 s of silence, which
@@ -87,16 +88,7 @@ impl Cursor {
         retry: &Retry,
         now: Millis,
     ) -> Result<(), Need> {
-        let failed = self.leases.entry(handle).filter(|_| !matches!(verdict, Verdict::Ack { .. }));
-        let later = failed.map(|entry| self.leases.behind(&entry)).unwrap_or_default();
-        let later: Vec<_> =
-            later.into_iter().filter_map(|it| Some((it, self.leases.entry(it)?))).collect();
-        // `settle` withdraws whatever the key lists behind the message. For the time of the call
-        // those places list the message itself, which has ended by then. The key stays busy.
-        later.iter().for_each(|(_, entry)| self.leases.mark(handle, entry));
-        let settled = self.settle(&[handle], verdict, retry, now);
-        later.iter().for_each(|(own, entry)| self.leases.mark(*own, entry));
-        settled.map(drop)
+        self.settle_with(&[handle], verdict, LaterMessages::Keep, retry, now).map(drop)
     }
 
     /// Sorts the front of each lane that one of `turns` may have returned to. A message returns to
