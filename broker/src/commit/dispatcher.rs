@@ -10,12 +10,15 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 use rowmq_api::{Code, Name, Problem};
 use rowmq_store::{Cost, Error as StoreError};
-use tokio::sync::{Notify, Semaphore, oneshot};
+use tokio::{
+    runtime::Handle,
+    sync::{Notify, Semaphore, oneshot},
+};
 
 use super::{
     caches::CurrentCaches,
     job::{Answer, Job, Target, Work, footprint},
-    queues::{Batch, Committed, Queues, overloaded},
+    queues::{Batch, Committed, Queues, overloaded, release},
     round,
 };
 use crate::storage::Storage;
@@ -48,14 +51,16 @@ impl Dispatcher {
         })
     }
 
-    /// Does `work` and returns once it is committed. Dropping the future does not undo it.
+    /// Does `work` and returns once it is committed. Dropping the future does not undo it, but
+    /// the messages that a dropped receive has leased are released.
     pub async fn submit(self: &Arc<Self>, target: Target, work: Work) -> Result<Answer, Problem> {
-        let job = Job::new(target, work);
+        let job = Job::new(target.clone(), work);
         let bytes = u32::try_from(footprint(job.weight, 1)).map_err(|_| overloaded())?;
         let room = self.room.clone().try_acquire_many_owned(bytes).map_err(|_| overloaded())?;
-        let (sender, answer) = oneshot::channel();
+        let (sender, receiver) = oneshot::channel();
         self.update(|queues| queues.push(Job { reply: Some(sender), _room: Some(room), ..job }))?;
-        answer
+        let mut pending = PendingAnswer { dispatcher: self, target, receiver };
+        (&mut pending.receiver)
             .await
             .map_err(|_| Problem::new(Code::OutcomeUnknown, "the broker has stopped; try again"))?
     }
@@ -143,6 +148,27 @@ impl Dispatcher {
         cost.rows += committed.cost.rows;
         if committed.is_news {
             self.news.notify_one();
+        }
+    }
+}
+
+/// The answer that a caller of [`Dispatcher::submit`] waits for.
+struct PendingAnswer<'a> {
+    dispatcher: &'a Arc<Dispatcher>,
+    target: Target,
+    receiver: oneshot::Receiver<Result<Answer, Problem>>,
+}
+
+impl Drop for PendingAnswer<'_> {
+    /// `Queues` releases the messages of an answer that it cannot send. This releases those of an
+    /// answer that was sent and never read. Closing the channel first leaves no third case.
+    fn drop(&mut self) {
+        self.receiver.close();
+        let Ok(Ok(answer)) = self.receiver.try_recv() else { return };
+        // Without a runtime, or with a full queue, the leases lapse instead.
+        if !answer.messages.is_empty() && Handle::try_current().is_ok() {
+            let job = release(self.target.clone(), &answer.messages);
+            let _ = self.dispatcher.update(|queues| queues.push(job));
         }
     }
 }

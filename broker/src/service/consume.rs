@@ -39,7 +39,8 @@ impl Broker {
     }
 
     pub(super) async fn poll(&self, caller: &Caller, group: &Name, poll: Poll) -> Result<Received> {
-        let submit = || self.submit_receive(group, poll.clone());
+        let submit =
+            || self.dispatcher.submit(Target::Group(group.clone()), Work::Receive(poll.clone()));
         let mut answer = match submit().await {
             Err(problem)
                 if problem.code == Code::NotFound

@@ -28,7 +28,6 @@ mod sequential;
 mod sign_in;
 mod stats;
 mod transactions;
-mod unclaimed;
 mod unsent;
 mod wiring;
 

@@ -342,7 +342,7 @@ fn wanted_topics(parked: &VecDeque<Job>) -> Vec<Name> {
 }
 
 /// A consumer that hung up should cost its messages neither a lease's time nor an attempt.
-fn release(target: Target, messages: &[Leased]) -> Job {
+pub(super) fn release(target: Target, messages: &[Leased]) -> Job {
     let claims: Vec<Claim> = messages.iter().map(Leased::claim).collect();
     Job::new(
         target,
