@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Error, Result, Session,
-    sql::{Dialect, Row, Sql, Table, values},
+    sql::{Dialect, Row, Sql, Table, Value, values},
 };
 
 const COUNTERS: Table = Table { name: "rowmq_counters", key: "name", rest: "value" };
@@ -22,7 +22,7 @@ const MYSQL_SERVER: &str = "CAST(CONCAT_WS('/', DATABASE() \
     /*M! , @@hostname, @@port, UUID_SHORT() >> 24 */ /*!80000 , @@server_uuid */) AS BINARY)";
 
 #[derive(Clone, Copy)]
-pub(crate) enum Counter {
+pub(crate) enum Counter<'a> {
     Schema,
     /// How many additive migrations have been applied.
     Additions,
@@ -35,11 +35,15 @@ pub(crate) enum Counter {
     Busy,
     /// Only something to write.
     Flush,
+    /// Up to this time, some broker is known to have been listening for consumers.
+    ListenedUntil,
+    /// No notice may be sent on the named route before this time.
+    RouteHold(&'a str),
 }
 
-impl Counter {
-    fn name(self) -> &'static str {
-        match self {
+impl Counter<'_> {
+    pub(super) fn name(self) -> Value {
+        let name = match self {
             Self::Schema => "schema",
             Self::Additions => "additions",
             Self::Catalog => "catalog",
@@ -48,7 +52,11 @@ impl Counter {
             Self::Audit => "audit",
             Self::Busy => "busy",
             Self::Flush => "flush",
-        }
+            Self::ListenedUntil => "listened until",
+            // No other counter's name starts with an `@`.
+            Self::RouteHold(route) => &format!("@{route}"),
+        };
+        name.into()
     }
 }
 
@@ -121,13 +129,13 @@ impl Session {
         Ok(start..start + (1 << BITS))
     }
 
-    pub(crate) async fn counter(&mut self, counter: Counter) -> Result<i64> {
+    pub(crate) async fn counter(&mut self, counter: Counter<'_>) -> Result<i64> {
         let sql =
             Sql::new("SELECT value FROM rowmq_counters WHERE name = ?", values![counter.name()]);
         Ok(self.first(sql, Row::int).await?.unwrap_or_default())
     }
 
-    pub(crate) async fn lock_counter(&mut self, counter: Counter) -> Result<i64> {
+    pub(crate) async fn lock_counter(&mut self, counter: Counter<'_>) -> Result<i64> {
         let sql = "SELECT value FROM rowmq_counters {by key} WHERE name = ? {lock}";
         if let Some(value) = self.first(Sql::new(sql, values![counter.name()]), Row::int).await? {
             return Ok(value);
@@ -136,7 +144,7 @@ impl Session {
         Ok(0)
     }
 
-    pub(crate) async fn set_counter(&mut self, counter: Counter, value: i64) -> Result<()> {
+    pub(crate) async fn set_counter(&mut self, counter: Counter<'_>, value: i64) -> Result<()> {
         self.upsert(&COUNTERS, vec![values![counter.name(), value]]).await
     }
 }

@@ -7,12 +7,12 @@
 use rowmq_api::Name;
 use rowmq_engine::Millis;
 
+use super::counters::Counter;
 use crate::{
-    Error, Result, Session,
+    Result, Session,
     sql::{Dialect, Row, Sql, Value, values},
 };
 
-const COUNTER: &str = "listened until";
 const LISTENED_UNTIL: &str = "COALESCE((SELECT value FROM rowmq_counters WHERE name = ?), 0)";
 
 /// When the registration in a row of `rowmq_consumers` ends.
@@ -26,29 +26,22 @@ const RETURN_TIME: Millis = 300_000;
 /// The condition that a row of `rowmq_consumers` is live, and its values.
 pub(super) fn is_live(now: Millis) -> (String, Vec<Value>) {
     let condition = format!("ttl > 0 AND ({ENDS_AT} > ? OR {ENDS_AT} > {LISTENED_UNTIL})");
-    (condition, values![now, COUNTER])
+    (condition, values![now, Counter::ListenedUntil.name()])
 }
 
 impl Session {
     pub async fn listened_until(&mut self) -> Result<Millis> {
-        let sql = Sql::new(format!("SELECT {LISTENED_UNTIL}"), values![COUNTER]);
-        self.first(sql, Row::int).await?.ok_or(Error::Damaged("counter"))
+        self.counter(Counter::ListenedUntil).await
     }
 
-    /// The same, and no other transaction moves the counter until this one ends.
+    /// Reads the counter, and keeps other transactions from moving it until this one ends.
     pub async fn lock_listened_until(&mut self) -> Result<Millis> {
-        let sql = "SELECT value FROM rowmq_counters {by key} WHERE name = ? {lock}";
-        if let Some(time) = self.first(Sql::new(sql, values![COUNTER]), Row::int).await? {
-            return Ok(time);
-        }
-        let sql = "INSERT INTO rowmq_counters (name, value) VALUES (?, 0)";
-        self.write(Sql::new(sql, values![COUNTER]), 1).await.map(|()| 0)
+        self.lock_counter(Counter::ListenedUntil).await
     }
 
     /// The counter must be locked.
     pub async fn set_listened_until(&mut self, time: Millis) -> Result<()> {
-        let sql = "UPDATE rowmq_counters SET value = ? WHERE name = ?";
-        self.write(Sql::new(sql, values![time, COUNTER]), 1).await
+        self.set_counter(Counter::ListenedUntil, time).await
     }
 
     /// When the first registration ends that had not ended by `time`.

@@ -29,6 +29,10 @@ pub struct NoticeRow {
 }
 
 impl NoticeRow {
+    /// Ends the stored route of a notice that release 0.1.0 cannot read. That release takes such a
+    /// route for a channel that it lacks, and leaves the notice alone. No name has this character.
+    pub const NEWER: &str = "+";
+
     /// An unreadable notice is left for a broker that can read it.
     fn read(row: &mut Row) -> Result<Option<Self>> {
         let (incident, recipient, _stage) = (row.int()?, row.text()?, row.int()?);
@@ -58,14 +62,32 @@ impl Session {
         self.query(Sql::new(sql, vec![]), |row| Ok((row.text()?, row.int()?))).await
     }
 
-    /// The notice that has been due for longest, of those that would overtake none of their incident.
-    pub async fn next_notice(&mut self, route: &str, now: Millis) -> Result<Option<NoticeRow>> {
-        let clauses = "n WHERE route = ? AND due_at <= ? AND NOT EXISTS (SELECT 1 FROM rowmq_notices e \
-                       WHERE e.incident = n.incident AND e.recipient = n.recipient AND e.stage < n.stage) \
-                       ORDER BY due_at LIMIT 64";
+    /// The route's next notice, and others that are due for the same recipient.
+    pub async fn due_notices(&mut self, route: &str, now: Millis) -> Result<Vec<NoticeRow>> {
+        for route in [&format!("{route}{}", NoticeRow::NEWER), route] {
+            if let Some(first) = self.due_notices_by("route", route, now).await?.first() {
+                return self.due_notices_by("recipient", &first.recipient, now).await;
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    /// Some of the due notices with `value` in `column`, oldest first. A notice is left out while
+    /// an earlier one of its incident waits.
+    async fn due_notices_by(
+        &mut self,
+        column: &'static str,
+        value: &str,
+        now: Millis,
+    ) -> Result<Vec<NoticeRow>> {
+        let clauses = format!(
+            "n WHERE {column} = ? AND due_at <= ? AND NOT EXISTS (SELECT 1 FROM rowmq_notices e \
+             WHERE e.incident = n.incident AND e.recipient = n.recipient AND e.stage < n.stage) \
+             ORDER BY due_at LIMIT 64"
+        );
         let rows =
-            self.query(NOTICES.select(clauses, values![route, now]), NoticeRow::read).await?;
-        Ok(rows.into_iter().flatten().next())
+            self.query(NOTICES.select(&clauses, values![value, now]), NoticeRow::read).await?;
+        Ok(rows.into_iter().flatten().collect())
     }
 
     /// Moves a notice to a later time and stores its attempts, unless another broker has moved it.
