@@ -10,8 +10,10 @@ use std::{
 use nix::sys::signal::Signal;
 
 use crate::{
-    Authority, Database, Http, Port, Process, Proxy, binary, eventually,
-    programs::{faketime_library, replaced, wrapped},
+    Authority, Database, Http, Port, Process, Proxy, binary,
+    clock::Clock,
+    eventually,
+    programs::{replaced, wrapped},
     released_binary, rowmq,
 };
 
@@ -76,7 +78,7 @@ impl BrokerBuilder {
             http = http.with_token(&token);
         }
         let process = Process::spawn(&url, &mut command);
-        let mut broker = Broker { process, command, url, http, port };
+        let mut broker = Broker { process, command, url, http, port, clock: None };
         broker.wait_until_ready().await;
         broker
     }
@@ -90,6 +92,7 @@ pub struct Broker {
     url: String,
     http: Http,
     port: Port,
+    clock: Option<Clock>,
 }
 
 impl Broker {
@@ -194,11 +197,13 @@ impl Broker {
         self.restart().await;
     }
 
-    /// Restarts it with a clock that is wrong by `offset`, such as `+2h`.
-    pub async fn skew_clock(&mut self, offset: &str) {
-        self.command.env("LD_PRELOAD", faketime_library().await);
-        self.command.env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    /// Restarts it with a clock that is this far ahead of the true time.
+    pub async fn skew_clock(&mut self, offset_seconds: i64) {
+        let clock = Clock::new().await;
+        clock.set(offset_seconds);
+        clock.apply_to(&mut self.command);
         self.restart().await;
+        self.clock = Some(clock);
     }
 
     async fn wait_until_ready(&mut self) {

@@ -20,6 +20,7 @@
 mod authority;
 mod broker;
 mod browser;
+mod clock;
 mod database;
 mod disk;
 pub mod faults;
@@ -70,7 +71,7 @@ macro_rules! on_each_database_with_tools {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {
             #[tokio::test]
-            #[ignore = "needs faketime or the last release; use tests/run"]
+            #[ignore = "needs a C compiler or the last release; use tests/run"]
             async fn sqlite() {
                 super::$name($crate::Dialect::Sqlite).await;
             }

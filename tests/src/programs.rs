@@ -9,8 +9,6 @@ use std::{
     sync::{Mutex, PoisonError},
 };
 
-use crate::run;
-
 /// The root of the repository.
 pub fn workspace_root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the tests' parent folder")
@@ -103,13 +101,6 @@ fn newest_postgres() -> Option<PathBuf> {
         .map(|entry| entry.path())
         .filter(|path| path.join("bin/initdb").exists())
         .max()
-}
-
-/// What `LD_PRELOAD` names to give a program with several threads a false clock.
-pub(crate) async fn faketime_library() -> String {
-    let mut faketime = Command::new(tool("faketime"));
-    faketime.args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]);
-    run(faketime).await.trim().to_owned()
 }
 
 /// `command` with `words` before it, such as `prlimit --data=1000`.

@@ -36,7 +36,7 @@ require() {
 
 install_packages() {
   has cargo || fail "cargo is missing; install Rust from https://rustup.rs"
-  require cc=build-essential faketime=faketime git=git go=golang-go openssl=openssl \
+  require cc=build-essential git=git go=golang-go openssl=openssl \
     aiosmtpd=python3-aiosmtpd initdb=postgresql pg_dump=postgresql-client pgbouncer=pgbouncer \
     mariadbd=mariadb-server mariadb-dump=mariadb-client curl=curl \
     venv=python3-venv node=nodejs npm=npm javac=default-jdk-headless \

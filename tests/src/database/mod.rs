@@ -1,7 +1,6 @@
 //! An empty database for each test.
 
 mod backup;
-mod clock;
 mod dialect;
 mod pooler;
 mod server;
@@ -17,13 +16,12 @@ use reqwest::Url;
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
+pub use self::{dialect::Dialect, session::Session};
 use self::{
-    clock::Clock,
     pooler::Pooler,
     server::{Product, Server, Setup},
 };
-pub use self::{dialect::Dialect, session::Session};
-use crate::{Disk, Identity, PATIENCE, temp_dir};
+use crate::{Disk, Identity, PATIENCE, clock::Clock, temp_dir};
 
 /// A database that is removed on drop. Declare it before its brokers, so that it outlives them.
 #[derive(Debug)]

@@ -14,10 +14,10 @@ use nix::{
 };
 use tempfile::TempDir;
 
-use super::{Session, clock::Clock};
+use super::Session;
 use crate::{
-    Disk, Identity, Port, Process, eventually, eventually_some, programs::wrapped, run, temp_dir,
-    tool,
+    Disk, Identity, Port, Process, clock::Clock, eventually, eventually_some, programs::wrapped,
+    run, temp_dir, tool,
 };
 
 pub(super) const PASSWORD: &str = "not-for-the-logs";

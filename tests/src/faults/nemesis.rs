@@ -90,9 +90,7 @@ impl Nemesis {
                 broker.signal(Signal::SIGCONT);
             }
             Fault::SkewClock => {
-                broker
-                    .skew_clock(["+2h", "-2h", "+3", "-3"][self.dice.random_range(..4_usize)])
-                    .await
+                broker.skew_clock([7200, -7200, 3, -3][self.dice.random_range(..4_usize)]).await
             }
             Fault::CutClients => self.fronts.iter().for_each(Proxy::cut),
             Fault::StallClients => stall(std::slice::from_ref(front), lasting).await,

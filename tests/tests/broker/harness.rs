@@ -1,17 +1,27 @@
 //! The promises of the harness itself, on which the other tests' verdicts rest.
 
-use std::{env, net::TcpListener, path::Path, process::Command};
+use std::{
+    env,
+    net::TcpListener,
+    path::Path,
+    process::Command,
+    time::{Duration, Instant},
+};
 
 use jiff::{SignedDuration, Timestamp};
 use reqwest::Url;
 use rowmq_tests::{
-    Broker, Database, Dialect, Process, eventually, eventually_some, on_each_database_with_tools,
-    on_each_server, released_binary, temp_dir,
+    Broker, Database, Dialect, PATIENCE, Process, eventually, eventually_some,
+    on_each_database_with_tools, on_each_server, released_binary, temp_dir,
 };
 use serde_json::json;
+use tokio::time::timeout;
 
 on_each_database_with_tools!(the_clock_steps_both_ways_under_a_released_broker);
-on_each_server!(data_survives_a_crash_and_a_restore_of_the_server);
+on_each_server!(
+    data_survives_a_crash_and_a_restore_of_the_server,
+    a_servers_timers_keep_their_length_after_a_step,
+);
 
 async fn data_survives_a_crash_and_a_restore_of_the_server(dialect: Dialect) {
     let mut original = Database::private(dialect).await;
@@ -41,6 +51,24 @@ async fn the_clock_steps_both_ways_under_a_released_broker(dialect: Dialect) {
         let message = broker.http().get(&path).await.ok();
         let published: Timestamp = message["publishedAt"].as_str().unwrap().parse().unwrap();
         assert!((earliest..latest).contains(&published), "{offset}: {message}");
+    }
+}
+
+/// Brokers rely on the server's timeouts to end lock waits and abandoned transactions.
+async fn a_servers_timers_keep_their_length_after_a_step(dialect: Dialect) {
+    let database = Database::with_clock(dialect).await;
+    for offset in [86_400, -86_400] {
+        database.set_clock(offset);
+        let mut session = database.connect().await;
+        let wait = if dialect == Dialect::Postgres {
+            session.execute("SET statement_timeout = '1s'").await;
+            "DO $$ BEGIN PERFORM pg_sleep(3600); EXCEPTION WHEN query_canceled THEN END $$"
+        } else {
+            "DO SLEEP(1)"
+        };
+        let started = Instant::now();
+        assert!(timeout(PATIENCE, session.execute(wait)).await.is_ok(), "{offset}: no end");
+        assert!(started.elapsed() > Duration::from_millis(900), "{offset}: an early end");
     }
 }
 

@@ -122,7 +122,7 @@ async fn a_restart_does_not_release_a_delayed_message(dialect: Dialect) {
 async fn a_broker_whose_clock_is_ahead_does_nothing_early(dialect: Dialect) {
     let (rig, topic, group) = Rig::with_group(dialect, json!({})).await;
     let mut ahead = rig.add_broker().await;
-    ahead.skew_clock("+2h").await;
+    ahead.skew_clock(7200).await;
     let date = ahead.http().get("/healthz").await.header("date").map(jiff::fmt::rfc2822::parse);
     let lead = date.unwrap().unwrap().timestamp().duration_since(jiff::Timestamp::now());
     assert!(lead.as_mins() > 100, "its clock is only {lead} ahead");
