@@ -14,6 +14,8 @@ use crate::{failure::Result, service::Broker, storage::transact};
 
 /// The delayed messages that one transaction looks at.
 const DELAYED_STEP: usize = 1000;
+/// The partitions that one transaction locks, and whose publishes wait for it.
+const PARTITION_STEP: usize = 16;
 
 #[derive(Default)]
 pub(super) struct ClockSteps {
@@ -50,6 +52,7 @@ impl Chore for ClockSteps {
         for id in &partitions {
             result = rewind_marks(broker, *id).await.and(result);
         }
+        result = wait_for_publishes(broker).await.and(result);
         result = rewind_transactions(broker, now).await.and(result);
         rewind_delays(broker, now).await.and(result)?;
         self.is_pending.store(false, Relaxed);
@@ -78,6 +81,20 @@ async fn rewind_marks(broker: &Broker, id: PartitionId) -> Result<()> {
         Ok(tx.save_partitions(&[partition]).await?)
     })
     .await
+}
+
+/// Returns once the publishes have ended that were open at the step, as they may still commit times
+/// from before it. A round that gets its locks later finds the step by itself, and starts again.
+async fn wait_for_publishes(broker: &Broker) -> Result<()> {
+    let catalog = broker.snapshot().await?.catalog;
+    let mut ids = Vec::from_iter(catalog.topics.values().flat_map(|topic| topic.partitions()));
+    ids.sort_unstable();
+    let mut result = Ok(());
+    for ids in ids.chunks(PARTITION_STEP) {
+        let locked = transact!(broker.storage, |tx| Ok(tx.lock_partitions(ids.to_vec()).await?));
+        result = locked.await.map(drop).and(result);
+    }
+    result
 }
 
 /// Starts the delays again that began in the future. Messages are taken in the order in which they

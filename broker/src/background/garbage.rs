@@ -51,5 +51,5 @@ async fn collect(
     {
         tx.collect(queued_at, garbage, now).await?;
     }
-    Ok(())
+    Ok(tx.moment().await?.check_reading(now)?)
 }

@@ -65,10 +65,17 @@ impl Chore for Expiry {
         let now = session.moment().await?.now;
         let keys = session.expired_originals(now).await?;
         let decided = session.transactions_decided_by(now - DECISIONS_KEPT_FOR).await?;
+        if !decided.is_empty() {
+            session.moment().await?.check_reading(now)?;
+        }
         drop(session);
         if !keys.is_empty() {
-            transact!(broker.storage, |tx| Ok(tx.forget_originals(keys.clone(), now).await?))
-                .await?;
+            transact!(broker.storage, |tx| {
+                let now = tx.moment().await?.now;
+                tx.forget_originals(keys.clone(), now).await?;
+                Ok(tx.moment().await?.check_reading(now)?)
+            })
+            .await?;
         }
         if !decided.is_empty() {
             transact!(broker.storage, |tx| Ok(tx.forget_transactions(&decided).await?)).await?;

@@ -55,7 +55,8 @@ impl Round<'_> {
     /// its locks. It may have waited for them while a change was confirmed, and then a message was
     /// published that the change must hold for.
     ///
-    /// Fails if a topic with a locked partition has changed. Returns the catalog if it is newer.
+    /// Fails if the clock has gone back, or if a topic with a locked partition has changed. Returns
+    /// the catalog if it is newer.
     pub async fn recheck(&mut self, has_cursors: bool) -> Result<Option<Arc<Catalog>>> {
         let store = &self.storage.store;
         // SQLite's one lock is taken before the first read.
@@ -66,6 +67,7 @@ impl Round<'_> {
             return Ok(None);
         }
         let (moment, server) = self.tx.moment_and_server().await?;
+        moment.check_reading(self.now)?;
         (self.now, self.reading) = (moment.now, (moment.now, Instant::now()));
         self.caches = self.all_caches.of(Source { epoch: store.epoch(), server });
         if moment.catalog_revision == self.catalog.revision {

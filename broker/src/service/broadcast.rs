@@ -53,6 +53,7 @@ impl Broker {
                     tx.renew(&[(old.id, row)]).await?;
                 }
                 if members != old.members {
+                    tx.moment().await?.check_reading(edit.now)?;
                     changes::rewire(tx, &mut edit, Group { members, ..Group::clone(&old) }, false)
                         .await?;
                 }

@@ -71,6 +71,15 @@ impl Moment {
     fn read(row: &mut Row) -> Result<Self> {
         Ok(Self { now: row.int()?, catalog_revision: row.int()? })
     }
+
+    /// Fails as contended if the clock has gone back since the `earlier` reading. By that reading,
+    /// a row that was written after the step would seem due or expired.
+    pub fn check_reading(self, earlier: Millis) -> Result<()> {
+        if self.now < earlier {
+            return Err(Error::Contended("the database's clock has stepped back".to_owned()));
+        }
+        Ok(())
+    }
 }
 
 impl Session {

@@ -173,27 +173,27 @@ impl Session {
     /// Deletes some expired idempotency keys, consumers and brokers, and says whether any are left.
     pub async fn collect_expired(&mut self, now: Millis) -> Result<bool> {
         let (has_ended, listened_until) = (format!("{ENDS_AT} <= ?"), self.listened_until().await?);
-        self.collect_old(&[
+        let rules = [
             (&REQUESTS, "expires_at < ?", now),
             (&CONSUMERS, has_ended.as_str(), listened_until.min(now - GRACE)),
             (&BROKERS, "seen_at < ?", now - GRACE),
-        ])
-        .await
+        ];
+        self.collect_old(&rules, now).await
     }
 
     /// The same for what is kept for people, which is never urgent.
     pub async fn collect_records(&mut self, now: Millis) -> Result<bool> {
-        self.collect_old(&[
+        let rules = [
             (&SIGN_INS, "expires_at < ?", now),
             (&ATTEMPTS, "next_at < ?", now - DAY / 24),
             (&PRODUCERS, "seen_at < ?", now - DAY),
             (&BACKLOGS, "starts_at > 0 AND starts_at < ?", now - 2 * DAY),
             (&AUDIT, "id < ?", next_serial(0, now - 400 * DAY)),
-        ])
-        .await
+        ];
+        self.collect_old(&rules, now).await
     }
 
-    async fn collect_old(&mut self, rules: &[(&Table, &str, i64)]) -> Result<bool> {
+    async fn collect_old(&mut self, rules: &[(&Table, &str, i64)], now: Millis) -> Result<bool> {
         let mut more = false;
         for &(table, expired, time) in rules {
             // Looking first spares an idle database a write.
@@ -203,6 +203,7 @@ impl Session {
             );
             if self.first(any, |_| Ok(())).await?.is_some() {
                 more |= self.delete_some(table, expired, values![time], SMALL_ROWS).await?;
+                self.moment().await?.check_reading(now)?;
             }
         }
         Ok(more)

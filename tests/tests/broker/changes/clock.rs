@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use rowmq_tests::{Database, Dialect, eventually, eventually_eq, on_each_database_with_tools};
+use rowmq_tests::{Dialect, eventually, eventually_eq, on_each_database_with_tools};
 use serde_json::json;
 
 use super::*;
@@ -14,12 +14,6 @@ on_each_database_with_tools!(
     retention_and_check_backs_go_on_after_a_step_back,
     a_delay_starts_again_after_a_step_back_and_a_fixed_time_stays,
 );
-
-async fn a_day_ahead(dialect: Dialect) -> Rig {
-    let database = Database::with_clock(dialect).await;
-    database.set_clock(86_400);
-    Rig::on(database).await
-}
 
 async fn groups_go_on_after_a_step_back(dialect: Dialect) {
     let rig = a_day_ahead(dialect).await;
@@ -73,7 +67,6 @@ async fn waits_keep_their_length_across_a_step_back_while_no_broker_runs(dialect
 async fn a_delay_starts_again_after_a_step_back_and_a_fixed_time_stays(dialect: Dialect) {
     let rig = a_day_ahead(dialect).await;
     let (topic, group) = rig.declare(json!({}), json!({"mode": "Ordered"})).await;
-    let in_hours = |hours| jiff::Timestamp::now() + jiff::SignedDuration::from_hours(hours);
     topic.publish([json!({"body": "fixed", "deliverAt": in_hours(25)})]).await;
     let mut last = Vec::new();
     for message in keyed("a1 a2 a3") {
@@ -84,10 +77,7 @@ async fn a_delay_starts_again_after_a_step_back_and_a_fixed_time_stays(dialect: 
     rig.add_group("other", json!({"subscriptions": [{"topic": "other"}]})).await.consume(1).await;
 
     rig.database.set_clock(0);
-    let path = format!("/v1/messages/{}", last[0]);
-    let due_at = async || time(&rig.http().get(&path).await.ok()["dueAt"]);
-    eventually("the delay has started again", async || due_at().await < in_hours(3)).await;
-    assert!(due_at().await > in_hours(1));
+    wait_until_due_in_two_hours(&rig, &last[0]).await;
     rig.database.set_clock(3 * 3600);
     assert_eq!(words(&group.consume(3).await), "a1 a2 a3");
     group.assert_nothing_comes().await;

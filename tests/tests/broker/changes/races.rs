@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use rowmq_tests::{Broker, Database, Dialect, Session, eventually, on_each_server};
+use rowmq_tests::{Broker, Database, Dialect, Session, on_each_server};
 use serde_json::json;
 use tokio::task::JoinHandle;
 
@@ -14,18 +14,6 @@ on_each_server!(
     a_lease_starts_after_the_wait_for_a_lock,
     a_waiting_publish_is_refused_once_its_token_has_lost_the_topic,
 );
-
-async fn wait_until_blocked(database: &Database, statement: &str) {
-    let mut watcher = database.connect().await;
-    let waiting = match database.dialect() {
-        Dialect::Postgres => {
-            "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock' AND query"
-        }
-        _ => "information_schema.processlist WHERE db = DATABASE() AND info",
-    };
-    let waiting = format!("SELECT COUNT(*) FROM {waiting} LIKE '{statement}%'");
-    eventually("the statement waits", async || watcher.number(&waiting).await > 0).await;
-}
 
 /// Runs `lock` in a transaction, and starts a receive whose `statement` then waits for it.
 async fn hold_up(
