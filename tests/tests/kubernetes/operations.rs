@@ -29,6 +29,9 @@ async fn crds_are_applied_and_finalizers_released_by_command() {
     // As in an upgrade, one CRD is missing, and another is out of date and owned by someone else.
     let (crd, names) = ("crd/topics.rowmq.io", json!({"names": {"categories": ["old"]}}));
     kube.edit(crd, names).await;
+    // Deleting the CRD of a kind that nobody has listed fails once inside the API server, which can
+    // then lose its retry for five minutes. A list without a limit waits until the kind is loaded.
+    kube.run(&["get", "--raw", "/apis/rowmq.io/v1alpha1/archivepolicies"]).await;
     kube.delete("crd/archivepolicies.rowmq.io").await;
     let complaint = String::from_utf8(output(plane.operator("1d")).await.stderr).unwrap();
     assert!(complaint.contains("the CRD archivepolicies.rowmq.io is not installed"), "{complaint}");
