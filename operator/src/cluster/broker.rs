@@ -15,6 +15,17 @@ pub struct Endpoint {
     pub address: Option<(String, IpAddr)>,
     /// The certificates to trust instead of the system's, in PEM form.
     pub roots: Option<Vec<u8>>,
+    /// A second authority, while brokers may serve either. Applications are not given this one.
+    pub other_roots: Option<Vec<u8>>,
+}
+
+impl Endpoint {
+    /// Also trusts the authority of `other`, the endpoint before or after a rollout.
+    pub fn also_trusting(self, other: Self) -> Self {
+        let differs = |roots: &Vec<u8>| self.roots.as_ref().is_some_and(|own| own != roots);
+        let other_roots = [other.roots, other.other_roots].into_iter().flatten().find(differs);
+        Self { other_roots, ..self }
+    }
 }
 
 /// A broker's configuration API.
@@ -35,9 +46,33 @@ impl Broker {
         if let Some((host, address)) = &endpoint.address {
             builder = builder.resolve(host, *address);
         }
-        if let Some(roots) = &endpoint.roots {
+        for roots in endpoint.roots.iter().chain(&endpoint.other_roots) {
             builder = builder.root_certificate(roots.clone());
         }
         Ok(Self { client: builder.build().map_err(|error| fault_of(&error))?, endpoint })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn trusting(roots: &str) -> Endpoint {
+        Endpoint { roots: Some(roots.into()), ..Endpoint::default() }
+    }
+
+    #[test]
+    fn both_authorities_are_trusted_during_a_rollout_and_just_after_it() {
+        let during = trusting("old").also_trusting(trusting("new"));
+        assert!(during == Endpoint { other_roots: Some("new".into()), ..trusting("old") });
+        let after = trusting("new").also_trusting(during);
+        assert!(after == Endpoint { other_roots: Some("old".into()), ..trusting("new") });
+        assert!(trusting("new").also_trusting(after.clone()) == after);
+    }
+
+    #[test]
+    fn a_rollout_that_changes_no_authority_adds_none() {
+        assert!(trusting("old").also_trusting(trusting("old")) == trusting("old"));
+        assert!(Endpoint::default().also_trusting(trusting("old")) == Endpoint::default());
     }
 }

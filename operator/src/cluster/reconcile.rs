@@ -94,7 +94,7 @@ fn external_endpoint(external: &External, secrets: &[Secret]) -> Result<Endpoint
     let roots = external.ca_secret_ref.as_ref();
     let roots = roots.map(|it| certificates(named(&it.name), &it.name, &it.key));
     let (token, roots) = (token.transpose()?, roots.transpose()?);
-    Ok(Endpoint { url: external.url.clone(), token, address: None, roots })
+    Ok(Endpoint { url: external.url.clone(), token, roots, ..Endpoint::default() })
 }
 
 /// The cluster is ready once its rollout has ended. Its topics and groups need only one broker,
@@ -109,12 +109,16 @@ async fn reconcile_managed(
     let has_served = !cluster.status.fields.secrets.is_empty();
     let is_recreating =
         is_rolling && cluster.spec.as_ref().is_ok_and(|spec| spec.database_ref().is_none());
-    // Until the rollout ends there are brokers with the former token and certificate.
-    let former = context.clusters.links.last_working(cluster).filter(|_| progress.is_err());
-    let endpoint = endpoint.map(|new| match former {
-        Some(former) if former.endpoint.address == new.address => former.endpoint,
+    // Until the rollout ends there are brokers with the former token. Each new connection may reach
+    // a pod of either authority, and still does for a moment afterwards.
+    let former = context.clusters.links.last_working(cluster).map(|broker| broker.endpoint);
+    let endpoint = endpoint.map(|new| match former.filter(|it| it.address == new.address) {
+        Some(former) if progress.is_err() => former.also_trusting(new),
+        Some(former) if is_fresh => new.also_trusting(former),
         _ => new,
     });
+    let trusts_former =
+        progress.is_ok() && endpoint.as_ref().is_ok_and(|it| it.other_roots.is_some());
     let connection = match &progress {
         Err(fault) if is_recreating || fields.ready_replicas == Some(0) => Err(fault.clone()),
         _ => connect(context, cluster, endpoint).await,
@@ -130,7 +134,7 @@ async fn reconcile_managed(
         connection => share(context, cluster, connection),
     };
     let report = Report::of(progress.and(connected)).with_fields(fields);
-    if retries { report.again_after(RECONNECT) } else { report }
+    if retries || trusts_former { report.again_after(RECONNECT) } else { report }
 }
 
 async fn connect(

@@ -191,6 +191,7 @@ impl Family {
             token: Some(self.token(blueprint)?),
             address: Some((blueprint.host(), address)),
             roots: self.roots(blueprint).unwrap_or_default(),
+            other_roots: None,
         })
     }
 }

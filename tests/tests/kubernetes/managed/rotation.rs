@@ -11,6 +11,7 @@ use super::*;
 kubernetes_tests!(
     a_new_database_url_rolls_the_pods_and_new_metadata_does_not,
     a_new_authority_rolls_the_pods_and_a_renewed_certificate_does_not,
+    topics_are_applied_while_the_pods_change_their_authority,
 );
 
 /// Waits until the status names the Secret's present version.
@@ -83,6 +84,27 @@ async fn a_new_authority_rolls_the_pods_and_a_renewed_certificate_does_not() {
     assert_eq!(version_of(&kube, "topic/orders").await, topic);
     let handed_out = async || secret_value(&kube, "app", "ROWMQ_CA").await;
     eventually_eq("the token's authority", second.pem(), handed_out).await;
+}
+
+async fn topics_are_applied_while_the_pods_change_their_authority() {
+    let kube = Namespace::new().await;
+    let _database = new_database(&kube).await;
+    let (first, second) = (Authority::new().await, Authority::new().await);
+    let cluster = shared_cluster(json!({"tlsSecretName": "tls"}));
+    kube.apply(&[tls_secret(&kube, &first).await, cluster]).await;
+    add_queue(&kube).await;
+
+    // The pause keeps the rollout from ending, so each authority in turn is the only one served.
+    kube.run(&["rollout", "pause", DEPLOYMENT]).await;
+    kube.apply(&[tls_secret(&kube, &second).await]).await;
+    kube.wait_for(CLUSTER, "Reconciling/RollingOut").await;
+    kube.apply(&[topic("under-the-first", json!({}))]).await;
+    kube.wait_for("topic/under-the-first", "Ready/Applied").await;
+
+    kube.run(&["delete", "pods", "--all"]).await;
+    kube.apply(&[topic("under-the-second", json!({}))]).await;
+    kube.wait_for("topic/under-the-second", "Ready/Applied").await;
+    kube.wait_for(CLUSTER, "Reconciling/RollingOut").await;
 }
 
 /// A new certificate for the cluster's Service, as cert-manager writes it.
