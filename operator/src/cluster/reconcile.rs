@@ -104,7 +104,8 @@ async fn reconcile_managed(
     cluster: &Cluster,
     fleet: Fleet,
 ) -> Report<ClusterSpec> {
-    let Fleet { mut progress, is_fresh, endpoint, mut fields } = fleet;
+    let Fleet { mut progress, fresh_for, endpoint, mut fields } = fleet;
+    let is_fresh = fresh_for.is_some();
     let is_rolling = progress.as_ref().is_err_and(|fault| fault.reason == Reason::ROLLING_OUT);
     let has_served = !cluster.status.fields.secrets.is_empty();
     let is_recreating =
@@ -117,8 +118,7 @@ async fn reconcile_managed(
         Some(former) if is_fresh => new.also_trusting(former),
         _ => new,
     });
-    let trusts_former =
-        progress.is_ok() && endpoint.as_ref().is_ok_and(|it| it.other_roots.is_some());
+    let trusts_both = endpoint.as_ref().is_ok_and(|it| it.other_roots.is_some());
     let connection = match &progress {
         Err(fault) if is_recreating || fields.ready_replicas == Some(0) => Err(fault.clone()),
         _ => connect(context, cluster, endpoint).await,
@@ -134,7 +134,9 @@ async fn reconcile_managed(
         connection => share(context, cluster, connection),
     };
     let report = Report::of(progress.and(connected)).with_fields(fields);
-    if retries || trusts_former { report.again_after(RECONNECT) } else { report }
+    // No watch sees the moment at which the former authority is to be dropped.
+    let waits = retries.then_some(RECONNECT).into_iter().chain(fresh_for.filter(|_| trusts_both));
+    waits.fold(report, Report::again_after)
 }
 
 async fn connect(

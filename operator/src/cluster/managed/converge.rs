@@ -1,6 +1,9 @@
 //! Brings a managed cluster's children in line with its spec, and says what they amount to.
 
-use std::collections::{BTreeMap, btree_map::Entry};
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    time::Duration,
+};
 
 use k8s_openapi::{
     api::{
@@ -39,8 +42,8 @@ type Cluster = Object<ClusterSpec>;
 pub struct Fleet {
     /// `Ok` once all of them are as the spec says, and ready.
     pub progress: Result<(), Fault>,
-    /// The Service may not lead to the newest pods yet.
-    pub is_fresh: bool,
+    /// The Service may not lead to the newest pods for this long.
+    pub fresh_for: Option<Duration>,
     pub endpoint: Result<Endpoint, Fault>,
     pub fields: ClusterFields,
 }
@@ -74,8 +77,8 @@ async fn tend(context: &Context, cluster: &Cluster) -> Result<Fleet, Stop> {
     fields.replicas = Some(status.replicas.unwrap_or_default().unsigned_abs());
     fields.ready_replicas = Some(status.ready_replicas.unwrap_or_default().unsigned_abs());
     (fields.url, fields.selector) = (Some(blueprint.url()), Some(blueprint.selector()));
-    let is_fresh = rollout::is_fresh(&deployment, Timestamp::now());
-    Ok(Fleet { progress, is_fresh, endpoint: family.endpoint(&blueprint), fields })
+    let fresh_for = rollout::fresh_for(&deployment, Timestamp::now());
+    Ok(Fleet { progress, fresh_for, endpoint: family.endpoint(&blueprint), fields })
 }
 
 /// The children, and the user's Secrets that they refer to.

@@ -1,10 +1,15 @@
 //! How far a Deployment has come, in the terms of kstatus.
 
-use k8s_openapi::{api::apps::v1::Deployment, jiff::Timestamp};
+use std::time::Duration;
+
+use k8s_openapi::{
+    api::apps::v1::Deployment,
+    jiff::{SignedDuration, Timestamp},
+};
 
 use crate::status::{Fault, Reason};
 
-const ROUTING_SECONDS: i64 = 30;
+const ROUTING_DELAY: SignedDuration = SignedDuration::from_secs(30);
 
 /// `Ok` once every broker is of the latest template and ready, and no other is left.
 pub fn progress(deployment: &Deployment, selector: &str) -> Result<(), Fault> {
@@ -41,13 +46,14 @@ pub fn progress(deployment: &Deployment, selector: &str) -> Result<(), Fault> {
     Err(Fault::new(reason, message))
 }
 
-/// Whether the last rollout ended so lately that the Service may not lead to its pods yet.
-pub fn is_fresh(deployment: &Deployment, now: Timestamp) -> bool {
+/// For how much longer the Service may not lead to the pods of the last rollout yet.
+pub fn fresh_for(deployment: &Deployment, now: Timestamp) -> Option<Duration> {
     let mut conditions = deployment.status.iter().flat_map(|it| it.conditions.iter().flatten());
     let ended = conditions
         .find(|it| it.type_.as_deref() == Some("Progressing"))
-        .and_then(|it| it.last_update_time.as_ref());
-    ended.is_some_and(|ended| now.duration_since(ended.0).as_secs() < ROUTING_SECONDS)
+        .and_then(|it| it.last_update_time.as_ref())?;
+    let left = ROUTING_DELAY - now.duration_since(ended.0);
+    left.is_positive().then(|| left.unsigned_abs())
 }
 
 #[cfg(test)]
@@ -85,5 +91,15 @@ mod tests {
             Some(Reason::ROLLOUT_FAILED)
         );
         assert_eq!(reason(2, [0, 0, 0, 0], done), Some(Reason::STOPPED));
+    }
+
+    #[test]
+    fn a_rollout_is_fresh_for_30_seconds() {
+        let ended = json!({"type": "Progressing", "lastUpdateTime": "1970-01-01T00:00:00Z"});
+        let deployment = json!({"spec": {}, "status": {"conditions": [ended]}});
+        let deployment = serde_json::from_value(deployment).unwrap();
+        let left = |second| fresh_for(&deployment, Timestamp::from_second(second).unwrap());
+        let expected = [Some(30), Some(1), None].map(|left| left.map(Duration::from_secs));
+        assert_eq!([0, 29, 30].map(left), expected);
     }
 }
