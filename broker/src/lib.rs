@@ -15,7 +15,6 @@
 //! | `commit` | Merges the publishes, receives and acks that are waiting into one transaction |
 //! | `background` | Work that no request asks for. Every broker does all of it |
 //! | `health` | Whether the database would take a publish, and is still the same database |
-//! | `filter` | Subscriptions' tags and SQL conditions |
 //! | `alerts`, `metrics` | Tell people and Prometheus how things stand |
 //! | `mirror` | Follows topics of other clusters |
 //! | `text`, `spelling` | Read files and bodies as people save them, and write values as plain text |
@@ -27,7 +26,6 @@ mod background;
 pub mod cli;
 mod commit;
 mod failure;
-mod filter;
 mod health;
 mod http;
 mod manifests;

@@ -15,11 +15,11 @@ use rowmq_store::{
     Segment, Stored, Topic,
 };
 
+use super::View;
 use super::{
     caches::Caches,
     round::{Round, catalog_changed},
 };
-use crate::filter::View;
 
 /// A read of the log brings in at least this many messages, for the receives that follow.
 const READ_AHEAD: i64 = 2048;

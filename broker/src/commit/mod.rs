@@ -31,6 +31,7 @@ mod queues;
 mod receive;
 mod round;
 mod sequential;
+mod view;
 mod visit;
 mod weighted_map;
 
@@ -42,3 +43,4 @@ pub(crate) use job::{Answer, Claim, Leased, Poll, Report, Target, Work};
 pub(crate) use publication::{
     CheckBacks, Destination, Idempotency, Occasion, Outgoing, Publication, Timing, check_size,
 };
+pub(crate) use view::View;

@@ -11,7 +11,7 @@ use super::{
     Error, Manifests,
     object::{Object, Spec},
 };
-use crate::filter::Selector;
+use rowmq_engine::Selector;
 
 pub fn resolve(objects: &[Object]) -> Result<Manifests, Error> {
     let mut manifests = Manifests::default();

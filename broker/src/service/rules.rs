@@ -7,7 +7,7 @@ use rowmq_engine::Offset;
 use rowmq_store::{Catalog, Group, PartitionId, Topic};
 
 use super::timestamp;
-use crate::filter::Selector;
+use rowmq_engine::Selector;
 
 /// The delayed messages that a change of routing moves in its one transaction, and their size.
 const MOVED_MESSAGES: i64 = 20_000;

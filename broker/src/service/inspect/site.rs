@@ -12,7 +12,7 @@ use super::{
     case::{Case, Place},
     evidence::{Evidence, Exhibit},
 };
-use crate::{filter::View, storage::Snapshot};
+use crate::{commit::View, storage::Snapshot};
 
 pub(super) struct Site {
     pub now: Millis,

@@ -1,10 +1,8 @@
 //! A topic's messages as one group sees them. Delivery and traces must agree on that.
 
 use rowmq_api::Span;
-use rowmq_engine::LogEntry;
+use rowmq_engine::{LogEntry, Selector};
 use rowmq_store::{Error as StoreError, Group, Result, Stored, Topic};
-
-use super::Selector;
 
 pub(crate) struct View {
     selector: Option<Selector>,

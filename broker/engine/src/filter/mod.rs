@@ -1,7 +1,7 @@
 //! Which messages a subscription wants: its `tags` and its SQL-92 `filter`. No I/O.
 //!
 //! `parse` turns the text into a `condition`, which is then asked about each message. `like` and
-//! `number` hold the two kinds of comparison that take some care. `view` applies it to stored messages.
+//! `number` hold the two kinds of comparison that take some care.
 
 mod condition;
 mod like;
@@ -10,25 +10,23 @@ mod parse;
 #[cfg(test)]
 mod tests;
 mod tokens;
-mod view;
 
 use std::collections::BTreeSet;
 
 use rowmq_api::Invalid;
 
 use self::condition::{Condition, Fields};
-pub(crate) use self::view::View;
 
 /// A subscription's `tags` and `filter`, ready to be asked about messages.
 #[derive(Debug)]
-pub(crate) struct Selector {
+pub struct Selector {
     tags: Option<BTreeSet<String>>,
     condition: Option<Condition>,
 }
 
 impl Selector {
     /// `None` if there is nothing to check, so that such a subscription pays nothing.
-    pub(crate) fn new(tags: &[String], filter: Option<&str>) -> Result<Option<Self>, Invalid> {
+    pub fn new(tags: &[String], filter: Option<&str>) -> Result<Option<Self>, Invalid> {
         let tags = wanted_tags(tags);
         let condition = filter
             .filter(|text| !text.trim().is_empty())
@@ -39,12 +37,7 @@ impl Selector {
     }
 
     /// `headers` must be sorted by name.
-    pub(crate) fn passes(
-        &self,
-        tag: Option<&str>,
-        key: Option<&str>,
-        headers: &[(&str, &str)],
-    ) -> bool {
+    pub fn passes(&self, tag: Option<&str>, key: Option<&str>, headers: &[(&str, &str)]) -> bool {
         let fields = Fields { tag, key, headers };
         self.tags.as_ref().is_none_or(|tags| tag.is_some_and(|tag| tags.contains(tag)))
             && self.condition.as_ref().is_none_or(|filter| filter.truth(&fields) == Some(true))
