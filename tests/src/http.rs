@@ -8,7 +8,8 @@ use serde_json::Value;
 
 use crate::{Authority, PATIENCE};
 
-pub(crate) fn install_crypto() {
+/// Chooses the TLS library's cryptography, which a process must do before its first TLS client.
+pub fn install_crypto() {
     // This fails only if the process has a provider already.
     #[allow(deprecated, reason = "the provider that the client uses")]
     let _ = rustls::crypto::ring::default_provider().install_default();

@@ -9,6 +9,9 @@ use std::{
     sync::{Mutex, PoisonError},
 };
 
+/// An example of the client. Unlike `--examples`, it does not compile the Kubernetes libraries.
+const SMALL_EXAMPLE: &str = "orders";
+
 /// The root of the repository.
 pub fn workspace_root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the tests' parent folder")
@@ -19,7 +22,7 @@ pub fn workspace_root() -> &'static Path {
 pub fn binary(name: &str) -> PathBuf {
     match env::var_os("ROWMQ_TEST_BINARIES") {
         Some(folder) => Path::new(&folder).join(name),
-        None => build(&["--bin", name], name),
+        None => build(&["--bin", name, "--example", SMALL_EXAMPLE], name),
     }
 }
 
@@ -30,7 +33,7 @@ pub fn released_binary() -> PathBuf {
 
 /// One of the workspace's example programs, brought up to date.
 pub fn example(name: &str) -> PathBuf {
-    build(&[], &format!("examples/{name}"))
+    build(&["--example", name], &format!("examples/{name}"))
 }
 
 /// A command that runs `rowmq`, untouched by the developer's own settings.
@@ -42,8 +45,8 @@ pub fn rowmq() -> Command {
 
 /// Cargo builds a program for its own package's tests only, so the harness has to ask for it.
 ///
-/// `--workspace` and `--examples` (which brings in dev-dependencies) select the same features as
-/// `cargo test` does, so no dependency is built twice.
+/// `--workspace` and an example among the `targets` (which brings in dev-dependencies) select the
+/// same features as `cargo test` does, so no dependency is built twice.
 fn build(targets: &[&str], product: &str) -> PathBuf {
     static BUILT: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
     let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
@@ -54,7 +57,7 @@ fn build(targets: &[&str], product: &str) -> PathBuf {
         let profile = products.file_name().filter(|name| *name != "debug");
 
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.current_dir(workspace_root()).args(["build", "--workspace", "--examples"]);
+        cargo.current_dir(workspace_root()).args(["build", "--workspace"]);
         cargo.args(targets).arg("--profile").arg(profile.unwrap_or("dev".as_ref()));
         cargo.arg("--target-dir").arg(products.parent().expect("cargo's target folder"));
         // Cargo sets these for the test. Build scripts that watch them would run again.

@@ -1,11 +1,10 @@
-//! Every measurement in docs/performance.md. Start it with `tests/benchmark`.
+//! The broker's measurements in docs/performance.md. Start it with `tests/benchmark`.
 
 mod comparison;
 mod console;
 mod contender;
 mod groups;
 mod load;
-mod operator;
 mod scale;
 mod search;
 
@@ -15,6 +14,9 @@ use rowmq_tests::Dialect;
 /// Measures release builds of RowMQ, and prints Markdown
 #[derive(Parser)]
 #[command(bin_name = "tests/benchmark")]
+#[command(
+    after_help = "`tests/benchmark operator` measures the operator's start on many new Topics."
+)]
 struct Options {
     #[command(subcommand)]
     benchmark: Benchmark,
@@ -36,8 +38,6 @@ enum Benchmark {
     Groups(groups::Options),
     /// Look-ups in a large topic
     Search(search::Options),
-    /// The operator's start on many new Topics
-    Operator(operator::Options),
 }
 
 #[tokio::main]
@@ -49,6 +49,5 @@ async fn main() -> anyhow::Result<()> {
         Benchmark::Console(options) => console::run(&options, &on).await,
         Benchmark::Groups(options) => groups::run(&options, &on).await,
         Benchmark::Search(options) => search::run(&options, &on).await,
-        Benchmark::Operator(options) => operator::run(&options).await,
     }
 }

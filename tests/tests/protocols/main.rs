@@ -1,0 +1,18 @@
+//! The ways into the broker: body formats, the WebSocket, XXL-MQ, KapokMQ, the console, the OpenAPI
+//! document, and the examples in other languages.
+//!
+//! A scenario runs on one database, unless it reaches SQL that the `broker` suite does not.
+
+mod access;
+mod bodies;
+mod console;
+mod crossing;
+mod fuzzing;
+mod kapok;
+mod languages;
+mod openapi;
+mod origins;
+mod stream;
+mod xxl;
+
+use rowmq_tests::rig;
