@@ -91,6 +91,34 @@ macro_rules! on_each_server {
     )+};
 }
 
+/// Makes only `name::sqlite`, for a scenario of a protocol or a client. Use it if other scenarios
+/// run its SQL on each database.
+#[macro_export]
+macro_rules! on_sqlite {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[tokio::test]
+            async fn sqlite() {
+                super::$name($crate::Dialect::Sqlite).await;
+            }
+        }
+    )+};
+}
+
+/// Like [`on_sqlite!`] for a scenario that needs a server: makes only `name::postgres`.
+#[macro_export]
+macro_rules! on_postgres {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[tokio::test]
+            #[ignore = "needs PostgreSQL; use tests/run"]
+            async fn postgres() {
+                super::$name($crate::Dialect::Postgres).await;
+            }
+        }
+    )+};
+}
+
 #[doc(hidden)]
 #[macro_export]
 macro_rules! server_tests {

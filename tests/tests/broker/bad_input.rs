@@ -2,18 +2,20 @@
 
 use futures::future::join_all;
 use reqwest::Method;
-use rowmq_tests::{Dialect, on_each_database};
+use rowmq_tests::{Dialect, on_each_database, on_sqlite};
 use serde_json::json;
 
 use crate::rig::*;
 
-on_each_database!(
+on_sqlite!(
     a_bad_spec_names_its_field,
     a_bad_message_names_its_field_and_creates_nothing,
-    a_bad_consumer_request_names_its_field,
+    a_bad_consumer_request_names_its_field
+);
+on_each_database!(
     a_bad_name_or_query_is_refused,
     what_does_not_exist_is_a_problem_document_too,
-    a_bad_request_does_not_disturb_those_beside_it,
+    a_bad_request_does_not_disturb_those_beside_it
 );
 
 async fn a_bad_spec_names_its_field(dialect: Dialect) {

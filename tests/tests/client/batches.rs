@@ -8,13 +8,13 @@ use std::{
 
 use rowmq_api::{Delivery, Message, MessageId};
 use rowmq_client::{BatchFailure, Consumer, Error, Failure};
-use rowmq_tests::{Dialect, eventually_eq, on_each_database};
+use rowmq_tests::{Dialect, eventually_eq, on_sqlite};
 use serde_json::json;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::fixture::{Fixture, attempts, keyed, numbers, text};
 
-on_each_database!(failing_batches_keep_every_key_in_order);
+on_sqlite!(failing_batches_keep_every_key_in_order);
 
 const HOUR: Duration = Duration::from_secs(3600);
 

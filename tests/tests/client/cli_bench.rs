@@ -2,12 +2,12 @@
 
 use nix::sys::signal::Signal;
 use rowmq_api::Receive;
-use rowmq_tests::{Dialect, Process, eventually, eventually_some, on_each_database};
+use rowmq_tests::{Dialect, Process, eventually, eventually_some, on_sqlite};
 use serde_json::Value;
 
 use crate::{fixture::Fixture, shell::Shell};
 
-on_each_database!(the_benchmark_accounts_for_every_message_and_cleans_up);
+on_sqlite!(the_benchmark_accounts_for_every_message_and_cleans_up);
 
 async fn the_benchmark_accounts_for_every_message_and_cleans_up(dialect: Dialect) {
     let fixture = Fixture::empty(dialect).await;

@@ -6,7 +6,7 @@ use futures::future::try_join_all;
 use nix::sys::signal::Signal;
 use rowmq_api::Message;
 use rowmq_client::Client;
-use rowmq_tests::{Broker, Database, Dialect, eventually, eventually_eq, on_each_server};
+use rowmq_tests::{Broker, Database, Dialect, eventually, eventually_eq, on_postgres};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
@@ -15,13 +15,13 @@ use crate::{
     relay::Relay,
 };
 
-const KEYS: usize = 10;
-
-on_each_server!(
+on_postgres!(
     a_broker_that_drains_dies_or_restarts_goes_unnoticed,
     a_frozen_broker_is_passed_over,
-    an_added_broker_takes_traffic_and_a_removed_one_is_forgotten,
+    an_added_broker_takes_traffic_and_a_removed_one_is_forgotten
 );
+
+const KEYS: usize = 10;
 
 fn eager(url: &str) -> Client {
     Client::builder([url]).discover_every(Duration::from_millis(50)).build().unwrap()

@@ -11,7 +11,7 @@ use std::{
 
 use rowmq_api::{Message, Position, TopicSpec};
 use rowmq_client::Client;
-use rowmq_tests::{Dialect, eventually, eventually_eq, on_each_database};
+use rowmq_tests::{Dialect, eventually, eventually_eq, on_sqlite};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
@@ -20,10 +20,10 @@ use crate::{
     relay::Relay,
 };
 
-on_each_database!(
+on_sqlite!(
     a_standby_takes_over_where_the_active_consumer_stops,
     each_consumer_of_a_broadcast_gets_everything,
-    a_seek_repeats_or_skips,
+    a_seek_repeats_or_skips
 );
 
 async fn a_standby_takes_over_where_the_active_consumer_stops(dialect: Dialect) {

@@ -4,7 +4,7 @@ use std::{fs, io::Write, path::PathBuf, time::Duration};
 
 use rowmq_api::Message;
 use rowmq_client::{Client, Error, Producer, ProducerBuilder, Sent};
-use rowmq_tests::{Broker, Database, Dialect, PATIENCE, eventually, on_each_database, temp_dir};
+use rowmq_tests::{Broker, Database, Dialect, PATIENCE, eventually, on_sqlite, temp_dir};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::time::timeout;
@@ -14,7 +14,7 @@ use crate::{
     relay::Relay,
 };
 
-on_each_database!(a_publish_of_unknown_outcome_is_stored_once);
+on_sqlite!(a_publish_of_unknown_outcome_is_stored_once);
 
 /// A broker behind a relay, and a folder for the spool.
 struct Site {

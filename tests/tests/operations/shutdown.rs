@@ -1,7 +1,7 @@
 //! Draining on SIGTERM.
 
 use nix::sys::signal::Signal;
-use rowmq_tests::{Dialect, eventually, on_each_database};
+use rowmq_tests::{Dialect, eventually, on_each_database, on_sqlite};
 use serde_json::json;
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
@@ -10,10 +10,8 @@ use tokio::{
 
 use crate::rig::*;
 
-on_each_database!(
-    waiting_polls_are_answered_and_leases_are_kept,
-    a_running_request_finishes_after_readiness_is_withdrawn,
-);
+on_sqlite!(a_running_request_finishes_after_readiness_is_withdrawn);
+on_each_database!(waiting_polls_are_answered_and_leases_are_kept);
 
 async fn waiting_polls_are_answered_and_leases_are_kept(dialect: Dialect) {
     let (mut rig, topic, group) = Rig::with_group(dialect, json!({})).await;

@@ -7,13 +7,14 @@ use std::{fs, path::Path, process::Command};
 use reqwest::Url;
 use rowmq_tests::{
     Broker, Database, Dialect, Http, Port, Process, eventually_some, on_each_database,
-    on_each_server, output, rowmq, temp_dir, workspace_root,
+    on_each_server, on_sqlite, output, rowmq, temp_dir, workspace_root,
 };
 use serde_json::{Value, json};
 
 use crate::rig::*;
 
-on_each_database!(manifests_are_applied_at_each_start, the_tables_of_a_newer_broker_are_refused);
+on_sqlite!(manifests_are_applied_at_each_start);
+on_each_database!(the_tables_of_a_newer_broker_are_refused);
 on_each_server!(a_wrong_database_is_one_line_without_the_password);
 
 /// `rowmq serve` with no settings, in `folder`.

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, process::Command};
 
-use rowmq_tests::{Broker, Database, Dialect, eventually_eq, on_each_database, run, tool};
+use rowmq_tests::{Broker, Database, Dialect, eventually_eq, on_sqlite, run, tool};
 use serde_json::json;
 
 use crate::{
@@ -12,7 +12,7 @@ use crate::{
     xxl::driver::{Client, SUCCEEDED, Version, data},
 };
 
-on_each_database!(messages_cross_protocols_and_a_broker_crash_with_none_lost);
+on_sqlite!(messages_cross_protocols_and_a_broker_crash_with_none_lost);
 
 const TOKEN: &str = "for-every-protocol";
 

@@ -1,10 +1,10 @@
-use rowmq_tests::{Dialect, on_each_database};
+use rowmq_tests::{Dialect, on_sqlite};
 use serde_json::json;
 
 use super::{RAW, post};
 use crate::rig::Rig;
 
-on_each_database!(a_raw_body_arrives_whole);
+on_sqlite!(a_raw_body_arrives_whole);
 
 async fn a_raw_body_arrives_whole(dialect: Dialect) {
     let (rig, _, group) = Rig::with_group(dialect, json!({})).await;

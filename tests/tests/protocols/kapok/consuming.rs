@@ -1,16 +1,16 @@
 //! A consumer's WebSocket.
 
 use nix::sys::signal::Signal;
-use rowmq_tests::{on_each_database, on_each_server};
+use rowmq_tests::{on_postgres, on_sqlite};
 
 use super::*;
 
-on_each_database!(
+on_postgres!(an_ack_counts_on_any_connection_of_its_consumer_on_any_broker);
+on_sqlite!(
     consumers_share_a_topic_and_each_holds_only_a_few,
     a_broadcast_reaches_every_consumer,
-    a_lost_connection_gives_its_messages_back_under_the_same_codes,
+    a_lost_connection_gives_its_messages_back_under_the_same_codes
 );
-on_each_server!(an_ack_counts_on_any_connection_of_its_consumer_on_any_broker);
 
 async fn consumers_share_a_topic_and_each_holds_only_a_few(dialect: Dialect) {
     let (rig, topic, group) = start(dialect, json!({})).await;

@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 
-use rowmq_tests::on_each_database;
+use rowmq_tests::on_sqlite;
 
 use super::*;
 
-on_each_database!(the_recorded_client_gets_frames_like_those_that_it_accepted);
+on_sqlite!(the_recorded_client_gets_frames_like_those_that_it_accepted);
 
 async fn the_recorded_client_gets_frames_like_those_that_it_accepted(dialect: Dialect) {
     let rig = start_on(Database::new(dialect).await).await;

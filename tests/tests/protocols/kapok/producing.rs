@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
-use rowmq_tests::{on_each_database, on_each_server};
+use rowmq_tests::{on_postgres, on_sqlite};
 
 use super::*;
 
-on_each_database!(what_was_confirmed_survives_a_crash_in_order);
-on_each_server!(a_producer_is_held_and_not_dropped_while_the_database_is_away);
+on_postgres!(a_producer_is_held_and_not_dropped_while_the_database_is_away);
+on_sqlite!(what_was_confirmed_survives_a_crash_in_order);
 
 async fn what_was_confirmed_survives_a_crash_in_order(dialect: Dialect) {
     let (mut rig, _, group) = start(dialect, json!({})).await;

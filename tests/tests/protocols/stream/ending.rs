@@ -1,14 +1,14 @@
 //! What becomes of the messages that a connection holds when it ends.
 
-use rowmq_tests::{Dialect, on_each_database};
+use rowmq_tests::{Dialect, on_sqlite};
 use serde_json::json;
 
 use super::*;
 
-on_each_database!(
+on_sqlite!(
     a_closed_connection_gives_its_messages_back_at_no_cost,
     a_broken_connection_gives_its_messages_back_for_an_attempt,
-    a_stopping_broker_gives_messages_back_and_keeps_the_registration,
+    a_stopping_broker_gives_messages_back_and_keeps_the_registration
 );
 
 async fn a_closed_connection_gives_its_messages_back_at_no_cost(dialect: Dialect) {

@@ -1,16 +1,16 @@
 //! Publishing, credit and settling.
 
-use rowmq_tests::{Dialect, on_each_database, on_each_server};
+use rowmq_tests::{Dialect, on_postgres, on_sqlite};
 use serde_json::json;
 
 use super::*;
 
-on_each_database!(
+on_postgres!(a_subscription_gets_what_another_broker_stores_and_outlasts_the_database);
+on_sqlite!(
     publishes_that_do_not_wait_keep_their_order_and_are_each_answered,
     no_more_is_pushed_than_there_is_credit_for,
-    every_verdict_works_as_it_does_over_http,
+    every_verdict_works_as_it_does_over_http
 );
-on_each_server!(a_subscription_gets_what_another_broker_stores_and_outlasts_the_database);
 
 async fn publishes_that_do_not_wait_keep_their_order_and_are_each_answered(dialect: Dialect) {
     let rig = Rig::start(dialect).await;

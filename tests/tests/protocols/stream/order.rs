@@ -1,19 +1,17 @@
 //! Frames that are sent without waiting for their answers.
 
 use nix::sys::signal::Signal;
-use rowmq_tests::{Database, Dialect, on_each_database, on_each_server};
+use rowmq_tests::{Database, Dialect, on_each_server, on_postgres, on_sqlite};
 
 use super::*;
 
-on_each_database!(
+on_postgres!(publishes_keep_their_order_when_another_broker_has_deleted_the_topic);
+on_sqlite!(
     frames_take_effect_in_their_order_with_any_token,
     pipelined_frames_share_commits,
-    publishes_that_create_their_topic_keep_their_order,
+    publishes_that_create_their_topic_keep_their_order
 );
-on_each_server!(
-    publishes_keep_their_order_when_another_broker_has_deleted_the_topic,
-    publishes_keep_their_order_when_their_commit_is_split_and_retried,
-);
+on_each_server!(publishes_keep_their_order_when_their_commit_is_split_and_retried);
 
 /// Sends frames in one write, and gives their answers.
 async fn together(socket: &mut Socket, frames: impl IntoIterator<Item = Value>) -> Vec<Value> {

@@ -3,22 +3,22 @@
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use rowmq_tests::{Dialect, eventually_eq, on_each_database, on_each_server};
+use rowmq_tests::{Dialect, eventually_eq, on_each_database, on_postgres, on_sqlite};
 use serde_json::json;
 
 use super::*;
 use crate::rig::*;
 
-on_each_database!(
+on_postgres!(any_broker_answers_any_call);
+on_sqlite!(
     parallel_messages_are_shared_out,
-    serial_messages_keep_their_order_across_a_failure_and_a_stop,
     a_broadcast_reaches_each_instance_with_retries_of_its_own,
     a_delayed_message_is_never_early,
     a_failure_is_retried_and_then_dead_lettered,
     a_timeout_counts_for_the_running_message_alone,
-    calls_outlast_a_broker_restart,
+    calls_outlast_a_broker_restart
 );
-on_each_server!(any_broker_answers_any_call);
+on_each_database!(serial_messages_keep_their_order_across_a_failure_and_a_stop);
 
 async fn parallel_messages_are_shared_out(dialect: Dialect) {
     for version in DIALECTS {

@@ -2,18 +2,18 @@
 
 use std::time::{Duration, Instant};
 
-use rowmq_tests::{Dialect, eventually, eventually_eq, on_each_database};
+use rowmq_tests::{Dialect, eventually, eventually_eq, on_each_database, on_sqlite};
 use serde_json::{Value, json};
 
 use super::*;
 use crate::rig::*;
 
+on_sqlite!(a_crash_costs_only_the_running_message_an_attempt);
 on_each_database!(
     a_broadcast_waits_for_the_next_instance,
     a_stopped_instance_gives_back_what_it_holds,
-    a_crash_costs_only_the_running_message_an_attempt,
     heartbeats_renew_a_lease_up_to_a_bound,
-    racing_instances_get_each_message_once,
+    racing_instances_get_each_message_once
 );
 
 #[tokio::test]

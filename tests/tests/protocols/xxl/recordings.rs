@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 
 use reqwest::Method;
-use rowmq_tests::{Dialect, Http, eventually_eq, on_each_database, workspace_root};
+use rowmq_tests::{Dialect, Http, eventually_eq, on_sqlite, workspace_root};
 use serde_json::{Value, json};
 
 use super::start;
 use crate::rig::*;
 
-on_each_database!(the_recorded_clients_are_served);
+on_sqlite!(the_recorded_clients_are_served);
 
 /// The messages that the recorded client pulled, which had ids from this one on.
 const PULLED: [&str; 4] = ["plain", "note", "fail", "slow"];

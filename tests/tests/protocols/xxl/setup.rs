@@ -1,12 +1,12 @@
 //! Addresses, tokens, and the groups that applications get.
 
-use rowmq_tests::{Broker, Database, Dialect, on_each_database};
+use rowmq_tests::{Broker, Database, Dialect, on_sqlite};
 use serde_json::{Value, json};
 
 use super::*;
 use crate::rig::*;
 
-on_each_database!(an_application_gets_a_group_that_follows_its_handlers);
+on_sqlite!(an_application_gets_a_group_that_follows_its_handlers);
 
 const METHODS: [&str; 4] = ["registry", "pullPreCheck", "pullAndLock", "registryRemove"];
 
