@@ -31,7 +31,7 @@ impl Database {
     pub async fn restore(&self, file: &Path) {
         let (program, flags): (_, &[&str]) = match self.dialect {
             Dialect::Sqlite => {
-                fs::copy(file, self.url.trim_start_matches("sqlite://")).expect("copying a backup");
+                fs::copy(file, self.file()).expect("copying a backup");
                 return;
             }
             Dialect::Postgres => ("psql", &["--no-psqlrc", "--set=ON_ERROR_STOP=1"]),

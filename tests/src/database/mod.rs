@@ -1,10 +1,11 @@
-//! An empty database for each test.
+//! A database for each test.
 
 mod backup;
 mod dialect;
 mod pooler;
 mod server;
 mod session;
+mod template;
 
 use std::{
     net::{SocketAddr, ToSocketAddrs},
@@ -51,7 +52,7 @@ impl Database {
                 home: Home::File { disk: None, clock: None, _folder: folder },
             };
         };
-        Self::on_shared_server(dialect, shared_server(product).await.to_owned()).await
+        Self::on_shared_server(dialect, shared_server(product).await.to_owned(), "").await
     }
 
     /// Another empty database on the same server.
@@ -59,16 +60,16 @@ impl Database {
         match &self.home {
             Home::File { .. } => Self::new(self.dialect).await,
             Home::Shared { server_url, .. } => {
-                Self::on_shared_server(self.dialect, server_url.clone()).await
+                Self::on_shared_server(self.dialect, server_url.clone(), "").await
             }
             Home::Private { server, .. } => {
-                Self::on_shared_server(self.dialect, server.url()).await
+                Self::on_shared_server(self.dialect, server.url(), "").await
             }
         }
     }
 
-    async fn on_shared_server(dialect: Dialect, server_url: String) -> Self {
-        let (name, url) = create_on(&server_url).await;
+    async fn on_shared_server(dialect: Dialect, server_url: String, options: &str) -> Self {
+        let (name, url) = create_on(&server_url, options).await;
         Self { dialect, url, home: Home::Shared { server_url, name } }
     }
 
@@ -203,7 +204,7 @@ impl Database {
     async fn on_own_server(dialect: Dialect, setup: Setup<'_>) -> Self {
         let Some(product) = dialect.product() else { return Self::new(dialect).await };
         let server = Server::create(product, setup).await;
-        let (_, url) = create_on(&server.url()).await;
+        let (_, url) = create_on(&server.url(), "").await;
         Self {
             dialect,
             url,
@@ -218,6 +219,11 @@ impl Database {
     /// What `rowmq serve --database` takes. A server's URL holds a password.
     pub fn url(&self) -> &str {
         &self.url
+    }
+
+    /// Where SQLite keeps this database.
+    fn file(&self) -> &str {
+        self.url.trim_start_matches("sqlite://")
     }
 
     /// Where a server listens.
@@ -300,17 +306,26 @@ impl Drop for Database {
     }
 }
 
+/// The developer's own server, if a variable names one.
+fn external_server_url(product: Product) -> Option<String> {
+    let variable = match product {
+        Product::Postgres => "ROWMQ_TEST_POSTGRES_URL",
+        Product::MariaDb => "ROWMQ_TEST_MYSQL_URL",
+    };
+    std::env::var(variable).ok()
+}
+
 /// The URL of the shared server, which starts on first use.
 async fn shared_server(product: Product) -> &'static str {
     static POSTGRES: OnceCell<(String, Option<Server>)> = OnceCell::const_new();
     static MARIADB: OnceCell<(String, Option<Server>)> = OnceCell::const_new();
-    let (cell, variable) = match product {
-        Product::Postgres => (&POSTGRES, "ROWMQ_TEST_POSTGRES_URL"),
-        Product::MariaDb => (&MARIADB, "ROWMQ_TEST_MYSQL_URL"),
+    let cell = match product {
+        Product::Postgres => &POSTGRES,
+        Product::MariaDb => &MARIADB,
     };
-    let start = async || match std::env::var(variable) {
-        Ok(url) => (url, None),
-        Err(_) => {
+    let start = async || match external_server_url(product) {
+        Some(url) => (url, None),
+        None => {
             let server = Server::create(product, Setup::default()).await;
             (server.url(), Some(server))
         }
@@ -318,11 +333,11 @@ async fn shared_server(product: Product) -> &'static str {
     &cell.get_or_init(start).await.0
 }
 
-/// Creates a database, and gives its name and its URL.
-async fn create_on(server_url: &str) -> (String, String) {
+/// Creates a database with these options of `CREATE DATABASE`, and gives its name and its URL.
+async fn create_on(server_url: &str, options: &str) -> (String, String) {
     let name = format!("rowmq_test_{:016x}", rand::random::<u64>());
     let mut session = Session::open(server_url).await.expect("connecting to the server");
-    session.execute(&format!("CREATE DATABASE {name}")).await;
+    session.execute(&format!("CREATE DATABASE {name} {options}")).await;
     let mut url = Url::parse(server_url).expect("a server's URL");
     url.set_path(&name);
     (name, url.into())

@@ -13,6 +13,7 @@ use nix::{
     unistd::{Uid, User},
 };
 use tempfile::TempDir;
+use tokio::sync::OnceCell;
 
 use super::Session;
 use crate::{
@@ -56,7 +57,7 @@ impl Server {
     /// A running server with the user `rowmq`, who may create databases and is no superuser.
     pub(super) async fn create(product: Product, setup: Setup<'_>) -> Self {
         let mut server =
-            Self::unborn(product, setup.flags.iter().map(ToString::to_string).collect());
+            Self::without_data(product, setup.flags.iter().map(ToString::to_string).collect());
         server.clock = setup.clock;
         if let Some(identity) = setup.tls {
             server.offer_tls(identity);
@@ -64,7 +65,7 @@ impl Server {
         if setup.has_small_disk {
             server.disk = Some(Disk::mount(&server.folder.path().join("data")).await);
         }
-        server.initialise().await;
+        server.copy_initial_data().await;
         let create_user = match product {
             // Dropping a database means ending the autovacuum that may be working in it.
             Product::Postgres => format!(
@@ -78,7 +79,7 @@ impl Server {
         server
     }
 
-    fn unborn(product: Product, flags: Vec<String>) -> Self {
+    fn without_data(product: Product, flags: Vec<String>) -> Self {
         let (folder, owner, port) = (temp_dir(), owner_of(product), Port::reserve());
         let server =
             Self { product, process: None, port, disk: None, folder, owner, flags, clock: None };
@@ -93,7 +94,7 @@ impl Server {
 
     /// A running copy of a PostgreSQL server, without which that confirms no commit.
     pub(super) async fn synchronous_standby(&self) -> Self {
-        let mut standby = Self::unborn(self.product, self.flags.clone());
+        let mut standby = Self::without_data(self.product, self.flags.clone());
         standby.clock.clone_from(&self.clock);
         let mut primary = self.superuser().await;
         // A checkpoint must not remove the part of the log that the standby has yet to fetch.
@@ -158,6 +159,20 @@ impl Server {
             Product::Postgres => format!("postgres://{login}@{}/postgres", self.port),
             Product::MariaDb => format!("mysql://{login}@{}", self.port),
         }
+    }
+
+    /// Copying a new server's files takes a tenth of the time of making them, so they are made once.
+    async fn copy_initial_data(&self) {
+        static ORIGINALS: [OnceCell<Server>; 2] = [const { OnceCell::const_new() }; 2];
+        let create = async || {
+            let original = Self::without_data(self.product, Vec::new());
+            original.initialise().await;
+            original
+        };
+        let original = ORIGINALS[self.product as usize].get_or_init(create).await;
+        let mut copy = self.command("cp");
+        copy.arg("-Rp").arg(original.folder.path().join("data")).arg(".");
+        run(copy).await;
     }
 
     async fn initialise(&self) {

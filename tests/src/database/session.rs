@@ -36,6 +36,15 @@ impl Session {
         with_link!(self, link => statements.execute(link).await.map(drop))
     }
 
+    pub(super) async fn close(self) {
+        let closed = match self.0 {
+            Link::Sqlite(link) => link.close().await,
+            Link::Postgres(link) => link.close().await,
+            Link::MySql(link) => link.close().await,
+        };
+        closed.expect("closing a connection");
+    }
+
     /// Runs one or more statements.
     pub async fn execute(&mut self, sql: &str) {
         self.try_execute(sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"));

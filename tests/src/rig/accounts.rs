@@ -11,7 +11,7 @@ pub const PASSWORD: &str = "a long passphrase";
 /// A broker with a token. `shop` has `orders`, `billing` and the member `ann`; `bank` has
 /// `payments` and `ledger`.
 pub async fn two_applications(dialect: Dialect) -> Rig {
-    let database = Database::new(dialect).await;
+    let database = Database::migrated(dialect).await;
     let rig = Rig { broker: Broker::on(&database).token(ADMIN).start().await, database };
     for (application, topic, group) in
         [("shop", "orders", "billing"), ("bank", "payments", "ledger")]

@@ -19,7 +19,7 @@ pub use self::{
 /// How long a test watches for something that must not happen. Background work gets several turns.
 pub const QUIET: Duration = Duration::from_millis(500);
 
-/// One broker on an empty database.
+/// One broker on a database of its own.
 pub struct Rig {
     pub broker: Broker,
     pub database: Database,
@@ -27,7 +27,7 @@ pub struct Rig {
 
 impl Rig {
     pub async fn start(dialect: Dialect) -> Self {
-        Self::on(Database::new(dialect).await).await
+        Self::on(Database::migrated(dialect).await).await
     }
 
     pub async fn on(database: Database) -> Self {

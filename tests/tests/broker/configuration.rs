@@ -127,7 +127,7 @@ async fn use_creates_topics_and_groups(dialect: Dialect) {
 }
 
 async fn nothing_is_created_with_auto_create_off(dialect: Dialect) {
-    let database = Database::new(dialect).await;
+    let database = Database::migrated(dialect).await;
     let broker = Broker::on(&database).flag("--auto-create", "false").start().await;
     let (topic, group) =
         (Topic::new(broker.http(), "orders"), Group::new(broker.http(), "billing"));

@@ -65,7 +65,7 @@ async fn keys_that_start_alike_are_told_apart(dialect: Dialect) {
 }
 
 async fn a_key_belongs_to_its_token(dialect: Dialect) {
-    let database = Database::new(dialect).await;
+    let database = Database::migrated(dialect).await;
     let mut ids = Vec::new();
     for token in ["the-first-token", "the-second-token"] {
         let broker = Broker::on(&database).token(token).start().await;

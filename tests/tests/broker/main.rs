@@ -17,7 +17,7 @@ mod exactly_once;
 mod flow_control;
 mod idempotency;
 mod inspect;
-mod lapses;
+mod lease_expiry;
 mod modes;
 mod ordered;
 mod ownership;

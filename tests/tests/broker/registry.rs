@@ -104,7 +104,7 @@ async fn deregistering_releases_that_consumers_leases(dialect: Dialect) {
 }
 
 async fn a_broker_lists_itself(dialect: Dialect) {
-    let database = Database::new(dialect).await;
+    let database = Database::migrated(dialect).await;
     let broker = Broker::on(&database).advertised().start().await;
     let brokers = async || list(broker.http().get("/v1/registry/brokers").await.ok(), "brokers");
 

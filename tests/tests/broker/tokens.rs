@@ -13,7 +13,7 @@ on_each_database!(a_token_outlasts_edits_and_restarts_and_only_its_hash_is_store
 on_each_server!(a_token_starts_and_stops_working_on_every_broker_at_once);
 
 async fn guarded(dialect: Dialect) -> Rig {
-    let database = Database::new(dialect).await;
+    let database = Database::migrated(dialect).await;
     let rig = Rig { broker: Broker::on(&database).token(ADMIN).start().await, database };
     rig.topic("orders").put(json!({})).await.ok();
     rig.group("billing").put(json!({"subscriptions": [{"topic": "orders"}]})).await.ok();

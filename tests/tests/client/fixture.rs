@@ -17,7 +17,7 @@ pub struct Fixture {
 
 impl Fixture {
     pub async fn empty(dialect: Dialect) -> Self {
-        let database = Database::new(dialect).await;
+        let database = Database::migrated(dialect).await;
         let broker = Broker::start(&database).await;
         Self { client: client([broker.url()]), broker, database }
     }

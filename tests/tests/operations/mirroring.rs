@@ -40,7 +40,7 @@ async fn follower(database: &Database, remote: Value) -> Broker {
 }
 
 async fn following(dialect: Dialect, remote: Value) -> Rig {
-    let database = Database::new(dialect).await;
+    let database = Database::migrated(dialect).await;
     Rig { broker: follower(&database, remote).await, database }
 }
 

@@ -1,6 +1,6 @@
 //! Access follows an object, and does not pass to another that has its name.
 
-use rowmq_tests::{on_each_database, temp_dir};
+use rowmq_tests::{Database, on_each_database, temp_dir};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,

@@ -46,7 +46,7 @@ async fn a_trace_has_every_attempt_of_every_group(dialect: Dialect) {
 }
 
 async fn a_trace_names_the_publisher_and_is_the_admins_alone(dialect: Dialect) {
-    let database = Database::new(dialect).await;
+    let database = Database::migrated(dialect).await;
     let broker = Broker::on(&database).token("admin").start().await;
     let issue = async |name: &str, topic: &str| {
         let issued =

@@ -20,7 +20,7 @@ async fn broker_with(database: &Database, settings: Value) -> Broker {
 }
 
 async fn rig_with(dialect: Dialect, settings: Value) -> Rig {
-    let database = Database::new(dialect).await;
+    let database = Database::migrated(dialect).await;
     Rig { broker: broker_with(&database, settings).await, database }
 }
 

@@ -88,7 +88,7 @@ async fn no_stranger_gets_in_and_no_secret_gets_out(dialect: Dialect) {
 impl Scene {
     /// Everything is called `orders`, so that any route finds its object under that name.
     async fn set(dialect: Dialect) -> Self {
-        let database = Database::new(dialect).await;
+        let database = Database::migrated(dialect).await;
         let url = format!("http://{}/hook?key={WEBHOOK_KEY}", Port::reserve());
         let alerts = json!({"channels": [{"name": "ops", "type": "Webhook", "url": url}]});
         let broker = Broker::on(&database).token(ADMIN).flag("--compat", "xxl-mq,kapokmq");

@@ -26,7 +26,7 @@ async fn start_on(database: Database) -> Rig {
 
 /// A rig whose topic `orders` has a group of the same name, with these settings.
 async fn start(dialect: Dialect, settings: Value) -> (Rig, Topic, Group) {
-    let rig = start_on(Database::new(dialect).await).await;
+    let rig = start_on(Database::migrated(dialect).await).await;
     let (topic, group) = (rig.topic("orders"), rig.add_group("orders", settings).await);
     topic.put(json!({})).await.ok();
     (rig, topic, group)

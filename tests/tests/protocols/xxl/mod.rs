@@ -23,7 +23,7 @@ fn compatible(database: &Database) -> BrokerBuilder {
 }
 
 async fn start(dialect: Dialect) -> Rig {
-    let database = Database::new(dialect).await;
+    let database = Database::migrated(dialect).await;
     Rig { broker: compatible(&database).start().await, database }
 }
 
