@@ -326,7 +326,12 @@ async fn shared_server(product: Product) -> &'static str {
     let start = async || match external_server_url(product) {
         Some(url) => (url, None),
         None => {
-            let server = Server::create(product, Setup::default()).await;
+            let flags: &[&str] = match product {
+                // Checking a SCRAM hash for each connection would take a fifth of the server's time.
+                Product::Postgres => &["--password_encryption=md5"],
+                Product::MariaDb => &[],
+            };
+            let server = Server::create(product, Setup { flags, ..Setup::default() }).await;
             (server.url(), Some(server))
         }
     };
