@@ -13,9 +13,10 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 90
     # The tests take their servers from Debian, and mount a small disk in a namespace of their own.
+    # They keep their databases in /dev/shm if it is large enough and may hold programs.
     container:
       image: rust:1.95-bookworm
-      options: --init --cap-add SYS_ADMIN --security-opt apparmor=unconfined
+      options: --init --cap-add SYS_ADMIN --security-opt apparmor=unconfined --tmpfs /dev/shm:exec,size=6g
     steps:
       - uses: actions/checkout@v4
         with:

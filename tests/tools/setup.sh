@@ -34,11 +34,17 @@ require() {
   "${as_root[@]}" apt-get install -qq --no-install-recommends "${missing[@]}"
 }
 
-install_packages() {
+# What the quick tier needs.
+install_basic_packages() {
   has cargo || fail "cargo is missing; install Rust from https://rustup.rs"
-  require cc=build-essential git=git go=golang-go openssl=openssl \
+  require cc=build-essential curl=curl openssl=openssl python3=python3
+}
+
+install_packages() {
+  install_basic_packages
+  require git=git go=golang-go jq=jq sqlite3=sqlite3 \
     aiosmtpd=python3-aiosmtpd initdb=postgresql pg_dump=postgresql-client pgbouncer=pgbouncer \
-    mariadbd=mariadb-server mariadb-dump=mariadb-client curl=curl \
+    mariadbd=mariadb-server mariadb-dump=mariadb-client \
     venv=python3-venv node=nodejs npm=npm javac=default-jdk-headless \
     chromium=chromium chromedriver=chromium-driver fc-list=fontconfig cjk-font=fonts-wqy-microhei
 }
