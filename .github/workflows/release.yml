@@ -24,6 +24,7 @@ jobs:
           grep -Fx "version: $version" charts/rowmq/Chart.yaml
           grep -Fx "appVersion: \"$version\"" charts/rowmq/Chart.yaml
           test -d "tests/fixtures/releases/$version"
+          test -f "tests/checks/public-api/$version.txt"
 
   programs:
     needs: version
