@@ -58,6 +58,7 @@ mod topic;
 mod trace;
 mod transaction;
 mod user;
+mod variant;
 
 pub use ack::Ack;
 pub use alert::{AlertKind, Alerts, Incident, Incidents, Notice, NoticeEvent};
@@ -98,6 +99,7 @@ pub use transaction::{
     TransactionQuery, TransactionStatus, Transactions,
 };
 pub use user::{Password, PasswordChange, Role, SignIn, SignedIn, UserSpec, Users};
+pub use variant::variant_name;
 
 // What is hidden is shared by RowMQ's own programs, and may change in any release.
 #[doc(hidden)]

@@ -24,8 +24,6 @@
 mod alerts;
 mod background;
 pub mod cli;
-mod commit;
-mod failure;
 mod health;
 mod http;
 mod manifests;
@@ -35,5 +33,4 @@ mod serve;
 mod service;
 mod settings;
 mod spelling;
-mod storage;
 mod text;

@@ -4,6 +4,7 @@ use std::{io::IsTerminal, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use rowmq_api::Edit;
+use rowmq_commit::Storage;
 use rowmq_store::Store;
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::sync::CancellationToken;
@@ -23,7 +24,6 @@ use crate::{
     mirror::Remotes,
     service::{Broker, Caller},
     settings::{LogFormat, Settings},
-    storage::Storage,
 };
 
 /// How long running requests get to finish, and then how long the rest of the shutdown gets.

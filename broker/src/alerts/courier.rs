@@ -8,15 +8,14 @@ use std::{
     time::Duration,
 };
 
+use rowmq_commit::{Result, transact};
 use rowmq_engine::Millis;
 use rowmq_store::NoticeRow;
 
 use super::channels::{Limits, Unsent};
 use crate::{
     background::{Chore, Pace},
-    failure::Result,
     service::Broker,
-    storage::transact,
 };
 
 const SEND_TIME: Duration = Duration::from_secs(10);

@@ -25,16 +25,16 @@ mod wording;
 use std::{collections::BTreeSet, sync::Arc};
 
 use rowmq_api::{AlertKind, Incidents, Invalid, Kind, PageQuery};
+use rowmq_commit::{Result, Snapshot};
 use rowmq_store::{Catalog, ConditionKey, ConditionRow, Session};
 
-pub(crate) use self::channels::Channels;
 use self::{condition::State, courier::Courier, monitor::Monitor, rules::Rule};
 use crate::{
     background::Background,
-    failure::Result,
     service::{Broker, Caller},
-    storage::Snapshot,
 };
+
+pub(crate) use self::channels::Channels;
 
 pub(crate) fn start(background: &mut Background, broker: &Arc<Broker>) {
     let couriers: Vec<_> = broker.channels.routes().map(Courier::new).map(Arc::new).collect();

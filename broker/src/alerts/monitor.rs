@@ -10,6 +10,7 @@ use std::{
 };
 
 use rowmq_api::{AlertKind, GroupStats, Incident, Span, limits};
+use rowmq_commit::{Result, transact};
 use rowmq_engine::Millis;
 use rowmq_store::{ConditionKey, ConditionRow, ConsumerRow, NoticeRow, Session};
 
@@ -23,9 +24,7 @@ use super::{
 };
 use crate::{
     background::{Chore, Pace},
-    failure::Result,
     service::{Broker, COUNTED_REJECTIONS, Caller, timestamp},
-    storage::transact,
 };
 
 /// A notice for a channel that no broker has any more is dropped after this.

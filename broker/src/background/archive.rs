@@ -5,10 +5,11 @@
 
 use std::time::Duration;
 
+use rowmq_commit::Result;
 use rowmq_store::{Garbage, PartitionId, Session};
 
 use super::{Chore, Pace};
-use crate::{failure::Result, service::Broker};
+use crate::service::Broker;
 
 /// The partitions that share a transaction, and whose publishes wait for it.
 const STEP: usize = 16;

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use rowmq_commit::Result;
+
 use super::{Chore, Pace};
-use crate::{failure::Result, service::Broker};
+use crate::service::Broker;
 
 pub(super) struct Checkpoint;
 

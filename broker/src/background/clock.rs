@@ -6,11 +6,12 @@ use std::{
     time::Duration,
 };
 
+use rowmq_commit::{Result, transact};
 use rowmq_engine::{Millis, clock_step};
 use rowmq_store::{CursorId, Delayed, PartitionId, Session};
 
 use super::{Chore, Pace};
-use crate::{failure::Result, service::Broker, storage::transact};
+use crate::service::Broker;
 
 /// The delayed messages that one transaction looks at.
 const DELAYED_STEP: usize = 1000;

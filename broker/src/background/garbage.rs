@@ -2,11 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use rowmq_commit::Result;
 use rowmq_engine::Millis;
 use rowmq_store::{Garbage, Session};
 
 use super::{Chore, Pace};
-use crate::{failure::Result, service::Broker};
+use crate::service::Broker;
 
 /// A transaction takes on no more garbage after this, because on SQLite every request waits for it.
 const TRANSACTION_TIME: Duration = Duration::from_millis(10);

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use rowmq_api::BrokerInfo;
+use rowmq_commit::{Result, transact};
 use rowmq_store::Feature;
 use tokio::sync::Mutex;
 
@@ -10,11 +11,7 @@ use super::{
     Chore, Pace,
     load::{Pulse, Reading},
 };
-use crate::{
-    failure::Result,
-    service::{Broker, timestamp},
-    storage::transact,
-};
+use crate::service::{Broker, timestamp};
 
 pub(crate) struct Heartbeat {
     /// Absent once the broker has withdrawn. Held while it is written, so no beat comes after that.

@@ -6,10 +6,11 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rowmq_commit::{Result, transact};
 use rowmq_engine::Millis;
 
 use super::{Chore, Pace};
-use crate::{failure::Result, service::Broker, storage::transact};
+use crate::service::Broker;
 
 /// A longer time between two readings of the database's clock is a break.
 const LONGEST_GAP: Millis = 5000;

@@ -7,10 +7,11 @@ use std::{
 
 use cpu_time::ProcessTime;
 use rowmq_api::Load;
+use rowmq_commit::Result;
 use rowmq_store::Store;
 
 use super::{Chore, Pace};
-use crate::{failure::Result, service::Broker};
+use crate::service::Broker;
 
 /// A statement of a database that keeps up is quicker than this, even from another zone.
 const SLOW_STATEMENT: Duration = Duration::from_millis(5);

@@ -23,11 +23,13 @@ use std::{
     time::{Duration, Instant},
 };
 
+use rowmq_commit::Result;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::{alerts, mirror, service::Broker};
+
 pub(crate) use self::{heartbeat::Heartbeat, probes::identify};
-use crate::{alerts, failure::Result, mirror, service::Broker};
 
 /// Rests end on multiples of this, so that an idle broker wakes once for many chores.
 const TICK: Duration = Duration::from_millis(25);

@@ -6,10 +6,11 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use rowmq_commit::Result;
 use rowmq_store::{Error as StoreError, Store};
 
 use super::{Background, Chore, Pace};
-use crate::{failure::Result, service::Broker};
+use crate::service::Broker;
 
 pub(super) fn start(all: &mut Background, broker: &Arc<Broker>) {
     all.spawn(broker, Arc::new(Writes));

@@ -7,11 +7,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use rowmq_commit::{Result, transact};
 use rowmq_engine::{Millis, NEVER};
 use rowmq_store::Session;
 
 use super::{Background, Chore, Pace};
-use crate::{failure::Result, service::Broker, storage::transact};
+use crate::service::Broker;
 
 /// A decision is remembered for as long as the `Idempotency-Key` of its prepare can be.
 const DECISIONS_KEPT_FOR: Millis = 3_600_000;

@@ -2,14 +2,11 @@
 
 use std::time::Duration;
 
+use rowmq_commit::{Failure, Result, Target};
 use rowmq_store::Error as StoreError;
 
 use super::{Chore, Pace};
-use crate::{
-    commit::Target,
-    failure::{Failure, Result},
-    service::Broker,
-};
+use crate::service::Broker;
 
 /// Its result also says whether the database can be read, so that needs no statement of its own.
 pub(super) struct Sweep;

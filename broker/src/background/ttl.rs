@@ -9,16 +9,13 @@ use std::{
 };
 
 use rowmq_api::{Code, Name, Span};
+use rowmq_commit::{Result, Target, Work};
 use rowmq_engine::LaneId;
 use rowmq_store::{Catalog, CursorId};
 use tokio::sync::Mutex;
 
 use super::{Chore, Pace};
-use crate::{
-    commit::{Target, Work},
-    failure::Result,
-    service::Broker,
-};
+use crate::service::Broker;
 
 #[derive(Default)]
 pub(super) struct TtlChanges(Mutex<State>);

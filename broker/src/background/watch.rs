@@ -7,11 +7,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use rowmq_commit::Result;
 use rowmq_engine::Millis;
 use rowmq_store::Store;
 
 use super::{Chore, Pace, TICK};
-use crate::{failure::Result, service::Broker};
+use crate::service::Broker;
 
 /// Ends the waits that are over, and wakes those that time has given work. It needs no database, so
 /// it keeps time through an outage.

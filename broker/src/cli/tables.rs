@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use rowmq_api::{
     ApplicationSpec, AuditEntry, BrokerInfo, Consumer, Counts, DeadLetter, GroupSpec, GroupStats,
     Named, PartitionRef, Producer, Reason, Reasons, Subscription, TokenSpec, TopicSpec, UserSpec,
+    variant_name,
 };
 
 use super::{
     messages::who,
     output::{or_nothing, table},
 };
-use crate::spelling::word;
 
 pub fn topic_table(topics: &[Named<TopicSpec>]) -> String {
     let rows = topics.iter().map(|topic @ Named { name, spec, .. }| {
@@ -162,15 +162,23 @@ pub fn application_table(all: &[Named<ApplicationSpec>]) -> String {
 
 pub fn user_table(all: &[Named<UserSpec>]) -> String {
     let row = |it: &Named<UserSpec>| {
-        [it.name.to_string(), word(it.spec.role), it.spec.applications.join(",")]
+        [it.name.to_string(), variant_name(it.spec.role), it.spec.applications.join(",")]
     };
     table(["NAME", "ROLE", "APPLICATIONS"], all.iter().map(row))
 }
 
 pub fn audit_table(all: &[AuditEntry]) -> String {
     let row = |it: &AuditEntry| {
-        let (at, object) = (format!("{:.0}", it.at), format!("{}/{}", word(it.kind), it.name));
-        [at, it.by.clone(), word(it.action), object, or_nothing(it.count), it.detail.clone()]
+        let (at, object) =
+            (format!("{:.0}", it.at), format!("{}/{}", variant_name(it.kind), it.name));
+        [
+            at,
+            it.by.clone(),
+            variant_name(it.action),
+            object,
+            or_nothing(it.count),
+            it.detail.clone(),
+        ]
     };
     table(["TIME", "BY", "ACTION", "OBJECT", "MESSAGES", "DETAIL"], all.iter().map(row))
 }

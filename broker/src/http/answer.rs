@@ -5,9 +5,8 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use rowmq_api::{Code, Invalid, Problem, Received, ToJson};
+use rowmq_commit::Failure;
 use serde::Serialize;
-
-use crate::failure::Failure;
 
 pub(super) type Answer<T> = Result<Json<T>, Refusal>;
 

@@ -7,6 +7,7 @@ use std::{
 };
 
 use rowmq_api::Name;
+use rowmq_commit::Storage;
 use rowmq_engine::{Millis, NEVER, Totals};
 use rowmq_store::{CursorId, Group, Result, Session, Survey, Topic};
 
@@ -14,7 +15,7 @@ use super::{
     MOST_NAMES,
     history::{History, Tally},
 };
-use crate::{service::COUNTED_REJECTIONS, storage::Storage};
+use crate::service::COUNTED_REJECTIONS;
 
 pub(super) struct Census {
     pub topics: Vec<(Name, TopicFigures)>,

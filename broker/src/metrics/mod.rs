@@ -17,11 +17,13 @@ mod page;
 use std::{fmt, time::Duration};
 
 use prometheus_client::encoding::text;
+use rowmq_commit::Storage;
 use tokio::{sync::Mutex, time::timeout};
 
-pub(crate) use self::own::Own;
 use self::{census::Census, history::History};
-use crate::{service::Broker, storage::Storage};
+use crate::service::Broker;
+
+pub(crate) use self::own::Own;
 
 /// Only the oldest this many topics, and as many groups, have series.
 const MOST_NAMES: usize = 2000;

@@ -9,10 +9,10 @@ use prometheus_client::{
     },
     registry::Registry,
 };
-use rowmq_api::Code;
+use rowmq_api::{Code, variant_name};
 use rowmq_store::Store;
 
-use crate::{service::Broker, spelling::word};
+use crate::service::Broker;
 
 /// These start at zero, so that a rate sees their first step.
 const ALARMING: [Code; 5] =
@@ -88,5 +88,5 @@ pub(super) fn database_work(broker: &Broker) -> Registry {
 
 /// The code as a problem document spells it.
 fn labels(code: Code) -> Labels {
-    [("code", word(code))]
+    [("code", variant_name(code))]
 }

@@ -6,6 +6,7 @@ use std::{
 };
 
 use rowmq_api::{Delivery, Mirror, Name, Origin, Receive, Span};
+use rowmq_commit::{Result, transact};
 use rowmq_engine::Millis;
 use rowmq_store::{Original, Topic};
 use tokio_util::sync::CancellationToken;
@@ -15,7 +16,7 @@ use super::{
     random_name,
     source::{Fault, OTHER_TOPICS, Source},
 };
-use crate::{failure::Result, service::Broker, storage::transact};
+use crate::service::Broker;
 
 const BATCH: u32 = 1000;
 const WAIT: Span = Span::from_secs(20);

@@ -19,11 +19,13 @@ mod source;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use rowmq_api::{Cluster, Mirror, Name};
+use rowmq_commit::{Result, transact};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::follower::Follower;
+use crate::service::Broker;
+
 pub(crate) use self::remotes::Remotes;
-use crate::{failure::Result, service::Broker, storage::transact};
 
 const PAUSE: Duration = Duration::from_secs(1);
 

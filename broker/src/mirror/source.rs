@@ -2,8 +2,7 @@
 
 use rowmq_api::{Code, GroupSpec, Invalid, Mode, Name, Retry, Span};
 use rowmq_client::{Client, Error};
-
-use crate::failure::Failure;
+use rowmq_commit::Failure;
 
 /// Why a mirror makes no progress.
 #[derive(Debug, thiserror::Error)]

@@ -5,10 +5,10 @@ pub(super) mod grants;
 use std::{collections::HashSet, sync::Arc};
 
 use rowmq_api::{Addressed, Code, Invalid, Kind, Name, Origin, Problem, Role};
+use rowmq_commit::Result;
 use rowmq_store::{Catalog, Token, User};
 
 use super::Broker;
-use crate::failure::Result;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Caller {

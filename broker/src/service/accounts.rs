@@ -1,16 +1,13 @@
 //! Declaring and deleting applications and users.
 
 use rowmq_api::{ApplicationSpec, Code, Invalid, Name, Object, PasswordChange, Problem, UserSpec};
+use rowmq_commit::{Result, absent, check_readable, transact};
 use rowmq_store::{Application, Catalog, CatalogEdit, User};
 
 use super::{
     Broker, Caller, Right,
     access::{grants, signed_out},
     audit,
-};
-use crate::{
-    failure::Result,
-    storage::{absent, check_readable, transact},
 };
 
 impl Broker {

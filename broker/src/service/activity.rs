@@ -1,11 +1,11 @@
 //! What has happened to messages over time.
 
 use rowmq_api::{Kind, Name, Report, ReportQuery, Resolution, Tally};
+use rowmq_commit::{Result, Snapshot};
 use rowmq_engine::{Millis, NEVER};
 use rowmq_store::{ALL_TOPICS, Figures, Period};
 
 use super::{Broker, Caller, Scope, timestamp};
-use crate::{failure::Result, storage::Snapshot};
 
 /// Whose figures are wanted.
 #[derive(Clone, Copy)]

@@ -3,12 +3,12 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use rowmq_api::{Audit, AuditEntry, AuditQuery, Deed, Kind, Name, Object, limits};
+use rowmq_commit::{Result, transact};
 use rowmq_engine::NEVER;
 use rowmq_store::{Catalog, CatalogEdit, Session};
 use serde_json::{Value, json};
 
 use super::{Broker, Caller, Right, access::grants, publish::page_start};
-use crate::{failure::Result, storage::transact};
 
 const PAGE: u32 = 100;
 

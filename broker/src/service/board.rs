@@ -2,11 +2,11 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use rowmq_commit::Result;
 use rowmq_engine::Millis;
 use rowmq_store::{Figures, Group, Period, Topic};
 
 use super::{Broker, Caller};
-use crate::failure::Result;
 
 /// What counts as lately, besides the present minute.
 pub(crate) const RECENT_MINUTES: i64 = 5;

@@ -4,11 +4,11 @@
 use std::collections::HashSet;
 
 use rowmq_api::{Code, Name, Problem, Registration, limits};
+use rowmq_commit::{Result, transact};
 use rowmq_engine::Millis;
 use rowmq_store::{ConsumerRow, Group, Session};
 
 use super::{Broker, changes};
-use crate::{failure::Result, storage::transact};
 
 impl Broker {
     /// Makes a consumer a member. It is registered in the same commit, or it would look departed.

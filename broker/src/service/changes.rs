@@ -8,11 +8,11 @@ use std::sync::Arc;
 use rowmq_api::{
     GroupSpec, Kind, Manager, Name, StartAt, Subscription, TopicSpec, Validate, limits,
 };
+use rowmq_commit::Result;
 use rowmq_store::{Catalog, CatalogEdit, Feed, Garbage, Group, Owner, Partition, Session, Topic};
 
 use self::reroute::reroute;
 use super::{access::grants, rules, wiring::Wiring};
-use crate::failure::Result;
 
 pub(super) async fn put_topic(
     tx: &mut Session,

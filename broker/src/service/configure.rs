@@ -5,6 +5,7 @@ use std::sync::Arc;
 use rowmq_api::{
     Code, Edit, GroupSpec, Invalid, IssuedToken, Kind, Manager, Name, Problem, TokenSpec, TopicSpec,
 };
+use rowmq_commit::{Result, check_readable, not_found, transact};
 use rowmq_store::{Catalog, CatalogEdit, Owner, Session, Token};
 
 use super::{
@@ -15,11 +16,7 @@ use super::{
     ownership::{Owned, manager_of},
     registry::versions,
 };
-use crate::{
-    alerts,
-    failure::{Result, not_found},
-    storage::{check_readable, transact},
-};
+use crate::alerts;
 
 #[derive(Clone, Copy)]
 enum Spec<'a> {

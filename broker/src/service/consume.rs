@@ -6,6 +6,9 @@ use rowmq_api::{
     Ack, Code, Delivery, Extend, Nack, Name, Origin, Receipt, Receive, Received, Registration,
     Settled, Span,
 };
+use rowmq_commit::{
+    Answer, Idempotency, Leased, Occasion, Poll, Publication, Result, Target, Work,
+};
 use rowmq_engine::Verdict;
 use rowmq_store::Stored;
 
@@ -13,10 +16,6 @@ use super::{
     Broker, Caller, Right,
     publish::{Draft, digest},
     receipt, timestamp,
-};
-use crate::{
-    commit::{Answer, Idempotency, Leased, Occasion, Poll, Publication, Target, Work},
-    failure::Result,
 };
 
 impl Broker {

@@ -5,15 +5,12 @@ use std::sync::Arc;
 use rowmq_api::{
     DeadLetter, DeadLetters, Deed, Invalid, MessageId, Name, Object, PageQuery, Replay, Replayed,
 };
+use rowmq_commit::{Result, Target, Work};
 use rowmq_engine::Offset;
 use rowmq_store::{CursorId, DeadRow, Group, Session, Stored};
 use serde_json::json;
 
 use super::{Broker, Caller, Right, audit::shortened, timestamp};
-use crate::{
-    commit::{Target, Work},
-    failure::Result,
-};
 
 const BEFORE_ALL: Offset = -1;
 /// A page ends early once its messages add up to this.

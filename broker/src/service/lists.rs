@@ -5,10 +5,10 @@ use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 use rowmq_api::{
     Applications, Groups, Kind, Manager, Name, Named, PageQuery, Tokens, Topics, Users,
 };
+use rowmq_commit::{Result, absent};
 use rowmq_store::{Catalog, Group, Token, Topic};
 
 use super::{Broker, Caller, Right, Scope, audit::object_of};
-use crate::{failure::Result, storage::absent};
 
 impl Broker {
     pub async fn topic(&self, caller: &Caller, name: &Name) -> Result<Arc<Topic>> {

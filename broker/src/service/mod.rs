@@ -34,7 +34,10 @@ mod wiring;
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use rowmq_commit::{Dispatcher, Result, Snapshot, Storage};
 use rowmq_engine::Millis;
+
+use crate::{alerts::Channels, health::Health, mirror::Remotes};
 
 pub(crate) use self::{
     access::{Caller, Right, Rights, Scope},
@@ -46,14 +49,6 @@ pub(crate) use self::{
     push::{Flow, Parting, Subscriber},
     sequential::{Finding, Instance},
     unsent::{Sending, Unsent},
-};
-use crate::{
-    alerts::Channels,
-    commit::Dispatcher,
-    failure::Result,
-    health::Health,
-    mirror::Remotes,
-    storage::{Snapshot, Storage},
 };
 
 pub(crate) struct Broker {

@@ -10,13 +10,10 @@ use rowmq_api::{
     Code, Name, Origin, Problem, Publish, Published, Settled,
     stream::{Done, Settle},
 };
+use rowmq_commit::{Answer, Destination, Result, Target, Work};
 use rowmq_engine::Verdict;
 
 use super::{Broker, Caller, RequestId, receipt};
-use crate::{
-    commit::{Answer, Destination, Target, Work},
-    failure::Result,
-};
 
 /// The caller has checked the right to its topic or its group.
 pub(crate) enum Command {

@@ -4,9 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use parking_lot::Mutex;
 use rowmq_api::{Kind, Name, Origin, Producer, ProducerQuery, Producers};
+use rowmq_commit::{Result, transact};
 
 use super::{Broker, Caller, timestamp};
-use crate::{failure::Result, storage::transact};
 
 /// Further producers are noted after the next save.
 const UNSAVED: usize = 2048;

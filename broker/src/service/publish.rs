@@ -6,15 +6,14 @@ use rowmq_api::{
     Addressed, Body, Code, Invalid, Message, MessageId, Name, Origin, Problem, Publish, Published,
     Span, TopicSpec,
 };
+use rowmq_commit::{
+    Destination, Idempotency, Occasion, Outgoing, Publication, Result, Target, Timing, Work,
+};
 use rowmq_store::{DedupKey, Original, Record, Topic};
 use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::Broker;
-use crate::{
-    commit::{Destination, Idempotency, Occasion, Outgoing, Publication, Target, Timing, Work},
-    failure::Result,
-};
 
 /// What makes two requests to one path the same one.
 pub(crate) struct RequestId<'a> {

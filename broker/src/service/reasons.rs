@@ -3,9 +3,9 @@
 use std::{cmp::Reverse, collections::BTreeMap};
 
 use rowmq_api::{Death, Name, Reason, Reasons};
+use rowmq_commit::Result;
 
 use super::{Broker, Caller, Right, dead_letters::cursors_with_dead, timestamp};
-use crate::failure::Result;
 
 /// About how many dead letters are looked at. Each partition gives its share.
 const SAMPLE: i64 = 5000;

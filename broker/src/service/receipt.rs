@@ -2,9 +2,8 @@
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use rowmq_api::{Invalid, Receipt};
+use rowmq_commit::Claim;
 use rowmq_engine::Handle;
-
-use crate::commit::Claim;
 
 pub(super) fn encode(Claim { cursor, handle }: Claim) -> Receipt {
     Receipt(

@@ -5,15 +5,11 @@ pub(super) mod versions;
 use std::collections::HashMap;
 
 use rowmq_api::{Brokers, Consumer, Consumers, Name, PageQuery, PartitionRef, Registration};
+use rowmq_commit::{Result, Shared, Target, Work, check_subscribed, transact};
 use rowmq_engine::{Cursor, Millis, Shares};
 use rowmq_store::{ConsumerRow, Feed, Group, Session};
 
 use super::{Broker, Caller, Right, timestamp};
-use crate::{
-    commit::{Shared, Target, Work, check_subscribed},
-    failure::Result,
-    storage::transact,
-};
 
 /// A broker counts as live for this long after a heartbeat.
 const BROKER_TTL: Millis = 15_000;

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use rowmq_api::{Deed, Kind, Moved, Name, Object, Position, Seek};
+use rowmq_commit::{Result, transact};
 use rowmq_engine::{Cursor, Offset, Progress, next_serial};
 use rowmq_store::{CursorRow, Error as StoreError, Feed, Partition, Session};
 
 use super::{Broker, Caller, publish::rounded_up, rules, wiring::Wiring};
-use crate::{failure::Result, storage::transact};
 
 impl Broker {
     /// All of the group's cursors move in one commit.

@@ -8,15 +8,11 @@ use std::{
 };
 
 use rowmq_api::{Code, Delivery, MessageId, Name, Outcome, Problem, Registration, Span};
+use rowmq_commit::{Failure, Poll, Report, Result, Target, Work, transact};
 use rowmq_engine::{Patience, Verdict};
 use rowmq_store::{ConsumerRow, Group};
 
 use super::{Broker, Caller, Right};
-use crate::{
-    commit::{Poll, Report, Target, Work},
-    failure::{Failure, Result},
-    storage::transact,
-};
 
 /// Expiring costs a broadcast's member its backlog, so a short `lease` does not bring that about
 /// between two heartbeats.

@@ -8,12 +8,12 @@ use argon2::{
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use rowmq_api::{Code, Name, Password, Problem, SignIn, SignedIn, TokenSpec};
+use rowmq_commit::{Result, transact};
 use rowmq_engine::Millis;
 use rowmq_store::{Attempts, SignInRow, User};
 use tokio::sync::Semaphore;
 
 use super::{Broker, Caller, access::signed_out, publish::digest, timestamp};
-use crate::{failure::Result, storage::transact};
 
 const SESSION_PREFIX: &str = "rowmq_session_";
 const HOUR: Millis = 3_600_000;

@@ -1,11 +1,11 @@
 mod blockers;
 
 use rowmq_api::{Counts, GroupStats, Mode, Name, PartitionStats};
+use rowmq_commit::Result;
 use rowmq_engine::{Millis, NEVER};
 use rowmq_store::{Feed, Session, Survey};
 
 use super::{Broker, Caller, Right};
-use crate::failure::Result;
 
 /// Naming a message takes a read of its segment, so only those that have blocked longest are named.
 const NAMED_BLOCKERS: usize = 32;

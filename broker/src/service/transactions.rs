@@ -6,6 +6,10 @@ use rowmq_api::{
     CheckPoll, Checks, Deed, HalfMessage, Name, Object, Origin, Prepare, Problem, Transaction,
     TransactionId, TransactionIds, TransactionQuery, TransactionStatus, Transactions,
 };
+use rowmq_commit::{
+    CheckBacks, Idempotency, Occasion, Result, Snapshot, Target, Work, check_readable,
+    no_transaction, transact,
+};
 use rowmq_engine::NEVER;
 use rowmq_store::{Catalog, Error as StoreError, Session, TransactionRow};
 use tokio_util::sync::CancellationToken;
@@ -14,11 +18,6 @@ use super::{
     Broker, Caller, RequestId, Right,
     publish::{Draft, page_start},
     timestamp,
-};
-use crate::{
-    commit::{CheckBacks, Idempotency, Occasion, Target, Work, no_transaction},
-    failure::Result,
-    storage::{Snapshot, check_readable, transact},
 };
 
 /// How often a waiting poll looks for check-backs.

@@ -5,13 +5,13 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use rowmq_api::{Code, Name, Problem, Retention, StartAt};
+use rowmq_commit::Result;
 use rowmq_engine::{Ledger, Millis, NEVER, Offset, Progress};
 use rowmq_store::{
     CatalogEdit, CursorRow, Feed, Garbage, Group, Partition, PartitionId, Session, Topic,
 };
 
 use super::rules;
-use crate::failure::Result;
 
 /// An offset, and the bytes before it.
 type Start = (Offset, i64);

@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
+use rowmq_commit::{Result, transact};
 use rowmq_engine::{Millis, NEVER, Offset};
 use rowmq_store::{
     Bundle, Error as StoreError, Extent, Packed, Partition, PartitionId, Segment, Session, Upkeep,
 };
 
-use crate::{failure::Result, service::Broker, storage::transact};
+use crate::service::Broker;
 
 /// What a row takes in the database besides its messages, roughly.
 const ROW_BYTES: usize = 128;

@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use rowmq_api::Name;
+use rowmq_commit::{Result, Snapshot, transact};
 use rowmq_engine::next_serial;
 use rowmq_store::CursorId;
 
 use crate::{
     background::{Chore, Pace},
-    failure::Result,
     service::Broker,
-    storage::{Snapshot, transact},
 };
 
 /// The dead letters that one transaction removes.

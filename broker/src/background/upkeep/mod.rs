@@ -13,10 +13,11 @@ use std::{
 
 use parking_lot::Mutex;
 use rand::seq::SliceRandom;
+use rowmq_commit::Result;
 use rowmq_store::PartitionId;
 
 use super::{Background, Chore, Pace};
-use crate::{failure::Result, service::Broker};
+use crate::service::Broker;
 
 /// The longest that one step goes on starting pieces of work.
 const STEP_TIME: Duration = Duration::from_millis(50);

@@ -1,9 +1,10 @@
 //! Adds new messages to the summaries that searches go by.
 
+use rowmq_commit::{Result, transact};
 use rowmq_engine::Offset;
 use rowmq_store::{Partition, PartitionId, Session, Sought, Summary, Upkeep};
 
-use crate::{failure::Result, service::Broker, storage::transact};
+use crate::service::Broker;
 
 /// The offsets that one step looks through for a labelled message, and that it then reads.
 const SKIPPED: i64 = 1 << 18;

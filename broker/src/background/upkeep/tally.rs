@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use rowmq_commit::{Result, transact};
+
 use crate::{
     background::{Chore, Pace},
-    failure::Result,
     service::Broker,
-    storage::transact,
 };
 
 pub(super) struct Tallies;

@@ -1,11 +1,8 @@
 //! Stored messages, traces and reports, for people.
 
-use rowmq_api::{Origin, Report, StoredMessage};
+use rowmq_api::{Origin, Report, StoredMessage, variant_name};
 
-use crate::{
-    cli::output::{one_line, or_nothing, table},
-    spelling::word,
-};
+use crate::cli::output::{one_line, or_nothing, table};
 
 fn body(message: &StoredMessage) -> String {
     message.body().map(|body| body.to_text().into_owned()).unwrap_or_default()
@@ -15,7 +12,7 @@ pub fn message_row(message: &StoredMessage) -> [String; 7] {
     [
         message.id.to_string(),
         message.topic.to_string(),
-        word(message.status),
+        variant_name(message.status),
         or_nothing(message.key.as_ref()),
         or_nothing(message.tag.as_ref()),
         format!("{:.0}", message.published_at),
@@ -43,10 +40,13 @@ pub fn trace(message: &StoredMessage) -> String {
     let mut events = vec![(message.published_at, published)];
     for change in &trace.changes {
         let group = or_nothing(change.group.as_ref());
-        events.push((change.at, [group, word(change.action), who(&change.by), String::new()]));
+        events.push((
+            change.at,
+            [group, variant_name(change.action), who(&change.by), String::new()],
+        ));
     }
     for it in &trace.attempts {
-        let event = format!("attempt {}: {}", it.attempt, word(it.outcome));
+        let event = format!("attempt {}: {}", it.attempt, variant_name(it.outcome));
         let (by, note) = (or_nothing(it.consumer.as_ref()), or_nothing(it.note.as_ref()));
         events.push((it.started_at, [it.group.to_string(), event, by, note]));
     }
@@ -60,13 +60,14 @@ pub fn trace(message: &StoredMessage) -> String {
         [
             it.group.to_string(),
             or_nothing(it.consumer.as_ref()),
-            word(it.status),
+            variant_name(it.status),
             retry_at,
             or_nothing(it.reason.as_ref()),
         ]
     });
     let due = or_nothing(message.due_at.map(|time| format!(" until {time:.0}")));
-    let heading = format!("{} in {} is {}{due}", message.id, message.topic, word(message.status));
+    let heading =
+        format!("{} in {} is {}{due}", message.id, message.topic, variant_name(message.status));
     let parts = [
         format!("{heading}\n{}", one_line(&body(message))),
         table(["GROUP", "CONSUMER", "STATUS", "RETRY-AT", "REASON"], standings),

@@ -26,10 +26,10 @@ use axum::{
 };
 use futures::future::BoxFuture;
 use rowmq_api::{Code, Problem};
+use rowmq_commit::Result;
 
 use self::{reply::Reply, view::link, visit::Visit};
 use super::{App, Shared};
-use crate::failure::Result;
 
 /// A line of the table of pages.
 struct Entry {

@@ -1,12 +1,12 @@
 //! The calls of a consumer. An application is a group, and an instance a sequential consumer of it.
 
 use rowmq_api::{Code, Delivery, Invalid, MessageId, Name, Problem, limits};
+use rowmq_commit::{Failure, Result};
 use rowmq_engine::{NOTE_BYTES, Verdict};
 use serde::{Deserialize, Serialize};
 
 use super::envelope::{Batch, Data, INCOMPLETE, Reply, UNASSIGNED};
 use crate::{
-    failure::{Failure, Result},
     service::{Broker, Caller, Finding, Instance, Right},
     spelling::text_or_base64,
 };

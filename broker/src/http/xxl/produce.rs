@@ -8,13 +8,11 @@ use std::{
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
 use rowmq_api::{Code, Invalid, Message, Name, Origin, Problem, Publish, Validate};
+use rowmq_commit::Result;
 use serde::Deserialize;
 
 use super::envelope::{Batch, Fault, Reply};
-use crate::{
-    failure::Result,
-    service::{Broker, Caller, Right},
-};
+use crate::service::{Broker, Caller, Right};
 
 /// How long a publish is tried while it cannot be stored. Clients wait 3 s by default.
 const HOLD: Duration = Duration::from_secs(2);

@@ -7,9 +7,10 @@
 use std::sync::Arc;
 
 use rowmq_api::{Code, Invalid, Kind, Manager, Name, Problem};
+use rowmq_commit::Result;
 use rowmq_store::{Catalog, CatalogEdit, Expectations, Expected, Group, Owner, Session, Token};
 
-use crate::{failure::Result, service::changes};
+use crate::service::changes;
 
 /// The groups that a refusal names.
 const NAMED: usize = 8;

@@ -1,12 +1,10 @@
 //! What a change of routing does to a topic's stored messages, so that `Ordered` groups can follow it.
 
+use rowmq_commit::Result;
 use rowmq_engine::route;
 use rowmq_store::{CatalogEdit, Feature, Rerouted, Session, Topic};
 
-use crate::{
-    failure::Result,
-    service::{registry::versions, rules, wiring::Wiring},
-};
+use crate::service::{registry::versions, rules, wiring::Wiring};
 
 /// Readies `topic`, whose partitions `wiring` has locked, for its new routing.
 pub(super) async fn reroute(

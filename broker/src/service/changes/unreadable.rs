@@ -1,10 +1,11 @@
 //! Deleting a topic, a group or a token whose catalog row this broker cannot read.
 
 use rowmq_api::{GroupSpec, Kind, Mode, Name, TopicSpec, limits};
+use rowmq_commit::Result;
 use rowmq_store::{CatalogEdit, Feed, Group, Session, Topic, Unreadable};
 
 use super::{delete_group, delete_topic};
-use crate::{failure::Result, service::access::grants};
+use crate::service::access::grants;
 
 /// The partitions and cursors tell what the row would have told.
 pub async fn delete(

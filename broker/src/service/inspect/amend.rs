@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 
 use rowmq_api::{MIRROR_PATH, MessageId, Status};
+use rowmq_commit::{Result, Storage};
 use rowmq_engine::{Millis, Offset, next_serial};
 use rowmq_store::{
     Bundle, CursorId, Delayed, Error as StoreError, PartitionId, Segment, Session, Stored,
@@ -17,7 +18,6 @@ use super::{
     ruling::{Order, Step},
     site::Site,
 };
-use crate::{failure::Result, storage::Storage};
 
 /// The bytes of messages that one transaction reads, and a little more.
 const STEP_BYTES: usize = 8 << 20;

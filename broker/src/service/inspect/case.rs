@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use rowmq_api::{Change, Name, Origin, Standing, Status, StoredMessage, Trace};
+use rowmq_commit::Result;
 use rowmq_engine::{Millis, Offset, Subject};
 use rowmq_store::{Amendment, Copied, Delayed, Stored};
 
@@ -10,7 +11,7 @@ use super::{
     evidence::Delivered,
     site::{Reader, Site},
 };
-use crate::{failure::Result, service::timestamp};
+use crate::service::timestamp;
 
 /// A trace shows the latest attempts, up to this many.
 const ATTEMPTS: usize = 1000;

@@ -3,17 +3,14 @@
 use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use rowmq_api::{Kind, Name, Search, Status};
+use rowmq_commit::{Result, Snapshot};
 use rowmq_engine::{Millis, NEVER};
 use rowmq_store::{
     Catalog, Feed, Partition, PartitionId, Session, Sought, Stored, Survey, Term, Topic,
 };
 
 use super::case::{Case, Place};
-use crate::{
-    failure::Result,
-    service::{Scope, publish::rounded_up},
-    storage::Snapshot,
-};
+use crate::service::{Scope, publish::rounded_up};
 
 /// Fewer partitions are as quickly opened one by one.
 const NARROWED_FROM: usize = 4;

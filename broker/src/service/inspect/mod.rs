@@ -27,10 +27,10 @@ mod walk;
 use std::time::{Duration, Instant};
 
 use rowmq_api::{Code, Found, Kind, MessageId, Problem, Search, Status, StoredMessage};
+use rowmq_commit::Result;
 
 use self::{criteria::Criteria, site::Whereabouts, walk::Walk};
 use super::{Broker, Caller};
-use crate::failure::Result;
 
 /// A request that has done its share starts no further step after this, and answers with a `next`.
 const PAGE_TIME: Duration = Duration::from_millis(150);

@@ -6,6 +6,7 @@ use rowmq_api::{
     Action, AuditEntry, Changed, Code, Deed, Invalid, MessageId, Object, Origin, Patch, Problem,
     Search, Selection, Status, StoredMessage,
 };
+use rowmq_commit::{Failure, Result, Snapshot, transact};
 use rowmq_store::{Rewrite, Segment};
 
 use super::{
@@ -17,11 +18,7 @@ use super::{
     site::Whereabouts,
     walk::Walk,
 };
-use crate::{
-    failure::{Failure, Result},
-    service::{Broker, Caller, Right, Scope, audit::shortened},
-    storage::{Snapshot, transact},
-};
+use crate::service::{Broker, Caller, Right, Scope, audit::shortened};
 
 /// What the amendments that a message can gather add to it, at most.
 const HISTORY_BYTES: usize = 32 << 10;

@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use rowmq_api::{MessageId, Name};
+use rowmq_commit::{Snapshot, View};
 use rowmq_engine::{LaneId, Millis, Progress, block_of};
 use rowmq_store::{
     Copied, CursorId, Feed, Group, Partition, PartitionId, Result, Session, Stored, Topic, home_of,
@@ -12,7 +13,6 @@ use super::{
     case::{Case, Place},
     evidence::{Evidence, Exhibit},
 };
-use crate::{commit::View, storage::Snapshot};
 
 pub(super) struct Site {
     pub now: Millis,

@@ -3,15 +3,12 @@
 use std::{cmp::Reverse, ops::Range, time::Instant};
 
 use rowmq_api::{Found, Invalid, Search, StoredMessage, Tail};
+use rowmq_commit::{Result, Snapshot};
 use rowmq_engine::{Millis, Offset};
 use rowmq_store::{Partition, Session, Stored};
 
 use super::{PAGE_BYTES, PAGE_TIME, case::Place, criteria::Criteria, site::Site};
-use crate::{
-    failure::Result,
-    service::{Broker, Caller},
-    storage::Snapshot,
-};
+use crate::service::{Broker, Caller};
 
 const MESSAGES: u32 = 10;
 

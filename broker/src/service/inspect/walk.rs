@@ -6,6 +6,7 @@
 use std::{collections::VecDeque, fmt, ops::Range, sync::Arc, time::Instant};
 
 use rowmq_api::{Invalid, Status};
+use rowmq_commit::{Result, Snapshot};
 use rowmq_engine::{Millis, NEVER, Offset};
 use rowmq_store::{CursorId, PartitionId, Session, Stored, home_of};
 
@@ -15,7 +16,6 @@ use super::{
     criteria::Criteria,
     site::Site,
 };
-use crate::{failure::Result, storage::Snapshot};
 
 /// The messages whose status is worked out together.
 const CHUNK: usize = 1024;

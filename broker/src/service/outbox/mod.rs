@@ -12,17 +12,13 @@ use rowmq_api::{
     Code, Deed, Message, Name, Object, Origin, PageQuery, Problem, RejectedRow, RejectedRows,
     TopicSpec, limits,
 };
+use rowmq_commit::{Failure, Occasion, Result, Snapshot, Target, check_size, transact};
 use rowmq_store::{OutboxPage, Session};
 
 use super::{
     Broker, Caller,
     publish::{Draft, page_start},
     timestamp,
-};
-use crate::{
-    commit::{Occasion, Target, check_size},
-    failure::{Failure, Result},
-    storage::{Snapshot, transact},
 };
 
 /// Metrics and alerts count up to this many rejected rows, so that a flood of them costs little.

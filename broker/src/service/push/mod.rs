@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use rowmq_api::{
     MessageId, Name, Problem, Receipt, Receive, Received, Span, limits, stream::Subscribe,
 };
+use rowmq_commit::{Report, Result, Target, Work};
 use rowmq_engine::Verdict;
 use tokio::{
     sync::Notify,
@@ -23,10 +24,6 @@ use tokio::{
 
 use self::holdings::Holdings;
 use super::{Broker, Caller, Right};
-use crate::{
-    commit::{Report, Target, Work},
-    failure::Result,
-};
 
 /// How often a subscriber without room shows that it is alive, and finds that it is still allowed.
 const IDLE_TIME: Duration = Duration::from_secs(5);

@@ -4,14 +4,11 @@
 //! sees the broker in the registry, or the broker sees the requirement.
 
 use rowmq_api::{BrokerInfo, Code, Invalid, Problem};
+use rowmq_commit::{Result, transact};
 use rowmq_store::{Catalog, CatalogEdit, Feature, Session};
 
 use super::BROKER_TTL;
-use crate::{
-    failure::Result,
-    service::{Broker, timestamp},
-    storage::transact,
-};
+use crate::service::{Broker, timestamp};
 
 /// The brokers that a refusal names.
 const NAMED: usize = 8;

@@ -1,10 +1,11 @@
 //! Finds the message that holds up a key or a `Serial` partition.
 
 use rowmq_api::Blocker;
+use rowmq_commit::Result;
 use rowmq_engine::{Lease, Millis, Outcome, Ticket, block_of};
 use rowmq_store::{Group, Session, Survey};
 
-use crate::{failure::Result, service::timestamp};
+use crate::service::timestamp;
 
 /// A blocker whose message has not been read yet.
 pub(super) struct Holdup {

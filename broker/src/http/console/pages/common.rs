@@ -5,18 +5,18 @@ use rowmq_api::{Alerts, Invalid, Manager, MessageId, Origin, Problem, Producer, 
 use serde::Serialize;
 
 use crate::manifests;
-pub(super) use crate::{
-    failure::Result,
-    http::console::{
-        reply::Reply,
-        view::{
-            Block, Cell, Code, Field, Form, Input, Item, Look, Page, Stat, Table, Tone, about,
-            format, link,
-        },
-        visit::Visit,
-        words::{say, t},
+
+pub(super) use rowmq_api::variant_name;
+pub(super) use rowmq_commit::Result;
+
+pub(super) use crate::http::console::{
+    reply::Reply,
+    view::{
+        Block, Cell, Code, Field, Form, Input, Item, Look, Page, Stat, Table, Tone, about, format,
+        link,
     },
-    spelling::word,
+    visit::Visit,
+    words::{say, t},
 };
 
 const ROWS: usize = 50;
@@ -55,7 +55,8 @@ pub(super) fn statuses() -> [(Status, &'static str, Tone); 10] {
 
 pub(super) fn status_badge(status: Status) -> Item {
     let known = statuses().into_iter().find(|(known, ..)| *known == status);
-    known.map_or_else(|| Item::text(word(status)), |(_, name, tone)| Item::badge(tone, name))
+    known
+        .map_or_else(|| Item::text(variant_name(status)), |(_, name, tone)| Item::badge(tone, name))
 }
 
 pub(super) fn who(origin: &Origin) -> String {

@@ -63,7 +63,7 @@ pub(super) fn row(board: &Board, it: &GroupRow) -> [Cell; 9] {
 }
 
 fn mode(mode: rowmq_api::Mode, broadcast: bool) -> Cell {
-    [Item::text(word(mode))]
+    [Item::text(variant_name(mode))]
         .into_iter()
         .chain(broadcast.then(|| Item::badge(Tone::Plain, t("Broadcast"))))
         .collect()
@@ -140,7 +140,7 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
         vec![
             fact(t("Application"), spec.application.as_ref()),
             fact(t("Owner"), spec.owner.as_ref()),
-            fact(t("Start at"), Some(word(spec.start_at))),
+            fact(t("Start at"), Some(variant_name(spec.start_at))),
             fact(t("Lease"), Some(spec.lease)),
             fact(t("Most in flight"), spec.max_in_flight),
             fact(
@@ -158,11 +158,11 @@ fn subscription_row(spec: &GroupSpec, it: &Subscription) -> [Cell; 6] {
     let retry = |it: &Retry| match it.max_attempts {
         0 => say(
             "{0}, without end, from {1}",
-            [&word(it.strategy), it.steps.first().unwrap_or(&it.interval)],
+            [&variant_name(it.strategy), it.steps.first().unwrap_or(&it.interval)],
         ),
         most => say(
             "{0}, {1} attempt{1s}, from {2}",
-            [&word(it.strategy), &most, it.steps.first().unwrap_or(&it.interval)],
+            [&variant_name(it.strategy), &most, it.steps.first().unwrap_or(&it.interval)],
         ),
     };
     [

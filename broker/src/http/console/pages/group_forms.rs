@@ -1,10 +1,10 @@
 //! Creating, changing, pausing, moving and deleting a group.
 
 use rowmq_api::{Code as Refusal, GroupSpec, Invalid, Kind, Name, Position, Seek};
+use rowmq_commit::Failure;
 use serde_json::{Value, json};
 
 use super::{common::*, editor::*, topic_forms::forced};
-use crate::failure::Failure;
 
 /// The fields of the subscriptions have no place in the spec, as they are merged by topic.
 const TOPICS: &str = "_subscriptions";

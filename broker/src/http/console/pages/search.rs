@@ -46,7 +46,7 @@ fn form() -> Form {
     let known: Vec<_> = statuses()
         .into_iter()
         .filter(|it| it.0 != Status::Prepared)
-        .map(|(it, name, _)| (word(it), name))
+        .map(|(it, name, _)| (variant_name(it), name))
         .collect();
     let choices =
         [("", t("Any"))].into_iter().chain(known.iter().map(|(word, name)| (word.as_str(), *name)));

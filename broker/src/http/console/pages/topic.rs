@@ -1,12 +1,10 @@
 //! The list of topics, and one topic.
 
 use rowmq_api::{Kind, Name, PageQuery, ProducerQuery};
+use rowmq_commit::not_found;
 
 use super::{charts, common::*, group, overview::alert_text};
-use crate::{
-    failure::not_found,
-    service::{Board, Subject, TopicRow},
-};
+use crate::service::{Board, Subject, TopicRow};
 
 pub(super) async fn list(visit: &Visit) -> Result<Reply> {
     let (mut board, listing) = (visit.broker().board(&visit.caller).await?, Listing::new(visit));
@@ -130,7 +128,7 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
         vec![
             fact(t("Application"), spec.application.as_ref()),
             fact(t("Owner"), spec.owner.as_ref()),
-            fact(t("Routing"), Some(word(spec.routing))),
+            fact(t("Routing"), Some(variant_name(spec.routing))),
             fact(t("Priority"), Some(spec.priority)),
             fact(t("Keep consumed messages for"), Some(spec.retention())),
             fact(t("Time to live"), spec.ttl),

@@ -6,20 +6,17 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use rowmq_api::{Code, Object, Problem};
+use rowmq_api::{Code, Object, Problem, variant_name};
 use rowmq_engine::Millis;
 use rowmq_store::{Catalog, Error as StoreError, Group, Session, Store, Token, Topic};
 
-use crate::{
-    failure::{Failure, Result, not_found, report},
-    spelling::word,
-};
+use crate::failure::{Failure, Result, not_found, report};
 
 /// How long work is tried again while other transactions are in its way. It outlasts the 5 s after
 /// which the database ends the transaction of a frozen broker.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(12);
+pub const PATIENCE: Duration = Duration::from_secs(12);
 
-pub(crate) struct Storage {
+pub struct Storage {
     pub store: Store,
     catalog: Mutex<Arc<Catalog>>,
     checked: tokio::sync::Mutex<Option<Check>>,
@@ -30,7 +27,7 @@ pub(crate) struct Storage {
 type Check = (Instant, Result<Arc<Catalog>, Problem>);
 
 /// The database's time and its catalog at that time.
-pub(crate) struct Snapshot {
+pub struct Snapshot {
     pub now: Millis,
     pub catalog: Arc<Catalog>,
 }
@@ -50,12 +47,12 @@ impl Snapshot {
 }
 
 /// Why `catalog` has no object of this name.
-pub(crate) fn absent(catalog: &Catalog, kind: Object, name: &str) -> Problem {
-    check_readable(catalog, kind, name).err().unwrap_or_else(|| not_found(word(kind), name))
+pub fn absent(catalog: &Catalog, kind: Object, name: &str) -> Problem {
+    check_readable(catalog, kind, name).err().unwrap_or_else(|| not_found(variant_name(kind), name))
 }
 
 /// An object whose row is unreadable still has its name, so it must not look missing.
-pub(crate) fn check_readable(catalog: &Catalog, kind: Object, name: &str) -> Result<(), Problem> {
+pub fn check_readable(catalog: &Catalog, kind: Object, name: &str) -> Result<(), Problem> {
     if catalog.unreadable(kind, name).is_none() {
         return Ok(());
     }
@@ -64,7 +61,7 @@ pub(crate) fn check_readable(catalog: &Catalog, kind: Object, name: &str) -> Res
     let detail = format!(
         "this broker cannot read {0} {name}, whose row is damaged or was written by a newer broker; \
          upgrade the broker, repair the row, or delete the {0}{force}",
-        word(kind)
+        variant_name(kind)
     );
     Err(Problem::new(Code::Internal, detail))
 }
@@ -152,13 +149,13 @@ impl Storage {
 }
 
 /// [`Storage::transact`] for a block that uses `$tx: &mut Session`.
+#[macro_export]
 macro_rules! transact {
     ($storage:expr, |$tx:ident| $work:expr) => {
         $storage.transact(|mut session| async {
             let $tx = &mut session;
-            let result: $crate::failure::Result<_> = async { $work }.await;
+            let result: $crate::Result<_> = async { $work }.await;
             (result, session)
         })
     };
 }
-pub(crate) use transact;

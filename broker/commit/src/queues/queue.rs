@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{Batch, ROUND_WEIGHT, overloaded};
-use crate::commit::job::{Job, Work};
+use crate::job::{Job, Work};
 
 /// A publish that has found no round for this long is refused, as its client will not wait for ever.
 pub(super) const LONGEST_QUEUE: Duration = Duration::from_secs(30);

@@ -4,7 +4,7 @@ use rowmq_store::{Catalog, Topic};
 use tokio::sync::oneshot;
 
 use super::{queue::LONGEST_QUEUE, *};
-use crate::commit::{Occasion, Poll, Publication, job::Reply};
+use crate::{Occasion, Poll, Publication, job::Reply};
 
 struct Bench {
     queues: Queues,

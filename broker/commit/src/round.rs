@@ -10,7 +10,7 @@ use rowmq_api::Name;
 use rowmq_engine::Millis;
 use rowmq_store::{Catalog, Error as StoreError, Result, Session};
 
-use super::{
+use crate::{
     audiences::Audiences,
     caches::{Caches, CurrentCaches, Source},
     consume::Consuming,
@@ -20,11 +20,11 @@ use super::{
     logs::Logs,
     publish::{Publishing, ids_needed, stale_receipt},
     queues::Committed,
+    storage::{Snapshot, Storage},
 };
-use crate::storage::{Snapshot, Storage};
 
 /// What every step of a round works with.
-pub(super) struct Round<'a> {
+pub(crate) struct Round<'a> {
     pub tx: Session,
     /// The database's time, never later than its clock.
     pub now: Millis,
@@ -92,11 +92,11 @@ impl Round<'_> {
 }
 
 /// A topic or a group that the round works on has changed, so the round starts again with a newer one.
-pub(super) fn catalog_changed() -> StoreError {
+pub(crate) fn catalog_changed() -> StoreError {
     StoreError::Contended("a topic or a group was changed or deleted".to_owned())
 }
 
-pub(super) async fn run(
+pub(crate) async fn run(
     storage: &Storage,
     caches: &CurrentCaches,
     jobs: &[Job],

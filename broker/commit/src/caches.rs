@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use rowmq_engine::{Cursor, Offset};
 use rowmq_store::{Catalog, CursorId, PartitionId, Result, Segment, Store, Stored};
 
-use super::{audiences::Audiences, weighted_map::WeightedMap};
+use crate::{audiences::Audiences, weighted_map::WeightedMap};
 
 const SEGMENT_BYTES: usize = 32 << 20;
 const CURSOR_BYTES: usize = 64 << 20;
@@ -17,7 +17,7 @@ const TURNS: usize = 1 << 16;
 /// The database that cached rows came from. After a fail-over or a restore, the same keys can name
 /// other rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Source {
+pub(crate) struct Source {
     /// See [`Store::epoch`].
     pub epoch: u64,
     /// See [`rowmq_store::Session::moment_and_server`].
@@ -27,7 +27,7 @@ pub(super) struct Source {
 /// A broker's caches. They are replaced as a whole when their source changes, so a round that is
 /// still running on the old server can add nothing to the new ones.
 #[derive(Default)]
-pub(super) struct CurrentCaches {
+pub(crate) struct CurrentCaches {
     caches: Mutex<Arc<Caches>>,
     audiences: Mutex<Arc<Audiences>>,
 }
@@ -56,7 +56,7 @@ impl CurrentCaches {
 }
 
 #[derive(Default)]
-pub(super) struct Caches {
+pub(crate) struct Caches {
     /// Set by the first round that learns it.
     source: std::sync::OnceLock<Source>,
     /// By partition and first offset, each with the edition of its partition that it belongs to.
@@ -71,7 +71,7 @@ pub(super) struct Caches {
 type CachedSegment = (i64, Arc<Segment>);
 
 /// The revision of the row that a cursor matches, and of the rules that it has read the log by.
-pub(super) type Version = (i64, i64);
+pub(crate) type Version = (i64, i64);
 
 impl Caches {
     /// The first of `count` consecutive unused message ids. It may need a transaction of its own.

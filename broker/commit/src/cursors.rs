@@ -15,8 +15,8 @@ use rowmq_store::{
     Segment, Stored, Topic,
 };
 
-use super::View;
-use super::{
+use crate::{
+    View,
     caches::Caches,
     round::{Round, catalog_changed},
 };
@@ -26,7 +26,7 @@ const READ_AHEAD: i64 = 2048;
 /// The bytes of messages that are looked at, or copied to the dead letters, in one step.
 const STEP_BYTES: usize = 8 << 20;
 
-pub(super) struct Locked {
+pub(crate) struct Locked {
     pub id: CursorId,
     pub partition: PartitionId,
     pub cursor: Cursor,
@@ -152,18 +152,18 @@ impl Locked {
 }
 
 #[derive(Default)]
-pub(super) struct Cursors(pub BTreeMap<CursorId, Locked>);
+pub(crate) struct Cursors(pub BTreeMap<CursorId, Locked>);
 
 /// What must be known of a cursor to lock it.
 #[derive(Clone)]
-pub(super) struct Wanted {
+pub(crate) struct Wanted {
     pub rules: Rules,
     pub head: Offset,
 }
 
 /// How a cursor reads its log.
 #[derive(Clone)]
-pub(super) struct Rules {
+pub(crate) struct Rules {
     mode: Mode,
     group: Arc<Group>,
     topic: Arc<Topic>,

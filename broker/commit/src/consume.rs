@@ -7,21 +7,21 @@ use rowmq_api::{Invalid, Mode, Name, Problem};
 use rowmq_engine::{Millis, NEVER};
 use rowmq_store::{CursorId, Feed, Group, PartitionId, Result, Survey};
 
-use super::{
+use crate::{
     cursors::Cursors,
     job::{Job, Next, Target, Work},
     presence::renew_all,
     publish::Publishing,
     receive::Effort,
     round::{Round, catalog_changed},
+    storage::Snapshot,
     visit::Visit,
 };
-use crate::storage::Snapshot;
 
 /// How soon a receive looks again when there are messages that it may not take yet.
 const RETRY_AFTER: Millis = 20;
 
-pub(super) struct Consuming<'a> {
+pub(crate) struct Consuming<'a> {
     visits: Vec<Visit<'a>>,
     surveys: BTreeMap<CursorId, Survey>,
 }
@@ -160,7 +160,7 @@ fn check_receive(group: &Group, job: &Job) -> Result<(), Problem> {
     Ok(())
 }
 
-pub(crate) fn check_subscribed(group: &Group, topics: &[Name]) -> Result<(), Invalid> {
+pub fn check_subscribed(group: &Group, topics: &[Name]) -> Result<(), Invalid> {
     let stranger =
         topics.iter().enumerate().find(|(_, topic)| group.spec.subscription(topic).is_none());
     stranger.map_or(Ok(()), |(index, topic)| {

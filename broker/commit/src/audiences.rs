@@ -6,7 +6,7 @@ use rowmq_api::Name;
 use rowmq_store::Catalog;
 
 #[derive(Default)]
-pub(super) struct Audiences {
+pub(crate) struct Audiences {
     pub catalog: Arc<Catalog>,
     /// By the id of the topic.
     groups: HashMap<i64, Vec<Name>>,

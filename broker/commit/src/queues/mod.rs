@@ -12,11 +12,12 @@ use rowmq_engine::Millis;
 use rowmq_store::{Cost, Error as StoreError};
 
 use self::queue::{Company, Queue};
-use super::{
+use crate::{
     audiences::Audiences,
+    failure::report,
     job::{Answer, Claim, Job, Leased, Next, Outcome, Target, Work, footprint},
+    storage::PATIENCE,
 };
-use crate::{failure::report, storage::PATIENCE};
 
 /// A round stops taking jobs at this weight, which bounds both its bytes and their number.
 const ROUND_WEIGHT: usize = 8 << 20;

@@ -12,7 +12,7 @@ use rowmq_store::{
     Delayed, Error as StoreError, Partition, PartitionId, Result, Segment, Session, Stored,
 };
 
-use super::round::{Round, catalog_changed};
+use crate::round::{Round, catalog_changed};
 
 struct Log {
     partition: Partition,
@@ -21,7 +21,7 @@ struct Log {
     appended: Vec<Arc<Segment>>,
 }
 
-pub(super) struct Logs {
+pub(crate) struct Logs {
     logs: BTreeMap<PartitionId, Log>,
     delayed: Vec<Delayed>,
     segment_bytes: usize,

@@ -5,19 +5,19 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use rowmq_api::{Code, Invalid, MessageId, Problem};
 use rowmq_store::{Answered, DedupKey, PartitionId, RequestKey, Result, Topic};
 
-use super::{
+use crate::{
     decide::{Deciding, Preparing},
     dedup::Dedup,
     intake::{Intake, Placed, partition_for},
     job::{Job, Target, Work},
     publication::{Occasion, Publication},
     round::Round,
+    storage::Snapshot,
 };
-use crate::storage::Snapshot;
 
 /// Twice the messages, because it is not yet known which of them are delayed. A prepare's never are,
 /// which leaves it an id for its transaction.
-pub(super) fn ids_needed(jobs: &[Job]) -> i64 {
+pub(crate) fn ids_needed(jobs: &[Job]) -> i64 {
     let count = |job: &Job| match &job.work {
         Work::Publish(publication) => publication.messages.len() as i64,
         _ => 0,
@@ -86,10 +86,10 @@ impl<'a> Routed<'a> {
 }
 
 /// A publication that nothing stands in the way of, by its place among the round's.
-pub(super) struct Admitted(usize);
+pub(crate) struct Admitted(usize);
 
 #[derive(Default)]
-pub(super) struct Publishing<'a> {
+pub(crate) struct Publishing<'a> {
     pub intake: Intake,
     /// In the order of their jobs.
     publishes: Vec<Routed<'a>>,
@@ -260,7 +260,7 @@ fn mismatch() -> Problem {
     Problem::of_field(Code::IdempotencyMismatch, fault)
 }
 
-pub(super) fn stale_receipt() -> Problem {
+pub(crate) fn stale_receipt() -> Problem {
     let reason = "has one that is stale or acked already, so nothing was acked or published; \
                   release the others, and handle the messages when they come again";
     Problem::of_field(Code::StaleReceipt, Invalid::new("receipts", reason))

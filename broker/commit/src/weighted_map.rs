@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
 /// Past `MOST_BYTES`, the entries that were inserted first are dropped. The newest always stays.
-pub(super) struct WeightedMap<K, V, const MOST_BYTES: usize> {
+pub(crate) struct WeightedMap<K, V, const MOST_BYTES: usize> {
     entries: BTreeMap<K, Entry<V>>,
     /// The keys by their entries' `arrival`.
     arrivals: BTreeMap<u64, K>,

@@ -8,10 +8,10 @@ use std::collections::{BTreeSet, HashMap};
 use rowmq_api::{MessageId, Span};
 use rowmq_store::{DedupKey, Original, Result};
 
-use super::round::Round;
+use crate::round::Round;
 
 #[derive(Default)]
-pub(super) struct Dedup {
+pub(crate) struct Dedup {
     known: HashMap<DedupKey, MessageId>,
     expired: BTreeSet<DedupKey>,
     new: Vec<Original>,

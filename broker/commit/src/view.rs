@@ -4,7 +4,7 @@ use rowmq_api::Span;
 use rowmq_engine::{LogEntry, Selector};
 use rowmq_store::{Error as StoreError, Group, Result, Stored, Topic};
 
-pub(crate) struct View {
+pub struct View {
     selector: Option<Selector>,
     ttl: Option<Span>,
 }

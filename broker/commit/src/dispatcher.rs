@@ -15,19 +15,19 @@ use tokio::{
     sync::{Notify, Semaphore, oneshot},
 };
 
-use super::{
+use crate::{
     caches::CurrentCaches,
     job::{Answer, Job, Target, Work, footprint},
     queues::{Batch, Committed, Queues, overloaded, release},
     round,
+    storage::Storage,
 };
-use crate::storage::Storage;
 
 /// The memory that all waiting jobs may take, and the part of it that one target's may.
 const WAITING_BYTES: usize = 256 << 20;
 const TARGET_BYTES: usize = WAITING_BYTES / 8 * 7;
 
-pub(crate) struct Dispatcher {
+pub struct Dispatcher {
     storage: Arc<Storage>,
     caches: CurrentCaches,
     queues: Mutex<Queues>,

@@ -6,7 +6,7 @@ use rowmq_api::{MessageId, Name};
 use rowmq_engine::{NEVER, Offset, Verdict};
 use rowmq_store::{Catalog, CursorId, Group, Result, Survey};
 
-use super::{
+use crate::{
     cursors::{Cursors, Locked, Rules, Wanted},
     group_state::Shared,
     job::{Claim, Job, Next, Outcome, Poll, Work},
@@ -21,7 +21,7 @@ use super::{
 /// The dead letters that one job revives.
 const REPLAY_STEP: usize = 1000;
 
-pub(super) struct Visit<'a> {
+pub(crate) struct Visit<'a> {
     pub catalog: &'a Catalog,
     pub group: &'a Arc<Group>,
     /// Each with its place among the round's jobs.

@@ -6,16 +6,16 @@ use rowmq_api::{Code, MessageId, Problem, TransactionId, TransactionStatus};
 use rowmq_engine::{Millis, NEVER};
 use rowmq_store::{DedupKey, Half, Result, Stored, Topic, TransactionRow, TransactionState};
 
-use super::{
+use crate::{
     intake::{Intake, Placed, partition_for},
     job::{Job, Work},
     publication::{CheckBacks, Timing},
     round::Round,
+    storage::Snapshot,
 };
-use crate::storage::Snapshot;
 
 #[derive(Default)]
-pub(super) struct Preparing {
+pub(crate) struct Preparing {
     catalog_revision: i64,
     transactions: Vec<TransactionRow>,
     halves: Vec<Half>,
@@ -77,7 +77,7 @@ impl Preparing {
 }
 
 #[derive(Default)]
-pub(super) struct Deciding<'a> {
+pub(crate) struct Deciding<'a> {
     rows: BTreeMap<TransactionId, TransactionRow>,
     /// The transactions that this round decides, in the order of their jobs, with what they publish.
     decided: Vec<(TransactionId, Vec<(MessageId, Placed<'a>)>)>,
@@ -186,7 +186,7 @@ async fn without_repeats(
     Ok(halves)
 }
 
-pub(crate) fn no_transaction(id: TransactionId) -> Problem {
+pub fn no_transaction(id: TransactionId) -> Problem {
     let detail =
         format!("there is no transaction {id}; one is forgotten an hour after its decision");
     Problem::new(Code::NotFound, detail)

@@ -4,11 +4,11 @@ use rowmq_api::{Code, Invalid, Name, Problem, Span, TopicSpec};
 use rowmq_engine::{Millis, Verdict};
 use rowmq_store::{Catalog, Record};
 
-use super::job::Claim;
+use crate::job::Claim;
 
 /// Messages that are stored together or not at all. They have passed every check that needs no topic.
 #[derive(Debug)]
-pub(crate) struct Publication {
+pub struct Publication {
     pub occasion: Occasion,
     pub topics: Vec<Destination>,
     pub messages: Vec<Outgoing>,
@@ -34,7 +34,7 @@ impl Publication {
 
 /// What else commits with a publication.
 #[derive(Debug)]
-pub(crate) enum Occasion {
+pub enum Occasion {
     Plain,
     /// The messages wait for a decision. The answer's first id is their transaction's.
     Prepare(CheckBacks),
@@ -49,7 +49,7 @@ pub(crate) enum Occasion {
 
 /// Who is asked about a transaction that stays undecided, and when.
 #[derive(Debug)]
-pub(crate) struct CheckBacks {
+pub struct CheckBacks {
     pub producer: Name,
     pub after: Span,
     pub interval: Span,
@@ -57,7 +57,7 @@ pub(crate) struct CheckBacks {
 }
 
 #[derive(Debug)]
-pub(crate) struct Destination {
+pub struct Destination {
     pub name: Name,
     /// The size of the largest body for this topic, and its path in the request.
     pub largest_body: (usize, String),
@@ -69,7 +69,7 @@ impl Destination {
     }
 }
 
-pub(crate) fn check_size(spec: &TopicSpec, size: usize, field: &str) -> Result<(), Problem> {
+pub fn check_size(spec: &TopicSpec, size: usize, field: &str) -> Result<(), Problem> {
     let limit = spec.max_message_bytes;
     if size <= limit as usize {
         return Ok(());
@@ -80,7 +80,7 @@ pub(crate) fn check_size(spec: &TopicSpec, size: usize, field: &str) -> Result<(
 }
 
 #[derive(Debug)]
-pub(crate) struct Outgoing {
+pub struct Outgoing {
     /// Its place among the publication's `topics`.
     pub topic: usize,
     pub record: Record,
@@ -92,7 +92,7 @@ pub(crate) struct Outgoing {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Timing {
+pub enum Timing {
     Now,
     After(Span),
     At(Millis),
@@ -124,7 +124,7 @@ impl Timing {
 }
 
 #[derive(Debug)]
-pub(crate) struct Idempotency {
+pub struct Idempotency {
     /// Of the caller and its key.
     pub digest: [u8; 32],
     /// A hash of the messages.

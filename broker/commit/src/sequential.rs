@@ -6,13 +6,13 @@ use rowmq_api::Name;
 use rowmq_engine::{Millis, Patience, Place, Verdict};
 use rowmq_store::{ConsumerRow, Feed, Group, Result};
 
-use super::{cursors::Locked, job::Report, receive::Own, round::Round};
+use crate::{cursors::Locked, job::Report, receive::Own, round::Round};
 
 /// How soon a silent consumer is judged again, while its silence may be due to an outage.
 const REVIEW_AGAIN: Millis = 500;
 
 /// Applies the verdicts on those messages that the consumer holds, and ignores the others.
-pub(super) async fn report(
+pub(crate) async fn report(
     round: &mut Round<'_>,
     group: &Group,
     cursors: &mut [Own<'_>],
@@ -65,7 +65,7 @@ async fn settle(
 }
 
 /// The consumer goes on reporting for a moment, so what it holds is not released at once.
-pub(super) async fn retire(
+pub(crate) async fn retire(
     round: &mut Round<'_>,
     group: &Group,
     cursors: &mut [Own<'_>],
@@ -81,7 +81,7 @@ pub(super) async fn retire(
 }
 
 /// Renews or releases what is about to lapse. Doing it only now keeps a heartbeat at one small write.
-pub(super) async fn review(
+pub(crate) async fn review(
     round: &mut Round<'_>,
     group: &Group,
     feed: &Feed,

@@ -7,11 +7,11 @@ use rowmq_engine::{Granted, Handle, LaneId, Millis, NOTE_BYTES, Offset, Verdict}
 use rowmq_store::{CursorId, Feed, Stored};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use super::publication::{Occasion, Publication};
+use crate::publication::{Occasion, Publication};
 
 /// What a job works on. Jobs of one target run in the order in which they came.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Target {
+pub enum Target {
     Topic(Name),
     Group(Name),
     /// Transactions go by their producer, as they may span topics.
@@ -19,7 +19,7 @@ pub(crate) enum Target {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Work {
+pub enum Work {
     Publish(Arc<Publication>),
     /// Commits a transaction or rolls it back.
     Decide {
@@ -59,7 +59,7 @@ const OVERHEAD: usize = 4096;
 
 /// The most memory that `count` waiting jobs of this weight take, with the two buffers that each
 /// one's connection has grown to read it.
-pub(super) fn footprint(weight: usize, count: usize) -> usize {
+pub(crate) fn footprint(weight: usize, count: usize) -> usize {
     const BUFFER: usize = 96 << 10;
     weight + 2 * weight.saturating_sub(count * OVERHEAD).min(count * BUFFER)
 }
@@ -90,14 +90,14 @@ impl Work {
 
 /// A receipt, decoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Claim {
+pub struct Claim {
     pub cursor: CursorId,
     pub handle: Handle,
 }
 
 /// A receive. It goes through one round after another until it gets something or its time is up.
 #[derive(Clone, Debug)]
-pub(crate) struct Poll {
+pub struct Poll {
     pub consumer: Option<Name>,
     pub max: u32,
     pub lease: Option<Span>,
@@ -112,7 +112,7 @@ pub(crate) struct Poll {
 
 /// What a consumer says of messages that it knows only by their ids.
 #[derive(Debug)]
-pub(crate) struct Report {
+pub struct Report {
     pub consumer: Name,
     /// The topics of the messages. Empty if they are not known.
     pub topics: Vec<Name>,
@@ -140,7 +140,7 @@ impl Poll {
 
 /// A message on its way to a consumer.
 #[derive(Debug)]
-pub(crate) struct Leased {
+pub struct Leased {
     pub topic: Name,
     pub cursor: CursorId,
     pub granted: Granted,
@@ -155,7 +155,7 @@ impl Leased {
 
 /// What a job achieved. Each kind of work fills in its own part.
 #[derive(Debug, Default)]
-pub(crate) struct Answer {
+pub struct Answer {
     pub ids: Vec<MessageId>,
     pub stale: Vec<Claim>,
     pub messages: Vec<Leased>,
@@ -170,13 +170,13 @@ pub(crate) struct Answer {
 
 /// What becomes of a job once its round has committed.
 #[derive(Debug, Default)]
-pub(super) struct Outcome {
+pub(crate) struct Outcome {
     pub answer: Answer,
     pub next: Next,
 }
 
 #[derive(Debug, Default)]
-pub(super) enum Next {
+pub(crate) enum Next {
     #[default]
     Answer,
     Refuse(Problem),
@@ -198,10 +198,10 @@ impl Outcome {
     }
 }
 
-pub(super) type Reply = Result<Answer, Problem>;
+pub(crate) type Reply = Result<Answer, Problem>;
 
 #[derive(Debug)]
-pub(super) struct Job {
+pub(crate) struct Job {
     pub target: Target,
     pub work: Work,
     pub weight: usize,

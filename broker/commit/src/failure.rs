@@ -3,11 +3,11 @@ use std::fmt::Display;
 use rowmq_api::{Code, Invalid, Problem};
 use rowmq_store::Error as StoreError;
 
-pub(crate) type Result<T, E = Failure> = std::result::Result<T, E>;
+pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
 /// Why a request was not carried out.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Failure {
+pub enum Failure {
     #[error(transparent)]
     Refused(#[from] Problem),
     #[error(transparent)]
@@ -30,7 +30,7 @@ impl From<Failure> for Problem {
 }
 
 /// Logs the database's own words, and returns what a client may know of them.
-pub(crate) fn report(error: &StoreError) -> Problem {
+pub fn report(error: &StoreError) -> Problem {
     let (code, detail) = match error {
         StoreError::Contended(_) => (Code::Unavailable, "the database is busy; try again"),
         StoreError::Unavailable(_) | StoreError::TableMissing(_) => {
@@ -53,6 +53,6 @@ pub(crate) fn report(error: &StoreError) -> Problem {
     Problem::new(code, detail)
 }
 
-pub(crate) fn not_found(kind: impl Display, name: &str) -> Problem {
+pub fn not_found(kind: impl Display, name: &str) -> Problem {
     Problem::new(Code::NotFound, format!("there is no {kind} {name}; create it first"))
 }

@@ -6,18 +6,18 @@ use rowmq_api::{Name, Registration};
 use rowmq_engine::Millis;
 use rowmq_store::{ConsumerRow, Presence, Result};
 
-use super::round::Round;
+use crate::round::Round;
 
 /// A busy consumer's row is written this often, or ten times within a shorter `ttl`.
 const RENEW_EVERY: Millis = 1000;
 
 /// When each consumer must next be renewed. One that has deregistered while its receive waited is
 /// left out, and stays deregistered. So is one that has retired.
-pub(super) type Present = HashMap<Name, Millis>;
+pub(crate) type Present = HashMap<Name, Millis>;
 
 /// The consumers of one group that a round has heard from.
 #[derive(Default)]
-pub(super) struct Heard {
+pub(crate) struct Heard {
     /// For each that has spoken anew, rather than only kept a receive waiting, its topics.
     consumers: BTreeMap<Name, Option<Vec<Name>>>,
 }
@@ -67,7 +67,7 @@ impl Heard {
 }
 
 /// Renews the consumers of several groups, whose ids must ascend, with one read and one write.
-pub(super) async fn renew_all(
+pub(crate) async fn renew_all(
     round: &mut Round<'_>,
     groups: Vec<(i64, Heard)>,
 ) -> Result<Vec<Present>> {

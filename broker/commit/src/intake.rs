@@ -6,10 +6,10 @@ use rowmq_api::{Code, MessageId, Problem, Span};
 use rowmq_engine::route;
 use rowmq_store::{DedupKey, PartitionId, Record, Result, Stored, Topic};
 
-use super::{dedup::Dedup, publication::Timing, round::Round};
+use crate::{dedup::Dedup, publication::Timing, round::Round};
 
 /// A message that has been routed.
-pub(super) struct Placed<'a> {
+pub(crate) struct Placed<'a> {
     pub topic: &'a Topic,
     pub partition: PartitionId,
     pub record: Record,
@@ -20,13 +20,13 @@ pub(super) struct Placed<'a> {
 }
 
 /// The partition for `record`. `turn` counts the topic's messages, to spread them.
-pub(super) fn partition_for(topic: &Topic, record: &Record, turn: u64) -> PartitionId {
+pub(crate) fn partition_for(topic: &Topic, record: &Record, turn: u64) -> PartitionId {
     let spec = &topic.spec;
     topic.id + i64::from(route(spec.routing, spec.partitions, record.entry().key, turn))
 }
 
 #[derive(Default)]
-pub(super) struct Intake {
+pub(crate) struct Intake {
     pub dedup: Dedup,
     /// Each partition's new ids run on without a gap, so that a segment can be found from an id by
     /// its first one.

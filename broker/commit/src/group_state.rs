@@ -6,7 +6,7 @@ use rowmq_engine::Millis;
 use rowmq_store::{Group, GroupState, Result, Session};
 
 /// A group's state, locked and up to date with its live consumers.
-pub(crate) struct Shared {
+pub struct Shared {
     pub state: GroupState,
     stored: GroupState,
 }

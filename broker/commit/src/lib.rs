@@ -20,6 +20,7 @@ mod cursors;
 mod decide;
 mod dedup;
 mod dispatcher;
+mod failure;
 mod group_state;
 mod intake;
 mod job;
@@ -31,16 +32,19 @@ mod queues;
 mod receive;
 mod round;
 mod sequential;
+mod storage;
 mod view;
 mod visit;
 mod weighted_map;
 
-pub(crate) use consume::check_subscribed;
-pub(crate) use decide::no_transaction;
-pub(crate) use dispatcher::Dispatcher;
-pub(crate) use group_state::Shared;
-pub(crate) use job::{Answer, Claim, Leased, Poll, Report, Target, Work};
-pub(crate) use publication::{
+pub use consume::check_subscribed;
+pub use decide::no_transaction;
+pub use dispatcher::Dispatcher;
+pub use failure::{Failure, Result, not_found};
+pub use group_state::Shared;
+pub use job::{Answer, Claim, Leased, Poll, Report, Target, Work};
+pub use publication::{
     CheckBacks, Destination, Idempotency, Occasion, Outgoing, Publication, Timing, check_size,
 };
-pub(crate) use view::View;
+pub use storage::{Snapshot, Storage, absent, check_readable};
+pub use view::View;

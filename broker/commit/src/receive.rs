@@ -4,7 +4,7 @@ use rowmq_api::limits;
 use rowmq_engine::{Fate, Grant, Granted, LogEntry, Patience, Subject};
 use rowmq_store::{Catalog, Feed, Group, GroupState, Result};
 
-use super::{
+use crate::{
     cursors::Locked,
     job::{Leased, Poll},
     round::Round,
@@ -14,10 +14,10 @@ use super::{
 const SEQUENTIAL_BYTES: i64 = 4 << 20;
 
 /// A locked cursor, with the feed that it belongs to.
-pub(super) type Own<'c> = (&'c Feed, &'c mut Locked);
+pub(crate) type Own<'c> = (&'c Feed, &'c mut Locked);
 
 /// What a round's receives may do before the rest are left to the next round.
-pub(super) struct Effort {
+pub(crate) struct Effort {
     bytes: i64,
     /// Receives that look through many messages and find none that they can take.
     searches: u32,
@@ -30,7 +30,7 @@ impl Default for Effort {
 }
 
 /// What a group's receives in one round have in common.
-pub(super) struct Receiving<'a> {
+pub(crate) struct Receiving<'a> {
     pub catalog: &'a Catalog,
     pub group: &'a Group,
     pub state: &'a mut GroupState,
