@@ -99,7 +99,6 @@ pub use transaction::{
     TransactionQuery, TransactionStatus, Transactions,
 };
 pub use user::{Password, PasswordChange, Role, SignIn, SignedIn, UserSpec, Users};
-pub use variant::variant_name;
 
 // What is hidden is shared by RowMQ's own programs, and may change in any release.
 #[doc(hidden)]
@@ -108,7 +107,8 @@ pub use self::{
     invalid::from_json,
     json::ToJson,
     mirror::Remote,
-    outline::nesting,
+    outline::{indent_json, nesting},
+    variant::variant_name,
 };
 
 /// The header that makes a publish safe to repeat.

@@ -13,14 +13,11 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use clap::{ValueEnum, builder::BoolishValueParser};
 use rowmq_api::{AlertSettings, Compat, Remote, Span, limits};
+use rowmq_net::{Origins, Prefix};
+use rowmq_service::Secret;
 use serde::Deserialize;
 
-pub(crate) use self::sections::Secret;
 use self::sections::Section;
-use crate::{
-    http::{Origins, Prefix},
-    manifests,
-};
 
 /// It has no `Debug`, which would show the password and the token.
 #[derive(Default, clap::Args, Deserialize)]
@@ -178,12 +175,12 @@ impl Args {
     fn file(&self) -> Result<Self> {
         let Some(path) = &self.config else { return Ok(Self::default()) };
         let place = || format!("--config {}", path.display());
-        let text = File::open(path).and_then(manifests::read_text).with_context(place)?;
+        let text = File::open(path).and_then(rowmq_manifest::read_text).with_context(place)?;
         // A file that failed to render would start a broker with no token on a new database.
-        let keys: serde_json::Value = manifests::yaml::from_str(&text).with_context(place)?;
+        let keys: serde_json::Value = rowmq_manifest::yaml::from_str(&text).with_context(place)?;
         let is_empty = keys.as_object().is_some_and(|keys| keys.values().all(|it| it.is_null()));
         ensure!(!is_empty, "{}: holds no settings", place());
-        manifests::yaml::from_str(&text).with_context(place)
+        rowmq_manifest::yaml::from_str(&text).with_context(place)
     }
 }
 

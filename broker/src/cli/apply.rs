@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 use rowmq_api::{GroupSpec, Named, TopicSpec};
+use rowmq_manifest::Manifests;
 
 use super::{
     connection::{Connection, about, existing},
     output::{one_line, print},
 };
-use crate::manifests::{self, Manifests};
 
 #[derive(clap::Args)]
 #[command(mut_arg("filename", |filename| filename.required(true)))]
@@ -37,11 +37,11 @@ pub struct Files {
 }
 
 impl Files {
-    pub fn load(&self) -> Result<Manifests, manifests::Error> {
+    pub fn load(&self) -> Result<Manifests, rowmq_manifest::Error> {
         if self.recursive {
-            manifests::load_recursively(&self.filename)
+            rowmq_manifest::load_recursively(&self.filename)
         } else {
-            manifests::load(&self.filename)
+            rowmq_manifest::load(&self.filename)
         }
     }
 }

@@ -2,8 +2,7 @@ use std::fs::File;
 
 use rowmq_api::{Invalid, Span};
 use rowmq_client::{Client, ClientBuilder, Error};
-
-use crate::manifests::read_text;
+use rowmq_manifest::read_text;
 
 // The options of every command that talks to a broker.
 #[derive(clap::Args)]

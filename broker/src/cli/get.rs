@@ -5,6 +5,7 @@ use rowmq_api::{
     AuditEntry, AuditQuery, Counts, DeadLetter, Name, Named, PageQuery, ProducerQuery, limits,
 };
 use rowmq_client::Client;
+use rowmq_manifest::export;
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -17,7 +18,6 @@ use super::{
         topic_table, user_table,
     },
 };
-use crate::manifests::export;
 
 #[derive(clap::Args)]
 pub struct Args {

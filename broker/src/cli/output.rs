@@ -9,10 +9,9 @@ use std::{
 
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+use rowmq_manifest::yaml;
 use serde::Serialize;
 use serde_json::Value;
-
-use crate::manifests::yaml;
 
 const CELL_CHARS: usize = 60;
 

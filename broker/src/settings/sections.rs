@@ -1,10 +1,9 @@
 //! Settings that have a structure, and secrets within it.
 
 use rowmq_api::Invalid;
+use rowmq_manifest::yaml;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
-
-use crate::manifests::yaml;
 
 /// YAML or JSON that has yet to be read. Neither clap nor the file's decoder sees into it, as their
 /// errors would quote its secrets.
@@ -39,28 +38,5 @@ impl Section {
             let dot = if field.is_empty() || field.starts_with('[') { "" } else { "." };
             Invalid::new(format!("{key}{dot}{field}"), reason)
         })
-    }
-}
-
-/// A value that no log and no answer may show.
-#[derive(Deserialize)]
-#[serde(untagged, deny_unknown_fields, expecting = "must be text, or {env: VARIABLE}")]
-pub(crate) enum Secret {
-    Text(String),
-    Variable { env: String },
-}
-
-impl Secret {
-    /// Its text, without the newline that one from a file ends in.
-    pub fn reveal(&self, field: &str) -> Result<String, Invalid> {
-        let text = match self {
-            Self::Text(text) => text.clone(),
-            Self::Variable { env } => std::env::var(env)
-                .map_err(|_| Invalid::new(field, format!("the variable {env} is not set")))?,
-        };
-        match text.trim() {
-            "" => Err(Invalid::new(field, "is empty; give it a value")),
-            text => Ok(text.to_owned()),
-        }
     }
 }

@@ -2,9 +2,8 @@
 
 use anyhow::{Result, ensure};
 use rowmq_api::{limits, nesting};
+use rowmq_manifest::text::{Encoding, is_comment, without_bom};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
-
-use crate::text::{Encoding, is_comment, unmarked};
 
 const READ_BYTES: usize = 1 << 20;
 const TOO_LONG: &str = "is longer than any message can be";
@@ -65,7 +64,7 @@ impl<Source: AsyncRead + Unpin> Input<Source> {
         self.lines += 1;
         let line = encoding.convert(&raw)?;
         // Joining files with `cat` leaves their marks at the start of lines.
-        let line = unmarked(&line);
+        let line = without_bom(&line);
         let is_all = self.lines == 1 && !line.ends_with(b"\n");
         ensure!(
             !(is_all && str::from_utf8(line).is_ok_and(|text| text.trim_end().contains('\r'))),

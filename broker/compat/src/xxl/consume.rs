@@ -1,0 +1,151 @@
+//! The calls of a consumer. An application is a group, and an instance a sequential consumer of it.
+
+use rowmq_api::{Code, Delivery, Invalid, MessageId, Name, limits};
+use rowmq_service::{Handle, NOTE_BYTES, Result, Right, SequentialConsumer, Settlement, Verdict};
+use serde::{Deserialize, Serialize};
+
+use super::envelope::{Batch, Data, INCOMPLETE, Reply, UNASSIGNED};
+use crate::body_text::text_or_base64;
+
+const DEFAULT_BATCH: i64 = 100;
+/// The client ends every `consumeLog` with this and its identity, which the trace has anyway.
+const LOG_TRAILER: &str = "<br>Other : IP = ";
+
+/// The parameter of the registry's calls and of the pulls.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Introduction {
+    appname: Option<String>,
+    instance_uuid: Option<String>,
+    topic_list: Option<Vec<String>>,
+    batchsize: Option<i64>,
+}
+
+impl Introduction {
+    /// Also returns the fault of a topic that cannot exist, which does not hold up the others.
+    fn instance(&self) -> Result<(SequentialConsumer, Option<Invalid>), Invalid> {
+        let name = |field: &str, text: &Option<String>| {
+            text.as_deref().unwrap_or_default().parse().map_err(|it: Invalid| it.within(field))
+        };
+        let (group, name) =
+            (name("appname", &self.appname)?, name("instanceUuid", &self.instance_uuid)?);
+        let listed = self.topic_list.as_deref().unwrap_or_default();
+        if listed.len() > limits::SUBSCRIPTIONS {
+            let reason = format!("is too long; send at most {} topics", limits::SUBSCRIPTIONS);
+            return Err(Invalid::new("topicList", reason));
+        }
+        let parsed = || listed.iter().map(|topic| topic.parse::<Name>());
+        let fault = parsed().find_map(Result::err).map(|fault| fault.within("topicList"));
+        Ok((SequentialConsumer { group, name, topics: parsed().flatten().collect() }, fault))
+    }
+}
+
+/// A topic that cannot be served fails the call, so that the client logs it. The rest is registered.
+pub(super) async fn register(handle: &Handle, sent: Introduction) -> Result<Reply> {
+    let (instance, fault) = sent.instance()?;
+    let strangers = handle.renew_sequential(&instance).await?;
+    let unsubscribed = strangers.first().map(|topic| {
+        let group = &instance.group;
+        Invalid::new(
+            "topicList",
+            format!("group {group} does not subscribe to {topic}; add it to the group"),
+        )
+    });
+    fault.or(unsubscribed).map_or(Ok(Reply::success(None)), |fault| Err(fault.into()))
+}
+
+pub(super) async fn remove(handle: &Handle, sent: Introduction) -> Result<Reply> {
+    handle.retire_sequential(&sent.instance()?.0).await?;
+    Ok(Reply::success(None))
+}
+
+/// A refusal makes the client sleep for 10 s, so whatever may pass by itself is left to the pull.
+pub(super) async fn check(handle: &Handle, sent: Introduction) -> Result<Reply> {
+    let instance = match sent.instance() {
+        Ok((instance, _)) => instance,
+        Err(fault) => return Ok(Reply::refusal(INCOMPLETE, fault)),
+    };
+    match handle.authorize(Right::Consume(&instance.group)).await {
+        Err(problem) if !problem.is_transient() => Err(problem),
+        _ => Ok(Reply::success(Some(Data::Partitions("1-10000")))),
+    }
+}
+
+pub(super) async fn pull(handle: &Handle, sent: Introduction) -> Result<Reply> {
+    let instance = match sent.instance() {
+        Ok((instance, fault)) if instance.topics.is_empty() => {
+            let empty = || Invalid::new("topicList", "is empty; name at least one topic");
+            return Ok(Reply::refusal(INCOMPLETE, fault.unwrap_or_else(empty)));
+        }
+        Ok((instance, _)) => instance,
+        Err(fault) => return Ok(Reply::refusal(INCOMPLETE, fault)),
+    };
+    let asked = sent.batchsize.filter(|size| *size > 0).unwrap_or(DEFAULT_BATCH);
+    match handle.receive_sequential(&instance, asked.try_into().unwrap_or(u32::MAX)).await {
+        Err(problem) if problem.code == Code::NotFound => Ok(Reply::refusal(UNASSIGNED, problem)),
+        pulled => {
+            let messages = pulled?.into_iter().map(Pulled::from).collect();
+            Ok(Reply::success(Some(Data::Messages(messages))))
+        }
+    }
+}
+
+/// There is no `executionTimeout`: a client that gets one reports `consumeFail()` as a success.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Pulled {
+    id: i64,
+    topic: Name,
+    data: String,
+    biz_id: i64,
+    /// The client goes by its own clock, and keeps the order only of messages that are due.
+    effect_time: i64,
+    status: i32,
+}
+
+impl From<Delivery> for Pulled {
+    fn from(Delivery { id, topic, body, key, .. }: Delivery) -> Self {
+        let data = text_or_base64(&body).into_owned();
+        let biz_id = key.and_then(|key| key.parse().ok()).unwrap_or_default();
+        Self { id: id.0, topic, data, biz_id, effect_time: 0, status: 0 }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Consumed {
+    id: i64,
+    topic: Option<Name>,
+    status: i32,
+    consume_log: Option<String>,
+    consume_instance_uuid: Option<Name>,
+}
+
+impl Consumed {
+    fn translate(self) -> Result<Settlement, Invalid> {
+        let log = self.consume_log.as_deref().unwrap_or_default();
+        let log = log.rsplit_once(LOG_TRAILER).map_or(log, |(own, _)| own);
+        let note = (!log.is_empty()).then(|| log[..log.floor_char_boundary(NOTE_BYTES)].to_owned());
+        let nack = |reason| Verdict::Nack { reason, delay: None, dead: false };
+        let verdict = match (self.status, &self.consume_instance_uuid) {
+            (0, _) => Verdict::Release,
+            (2..=4, None) => {
+                let reason = "is missing; send the instanceUuid that pulled the message";
+                return Err(Invalid::new("consumeInstanceUuid", reason));
+            }
+            (2, _) => Verdict::Ack { note },
+            (3, _) => nack(note),
+            (4, _) => nack(note.or_else(|| Some("the attempt timed out".to_owned()))),
+            _ => return Err(Invalid::new("status", "is not an outcome; send 0, 2, 3 or 4")),
+        };
+        let (id, topic, consumer) = (MessageId(self.id), self.topic, self.consume_instance_uuid);
+        Ok(Settlement { id, topic, consumer, verdict })
+    }
+}
+
+pub(super) async fn report(handle: &Handle, batch: Batch) -> Result<Reply> {
+    let (settlements, faults) = batch.entries(Consumed::translate)?;
+    let kept = settlements.len();
+    handle.settle_by_id(settlements.into_iter().map(|(_, it)| it).collect()).await?;
+    Ok(Reply::of_batch(kept, faults))
+}

@@ -1,0 +1,58 @@
+//! The audit log.
+
+use rowmq_api::{AuditEntry, AuditQuery, Deed, Object};
+
+use super::common::*;
+
+pub(super) async fn show(visit: &Visit) -> Result<Reply> {
+    let mut query = AuditQuery::default();
+    (query.name, query.cursor, query.limit) =
+        (visit.optional("name")?, visit.optional("cursor")?, Some(50));
+    let log = visit.handle()?.audit_log(&query).await?;
+    let headings =
+        [t("Time (UTC)"), t("Who"), t("Action"), t("Kind"), t("Name"), t("Messages"), t("Detail")];
+    let mut table = Table::new("", headings, log.entries.iter().map(row))
+        .or_else(t("Nothing has been changed yet."), "");
+    table.footer.extend(log.next.map(|cursor| {
+        Item::button(t("Next"), link("audit", [("name", visit.text("name")), ("cursor", &cursor)]))
+    }));
+    let form =
+        Form::query("audit", t("Search"), [Field::text("name", t("Name"), "")]).filled(visit);
+    Ok(Page::new("audit", t("Audit log")).with(form).with(table).into())
+}
+
+fn row(it: &AuditEntry) -> [Cell; 7] {
+    let (tone, deed) = match it.action {
+        Deed::Create => (Tone::Good, t("Created")),
+        Deed::Delete => (Tone::Bad, t("Deleted")),
+        Deed::Orphan => (Tone::Warning, t("Orphaned")),
+        Deed::Seek => (Tone::Warning, t("Moved")),
+        Deed::Replay => (Tone::Info, t("Replayed")),
+        Deed::RetryMessages => (Tone::Info, t("Retried by hand")),
+        Deed::FinishMessages => (Tone::Warning, t("Marked as done")),
+        Deed::DeadLetterMessages => (Tone::Warning, t("Marked as dead")),
+        Deed::EditMessages => (Tone::Warning, t("Edited messages")),
+        Deed::DeleteMessages => (Tone::Bad, t("Deleted messages")),
+        Deed::Commit => (Tone::Info, t("Committed")),
+        Deed::Rollback => (Tone::Bad, t("Rolled back")),
+        _ => (Tone::Plain, t("Edited")),
+    };
+    let kind = match it.kind {
+        Object::Topic => t("Topic"),
+        Object::Group => t("Group"),
+        Object::Token => t("Token"),
+        Object::Application => t("Application"),
+        Object::User => t("User"),
+        Object::Transaction => t("Transaction"),
+        _ => t("Outbox row"),
+    };
+    [
+        Item::time(it.at).cell(),
+        Item::text(&it.by).cell(),
+        Item::badge(tone, deed).cell(),
+        Item::text(kind).cell(),
+        Item::text(&it.name).link(about("audit", &it.name)).cell(),
+        it.count.into_iter().map(Item::count).collect(),
+        Item::prose(format::excerpt(&it.detail, 400)).cell(),
+    ]
+}

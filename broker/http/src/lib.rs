@@ -1,0 +1,25 @@
+//! RowMQ's own API: its HTTP routes, its WebSocket and its OpenAPI document.
+//!
+//! Like every adapter it only translates. The service's handle decides who may do what.
+//!
+//! Each module uses only those below it in this table:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `router` | Builds routers from the route table |
+//! | `routes` | The route table, and the handlers |
+//! | `openapi` | What a line of that table is, and the document that is derived from the table |
+//! | `stream` | The WebSocket |
+//! | `request`, `response`, `app` | Read requests and write responses |
+//!
+//! This crate is a part of the broker, and its API is not for other programs.
+
+mod app;
+mod openapi;
+mod request;
+mod response;
+mod router;
+mod routes;
+mod stream;
+
+pub use self::router::{api, counted, probes};

@@ -1,0 +1,121 @@
+//! What each argument of a handler reads from a request.
+
+use axum::{Extension, extract::State, http::HeaderMap};
+use rowmq_api::{Code, Name, Publish, SignIn, Validate};
+use rowmq_net::socket::Upgrade;
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::{Operation, examples::Example};
+use crate::request::{
+    extract::{Credentials, Messages, Names, Query, Valid},
+    id::Id,
+    sender::Sender,
+};
+
+/// Axum's own extractors refuse in plain text, so only those that cannot fail have this.
+pub(crate) trait Input {
+    /// By default it reads nothing that a caller needs to know of.
+    fn describe(_: &mut Operation) {}
+}
+
+impl<T> Input for State<T> {}
+impl<T> Input for Extension<T> {}
+impl Input for HeaderMap {}
+
+impl<const N: usize> Input for Names<N> {
+    fn describe(operation: &mut Operation) {
+        let segments: Vec<_> = operation.path.split('/').collect();
+        for pair in segments.windows(2) {
+            let Some(name) = pair[1].strip_prefix('{') else { continue };
+            let example = match pair[0] {
+                "topics" => "orders",
+                "groups" => "billing",
+                "applications" => "shop",
+                "users" => "ann",
+                "consumers" => "worker-1",
+                _ => "checkout",
+            };
+            in_path::<Name>(operation, name.trim_end_matches('}'), example.into());
+        }
+    }
+}
+
+impl<T: JsonSchema + Example> Input for Id<T> {
+    fn describe(operation: &mut Operation) {
+        in_path::<T>(operation, "id", T::example());
+    }
+}
+
+fn in_path<T: JsonSchema>(operation: &mut Operation, name: &str, example: Value) {
+    let schema = operation.schemas.request::<T>();
+    operation.parameter(
+        json!({"name": name, "in": "path", "required": true, "schema": schema, "example": example}),
+    );
+    operation.refuses([Code::NotFound]);
+}
+
+impl<T: JsonSchema> Input for Query<T> {
+    fn describe(operation: &mut Operation) {
+        // Even without parameters, an unknown one is refused.
+        operation.refuses([Code::Invalid]);
+        for mut parameter in operation.schemas.parameters::<T>() {
+            if parameter["name"] == "topic" || parameter["name"] == "group" {
+                operation.refuses([Code::NotFound]);
+            }
+            parameter["in"] = "query".into();
+            operation.parameter(parameter);
+        }
+    }
+}
+
+impl<T: JsonSchema + Example + DeserializeOwned + Validate> Input for Valid<T> {
+    fn describe(operation: &mut Operation) {
+        let json = json!({"schema": operation.schemas.request::<T>(), "example": T::example()});
+        operation.body(rowmq_api::decode::<T>(b"").is_err(), json!({"application/json": json}));
+    }
+}
+
+impl Input for Credentials {
+    fn describe(operation: &mut Operation) {
+        Valid::<SignIn>::describe(operation);
+        operation.refuses([Code::Unauthorized, Code::Forbidden, Code::Internal]);
+    }
+}
+
+impl Input for Messages {
+    fn describe(operation: &mut Operation) {
+        let content = json!({
+            "application/json": {
+                "schema": operation.schemas.request::<Publish>(),
+                "example": Publish::example(),
+            },
+            "application/x-ndjson": {
+                "schema": {"type": "string", "description": "The JSON of one message on each line."},
+                "example": "{\"body\": \"placed\"}\n{\"body\": \"paid\"}\n",
+            },
+        });
+        operation.body(true, content);
+    }
+}
+
+impl Input for Sender {
+    fn describe(operation: &mut Operation) {
+        let name = operation.schemas.request::<Name>();
+        operation.header("RowMQ-Client", name, "What traces call the caller.");
+        for header in ["traceparent", "tracestate"] {
+            let meaning = "W3C Trace Context, which is added to the headers of published messages \
+                           that have none.";
+            operation.header(header, json!({"type": "string"}), meaning);
+        }
+    }
+}
+
+impl Input for Upgrade {
+    fn describe(operation: &mut Operation) {
+        let meaning = "The connection is now a WebSocket, whose frames docs/stream.md describes.";
+        operation.answers(101, json!({"description": meaning}));
+        operation.refuses([Code::Invalid, Code::Overloaded]);
+    }
+}

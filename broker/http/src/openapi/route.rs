@@ -1,0 +1,68 @@
+//! A line of the route table. The router and the OpenAPI document are both built from these, and a
+//! handler is accepted only if its arguments and its answer can describe themselves.
+
+use std::sync::Arc;
+
+use axum::{
+    Extension,
+    handler::Handler,
+    http::Method,
+    routing::{MethodFilter, MethodRouter},
+};
+
+use super::{Described, Operation};
+use crate::{app::App, request::guard::Needs};
+
+/// A path, what it asks of a token, and its handlers.
+pub(crate) struct Route {
+    pub path: &'static str,
+    /// `None` if anyone may call it.
+    pub needs: Option<Needs>,
+    pub handlers: MethodRouter<Arc<App>>,
+    pub endpoints: Vec<Endpoint>,
+}
+
+/// One method of a route, as the document shows it.
+pub(crate) struct Endpoint {
+    pub method: Method,
+    /// Generated clients name their calls after it, so it must not change.
+    pub id: &'static str,
+    pub summary: &'static str,
+    pub describe: fn(&mut Operation),
+    pub idempotent: bool,
+}
+
+pub(crate) fn route(path: &'static str, needs: impl Into<Option<Needs>>) -> Route {
+    Route { path, needs: needs.into(), handlers: MethodRouter::new(), endpoints: Vec::new() }
+}
+
+macro_rules! methods {
+    ($($name:ident $method:ident),+) => {$(
+        pub fn $name<H, T, A>(mut self, handler: H, id: &'static str, summary: &'static str) -> Self
+        where
+            H: Handler<T, Arc<App>> + Described<A>,
+            T: 'static,
+        {
+            let (method, describe) = (Method::$method, H::describe);
+            self.endpoints.push(Endpoint { method, id, summary, describe, idempotent: false });
+            Self { handlers: self.handlers.on(MethodFilter::$method, handler), ..self }
+        }
+    )+};
+}
+
+impl Route {
+    methods!(get GET, put PUT, post POST, patch PATCH, delete DELETE);
+
+    /// Says that the handler added last honours an `Idempotency-Key`.
+    pub fn idempotent(mut self) -> Self {
+        if let Some(last) = self.endpoints.last_mut() {
+            last.idempotent = true;
+        }
+        self
+    }
+
+    /// Gives `value`, as an [`Extension`], to the handlers added so far.
+    pub fn with(self, value: impl Clone + Send + Sync + 'static) -> Self {
+        Self { handlers: self.handlers.layer(Extension(value)), ..self }
+    }
+}

@@ -1,0 +1,54 @@
+//! The routes about the broker itself: its probes, its metrics and its OpenAPI document.
+
+use std::sync::OnceLock;
+
+use axum::{Extension, extract::State};
+use rowmq_api::{Code, Problem};
+use rowmq_net::{Json, Refusal};
+use rowmq_service::Handle;
+
+use crate::{
+    app::Shared,
+    openapi::{
+        Document,
+        route::{Route, route},
+    },
+    request::{extract::Query, guard::Needs},
+    response::{Answer, Exposition, Liveness},
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        route("/v1/openapi.json", None).get(document, "getOpenApi", "Read this document"),
+        route("/metrics", Needs::Admin).get(metrics, "getMetrics", "Scrape the metrics"),
+    ]
+}
+
+pub(super) fn probes() -> Vec<Route> {
+    vec![
+        route("/healthz", None).get(alive, "checkHealth", "Ask whether the process serves"),
+        route("/readyz", None).get(ready, "checkReadiness", "Ask whether it can take requests"),
+    ]
+}
+
+async fn document(_: Query) -> &'static Document {
+    static DOCUMENT: OnceLock<Document> = OnceLock::new();
+    DOCUMENT.get_or_init(|| Document::of(super::api().into_iter().chain([super::probes()])))
+}
+
+async fn metrics(Extension(handle): Extension<Handle>) -> Result<Exposition, Refusal> {
+    Ok(Exposition(handle.metrics().await?))
+}
+
+/// Says nothing of the database, because restarting a broker does not bring that back.
+async fn alive() -> Json<Liveness> {
+    Json(Liveness { status: "ok".into() })
+}
+
+async fn ready(State(app): Shared) -> Answer<Liveness> {
+    if app.net.stopping.is_cancelled() {
+        return Err(Problem::new(Code::Unavailable, "the broker is stopping").into());
+    }
+    app.service.check_ready()?;
+    Ok(alive().await)
+}

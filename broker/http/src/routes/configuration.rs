@@ -1,0 +1,155 @@
+//! The routes of topics, groups and tokens.
+
+use axum::{Extension, response::NoContent};
+use rowmq_api::{
+    Edit, GroupSpec, Groups, IssuedToken, Kind, Manager, PageQuery, TokenSpec, Tokens, TopicSpec,
+    Topics,
+};
+use rowmq_net::{Json, Refusal};
+use rowmq_service::Handle;
+
+use crate::{
+    openapi::route::{Route, route},
+    request::{
+        extract::{Names, Query, Valid},
+        guard::Needs::{ConsumeToRead, Person, PublishToRead},
+    },
+    response::Answer,
+};
+
+#[rustfmt::skip]
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        route("/v1/topics", Person).get(topics, "listTopics", "List the topics"),
+        route("/v1/topics/{name}", PublishToRead)
+            .get(topic, "getTopic", "Read a topic's spec")
+            .put(put_topic, "putTopic", "Create a topic, or replace its spec")
+            .delete(delete, "deleteTopic", "Delete a topic")
+            .with(Kind::Topic),
+        route("/v1/topics/{name}/manager", Person)
+            .get(manager, "getTopicManager", "Read which manifest a topic comes from")
+            .delete(orphan, "orphanTopic", "Say that the topic's manifest, named in `manager`, is gone")
+            .with(Kind::Topic),
+        route("/v1/groups", Person).get(groups, "listGroups", "List the groups"),
+        route("/v1/groups/{name}", ConsumeToRead)
+            .get(group, "getGroup", "Read a group's spec")
+            .put(put_group, "putGroup", "Create a group, or replace its spec")
+            .delete(delete, "deleteGroup", "Delete a group")
+            .with(Kind::Group),
+        route("/v1/groups/{name}/manager", Person)
+            .get(manager, "getGroupManager", "Read which manifest a group comes from")
+            .delete(orphan, "orphanGroup", "Say that the group's manifest, named in `manager`, is gone")
+            .with(Kind::Group),
+        route("/v1/tokens", Person).get(tokens, "listTokens", "List the tokens"),
+        route("/v1/tokens/{name}", Person)
+            .get(token, "getToken", "Read a token's spec")
+            .put(put_token, "putToken", "Create a token, or replace its spec")
+            .delete(delete, "deleteToken", "Delete a token")
+            .with(Kind::Token),
+        route("/v1/tokens/{name}/manager", Person)
+            .get(manager, "getTokenManager", "Read which manifest a token comes from")
+            .delete(orphan, "orphanToken", "Say that the token's manifest, named in `manager`, is gone")
+            .with(Kind::Token),
+    ]
+}
+
+async fn topics(
+    Extension(handle): Extension<Handle>,
+    Query(query): Query<PageQuery>,
+) -> Answer<Topics> {
+    Ok(Json(handle.topics(&query).await?))
+}
+
+async fn topic(
+    Extension(handle): Extension<Handle>,
+    Names([name]): Names<1>,
+    _: Query,
+) -> Answer<TopicSpec> {
+    Ok(Json(handle.topic(&name).await?.spec))
+}
+
+async fn put_topic(
+    Extension(handle): Extension<Handle>,
+    Names([name]): Names<1>,
+    Query(edit): Query<Edit>,
+    Valid(spec): Valid<TopicSpec>,
+) -> Answer<TopicSpec> {
+    Ok(Json(handle.put_topic(&name, spec, &edit).await?))
+}
+
+async fn groups(
+    Extension(handle): Extension<Handle>,
+    Query(query): Query<PageQuery>,
+) -> Answer<Groups> {
+    Ok(Json(handle.groups(&query).await?))
+}
+
+async fn group(
+    Extension(handle): Extension<Handle>,
+    Names([name]): Names<1>,
+    _: Query,
+) -> Answer<GroupSpec> {
+    Ok(Json(handle.group(&name).await?.spec))
+}
+
+async fn put_group(
+    Extension(handle): Extension<Handle>,
+    Names([name]): Names<1>,
+    Query(edit): Query<Edit>,
+    Valid(spec): Valid<GroupSpec>,
+) -> Answer<GroupSpec> {
+    Ok(Json(handle.put_group(&name, spec, &edit).await?))
+}
+
+async fn tokens(
+    Extension(handle): Extension<Handle>,
+    Query(query): Query<PageQuery>,
+) -> Answer<Tokens> {
+    Ok(Json(handle.tokens(&query).await?))
+}
+
+async fn token(
+    Extension(handle): Extension<Handle>,
+    Names([name]): Names<1>,
+    _: Query,
+) -> Answer<TokenSpec> {
+    Ok(Json(handle.token(&name).await?.spec))
+}
+
+async fn put_token(
+    Extension(handle): Extension<Handle>,
+    Names([name]): Names<1>,
+    Query(edit): Query<Edit>,
+    Valid(spec): Valid<TokenSpec>,
+) -> Answer<IssuedToken> {
+    Ok(Json(handle.put_token(&name, spec, &edit).await?))
+}
+
+async fn delete(
+    Extension(handle): Extension<Handle>,
+    Extension(kind): Extension<Kind>,
+    Names([name]): Names<1>,
+    Query(edit): Query<Edit>,
+) -> Result<NoContent, Refusal> {
+    handle.delete(kind, &name, &edit).await?;
+    Ok(NoContent)
+}
+
+async fn manager(
+    Extension(handle): Extension<Handle>,
+    Extension(kind): Extension<Kind>,
+    Names([name]): Names<1>,
+    _: Query,
+) -> Answer<Option<Manager>> {
+    Ok(Json(handle.manager(kind, &name).await?))
+}
+
+async fn orphan(
+    Extension(handle): Extension<Handle>,
+    Extension(kind): Extension<Kind>,
+    Names([name]): Names<1>,
+    Query(edit): Query<Edit>,
+) -> Result<NoContent, Refusal> {
+    handle.orphan(kind, &name, &edit).await?;
+    Ok(NoContent)
+}

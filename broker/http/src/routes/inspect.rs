@@ -1,0 +1,101 @@
+//! The routes of stored messages and of reports.
+
+use axum::{Extension, response::NoContent};
+use rowmq_api::{
+    Action, Changed, Found, MessageId, Patch, Report, ReportQuery, Search, Selection,
+    StoredMessage, Tail,
+};
+use rowmq_net::{Json, Refusal};
+use rowmq_service::Handle;
+
+use crate::{
+    openapi::route::{Route, route},
+    request::{
+        extract::{Query, Valid},
+        guard::Needs::{AnyToken, Person},
+        id::Id,
+        sender::Sender,
+    },
+    response::Answer,
+};
+
+#[rustfmt::skip]
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        route("/v1/messages", Person).get(search, "searchMessages", "Search the stored messages"),
+        route("/v1/messages/retry", Person)
+            .post(act, "retryMessages", "Deliver the selected messages now, or again")
+            .with(Action::Retry),
+        route("/v1/messages/done", Person)
+            .post(act, "finishMessages", "Settle the selected messages as an ack would")
+            .with(Action::Done),
+        route("/v1/messages/dead", Person)
+            .post(act, "deadLetterMessages", "Make dead letters of the selected messages")
+            .with(Action::Dead),
+        route("/v1/messages/delete", Person)
+            .post(act, "deleteMessages", "Settle and erase the selected messages")
+            .with(Action::Delete),
+        route("/v1/messages/{id}", Person)
+            .get(message, "getMessage", "Read a message and its trace")
+            .patch(patch, "editMessage", "Edit a delayed, retrying or dead message")
+            .delete(delete, "deleteMessage", "Settle and erase a message"),
+        route("/v1/messages/{id}/cancel", AnyToken)
+            .post(cancel, "cancelMessage", "Delete a message while it is delayed"),
+        route("/v1/tail", Person).get(tail, "tail", "Watch the newest messages without consuming"),
+        route("/v1/report", Person).get(report, "getReport", "Count messages by minute or day"),
+    ]
+}
+
+async fn search(
+    Extension(handle): Extension<Handle>,
+    Query(search): Query<Search>,
+) -> Answer<Found> {
+    Ok(Json(handle.search(&search).await?))
+}
+
+async fn act(
+    Extension(action): Extension<Action>,
+    Query(search): Query<Search>,
+    sender: Sender,
+    Valid(selection): Valid<Selection>,
+) -> Answer<Changed> {
+    Ok(Json(sender.handle.act(action, &search, &selection).await?))
+}
+
+async fn message(
+    Extension(handle): Extension<Handle>,
+    Id(id): Id<MessageId>,
+    _: Query,
+) -> Answer<StoredMessage> {
+    Ok(Json(handle.message(id).await?))
+}
+
+async fn patch(
+    Id(id): Id<MessageId>,
+    _: Query,
+    sender: Sender,
+    Valid(patch): Valid<Patch>,
+) -> Answer<StoredMessage> {
+    Ok(Json(sender.handle.patch_message(id, &patch).await?))
+}
+
+async fn delete(Id(id): Id<MessageId>, _: Query, sender: Sender) -> Result<NoContent, Refusal> {
+    sender.handle.delete_message(id).await?;
+    Ok(NoContent)
+}
+
+async fn cancel(Id(id): Id<MessageId>, _: Query, sender: Sender) -> Result<NoContent, Refusal> {
+    sender.handle.cancel_message(id).await?;
+    Ok(NoContent)
+}
+
+async fn report(
+    Extension(handle): Extension<Handle>,
+    Query(query): Query<ReportQuery>,
+) -> Answer<Report> {
+    Ok(Json(handle.report(&query).await?))
+}
+
+async fn tail(Extension(handle): Extension<Handle>, Query(tail): Query<Tail>) -> Answer<Found> {
+    Ok(Json(handle.tail(&tail).await?))
+}

@@ -1,0 +1,54 @@
+//! Where an object stands, for errors.
+
+use std::fmt;
+
+use rowmq_api::Invalid;
+
+use crate::{Error, files::File, yaml};
+
+#[derive(Clone)]
+pub struct Place<'a> {
+    file: &'a File,
+    document: usize,
+    /// The way to it within a `List`, such as `items[2].`.
+    path: String,
+    title: String,
+}
+
+impl<'a> Place<'a> {
+    pub fn document(file: &'a File, index: usize) -> Self {
+        Self {
+            file,
+            document: index,
+            path: String::new(),
+            title: format!("document {}", index + 1),
+        }
+    }
+
+    pub fn item(&self, index: usize) -> Self {
+        let path = format!("{}items[{index}].", self.path);
+        Self { path, title: format!("{}, item {}", self.title, index + 1), ..*self }
+    }
+
+    pub fn titled(self, title: String) -> Self {
+        Self { title, ..self }
+    }
+
+    pub fn blame(&self, fault: Invalid) -> Error {
+        Error::new(self.of_field(&fault.field), fault)
+    }
+
+    fn of_field(&self, field: &str) -> String {
+        let Self { file: File { name, text }, document, path, title } = self;
+        match yaml::line_of(text, *document, &format!("{path}{field}")) {
+            Some(line) => format!("{name}:{line}: {title}"),
+            None => format!("{name}: {title}"),
+        }
+    }
+}
+
+impl fmt::Display for Place<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.of_field(""))
+    }
+}

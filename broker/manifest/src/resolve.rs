@@ -1,0 +1,119 @@
+//! Joins objects into the specs that a broker takes, and checks them against each other.
+
+use std::{collections::HashMap, hash::Hash};
+
+use rowmq_api::{
+    GroupSpec, Invalid, Mode, Name, Named, TopicSpec,
+    resource::{Placement, PolicyRef},
+};
+use rowmq_engine::Selector;
+
+use crate::{
+    Error, Manifests,
+    object::{Object, Spec},
+};
+
+pub fn resolve(objects: &[Object]) -> Result<Manifests, Error> {
+    let mut manifests = Manifests::default();
+    let (mut identities, mut broker_names) = (HashMap::new(), HashMap::new());
+    let mut group_places = Vec::new();
+    for object in objects {
+        if let Spec::OnlyInKubernetes = object.spec {
+            manifests.skipped.push(format!("{}/{}", object.kind, object.name));
+            continue;
+        }
+        let at_object = |fault| object.place.blame(fault);
+        let identity = (&object.kind, &object.namespace, &object.name);
+        claim(&mut identities, identity, object, "metadata.name").map_err(at_object)?;
+        let mut name = |placement: &Placement| -> Result<Name, Invalid> {
+            let name = placement.broker_name(&object.name)?;
+            let field = if placement.name.is_some() { "spec.name" } else { "metadata.name" };
+            claim(&mut broker_names, (&object.kind, name.clone()), object, field)?;
+            Ok(name)
+        };
+        match &object.spec {
+            Spec::Topic(topic) => {
+                let name = name(&topic.placement).map_err(at_object)?;
+                let archive =
+                    policy(objects, object, &topic.archive_policy_ref, |spec| match spec {
+                        Spec::Archive(archive) => Some(*archive),
+                        _ => None,
+                    });
+                let archive = archive.map_err(|e| at_object(e.within("spec.archivePolicyRef")))?;
+                manifests.topics.push(Named::new(name, topic.resolve(archive)));
+            }
+            Spec::Group(group) => {
+                let name = name(&group.placement).map_err(at_object)?;
+                let retry = policy(objects, object, &group.retry_policy_ref, |spec| match spec {
+                    Spec::Retry(retry) => Some(retry.clone()),
+                    _ => None,
+                });
+                let retry = retry.map_err(|e| at_object(e.within("spec.retryPolicyRef")))?;
+                manifests.groups.push(Named::new(name, group.resolve(retry)));
+                group_places.push(&object.place);
+            }
+            _ => {}
+        }
+    }
+    for (group, place) in manifests.groups.iter().zip(group_places) {
+        check_subscriptions(&group.spec, &manifests.topics)
+            .map_err(|fault| place.blame(fault.within("spec")))?;
+    }
+    Ok(manifests)
+}
+
+fn claim<'a, Key: Eq + Hash>(
+    taken: &mut HashMap<Key, &'a Object<'a>>,
+    key: Key,
+    object: &'a Object<'a>,
+    field: &str,
+) -> Result<(), Invalid> {
+    match taken.insert(key, object) {
+        Some(first) => Err(Invalid::new(field, format!("is taken by {}; keep one", first.place))),
+        None => Ok(()),
+    }
+}
+
+/// The policy that `user` refers to, in its namespace. An object that names no namespace gets
+/// one from kubectl's context, so it may be in any.
+fn policy<Policy>(
+    objects: &[Object],
+    user: &Object,
+    reference: &Option<PolicyRef>,
+    content: fn(&Spec) -> Option<Policy>,
+) -> Result<Option<Policy>, Invalid> {
+    let Some(PolicyRef { name }) = reference else { return Ok(None) };
+    let find = |fits: &dyn Fn(&Object) -> bool| -> Vec<Policy> {
+        let candidates = objects.iter().filter(|object| object.name == *name && fits(object));
+        candidates.filter_map(|object| content(&object.spec)).collect()
+    };
+    let mut found = find(&|policy| policy.namespace == user.namespace);
+    if found.is_empty() {
+        found = find(&|policy| policy.namespace.is_none() || user.namespace.is_none());
+    }
+    let reason = match found.len() {
+        1 => return Ok(found.pop()),
+        0 => {
+            format!("no policy {name:?} is given for this namespace; add the file that defines it")
+        }
+        _ => format!("several namespaces have a policy {name:?}; set metadata.namespace"),
+    };
+    Err(Invalid::new("name", reason))
+}
+
+/// A broker would refuse the same, but only after the objects before this one were written.
+fn check_subscriptions(group: &GroupSpec, topics: &[Named<TopicSpec>]) -> Result<(), Invalid> {
+    for (index, subscription) in group.subscriptions.iter().enumerate() {
+        let (name, place) = (&subscription.topic, format!("subscriptions[{index}]"));
+        Selector::new(&subscription.tags, subscription.filter.as_deref())
+            .map_err(|fault| fault.within(&place))?;
+        if group.mode_of(subscription) == Mode::Ordered
+            && topics.iter().any(|topic| topic.name == *name && topic.spec.scatters_keys())
+        {
+            let reason = format!("is Ordered, but the routing of {name} scatters keys; use Hash");
+            let fault = Invalid::new("mode", reason);
+            return Err(if subscription.mode.is_some() { fault.within(place) } else { fault });
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,102 @@
+//! The only user of `serde_yaml`, which is no longer developed.
+
+mod lines;
+
+use rowmq_api::Invalid;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::Value;
+
+use crate::fields;
+
+pub(crate) use self::lines::line_of;
+
+/// For a single document, which takes a hundred times its size while it is read.
+const DOCUMENT_BYTES: usize = 1 << 20;
+
+/// Reads one YAML or JSON document. An empty one reads as `{}`.
+pub fn from_str<T: DeserializeOwned>(text: &str) -> Result<T, Invalid> {
+    if text.len() > DOCUMENT_BYTES {
+        return Err(Invalid::new("", format!("is over {DOCUMENT_BYTES} bytes long")));
+    }
+    let mut documents = documents(text)?.into_iter().filter(|document| !document.is_null());
+    match (documents.next(), documents.next()) {
+        (only, None) => fields::decode(only.unwrap_or_else(fields::empty), ""),
+        _ => Err(Invalid::new("", "has several documents; keep one")),
+    }
+}
+
+pub fn to_string(value: &impl Serialize) -> Result<String, Invalid> {
+    serde_yaml::to_string(value).map_err(syntax)
+}
+
+/// Every document of a YAML stream, or of JSON objects that follow each other.
+pub(crate) fn documents(text: &str) -> Result<Vec<Value>, Invalid> {
+    let text = text.trim_start_matches('\u{feff}');
+    // Both go through YAML's value type, which refuses a repeated key.
+    let json = || serde_json::Deserializer::from_str(text).into_iter().collect::<Result<_, _>>();
+    let yaml = || {
+        let text = without_marks(text);
+        let documents = serde_yaml::Deserializer::from_str(&text);
+        documents.map(serde_yaml::Value::deserialize).collect::<Result<Vec<_>, _>>()
+    };
+    let documents = if text.trim_start().starts_with('{') {
+        json().or_else(|error| yaml().map_err(|_| syntax(error)))?
+    } else {
+        yaml().map_err(|error| explained(&error, text))?
+    };
+    documents.into_iter().map(to_json).collect()
+}
+
+/// Joining files with `cat` leaves their byte-order marks at the start of lines.
+fn without_marks(text: &str) -> String {
+    text.replace("\n\u{feff}", "\n")
+}
+
+fn to_json(mut document: serde_yaml::Value) -> Result<Value, Invalid> {
+    // One pass leaves the `<<` of a mapping that was itself merged in.
+    loop {
+        let before = document.clone();
+        document.apply_merge().map_err(syntax)?;
+        if document == before {
+            break;
+        }
+    }
+    let mut json = serde_json::to_value(document).map_err(syntax)?;
+    drop_nulls(&mut json);
+    Ok(json)
+}
+
+/// To Kubernetes, a field with no value is one that was left out.
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
+    }
+}
+
+/// The parser's words do not name what pasting and editors leave in a file, and it is hard to see.
+fn explained(error: &serde_yaml::Error, text: &str) -> Invalid {
+    let hint = |(line, number): (&str, usize)| {
+        let cause = match line.trim_start_matches(' ') {
+            rest if rest.starts_with('\t') => "is indented with a tab; use spaces",
+            rest if rest.starts_with("```") => "is a Markdown fence; remove it",
+            rest if rest.starts_with('\u{a0}') || rest.contains(":\u{a0}") => {
+                "has a no-break space; use a plain one"
+            }
+            _ => return None,
+        };
+        Some(format!("line {number} {cause} ({error})"))
+    };
+    // The parser may notice only on the next line.
+    let noticed = error.location().map_or(1, |location| location.line());
+    let mut suspects = text.lines().zip(1..).take(noticed).skip(noticed.saturating_sub(2));
+    syntax(suspects.find_map(hint).unwrap_or_else(|| error.to_string()))
+}
+
+fn syntax(error: impl ToString) -> Invalid {
+    Invalid::new("", error.to_string())
+}

@@ -1,0 +1,63 @@
+//! Turning results into responses.
+
+use axum::{
+    http::{HeaderValue, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use rowmq_api::{Code, Invalid, Problem};
+use serde::Serialize;
+
+/// A value as a JSON response.
+pub struct Json<T>(pub T);
+
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        json_response(serde_json::to_vec(&self.0))
+    }
+}
+
+/// A response for JSON that has already been written.
+pub fn json_response(json: serde_json::Result<Vec<u8>>) -> Response {
+    let Ok(json) = json else { return StatusCode::INTERNAL_SERVER_ERROR.into_response() };
+    let mut response = Response::new(json.into());
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+}
+
+/// A problem as an `application/problem+json` response.
+pub struct Refusal(Problem);
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let Self(problem) = self;
+        let mut response = Json(&problem).into_response();
+        *response.status_mut() =
+            StatusCode::from_u16(problem.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let mut set =
+            |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
+        set(header::CONTENT_TYPE, "application/problem+json");
+        if problem.is_transient() {
+            set(header::RETRY_AFTER, "1");
+        }
+        if problem.code == Code::Unauthorized {
+            set(header::WWW_AUTHENTICATE, "Bearer");
+        }
+        // For the metrics.
+        response.extensions_mut().insert(problem.code);
+        response
+    }
+}
+
+impl From<Problem> for Refusal {
+    fn from(problem: Problem) -> Self {
+        Self(problem)
+    }
+}
+
+impl From<Invalid> for Refusal {
+    fn from(fault: Invalid) -> Self {
+        Self(fault.into())
+    }
+}

@@ -1,0 +1,48 @@
+//! The request and the answer that open a WebSocket (RFC 6455, section 4.2).
+
+use axum::{
+    extract::FromRequestParts,
+    http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header, request::Parts},
+    response::{IntoResponse, Response},
+};
+use hyper::upgrade::OnUpgrade;
+use rowmq_api::{Invalid, stream::PROTOCOL};
+use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
+
+use crate::response::Refusal;
+
+pub struct Upgrade {
+    pub(super) answer: Response,
+    pub(super) connection: OnUpgrade,
+}
+
+impl<S: Sync> FromRequestParts<S> for Upgrade {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
+        let headers = &parts.headers;
+        let asks = lists(headers, header::UPGRADE, "websocket")
+            && lists(headers, header::SEC_WEBSOCKET_VERSION, "13");
+        let (Some(key), Some(connection), true) =
+            (headers.get(header::SEC_WEBSOCKET_KEY), parts.extensions.remove(), asks)
+        else {
+            return Err(Invalid::new("", "this route is a WebSocket; open it as one").into());
+        };
+        let accepted = [
+            (header::CONNECTION, "upgrade".to_owned()),
+            (header::UPGRADE, "websocket".to_owned()),
+            (header::SEC_WEBSOCKET_ACCEPT, derive_accept_key(key.as_bytes())),
+        ];
+        let mut answer = (StatusCode::SWITCHING_PROTOCOLS, accepted).into_response();
+        if lists(headers, header::SEC_WEBSOCKET_PROTOCOL, PROTOCOL) {
+            let selected = HeaderValue::from_static(PROTOCOL);
+            answer.headers_mut().insert(header::SEC_WEBSOCKET_PROTOCOL, selected);
+        }
+        Ok(Self { answer, connection })
+    }
+}
+
+fn lists(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
+    let lists = headers.get_all(name).iter().filter_map(|list| list.to_str().ok());
+    lists.flat_map(|list| list.split(',')).any(|item| item.trim().eq_ignore_ascii_case(wanted))
+}

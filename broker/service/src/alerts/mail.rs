@@ -1,0 +1,106 @@
+//! Notices by SMTP.
+
+use lettre::{
+    Address, AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor,
+    message::header::ContentType,
+    transport::smtp::{SMTP_PORT, extension::ClientId},
+};
+use rowmq_api::{Invalid, MailServer, Notice};
+use url::Url;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{channels::Limits, wording};
+use crate::secret::Secret;
+
+pub(super) struct Mailer {
+    transport: AsyncSmtpTransport<Tokio1Executor>,
+    from: Address,
+    allowed_domains: Vec<String>,
+}
+
+impl Mailer {
+    pub const LIMITS: Limits = Limits { gap: 500, merges: true };
+
+    pub fn new(
+        MailServer { url, from, allowed_domains }: MailServer<Secret>,
+    ) -> Result<Self, Invalid> {
+        // A parser's message may quote a part of the URL.
+        let malformed = || {
+            let forms = "write smtps://USER:PASSWORD@HOST or smtp://USER:PASSWORD@HOST:587";
+            Invalid::new("url", format!("is not an SMTP URL; {forms}"))
+        };
+        let url = Url::parse(&url.reveal("url")?).map_err(|_| malformed())?;
+        let url = protecting_login(url)?;
+        let builder = AsyncSmtpTransport::<Tokio1Executor>::from_url(url.as_str());
+        let mut builder = builder.map_err(|error| match error.is_tls() {
+            true => Invalid::new("url", error.to_string()),
+            false => malformed(),
+        })?;
+        let from: Address =
+            from.parse().map_err(|_| Invalid::new("from", "is not a mail address"))?;
+        // The URL's path can give the name. Servers refuse the default, which is `[127.0.0.1]`.
+        if url.path().len() <= 1 {
+            let domain = url::Host::parse(from.domain()).map(|ascii| ascii.to_string());
+            let domain = domain.unwrap_or_else(|_| from.domain().to_owned());
+            builder = builder.hello_name(ClientId::Domain(domain));
+        }
+        Ok(Self { transport: builder.build(), from, allowed_domains })
+    }
+
+    /// Whether a topic or a group may list `address`.
+    pub fn allows(&self, address: &str) -> bool {
+        let domain = address.rsplit('@').next().unwrap_or_default();
+        self.allowed_domains.iter().any(|allowed| allowed.eq_ignore_ascii_case(domain))
+    }
+
+    pub async fn send(&self, recipient: &str, notices: &[&Notice]) -> Result<(), String> {
+        let to: Address = recipient.parse().map_err(|_| "the address is not valid".to_owned())?;
+        let mail = Message::builder()
+            .message_id(Some(format!("<rowmq.{}@{}>", mail_id(notices), self.from.domain())))
+            .from(self.from.clone().into())
+            .to(to.into())
+            .subject(wording::title(notices))
+            .header(ContentType::TEXT_PLAIN)
+            .body(wording::text(notices))
+            .map_err(|error| error.to_string())?;
+        self.transport.send(mail).await.map(drop).map_err(|error| match error.to_string() {
+            reason if reason.contains("STARTTLS is not supported") => {
+                format!("{reason}; to send in clear text all the same, end mail.url in ?tls=none")
+            }
+            reason => reason,
+        })
+    }
+}
+
+/// Has a login wait for STARTTLS, unless the URL says `tls=none`. The library would send the
+/// password in clear text, and would skip an option such as `ssl=true`.
+fn protecting_login(mut url: Url) -> Result<Url, Invalid> {
+    let has_login = url.password().is_some();
+    match url.query().unwrap_or_default() {
+        _ if url.scheme() != "smtp" => {}
+        "tls=none" => url.set_query(None),
+        "" if has_login => {
+            // With the option alone, the library would move to port 587.
+            let _ = url.set_port(Some(url.port().unwrap_or(SMTP_PORT)));
+            url.set_query(Some("tls=required"));
+        }
+        "tls=opportunistic" if has_login => url.set_query(Some("tls=required")),
+        "" | "tls=required" | "tls=opportunistic" => {}
+        _ => {
+            let reason = "has an unknown option; use tls=required, tls=opportunistic or tls=none";
+            return Err(Invalid::new("url", reason));
+        }
+    }
+    Ok(url)
+}
+
+/// Notices that are sent again keep their mail's id, by which mailboxes drop the repeat.
+fn mail_id(notices: &[&Notice]) -> String {
+    let id = |it: &&Notice| format!("{}.{}", it.incident.id, it.at.as_millisecond());
+    let mut ids: Vec<_> = notices.iter().map(id).collect();
+    ids.sort();
+    match &ids[..] {
+        [only] => only.clone(),
+        _ => format!("{:016x}", xxh3_64(ids.join(" ").as_bytes())),
+    }
+}

@@ -1,0 +1,207 @@
+//! What a caller may do.
+
+pub(super) mod grants;
+
+use std::{collections::HashSet, sync::Arc};
+
+use rowmq_api::{Addressed, Code, Invalid, Kind, Name, Origin, Problem, Role};
+use rowmq_commit::Result;
+use rowmq_store::{Catalog, Token, User};
+
+use super::Broker;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Caller {
+    Admin,
+    /// The same, but at the console, and so no program.
+    AdminInPerson,
+    /// The broker itself, when it applies manifests or creates what is missing.
+    Broker,
+    /// Whoever sent the secret with this hash. It may belong to no token at all.
+    Bearer(String),
+    /// Someone who has signed in, with the password that `credential` stands for.
+    User {
+        name: Name,
+        credential: i64,
+    },
+}
+
+/// What an operation asks of its caller.
+#[derive(Clone, Copy, Debug)]
+pub enum Right<'a> {
+    Administer,
+    /// What admins and members may do, and tokens may not. A member is kept to their applications.
+    Operate,
+    Publish(&'a str),
+    Consume(&'a str),
+    /// Any token may find the brokers.
+    Connect,
+}
+
+/// The topics, groups and tokens that a person may see and change.
+#[derive(Clone, Debug)]
+pub(crate) enum Scope {
+    All,
+    Member(Arc<User>),
+}
+
+impl Scope {
+    pub fn has(&self, application: &Option<String>) -> bool {
+        let Self::Member(user) = self else { return true };
+        user.spec.applications.iter().any(|own| Some(own.as_str()) == application.as_deref())
+    }
+
+    /// A member is told the same of what is missing as of what is another's.
+    pub fn check(&self, catalog: &Catalog, kind: Kind, name: &str) -> Result<(), Problem> {
+        let Self::Member(user) = self else { return Ok(()) };
+        let application = match kind {
+            Kind::Topic => catalog.topics.get(name).map(|it| &it.spec.application),
+            Kind::Group => catalog.groups.get(name).map(|it| &it.spec.application),
+            Kind::Token => catalog.tokens.get(name).map(|it| &it.spec.application),
+        };
+        if application.is_some_and(|application| self.has(application)) {
+            return Ok(());
+        }
+        let detail =
+            format!("{kind} {name} is in no application of user {}; ask an admin", user.name);
+        Err(Problem::new(Code::Forbidden, detail))
+    }
+}
+
+impl Caller {
+    pub fn is_person(&self) -> bool {
+        matches!(self, Self::AdminInPerson | Self::User { .. })
+    }
+
+    fn is_admin_for_good(&self) -> bool {
+        matches!(self, Self::Admin | Self::AdminInPerson | Self::Broker)
+    }
+
+    /// Refuses a token.
+    pub fn scope(&self, catalog: &Catalog) -> Result<Scope, Problem> {
+        match self {
+            Self::Admin | Self::AdminInPerson | Self::Broker => Ok(Scope::All),
+            Self::Bearer(hash) => {
+                Err(refuse_token(token(catalog, hash)?, "do this; use the admin token"))
+            }
+            Self::User { name, credential } => match catalog.users.get(name) {
+                Some(user) if user.credential != *credential => Err(signed_out()),
+                Some(user) if user.spec.role == Role::Admin => Ok(Scope::All),
+                Some(user) => Ok(Scope::Member(user.clone())),
+                None => Err(signed_out()),
+            },
+        }
+    }
+
+    pub fn check(&self, catalog: &Catalog, right: Right) -> Result<(), Problem> {
+        if let Self::Bearer(hash) = self {
+            return check_token(token(catalog, hash)?, right);
+        }
+        match (self.scope(catalog)?, right) {
+            (scope, Right::Publish(topic)) => scope.check(catalog, Kind::Topic, topic),
+            (scope, Right::Consume(group)) => scope.check(catalog, Kind::Group, group),
+            (Scope::Member(user), Right::Administer) => {
+                let detail = format!("user {} may not do this; ask an admin", user.name);
+                Err(Problem::new(Code::Forbidden, detail))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// What the audit log calls it.
+    pub(super) fn title(&self, catalog: &Catalog) -> String {
+        match self {
+            Self::Admin | Self::AdminInPerson => "admin".to_owned(),
+            Self::Broker => "broker".to_owned(),
+            Self::Bearer(hash) => {
+                format!("token/{}", catalog.token_with_hash(hash).map_or("", |it| &it.name))
+            }
+            Self::User { name, .. } => format!("user/{name}"),
+        }
+    }
+
+    pub(super) fn check_publish<'a>(
+        &self,
+        catalog: &Catalog,
+        mut topics: impl Iterator<Item = &'a Name>,
+    ) -> Result<(), Problem> {
+        topics.try_for_each(|topic| self.check(catalog, Right::Publish(topic)))
+    }
+}
+
+fn token<'a>(catalog: &'a Catalog, hash: &str) -> Result<&'a Token, Problem> {
+    let unknown = || Problem::new(Code::Unauthorized, "the token is unknown or revoked; check it");
+    catalog.token_with_hash(hash).map(Arc::as_ref).ok_or_else(unknown)
+}
+
+fn check_token(token: &Token, right: Right) -> Result<(), Problem> {
+    let action = match right {
+        Right::Publish(topic) if token.spec.publish.iter().any(|it| **it == *topic) => {
+            return Ok(());
+        }
+        Right::Consume(group) if token.spec.consume.iter().any(|it| **it == *group) => {
+            return Ok(());
+        }
+        Right::Connect => return Ok(()),
+        Right::Publish(_) => "publish to this topic; add the topic to its publish list",
+        Right::Consume(_) => "consume as this group; add the group to its consume list",
+        Right::Administer | Right::Operate => "do this; use the admin token",
+    };
+    Err(refuse_token(token, action))
+}
+
+fn refuse_token(token: &Token, action: &str) -> Problem {
+    Problem::new(Code::Forbidden, format!("token {} may not {action}", token.name))
+}
+
+pub(super) fn signed_out() -> Problem {
+    Problem::new(Code::Unauthorized, "the session has ended; sign in again")
+}
+
+impl Broker {
+    /// What a trace says of an authorised caller that calls itself `client`.
+    pub fn origin(&self, caller: &Caller, client: Option<Name>) -> Origin {
+        let hash = match caller {
+            Caller::Bearer(hash) => hash,
+            Caller::User { name, .. } => return Origin::new(None, Some(name.clone())),
+            _ => return Origin::new(None, client),
+        };
+        let catalog = self.storage.cached_catalog();
+        Origin::new(catalog.token_with_hash(hash).map(|token| token.name.clone()), client)
+    }
+
+    /// The catalog to check the caller's rights against. It is read now, so that a token works, or
+    /// stops working, on all brokers at once. The admin's rights depend on no catalog.
+    pub async fn catalog_to_authorize(&self, caller: &Caller) -> Result<Arc<Catalog>, Problem> {
+        match caller.is_admin_for_good() {
+            true => Ok(self.storage.cached_catalog()),
+            false => self.storage.current_catalog().await,
+        }
+    }
+
+    pub async fn authorize(&self, caller: &Caller, right: Right<'_>) -> Result<()> {
+        Ok(caller.check(&*self.catalog_to_authorize(caller).await?, right)?)
+    }
+
+    /// Authorises the messages in the request's `field`, whose topics the path does not name.
+    pub(super) async fn authorize_messages(
+        &self,
+        caller: &Caller,
+        field: &str,
+        messages: &[Addressed],
+    ) -> Result<()> {
+        if caller.is_admin_for_good() {
+            return Ok(());
+        }
+        let (catalog, mut checked) = (self.storage.current_catalog().await?, HashSet::new());
+        for (index, Addressed { topic, .. }) in messages.iter().enumerate() {
+            if checked.insert(topic) {
+                caller.check(&catalog, Right::Publish(topic)).map_err(|problem| {
+                    let fault = Invalid::new(format!("{field}[{index}].topic"), problem.detail);
+                    Problem::of_field(problem.code, fault)
+                })?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,122 @@
+//! Reading the catalog, as far as the caller may see it.
+
+use std::{collections::BTreeMap, ops::Bound, sync::Arc};
+
+use rowmq_api::{
+    Applications, GroupSpec, Groups, Kind, Manager, Name, Named, PageQuery, TokenSpec, Tokens,
+    TopicSpec, Topics, Users,
+};
+use rowmq_commit::{Result, absent};
+use rowmq_store::Catalog;
+
+use super::{Broker, Caller, Right, Scope, audit::object_of};
+
+impl Broker {
+    pub async fn topic(&self, caller: &Caller, name: &Name) -> Result<Named<TopicSpec>> {
+        let snapshot = self.snapshot().await?;
+        caller.check(&snapshot.catalog, Right::Publish(name))?;
+        let topic = snapshot.topic(name)?;
+        Ok(named(name, &topic.spec, &topic.manager))
+    }
+
+    pub async fn group(&self, caller: &Caller, name: &Name) -> Result<Named<GroupSpec>> {
+        let snapshot = self.snapshot().await?;
+        caller.check(&snapshot.catalog, Right::Consume(name))?;
+        let group = snapshot.group(name)?;
+        Ok(named(name, &group.spec, &group.manager))
+    }
+
+    pub async fn token(&self, caller: &Caller, name: &Name) -> Result<Named<TokenSpec>> {
+        let snapshot = self.snapshot().await?;
+        caller.scope(&snapshot.catalog)?.check(&snapshot.catalog, Kind::Token, name)?;
+        let token = snapshot.token(name)?;
+        Ok(named(name, &token.spec, &token.manager))
+    }
+
+    pub async fn manager(
+        &self,
+        caller: &Caller,
+        kind: Kind,
+        name: &Name,
+    ) -> Result<Option<Manager>> {
+        let (catalog, scope) = self.catalog_for(caller).await?;
+        scope.check(&catalog, kind, name)?;
+        Ok(catalog
+            .manager(kind, name)
+            .ok_or_else(|| absent(&catalog, object_of(kind), name))?
+            .cloned())
+    }
+
+    pub async fn topics(&self, caller: &Caller, query: &PageQuery) -> Result<Topics> {
+        let (mut list, (catalog, scope)) = (Topics::default(), self.catalog_for(caller).await?);
+        (list.topics, list.next) = page(&catalog.topics, query, |it| {
+            scope.has(&it.spec.application).then_some((&it.spec, &it.manager))
+        });
+        Ok(list)
+    }
+
+    pub async fn groups(&self, caller: &Caller, query: &PageQuery) -> Result<Groups> {
+        let (mut list, (catalog, scope)) = (Groups::default(), self.catalog_for(caller).await?);
+        (list.groups, list.next) = page(&catalog.groups, query, |it| {
+            scope.has(&it.spec.application).then_some((&it.spec, &it.manager))
+        });
+        Ok(list)
+    }
+
+    pub async fn tokens(&self, caller: &Caller, query: &PageQuery) -> Result<Tokens> {
+        let (mut list, (catalog, scope)) = (Tokens::default(), self.catalog_for(caller).await?);
+        (list.tokens, list.next) = page(&catalog.tokens, query, |it| {
+            scope.has(&it.spec.application).then_some((&it.spec, &it.manager))
+        });
+        Ok(list)
+    }
+
+    pub async fn applications(&self, caller: &Caller, query: &PageQuery) -> Result<Applications> {
+        let (mut list, (catalog, scope)) =
+            (Applications::default(), self.catalog_for(caller).await?);
+        (list.applications, list.next) = page(&catalog.applications, query, |it| {
+            scope.has(&Some(it.name.to_string())).then_some((&it.spec, &None))
+        });
+        Ok(list)
+    }
+
+    pub async fn users(&self, caller: &Caller, query: &PageQuery) -> Result<Users> {
+        let (mut list, catalog) = (Users::default(), self.snapshot().await?.catalog);
+        caller.check(&catalog, Right::Administer)?;
+        (list.users, list.next) = page(&catalog.users, query, |it| Some((&it.spec, &None)));
+        Ok(list)
+    }
+
+    pub(super) async fn catalog_for(&self, caller: &Caller) -> Result<(Arc<Catalog>, Scope)> {
+        let catalog = self.snapshot().await?.catalog;
+        let scope = caller.scope(&catalog)?;
+        Ok((catalog, scope))
+    }
+}
+
+pub(super) fn named<Spec: Clone>(
+    name: &Name,
+    spec: &Spec,
+    manager: &Option<Manager>,
+) -> Named<Spec> {
+    let mut entry = Named::new(name.clone(), spec.clone());
+    entry.manager.clone_from(manager);
+    entry
+}
+
+/// `parts` gives nothing for an object that is not to be listed.
+fn page<T, Spec: Clone>(
+    all: &BTreeMap<Name, T>,
+    query: &PageQuery,
+    parts: impl Fn(&T) -> Option<(&Spec, &Option<Manager>)>,
+) -> (Vec<Named<Spec>>, Option<String>) {
+    let after = query.cursor.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+    let entry = |(name, object): (&Name, &T)| {
+        let (spec, manager) = parts(object)?;
+        Some(named(name, spec, manager))
+    };
+    let mut rest = all.range::<str, _>((after, Bound::Unbounded)).filter_map(entry);
+    let page: Vec<_> = rest.by_ref().take(query.limit as usize).collect();
+    let next = rest.next().and(page.last()).map(|last| last.name.to_string());
+    (page, next)
+}

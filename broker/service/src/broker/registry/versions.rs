@@ -1,0 +1,85 @@
+//! Keeps brokers of several versions from writing what one of them cannot read.
+//!
+//! A first use of a feature and a broker's start both hold the catalog's lock. So either the use
+//! sees the broker in the registry, or the broker sees the requirement.
+
+use rowmq_api::{BrokerInfo, Code, Invalid, Problem};
+use rowmq_commit::{Result, transact};
+use rowmq_store::{Catalog, CatalogEdit, Feature, Session};
+
+use super::BROKER_TTL;
+use crate::{broker::Broker, time::timestamp};
+
+/// The brokers that a refusal names.
+const NAMED: usize = 8;
+
+/// Call before writing anything that needs `feature`. The refusal blames the request's `field`.
+pub async fn require(
+    tx: &mut Session,
+    edit: &mut CatalogEdit,
+    feature: Feature,
+    field: &str,
+) -> Result<()> {
+    if edit.catalog.required_features().contains(feature.name) {
+        return Ok(());
+    }
+    // A SQLite file has one broker, so any other in its registry has crashed.
+    if tx.is_shared() {
+        check_brokers(&tx.brokers(edit.now - BROKER_TTL).await?, feature, field)?;
+    }
+    if feature.excludes_older_brokers {
+        edit.require(feature);
+    }
+    Ok(())
+}
+
+fn check_brokers(live: &[BrokerInfo], feature: Feature, field: &str) -> Result<(), Problem> {
+    let old = live.iter().filter(|broker| broker.reads.iter().all(|it| it != feature.name));
+    let mut old: Vec<_> = old.map(describe).collect();
+    if old.is_empty() {
+        return Ok(());
+    }
+    if old.len() > NAMED {
+        let more = old.split_off(NAMED).len();
+        old.push(format!("{more} more"));
+    }
+    let reason = format!(
+        "needs {}, which these brokers cannot read: {}; upgrade or stop them, then try again",
+        feature.name,
+        old.join(", ")
+    );
+    Err(Problem::of_field(Code::Conflict, Invalid::new(field, reason)))
+}
+
+fn describe(BrokerInfo { id, url, version, .. }: &BrokerInfo) -> String {
+    let place = url.as_ref().map(|url| format!(" at {url}")).unwrap_or_default();
+    format!("{id} (version {version}{place})")
+}
+
+/// Refuses a database that uses a feature which this broker lacks.
+pub fn check_requirements(catalog: &Catalog) -> Result<(), Problem> {
+    let (readable, mut lacking) = (Feature::readable(), catalog.required_features());
+    lacking.retain(|feature| readable.iter().all(|it| it != feature));
+    if lacking.is_empty() {
+        return Ok(());
+    }
+    let detail = format!(
+        "the database uses {}, which this broker cannot read; upgrade the broker",
+        Vec::from_iter(lacking).join(", ")
+    );
+    Err(Problem::new(Code::Conflict, detail))
+}
+
+impl Broker {
+    /// Adds this broker to the registry, unless the database uses a feature which it lacks.
+    pub async fn enter_registry(&self, info: &BrokerInfo) -> Result<()> {
+        transact!(self.storage, |tx| {
+            let edit = tx.edit_catalog(self.storage.cached_catalog()).await?;
+            check_requirements(&edit.catalog)?;
+            let mut info = info.clone();
+            info.last_seen_at = timestamp(edit.now);
+            Ok(tx.announce(&info).await?)
+        })
+        .await
+    }
+}

@@ -1,0 +1,141 @@
+//! Which changes to topics and groups are allowed, given the others.
+
+use std::sync::Arc;
+
+use rowmq_api::{Code, GroupSpec, Invalid, Mode, Name, Problem, TopicSpec};
+use rowmq_engine::{Offset, Selector};
+use rowmq_store::{Catalog, Group, PartitionId, Topic};
+
+use crate::time::timestamp;
+
+/// The delayed messages that a change of routing moves in its one transaction, and their size.
+const MOVED_MESSAGES: i64 = 20_000;
+const MOVED_BYTES: i64 = 32 << 20;
+
+fn refuse(code: Code, field: &str, reason: String) -> Result<(), Problem> {
+    Err(Problem::of_field(code, Invalid::new(field, reason)))
+}
+
+/// Any change of routing moves keys to other partitions, where they would overtake their past.
+pub(super) fn moves_keys(old: &TopicSpec, new: &TopicSpec) -> bool {
+    new.partitions > 1 && old.routing != new.routing
+}
+
+/// For the delayed messages of a topic whose routing changes.
+pub(super) fn check_delayed(count: i64, bytes: i64) -> Result<(), Problem> {
+    if count <= MOVED_MESSAGES && bytes <= MOVED_BYTES {
+        return Ok(());
+    }
+    let reason = format!(
+        "cannot change while more than {MOVED_MESSAGES} messages or {MOVED_BYTES} bytes are delayed; \
+         wait until fewer are, or create another topic"
+    );
+    refuse(Code::Conflict, "routing", reason)
+}
+
+/// For a new subscription that would start at `offset` in `partition`.
+pub(super) fn check_start(
+    topic: &Topic,
+    mode: Mode,
+    partition: PartitionId,
+    offset: Offset,
+) -> Result<(), Problem> {
+    check_place(topic, mode, partition, offset, "startAt", "use Latest, and to go back, seek to")
+}
+
+pub(super) fn check_seek(
+    topic: &Topic,
+    mode: Mode,
+    partition: PartitionId,
+    offset: Offset,
+) -> Result<(), Problem> {
+    check_place(topic, mode, partition, offset, "to", "seek to")
+}
+
+fn check_place(
+    topic: &Topic,
+    mode: Mode,
+    partition: PartitionId,
+    offset: Offset,
+    field: &str,
+    remedy: &str,
+) -> Result<(), Problem> {
+    match &topic.rerouted {
+        Some(rerouted) if offset < topic.first_offset_for(mode, partition) => {
+            let reason = format!(
+                "would give an Ordered group messages from before the routing of topic {} changed, \
+                 whose keys are in other partitions; {remedy} {} or later",
+                topic.name,
+                timestamp(rerouted.at)
+            );
+            refuse(Code::Conflict, field, reason)
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn check_topic(catalog: &Catalog, name: &Name, spec: &TopicSpec) -> Result<(), Problem> {
+    let old = catalog.topics.get(name).map(|topic| &topic.spec);
+    if let Some(old) = old.filter(|old| old.partitions != spec.partitions) {
+        let reason = format!("is fixed at {}; keep that, or create another topic", old.partitions);
+        return refuse(Code::Immutable, "partitions", reason);
+    }
+    let moves_keys = old.is_some_and(|old| moves_keys(old, spec));
+    let is_ordered = |group: &&Arc<Group>| {
+        group.spec.subscription(name).is_some_and(|it| group.spec.mode_of(it) == Mode::Ordered)
+    };
+    match catalog.subscribers(name).find(is_ordered) {
+        Some(group) if spec.scatters_keys() || moves_keys => {
+            let remedy = if moves_keys { "keep the routing" } else { "use Hash" };
+            let reason = format!(
+                "would put a key into several partitions, and group {} is Ordered; {remedy}",
+                group.name
+            );
+            refuse(Code::Conflict, "routing", reason)
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn check_group(catalog: &Catalog, name: &Name, spec: &GroupSpec) -> Result<(), Problem> {
+    let old = catalog.groups.get(name).map(|group| &group.spec);
+    for (index, subscription) in spec.subscriptions.iter().enumerate() {
+        let (topic, place) = (&subscription.topic, format!("subscriptions[{index}]"));
+        Selector::new(&subscription.tags, subscription.filter.as_deref())
+            .map_err(|fault| fault.within(&place))?;
+        let field = |name: &str, is_own: bool| {
+            if is_own { format!("{place}.{name}") } else { name.to_owned() }
+        };
+        let mode_field = field("mode", subscription.mode.is_some());
+        let fixed = |field: &str, value: String| {
+            refuse(
+                Code::Immutable,
+                field,
+                format!(
+                    "is fixed at {value} for topic {topic}; keep that, or create another group"
+                ),
+            )
+        };
+        if let Some((old, kept)) = old.and_then(|old| Some((old, old.subscription(topic)?))) {
+            if old.mode_of(kept) != spec.mode_of(subscription) {
+                return fixed(&mode_field, format!("{:?}", old.mode_of(kept)));
+            }
+            if old.broadcasts(kept) != spec.broadcasts(subscription) {
+                return fixed(
+                    &field("broadcast", subscription.broadcast.is_some()),
+                    old.broadcasts(kept).to_string(),
+                );
+            }
+        }
+        if spec.mode_of(subscription) == Mode::Ordered
+            && catalog.topics.get(topic).is_some_and(|it| it.spec.scatters_keys())
+        {
+            let reason = format!(
+                "cannot be Ordered, because the routing of topic {topic} scatters each key over its \
+                 partitions; change that routing to Hash, and start the group with startAt Latest"
+            );
+            return refuse(Code::Conflict, &mode_field, reason);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! Applications, users and the audit log.
+
+use rowmq_api::{
+    ApplicationSpec, Applications, Audit, AuditQuery, Name, Named, PageQuery, PasswordChange,
+    UserSpec, Users,
+};
+
+use super::{Handle, configuration::whole_list};
+use crate::{
+    Result,
+    broker::{Caller, Right, Scope},
+};
+
+/// An admin, or a member of some applications.
+pub struct Person {
+    /// Absent for whoever has the admin token.
+    pub name: Option<Name>,
+    /// The applications that a member is kept to. Absent for an admin.
+    pub applications: Option<Vec<Name>>,
+}
+
+impl Handle {
+    /// Who the caller is. A program with an access token is refused.
+    pub async fn person(&self) -> Result<Person> {
+        let applications = match self.caller.scope(&*self.catalog().await?)? {
+            Scope::All => None,
+            Scope::Member(user) => Some(user.spec.applications.clone()),
+        };
+        let name =
+            if let Caller::User { name, .. } = &self.caller { Some(name.clone()) } else { None };
+        Ok(Person { name, applications })
+    }
+
+    pub async fn applications(&self, query: &PageQuery) -> Result<Applications> {
+        let broker = self.accept(Right::Operate, query).await?;
+        Ok(broker.applications(&self.caller, query).await?)
+    }
+
+    /// All the applications that the caller may see, without paging.
+    pub async fn all_applications(&self) -> Result<Vec<Named<ApplicationSpec>>> {
+        let broker = self.allow(Right::Operate).await?;
+        Ok(broker.applications(&self.caller, &whole_list()).await?.applications)
+    }
+
+    pub async fn application(&self, name: &Name) -> Result<ApplicationSpec> {
+        let broker = self.allow(Right::Operate).await?;
+        Ok(broker.application(&self.caller, name).await?)
+    }
+
+    pub async fn put_application(
+        &self,
+        name: &Name,
+        spec: ApplicationSpec,
+    ) -> Result<ApplicationSpec> {
+        let broker = self.accept(Right::Administer, &spec).await?;
+        Ok(broker.put_application(&self.caller, name, spec).await?)
+    }
+
+    pub async fn delete_application(&self, name: &Name) -> Result<()> {
+        let broker = self.allow(Right::Administer).await?;
+        Ok(broker.delete_application(&self.caller, name).await?)
+    }
+
+    pub async fn users(&self, query: &PageQuery) -> Result<Users> {
+        let broker = self.accept(Right::Administer, query).await?;
+        Ok(broker.users(&self.caller, query).await?)
+    }
+
+    /// All the users, without paging.
+    pub async fn all_users(&self) -> Result<Vec<Named<UserSpec>>> {
+        let broker = self.allow(Right::Administer).await?;
+        Ok(broker.users(&self.caller, &whole_list()).await?.users)
+    }
+
+    pub async fn user(&self, name: &Name) -> Result<UserSpec> {
+        let broker = self.allow(Right::Administer).await?;
+        Ok(broker.user(&self.caller, name).await?)
+    }
+
+    pub async fn put_user(&self, name: &Name, spec: UserSpec) -> Result<UserSpec> {
+        let broker = self.accept(Right::Administer, &spec).await?;
+        Ok(broker.put_user(&self.caller, name, spec).await?)
+    }
+
+    pub async fn delete_user(&self, name: &Name) -> Result<()> {
+        let broker = self.allow(Right::Administer).await?;
+        Ok(broker.delete_user(&self.caller, name).await?)
+    }
+
+    /// Changes the caller's own password, which ends all their sessions.
+    pub async fn change_password(&self, change: PasswordChange) -> Result<()> {
+        let broker = self.accept(Right::Operate, &change).await?;
+        Ok(broker.change_password(&self.caller, change).await?)
+    }
+
+    pub async fn audit_log(&self, query: &AuditQuery) -> Result<Audit> {
+        let broker = self.accept(Right::Administer, query).await?;
+        Ok(broker.audit_log(&self.caller, query).await?)
+    }
+}

@@ -1,0 +1,131 @@
+//! Publishing, receiving and settling.
+
+use rowmq_api::{
+    Ack, Extend, Invalid, Nack, Name, Publish, Published, Receipts, Receive, Received, Settled,
+    Validate, limits,
+    stream::{Done, Settle, Subscribe},
+};
+use rowmq_engine::Verdict;
+
+use super::Handle;
+use crate::{
+    Result,
+    broker::{Client, Command, FlowControl, RequestId, Right, Subscriber},
+};
+
+impl Handle {
+    /// Publishes all the messages or none. A repeat with the same `idempotency_key` stores nothing,
+    /// and gets the first result.
+    pub async fn publish(
+        &self,
+        topic: &Name,
+        publish: Publish,
+        idempotency_key: Option<&[u8]>,
+    ) -> Result<Published> {
+        let broker = self.accept(Right::Publish(topic), &publish).await?;
+        Ok(broker
+            .publish(topic, publish, &self.origin(), self.request_id(idempotency_key)?)
+            .await?)
+    }
+
+    /// Leases messages, and waits for them if the request says so. It is safe to cancel.
+    pub async fn receive(&self, group: &Name, request: Receive) -> Result<Received> {
+        let broker = self.accept(Right::Consume(group), &request).await?;
+        Ok(broker.receive(&self.caller, group, request).await?)
+    }
+
+    /// An ack that also publishes needs the right to each of those topics.
+    pub async fn ack(&self, group: &Name, ack: Ack) -> Result<Settled> {
+        let broker = self.accept(Right::Consume(group), &ack).await?;
+        Ok(broker.ack(&self.caller, group, ack, &self.origin()).await?)
+    }
+
+    pub async fn nack(&self, group: &Name, nack: Nack) -> Result<Settled> {
+        let broker = self.accept(Right::Consume(group), &nack).await?;
+        Ok(broker.nack(group, nack).await?)
+    }
+
+    /// Gives messages back at no cost in attempts.
+    pub async fn release(&self, group: &Name, release: Receipts) -> Result<Settled> {
+        let broker = self.accept(Right::Consume(group), &release).await?;
+        Ok(broker.settle(group, &release.receipts, Verdict::Release).await?)
+    }
+
+    pub async fn extend(&self, group: &Name, extend: Extend) -> Result<Settled> {
+        let broker = self.accept(Right::Consume(group), &extend).await?;
+        Ok(broker.extend(group, extend).await?)
+    }
+
+    /// A consumer that is sent messages as they come. This call asks nothing of the database: the
+    /// subscriber checks the caller's right each time that it is used.
+    pub fn subscribe(
+        &self,
+        group: Name,
+        request: Subscribe,
+        flow: FlowControl,
+    ) -> Result<Subscriber> {
+        request.validate()?;
+        Ok(Subscriber::new(
+            self.service.broker().clone(),
+            self.caller.clone(),
+            group,
+            request,
+            flow,
+        ))
+    }
+
+    /// Runs commands so that those of one topic or one group take effect in the given order, and
+    /// returns a result for each. A command that is refused does not stop those behind it.
+    pub async fn run_in_order(&self, commands: Vec<Command>) -> Vec<Result<Done>> {
+        if commands.is_empty() {
+            return Vec::new();
+        }
+        let catalog = match self.catalog().await {
+            Ok(catalog) => catalog,
+            Err(problem) => return vec![Err(problem); commands.len()],
+        };
+        let accept = |command: Command| {
+            self.caller.check(&catalog, right_for(&command))?;
+            validate(&command)?;
+            Ok(command)
+        };
+        let commands = commands.into_iter().map(accept).collect();
+        let client = Client { caller: &self.caller, token: &self.token, origin: &self.origin() };
+        self.broker().run_in_order(&client, commands).await
+    }
+
+    pub(super) fn request_id<'a>(
+        &'a self,
+        key: Option<&'a [u8]>,
+    ) -> Result<Option<RequestId<'a>>, Invalid> {
+        key.map(|key| check_idempotency_key(key).map(|()| RequestId { caller: &self.token, key }))
+            .transpose()
+    }
+}
+
+fn right_for(command: &Command) -> Right<'_> {
+    match command {
+        Command::Publish { topic, .. } => Right::Publish(topic),
+        Command::Settle { group, .. } => Right::Consume(group),
+    }
+}
+
+fn validate(command: &Command) -> Result<(), Invalid> {
+    match command {
+        Command::Publish { publish, idempotency_key, .. } => {
+            publish.validate()?;
+            idempotency_key.iter().try_for_each(|key| check_idempotency_key(key.as_bytes()))
+        }
+        Command::Settle { settle: Settle::Ack(ack), .. } => ack.validate(),
+        Command::Settle { settle: Settle::Nack(nack), .. } => nack.validate(),
+        Command::Settle { settle: Settle::Release(release), .. } => release.validate(),
+        Command::Settle { settle: Settle::Extend(extend), .. } => extend.validate(),
+    }
+}
+
+fn check_idempotency_key(key: &[u8]) -> Result<(), Invalid> {
+    if (1..=limits::KEY_BYTES).contains(&key.len()) {
+        return Ok(());
+    }
+    Err(Invalid::new("Idempotency-Key", format!("must have from 1 to {} bytes", limits::KEY_BYTES)))
+}

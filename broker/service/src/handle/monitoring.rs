@@ -1,0 +1,97 @@
+//! How the brokers, the topics and the groups stand.
+
+use jiff::Timestamp;
+use rowmq_api::{
+    Brokers, Cluster, Code, GroupStats, Incidents, Name, PageQuery, Problem, ProducerQuery,
+    Producers, Report, ReportQuery, Settings,
+};
+
+use super::Handle;
+use crate::{
+    Result,
+    broker::{Activity, Overview, Right, StatsScope},
+    time::timestamp,
+};
+
+/// A setting of the database with which a power cut can lose confirmed messages.
+pub struct UnsafeSetting {
+    pub name: &'static str,
+    pub value: String,
+    /// The value to set instead.
+    pub safe: &'static str,
+}
+
+impl Handle {
+    pub async fn stats(&self, group: &Name) -> Result<GroupStats> {
+        let broker = self.allow(Right::Consume(group)).await?;
+        Ok(broker.stats(&self.caller, group).await?)
+    }
+
+    pub async fn overview(&self) -> Result<Overview> {
+        let broker = self.allow(Right::Operate).await?;
+        Ok(broker.overview(&self.caller).await?)
+    }
+
+    /// Counts messages by minute or by day.
+    pub async fn report(&self, query: &ReportQuery) -> Result<Report> {
+        let broker = self.accept(Right::Operate, query).await?;
+        Ok(broker.report(&self.caller, query).await?)
+    }
+
+    /// The present minute, and this many before it.
+    pub async fn activity(&self, subject: StatsScope<'_>, minutes: u16) -> Result<Activity> {
+        let broker = self.allow(Right::Operate).await?;
+        Ok(broker.activity(&self.caller, subject, minutes).await?)
+    }
+
+    /// The open incidents, oldest first.
+    pub async fn alerts(&self, query: &PageQuery) -> Result<Incidents> {
+        let broker = self.accept(Right::Operate, query).await?;
+        Ok(broker.alerts(&self.caller, query).await?)
+    }
+
+    /// Who has published within the last day.
+    pub async fn producers(&self, query: &ProducerQuery) -> Result<Producers> {
+        let broker = self.accept(Right::Operate, query).await?;
+        Ok(broker.producers(&self.caller, query).await?)
+    }
+
+    /// The live brokers.
+    pub async fn brokers(&self) -> Result<Brokers> {
+        let broker = self.allow(Right::Connect).await?;
+        Ok(broker.brokers().await?)
+    }
+
+    /// Identifies the brokers' database.
+    pub async fn cluster(&self) -> Result<Cluster> {
+        let broker = self.allow(Right::Connect).await?;
+        Ok(broker.cluster().await?)
+    }
+
+    /// The time on the database's clock, which is the only clock that the brokers go by.
+    pub async fn now(&self) -> Result<Timestamp> {
+        Ok(timestamp(self.allow(Right::Connect).await?.snapshot().await?.now))
+    }
+
+    /// This broker's settings, without their secrets.
+    pub async fn settings(&self) -> Result<Settings> {
+        self.allow(Right::Administer).await?;
+        Ok(self.service.settings().clone())
+    }
+
+    /// The database's settings that put confirmed messages at risk, as of their last check.
+    pub async fn unsafe_settings(&self) -> Result<Vec<UnsafeSetting>> {
+        let found = self.allow(Right::Administer).await?.storage.store.unsafe_settings();
+        Ok(found
+            .into_iter()
+            .map(|it| UnsafeSetting { name: it.name, value: it.value, safe: it.safe })
+            .collect())
+    }
+
+    /// All series, in the OpenMetrics text format.
+    pub async fn metrics(&self) -> Result<String> {
+        self.allow(Right::Administer).await?;
+        let failed = |_| Problem::new(Code::Internal, "the metrics could not be written");
+        self.service.render_metrics().await.map_err(failed)
+    }
+}

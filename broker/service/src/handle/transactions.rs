@@ -1,0 +1,72 @@
+//! Transactional messages and the outbox.
+//!
+//! No path names a transaction's topics, so the operations check the caller against those themselves.
+
+use rowmq_api::{
+    CheckPoll, Checks, Name, PageQuery, Prepare, RejectedRows, Transaction, TransactionId,
+    TransactionIds, TransactionQuery, Transactions,
+};
+use tokio_util::sync::CancellationToken;
+
+use super::Handle;
+use crate::{Result, broker::Right};
+
+impl Handle {
+    pub async fn prepare_transaction(
+        &self,
+        prepare: Prepare,
+        idempotency_key: Option<&[u8]>,
+    ) -> Result<TransactionIds> {
+        let broker = self.accept(Right::Connect, &prepare).await?;
+        Ok(broker
+            .prepare_transaction(
+                &self.caller,
+                prepare,
+                &self.origin(),
+                self.request_id(idempotency_key)?,
+            )
+            .await?)
+    }
+
+    /// Commits the transaction, or else rolls it back.
+    pub async fn decide_transaction(
+        &self,
+        id: TransactionId,
+        commit: bool,
+    ) -> Result<TransactionIds> {
+        let broker = self.allow(Right::Connect).await?;
+        Ok(broker.decide_transaction(&self.caller, id, commit).await?)
+    }
+
+    pub async fn transaction(&self, id: TransactionId) -> Result<Transaction> {
+        let broker = self.allow(Right::Connect).await?;
+        Ok(broker.transaction(&self.caller, id).await?)
+    }
+
+    pub async fn transactions(&self, query: &TransactionQuery) -> Result<Transactions> {
+        let broker = self.accept(Right::Connect, query).await?;
+        Ok(broker.transactions(&self.caller, query).await?)
+    }
+
+    /// Takes the transactions that are due for a check-back. The wait for them ends at `stopping`.
+    pub async fn poll_checks(
+        &self,
+        producer: &Name,
+        poll: &CheckPoll,
+        stopping: &CancellationToken,
+    ) -> Result<Checks> {
+        let broker = self.accept(Right::Connect, poll).await?;
+        Ok(broker.checks(&self.caller, producer, poll, stopping).await?)
+    }
+
+    /// Lists the outbox rows that could not be published.
+    pub async fn rejected_rows(&self, query: &PageQuery) -> Result<RejectedRows> {
+        let broker = self.accept(Right::Administer, query).await?;
+        Ok(broker.rejected_rows(query).await?)
+    }
+
+    pub async fn delete_rejected_row(&self, id: i64) -> Result<()> {
+        let broker = self.allow(Right::Administer).await?;
+        Ok(broker.delete_rejected_row(&self.caller, id).await?)
+    }
+}

@@ -1,0 +1,49 @@
+//! What a RowMQ broker can do, whatever protocol asks for it.
+//!
+//! An adapter gives a token to the [`Service`] and gets a [`Handle`]. The handle knows its caller,
+//! and each of its methods authorises and validates, so that no adapter can forget to. Only the
+//! program that wires the broker together has the [`Lifecycle`].
+//!
+//! Each module uses only those below it in this table:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `lifecycle` | Opens the database, and starts and stops the background jobs |
+//! | `handle` | The one way in for adapters |
+//! | `metrics` | What Prometheus scrapes |
+//! | `background` | Work that no request asks for, including alerting and mirroring |
+//! | `broker` | The operations: messaging, administration, inspection and access |
+//! | `alerts`, `remotes` | The rules and channels of alerts, and the clusters that may be mirrored |
+//! | `health`, `limits`, `secret`, `time` | Small parts that the others share |
+//!
+//! This crate is a part of the broker, and its API is not for other programs.
+
+mod alerts;
+mod background;
+mod broker;
+mod handle;
+mod health;
+mod lifecycle;
+mod limits;
+mod metrics;
+mod remotes;
+mod secret;
+mod time;
+
+pub use rowmq_engine::{NOTE_BYTES, Verdict};
+
+pub use self::{
+    alerts::Channels,
+    broker::{
+        Activity, Command, EndReason, FlowControl, GroupSummary, Minute, Overview,
+        PartitionSummary, RECENT_MINUTES, ResponseLimit, Right, SequentialConsumer, Settlement,
+        StatsScope, Subscriber, TopicSummary,
+    },
+    handle::{Handle, OnRefusal, Person, RetryPolicy, RetryUntil, Service, UnsafeSetting},
+    lifecycle::{Lifecycle, Options, Running, StartError},
+    remotes::Remotes,
+    secret::Secret,
+};
+
+/// A failure is always a [`Problem`](rowmq_api::Problem), which a client may be shown.
+pub type Result<T, E = rowmq_api::Problem> = std::result::Result<T, E>;

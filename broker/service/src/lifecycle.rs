@@ -1,0 +1,136 @@
+//! Starting the service, and stopping it.
+
+use std::sync::Arc;
+
+use rowmq_api::{Edit, GroupSpec, Kind, Name, Named, Settings, TopicSpec};
+use rowmq_commit::{Failure, Storage};
+use rowmq_store::{OpenError, Store};
+
+use crate::{
+    alerts::Channels,
+    background::{self, Background, Heartbeat},
+    broker::{Broker, Caller, ResponseLimit},
+    handle::Service,
+    remotes::Remotes,
+};
+
+/// It has no `Debug`, which would show the database's password and the token.
+pub struct Options {
+    /// The database's URL.
+    pub database: String,
+    /// Without one, every caller is the admin.
+    pub admin_token: Option<String>,
+    /// Whether using a topic or a group that does not exist creates it.
+    pub auto_create: bool,
+    pub channels: Channels,
+    pub remotes: Remotes,
+    pub response_limit: ResponseLimit,
+    /// The settings that an admin may read. The service adds the database, without its credentials.
+    pub settings: Settings,
+}
+
+/// Unlike a client's error, this has the database's own words, as it is for whoever runs the broker.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(transparent)]
+    Database(#[from] Failure),
+    #[error("cannot apply {kind} {name}")]
+    Apply { kind: Kind, name: Name, source: Failure },
+}
+
+/// A service whose database is open, and which no other broker or client knows of yet.
+pub struct Lifecycle {
+    broker: Arc<Broker>,
+    admin_token: Option<String>,
+    settings: Settings,
+}
+
+impl Lifecycle {
+    /// Opens the database, and migrates it if need be.
+    pub async fn open(options: Options) -> Result<Self, StartError> {
+        let Options {
+            database,
+            admin_token,
+            auto_create,
+            channels,
+            remotes,
+            response_limit,
+            mut settings,
+        } = options;
+        let storage = Storage::new(Store::open(&database).await?);
+        settings.settings.insert("database".into(), storage.store.place().into());
+        let broker = Broker::new(storage, auto_create, channels, remotes, response_limit);
+        background::identify(&broker).await?;
+        Ok(Self { broker, admin_token, settings })
+    }
+
+    /// Creates or updates the valid specs of manifests. The audit log names the broker for this.
+    pub async fn apply(
+        &self,
+        topics: Vec<Named<TopicSpec>>,
+        groups: Vec<Named<GroupSpec>>,
+    ) -> Result<(), StartError> {
+        let (broker, caller, edit) = (&self.broker, &Caller::Broker, &Edit::default());
+        let declared: Vec<_> = groups.iter().map(|group| group.name.clone()).collect();
+        for Named { name, spec, .. } in topics {
+            let put = broker.put_topic_beside(caller, &name, spec, edit, &declared).await;
+            put.map_err(|source| StartError::Apply { kind: Kind::Topic, name, source })?;
+        }
+        for Named { name, spec, .. } in groups {
+            let put = broker.put_group(caller, &name, spec, edit).await;
+            put.map_err(|source| StartError::Apply { kind: Kind::Group, name, source })?;
+        }
+        Ok(())
+    }
+
+    /// Adds the broker to the registry under the URL `advertise`, and starts the background jobs.
+    pub async fn start(self, advertise: Option<String>) -> Result<Running, StartError> {
+        let Self { broker, admin_token, settings } = self;
+        let heartbeat = Arc::new(Heartbeat::start(&broker, advertise).await?);
+        let background = Background::start(&broker, heartbeat.clone());
+        let service = Service::new(broker.clone(), admin_token.as_deref(), settings);
+        Ok(Running { broker, service, heartbeat, background })
+    }
+}
+
+/// A service that takes requests. To stop it, call `deregister`, `drain` and `stop` in this order.
+pub struct Running {
+    broker: Arc<Broker>,
+    service: Service,
+    heartbeat: Arc<Heartbeat>,
+    background: Background,
+}
+
+impl Running {
+    pub fn service(&self) -> &Service {
+        &self.service
+    }
+
+    /// Where the database is, without its credentials.
+    pub fn database(&self) -> &str {
+        self.broker.storage.store.place()
+    }
+
+    /// Takes the broker out of the registry, so that clients stop choosing it.
+    pub fn deregister(&self) -> impl Future<Output = ()> + Send + use<> {
+        let (broker, heartbeat) = (self.broker.clone(), self.heartbeat.clone());
+        async move {
+            // If this fails, the broker drops out of the registry when its heartbeat stops.
+            let _ = heartbeat.withdraw(&broker).await;
+        }
+    }
+
+    /// Ends the receives that wait for messages, and lets no later one wait.
+    pub fn drain(&self) {
+        self.broker.dispatcher.drain();
+    }
+
+    /// Lets the background jobs and the commits finish, and only then closes the database.
+    pub async fn stop(self) {
+        self.background.stop().await;
+        self.broker.dispatcher.idle().await;
+        self.broker.storage.store.close().await;
+    }
+}

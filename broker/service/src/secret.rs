@@ -1,0 +1,27 @@
+//! Secrets in the broker's settings.
+
+use rowmq_api::Invalid;
+use serde::Deserialize;
+
+/// A value that no log and no answer may show.
+#[derive(Deserialize)]
+#[serde(untagged, deny_unknown_fields, expecting = "must be text, or {env: VARIABLE}")]
+pub enum Secret {
+    Text(String),
+    Variable { env: String },
+}
+
+impl Secret {
+    /// Its text, without the newline that one from a file ends in.
+    pub(crate) fn reveal(&self, field: &str) -> Result<String, Invalid> {
+        let text = match self {
+            Self::Text(text) => text.clone(),
+            Self::Variable { env } => std::env::var(env)
+                .map_err(|_| Invalid::new(field, format!("the variable {env} is not set")))?,
+        };
+        match text.trim() {
+            "" => Err(Invalid::new(field, "is empty; give it a value")),
+            text => Ok(text.to_owned()),
+        }
+    }
+}
