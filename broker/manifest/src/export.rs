@@ -1,11 +1,12 @@
-//! Writing an object as a manifest that both kubectl and `rowmq apply` take.
+//! Writes an object as a manifest that both kubectl and `rowmq apply` accept.
 
 use rowmq_api::resource::{API_VERSION, is_object_name};
 use serde::Serialize;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
-/// A name that Kubernetes would refuse goes into `spec.name`, under one that it takes.
+/// Returns the manifest. If Kubernetes would refuse `name`, it goes into `spec.name`, and
+/// `metadata.name` gets a valid name that is derived from it.
 pub fn export(kind: &str, name: &str, spec: &impl Serialize) -> Value {
     let mut object =
         json!({"apiVersion": API_VERSION, "kind": kind, "metadata": {"name": name}, "spec": spec});

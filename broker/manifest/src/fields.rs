@@ -1,4 +1,4 @@
-//! Turns parsed documents into types, with faults that name the field.
+//! Decodes parsed documents into types, with errors that name the field.
 
 use rowmq_api::Invalid;
 use serde::{Serialize, de::DeserializeOwned};
@@ -9,10 +9,10 @@ pub fn empty() -> Value {
     Value::Object(Map::new())
 }
 
-/// Decodes `value`, which sits at the path `at` of its document.
+/// Decodes `value`, which is at the path `at` of its document.
 pub fn decode<T: DeserializeOwned>(mut value: Value, at: &str) -> Result<T, Invalid> {
     let mut first_fault = None;
-    // Each round respells one scalar for good, so this ends.
+    // Each pass converts one scalar, and no scalar converts twice, so the loop ends.
     loop {
         let error = match serde_path_to_error::deserialize(&value) {
             Ok(decoded) => return Ok(decoded),
@@ -20,35 +20,39 @@ pub fn decode<T: DeserializeOwned>(mut value: Value, at: &str) -> Result<T, Inva
         };
         let path = format!("{at}.{}", error.path());
         let fault = Invalid::new(path.trim_matches('.'), error.inner().to_string());
-        // If respelling did not help, speak of what the file says.
+        // If the conversion did not help, report the error about the original value.
         let fault =
             first_fault.take().filter(|it: &Invalid| it.field == fault.field).unwrap_or(fault);
-        match find(&mut value, error.path()).and_then(|found| Some((respell(found)?, found))) {
-            Some((respelled, found)) => *found = respelled,
+        match find(&mut value, error.path()).and_then(|found| Some((coerce(found)?, found))) {
+            Some((coerced, found)) => *found = coerced,
             None => return Err(fault),
         }
         first_fault = Some(fault);
     }
 }
 
-/// As [`decode`], for a type that would ignore unknown fields. They show by not coming back.
+/// Like [`decode`], for a type that would ignore unknown fields. A field is unknown if it is
+/// missing when the result is serialised again.
 pub fn decode_strictly<T: DeserializeOwned + Serialize>(
     value: Value,
     at: &str,
 ) -> Result<T, Invalid> {
     let decoded = decode(value.clone(), at)?;
-    match missing_from(&serde_json::to_value(&decoded).unwrap_or_default(), &value) {
+    match first_unknown_field(&serde_json::to_value(&decoded).unwrap_or_default(), &value) {
         Some(field) => Err(Invalid::new(format!("{at}.{field}"), "is not a known field")),
         None => Ok(decoded),
     }
 }
 
-fn missing_from(known: &Value, given: &Value) -> Option<String> {
+fn first_unknown_field(known: &Value, given: &Value) -> Option<String> {
     if let (Value::Array(known), Value::Array(given)) = (known, given) {
-        return known.iter().zip(given).find_map(|(known, given)| missing_from(known, given));
+        return known
+            .iter()
+            .zip(given)
+            .find_map(|(known, given)| first_unknown_field(known, given));
     }
     given.as_object()?.iter().find_map(|(name, value)| match known.get(name) {
-        Some(known) => Some(format!("{name}.{}", missing_from(known, value)?)),
+        Some(known) => Some(format!("{name}.{}", first_unknown_field(known, value)?)),
         None => Some(name.clone()),
     })
 }
@@ -61,8 +65,8 @@ fn find<'a>(root: &'a mut Value, path: &Path) -> Option<&'a mut Value> {
     })
 }
 
-/// What kubectl, which reads YAML 1.1, makes of `yes`, `off`, `1_000` and `4.0`.
-fn respell(scalar: &Value) -> Option<Value> {
+/// Converts `yes`, `off`, `1_000` and `4.0` as kubectl does, which reads YAML 1.1.
+fn coerce(scalar: &Value) -> Option<Value> {
     match scalar {
         Value::String(text) => match text.to_ascii_lowercase().as_str() {
             "y" | "yes" | "on" => Some(true.into()),

@@ -11,7 +11,7 @@ use crate::{
     text::{Encoding, without_bom},
 };
 
-const FILE_BYTES: u64 = 64 << 20;
+const MAX_FILE_BYTES: u64 = 64 << 20;
 const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
 
 pub struct File {
@@ -25,7 +25,8 @@ pub fn read(
 ) -> Result<Vec<File>, Error> {
     let mut found = Vec::new();
     for path in paths {
-        let (path, before) = (path.as_ref(), found.len());
+        let path = path.as_ref();
+        let before = found.len();
         if is_stdin(path) || !path.is_dir() {
             found.push(path.to_owned());
             continue;
@@ -52,7 +53,7 @@ fn list(folder: &Path, recursive: bool, found: &mut Vec<PathBuf>) -> io::Result<
         if entry.file_name().as_encoded_bytes().starts_with(b".") {
             continue;
         }
-        // A link to a folder is not followed, so there are no cycles.
+        // A symbolic link to a folder is not followed, so there are no cycles.
         if recursive && entry.file_type()?.is_dir() {
             list(&path, recursive, found)?;
         } else if EXTENSIONS.contains(&extension) && !path.is_dir() {
@@ -74,8 +75,8 @@ fn open(path: &Path) -> Result<File, Error> {
 /// Reads UTF-8 or UTF-16.
 pub fn read_text(source: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
-    if source.take(FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > FILE_BYTES {
-        return Err(io::Error::other(format!("is over {} MiB; split it", FILE_BYTES >> 20)));
+    if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
+        return Err(io::Error::other(format!("is over {} MiB; split it", MAX_FILE_BYTES >> 20)));
     }
     let bytes = Encoding::of(&bytes).convert(&bytes).map_err(io::Error::other)?;
     let bytes = without_bom(&bytes);

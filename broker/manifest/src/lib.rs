@@ -1,16 +1,16 @@
-//! Reads the manifests that kubectl takes, for use without Kubernetes.
+//! Reads the manifests that kubectl accepts, for use without Kubernetes.
 //!
-//! `files` finds and decodes the text, `yaml` parses it, `object` checks each object as the
-//! API server would, and `resolve` joins them as the operator would. [`text`] reads any text as
-//! people save it.
+//! `files` finds and decodes the text, `yaml` parses it, `object` checks each object as the API
+//! server would, and `resolve` joins the objects as the operator would. [`text`] decodes text in
+//! the forms that editors and shells save it in.
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
 
 mod export;
 mod fields;
 mod files;
+mod location;
 mod object;
-mod place;
 mod resolve;
 #[cfg(test)]
 mod tests;
@@ -35,16 +35,16 @@ pub struct Manifests {
 
 /// The first fault in a set of manifests.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{place}: {fault}")]
+#[error("{location}: {fault}")]
 pub struct Error {
     /// The file, the line and the object.
-    place: String,
+    location: String,
     fault: String,
 }
 
 impl Error {
-    fn new(place: impl Display, fault: impl Display) -> Self {
-        Self { place: place.to_string(), fault: fault.to_string() }
+    fn new(location: impl Display, fault: impl Display) -> Self {
+        Self { location: location.to_string(), fault: fault.to_string() }
     }
 }
 
@@ -53,7 +53,7 @@ pub fn load(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Manifes
     parse(&files::read(paths, false)?)
 }
 
-/// As [`load`], with the folders inside folders too.
+/// Like [`load`], but also reads subfolders.
 pub fn load_recursively(
     paths: impl IntoIterator<Item = impl AsRef<Path>>,
 ) -> Result<Manifests, Error> {
@@ -65,7 +65,7 @@ fn parse(files: &[files::File]) -> Result<Manifests, Error> {
     for file in files {
         let documents = yaml::documents(&file.text).map_err(|e| Error::new(&file.name, e))?;
         for (index, document) in documents.into_iter().enumerate() {
-            object::collect(document, place::Place::document(file, index), &mut objects)?;
+            object::collect(document, location::Location::document(file, index), &mut objects)?;
         }
     }
     match files.first() {

@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use crate::{
     Error,
     fields::{decode, decode_strictly, empty},
-    place::Place,
+    location::Location,
 };
 
 const KINDS: [&str; 6] =
@@ -38,7 +38,7 @@ const METADATA_FIELDS: [&str; 15] = [
 ];
 
 pub struct Object<'a> {
-    pub place: Place<'a>,
+    pub location: Location<'a>,
     pub kind: String,
     pub name: String,
     pub namespace: Option<String>,
@@ -53,49 +53,51 @@ pub enum Spec {
     OnlyInKubernetes,
 }
 
-/// Adds the object that `document` is, or those that it lists.
+/// Adds the object in `document` to `objects`. For a `List`, adds each of its items.
 pub fn collect<'a>(
     mut document: Value,
-    place: Place<'a>,
+    location: Location<'a>,
     objects: &mut Vec<Object<'a>>,
 ) -> Result<(), Error> {
     let text = |pointer| document.pointer(pointer).and_then(Value::as_str).map(str::to_owned);
-    let (kind, name, namespace) =
-        (text("/kind"), text("/metadata/name"), text("/metadata/namespace"));
-    let place = match (&kind, &name) {
-        (Some(kind), Some(name)) => place.titled(format!("{kind}/{name}")),
-        _ => place,
+    let kind = text("/kind");
+    let name = text("/metadata/name");
+    let namespace = text("/metadata/namespace");
+    let location = match (&kind, &name) {
+        (Some(kind), Some(name)) => location.with_title(format!("{kind}/{name}")),
+        _ => location,
     };
     let kind = match kind {
         Some(kind) => kind,
         None if document.is_null() => return Ok(()),
         None => {
             let reason = "is missing; this is not a Kubernetes object";
-            return Err(place.blame(Invalid::new("kind", reason)));
+            return Err(location.error(Invalid::new("kind", reason)));
         }
     };
     if kind.ends_with("List") && name.is_none() {
         let items = document.get_mut("items").map(Value::take).unwrap_or_default();
         let items: Option<Vec<Value>> =
-            decode(items, "items").map_err(|fault| place.blame(fault))?;
+            decode(items, "items").map_err(|fault| location.error(fault))?;
         return items
             .into_iter()
             .flatten()
             .enumerate()
-            .try_for_each(|(index, item)| collect(item, place.item(index), objects));
+            .try_for_each(|(index, item)| collect(item, location.item(index), objects));
     }
-    let spec = read(&kind, document).map_err(|fault| place.blame(fault))?;
+    let spec = read(&kind, document).map_err(|fault| location.error(fault))?;
     let namespace = namespace.filter(|namespace| !namespace.is_empty());
-    objects.push(Object { place, kind, name: name.unwrap_or_default(), namespace, spec });
+    objects.push(Object { location, kind, name: name.unwrap_or_default(), namespace, spec });
     Ok(())
 }
 
 fn read(kind: &str, mut document: Value) -> Result<Spec, Invalid> {
-    if !is_ours(kind, document["apiVersion"].as_str())? {
+    if !is_rowmq_object(kind, document["apiVersion"].as_str())? {
         return Ok(Spec::OnlyInKubernetes);
     }
-    only(&TOP_FIELDS, &document)?;
-    only(&METADATA_FIELDS, &document["metadata"]).map_err(|fault| fault.within("metadata"))?;
+    check_known_fields(&TOP_FIELDS, &document)?;
+    check_known_fields(&METADATA_FIELDS, &document["metadata"])
+        .map_err(|fault| fault.within("metadata"))?;
     if document["metadata"]["name"].as_str().is_none_or(str::is_empty) {
         return Err(Invalid::new("metadata.name", "is missing, or is not a string"));
     }
@@ -108,14 +110,15 @@ fn read(kind: &str, mut document: Value) -> Result<Spec, Invalid> {
             resource::<GroupSpec, Autoscaling, _>(spec, "retryPolicyRef", "autoscaling")
                 .map(Spec::Group)
         }
-        "RetryPolicy" => valid(spec).map(Spec::Retry),
-        "ArchivePolicy" => valid(spec).map(Spec::Archive),
+        "RetryPolicy" => decode_valid(spec).map(Spec::Retry),
+        "ArchivePolicy" => decode_valid(spec).map(Spec::Archive),
         _ => Ok(Spec::OnlyInKubernetes),
     }
 }
 
-/// Tells other projects' objects, which are skipped, from RowMQ's with a slip in their type.
-fn is_ours(kind: &str, api_version: Option<&str>) -> Result<bool, Invalid> {
+/// Returns false for another project's object, which is skipped. Fails for a RowMQ object whose
+/// `kind` or `apiVersion` has a typo.
+fn is_rowmq_object(kind: &str, api_version: Option<&str>) -> Result<bool, Invalid> {
     let known = KINDS.contains(&kind);
     let names_rowmq = |text: &str| text.to_ascii_lowercase().contains("rowmq");
     match api_version {
@@ -129,7 +132,7 @@ fn is_ours(kind: &str, api_version: Option<&str>) -> Result<bool, Invalid> {
     }
 }
 
-fn only(known: &[&str], object: &Value) -> Result<(), Invalid> {
+fn check_known_fields(known: &[&str], object: &Value) -> Result<(), Invalid> {
     let mut names = object.as_object().into_iter().flat_map(Map::keys);
     match names.find(|name| !known.contains(&name.as_str())) {
         Some(name) => Err(Invalid::new(name, "is not a known field here; check its indentation")),
@@ -137,14 +140,14 @@ fn only(known: &[&str], object: &Value) -> Result<(), Invalid> {
     }
 }
 
-fn valid<T: DeserializeOwned + Validate>(spec: Map<String, Value>) -> Result<T, Invalid> {
+fn decode_valid<T: DeserializeOwned + Validate>(spec: Map<String, Value>) -> Result<T, Invalid> {
     let spec: T = decode(spec.into(), "spec")?;
     spec.validate().map_err(|fault| fault.within("spec"))?;
     Ok(spec)
 }
 
-/// Decodes a resource part by part first, since serde's `flatten` hides both unknown fields and
-/// the path of a fault. `Extra` is the type of the field that only the operator acts on.
+/// Decodes a resource part by part first, because serde's `flatten` hides both unknown fields and
+/// the path of an error. `Extra` is the type of the field that only the operator uses.
 fn resource<Inner, Extra, Resource>(
     mut spec: Map<String, Value>,
     reference_field: &str,
@@ -169,5 +172,5 @@ where
     if let Ok(Value::Object(inner)) = serde_json::to_value(decode::<Inner>(spec.into(), "spec")?) {
         whole.extend(inner);
     }
-    valid(whole)
+    decode_valid(whole)
 }

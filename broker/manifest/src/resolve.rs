@@ -1,4 +1,4 @@
-//! Joins objects into the specs that a broker takes, and checks them against each other.
+//! Joins objects into the specs that a broker accepts, and checks them against each other.
 
 use std::{collections::HashMap, hash::Hash};
 
@@ -15,20 +15,21 @@ use crate::{
 
 pub fn resolve(objects: &[Object]) -> Result<Manifests, Error> {
     let mut manifests = Manifests::default();
-    let (mut identities, mut broker_names) = (HashMap::new(), HashMap::new());
-    let mut group_places = Vec::new();
+    let mut identities = HashMap::new();
+    let mut broker_names = HashMap::new();
+    let mut group_locations = Vec::new();
     for object in objects {
         if let Spec::OnlyInKubernetes = object.spec {
             manifests.skipped.push(format!("{}/{}", object.kind, object.name));
             continue;
         }
-        let at_object = |fault| object.place.blame(fault);
+        let at_object = |fault| object.location.error(fault);
         let identity = (&object.kind, &object.namespace, &object.name);
-        claim(&mut identities, identity, object, "metadata.name").map_err(at_object)?;
+        check_unique(&mut identities, identity, object, "metadata.name").map_err(at_object)?;
         let mut name = |placement: &Placement| -> Result<Name, Invalid> {
             let name = placement.broker_name(&object.name)?;
             let field = if placement.name.is_some() { "spec.name" } else { "metadata.name" };
-            claim(&mut broker_names, (&object.kind, name.clone()), object, field)?;
+            check_unique(&mut broker_names, (&object.kind, name.clone()), object, field)?;
             Ok(name)
         };
         match &object.spec {
@@ -50,35 +51,37 @@ pub fn resolve(objects: &[Object]) -> Result<Manifests, Error> {
                 });
                 let retry = retry.map_err(|e| at_object(e.within("spec.retryPolicyRef")))?;
                 manifests.groups.push(Named::new(name, group.resolve(retry)));
-                group_places.push(&object.place);
+                group_locations.push(&object.location);
             }
             _ => {}
         }
     }
-    for (group, place) in manifests.groups.iter().zip(group_places) {
+    for (group, location) in manifests.groups.iter().zip(group_locations) {
         check_subscriptions(&group.spec, &manifests.topics)
-            .map_err(|fault| place.blame(fault.within("spec")))?;
+            .map_err(|fault| location.error(fault.within("spec")))?;
     }
     Ok(manifests)
 }
 
-fn claim<'a, Key: Eq + Hash>(
+fn check_unique<'a, Key: Eq + Hash>(
     taken: &mut HashMap<Key, &'a Object<'a>>,
     key: Key,
     object: &'a Object<'a>,
     field: &str,
 ) -> Result<(), Invalid> {
     match taken.insert(key, object) {
-        Some(first) => Err(Invalid::new(field, format!("is taken by {}; keep one", first.place))),
+        Some(first) => {
+            Err(Invalid::new(field, format!("is taken by {}; keep one", first.location)))
+        }
         None => Ok(()),
     }
 }
 
-/// The policy that `user` refers to, in its namespace. An object that names no namespace gets
-/// one from kubectl's context, so it may be in any.
+/// Finds the policy that `referrer` refers to, in the same namespace. An object without a namespace
+/// gets one from kubectl's context, so it matches any namespace.
 fn policy<Policy>(
     objects: &[Object],
-    user: &Object,
+    referrer: &Object,
     reference: &Option<PolicyRef>,
     content: fn(&Spec) -> Option<Policy>,
 ) -> Result<Option<Policy>, Invalid> {
@@ -87,9 +90,9 @@ fn policy<Policy>(
         let candidates = objects.iter().filter(|object| object.name == *name && fits(object));
         candidates.filter_map(|object| content(&object.spec)).collect()
     };
-    let mut found = find(&|policy| policy.namespace == user.namespace);
+    let mut found = find(&|policy| policy.namespace == referrer.namespace);
     if found.is_empty() {
-        found = find(&|policy| policy.namespace.is_none() || user.namespace.is_none());
+        found = find(&|policy| policy.namespace.is_none() || referrer.namespace.is_none());
     }
     let reason = match found.len() {
         1 => return Ok(found.pop()),

@@ -12,13 +12,14 @@ pub fn without_bom(text: &[u8]) -> &[u8] {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
     Utf8,
-    /// What PowerShell's `>` writes.
+    /// The encoding that PowerShell's `>` writes.
     Utf16Le,
     Utf16Be,
 }
 
 impl Encoding {
-    /// Goes by the byte-order mark, or by the zero bytes of the first two characters.
+    /// Detects the encoding from the byte-order mark, or from the zero bytes of the first two
+    /// characters.
     pub fn of(start: &[u8]) -> Self {
         match start {
             [0xff, 0xfe, ..] | [1..0x80, 0, 1..0x80, 0, ..] => Self::Utf16Le,
@@ -27,7 +28,7 @@ impl Encoding {
         }
     }
 
-    /// The same text in UTF-8. What claims to be that already is not checked.
+    /// Converts the text to UTF-8. Text that was detected as UTF-8 is returned unchecked.
     pub fn convert(self, bytes: &[u8]) -> Result<Cow<'_, [u8]>, Invalid> {
         let unit = match self {
             Self::Utf8 => return Ok(bytes.into()),
@@ -36,20 +37,22 @@ impl Encoding {
         };
         let (pairs, odd) = bytes.as_chunks();
         let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
-        // UTF-32 starts alike, and has zeros between its characters.
+        // UTF-32 starts like UTF-16, but decodes with NULs between its characters.
         let text = text.ok().filter(|text| odd.is_empty() && !text.contains('\0'));
         let broken = || Invalid::new("", "starts as UTF-16 and is not; save it as UTF-8");
         Ok(text.ok_or_else(broken)?.into_bytes().into())
     }
 }
 
-/// No string of JSON spans lines, so such a line cannot be a part of one.
+/// Whether a line of JSON is a comment. A JSON string cannot span lines, so such a line is never
+/// part of a string.
 pub fn is_comment(line: &[u8]) -> bool {
     let line = without_bom(line).trim_ascii_start();
     line.starts_with(b"#") || line.starts_with(b"//")
 }
 
-/// Has `decode` read `json`, and only if that fails looks for UTF-16, comments and CR for LF.
+/// Decodes `json`. If that fails, converts UTF-16, removes comments, turns CR line ends into LF,
+/// and tries again.
 pub fn decode_leniently<T>(
     json: &[u8],
     decode: impl Fn(&[u8]) -> Result<T, Invalid>,
@@ -59,7 +62,7 @@ pub fn decode_leniently<T>(
         let line_end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
         let mut plain = Vec::new();
         for line in text.split(|byte| *byte == line_end) {
-            // A comment's line stays, so that a fault is found under its number.
+            // A comment becomes an empty line, so that errors keep their line numbers.
             plain.extend_from_slice(if is_comment(line) { b"" } else { line });
             plain.push(b'\n');
         }
@@ -87,10 +90,11 @@ mod tests {
 
     #[test]
     fn a_fault_keeps_its_line_and_broken_text_is_not_guessed_at() {
-        let refusal = |bytes: &[u8]| decode_leniently(bytes, decode::<Message>).unwrap_err().reason;
-        assert!(refusal(b"# one\n# two\n{\"body\": }").contains("line 3"));
+        let error_of =
+            |bytes: &[u8]| decode_leniently(bytes, decode::<Message>).unwrap_err().reason;
+        assert!(error_of(b"# one\n# two\n{\"body\": }").contains("line 3"));
         for broken in [&b"\xff\xfe{\0}"[..], b"\xff\xfe\0\xd8", b"\xff\xfe\0\0{\0\0\0"] {
-            assert!(refusal(broken).ends_with("save it as UTF-8"), "{broken:?}");
+            assert!(error_of(broken).ends_with("save it as UTF-8"), "{broken:?}");
         }
     }
 

@@ -1,4 +1,4 @@
-//! The only user of `serde_yaml`, which is no longer developed.
+//! Reads and writes YAML. Only this module uses `serde_yaml`, which is no longer maintained.
 
 mod lines;
 
@@ -10,13 +10,14 @@ use crate::fields;
 
 pub(crate) use self::lines::line_of;
 
-/// For a single document, which takes a hundred times its size while it is read.
-const DOCUMENT_BYTES: usize = 1 << 20;
+/// The size limit of a single document. Reading a document takes a hundred times its size in
+/// memory.
+const MAX_DOCUMENT_BYTES: usize = 1 << 20;
 
 /// Reads one YAML or JSON document. An empty one reads as `{}`.
 pub fn from_str<T: DeserializeOwned>(text: &str) -> Result<T, Invalid> {
-    if text.len() > DOCUMENT_BYTES {
-        return Err(Invalid::new("", format!("is over {DOCUMENT_BYTES} bytes long")));
+    if text.len() > MAX_DOCUMENT_BYTES {
+        return Err(Invalid::new("", format!("is over {MAX_DOCUMENT_BYTES} bytes long")));
     }
     let mut documents = documents(text)?.into_iter().filter(|document| !document.is_null());
     match (documents.next(), documents.next()) {
@@ -32,28 +33,28 @@ pub fn to_string(value: &impl Serialize) -> Result<String, Invalid> {
 /// Every document of a YAML stream, or of JSON objects that follow each other.
 pub(crate) fn documents(text: &str) -> Result<Vec<Value>, Invalid> {
     let text = text.trim_start_matches('\u{feff}');
-    // Both go through YAML's value type, which refuses a repeated key.
+    // Both formats are read into YAML's value type, which refuses a repeated key.
     let json = || serde_json::Deserializer::from_str(text).into_iter().collect::<Result<_, _>>();
     let yaml = || {
-        let text = without_marks(text);
+        let text = without_inner_boms(text);
         let documents = serde_yaml::Deserializer::from_str(&text);
         documents.map(serde_yaml::Value::deserialize).collect::<Result<Vec<_>, _>>()
     };
     let documents = if text.trim_start().starts_with('{') {
         json().or_else(|error| yaml().map_err(|_| syntax(error)))?
     } else {
-        yaml().map_err(|error| explained(&error, text))?
+        yaml().map_err(|error| with_hint(&error, text))?
     };
     documents.into_iter().map(to_json).collect()
 }
 
 /// Joining files with `cat` leaves their byte-order marks at the start of lines.
-fn without_marks(text: &str) -> String {
+fn without_inner_boms(text: &str) -> String {
     text.replace("\n\u{feff}", "\n")
 }
 
 fn to_json(mut document: serde_yaml::Value) -> Result<Value, Invalid> {
-    // One pass leaves the `<<` of a mapping that was itself merged in.
+    // Repeat, because one pass leaves the `<<` of a mapping that was itself merged in.
     loop {
         let before = document.clone();
         document.apply_merge().map_err(syntax)?;
@@ -66,7 +67,7 @@ fn to_json(mut document: serde_yaml::Value) -> Result<Value, Invalid> {
     Ok(json)
 }
 
-/// To Kubernetes, a field with no value is one that was left out.
+/// Kubernetes treats a field with a null value as absent.
 fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
@@ -78,8 +79,9 @@ fn drop_nulls(value: &mut Value) {
     }
 }
 
-/// The parser's words do not name what pasting and editors leave in a file, and it is hard to see.
-fn explained(error: &serde_yaml::Error, text: &str) -> Invalid {
+/// Adds a hint for a tab, a Markdown fence or a no-break space. Editors and pasting leave these in
+/// a file. They are hard to see, and the parser's error does not name them.
+fn with_hint(error: &serde_yaml::Error, text: &str) -> Invalid {
     let hint = |(line, number): (&str, usize)| {
         let cause = match line.trim_start_matches(' ') {
             rest if rest.starts_with('\t') => "is indented with a tab; use spaces",
@@ -91,10 +93,10 @@ fn explained(error: &serde_yaml::Error, text: &str) -> Invalid {
         };
         Some(format!("line {number} {cause} ({error})"))
     };
-    // The parser may notice only on the next line.
-    let noticed = error.location().map_or(1, |location| location.line());
-    let mut suspects = text.lines().zip(1..).take(noticed).skip(noticed.saturating_sub(2));
-    syntax(suspects.find_map(hint).unwrap_or_else(|| error.to_string()))
+    // The parser may report the error one line late.
+    let error_line = error.location().map_or(1, |location| location.line());
+    let mut candidates = text.lines().zip(1..).take(error_line).skip(error_line.saturating_sub(2));
+    syntax(candidates.find_map(hint).unwrap_or_else(|| error.to_string()))
 }
 
 fn syntax(error: impl ToString) -> Invalid {

@@ -1,29 +1,31 @@
-//! Finding the line of a field, for errors.
+//! Finds the line of a field, for error messages.
 
 use serde::{
     Deserializer,
     de::{self, DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor},
 };
 
-use super::without_marks;
+use super::without_inner_boms;
 
-/// The line of the value at a path such as `spec.subscriptions[1].topic`, or of the nearest around it.
+/// Returns the line of the value at a path such as `spec.subscriptions[1].topic`. If that value is
+/// missing, returns the line of its nearest parent.
 pub fn line_of(text: &str, document: usize, path: &str) -> Option<usize> {
     let steps: Vec<_> = path.split(['.', '[', ']']).filter(|step| !step.is_empty()).collect();
-    let text = without_marks(text);
+    let text = without_inner_boms(text);
     let document = serde_yaml::Deserializer::from_str(&text).nth(document)?;
-    let error = Descent(&steps).deserialize(document).err()?;
-    Some(error.location().filter(|_| error.to_string().contains(Descent::END))?.line())
+    let error = PathWalker(&steps).deserialize(document).err()?;
+    Some(error.location().filter(|_| error.to_string().contains(PathWalker::END))?.line())
 }
 
-/// Follows a path and fails where it ends, because `serde_yaml` tells only the line of an error.
-struct Descent<'a>(&'a [&'a str]);
+/// Follows a path and fails at its end, because `serde_yaml` gives a line number only with an
+/// error.
+struct PathWalker<'a>(&'a [&'a str]);
 
-impl Descent<'_> {
+impl PathWalker<'_> {
     const END: &'static str = "the end of the path";
 }
 
-impl<'de> DeserializeSeed<'de> for Descent<'_> {
+impl<'de> DeserializeSeed<'de> for PathWalker<'_> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, from: D) -> Result<(), D::Error> {
@@ -31,7 +33,7 @@ impl<'de> DeserializeSeed<'de> for Descent<'_> {
     }
 }
 
-impl<'de> Visitor<'de> for Descent<'_> {
+impl<'de> Visitor<'de> for PathWalker<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
@@ -43,7 +45,7 @@ impl<'de> Visitor<'de> for Descent<'_> {
             && let Some(key) = map.next_key::<String>()?
         {
             if key == *step {
-                return map.next_value_seed(Descent(rest));
+                return map.next_value_seed(PathWalker(rest));
             }
             map.next_value::<IgnoredAny>()?;
         }
@@ -55,7 +57,7 @@ impl<'de> Visitor<'de> for Descent<'_> {
             && let Ok(index) = step.parse::<usize>()
         {
             (0..index).try_for_each(|_| items.next_element::<IgnoredAny>().map(drop))?;
-            items.next_element_seed(Descent(rest))?;
+            items.next_element_seed(PathWalker(rest))?;
         }
         Err(de::Error::custom(Self::END))
     }

@@ -1,4 +1,4 @@
-//! Where an object stands, for errors.
+//! The location of an object in its file, for error messages.
 
 use std::fmt;
 
@@ -7,15 +7,15 @@ use rowmq_api::Invalid;
 use crate::{Error, files::File, yaml};
 
 #[derive(Clone)]
-pub struct Place<'a> {
+pub struct Location<'a> {
     file: &'a File,
     document: usize,
-    /// The way to it within a `List`, such as `items[2].`.
+    /// The object's path within a `List`, such as `items[2].`.
     path: String,
     title: String,
 }
 
-impl<'a> Place<'a> {
+impl<'a> Location<'a> {
     pub fn document(file: &'a File, index: usize) -> Self {
         Self {
             file,
@@ -30,11 +30,11 @@ impl<'a> Place<'a> {
         Self { path, title: format!("{}, item {}", self.title, index + 1), ..*self }
     }
 
-    pub fn titled(self, title: String) -> Self {
+    pub fn with_title(self, title: String) -> Self {
         Self { title, ..self }
     }
 
-    pub fn blame(&self, fault: Invalid) -> Error {
+    pub fn error(&self, fault: Invalid) -> Error {
         Error::new(self.of_field(&fault.field), fault)
     }
 
@@ -47,7 +47,7 @@ impl<'a> Place<'a> {
     }
 }
 
-impl fmt::Display for Place<'_> {
+impl fmt::Display for Location<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.of_field(""))
     }
