@@ -1,4 +1,4 @@
-//! Reading a request's body, packed or not, within the broker's memory.
+//! Reads a request's body and decompresses it, within a memory budget that all requests share.
 
 use std::{io::Read, sync::Arc};
 
@@ -13,43 +13,47 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::context::Context;
 
+/// The most that a caller without a token may send.
 const SMALL_BYTES: usize = 16 << 10;
 /// 8 MiB, which is what RFC 9659 allows in HTTP.
 const ZSTD_WINDOW_LOG: u32 = 23;
-/// Each takes a thread and a window.
-static UNPACKERS: Semaphore = Semaphore::const_new(4);
+/// Limits how many bodies are decompressed at once, because each takes a thread and a window.
+static DECOMPRESSION_SLOTS: Semaphore = Semaphore::const_new(4);
 
-/// Gives the whole body, unpacked, to `decode`.
-pub async fn read<T: Send + 'static, Fault: Into<Problem>>(
+/// Reads the whole body, decompresses it if needed, and passes it to `decode`.
+pub async fn read<T: Send + 'static, E: Into<Problem>>(
     request: Request,
     context: &Arc<Context>,
-    decode: impl FnOnce(&[u8]) -> Result<T, Fault> + Send + 'static,
+    decode: impl FnOnce(&[u8]) -> Result<T, E> + Send + 'static,
 ) -> Result<T, Problem> {
-    let packing = Packing::of(request.headers())?;
-    let late = |_| {
+    let encoding = ContentEncoding::of(request.headers())?;
+    let timed_out = |_| {
         let detail = format!("the body did not arrive within {:?}", context.client_timeout);
         Problem::new(Code::RequestTimeout, detail)
     };
-    let arriving = Buffer::receive(request.into_body(), &context.body_bytes);
-    let arrived = tokio::time::timeout(context.client_timeout, arriving).await.map_err(late)??;
-    let Some(packing) = packing else { return decode(&arrived.bytes).map_err(Into::into) };
+    let receiving = Buffer::receive(request.into_body(), &context.body_budget);
+    let received =
+        tokio::time::timeout(context.client_timeout, receiving).await.map_err(timed_out)??;
+    let Some(encoding) = encoding else { return decode(&received.bytes).map_err(Into::into) };
 
-    let (context, turn) = (context.clone(), UNPACKERS.acquire().await);
-    let Buffer { bytes, taken: _taken, .. } = arrived;
-    let unpacking = tokio::task::spawn_blocking(move || {
-        let _turn = turn;
-        decode(&packing.unpack(&bytes, &context.body_bytes)?.bytes).map_err(Into::into)
+    let context = context.clone();
+    let slot = DECOMPRESSION_SLOTS.acquire().await;
+    let Buffer { bytes, permit: _permit, .. } = received;
+    let decompressing = tokio::task::spawn_blocking(move || {
+        let _slot = slot;
+        decode(&encoding.decompress(&bytes, &context.body_budget)?.bytes).map_err(Into::into)
     });
-    unpacking.await.map_err(|_| Problem::new(Code::Internal, "unpacking the body failed"))?
+    decompressing.await.map_err(|_| Problem::new(Code::Internal, "unpacking the body failed"))?
 }
 
-/// For a sender without a token, who must take none of the room that others need.
+/// Reads the small body of a caller without a token. It uses none of the shared budget, so such
+/// callers cannot exhaust the budget for others.
 pub async fn read_small(body: Body, context: &Context) -> Result<Bytes, Problem> {
-    let arriving =
+    let receiving =
         tokio::time::timeout(context.client_timeout, axum::body::to_bytes(body, SMALL_BYTES));
-    let refused =
+    let too_large =
         || Problem::new(Code::TooLarge, format!("send at most {SMALL_BYTES} bytes, in time"));
-    arriving.await.ok().and_then(Result::ok).ok_or_else(refused)
+    receiving.await.ok().and_then(Result::ok).ok_or_else(too_large)
 }
 
 /// The `Content-Type` in lower case, without its parameters.
@@ -58,20 +62,21 @@ pub fn media_type(headers: &HeaderMap) -> String {
     value.unwrap_or_default().split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
 }
 
-/// Room is taken for what has arrived, so a slow sender holds no more than it has sent.
+/// A body in memory. It takes from the budget only the bytes that have arrived, so a slow sender
+/// holds no more than it has sent.
 struct Buffer<'a> {
     bytes: Vec<u8>,
-    taken: SemaphorePermit<'a>,
-    room: &'a Semaphore,
+    permit: SemaphorePermit<'a>,
+    budget: &'a Semaphore,
 }
 
 impl<'a> Buffer<'a> {
-    fn new(room: &'a Semaphore) -> Result<Self, Problem> {
-        Ok(Self { bytes: Vec::new(), taken: take(room, 1)?, room })
+    fn new(budget: &'a Semaphore) -> Result<Self, Problem> {
+        Ok(Self { bytes: Vec::new(), permit: reserve(budget, 1)?, budget })
     }
 
-    async fn receive(mut body: Body, room: &'a Semaphore) -> Result<Self, Problem> {
-        let mut buffer = Self::new(room)?;
+    async fn receive(mut body: Body, budget: &'a Semaphore) -> Result<Self, Problem> {
+        let mut buffer = Self::new(budget)?;
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|_| Invalid::new("", "the request's body was cut short"))?;
             buffer.extend(frame.data_ref().map_or(&[], |chunk| chunk))?;
@@ -85,25 +90,25 @@ impl<'a> Buffer<'a> {
                 format!("the request is over {} bytes long; split it", limits::REQUEST_BYTES);
             return Err(Problem::new(Code::TooLarge, detail));
         }
-        self.taken.merge(take(self.room, chunk.len())?);
+        self.permit.merge(reserve(self.budget, chunk.len())?);
         self.bytes.extend_from_slice(chunk);
         Ok(())
     }
 }
 
-fn take(room: &Semaphore, bytes: usize) -> Result<SemaphorePermit<'_>, Problem> {
-    room.try_acquire_many(bytes as u32).map_err(|_| {
+fn reserve(budget: &Semaphore, bytes: usize) -> Result<SemaphorePermit<'_>, Problem> {
+    budget.try_acquire_many(bytes as u32).map_err(|_| {
         Problem::new(Code::Overloaded, "the broker is reading too many requests; try again")
     })
 }
 
 #[derive(Clone, Copy)]
-enum Packing {
+enum ContentEncoding {
     Gzip,
     Zstd,
 }
 
-impl Packing {
+impl ContentEncoding {
     fn of(headers: &HeaderMap) -> Result<Option<Self>, Problem> {
         let values = headers.get_all(header::CONTENT_ENCODING).iter();
         let names: Vec<_> = values.map(|value| value.as_bytes().to_ascii_lowercase()).collect();
@@ -118,22 +123,27 @@ impl Packing {
         }
     }
 
-    fn unpack<'a>(self, packed: &[u8], room: &'a Semaphore) -> Result<Buffer<'a>, Problem> {
-        let damaged =
+    fn decompress<'a>(
+        self,
+        compressed: &[u8],
+        budget: &'a Semaphore,
+    ) -> Result<Buffer<'a>, Problem> {
+        let corrupt =
             |error| Invalid::new("Content-Encoding", format!("does not fit the body: {error}"));
         let mut reader: Box<dyn Read> = match self {
-            Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(packed)),
+            Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(compressed)),
             Self::Zstd => {
-                let mut decoder = zstd::Decoder::with_buffer(packed).map_err(damaged)?;
-                decoder.window_log_max(ZSTD_WINDOW_LOG).map_err(damaged)?;
+                let mut decoder = zstd::Decoder::with_buffer(compressed).map_err(corrupt)?;
+                decoder.window_log_max(ZSTD_WINDOW_LOG).map_err(corrupt)?;
                 Box::new(decoder)
             }
         };
-        let (mut unpacked, mut chunk) = (Buffer::new(room)?, vec![0; 64 << 10]);
+        let mut decompressed = Buffer::new(budget)?;
+        let mut chunk = vec![0; 64 << 10];
         loop {
-            match reader.read(&mut chunk).map_err(damaged)? {
-                0 => return Ok(unpacked),
-                length => unpacked.extend(&chunk[..length])?,
+            match reader.read(&mut chunk).map_err(corrupt)? {
+                0 => return Ok(decompressed),
+                length => decompressed.extend(&chunk[..length])?,
             }
         }
     }

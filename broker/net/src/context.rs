@@ -7,9 +7,9 @@ use rowmq_api::{Code, Problem};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use crate::{origins::Origins, socket::Sockets, unsent::Unsent};
+use crate::{origins::Origins, response_budget::ResponseBudget, socket::Sockets};
 
-/// The bytes of request bodies that may be in memory, not yet decoded.
+/// The budget for request bodies that are in memory and not yet decoded.
 const BODY_BYTES: usize = 256 << 20;
 
 /// The limits and the shutdown signals of one listener.
@@ -18,15 +18,15 @@ pub struct Context {
     pub origins: Origins,
     /// How long a client may take to send a body, or to read a response or a frame.
     pub client_timeout: Duration,
-    pub unsent: Unsent,
+    pub response_budget: ResponseBudget,
     pub sockets: Sockets,
-    /// The first step of a shutdown. The broker is no longer ready, takes no new WebSocket, and
-    /// ends each connection with its next response.
+    /// The first step of a shutdown. The broker reports that it is not ready, accepts no new
+    /// WebSocket, and closes each connection after its next response.
     pub stopping: CancellationToken,
-    /// The second step. No connection is accepted, idle ones are closed, and each WebSocket gives
-    /// its messages back and ends.
+    /// The second step of a shutdown. The listener accepts no connection and closes idle
+    /// connections. Each WebSocket releases its messages and closes.
     pub closing: CancellationToken,
-    pub(crate) body_bytes: Semaphore,
+    pub(crate) body_budget: Semaphore,
     is_local_only: bool,
 }
 
@@ -37,29 +37,31 @@ impl Context {
         Arc::new(Self {
             origins,
             client_timeout,
-            unsent: Unsent::default(),
+            response_budget: ResponseBudget::default(),
             sockets: Sockets::new(stopping.clone()),
             stopping,
             closing: CancellationToken::new(),
-            body_bytes: Semaphore::new(BODY_BYTES),
+            body_budget: Semaphore::new(BODY_BYTES),
             is_local_only,
         })
     }
 
-    /// Keeps other sites' web pages away from a broker that asks for no token. Call it for every
-    /// request, before anything else.
-    pub fn admit(&self, headers: &HeaderMap) -> Result<(), Problem> {
+    /// Keeps the web pages of other sites away from a broker that asks for no token. Call this
+    /// first for every request.
+    pub fn check_origin(&self, headers: &HeaderMap) -> Result<(), Problem> {
         if self.is_local_only { check_local(headers, &self.origins) } else { Ok(()) }
     }
 }
 
-/// A page can make a browser call loopback, either directly, which shows in `Origin`, or through a
-/// name of its own that it points there, which shows in `Host`.
+/// A web page has two ways to make a browser call loopback. A direct call shows in `Origin`. A call
+/// through a DNS name that the attacker points to loopback (DNS rebinding) shows in `Host`.
 fn check_local(headers: &HeaderMap, origins: &Origins) -> Result<(), Problem> {
     let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     let host = text(header::HOST);
-    let is_own = |origin: &str| host.is_some() && origin.split_once("://").map(|it| it.1) == host;
-    let allowed = text(header::ORIGIN).is_none_or(|it| is_own(it) || origins.allows(it.as_bytes()));
+    let is_same_origin =
+        |origin: &str| host.is_some() && origin.split_once("://").map(|it| it.1) == host;
+    let allowed =
+        text(header::ORIGIN).is_none_or(|it| is_same_origin(it) || origins.allows(it.as_bytes()));
     if allowed && host.is_none_or(is_loopback) {
         return Ok(());
     }

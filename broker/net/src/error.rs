@@ -2,14 +2,15 @@
 
 use std::path::PathBuf;
 
-/// Each names the flag at fault. None quotes a file, which may hold a private key.
+/// Each error names the flag at fault. No error quotes a file, because the file may hold a private
+/// key.
 #[derive(Debug, thiserror::Error)]
 pub enum SettingError {
     #[error("--path-prefix: {0:?} is not a path; write one like /rowmq")]
     Prefix(String),
     #[error("--allow-origins: {0:?} is not one origin; write https://HOST or https://HOST:PORT")]
     Origin(String),
-    /// Has the flag, the path and the system's reason.
+    /// The text holds the flag, the path and the operating system's reason.
     #[error("{0}")]
     Unreadable(String),
     #[error("--tls-cert {0} is not a whole certificate chain in PEM form")]

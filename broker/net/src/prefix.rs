@@ -13,7 +13,7 @@ use rowmq_api::Name;
 
 use crate::error::SettingError;
 
-/// Empty, or like `/rowmq`.
+/// The path prefix: empty, or a path such as `/rowmq`.
 #[derive(Clone, Default)]
 pub struct Prefix(pub Arc<str>);
 
@@ -27,8 +27,9 @@ impl Prefix {
         Ok(Self(text.into()))
     }
 
-    /// Serves `router` under the prefix, and still without it for probes and nearby clients.
-    pub fn around(self, router: Router) -> Router {
+    /// Serves `router` under the prefix. The routes also stay available without the prefix, for
+    /// probes and for clients that bypass the proxy.
+    pub fn wrap(self, router: Router) -> Router {
         if self.0.is_empty() {
             return router;
         }
@@ -38,7 +39,7 @@ impl Prefix {
 
 async fn strip(State(Prefix(prefix)): State<Prefix>, mut request: Request, next: Next) -> Response {
     if request.uri().path() == &*prefix {
-        // The console's links are relative to a folder.
+        // The console's links are relative, so its URL must end with a slash.
         return Redirect::permanent(&format!("{prefix}/")).into_response();
     }
     let rest = request.uri().path_and_query().and_then(|it| it.as_str().strip_prefix(&*prefix));

@@ -1,4 +1,4 @@
-//! Turning results into responses.
+//! Turns results into HTTP responses.
 
 use axum::{
     http::{HeaderValue, StatusCode, header},
@@ -16,7 +16,7 @@ impl<T: Serialize> IntoResponse for Json<T> {
     }
 }
 
-/// A response for JSON that has already been written.
+/// A response for JSON that is already serialised.
 pub fn json_response(json: serde_json::Result<Vec<u8>>) -> Response {
     let Ok(json) = json else { return StatusCode::INTERNAL_SERVER_ERROR.into_response() };
     let mut response = Response::new(json.into());
@@ -27,9 +27,9 @@ pub fn json_response(json: serde_json::Result<Vec<u8>>) -> Response {
 }
 
 /// A problem as an `application/problem+json` response.
-pub struct Refusal(Problem);
+pub struct ProblemResponse(Problem);
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ProblemResponse {
     fn into_response(self) -> Response {
         let Self(problem) = self;
         let mut response = Json(&problem).into_response();
@@ -44,19 +44,19 @@ impl IntoResponse for Refusal {
         if problem.code == Code::Unauthorized {
             set(header::WWW_AUTHENTICATE, "Bearer");
         }
-        // For the metrics.
+        // The metrics read the error's code from the extensions.
         response.extensions_mut().insert(problem.code);
         response
     }
 }
 
-impl From<Problem> for Refusal {
+impl From<Problem> for ProblemResponse {
     fn from(problem: Problem) -> Self {
         Self(problem)
     }
 }
 
-impl From<Invalid> for Refusal {
+impl From<Invalid> for ProblemResponse {
     fn from(fault: Invalid) -> Self {
         Self(fault.into())
     }

@@ -17,44 +17,53 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::error::SettingError;
 
-/// The files' contents are compared, as neither their times nor a watch on them would show that
-/// a symbolic link further up has been swapped.
-const LOOK_EVERY: Duration = Duration::from_secs(1);
-const FILE_BYTES: u64 = 1 << 20;
+/// How often the files are read. Their contents are compared, because neither their modification
+/// times nor a file watcher would show that a symbolic link to a parent folder has been swapped.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 pub struct Certificate {
     chain: PathBuf,
     key: PathBuf,
     /// What the files held at start.
-    first: Reading,
+    initial: ReadResult,
     acceptor: Mutex<TlsAcceptor>,
 }
 
-/// The contents of the chain and the key, or why there are none.
-type Reading = Result<(Vec<u8>, Vec<u8>), String>;
+/// The files' contents, or why they could not be read.
+type ReadResult = Result<Pem, String>;
+
+#[derive(Clone, PartialEq)]
+struct Pem {
+    chain: Vec<u8>,
+    key: Vec<u8>,
+}
 
 impl Certificate {
     pub fn load(chain: PathBuf, key: PathBuf) -> Result<Arc<Self>, SettingError> {
-        let first = read(&chain, &key);
-        let acceptor = Mutex::new(acceptor(&first, &chain, &key)?);
-        Ok(Arc::new(Self { chain, key, first, acceptor }))
+        let initial = read(&chain, &key);
+        let acceptor = Mutex::new(acceptor(&initial, &chain, &key)?);
+        Ok(Arc::new(Self { chain, key, initial, acceptor }))
     }
 
     pub(crate) fn acceptor(&self) -> TlsAcceptor {
         self.acceptor.lock().clone()
     }
 
-    /// Follows the files until it is dropped. Open connections are not affected.
-    pub(crate) async fn keep_renewed(self: Arc<Self>) {
-        let mut changes = Changes::since(self.first.clone());
+    /// Reloads the certificate whenever its files change, until the future is dropped. Open
+    /// connections are not affected.
+    pub(crate) async fn reload_on_change(self: Arc<Self>) {
+        let mut debouncer = Debouncer::new(self.initial.clone());
         loop {
-            tokio::time::sleep(LOOK_EVERY).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
             let this = self.clone();
-            let reading = tokio::task::spawn_blocking(move || read(&this.chain, &this.key)).await;
-            let Some(reading) = reading.ok().and_then(|it| changes.note(it)) else { continue };
-            match acceptor(reading, &self.chain, &self.key) {
-                Ok(renewed) => {
-                    *self.acceptor.lock() = renewed;
+            let contents = tokio::task::spawn_blocking(move || read(&this.chain, &this.key)).await;
+            let Some(contents) = contents.ok().and_then(|it| debouncer.observe(it)) else {
+                continue;
+            };
+            match acceptor(contents, &self.chain, &self.key) {
+                Ok(reloaded) => {
+                    *self.acceptor.lock() = reloaded;
                     tracing::info!("loaded the new certificate");
                 }
                 Err(error) => tracing::warn!("keeping the old certificate: {error}"),
@@ -63,19 +72,19 @@ impl Certificate {
     }
 }
 
-/// Reports a change once, when two looks in a row agree. A chain that is still being written can
-/// be valid and yet lack its intermediate certificates.
-struct Changes<T> {
+/// Reports a change once, when two reads in a row agree. It waits for the second read because a
+/// chain that is still being written can be valid and yet lack its intermediate certificates.
+struct Debouncer<T> {
     reported: T,
     previous: T,
 }
 
-impl<T: Clone + PartialEq> Changes<T> {
-    fn since(first: T) -> Self {
-        Self { reported: first.clone(), previous: first }
+impl<T: Clone + PartialEq> Debouncer<T> {
+    fn new(initial: T) -> Self {
+        Self { reported: initial.clone(), previous: initial }
     }
 
-    fn note(&mut self, seen: T) -> Option<&T> {
+    fn observe(&mut self, seen: T) -> Option<&T> {
         if seen != self.previous {
             self.previous = seen;
             return None;
@@ -87,23 +96,25 @@ impl<T: Clone + PartialEq> Changes<T> {
     }
 }
 
-fn read(chain: &Path, key: &Path) -> Reading {
+fn read(chain: &Path, key: &Path) -> ReadResult {
     let contents = |flag: &str, path: &Path| {
         let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(FILE_BYTES).read_to_end(&mut bytes));
+        let read =
+            File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
         read.map(|_| bytes).map_err(|error| format!("{flag} {}: {error}", path.display()))
     };
-    Ok((contents("--tls-cert", chain)?, contents("--tls-key", key)?))
+    Ok(Pem { chain: contents("--tls-cert", chain)?, key: contents("--tls-key", key)? })
 }
 
 fn acceptor(
-    reading: &Reading,
+    contents: &ReadResult,
     chain_path: &Path,
     key_path: &Path,
 ) -> Result<TlsAcceptor, SettingError> {
-    let (chain, key) =
-        reading.as_ref().map_err(|reason| SettingError::Unreadable(reason.clone()))?;
-    // The parser's messages may quote the key, which can share a file with the chain.
+    let Pem { chain, key } =
+        contents.as_ref().map_err(|reason| SettingError::Unreadable(reason.clone()))?;
+    // The parser's errors are dropped, because they may quote the key, which can share a file with
+    // the chain.
     let chain = CertificateDer::pem_slice_iter(chain).collect::<Result<Vec<_>, _>>();
     let chain = chain.unwrap_or_default();
     if chain.is_empty() {
@@ -125,10 +136,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_change_is_reported_once_it_has_settled() {
-        let mut changes = Changes::since('a');
+    fn a_change_is_reported_once_two_reads_agree() {
+        let mut debouncer = Debouncer::new('a');
         let reported: String =
-            "aabcccaba_aa".chars().map(|seen| *changes.note(seen).unwrap_or(&'.')).collect();
+            "aabcccaba_aa".chars().map(|seen| *debouncer.observe(seen).unwrap_or(&'.')).collect();
         assert_eq!(reported, "....c......a");
     }
 }

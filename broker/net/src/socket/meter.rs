@@ -1,4 +1,4 @@
-//! Counts a frame's bytes as they arrive, as the WebSocket library shows only whole frames.
+//! Counts a frame's bytes as they arrive, because the WebSocket library shows only whole frames.
 
 use std::{
     io,
@@ -7,42 +7,46 @@ use std::{
     task::{Context, Poll, ready},
 };
 
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     sync::{OwnedSemaphorePermit, Semaphore},
 };
+use tokio_tungstenite::WebSocketStream;
 
-/// A frame this small takes none of the shared room, so large ones cannot keep it out.
-const FREE_BYTES: usize = 32 << 10;
+/// A frame up to this size uses none of the shared budget, so large frames cannot block it.
+const UNCOUNTED_BYTES: usize = 32 << 10;
 
 #[derive(Default)]
 pub(super) struct Meter {
-    /// The room that all connections share. A stranger has none of it.
-    pub room: Option<Arc<Semaphore>>,
+    /// The budget that all connections share. It is `None` until the peer has sent a valid token.
+    pub budget: Option<Arc<Semaphore>>,
     bytes: usize,
-    taken: Option<OwnedSemaphorePermit>,
+    permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Meter {
     pub fn end_frame(&mut self) {
-        (self.bytes, self.taken) = (0, None);
+        self.bytes = 0;
+        self.permit = None;
     }
 
-    /// Takes a control frame, with its header of six bytes, off the count.
+    /// Subtracts a control frame, with its header of six bytes, from the count.
     pub fn discount(&mut self, payload: usize) {
         self.bytes = self.bytes.saturating_sub(payload + 6);
     }
 
     fn count(&mut self, bytes: usize) -> io::Result<()> {
         self.bytes += bytes;
-        if self.bytes <= FREE_BYTES {
+        if self.bytes <= UNCOUNTED_BYTES {
             return Ok(());
         }
-        let more = self.room.clone().and_then(|it| it.try_acquire_many_owned(bytes as u32).ok());
-        match (more.ok_or(io::ErrorKind::OutOfMemory)?, &mut self.taken) {
-            (more, Some(taken)) => taken.merge(more),
-            (more, None) => self.taken = Some(more),
+        let more = self.budget.clone().and_then(|it| it.try_acquire_many_owned(bytes as u32).ok());
+        match (more.ok_or(io::ErrorKind::OutOfMemory)?, &mut self.permit) {
+            (more, Some(permit)) => permit.merge(more),
+            (more, None) => self.permit = Some(more),
         }
         Ok(())
     }
@@ -52,6 +56,8 @@ pub(super) struct Metered<Io> {
     pub io: Io,
     pub meter: Arc<Mutex<Meter>>,
 }
+
+pub(super) type Socket = WebSocketStream<Metered<TokioIo<Upgraded>>>;
 
 type Polled<T> = Poll<io::Result<T>>;
 
@@ -82,14 +88,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_large_frame_takes_room_and_only_until_it_is_whole() {
-        let room = Arc::new(Semaphore::new(10));
-        let mut meter = Meter { room: Some(room.clone()), ..Meter::default() };
-        meter.count(FREE_BYTES).unwrap();
+    fn only_a_large_frame_uses_the_budget_and_only_until_it_is_complete() {
+        let budget = Arc::new(Semaphore::new(10));
+        let mut meter = Meter { budget: Some(budget.clone()), ..Meter::default() };
+        meter.count(UNCOUNTED_BYTES).unwrap();
         meter.count(4).and_then(|()| meter.count(6)).unwrap();
         assert!(meter.count(1).is_err());
         meter.end_frame();
-        assert_eq!(room.available_permits(), 10);
-        assert!(Meter::default().count(FREE_BYTES + 1).is_err());
+        assert_eq!(budget.available_permits(), 10);
+        assert!(Meter::default().count(UNCOUNTED_BYTES + 1).is_err());
     }
 }

@@ -1,4 +1,4 @@
-//! The request and the answer that open a WebSocket (RFC 6455, section 4.2).
+//! The request and the response that open a WebSocket (RFC 6455, section 4.2).
 
 use axum::{
     extract::FromRequestParts,
@@ -9,22 +9,23 @@ use hyper::upgrade::OnUpgrade;
 use rowmq_api::{Invalid, stream::PROTOCOL};
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
-use crate::response::Refusal;
+use crate::response::ProblemResponse;
 
+/// Extracts a valid request to open a WebSocket.
 pub struct Upgrade {
-    pub(super) answer: Response,
+    pub(super) response: Response,
     pub(super) connection: OnUpgrade,
 }
 
 impl<S: Sync> FromRequestParts<S> for Upgrade {
-    type Rejection = Refusal;
+    type Rejection = ProblemResponse;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ProblemResponse> {
         let headers = &parts.headers;
-        let asks = lists(headers, header::UPGRADE, "websocket")
-            && lists(headers, header::SEC_WEBSOCKET_VERSION, "13");
+        let is_websocket = header_contains(headers, header::UPGRADE, "websocket")
+            && header_contains(headers, header::SEC_WEBSOCKET_VERSION, "13");
         let (Some(key), Some(connection), true) =
-            (headers.get(header::SEC_WEBSOCKET_KEY), parts.extensions.remove(), asks)
+            (headers.get(header::SEC_WEBSOCKET_KEY), parts.extensions.remove(), is_websocket)
         else {
             return Err(Invalid::new("", "this route is a WebSocket; open it as one").into());
         };
@@ -33,16 +34,16 @@ impl<S: Sync> FromRequestParts<S> for Upgrade {
             (header::UPGRADE, "websocket".to_owned()),
             (header::SEC_WEBSOCKET_ACCEPT, derive_accept_key(key.as_bytes())),
         ];
-        let mut answer = (StatusCode::SWITCHING_PROTOCOLS, accepted).into_response();
-        if lists(headers, header::SEC_WEBSOCKET_PROTOCOL, PROTOCOL) {
+        let mut response = (StatusCode::SWITCHING_PROTOCOLS, accepted).into_response();
+        if header_contains(headers, header::SEC_WEBSOCKET_PROTOCOL, PROTOCOL) {
             let selected = HeaderValue::from_static(PROTOCOL);
-            answer.headers_mut().insert(header::SEC_WEBSOCKET_PROTOCOL, selected);
+            response.headers_mut().insert(header::SEC_WEBSOCKET_PROTOCOL, selected);
         }
-        Ok(Self { answer, connection })
+        Ok(Self { response, connection })
     }
 }
 
-fn lists(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
+fn header_contains(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
     let lists = headers.get_all(name).iter().filter_map(|list| list.to_str().ok());
     lists.flat_map(|list| list.split(',')).any(|item| item.trim().eq_ignore_ascii_case(wanted))
 }

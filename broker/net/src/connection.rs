@@ -1,8 +1,8 @@
-//! Notices that a client has gone while its request waits.
+//! Detects that a client has disconnected while its request waits.
 //!
-//! hyper stops reading a connection as soon as it holds any byte beyond the running request, so it
-//! misses the end of a connection that has sent such bytes. A request that takes messages therefore
-//! reads on by itself, into a buffer that hyper gets afterwards.
+//! hyper stops reading a connection as soon as it holds any byte beyond the running request. It
+//! then misses the end of that connection. So a request that leases messages reads ahead by itself,
+//! into a buffer that hyper reads afterwards.
 
 use std::{
     future::poll_fn,
@@ -18,49 +18,54 @@ use rowmq_api::{Code, Problem};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// The most that is read ahead of hyper.
-const AHEAD_BYTES: usize = 64 << 10;
+const READ_AHEAD_BYTES: usize = 64 << 10;
 
-trait Connection: AsyncRead + AsyncWrite + Send {}
-impl<T: AsyncRead + AsyncWrite + Send> Connection for T {}
+trait Transport: AsyncRead + AsyncWrite + Send {}
+impl<T: AsyncRead + AsyncWrite + Send> Transport for T {}
 
 struct State {
-    io: Pin<Box<dyn Connection>>,
-    ahead: BytesMut,
-    /// Reading ahead has met the end of the connection, or an error.
+    io: Pin<Box<dyn Transport>>,
+    read_ahead: BytesMut,
+    /// Whether reading ahead has reached the end of the connection, or an error.
     has_ended: bool,
 }
 
-/// A client's connection. hyper has one handle, and each request has another.
+/// A client's connection. hyper holds one clone, and each request finds another among its
+/// extensions.
+///
+/// The mutex is a blocking one, because it is held for only one poll at a time.
 #[derive(Clone)]
-pub struct Inflow(Arc<Mutex<State>>);
+pub struct ClientConnection(Arc<Mutex<State>>);
 
-impl Inflow {
+impl ClientConnection {
     pub(crate) fn new(io: impl AsyncRead + AsyncWrite + Send + 'static) -> Self {
-        let state = State { io: Box::pin(io), ahead: BytesMut::new(), has_ended: false };
+        let state = State { io: Box::pin(io), read_ahead: BytesMut::new(), has_ended: false };
         Self(Arc::new(Mutex::new(state)))
     }
 
-    /// Runs `work`, and drops it if the client goes, or sends so much more that its going could no
-    /// longer be seen. Call it in the request's own task, once the body has been read.
-    pub async fn unless_gone<T>(
+    /// Runs `work`, and drops it if the client disconnects. Also drops it if the client fills the
+    /// read-ahead buffer, because a disconnect could then no longer be seen.
+    ///
+    /// Call this in the request's own task, after the body has been read.
+    pub async fn cancel_on_disconnect<T>(
         &self,
         work: impl Future<Output = Result<T, Problem>>,
     ) -> Result<T, Problem> {
         tokio::select! {
             biased;
-            () = poll_fn(|cx| self.poll_gone(cx)) => Err(gone()),
+            () = poll_fn(|cx| self.poll_disconnected(cx)) => Err(disconnected()),
             result = work => result,
         }
     }
 
-    fn poll_gone(&self, cx: &mut Context) -> Poll<()> {
-        let State { io, ahead, has_ended } = &mut *self.0.lock();
+    fn poll_disconnected(&self, cx: &mut Context) -> Poll<()> {
+        let State { io, read_ahead, has_ended } = &mut *self.0.lock();
         let mut bytes = [0; 1024];
-        while !*has_ended && ahead.len() < AHEAD_BYTES {
+        while !*has_ended && read_ahead.len() < READ_AHEAD_BYTES {
             let mut buffer = ReadBuf::new(&mut bytes);
             let read = ready!(io.as_mut().poll_read(cx, &mut buffer));
             *has_ended = read.is_err() || buffer.filled().is_empty();
-            ahead.extend_from_slice(buffer.filled());
+            read_ahead.extend_from_slice(buffer.filled());
             // hyper may be waiting for these bytes, and the socket will not announce them again.
             cx.waker().wake_by_ref();
         }
@@ -68,8 +73,9 @@ impl Inflow {
     }
 }
 
-/// The answer to a request that was dropped. Its acks may not have been applied, so it is no success.
-fn gone() -> Problem {
+/// The response to a request that was dropped. It is an error, because the request's acks may not
+/// have been applied.
+fn disconnected() -> Problem {
     let detail = "the connection was closed, or too much was sent behind this request; \
                   send it again, and wait for its answer";
     Problem::new(Code::Unavailable, detail)
@@ -77,18 +83,18 @@ fn gone() -> Problem {
 
 type Polled<T> = Poll<io::Result<T>>;
 
-impl AsyncRead for Inflow {
+impl AsyncRead for ClientConnection {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Polled<()> {
-        let State { io, ahead, has_ended } = &mut *self.0.lock();
-        if ahead.is_empty() && !*has_ended {
+        let State { io, read_ahead, has_ended } = &mut *self.0.lock();
+        if read_ahead.is_empty() && !*has_ended {
             return io.as_mut().poll_read(cx, buffer);
         }
-        buffer.put_slice(&ahead.split_to(ahead.len().min(buffer.remaining())));
+        buffer.put_slice(&read_ahead.split_to(read_ahead.len().min(buffer.remaining())));
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Inflow {
+impl AsyncWrite for ClientConnection {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Polled<usize> {
         self.0.lock().io.as_mut().poll_write(cx, bytes)
     }
