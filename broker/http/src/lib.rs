@@ -1,6 +1,6 @@
 //! RowMQ's own API: its HTTP routes, its WebSocket and its OpenAPI document.
 //!
-//! Like every adapter it only translates. The service's handle decides who may do what.
+//! Like every adapter, this crate only translates. The service's handle decides who may do what.
 //!
 //! Each module uses only those below it in this table:
 //!
@@ -8,7 +8,7 @@
 //! |---|---|
 //! | `router` | Builds routers from the route table |
 //! | `routes` | The route table, and the handlers |
-//! | `openapi` | What a line of that table is, and the document that is derived from the table |
+//! | `openapi` | The type of a route table entry, and the document that is derived from the table |
 //! | `stream` | The WebSocket |
 //! | `request`, `response`, `app` | Read requests and write responses |
 //!
@@ -22,4 +22,4 @@ mod router;
 mod routes;
 mod stream;
 
-pub use self::router::{api, counted, probes};
+pub use self::router::{api, count_responses, probes};

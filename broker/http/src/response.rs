@@ -5,13 +5,13 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use rowmq_api::{Received, ToJson};
-use rowmq_net::{Json, Refusal, json_response};
+use rowmq_net::{Json, ProblemResponse, json_response};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub(crate) type Answer<T> = Result<Json<T>, Refusal>;
+pub(crate) type JsonResult<T> = Result<Json<T>, ProblemResponse>;
 
-/// JSON with message bodies, which has a faster writer than serde.
+/// Received messages as JSON. They have their own writer, which is faster than serde.
 pub(crate) struct Deliveries(pub Received);
 
 impl IntoResponse for Deliveries {
@@ -22,9 +22,10 @@ impl IntoResponse for Deliveries {
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub(crate) struct Exposition(pub String);
+/// Metrics in the OpenMetrics text format.
+pub(crate) struct MetricsText(pub String);
 
-impl IntoResponse for Exposition {
+impl IntoResponse for MetricsText {
     fn into_response(self) -> Response {
         ([(header::CONTENT_TYPE, OPEN_METRICS)], self.0).into_response()
     }

@@ -10,23 +10,25 @@ use axum::{
     response::Response,
 };
 use rowmq_api::{Code, Problem};
-use rowmq_net::{Context, Refusal};
+use rowmq_net::{Context, ProblemResponse};
 use rowmq_service::Service;
 
 use crate::{
     app::App,
     openapi::route::Route,
-    request::guard::{Needs, guard},
+    request::guard::{Access, guard},
     routes,
 };
 
-/// Every route of the API but the probes, and the response to a path that no protocol has.
+/// Every route of the API except the probes, and the fallback for a path that no protocol serves.
 pub fn api(service: Service, net: Arc<Context>) -> Router {
-    let (cors, app) = (net.origins.layer(), Arc::new(App { service, net }));
-    let guarded = middleware::from_fn_with_state((app.clone(), Needs::AnyToken), guard);
+    let cors = net.origins.cors_layer();
+    let app = Arc::new(App { service, net });
+    let guarded = middleware::from_fn_with_state((app.clone(), Access::AnyToken), guard);
     let unknown = Router::new().fallback(no_route).layer(guarded);
-    let routes = routes::api().into_iter().flat_map(|(_, routes)| routes);
-    let router = routes.fold(unknown, |router, route| add(router, route, &app)).with_state(app);
+    let routes = routes::api().into_iter().flat_map(|section| section.routes);
+    let router =
+        routes.fold(unknown, |router, route| add_route(router, route, &app)).with_state(app);
     match cors {
         Some(cors) => router.layer(cors),
         None => router,
@@ -35,13 +37,17 @@ pub fn api(service: Service, net: Arc<Context>) -> Router {
 
 /// `/healthz` and `/readyz`.
 pub fn probes(service: Service, net: Arc<Context>) -> Router {
-    let (app, (_, routes)) = (Arc::new(App { service, net }), routes::probes());
-    routes.into_iter().fold(Router::new(), |router, route| add(router, route, &app)).with_state(app)
+    let app = Arc::new(App { service, net });
+    let routes = routes::probes().routes;
+    routes
+        .into_iter()
+        .fold(Router::new(), |router, route| add_route(router, route, &app))
+        .with_state(app)
 }
 
-/// Counts the responses of `router` for the metrics. An error is known by the [`Code`] among its
-/// response's extensions, as some protocols send errors with the status 200.
-pub fn counted(router: Router, service: Service) -> Router {
+/// Counts the responses of `router` for the metrics. An error is recognised by the [`Code`] among
+/// its response's extensions, because some protocols send errors with status 200.
+pub fn count_responses(router: Router, service: Service) -> Router {
     let count = async |State(service): State<Service>, response: Response| {
         service.count_response(response.extensions().get::<Code>().copied());
         response
@@ -49,21 +55,23 @@ pub fn counted(router: Router, service: Service) -> Router {
     router.layer(middleware::map_response_with_state(service, count))
 }
 
-fn add(router: Router<Arc<App>>, route: Route, app: &Arc<App>) -> Router<Arc<App>> {
+fn add_route(router: Router<Arc<App>>, route: Route, app: &Arc<App>) -> Router<Arc<App>> {
     let handlers = route.handlers.fallback(wrong_method);
-    let handlers = match route.needs {
-        Some(needs) => handlers.layer(middleware::from_fn_with_state((app.clone(), needs), guard)),
+    let handlers = match route.access {
+        Some(access) => {
+            handlers.layer(middleware::from_fn_with_state((app.clone(), access), guard))
+        }
         None => handlers,
     };
     router.route(route.path, handlers)
 }
 
-async fn no_route(uri: Uri) -> Refusal {
+async fn no_route(uri: Uri) -> ProblemResponse {
     let path: String = uri.path().chars().take(500).collect();
     Problem::new(Code::NotFound, format!("there is no route {path}")).into()
 }
 
-async fn wrong_method(method: Method) -> Refusal {
+async fn wrong_method(method: Method) -> ProblemResponse {
     Problem::new(
         Code::MethodNotAllowed,
         format!("this route does not take {method}; see the Allow header"),

@@ -1,4 +1,4 @@
-//! An example of each body and id. The tests at the end decode them all.
+//! An example of each body and id, for the OpenAPI document. The tests at the end decode them all.
 
 use rowmq_api::*;
 use serde_json::{Value, json};
@@ -68,7 +68,7 @@ impl Example for Publish {
 }
 
 examples! {
-    answers_are_what_their_types_write with assert_round_trip;
+    responses_are_what_their_types_write with assert_round_trip;
     MessageId => ID,
     TransactionId => TRANSACTION,
     RowId => 3,
@@ -176,7 +176,7 @@ examples! {
     },
 }
 
-/// The published example as an answer shows it, with `more` fields.
+/// The example message as a response shows it, with the fields in `more` added.
 fn message(more: Value) -> Value {
     let stored = json!({"id": ID, "topic": "orders", "publishedAt": TIME});
     let parts = [Publish::example(), stored, more];

@@ -1,4 +1,4 @@
-//! What each argument of a handler reads from a request.
+//! Describes what each argument of a handler reads from a request.
 
 use axum::{Extension, extract::State, http::HeaderMap};
 use rowmq_api::{Code, Name, Publish, SignIn, Validate};
@@ -9,14 +9,15 @@ use serde_json::{Value, json};
 
 use super::{Operation, examples::Example};
 use crate::request::{
+    caller::Caller,
     extract::{Credentials, Messages, Names, Query, Valid},
     id::Id,
-    sender::Sender,
 };
 
-/// Axum's own extractors refuse in plain text, so only those that cannot fail have this.
+/// An extractor that can describe itself. Of axum's own extractors, only those that cannot fail
+/// implement this, because axum reports errors in plain text.
 pub(crate) trait Input {
-    /// By default it reads nothing that a caller needs to know of.
+    /// The default adds nothing, for an extractor that callers need not know of.
     fn describe(_: &mut Operation) {}
 }
 
@@ -37,32 +38,32 @@ impl<const N: usize> Input for Names<N> {
                 "consumers" => "worker-1",
                 _ => "checkout",
             };
-            in_path::<Name>(operation, name.trim_end_matches('}'), example.into());
+            add_path_parameter::<Name>(operation, name.trim_end_matches('}'), example.into());
         }
     }
 }
 
 impl<T: JsonSchema + Example> Input for Id<T> {
     fn describe(operation: &mut Operation) {
-        in_path::<T>(operation, "id", T::example());
+        add_path_parameter::<T>(operation, "id", T::example());
     }
 }
 
-fn in_path<T: JsonSchema>(operation: &mut Operation, name: &str, example: Value) {
+fn add_path_parameter<T: JsonSchema>(operation: &mut Operation, name: &str, example: Value) {
     let schema = operation.schemas.request::<T>();
     operation.parameter(
         json!({"name": name, "in": "path", "required": true, "schema": schema, "example": example}),
     );
-    operation.refuses([Code::NotFound]);
+    operation.add_errors([Code::NotFound]);
 }
 
 impl<T: JsonSchema> Input for Query<T> {
     fn describe(operation: &mut Operation) {
-        // Even without parameters, an unknown one is refused.
-        operation.refuses([Code::Invalid]);
+        // Even a route without parameters refuses an unknown parameter.
+        operation.add_errors([Code::Invalid]);
         for mut parameter in operation.schemas.parameters::<T>() {
             if parameter["name"] == "topic" || parameter["name"] == "group" {
-                operation.refuses([Code::NotFound]);
+                operation.add_errors([Code::NotFound]);
             }
             parameter["in"] = "query".into();
             operation.parameter(parameter);
@@ -80,7 +81,7 @@ impl<T: JsonSchema + Example + DeserializeOwned + Validate> Input for Valid<T> {
 impl Input for Credentials {
     fn describe(operation: &mut Operation) {
         Valid::<SignIn>::describe(operation);
-        operation.refuses([Code::Unauthorized, Code::Forbidden, Code::Internal]);
+        operation.add_errors([Code::Unauthorized, Code::Forbidden, Code::Internal]);
     }
 }
 
@@ -100,22 +101,23 @@ impl Input for Messages {
     }
 }
 
-impl Input for Sender {
+impl Input for Caller {
     fn describe(operation: &mut Operation) {
         let name = operation.schemas.request::<Name>();
         operation.header("RowMQ-Client", name, "What traces call the caller.");
         for header in ["traceparent", "tracestate"] {
-            let meaning = "W3C Trace Context, which is added to the headers of published messages \
+            let description = "W3C Trace Context, which is added to the headers of published messages \
                            that have none.";
-            operation.header(header, json!({"type": "string"}), meaning);
+            operation.header(header, json!({"type": "string"}), description);
         }
     }
 }
 
 impl Input for Upgrade {
     fn describe(operation: &mut Operation) {
-        let meaning = "The connection is now a WebSocket, whose frames docs/stream.md describes.";
-        operation.answers(101, json!({"description": meaning}));
-        operation.refuses([Code::Invalid, Code::Overloaded]);
+        let description =
+            "The connection is now a WebSocket, whose frames docs/stream.md describes.";
+        operation.add_response(101, json!({"description": description}));
+        operation.add_errors([Code::Invalid, Code::Overloaded]);
     }
 }

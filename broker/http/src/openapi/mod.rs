@@ -1,7 +1,7 @@
 //! The OpenAPI document, which is derived from the route table.
 //!
-//! A handler's argument types say what it reads ([`input`]), and its return type what it answers
-//! ([`output`]). A type that is a whole body also needs an entry in [`examples`].
+//! A handler's argument types describe the request ([`input`]), and its return type describes the
+//! response ([`output`]). A type that is a whole body also needs an entry in [`examples`].
 
 mod examples;
 mod input;
@@ -27,8 +27,11 @@ const INTRODUCTION: &str = "\
     `Content-Encoding: gzip` or `zstd`. A list is read by passing each page's `next` as `cursor`, \
     until it is null.";
 
-/// Routes under the heading that the document gives them.
-pub(crate) type Section = (&'static str, Vec<Route>);
+/// A group of routes, and its tag in the document.
+pub(crate) struct Section {
+    pub tag: &'static str,
+    pub routes: Vec<Route>,
+}
 
 pub(crate) struct Document(Value);
 
@@ -45,8 +48,10 @@ impl IntoResponse for &Document {
 }
 
 fn document(sections: impl Iterator<Item = Section>) -> Value {
-    let (mut schemas, mut paths, mut tags) = (Schemas::new(), json!({}), Vec::new());
-    for (tag, routes) in sections {
+    let mut schemas = Schemas::new();
+    let mut paths = json!({});
+    let mut tags = Vec::new();
+    for Section { tag, routes } in sections {
         tags.push(json!({"name": tag}));
         for route in &routes {
             for endpoint in &route.endpoints {

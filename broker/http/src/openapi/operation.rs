@@ -1,4 +1,4 @@
-//! One method of one path.
+//! Builds the OpenAPI operation object for one method of one path.
 
 use std::collections::BTreeSet;
 
@@ -13,7 +13,7 @@ use super::{
     route::{Endpoint, Route},
     schemas::Schemas,
 };
-use crate::request::guard::Needs;
+use crate::request::guard::Access;
 
 /// A handler whose signature can be documented. `Arguments` only tells the arities apart.
 pub(crate) trait Described<Arguments> {
@@ -50,70 +50,76 @@ pub(crate) struct Operation<'a> {
     pub(super) schemas: &'a mut Schemas,
     object: Value,
     parameters: Vec<Value>,
-    refusals: BTreeSet<u16>,
+    error_statuses: BTreeSet<u16>,
 }
 
 impl<'a> Operation<'a> {
     pub(super) fn describe(route: &Route, endpoint: &Endpoint, schemas: &'a mut Schemas) -> Value {
         let object = json!({"operationId": endpoint.id, "summary": endpoint.summary});
-        let (parameters, refusals) = Default::default();
-        let mut operation = Self { path: route.path, schemas, object, parameters, refusals };
+
+        let mut operation = Self {
+            path: route.path,
+            schemas,
+            object,
+            parameters: Vec::new(),
+            error_statuses: BTreeSet::new(),
+        };
         (endpoint.describe)(&mut operation);
-        match route.needs {
-            Some(needs) => operation.guarded(needs, endpoint.method == Method::GET),
+        match route.access {
+            Some(access) => operation.describe_guard(access, endpoint.method == Method::GET),
             None => operation.object["security"] = json!([]),
         }
         if endpoint.idempotent {
             let key = json!({"type": "string", "minLength": 1, "maxLength": limits::KEY_BYTES});
-            let meaning = "For an hour, a repeat with this key gets the first answer.";
-            operation.header("Idempotency-Key", key, meaning);
-            operation.refuses([Code::IdempotencyMismatch]);
+            let description = "For an hour, a repeat with this key gets the first answer.";
+            operation.header("Idempotency-Key", key, description);
+            operation.add_errors([Code::IdempotencyMismatch]);
         }
-        let Self { mut object, parameters, refusals, .. } = operation;
+        let Self { mut object, parameters, error_statuses, .. } = operation;
         object["parameters"] = parameters.into();
-        for status in refusals {
+        for status in error_statuses {
             object["responses"][status.to_string()] = problems::reference(status);
         }
         object
     }
 
-    fn guarded(&mut self, needs: Needs, reads: bool) {
-        let who = match (needs, reads) {
-            (Needs::Publish, _) | (Needs::PublishToRead, true) => {
+    fn describe_guard(&mut self, access: Access, is_read: bool) {
+        let description = match (access, is_read) {
+            (Access::Publish, _) | (Access::PublishToRead, true) => {
                 "Needs a token that may publish to the topic."
             }
-            (Needs::Consume, _) | (Needs::ConsumeToRead, true) => {
+            (Access::Consume, _) | (Access::ConsumeToRead, true) => {
                 "Needs a token that may consume as the group."
             }
-            (Needs::AnyToken, _) => "Takes any token, within its scopes.",
-            (Needs::Admin, _) => "Needs the admin's token, or an admin's session.",
-            (Needs::Person | Needs::PublishToRead | Needs::ConsumeToRead, _) => {
+            (Access::AnyToken, _) => "Takes any token, within its scopes.",
+            (Access::Admin, _) => "Needs the admin's token, or an admin's session.",
+            (Access::Person | Access::PublishToRead | Access::ConsumeToRead, _) => {
                 "Needs the admin's token, or a user's session. A member is kept to their applications."
             }
         };
-        self.object["description"] = who.into();
+        self.object["description"] = description.into();
         // The guard itself may need the database.
-        self.refuses([Code::Unauthorized, Code::Forbidden, Code::Internal, Code::Unavailable]);
-        if !reads {
-            self.refuses([Code::Conflict, Code::Overloaded]);
+        self.add_errors([Code::Unauthorized, Code::Forbidden, Code::Internal, Code::Unavailable]);
+        if !is_read {
+            self.add_errors([Code::Conflict, Code::Overloaded]);
         }
     }
 
     pub(super) fn parameter(&mut self, parameter: Value) {
         self.parameters.push(parameter);
-        self.refuses([Code::Invalid]);
+        self.add_errors([Code::Invalid]);
     }
 
-    pub(super) fn header(&mut self, name: &str, schema: Value, meaning: &str) {
+    pub(super) fn header(&mut self, name: &str, schema: Value, description: &str) {
         self.parameter(
-            json!({"name": name, "in": "header", "description": meaning, "schema": schema}),
+            json!({"name": name, "in": "header", "description": description, "schema": schema}),
         );
     }
 
     /// `content` has a schema and an example for each media type.
     pub(super) fn body(&mut self, required: bool, content: Value) {
         self.object["requestBody"] = json!({"required": required, "content": content});
-        self.refuses([
+        self.add_errors([
             Code::Invalid,
             Code::NotFound,
             Code::RequestTimeout,
@@ -123,12 +129,12 @@ impl<'a> Operation<'a> {
         ]);
     }
 
-    pub(super) fn answers(&mut self, status: u16, response: Value) {
+    pub(super) fn add_response(&mut self, status: u16, response: Value) {
         self.object["responses"][status.to_string()] = response;
     }
 
-    /// Each code stands for its status.
-    pub(super) fn refuses(&mut self, codes: impl IntoIterator<Item = Code>) {
-        self.refusals.extend(codes.into_iter().map(problems::status));
+    /// Adds an error response for the HTTP status of each code.
+    pub(super) fn add_errors(&mut self, codes: impl IntoIterator<Item = Code>) {
+        self.error_statuses.extend(codes.into_iter().map(problems::status));
     }
 }

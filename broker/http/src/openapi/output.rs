@@ -1,29 +1,30 @@
-//! What each return type of a handler answers.
+//! Describes the response that each return type of a handler makes.
 
 use axum::response::{NoContent, Response};
 use rowmq_api::{Code, Received};
-use rowmq_net::{Json, Refusal};
+use rowmq_net::{Json, ProblemResponse};
 use schemars::JsonSchema;
 use serde_json::json;
 
 use super::{Document, Operation, examples::Example};
-use crate::response::{Deliveries, Exposition};
+use crate::response::{Deliveries, MetricsText};
 
 pub(crate) trait Output {
     fn describe(operation: &mut Operation);
 }
 
-impl<T: Output> Output for Result<T, Refusal> {
+impl<T: Output> Output for Result<T, ProblemResponse> {
     fn describe(operation: &mut Operation) {
         T::describe(operation);
-        operation.refuses([Code::Unavailable]);
+        operation.add_errors([Code::Unavailable]);
     }
 }
 
 impl<T: JsonSchema + Example> Output for Json<T> {
     fn describe(operation: &mut Operation) {
-        let json = json!({"schema": operation.schemas.answer::<T>(), "example": T::example()});
-        operation.answers(200, json!({"description": "OK", "content": {"application/json": json}}));
+        let json = json!({"schema": operation.schemas.response::<T>(), "example": T::example()});
+        operation
+            .add_response(200, json!({"description": "OK", "content": {"application/json": json}}));
     }
 }
 
@@ -35,25 +36,25 @@ impl Output for Deliveries {
 
 impl Output for NoContent {
     fn describe(operation: &mut Operation) {
-        operation.answers(204, json!({"description": "Done"}));
+        operation.add_response(204, json!({"description": "Done"}));
     }
 }
 
-/// For the answer that an argument has described, as a WebSocket's upgrade does.
+/// A plain response adds nothing. An argument describes it, as a WebSocket's `Upgrade` does.
 impl Output for Response {
     fn describe(_: &mut Operation) {}
 }
 
-impl Output for Exposition {
+impl Output for MetricsText {
     fn describe(operation: &mut Operation) {
         let content = json!({"application/openmetrics-text": {"schema": {"type": "string"}}});
-        operation.answers(200, json!({"description": "OK", "content": content}));
+        operation.add_response(200, json!({"description": "OK", "content": content}));
     }
 }
 
 impl Output for &Document {
     fn describe(operation: &mut Operation) {
         let content = json!({"application/json": {"schema": {"type": "object"}}});
-        operation.answers(200, json!({"description": "OK", "content": content}));
+        operation.add_response(200, json!({"description": "OK", "content": content}));
     }
 }

@@ -1,4 +1,4 @@
-//! The refusals, which all operations share.
+//! The error responses, which all operations share.
 
 use rowmq_api::{Code, Problem};
 use serde_json::{Map, Value, json};
@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use super::schemas::Schemas;
 
 /// One code of each status, and what the status means.
-const REFUSALS: [(Code, &str); 12] = [
+const ERRORS: [(Code, &str); 12] = [
     (Code::Invalid, "the request is malformed, or a value is out of range"),
     (Code::Unauthorized, "the token is missing or unknown"),
     (Code::Forbidden, "the caller may not do this"),
@@ -30,13 +30,12 @@ pub(super) fn reference(status: u16) -> Value {
 }
 
 pub(super) fn responses(schemas: &mut Schemas) -> Map<String, Value> {
-    let schema = schemas.answer::<Problem>();
-    let header =
-        |meaning, kind| json!({"description": meaning, "required": true, "schema": {"type": kind}});
-    let response = |(code, meaning)| {
-        let example = Problem::new(code, meaning);
+    let schema = schemas.response::<Problem>();
+    let header = |description, kind| json!({"description": description, "required": true, "schema": {"type": kind}});
+    let response = |(code, description)| {
+        let example = Problem::new(code, description);
         let mut response = json!({
-            "description": format!("{}: {meaning}.", example.title),
+            "description": format!("{}: {description}.", example.title),
             "content": {"application/problem+json": {"schema": schema, "example": example}},
         });
         if example.is_transient() {
@@ -47,5 +46,5 @@ pub(super) fn responses(schemas: &mut Schemas) -> Map<String, Value> {
         }
         (format!("Problem{}", example.status), response)
     };
-    REFUSALS.into_iter().map(response).collect()
+    ERRORS.into_iter().map(response).collect()
 }

@@ -1,4 +1,4 @@
-//! What a raw publish reads: any body, or CloudEvents.
+//! Describes the request of a raw publish: any body, or CloudEvents.
 
 use rowmq_api::{RawOptions, limits};
 use serde_json::json;
@@ -11,8 +11,8 @@ impl Input for Raw {
         Query::<RawOptions>::describe(operation);
         for mut option in operation.schemas.parameters::<RawOptions>() {
             let name = option["name"].as_str().unwrap_or_default().to_owned();
-            let meaning = format!("Instead of the parameter `{name}`.");
-            operation.header(&header_of(&name), option["schema"].take(), &meaning);
+            let description = format!("Instead of the parameter `{name}`.");
+            operation.header(&header_of(&name), option["schema"].take(), &description);
         }
 
         let text = json!({"type": "string", "minLength": 1});
@@ -20,8 +20,8 @@ impl Input for Raw {
             json!({"specversion": {"enum": ["1.0"]}, "id": text, "source": text, "type": text});
         let required = ["specversion", "id", "source", "type"];
         for name in required {
-            let meaning = "An attribute of a CloudEvent in binary mode, which needs all four.";
-            operation.header(&format!("ce-{name}"), attributes[name].clone(), meaning);
+            let description = "An attribute of a CloudEvent in binary mode, which needs all four.";
+            operation.header(&format!("ce-{name}"), attributes[name].clone(), description);
         }
         let event = json!({"type": "object", "properties": attributes, "required": required});
         let example = json!({
@@ -41,7 +41,7 @@ impl Input for Raw {
     }
 }
 
-/// `dedupId` is `RowMQ-Dedup-Id`.
+/// Returns the header for a query parameter, such as `RowMQ-Dedup-Id` for `dedupId`.
 fn header_of(option: &str) -> String {
     let mut header = String::from("RowMQ");
     for (index, letter) in option.chars().enumerate() {

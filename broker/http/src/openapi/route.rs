@@ -1,5 +1,6 @@
-//! A line of the route table. The router and the OpenAPI document are both built from these, and a
-//! handler is accepted only if its arguments and its answer can describe themselves.
+//! An entry of the route table. The router and the OpenAPI document are both built from these
+//! entries, so a handler compiles only if its arguments and its return type can describe
+//! themselves.
 
 use std::sync::Arc;
 
@@ -11,13 +12,13 @@ use axum::{
 };
 
 use super::{Described, Operation};
-use crate::{app::App, request::guard::Needs};
+use crate::{app::App, request::guard::Access};
 
-/// A path, what it asks of a token, and its handlers.
+/// A path, the access that it requires, and its handlers.
 pub(crate) struct Route {
     pub path: &'static str,
     /// `None` if anyone may call it.
-    pub needs: Option<Needs>,
+    pub access: Option<Access>,
     pub handlers: MethodRouter<Arc<App>>,
     pub endpoints: Vec<Endpoint>,
 }
@@ -25,15 +26,15 @@ pub(crate) struct Route {
 /// One method of a route, as the document shows it.
 pub(crate) struct Endpoint {
     pub method: Method,
-    /// Generated clients name their calls after it, so it must not change.
+    /// The `operationId`. Generated clients name their methods after it, so it must not change.
     pub id: &'static str,
     pub summary: &'static str,
     pub describe: fn(&mut Operation),
     pub idempotent: bool,
 }
 
-pub(crate) fn route(path: &'static str, needs: impl Into<Option<Needs>>) -> Route {
-    Route { path, needs: needs.into(), handlers: MethodRouter::new(), endpoints: Vec::new() }
+pub(crate) fn route(path: &'static str, access: impl Into<Option<Access>>) -> Route {
+    Route { path, access: access.into(), handlers: MethodRouter::new(), endpoints: Vec::new() }
 }
 
 macro_rules! methods {
@@ -43,7 +44,8 @@ macro_rules! methods {
             H: Handler<T, Arc<App>> + Described<A>,
             T: 'static,
         {
-            let (method, describe) = (Method::$method, H::describe);
+let method = Method::$method;
+let describe = H::describe;
             self.endpoints.push(Endpoint { method, id, summary, describe, idempotent: false });
             Self { handlers: self.handlers.on(MethodFilter::$method, handler), ..self }
         }
@@ -53,7 +55,7 @@ macro_rules! methods {
 impl Route {
     methods!(get GET, put PUT, post POST, patch PATCH, delete DELETE);
 
-    /// Says that the handler added last honours an `Idempotency-Key`.
+    /// Documents that the handler added last honours an `Idempotency-Key`.
     pub fn idempotent(mut self) -> Self {
         if let Some(last) = self.endpoints.last_mut() {
             last.idempotent = true;

@@ -12,20 +12,21 @@ use serde_json::{Map, Value, json};
 
 use crate::request::extract::Nothing;
 
-/// Requests may leave out more than answers do, so each side has a generator.
+/// Requests may omit more fields than responses do, so each direction has its own generator.
 pub(super) struct Schemas {
     requests: SchemaGenerator,
-    answers: SchemaGenerator,
+    responses: SchemaGenerator,
 }
 
 impl Schemas {
     pub fn new() -> Self {
-        let mut settings = SchemaSettings::draft2020_12().with_transform(RecursiveTransform(tidy));
+        let mut settings =
+            SchemaSettings::draft2020_12().with_transform(RecursiveTransform(clean_up));
         settings.definitions_path = "/components/schemas".into();
-        let answers = settings.clone().for_serialize();
+        let responses = settings.clone().for_serialize();
         Self {
             requests: settings.for_deserialize().into(),
-            answers: answers.with_transform(RecursiveTransform(absent_is_not_null)).into(),
+            responses: responses.with_transform(RecursiveTransform(forbid_null)).into(),
         }
     }
 
@@ -33,15 +34,15 @@ impl Schemas {
         self.requests.subschema_for::<T>().into()
     }
 
-    pub fn answer<T: JsonSchema>(&mut self) -> Value {
-        self.answers.subschema_for::<T>().into()
+    pub fn response<T: JsonSchema>(&mut self) -> Value {
+        self.responses.subschema_for::<T>().into()
     }
 
-    /// The fields of `T` as parameter objects, which still lack their place.
+    /// The fields of `T` as OpenAPI parameter objects. The caller adds their `in` field.
     pub fn parameters<T: JsonSchema>(&mut self) -> Vec<Value> {
         let mut whole = T::json_schema(&mut self.requests);
-        RecursiveTransform(tidy).transform(&mut whole);
-        absent_is_not_null(&mut whole);
+        RecursiveTransform(clean_up).transform(&mut whole);
+        forbid_null(&mut whole);
         let Some(Value::Object(fields)) = whole.remove("properties") else { return Vec::new() };
         let parameter = |(name, mut schema): (String, Value)| {
             let description = schema.as_object_mut().and_then(|it| it.remove("description"));
@@ -55,29 +56,32 @@ impl Schemas {
         fields.into_iter().map(parameter).collect()
     }
 
-    /// A type that travels both ways has the request's schema, which its answers fit too.
+    /// A type that is used in both directions gets the request's schema, which its responses also
+    /// fit.
     pub fn into_components(mut self) -> Map<String, Value> {
-        let mut components = self.answers.take_definitions(true);
+        let mut components = self.responses.take_definitions(true);
         components.extend(self.requests.take_definitions(true));
         components
     }
 }
 
-/// Takes Rust out of a schema: its doc tests and links, and bounds that only a format implies.
-fn tidy(schema: &mut Schema) {
+/// Removes doc tests and doc links from the description. Also writes out the maximum of an integer,
+/// which its format only implies.
+fn clean_up(schema: &mut Schema) {
     if let Some(Value::String(description)) = schema.get_mut("description") {
-        *description = plain(description);
+        *description = strip_rustdoc(description);
     }
-    let most = match schema.get("format").and_then(Value::as_str) {
+    let maximum = match schema.get("format").and_then(Value::as_str) {
         Some("uint32") => i64::from(u32::MAX),
         Some("int64") => i64::MAX,
         _ => return,
     };
-    schema.ensure_object().entry("maximum").or_insert(most.into());
+    schema.ensure_object().entry("maximum").or_insert(maximum.into());
 }
 
-fn plain(rustdoc: &str) -> String {
-    let (mut rest, mut text) = (rustdoc.split("\n\n```").next().unwrap_or_default(), String::new());
+fn strip_rustdoc(rustdoc: &str) -> String {
+    let mut rest = rustdoc.split("\n\n```").next().unwrap_or_default();
+    let mut text = String::new();
     while let Some((before, link)) = rest.split_once('[')
         && let Some((label, after)) = link.split_once(']')
     {
@@ -92,8 +96,9 @@ fn is_required(object: &Schema, field: &str) -> bool {
     required.is_some_and(|names| names.iter().any(|name| name == field))
 }
 
-/// An answer or a query string leaves an optional field out, where a request's JSON may say null.
-fn absent_is_not_null(object: &mut Schema) {
+/// Removes `null` from the types of optional fields. A response or a query string omits such a
+/// field. Only a request's JSON may hold `null`.
+fn forbid_null(object: &mut Schema) {
     let Some(Value::Object(mut fields)) = object.remove("properties") else { return };
     let optional = fields.iter_mut().filter(|(name, _)| !is_required(object, name));
     for field in optional.filter_map(|(_, field)| field.as_object_mut()) {

@@ -1,4 +1,4 @@
-//! Reading the parts of a request, and refusing bad ones with a problem document.
+//! Extractors for the parts of a request. Each reports bad input as a problem document.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use axum::{
 };
 use rowmq_api::{IDEMPOTENCY_KEY, Invalid, Name, Publish, SignIn, Validate, limits};
 use rowmq_manifest::text;
-use rowmq_net::{Refusal, body};
+use rowmq_net::{ProblemResponse, body};
 use serde::{Deserialize, de::DeserializeOwned};
 
 use crate::app::App;
@@ -17,9 +17,9 @@ use crate::app::App;
 pub(crate) struct Names<const N: usize>(pub [Name; N]);
 
 impl<S: Send + Sync, const N: usize> FromRequestParts<S> for Names<N> {
-    type Rejection = Refusal;
+    type Rejection = ProblemResponse;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ProblemResponse> {
         let unreadable =
             || Invalid::new("name", "is not UTF-8; use letters, digits, '.', '_' and '-'");
         let params =
@@ -32,7 +32,8 @@ impl<S: Send + Sync, const N: usize> FromRequestParts<S> for Names<N> {
     }
 }
 
-/// The query string. Every route has one, so that a misspelt parameter is never ignored.
+/// The query string. Routes without parameters extract it too, so that a misspelt parameter is
+/// never ignored.
 pub(crate) struct Query<T = Nothing>(pub T);
 
 #[derive(Deserialize)]
@@ -46,14 +47,14 @@ impl Validate for Nothing {
 }
 
 impl<S: Sync, T: DeserializeOwned + Validate> FromRequestParts<S> for Query<T> {
-    type Rejection = Refusal;
+    type Rejection = ProblemResponse;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ProblemResponse> {
         Ok(Self(decode_query(parts.uri.query().unwrap_or_default())?))
     }
 }
 
-/// Reads the pairs of a query string, or of anything like one.
+/// Decodes and validates URL-encoded pairs.
 pub(crate) fn decode_query<T: DeserializeOwned + Validate>(query: &str) -> Result<T, Invalid> {
     let pairs = url::form_urlencoded::parse(query.as_bytes());
     let query: T = serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs))
@@ -64,14 +65,14 @@ pub(crate) fn decode_query<T: DeserializeOwned + Validate>(query: &str) -> Resul
     Ok(query)
 }
 
-/// A valid JSON body. The `Content-Type` is not checked, because `curl -d` sends a wrong one. Pages
-/// of other origins are kept out by the guard.
+/// A valid JSON body. The `Content-Type` is not checked, because `curl -d` sends a wrong type. The
+/// guard keeps out web pages of other origins.
 pub(crate) struct Valid<T>(pub T);
 
 impl<T: DeserializeOwned + Validate + Send + 'static> FromRequest<Arc<App>> for Valid<T> {
-    type Rejection = Refusal;
+    type Rejection = ProblemResponse;
 
-    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Refusal> {
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, ProblemResponse> {
         Ok(Self(
             body::read(request, &app.net, |json| text::decode_leniently(json, rowmq_api::decode))
                 .await?,
@@ -83,14 +84,14 @@ pub(crate) fn idempotency_key(headers: &HeaderMap) -> Option<&[u8]> {
     headers.get(IDEMPOTENCY_KEY).map(|key| key.as_bytes())
 }
 
-/// The body of a sign-in, which comes from a stranger and so may only be small.
+/// The body of a sign-in. It must be small, because the caller has no token yet.
 pub(crate) struct Credentials(pub SignIn);
 
 impl FromRequest<Arc<App>> for Credentials {
-    type Rejection = Refusal;
+    type Rejection = ProblemResponse;
 
-    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Refusal> {
-        app.net.admit(request.headers())?;
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, ProblemResponse> {
+        app.net.check_origin(request.headers())?;
         Ok(Self(rowmq_api::decode(&body::read_small(request.into_body(), &app.net).await?)?))
     }
 }
@@ -99,9 +100,9 @@ impl FromRequest<Arc<App>> for Credentials {
 pub(crate) struct Messages(pub Publish);
 
 impl FromRequest<Arc<App>> for Messages {
-    type Rejection = Refusal;
+    type Rejection = ProblemResponse;
 
-    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Refusal> {
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, ProblemResponse> {
         let decode = match body::media_type(request.headers()).as_str() {
             "application/x-ndjson" | "application/ndjson" | "application/jsonl" => decode_lines,
             _ => decode_one,

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use axum::{extract::FromRequestParts, http::request::Parts};
 use rowmq_api::Invalid;
-use rowmq_net::Refusal;
+use rowmq_net::ProblemResponse;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -14,9 +14,9 @@ use super::extract::Names;
 pub(crate) struct Id<T>(pub T);
 
 impl<S: Send + Sync, T: FromStr<Err = Invalid>> FromRequestParts<S> for Id<T> {
-    type Rejection = Refusal;
+    type Rejection = ProblemResponse;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ProblemResponse> {
         let Names([text]) = Names::<1>::from_request_parts(parts, state).await?;
         Ok(Self(text.parse().map_err(|fault: Invalid| fault.within("id"))?))
     }

@@ -1,7 +1,7 @@
-//! Reads the parts of a request, and finds out who has sent it.
+//! Reads the parts of a request, and identifies its caller.
 
+pub(crate) mod caller;
 pub(crate) mod extract;
 pub(crate) mod guard;
 pub(crate) mod id;
 pub(crate) mod raw;
-pub(crate) mod sender;

@@ -12,7 +12,7 @@ use rowmq_api::{
     Body, CLIENT_NAME, Code, Invalid, Message, Problem, Publish, RawOptions, Validate,
 };
 use rowmq_manifest::text::without_bom;
-use rowmq_net::{Refusal, body};
+use rowmq_net::{ProblemResponse, body};
 use serde_json::value::RawValue;
 use url::form_urlencoded;
 
@@ -23,9 +23,9 @@ use crate::app::App;
 pub(crate) struct Raw(pub Publish);
 
 impl FromRequest<Arc<App>> for Raw {
-    type Rejection = Refusal;
+    type Rejection = ProblemResponse;
 
-    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Refusal> {
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, ProblemResponse> {
         let headers = request.headers().clone();
         let options = options(request.uri().query().unwrap_or_default(), &headers)?;
         Ok(Self(
@@ -51,9 +51,9 @@ fn decode(options: &RawOptions, headers: &HeaderMap, bytes: &[u8]) -> Result<Pub
             let fault = Invalid::new("Content-Type", "names a format of events other than JSON");
             return Err(Problem::of_field(Code::UnsupportedMediaType, fault));
         }
-        _ => {
-            Publish::one(options.applied_to(cloud_events::binary(plain(headers, bytes)?, headers)?))
-        }
+        _ => Publish::one(
+            options.applied_to(cloud_events::binary(plain_message(headers, bytes)?, headers)?),
+        ),
     };
     // CloudEvents allows an empty batch, which the native route does not.
     if !publish.messages.is_empty() {
@@ -62,7 +62,7 @@ fn decode(options: &RawOptions, headers: &HeaderMap, bytes: &[u8]) -> Result<Pub
     Ok(publish)
 }
 
-fn plain(headers: &HeaderMap, bytes: &[u8]) -> Result<Message, Invalid> {
+fn plain_message(headers: &HeaderMap, bytes: &[u8]) -> Result<Message, Invalid> {
     let mut message = Message::new(payload(&body::media_type(headers), bytes)?);
     if let Some(value) = headers.get(header::CONTENT_TYPE) {
         let content_type = text(&header::CONTENT_TYPE, value)?;
@@ -84,7 +84,8 @@ fn payload(media_type: &str, bytes: &[u8]) -> Result<Body, Invalid> {
     })
 }
 
-/// Headers such as `RowMQ-Dedup-Id` are read as the query's `dedupId`, so both obey one set of rules.
+/// Merges headers such as `RowMQ-Dedup-Id` into the query as `dedupId`, so that headers and
+/// parameters follow the same rules.
 fn options(query: &str, headers: &HeaderMap) -> Result<RawOptions, Invalid> {
     if percent_encoding::percent_decode_str(query).decode_utf8().is_err() {
         return Err(Invalid::new("", "the query is not percent-encoded UTF-8"));

@@ -5,7 +5,7 @@ use rowmq_api::{
     ApplicationSpec, Applications, Audit, AuditQuery, PageQuery, PasswordChange, SignedIn,
     UserSpec, Users,
 };
-use rowmq_net::{Json, Refusal};
+use rowmq_net::{Json, ProblemResponse};
 use rowmq_service::Handle;
 
 use crate::{
@@ -14,14 +14,14 @@ use crate::{
     request::{
         extract::{Credentials, Names, Query, Valid},
         guard::{
-            Needs::{Admin, Person},
+            Access::{Admin, Person},
             bearer,
         },
     },
-    response::Answer,
+    response::JsonResult,
 };
 
-type Nothing = Result<NoContent, Refusal>;
+type EmptyResult = Result<NoContent, ProblemResponse>;
 
 #[rustfmt::skip]
 pub(super) fn routes() -> Vec<Route> {
@@ -46,7 +46,7 @@ pub(super) fn routes() -> Vec<Route> {
 async fn applications(
     Extension(handle): Extension<Handle>,
     Query(query): Query<PageQuery>,
-) -> Answer<Applications> {
+) -> JsonResult<Applications> {
     Ok(Json(handle.applications(&query).await?))
 }
 
@@ -54,7 +54,7 @@ async fn application(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> Answer<ApplicationSpec> {
+) -> JsonResult<ApplicationSpec> {
     Ok(Json(handle.application(&name).await?))
 }
 
@@ -63,7 +63,7 @@ async fn put_application(
     Names([name]): Names<1>,
     _: Query,
     Valid(spec): Valid<ApplicationSpec>,
-) -> Answer<ApplicationSpec> {
+) -> JsonResult<ApplicationSpec> {
     Ok(Json(handle.put_application(&name, spec).await?))
 }
 
@@ -71,7 +71,7 @@ async fn delete_application(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> Nothing {
+) -> EmptyResult {
     handle.delete_application(&name).await?;
     Ok(NoContent)
 }
@@ -79,7 +79,7 @@ async fn delete_application(
 async fn users(
     Extension(handle): Extension<Handle>,
     Query(query): Query<PageQuery>,
-) -> Answer<Users> {
+) -> JsonResult<Users> {
     Ok(Json(handle.users(&query).await?))
 }
 
@@ -87,7 +87,7 @@ async fn user(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> Answer<UserSpec> {
+) -> JsonResult<UserSpec> {
     Ok(Json(handle.user(&name).await?))
 }
 
@@ -96,7 +96,7 @@ async fn put_user(
     Names([name]): Names<1>,
     _: Query,
     Valid(spec): Valid<UserSpec>,
-) -> Answer<UserSpec> {
+) -> JsonResult<UserSpec> {
     Ok(Json(handle.put_user(&name, spec).await?))
 }
 
@@ -104,7 +104,7 @@ async fn delete_user(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> Nothing {
+) -> EmptyResult {
     handle.delete_user(&name).await?;
     Ok(NoContent)
 }
@@ -113,11 +113,11 @@ async fn sign_in(
     State(app): Shared,
     _: Query,
     Credentials(request): Credentials,
-) -> Answer<SignedIn> {
+) -> JsonResult<SignedIn> {
     Ok(Json(app.service.sign_in(request).await?))
 }
 
-async fn sign_out(State(app): Shared, _: Query, headers: HeaderMap) -> Nothing {
+async fn sign_out(State(app): Shared, _: Query, headers: HeaderMap) -> EmptyResult {
     app.service.sign_out(bearer(&headers).unwrap_or_default()).await?;
     Ok(NoContent)
 }
@@ -126,7 +126,7 @@ async fn change_password(
     Extension(handle): Extension<Handle>,
     _: Query,
     Valid(change): Valid<PasswordChange>,
-) -> Nothing {
+) -> EmptyResult {
     handle.change_password(change).await?;
     Ok(NoContent)
 }
@@ -134,6 +134,6 @@ async fn change_password(
 async fn audit(
     Extension(handle): Extension<Handle>,
     Query(query): Query<AuditQuery>,
-) -> Answer<Audit> {
+) -> JsonResult<Audit> {
     Ok(Json(handle.audit_log(&query).await?))
 }

@@ -9,9 +9,9 @@ use crate::{
     openapi::route::{Route, route},
     request::{
         extract::Query,
-        guard::Needs::{AnyToken, Person},
+        guard::Access::{AnyToken, Person},
     },
-    response::Answer,
+    response::JsonResult,
 };
 
 #[rustfmt::skip]
@@ -25,10 +25,10 @@ pub(super) fn routes() -> Vec<Route> {
 async fn alerts(
     Extension(handle): Extension<Handle>,
     Query(query): Query<PageQuery>,
-) -> Answer<Incidents> {
+) -> JsonResult<Incidents> {
     Ok(Json(handle.alerts(&query).await?))
 }
 
-async fn cluster(Extension(handle): Extension<Handle>, _: Query) -> Answer<Cluster> {
+async fn cluster(Extension(handle): Extension<Handle>, _: Query) -> JsonResult<Cluster> {
     Ok(Json(handle.cluster().await?))
 }

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use axum::{Extension, extract::State};
 use rowmq_api::{Code, Problem};
-use rowmq_net::{Json, Refusal};
+use rowmq_net::{Json, ProblemResponse};
 use rowmq_service::Handle;
 
 use crate::{
@@ -13,14 +13,14 @@ use crate::{
         Document,
         route::{Route, route},
     },
-    request::{extract::Query, guard::Needs},
-    response::{Answer, Exposition, Liveness},
+    request::{extract::Query, guard::Access},
+    response::{JsonResult, Liveness, MetricsText},
 };
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
         route("/v1/openapi.json", None).get(document, "getOpenApi", "Read this document"),
-        route("/metrics", Needs::Admin).get(metrics, "getMetrics", "Scrape the metrics"),
+        route("/metrics", Access::Admin).get(metrics, "getMetrics", "Scrape the metrics"),
     ]
 }
 
@@ -36,16 +36,16 @@ async fn document(_: Query) -> &'static Document {
     DOCUMENT.get_or_init(|| Document::of(super::api().into_iter().chain([super::probes()])))
 }
 
-async fn metrics(Extension(handle): Extension<Handle>) -> Result<Exposition, Refusal> {
-    Ok(Exposition(handle.metrics().await?))
+async fn metrics(Extension(handle): Extension<Handle>) -> Result<MetricsText, ProblemResponse> {
+    Ok(MetricsText(handle.metrics().await?))
 }
 
-/// Says nothing of the database, because restarting a broker does not bring that back.
+/// Does not check the database, because restarting a broker would not bring the database back.
 async fn alive() -> Json<Liveness> {
     Json(Liveness { status: "ok".into() })
 }
 
-async fn ready(State(app): Shared) -> Answer<Liveness> {
+async fn ready(State(app): Shared) -> JsonResult<Liveness> {
     if app.net.stopping.is_cancelled() {
         return Err(Problem::new(Code::Unavailable, "the broker is stopping").into());
     }

@@ -5,16 +5,16 @@ use rowmq_api::{
     Edit, GroupSpec, Groups, IssuedToken, Kind, Manager, PageQuery, TokenSpec, Tokens, TopicSpec,
     Topics,
 };
-use rowmq_net::{Json, Refusal};
+use rowmq_net::{Json, ProblemResponse};
 use rowmq_service::Handle;
 
 use crate::{
     openapi::route::{Route, route},
     request::{
         extract::{Names, Query, Valid},
-        guard::Needs::{ConsumeToRead, Person, PublishToRead},
+        guard::Access::{ConsumeToRead, Person, PublishToRead},
     },
-    response::Answer,
+    response::JsonResult,
 };
 
 #[rustfmt::skip]
@@ -56,7 +56,7 @@ pub(super) fn routes() -> Vec<Route> {
 async fn topics(
     Extension(handle): Extension<Handle>,
     Query(query): Query<PageQuery>,
-) -> Answer<Topics> {
+) -> JsonResult<Topics> {
     Ok(Json(handle.topics(&query).await?))
 }
 
@@ -64,7 +64,7 @@ async fn topic(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> Answer<TopicSpec> {
+) -> JsonResult<TopicSpec> {
     Ok(Json(handle.topic(&name).await?.spec))
 }
 
@@ -73,14 +73,14 @@ async fn put_topic(
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
     Valid(spec): Valid<TopicSpec>,
-) -> Answer<TopicSpec> {
+) -> JsonResult<TopicSpec> {
     Ok(Json(handle.put_topic(&name, spec, &edit).await?))
 }
 
 async fn groups(
     Extension(handle): Extension<Handle>,
     Query(query): Query<PageQuery>,
-) -> Answer<Groups> {
+) -> JsonResult<Groups> {
     Ok(Json(handle.groups(&query).await?))
 }
 
@@ -88,7 +88,7 @@ async fn group(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> Answer<GroupSpec> {
+) -> JsonResult<GroupSpec> {
     Ok(Json(handle.group(&name).await?.spec))
 }
 
@@ -97,14 +97,14 @@ async fn put_group(
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
     Valid(spec): Valid<GroupSpec>,
-) -> Answer<GroupSpec> {
+) -> JsonResult<GroupSpec> {
     Ok(Json(handle.put_group(&name, spec, &edit).await?))
 }
 
 async fn tokens(
     Extension(handle): Extension<Handle>,
     Query(query): Query<PageQuery>,
-) -> Answer<Tokens> {
+) -> JsonResult<Tokens> {
     Ok(Json(handle.tokens(&query).await?))
 }
 
@@ -112,7 +112,7 @@ async fn token(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> Answer<TokenSpec> {
+) -> JsonResult<TokenSpec> {
     Ok(Json(handle.token(&name).await?.spec))
 }
 
@@ -121,7 +121,7 @@ async fn put_token(
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
     Valid(spec): Valid<TokenSpec>,
-) -> Answer<IssuedToken> {
+) -> JsonResult<IssuedToken> {
     Ok(Json(handle.put_token(&name, spec, &edit).await?))
 }
 
@@ -130,7 +130,7 @@ async fn delete(
     Extension(kind): Extension<Kind>,
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
-) -> Result<NoContent, Refusal> {
+) -> Result<NoContent, ProblemResponse> {
     handle.delete(kind, &name, &edit).await?;
     Ok(NoContent)
 }
@@ -140,7 +140,7 @@ async fn manager(
     Extension(kind): Extension<Kind>,
     Names([name]): Names<1>,
     _: Query,
-) -> Answer<Option<Manager>> {
+) -> JsonResult<Option<Manager>> {
     Ok(Json(handle.manager(kind, &name).await?))
 }
 
@@ -149,7 +149,7 @@ async fn orphan(
     Extension(kind): Extension<Kind>,
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
-) -> Result<NoContent, Refusal> {
+) -> Result<NoContent, ProblemResponse> {
     handle.orphan(kind, &name, &edit).await?;
     Ok(NoContent)
 }

@@ -5,18 +5,18 @@ use rowmq_api::{
     Action, Changed, Found, MessageId, Patch, Report, ReportQuery, Search, Selection,
     StoredMessage, Tail,
 };
-use rowmq_net::{Json, Refusal};
+use rowmq_net::{Json, ProblemResponse};
 use rowmq_service::Handle;
 
 use crate::{
     openapi::route::{Route, route},
     request::{
+        caller::Caller,
         extract::{Query, Valid},
-        guard::Needs::{AnyToken, Person},
+        guard::Access::{AnyToken, Person},
         id::Id,
-        sender::Sender,
     },
-    response::Answer,
+    response::JsonResult,
 };
 
 #[rustfmt::skip]
@@ -49,53 +49,61 @@ pub(super) fn routes() -> Vec<Route> {
 async fn search(
     Extension(handle): Extension<Handle>,
     Query(search): Query<Search>,
-) -> Answer<Found> {
+) -> JsonResult<Found> {
     Ok(Json(handle.search(&search).await?))
 }
 
 async fn act(
     Extension(action): Extension<Action>,
     Query(search): Query<Search>,
-    sender: Sender,
+    caller: Caller,
     Valid(selection): Valid<Selection>,
-) -> Answer<Changed> {
-    Ok(Json(sender.handle.act(action, &search, &selection).await?))
+) -> JsonResult<Changed> {
+    Ok(Json(caller.handle.act(action, &search, &selection).await?))
 }
 
 async fn message(
     Extension(handle): Extension<Handle>,
     Id(id): Id<MessageId>,
     _: Query,
-) -> Answer<StoredMessage> {
+) -> JsonResult<StoredMessage> {
     Ok(Json(handle.message(id).await?))
 }
 
 async fn patch(
     Id(id): Id<MessageId>,
     _: Query,
-    sender: Sender,
+    caller: Caller,
     Valid(patch): Valid<Patch>,
-) -> Answer<StoredMessage> {
-    Ok(Json(sender.handle.patch_message(id, &patch).await?))
+) -> JsonResult<StoredMessage> {
+    Ok(Json(caller.handle.patch_message(id, &patch).await?))
 }
 
-async fn delete(Id(id): Id<MessageId>, _: Query, sender: Sender) -> Result<NoContent, Refusal> {
-    sender.handle.delete_message(id).await?;
+async fn delete(
+    Id(id): Id<MessageId>,
+    _: Query,
+    caller: Caller,
+) -> Result<NoContent, ProblemResponse> {
+    caller.handle.delete_message(id).await?;
     Ok(NoContent)
 }
 
-async fn cancel(Id(id): Id<MessageId>, _: Query, sender: Sender) -> Result<NoContent, Refusal> {
-    sender.handle.cancel_message(id).await?;
+async fn cancel(
+    Id(id): Id<MessageId>,
+    _: Query,
+    caller: Caller,
+) -> Result<NoContent, ProblemResponse> {
+    caller.handle.cancel_message(id).await?;
     Ok(NoContent)
 }
 
 async fn report(
     Extension(handle): Extension<Handle>,
     Query(query): Query<ReportQuery>,
-) -> Answer<Report> {
+) -> JsonResult<Report> {
     Ok(Json(handle.report(&query).await?))
 }
 
-async fn tail(Extension(handle): Extension<Handle>, Query(tail): Query<Tail>) -> Answer<Found> {
+async fn tail(Extension(handle): Extension<Handle>, Query(tail): Query<Tail>) -> JsonResult<Found> {
     Ok(Json(handle.tail(&tail).await?))
 }

@@ -5,18 +5,18 @@ use rowmq_api::{
     Ack, DeadLetters, Extend, GroupStats, Moved, Nack, PageQuery, Published, Reasons, Receipts,
     Receive, Replay, Replayed, Seek, Settled,
 };
-use rowmq_net::{Inflow, Json, Refusal};
+use rowmq_net::{ClientConnection, Json, ProblemResponse};
 use rowmq_service::Handle;
 
 use crate::{
     openapi::route::{Route, route},
     request::{
+        caller::Caller,
         extract::{Messages, Names, Query, Valid, idempotency_key},
-        guard::Needs::{AnyToken, Consume, Person, Publish},
+        guard::Access::{AnyToken, Consume, Person, Publish},
         raw::Raw,
-        sender::Sender,
     },
-    response::{Answer, Deliveries},
+    response::{Deliveries, JsonResult},
     stream,
 };
 
@@ -56,44 +56,44 @@ async fn publish(
     Names([topic]): Names<1>,
     _: Query,
     headers: HeaderMap,
-    sender: Sender,
+    caller: Caller,
     Messages(mut publish): Messages,
-) -> Answer<Published> {
-    publish.messages.iter_mut().for_each(|message| sender.pass_on_trace(message));
-    Ok(Json(sender.handle.publish(&topic, publish, idempotency_key(&headers)).await?))
+) -> JsonResult<Published> {
+    publish.messages.iter_mut().for_each(|message| caller.propagate_trace(message));
+    Ok(Json(caller.handle.publish(&topic, publish, idempotency_key(&headers)).await?))
 }
 
 async fn publish_raw(
     Names([topic]): Names<1>,
     headers: HeaderMap,
-    sender: Sender,
+    caller: Caller,
     Raw(mut publish): Raw,
-) -> Answer<Published> {
+) -> JsonResult<Published> {
     if publish.messages.is_empty() {
         return Ok(Json(Published::new(Vec::new())));
     }
-    publish.messages.iter_mut().for_each(|message| sender.pass_on_trace(message));
-    Ok(Json(sender.handle.publish(&topic, publish, idempotency_key(&headers)).await?))
+    publish.messages.iter_mut().for_each(|message| caller.propagate_trace(message));
+    Ok(Json(caller.handle.publish(&topic, publish, idempotency_key(&headers)).await?))
 }
 
 async fn receive(
     Extension(handle): Extension<Handle>,
     Names([group]): Names<1>,
-    Extension(inflow): Extension<Inflow>,
+    Extension(connection): Extension<ClientConnection>,
     _: Query,
     Valid(request): Valid<Receive>,
-) -> Result<Deliveries, Refusal> {
-    Ok(Deliveries(inflow.unless_gone(handle.receive(&group, request)).await?))
+) -> Result<Deliveries, ProblemResponse> {
+    Ok(Deliveries(connection.cancel_on_disconnect(handle.receive(&group, request)).await?))
 }
 
 async fn ack(
     Names([group]): Names<1>,
     _: Query,
-    sender: Sender,
+    caller: Caller,
     Valid(mut ack): Valid<Ack>,
-) -> Answer<Settled> {
-    ack.publish.iter_mut().for_each(|it| sender.pass_on_trace(&mut it.message));
-    Ok(Json(sender.handle.ack(&group, ack).await?))
+) -> JsonResult<Settled> {
+    ack.publish.iter_mut().for_each(|it| caller.propagate_trace(&mut it.message));
+    Ok(Json(caller.handle.ack(&group, ack).await?))
 }
 
 async fn nack(
@@ -101,7 +101,7 @@ async fn nack(
     Names([group]): Names<1>,
     _: Query,
     Valid(nack): Valid<Nack>,
-) -> Answer<Settled> {
+) -> JsonResult<Settled> {
     Ok(Json(handle.nack(&group, nack).await?))
 }
 
@@ -110,7 +110,7 @@ async fn release(
     Names([group]): Names<1>,
     _: Query,
     Valid(release): Valid<Receipts>,
-) -> Answer<Settled> {
+) -> JsonResult<Settled> {
     Ok(Json(handle.release(&group, release).await?))
 }
 
@@ -119,7 +119,7 @@ async fn extend(
     Names([group]): Names<1>,
     _: Query,
     Valid(extend): Valid<Extend>,
-) -> Answer<Settled> {
+) -> JsonResult<Settled> {
     Ok(Json(handle.extend(&group, extend).await?))
 }
 
@@ -128,7 +128,7 @@ async fn seek(
     Names([group]): Names<1>,
     _: Query,
     Valid(seek): Valid<Seek>,
-) -> Answer<Moved> {
+) -> JsonResult<Moved> {
     Ok(Json(handle.seek(&group, seek).await?))
 }
 
@@ -136,7 +136,7 @@ async fn stats(
     Extension(handle): Extension<Handle>,
     Names([group]): Names<1>,
     _: Query,
-) -> Answer<GroupStats> {
+) -> JsonResult<GroupStats> {
     Ok(Json(handle.stats(&group).await?))
 }
 
@@ -144,7 +144,7 @@ async fn dead_letters(
     Extension(handle): Extension<Handle>,
     Names([group]): Names<1>,
     Query(query): Query<PageQuery>,
-) -> Answer<DeadLetters> {
+) -> JsonResult<DeadLetters> {
     Ok(Json(handle.dead_letters(&group, &query).await?))
 }
 
@@ -152,7 +152,7 @@ async fn reasons(
     Extension(handle): Extension<Handle>,
     Names([group]): Names<1>,
     _: Query,
-) -> Answer<Reasons> {
+) -> JsonResult<Reasons> {
     Ok(Json(handle.dead_letter_reasons(&group).await?))
 }
 
@@ -161,6 +161,6 @@ async fn replay(
     Names([group]): Names<1>,
     _: Query,
     Valid(replay): Valid<Replay>,
-) -> Answer<Replayed> {
+) -> JsonResult<Replayed> {
     Ok(Json(handle.replay(&group, replay).await?))
 }

@@ -14,17 +14,17 @@ use crate::openapi::Section;
 /// Every route but the probes.
 pub(crate) fn api() -> Vec<Section> {
     vec![
-        ("Delivery", messages::routes()),
-        ("Configuration", configuration::routes()),
-        ("Messages", inspect::routes()),
-        ("Transactions", transactions::routes()),
-        ("Registry", registry::routes()),
-        ("Accounts", accounts::routes()),
-        ("Operations", alerts::routes()),
-        ("Broker", broker::routes()),
+        Section { tag: "Delivery", routes: messages::routes() },
+        Section { tag: "Configuration", routes: configuration::routes() },
+        Section { tag: "Messages", routes: inspect::routes() },
+        Section { tag: "Transactions", routes: transactions::routes() },
+        Section { tag: "Registry", routes: registry::routes() },
+        Section { tag: "Accounts", routes: accounts::routes() },
+        Section { tag: "Operations", routes: alerts::routes() },
+        Section { tag: "Broker", routes: broker::routes() },
     ]
 }
 
 pub(crate) fn probes() -> Section {
-    ("Probes", broker::probes())
+    Section { tag: "Probes", routes: broker::probes() }
 }

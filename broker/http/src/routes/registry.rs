@@ -4,16 +4,16 @@ use axum::{Extension, response::NoContent};
 use rowmq_api::{
     Brokers, Consumer, Consumers, PageQuery, ProducerQuery, Producers, Registration, Settings,
 };
-use rowmq_net::{Json, Refusal};
+use rowmq_net::{Json, ProblemResponse};
 use rowmq_service::Handle;
 
 use crate::{
     openapi::route::{Route, route},
     request::{
         extract::{Names, Query, Valid},
-        guard::Needs::{Admin, AnyToken, Consume, Person},
+        guard::Access::{Admin, AnyToken, Consume, Person},
     },
-    response::Answer,
+    response::JsonResult,
 };
 
 #[rustfmt::skip]
@@ -36,7 +36,7 @@ async fn register(
     Names([group, id]): Names<2>,
     _: Query,
     Valid(registration): Valid<Registration>,
-) -> Answer<Consumer> {
+) -> JsonResult<Consumer> {
     Ok(Json(handle.register(&group, &id, registration).await?))
 }
 
@@ -44,7 +44,7 @@ async fn deregister(
     Extension(handle): Extension<Handle>,
     Names([group, id]): Names<2>,
     _: Query,
-) -> Result<NoContent, Refusal> {
+) -> Result<NoContent, ProblemResponse> {
     handle.deregister(&group, &id).await?;
     Ok(NoContent)
 }
@@ -53,21 +53,21 @@ async fn consumers(
     Extension(handle): Extension<Handle>,
     Names([group]): Names<1>,
     Query(query): Query<PageQuery>,
-) -> Answer<Consumers> {
+) -> JsonResult<Consumers> {
     Ok(Json(handle.consumers(&group, &query).await?))
 }
 
-async fn brokers(Extension(handle): Extension<Handle>, _: Query) -> Answer<Brokers> {
+async fn brokers(Extension(handle): Extension<Handle>, _: Query) -> JsonResult<Brokers> {
     Ok(Json(handle.brokers().await?))
 }
 
 async fn producers(
     Extension(handle): Extension<Handle>,
     Query(query): Query<ProducerQuery>,
-) -> Answer<Producers> {
+) -> JsonResult<Producers> {
     Ok(Json(handle.producers(&query).await?))
 }
 
-async fn settings(Extension(handle): Extension<Handle>, _: Query) -> Answer<Settings> {
+async fn settings(Extension(handle): Extension<Handle>, _: Query) -> JsonResult<Settings> {
     Ok(Json(handle.settings().await?))
 }

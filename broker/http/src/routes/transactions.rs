@@ -5,22 +5,23 @@ use rowmq_api::{
     CheckPoll, Checks, PageQuery, Prepare, RejectedRows, Transaction, TransactionId,
     TransactionIds, TransactionQuery, Transactions,
 };
-use rowmq_net::{Inflow, Json, Refusal};
+use rowmq_net::{ClientConnection, Json, ProblemResponse};
 use rowmq_service::Handle;
 
 use crate::{
     app::Shared,
     openapi::route::{Route, route},
     request::{
+        caller::Caller,
         extract::{Names, Nothing, Query, Valid, idempotency_key},
-        guard::Needs::{Admin, AnyToken},
+        guard::Access::{Admin, AnyToken},
         id::{Id, RowId},
-        sender::Sender,
     },
-    response::Answer,
+    response::JsonResult,
 };
 
-/// No path names a transaction's topics, so the service checks the token against them.
+/// These routes take any token, because no path names a transaction's topics. The service checks
+/// the token against those topics.
 #[rustfmt::skip]
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -44,11 +45,11 @@ pub(super) fn routes() -> Vec<Route> {
 async fn prepare(
     _: Query,
     headers: HeaderMap,
-    sender: Sender,
+    caller: Caller,
     Valid(mut prepare): Valid<Prepare>,
-) -> Answer<TransactionIds> {
-    prepare.messages.iter_mut().for_each(|it| sender.pass_on_trace(&mut it.message));
-    Ok(Json(sender.handle.prepare_transaction(prepare, idempotency_key(&headers)).await?))
+) -> JsonResult<TransactionIds> {
+    prepare.messages.iter_mut().for_each(|it| caller.propagate_trace(&mut it.message));
+    Ok(Json(caller.handle.prepare_transaction(prepare, idempotency_key(&headers)).await?))
 }
 
 async fn decide<const COMMIT: bool>(
@@ -56,7 +57,7 @@ async fn decide<const COMMIT: bool>(
     Id(id): Id<TransactionId>,
     _: Query,
     _: Valid<Nothing>,
-) -> Answer<TransactionIds> {
+) -> JsonResult<TransactionIds> {
     Ok(Json(handle.decide_transaction(id, COMMIT).await?))
 }
 
@@ -64,14 +65,14 @@ async fn show(
     Extension(handle): Extension<Handle>,
     Id(id): Id<TransactionId>,
     _: Query,
-) -> Answer<Transaction> {
+) -> JsonResult<Transaction> {
     Ok(Json(handle.transaction(id).await?))
 }
 
 async fn list(
     Extension(handle): Extension<Handle>,
     Query(query): Query<TransactionQuery>,
-) -> Answer<Transactions> {
+) -> JsonResult<Transactions> {
     Ok(Json(handle.transactions(&query).await?))
 }
 
@@ -79,18 +80,18 @@ async fn checks(
     State(app): Shared,
     Extension(handle): Extension<Handle>,
     Names([producer]): Names<1>,
-    Extension(inflow): Extension<Inflow>,
+    Extension(connection): Extension<ClientConnection>,
     _: Query,
     Valid(poll): Valid<CheckPoll>,
-) -> Answer<Checks> {
+) -> JsonResult<Checks> {
     let checks = handle.poll_checks(&producer, &poll, &app.net.stopping);
-    Ok(Json(inflow.unless_gone(checks).await?))
+    Ok(Json(connection.cancel_on_disconnect(checks).await?))
 }
 
 async fn rejected_rows(
     Extension(handle): Extension<Handle>,
     Query(query): Query<PageQuery>,
-) -> Answer<RejectedRows> {
+) -> JsonResult<RejectedRows> {
     Ok(Json(handle.rejected_rows(&query).await?))
 }
 
@@ -98,7 +99,7 @@ async fn delete_rejected_row(
     Extension(handle): Extension<Handle>,
     Id(RowId(id)): Id<RowId>,
     _: Query,
-) -> Result<NoContent, Refusal> {
+) -> Result<NoContent, ProblemResponse> {
     handle.delete_rejected_row(id).await?;
     Ok(NoContent)
 }

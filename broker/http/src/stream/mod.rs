@@ -1,86 +1,91 @@
 //! The WebSocket at `/v1/stream`.
 //!
-//! One task reads frames in waves and answers them. Each subscription has a task that pushes.
+//! One task reads the frames that have arrived, runs their requests and sends the replies. Each
+//! subscription has its own task that pushes messages.
 
-mod outlet;
 mod requests;
+mod shared_writer;
 mod subscriptions;
 
 use std::time::Duration;
 
 use axum::{extract::State, response::Response};
 use rowmq_net::{
-    Context, Refusal,
-    socket::{End, Reader, Upgrade},
+    Context, ProblemResponse,
+    socket::{CloseReason, Reader, Upgrade},
 };
 use rowmq_service::EndReason;
 use tokio::time::timeout;
 
-use self::{outlet::Outlet, requests::Conversation, subscriptions::Subscriptions};
+use self::{requests::Stream, shared_writer::SharedWriter, subscriptions::Subscriptions};
 use crate::{
     app::Shared,
-    request::{extract::Query, sender::Sender},
+    request::{caller::Caller, extract::Query},
 };
 
-/// A quiet client is pinged this often, and given up after three pings without an answer.
-const PING_TIME: Duration = Duration::from_secs(15);
-const SILENCE: Duration = Duration::from_secs(55);
+/// An idle client is pinged this often.
+const PING_INTERVAL: Duration = Duration::from_secs(15);
+/// A client that sends nothing for this long has missed three pings, and is disconnected.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(55);
 
 pub(crate) async fn open(
     State(app): Shared,
     _: Query,
-    sender: Sender,
+    caller: Caller,
     upgrade: Upgrade,
-) -> Result<Response, Refusal> {
+) -> Result<Response, ProblemResponse> {
     let net = app.net.clone();
     Ok(app.net.sockets.accept(upgrade, async move |mut reader: Reader, writer| {
-        let outlet = Outlet::new(writer, &net);
-        let subscriptions = Subscriptions::new(outlet.clone(), reader.presence());
-        let mut conversation = Conversation { handle: sender.handle, subscriptions };
-        reader.trust();
-        let Err(end) = converse(&net, &mut conversation, &mut reader, &outlet).await;
-        let reason = match end {
-            End::Closed => EndReason::ConsumerLeft,
-            End::Broken => EndReason::ConnectionLost,
+        let writer = SharedWriter::new(writer, &net);
+        let subscriptions = Subscriptions::new(writer.clone(), reader.disconnect_signal());
+        let mut stream = Stream { handle: caller.handle, subscriptions };
+        reader.allow_large_frames();
+        let Err(close_reason) = serve(&net, &mut stream, &mut reader, &writer).await;
+        let reason = match close_reason {
+            CloseReason::Closed => EndReason::ConsumerLeft,
+            CloseReason::Broken => EndReason::ConnectionLost,
             _ => EndReason::BrokerClosed,
         };
-        // First, so that a client that sees its connection closed knows that its messages are back.
-        conversation.subscriptions.end_all(reason).await;
-        outlet.close(&end).await;
+        // Release the messages before closing, so that a client that sees its connection closed
+        // knows that its messages are available again.
+        stream.subscriptions.end_all(reason).await;
+        writer.close(&close_reason).await;
         reader.linger().await;
     })?)
 }
 
-async fn converse(
+async fn serve(
     net: &Context,
-    conversation: &mut Conversation,
+    stream: &mut Stream,
     reader: &mut Reader,
-    outlet: &Outlet,
-) -> Result<std::convert::Infallible, End> {
+    writer: &SharedWriter,
+) -> Result<std::convert::Infallible, CloseReason> {
     loop {
-        let wave = tokio::select! {
+        let frames = tokio::select! {
             biased;
-            () = net.closing.cancelled() => return Err(End::Stopping),
-            () = outlet.stalled() => return Err(End::Broken),
-            wave = timeout(PING_TIME, reader.wave()) => wave,
+            () = net.closing.cancelled() => return Err(CloseReason::Stopping),
+            () = writer.stalled() => return Err(CloseReason::Broken),
+            frames = timeout(PING_INTERVAL, reader.next_frames()) => frames,
         };
-        // A failed write ends nothing here, as acks that arrived before it are still to be read.
-        match wave {
-            Ok(wave) => {
-                let (wave, takes_messages) = (wave?, !conversation.subscriptions.is_empty());
-                let answering = async {
-                    outlet.send(&conversation.answer(wave).await?).await;
-                    Ok::<(), End>(())
+        // A failed write does not end the loop, because acks that arrived before the failure must
+        // still be read.
+        match frames {
+            Ok(frames) => {
+                let frames = frames?;
+                let has_subscriptions = !stream.subscriptions.is_empty();
+                let replying = async {
+                    writer.send(&stream.handle_frames(frames).await?).await;
+                    Ok::<(), CloseReason>(())
                 };
-                if takes_messages {
-                    reader.watch_during(answering).await?
+                if has_subscriptions {
+                    reader.read_ahead_during(replying).await?
                 } else {
-                    answering.await?
+                    replying.await?
                 }
-                conversation.subscriptions.start_pushing();
+                stream.subscriptions.start_pushing();
             }
-            Err(_) if reader.silence() > SILENCE => return Err(End::Broken),
-            Err(_) => outlet.ping().await,
+            Err(_) if reader.idle_time() > IDLE_TIMEOUT => return Err(CloseReason::Broken),
+            Err(_) => writer.ping().await,
         }
     }
 }

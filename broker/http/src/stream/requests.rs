@@ -1,31 +1,36 @@
-//! Carrying out the frames of one wave.
+//! Runs the requests in the frames that have arrived together.
 
 use bytes::Bytes;
 use rowmq_api::{
     Code, Name, Problem, Receipt, Span,
     stream::{Done, Event, Frame, Request, Settle},
 };
-use rowmq_net::socket::End;
+use rowmq_net::socket::CloseReason;
 use rowmq_service::{Command, Handle, Right};
 
 use super::Subscriptions;
 
-type Answer = (Option<u64>, Result<Done, Problem>);
+/// The result of one frame's request.
+struct FrameResult {
+    id: Option<u64>,
+    result: Result<Done, Problem>,
+}
 
-pub(super) struct Conversation {
+/// The state of one WebSocket.
+pub(super) struct Stream {
     pub handle: Handle,
     pub subscriptions: Subscriptions,
 }
 
-/// The frames since the last one that subscribed or unsubscribed.
+/// The frames since the last subscribe or unsubscribe. Their commands run together.
 #[derive(Default)]
-struct Pending {
+struct PendingFrames {
     commands: Vec<Command>,
-    frames: Vec<(Option<u64>, Conclusion)>,
+    frames: Vec<(Option<u64>, FollowUp)>,
 }
 
 /// What is left to do for a frame once the commands have run.
-enum Conclusion {
+enum FollowUp {
     Refuse(Problem),
     Credit { group: Name, credit: u32 },
     Published,
@@ -33,7 +38,7 @@ enum Conclusion {
     Extended { group: Name, receipts: Vec<Receipt>, lease: Option<Span> },
 }
 
-impl Conclusion {
+impl FollowUp {
     fn of_settle(group: Name, settle: &Settle) -> Self {
         match settle {
             Settle::Ack(it) => Self::Ended { group, receipts: it.receipts.clone() },
@@ -46,78 +51,89 @@ impl Conclusion {
     }
 }
 
-impl Conversation {
-    /// The answers, in the order of the frames.
-    pub async fn answer(&mut self, wave: Vec<Bytes>) -> Result<Vec<Event>, End> {
-        // A revoked token ends the connection. An outage only refuses the frames of this wave.
+impl Stream {
+    /// Runs the requests, and returns the replies in the order of the frames.
+    pub async fn handle_frames(&mut self, frames: Vec<Bytes>) -> Result<Vec<Event>, CloseReason> {
+        // A revoked token closes the connection. A database outage only fails these frames.
         let (handle, outage) = match self.handle.authorize(Right::Connect).await {
             Ok(handle) => (handle, None),
             Err(revoked) if revoked.code == Code::Unauthorized => return Err(revoked.into()),
             Err(problem) => (self.handle.clone(), Some(problem)),
         };
-        let (mut answers, mut pending) = (Vec::new(), Pending::default());
-        for frame in wave {
+        let mut replies = Vec::new();
+        let mut pending = PendingFrames::default();
+        for frame in frames {
             let Frame { id, request, .. } = Frame::decode(&frame);
-            let conclusion =
-                match request.map_err(Problem::from).and_then(|it| admit(it, outage.as_ref())) {
-                    Err(problem) => Conclusion::Refuse(problem),
-                    Ok(Request::Credit { group, credit }) => Conclusion::Credit { group, credit },
-                    Ok(Request::Publish { topic, publish, idempotency_key }) => {
-                        pending.commands.push(Command::Publish { topic, publish, idempotency_key });
-                        Conclusion::Published
-                    }
-                    Ok(Request::Settle { group, settle }) => {
-                        let conclusion = Conclusion::of_settle(group.clone(), &settle);
-                        pending.commands.push(Command::Settle { group, settle });
-                        conclusion
-                    }
-                    Ok(Request::Subscribe { group, subscribe }) => {
-                        answers.extend(self.run(&handle, std::mem::take(&mut pending)).await);
-                        let added = self.subscriptions.add(&handle, group, subscribe).await;
-                        answers.push((id, added.map(|()| Done::Nothing {})));
-                        continue;
-                    }
-                    Ok(Request::Unsubscribe { group }) => {
-                        answers.extend(self.run(&handle, std::mem::take(&mut pending)).await);
-                        let removed = self.subscriptions.remove(&group).await;
-                        answers.push((id, removed.map(|()| Done::Nothing {})));
-                        continue;
-                    }
-                };
-            pending.frames.push((id, conclusion));
+            let follow_up = match request
+                .map_err(Problem::from)
+                .and_then(|it| fail_during_outage(it, outage.as_ref()))
+            {
+                Err(problem) => FollowUp::Refuse(problem),
+                Ok(Request::Credit { group, credit }) => FollowUp::Credit { group, credit },
+                Ok(Request::Publish { topic, publish, idempotency_key }) => {
+                    pending.commands.push(Command::Publish { topic, publish, idempotency_key });
+                    FollowUp::Published
+                }
+                Ok(Request::Settle { group, settle }) => {
+                    let follow_up = FollowUp::of_settle(group.clone(), &settle);
+                    pending.commands.push(Command::Settle { group, settle });
+                    follow_up
+                }
+                Ok(Request::Subscribe { group, subscribe }) => {
+                    replies.extend(self.run(&handle, std::mem::take(&mut pending)).await);
+                    let added = self.subscriptions.add(&handle, group, subscribe).await;
+                    replies.push(FrameResult { id, result: added.map(|()| Done::Nothing {}) });
+                    continue;
+                }
+                Ok(Request::Unsubscribe { group }) => {
+                    replies.extend(self.run(&handle, std::mem::take(&mut pending)).await);
+                    let removed = self.subscriptions.remove(&group).await;
+                    replies.push(FrameResult { id, result: removed.map(|()| Done::Nothing {}) });
+                    continue;
+                }
+            };
+            pending.frames.push((id, follow_up));
         }
-        answers.extend(self.run(&handle, pending).await);
-        Ok(answers.into_iter().filter_map(event).collect())
+        replies.extend(self.run(&handle, pending).await);
+        Ok(replies.into_iter().filter_map(into_event).collect())
     }
 
-    async fn run(&self, handle: &Handle, Pending { commands, frames }: Pending) -> Vec<Answer> {
-        let mut results = handle.run_in_order(commands).await.into_iter();
-        let conclude = |(id, conclusion)| Some((id, self.conclude(conclusion, &mut results)?));
-        frames.into_iter().filter_map(conclude).collect()
-    }
-
-    /// Takes the next of `results` if the frame was a command. Credit is given only now, so that
-    /// what it brings is chosen after the frames before it have taken effect.
-    fn conclude(
+    async fn run(
         &self,
-        conclusion: Conclusion,
+        handle: &Handle,
+        PendingFrames { commands, frames }: PendingFrames,
+    ) -> Vec<FrameResult> {
+        let mut results = handle.run_in_order(commands).await.into_iter();
+        let finish = |(id, follow_up)| {
+            Some(FrameResult { id, result: self.finish(follow_up, &mut results)? })
+        };
+        frames.into_iter().filter_map(finish).collect()
+    }
+
+    /// Finishes one frame, and takes the next of `results` if the frame was a command. Credit is
+    /// granted only here, so that the messages it allows are chosen after the earlier frames have
+    /// taken effect.
+    fn finish(
+        &self,
+        follow_up: FollowUp,
         results: &mut impl Iterator<Item = Result<Done, Problem>>,
     ) -> Option<Result<Done, Problem>> {
-        let result = match &conclusion {
-            Conclusion::Refuse(problem) => Err(problem.clone()),
-            Conclusion::Credit { group, credit } => {
+        let result = match &follow_up {
+            FollowUp::Refuse(problem) => Err(problem.clone()),
+            FollowUp::Credit { group, credit } => {
                 self.subscriptions.get(group).map(|it| it.grant(*credit)).map(|()| Done::Nothing {})
             }
             _ => results.next()?,
         };
-        // The receipts need not be of this connection, so neither need the group be subscribed to.
-        match (conclusion, &result) {
-            (Conclusion::Ended { group, receipts }, Ok(_)) => {
+        // The receipts may come from another connection, so this connection may have no
+        // subscription to the group.
+        match (follow_up, &result) {
+            (FollowUp::Ended { group, receipts }, Ok(_)) => {
                 if let Ok(subscriber) = self.subscriptions.get(&group) {
                     subscriber.forget(&receipts);
                 }
             }
-            (Conclusion::Extended { group, receipts, lease }, Ok(Done::Settled(settled))) => {
+            (FollowUp::Extended { group, receipts, lease }, Ok(Done::Settled(settled))) => {
                 if let Ok(subscriber) = self.subscriptions.get(&group) {
                     subscriber.note_extended(&receipts, lease);
                     subscriber.forget(&settled.stale);
@@ -129,16 +145,16 @@ impl Conversation {
     }
 }
 
-fn admit(request: Request, outage: Option<&Problem>) -> Result<Request, Problem> {
+fn fail_during_outage(request: Request, outage: Option<&Problem>) -> Result<Request, Problem> {
     match (&request, outage) {
-        // A subscription checks each receive itself, and credit must not be lost to an outage.
+        // A subscription authorises each receive itself, and credit must not be lost in an outage.
         (Request::Credit { .. } | Request::Unsubscribe { .. }, _) | (_, None) => Ok(request),
         (_, Some(problem)) => Err(problem.clone()),
     }
 }
 
-fn event((id, answer): Answer) -> Option<Event> {
-    match answer {
+fn into_event(FrameResult { id, result }: FrameResult) -> Option<Event> {
+    match result {
         Ok(result) => Some(Event::Done { id: id?, result }),
         Err(problem) => Some(Event::Refused { id, problem }),
     }

@@ -1,5 +1,5 @@
-//! CloudEvents 1.0 over HTTP. In either mode an event is stored as binary mode sends it: its data
-//! as the body, and its attributes as the headers `ce-*` and `content-type`.
+//! CloudEvents 1.0 over HTTP. An event in structured or binary mode is stored as binary mode sends
+//! it: its data as the body, and its attributes as the headers `ce-*` and `content-type`.
 
 use std::{borrow::Cow, collections::BTreeMap, fmt};
 
@@ -15,7 +15,8 @@ use super::text;
 
 const PREFIX: &str = "ce-";
 
-/// Adds the attributes in `headers` to the message. Without any, the request is not an event.
+/// Adds the attributes in `headers` to the message. If there are none, the request is not an event,
+/// and the message is returned unchanged.
 pub(super) fn binary(message: Message, headers: &HeaderMap) -> Result<Message, Invalid> {
     let mut attributes = BTreeMap::new();
     for (header, value) in headers {
@@ -59,13 +60,14 @@ pub(super) fn batch(json: &[u8]) -> Result<Vec<Message>, Invalid> {
 
 fn parse<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, Invalid> {
     serde_json::from_slice(without_bom(json)).map_err(|error| {
-        let words: String = error.to_string().chars().take(200).collect();
-        Invalid::new("", format!("the body is not in the JSON format of CloudEvents: {words}"))
+        let reason: String = error.to_string().chars().take(200).collect();
+        Invalid::new("", format!("the body is not in the JSON format of CloudEvents: {reason}"))
     })
 }
 
 fn from_members(Members(mut members): Members) -> Result<Message, Invalid> {
-    let (data, base64) = (members.remove("data"), members.remove("data_base64"));
+    let data = members.remove("data");
+    let base64 = members.remove("data_base64");
     let body = match (data, base64.filter(|it| it.get() != "null")) {
         (Some(data), Some(_)) if data.get() != "null" => {
             return Err(Invalid::new("data_base64", "comes with data; send only one"));
@@ -87,7 +89,7 @@ fn from_members(Members(mut members): Members) -> Result<Message, Invalid> {
             Some(b'{' | b'[') => None,
             _ => Some(value.get().to_owned()),
         };
-        let refused = || Invalid::new(shown(&name), "must be a string, a number or a boolean");
+        let refused = || Invalid::new(truncated(&name), "must be a string, a number or a boolean");
         let value = value.ok_or_else(refused)?;
         attributes.insert(name, value);
     }
@@ -113,19 +115,19 @@ fn event(mut message: Message, attributes: BTreeMap<String, String>) -> Result<M
         let is_plain = name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit());
         if name.is_empty() || !is_plain {
             let reason = "is not an attribute's name; use lower-case letters and digits";
-            return Err(Invalid::new(shown(&name), reason));
+            return Err(Invalid::new(truncated(&name), reason));
         }
         message.headers.insert(format!("{PREFIX}{name}"), value);
     }
     Ok(message)
 }
 
-fn shown(name: &str) -> String {
+fn truncated(name: &str) -> String {
     name.chars().take(100).collect()
 }
 
-/// An event's members. Like [`Batch`], it stops at its limit, as each entry costs far more memory
-/// than the few bytes that ask for it.
+/// The members of an event's JSON object. Like [`Batch`], it stops decoding at its limit, because
+/// each entry takes far more memory than its few bytes in the request.
 struct Members<'a>(BTreeMap<String, &'a RawValue>);
 
 struct Batch<'a>(Vec<Members<'a>>);

@@ -1,16 +1,17 @@
-//! The headers of W3C Trace Context. The standard has a malformed context ignored, not refused.
+//! The headers of W3C Trace Context. The standard says to ignore a malformed context, not to refuse
+//! it.
 
 use axum::http::HeaderMap;
 
 pub(super) const TRACEPARENT: &str = "traceparent";
 const TRACESTATE: &str = "tracestate";
-/// The length and the number of members that the standard asks to be passed on.
-const BYTES: usize = 512;
-const MEMBERS: usize = 32;
-/// Members longer than this are the first to go from a state that is too long.
+/// The length and the number of members that the standard says to propagate.
+const MAX_BYTES: usize = 512;
+const MAX_MEMBERS: usize = 32;
+/// When `tracestate` is too long, members longer than this are removed first.
 const LONG_MEMBER_BYTES: usize = 128;
 
-/// The headers to pass on.
+/// Returns the headers to propagate.
 pub(super) fn read(headers: &HeaderMap) -> Vec<(&'static str, String)> {
     let all = |name| headers.get_all(name).iter().map(|it| it.to_str().unwrap_or_default());
     let mut parents = all(TRACEPARENT);
@@ -18,7 +19,7 @@ pub(super) fn read(headers: &HeaderMap) -> Vec<(&'static str, String)> {
     else {
         return Vec::new();
     };
-    let state = Some(joined(all(TRACESTATE))).filter(|state| !state.is_empty());
+    let state = Some(join_states(all(TRACESTATE))).filter(|state| !state.is_empty());
     let state = state.map(|state| (TRACESTATE, state));
     [(TRACEPARENT, parent.to_owned())].into_iter().chain(state).collect()
 }
@@ -30,7 +31,7 @@ fn is_traceparent(text: &str) -> bool {
     let [version, trace, parent, flags, ref later @ ..] = parts[..] else { return false };
     // A later version may add fields of any form.
     (later.is_empty() || version != "00")
-        && text.len() <= BYTES
+        && text.len() <= MAX_BYTES
         && [version, trace, parent, flags].into_iter().all(is_hex)
         && (version.len(), flags.len()) == (2, 2)
         && version != "ff"
@@ -38,11 +39,11 @@ fn is_traceparent(text: &str) -> bool {
         && is_id(parent, 16)
 }
 
-/// Several headers make one list. One that is too long loses whole members.
-fn joined<'a>(headers: impl Iterator<Item = &'a str>) -> String {
+/// Joins several `tracestate` headers into one list, and removes whole members until the list fits.
+fn join_states<'a>(headers: impl Iterator<Item = &'a str>) -> String {
     let members = headers.flat_map(|header| header.split(',')).map(str::trim);
-    let mut members: Vec<_> = members.filter(|it| !it.is_empty()).take(MEMBERS).collect();
-    while members.iter().map(|member| member.len() + 1).sum::<usize>() > BYTES + 1 {
+    let mut members: Vec<_> = members.filter(|it| !it.is_empty()).take(MAX_MEMBERS).collect();
+    while members.iter().map(|member| member.len() + 1).sum::<usize>() > MAX_BYTES + 1 {
         let long = members.iter().rposition(|member| member.len() > LONG_MEMBER_BYTES);
         members.remove(long.unwrap_or(members.len() - 1));
     }
