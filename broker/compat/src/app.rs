@@ -15,9 +15,10 @@ pub(crate) struct App {
 pub(crate) type Shared = State<Arc<App>>;
 
 impl App {
-    /// The handle of whoever sent `token`. Each protocol carries its token in its own way.
+    /// Returns the handle of the caller who sent `token`. Each protocol carries its token in its
+    /// own way.
     pub fn handle(&self, headers: &HeaderMap, token: &[u8]) -> Result<Handle, Problem> {
-        self.net.admit(headers)?;
+        self.net.check_origin(headers)?;
         Ok(self.service.handle_for_token(token))
     }
 }

@@ -3,7 +3,7 @@
 use rowmq_api::{Invalid, Validate};
 use serde::{Deserialize, de::DeserializeOwned};
 
-/// Reads an object that has no checks of its own, and names the field at fault.
+/// Decodes a type that does not implement `Validate`. An error names the field at fault.
 pub(crate) fn decode_unchecked<T: DeserializeOwned>(json: &[u8]) -> Result<T, Invalid> {
     #[derive(Deserialize)]
     #[serde(transparent)]

@@ -22,7 +22,8 @@ use self::app::App;
 
 /// The routes of the `enabled` protocols.
 pub fn router(enabled: &[Compat], service: Service, net: Arc<Context>) -> Router {
-    let (app, mut router) = (Arc::new(App { service, net }), Router::new());
+    let app = Arc::new(App { service, net });
+    let mut router = Router::new();
     if enabled.contains(&Compat::XxlMq) {
         router = router.merge(xxl::router());
     }

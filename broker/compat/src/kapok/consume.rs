@@ -1,12 +1,12 @@
-//! A consumer's WebSocket. Its group has the name of its topic.
+//! A consumer's WebSocket. The consumer's group has the same name as its topic.
 
 use std::{convert::Infallible, time::Duration};
 
 use axum::{Extension, extract::State, response::Response};
 use rowmq_api::{Code, MessageId, Name, stream::Subscribe};
 use rowmq_net::{
-    Refusal,
-    socket::{End, Presence, Reader, Upgrade, Writer},
+    ProblemResponse,
+    socket::{CloseReason, DisconnectSignal, Reader, Upgrade, Writer},
 };
 use rowmq_service::{EndReason, FlowControl, Right, Subscriber};
 use tokio::{
@@ -14,23 +14,32 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Pings, handshake::Guest, retry_policy, wire};
+use super::{KeepAlive, handshake::Peer, retry_policy, wire};
 use crate::app::{App, Shared};
 
-/// A client handles one message at a time, so more would only wait in its socket.
+/// The most unacknowledged messages of one client. A client handles one message at a time, so more
+/// would only wait in its socket.
 const WINDOW: usize = 8;
-/// A client cannot extend a lease, so the broker does, for as long as KapokMQ would have waited.
-const LONGEST_HOLD: Duration = Duration::from_secs(300);
-const JOIN_TIME: Duration = Duration::from_secs(3);
-/// How often a missing group is looked for.
-const GROUP_WAIT: Duration = Duration::from_secs(1);
+/// A client cannot extend a lease, so the broker extends it, for as long as KapokMQ would have
+/// waited for the ack.
+const ACK_TIMEOUT: Duration = Duration::from_secs(300);
+const REGISTER_TIMEOUT: Duration = Duration::from_secs(3);
+/// How often a consumer checks whether its missing group has been created.
+const GROUP_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Tells a broker's connections of acks that came on another one. It is a hint: who misses it
-/// finds out at the next extension of the lease.
+/// Tells this broker's connections about acks that arrived on another connection. This is only a
+/// hint: a connection that misses it finds out when it next extends the lease.
 #[derive(Clone)]
-pub(super) struct StrayAcks(broadcast::Sender<(Name, Name, MessageId)>);
+pub(super) struct ForeignAcks(broadcast::Sender<ForeignAck>);
 
-impl StrayAcks {
+#[derive(Clone)]
+struct ForeignAck {
+    topic: Name,
+    consumer: Name,
+    id: MessageId,
+}
+
+impl ForeignAcks {
     pub fn new() -> Self {
         Self(broadcast::Sender::new(256))
     }
@@ -38,112 +47,135 @@ impl StrayAcks {
 
 pub(super) async fn open(
     State(app): Shared,
-    Extension(strays): Extension<StrayAcks>,
-    guest: Guest,
+    Extension(foreign_acks): Extension<ForeignAcks>,
+    peer: Peer,
     upgrade: Upgrade,
-) -> Result<Response, Refusal> {
+) -> Result<Response, ProblemResponse> {
     let sockets = app.net.sockets.clone();
     Ok(sockets.accept(upgrade, async move |mut reader, mut writer| {
-        let Err(end) = converse(&app, &guest, &strays, &mut reader, &mut writer).await;
-        guest.dismiss(end, reader, writer).await;
+        let Err(close_reason) = serve(&app, &peer, &foreign_acks, &mut reader, &mut writer).await;
+        peer.close(close_reason, reader, writer).await;
     })?)
 }
 
-async fn converse(
+async fn serve(
     app: &App,
-    guest: &Guest,
-    strays: &StrayAcks,
+    peer: &Peer,
+    foreign_acks: &ForeignAcks,
     reader: &mut Reader,
     writer: &mut Writer,
-) -> Result<Infallible, End> {
-    let handle = guest.identify(app, Right::Consume(&guest.topic), reader, writer).await?;
-    let mut terms = Subscribe::default();
-    (terms.consumer, terms.topics) = (Some(guest.name.clone()), vec![guest.topic.clone()]);
-    let subscriber = handle.subscribe(guest.topic.clone(), terms, FlowControl::Window(WINDOW))?;
-    // A broadcast then has every message from the welcome on. A refusal shows again below.
-    let _ = timeout(JOIN_TIME, subscriber.announce()).await;
+) -> Result<Infallible, CloseReason> {
+    let handle = peer.authenticate(app, Right::Consume(&peer.topic), reader, writer).await?;
+    let mut request = Subscribe::default();
+    request.consumer = Some(peer.name.clone());
+    request.topics = vec![peer.topic.clone()];
+    let subscriber = handle.subscribe(peer.topic.clone(), request, FlowControl::Window(WINDOW))?;
+    // Register before confirming the secret, so that a broadcast consumer gets every message from
+    // the confirmation on. An error is ignored here, because `push` gets it again.
+    let _ = timeout(REGISTER_TIMEOUT, subscriber.announce()).await;
     writer.send([wire::RIGHT_SECRET.into()]).await?;
 
-    let (consumer, presence) = (Consumer { app, guest, strays, subscriber }, reader.presence());
-    let end = tokio::select! {
-        // The reader goes first, so that a consumer which has gone is not given a message.
+    let consumer = Consumer { app, peer, foreign_acks, subscriber };
+    let disconnect_signal = reader.disconnect_signal();
+    let close_reason = tokio::select! {
+        // Poll the reader first, so that a consumer that has disconnected is not given a message.
         biased;
-        Err(end) = consumer.read_acks(reader) => end,
-        Err(end) = consumer.push(writer, &presence) => end,
-        () = consumer.follow_strays() => End::Stopping,
-        () = consumer.subscriber.keep_leases(LONGEST_HOLD) => End::Stopping,
+        Err(close_reason) = consumer.read_acks(reader) => close_reason,
+        Err(close_reason) = consumer.push(writer, &disconnect_signal) => close_reason,
+        () = consumer.forget_foreign_acks() => CloseReason::Stopping,
+        () = consumer.subscriber.keep_leases(ACK_TIMEOUT) => CloseReason::Stopping,
     };
     // Never `ConsumerLeft`: other connections may have the same name, which must stay registered.
-    let reason =
-        if end == End::Broken { EndReason::ConnectionLost } else { EndReason::BrokerClosed };
+    let reason = if close_reason == CloseReason::Broken {
+        EndReason::ConnectionLost
+    } else {
+        EndReason::BrokerClosed
+    };
     let _ = consumer.subscriber.end(reason).await;
-    Err(end)
+    Err(close_reason)
 }
 
 struct Consumer<'a> {
     app: &'a App,
-    guest: &'a Guest,
-    strays: &'a StrayAcks,
+    peer: &'a Peer,
+    foreign_acks: &'a ForeignAcks,
     subscriber: Subscriber,
 }
 
 impl Consumer<'_> {
-    async fn push(&self, writer: &mut Writer, presence: &Presence) -> Result<Infallible, End> {
-        let (mut pings, mut has_warned) = (Pings::new(), false);
+    async fn push(
+        &self,
+        writer: &mut Writer,
+        disconnect_signal: &DisconnectSignal,
+    ) -> Result<Infallible, CloseReason> {
+        let mut keep_alive = KeepAlive::new();
+        let mut has_warned = false;
         loop {
-            match pings.during(writer, presence.only_while_present(self.subscriber.next())).await {
+            match keep_alive
+                .during(writer, disconnect_signal.while_connected(self.subscriber.next()))
+                .await
+            {
                 Ok(received) => {
-                    let frames: Vec<_> = received.messages.iter().map(wire::pushed).collect();
-                    let sending = self.app.net.unsent.add(frames.iter().map(String::len).sum());
+                    let frames: Vec<_> =
+                        received.messages.iter().map(wire::encode_delivery).collect();
+                    let reservation =
+                        self.app.net.response_budget.reserve(frames.iter().map(String::len).sum());
                     drop(received);
-                    let written = timeout(LONGEST_HOLD, writer.send(frames)).await;
-                    drop(sending);
-                    if written.map_err(|_| End::Broken)?.is_err() {
-                        // The reader ends the conversation, after the acks that have arrived.
+                    let written = timeout(ACK_TIMEOUT, writer.send(frames)).await;
+                    drop(reservation);
+                    if written.map_err(|_| CloseReason::Broken)?.is_err() {
+                        // The reader closes the connection, after it has handled the acks that have
+                        // arrived.
                         return std::future::pending().await;
                     }
                 }
-                // Closing would make the Go client open ever more connections.
+                // Keep the connection open. Closing it would make the Go client open more and more
+                // connections.
                 Err(problem) if matches!(problem.code, Code::NotFound | Code::Invalid) => {
                     if !std::mem::replace(&mut has_warned, true) {
-                        let client = self.guest.name.as_str();
+                        let client = self.peer.name.as_str();
                         tracing::warn!(client, %problem, "a KapokMQ consumer waits for its group");
                     }
-                    pings.during(writer, sleep(GROUP_WAIT)).await;
+                    keep_alive.during(writer, sleep(GROUP_POLL_INTERVAL)).await;
                 }
                 Err(problem) => return Err(problem.into()),
             }
         }
     }
 
-    async fn read_acks(&self, reader: &mut Reader) -> Result<Infallible, End> {
-        let Guest { topic, name, .. } = self.guest;
+    async fn read_acks(&self, reader: &mut Reader) -> Result<Infallible, CloseReason> {
+        let Peer { topic, name, .. } = self.peer;
         loop {
-            let wave = tokio::select! {
+            let frames = tokio::select! {
                 biased;
-                wave = reader.wave() => wave?,
-                () = self.app.net.closing.cancelled() => return Err(End::Stopping),
+                frames = reader.next_frames() => frames?,
+                () = self.app.net.closing.cancelled() => return Err(CloseReason::Stopping),
             };
-            let ids: Vec<_> = wave.iter().filter_map(|frame| wire::id_of(frame)).collect();
+            let ids: Vec<_> = frames.iter().filter_map(|frame| wire::parse_code(frame)).collect();
             let retry = retry_policy(self.app);
-            match reader.watch_during(retry.run(|| self.subscriber.ack_ids(&ids))).await {
-                Ok(strays) => strays.into_iter().for_each(|id| {
-                    let _ = self.strays.0.send((topic.clone(), name.clone(), id));
+            match reader.read_ahead_during(retry.run(|| self.subscriber.ack_ids(&ids))).await {
+                Ok(foreign_ids) => foreign_ids.into_iter().for_each(|id| {
+                    let _ = self.foreign_acks.0.send(ForeignAck {
+                        topic: topic.clone(),
+                        consumer: name.clone(),
+                        id,
+                    });
                 }),
                 Err(problem) if problem.code == Code::NotFound => {}
                 Err(problem) => return Err(problem.into()),
             }
             if self.app.net.closing.is_cancelled() {
-                return Err(End::Stopping);
+                return Err(CloseReason::Stopping);
             }
         }
     }
 
-    async fn follow_strays(&self) {
-        let mut strays = self.strays.0.subscribe();
+    async fn forget_foreign_acks(&self) {
+        let mut foreign_acks = self.foreign_acks.0.subscribe();
         loop {
-            if let Ok((topic, name, id)) = strays.recv().await
-                && (&topic, &name) == (&self.guest.topic, &self.guest.name)
+            if let Ok(ForeignAck { topic, consumer, id }) = foreign_acks.recv().await
+                && topic == self.peer.topic
+                && consumer == self.peer.name
             {
                 self.subscriber.forget_message(id);
             }

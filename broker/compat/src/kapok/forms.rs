@@ -1,4 +1,5 @@
-//! The routes that take a form and the header `secretKey`. Their status is 200 whatever happens.
+//! The routes that take a form and the header `secretKey`. They respond with status 200, even to
+//! errors.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -21,24 +22,25 @@ const EMPTY: &str = "Required data cannot be empty";
 
 pub(super) async fn send(State(app): Shared, request: Request) -> Response {
     let sent = |id| Json(json!({"code": 0, "msg": wire::code(id)})).into_response();
-    publish(&app, request).await.map_or_else(refusal, sent)
+    publish(&app, request).await.map_or_else(error_response, sent)
 }
 
 /// Any broker can serve any client, so the list has one address: the one that the client has used.
 pub(super) async fn nodes(State(app): Shared, headers: HeaderMap) -> Response {
     let listing = async {
-        identify(&app, &headers).await?;
+        authenticate(&app, &headers).await?;
         let host = headers.get(header::HOST).and_then(|it| Authority::try_from(it.as_bytes()).ok());
         let host = host.ok_or_else(|| Invalid::new("Host", "is missing; send HOST:PORT"))?;
-        let (address, port) = (host.host(), host.port_u16().unwrap_or(80).to_string());
+        let address = host.host();
+        let port = host.port_u16().unwrap_or(80).to_string();
         let node = json!({"Name": format!("mq:{address}:{port}"), "Addr": address, "Port": port});
         Ok(Json([node]).into_response())
     };
-    listing.await.unwrap_or_else(refusal)
+    listing.await.unwrap_or_else(error_response)
 }
 
-/// The Go client knows a wrong secret by these very bytes.
-fn refusal(problem: Problem) -> Response {
+/// The Go client recognises a wrong secret by the exact bytes of this response.
+fn error_response(problem: Problem) -> Response {
     let is_wrong_secret = problem.code == Code::Unauthorized;
     let reason = if is_wrong_secret { wire::WRONG_SECRET } else { &problem.detail };
     let mut response = Json(json!({"code": -1, "msg": reason})).into_response();
@@ -46,13 +48,13 @@ fn refusal(problem: Problem) -> Response {
     response
 }
 
-async fn identify(app: &App, headers: &HeaderMap) -> Result<Handle, Problem> {
+async fn authenticate(app: &App, headers: &HeaderMap) -> Result<Handle, Problem> {
     let secret = headers.get("secretkey").map_or(&[][..], |secret| secret.as_bytes());
     app.handle(headers, secret)?.authorize(Right::Connect).await
 }
 
 async fn publish(app: &Arc<App>, request: Request) -> Result<MessageId, Problem> {
-    let handle = identify(app, request.headers()).await?;
+    let handle = authenticate(app, request.headers()).await?;
     let mut form = read_form(app, request).await?;
     let [topic, data, delay] = FIELDS.map(|name| form.remove(name).unwrap_or_default());
     let delay = delay.parse().map_err(|_| Invalid::new("delayTime", "must be whole seconds"))?;
@@ -64,7 +66,7 @@ async fn publish(app: &Arc<App>, request: Request) -> Result<MessageId, Problem>
     published.ids.first().copied().ok_or_else(|| Problem::new(Code::Internal, "nothing was stored"))
 }
 
-/// The first value of each known field.
+/// Returns the first value of each known field.
 async fn read_form(app: &Arc<App>, request: Request) -> Result<HashMap<String, String>, Problem> {
     let (parts, content) = request.into_parts();
     let copy = |bytes: &[u8]| Ok::<_, Problem>(Bytes::copy_from_slice(bytes));
@@ -78,18 +80,18 @@ async fn read_form(app: &Arc<App>, request: Request) -> Result<HashMap<String, S
         Ok(())
     };
     if body::media_type(&parts.headers) == "multipart/form-data" {
-        let damaged = || Invalid::new("", "the body is not a multipart form");
+        let malformed = || Invalid::new("", "the body is not a multipart form");
         let request = Request::from_parts(parts, content.into());
-        let mut fields = Multipart::from_request(request, &()).await.map_err(|_| damaged())?;
-        while let Some(field) = fields.next_field().await.map_err(|_| damaged())? {
+        let mut fields = Multipart::from_request(request, &()).await.map_err(|_| malformed())?;
+        while let Some(field) = fields.next_field().await.map_err(|_| malformed())? {
             let name = field.name().unwrap_or_default().to_owned();
-            keep(&name, field.bytes().await.map_err(|_| damaged())?.into())?;
+            keep(&name, field.bytes().await.map_err(|_| malformed())?.into())?;
         }
     } else {
         // `form_urlencoded` would replace bytes that are not UTF-8, and so change the message.
         for pair in content.split(|byte| *byte == b'&') {
-            let mut halves = pair.splitn(2, |byte| *byte == b'=').map(unescape);
-            let [name, value] = [(); 2].map(|()| halves.next().unwrap_or_default());
+            let mut sides = pair.splitn(2, |byte| *byte == b'=').map(unescape);
+            let [name, value] = [(); 2].map(|()| sides.next().unwrap_or_default());
             keep(&String::from_utf8_lossy(&name), value)?;
         }
     }

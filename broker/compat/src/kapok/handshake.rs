@@ -1,7 +1,7 @@
-//! Opening a WebSocket and asking for the secret.
+//! Opens a WebSocket and asks the client for its secret.
 //!
-//! Any failure between the upgrade and the verdict makes the Go client exit its process. So what
-//! can be refused is refused before, and only a wrong secret is refused then.
+//! The Go client exits its process on any failure between the upgrade and the reply to its secret.
+//! So every other check runs before the upgrade, and only a wrong secret is refused after it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,8 +12,8 @@ use axum::{
 use percent_encoding::percent_decode_str;
 use rowmq_api::{Invalid, Name};
 use rowmq_net::{
-    Refusal,
-    socket::{End, Reader, Writer},
+    ProblemResponse,
+    socket::{CloseReason, Reader, Writer},
 };
 use rowmq_service::{Handle, Right};
 use tokio::time::timeout;
@@ -21,46 +21,52 @@ use tokio::time::timeout;
 use super::wire;
 use crate::app::App;
 
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-/// A slower database leaves the check to the first message.
-const CHECK_TIME: Duration = Duration::from_secs(3);
-const GUESSES: usize = 3;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// If checking the secret takes longer, the client is let in, and its first message is authorised
+/// instead.
+const AUTHORIZE_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_ATTEMPTS: usize = 3;
 
-/// Who asks for a WebSocket, and for which topic.
-pub(super) struct Guest {
+/// The client that opens a WebSocket, and its topic.
+pub(super) struct Peer {
     pub topic: Name,
     pub name: Name,
     headers: HeaderMap,
 }
 
-impl FromRequestParts<Arc<App>> for Guest {
-    type Rejection = Refusal;
+impl FromRequestParts<Arc<App>> for Peer {
+    type Rejection = ProblemResponse;
 
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
-        app.net.admit(&parts.headers)?;
+    async fn from_request_parts(
+        parts: &mut Parts,
+        app: &Arc<App>,
+    ) -> Result<Self, ProblemResponse> {
+        app.net.check_origin(&parts.headers)?;
         let mut segments = parts.uri.path().rsplit('/').map(percent_decode_str);
         let mut segment = || Vec::from_iter(segments.next().into_iter().flatten());
-        let (name, topic) = (wire::name_of(&segment())?, segment());
+        let name = wire::client_name(&segment())?;
+        let topic = segment();
         let topic = String::from_utf8_lossy(&topic).parse();
         let topic = topic.map_err(|fault: Invalid| fault.within("topic"))?;
         Ok(Self { topic, name, headers: parts.headers.clone() })
     }
 }
 
-impl Guest {
-    /// Asks until a secret has `right`. The caller then says [`wire::RIGHT_SECRET`].
-    pub async fn identify(
+impl Peer {
+    /// Asks for a secret until the client sends one that has `right`. The caller must then send
+    /// [`wire::RIGHT_SECRET`].
+    pub async fn authenticate(
         &self,
         app: &App,
         right: Right<'_>,
         reader: &mut Reader,
         writer: &mut Writer,
-    ) -> Result<Handle, End> {
+    ) -> Result<Handle, CloseReason> {
         let asking = async {
-            for _ in 0..GUESSES {
+            for _ in 0..MAX_ATTEMPTS {
                 writer.send([wire::PROMPT.into()]).await?;
-                let handle = app.handle(&self.headers, &reader.frame().await?)?;
-                match timeout(CHECK_TIME, handle.authorize(right)).await {
+                let handle = app.handle(&self.headers, &reader.next_frame().await?)?;
+                match timeout(AUTHORIZE_TIMEOUT, handle.authorize(right)).await {
                     Ok(Err(problem)) if !problem.is_transient() => {
                         tracing::warn!(client = %self.name, %problem, "refused a KapokMQ client");
                         writer.send([wire::WRONG_SECRET.into()]).await?;
@@ -68,18 +74,22 @@ impl Guest {
                     _ => return Ok(handle),
                 }
             }
-            Err(End::Refused(wire::WRONG_SECRET.into()))
+            Err(CloseReason::Refused(wire::WRONG_SECRET.into()))
         };
-        timeout(HANDSHAKE_TIME, asking).await.unwrap_or(Err(End::Broken))
+        timeout(HANDSHAKE_TIMEOUT, asking).await.unwrap_or(Err(CloseReason::Broken))
     }
 
-    /// Ends the conversation. The Go client shows no reason, so the log has it.
-    pub async fn dismiss(&self, end: End, reader: Reader, mut writer: Writer) {
-        if !matches!(end, End::Closed | End::Broken | End::Stopping) {
-            let (client, topic) = (self.name.as_str(), self.topic.as_str());
-            tracing::warn!(client, topic, reason = ?end, "closed a KapokMQ connection");
+    /// Closes the WebSocket. The reason is logged, because the Go client does not show it.
+    pub async fn close(&self, close_reason: CloseReason, reader: Reader, mut writer: Writer) {
+        if !matches!(
+            close_reason,
+            CloseReason::Closed | CloseReason::Broken | CloseReason::Stopping
+        ) {
+            let client = self.name.as_str();
+            let topic = self.topic.as_str();
+            tracing::warn!(client, topic, reason = ?close_reason, "closed a KapokMQ connection");
         }
-        writer.close(&end).await;
+        writer.close(&close_reason).await;
         reader.linger().await;
     }
 }

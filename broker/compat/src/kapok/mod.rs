@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `wire` | The frames |
 //! | `handshake` | Opening a WebSocket and asking for the secret |
-//! | `produce`, `consume` | What follows on each kind of WebSocket |
+//! | `produce`, `consume` | A producer's and a consumer's WebSocket, after the handshake |
 //! | `forms` | The two plain HTTP routes |
 
 mod consume;
@@ -26,41 +26,43 @@ use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
 
 use crate::app::App;
 
-const RETRY_TIME: Duration = Duration::from_millis(500);
-/// Proxies close a connection that is silent, some after 15 s.
-const PING_TIME: Duration = Duration::from_secs(10);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// Proxies close an idle connection, some after 15 s.
+const PING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) fn router(app: &Arc<App>) -> Router<Arc<App>> {
-    // The body is within the broker's own limit by the time it is taken apart.
+    // axum's body limit is off, because `body::read` has applied the broker's own limit before the
+    // form is parsed.
     let mut forms = Router::new()
         .route("/Producer/Send", post(forms::send).layer(DefaultBodyLimit::disable()))
         .route("/Registry/GetNodes", post(forms::nodes));
-    if let Some(cors) = app.net.origins.layer() {
+    if let Some(cors) = app.net.origins.cors_layer() {
         forms = forms.layer(cors);
     }
-    let consume = get(consume::open).layer(Extension(consume::StrayAcks::new()));
+    let consume = get(consume::open).layer(Extension(consume::ForeignAcks::new()));
     forms
         .route("/Producers/Conn/{topic}/{id}", get(produce::open))
         .route("/Consumers/Conn/{topic}/{id}", consume)
 }
 
-/// The protocol cannot tell a client to try again, so the broker does that until it stops.
+/// The protocol cannot tell a client to retry, so the broker retries by itself until it stops.
 fn retry_policy(app: &App) -> RetryPolicy<'_> {
     let until = RetryUntil::Cancelled(&app.net.closing);
-    RetryPolicy { pause: RETRY_TIME, until, after_unknown_outcome: true }
+    RetryPolicy { pause: RETRY_INTERVAL, until, after_unknown_outcome: true }
 }
 
-/// Keeps an idle WebSocket open. No answer is awaited, as many producers never read.
-struct Pings(Interval);
+/// Keeps an idle WebSocket open. It does not wait for pongs, because many producers never read.
+struct KeepAlive(Interval);
 
-impl Pings {
+impl KeepAlive {
     fn new() -> Self {
-        let mut times = interval_at(Instant::now() + PING_TIME, PING_TIME);
-        times.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Self(times)
+        let mut interval = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
+        interval.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        Self(interval)
     }
 
-    /// Pings until `waiting` completes. A broken connection is left to the reader to notice.
+    /// Pings until `waiting` completes. A failed ping is ignored, because the reader detects a
+    /// broken connection.
     async fn during<T>(&mut self, writer: &mut Writer, waiting: impl Future<Output = T>) -> T {
         let pinging = async {
             loop {

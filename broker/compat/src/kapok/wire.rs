@@ -20,13 +20,14 @@ pub(super) fn code(id: MessageId) -> String {
     format!("{:0CODE_DIGITS$x}", id.0)
 }
 
-pub(super) fn id_of(code: &[u8]) -> Option<MessageId> {
+pub(super) fn parse_code(code: &[u8]) -> Option<MessageId> {
     let code = str::from_utf8(code.trim_ascii()).ok().filter(|it| it.len() == CODE_DIGITS)?;
     i64::from_str_radix(code, 16).ok().filter(|id| *id > 0).map(MessageId)
 }
 
-/// A client's id may be any text. One that is no name is known by its hash.
-pub(super) fn name_of(client_id: &[u8]) -> Result<Name, Invalid> {
+/// Turns a client's id, which may be any text, into a name. An id that is not a valid name is
+/// replaced by its hash.
+pub(super) fn client_name(client_id: &[u8]) -> Result<Name, Invalid> {
     let hashed = |_| format!("kapokmq-{:016x}", xxh3_64(client_id)).parse();
     String::from_utf8_lossy(client_id).parse().or_else(hashed)
 }
@@ -38,12 +39,14 @@ pub(super) fn message(data: String, delay_seconds: i64) -> Result<Message, Inval
     message.validate().map(|()| message)
 }
 
-/// Reads a producer's frame as Go would: names in any case, and unknown ones ignored.
-pub(super) fn produced(frame: &[u8]) -> Result<Message, Invalid> {
+/// Decodes a producer's frame as Go would: field names may be in any case, and unknown fields are
+/// ignored.
+pub(super) fn decode_message(frame: &[u8]) -> Result<Message, Invalid> {
     let fields = decode_unchecked::<BTreeMap<String, Box<RawValue>>>(frame).ok();
     let fields = fields.filter(|_| !frame.trim_ascii().is_empty());
     let fields = fields.ok_or_else(|| Invalid::new("", "a frame must be a JSON object"))?;
-    let (mut data, mut delay) = (String::new(), 0);
+    let mut data = String::new();
+    let mut delay = 0;
     for (name, value) in fields.iter().filter(|(_, value)| value.get() != "null") {
         if name.eq_ignore_ascii_case("MessageData") {
             data = serde_json::from_str(value.get())
@@ -58,7 +61,7 @@ pub(super) fn produced(frame: &[u8]) -> Result<Message, Invalid> {
 
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
-struct Pushed<'a> {
+struct DeliveryFrame<'a> {
     message_code: String,
     message_data: &'a str,
     topic: &'a str,
@@ -68,9 +71,9 @@ struct Pushed<'a> {
     status: i8,
 }
 
-/// The frame for a consumer.
-pub(super) fn pushed(delivery: &Delivery) -> String {
-    let pushed = Pushed {
+/// Encodes a delivery as a consumer's frame.
+pub(super) fn encode_delivery(delivery: &Delivery) -> String {
+    let frame = DeliveryFrame {
         message_code: code(delivery.id),
         message_data: &text_or_base64(&delivery.body),
         topic: &delivery.topic,
@@ -79,7 +82,7 @@ pub(super) fn pushed(delivery: &Delivery) -> String {
         delay_time: 0,
         status: -1,
     };
-    serde_json::to_string(&pushed).unwrap_or_default() + "\n"
+    serde_json::to_string(&frame).unwrap_or_default() + "\n"
 }
 
 #[cfg(test)]
@@ -89,15 +92,15 @@ mod tests {
     #[test]
     fn a_code_is_an_id_and_other_text_is_none() {
         let id = MessageId(i64::MAX);
-        assert_eq!(id_of(code(id).as_bytes()), Some(id));
+        assert_eq!(parse_code(code(id).as_bytes()), Some(id));
         for text in ["", "1", &"f".repeat(32), &"0".repeat(32), &"é".repeat(16)] {
-            assert_eq!(id_of(text.as_bytes()), None, "{text}");
+            assert_eq!(parse_code(text.as_bytes()), None, "{text}");
         }
     }
 
     #[test]
     fn a_frame_is_read_as_leniently_as_go_reads_it() {
-        let read = |json: &str| produced(json.as_bytes());
+        let read = |json: &str| decode_message(json.as_bytes());
         assert_eq!(read(r#"{"DelayTime":-5,"Other":[]}"#), Ok(Message::new("")));
         assert_eq!(
             read(r#"{"messagedata":"a","DELAYTIME":2}"#),
@@ -115,8 +118,8 @@ mod tests {
         rowmq_fuzz::fuzz(
             &[r#"{"MessageData":"a\u00e9","DelayTime":5,"Other":[1]}"#, &ack],
             |bytes| {
-                assert!(produced(bytes).iter().all(|message| message.validate().is_ok()));
-                assert!(id_of(bytes).is_none_or(|id| id.0 > 0) && name_of(bytes).is_ok());
+                assert!(decode_message(bytes).iter().all(|message| message.validate().is_ok()));
+                assert!(parse_code(bytes).is_none_or(|id| id.0 > 0) && client_name(bytes).is_ok());
             },
         );
     }

@@ -1,34 +1,37 @@
-//! The calls of a consumer. An application is a group, and an instance a sequential consumer of it.
+//! The calls of a consumer. An XXL-MQ application is a group, and each of its instances is a
+//! sequential consumer.
 
 use rowmq_api::{Code, Delivery, Invalid, MessageId, Name, limits};
 use rowmq_service::{Handle, NOTE_BYTES, Result, Right, SequentialConsumer, Settlement, Verdict};
 use serde::{Deserialize, Serialize};
 
-use super::envelope::{Batch, Data, INCOMPLETE, Reply, UNASSIGNED};
+use super::envelope::{Batch, CallResult, Data, DecodedBatch, INCOMPLETE, UNASSIGNED};
 use crate::body_text::text_or_base64;
 
 const DEFAULT_BATCH: i64 = 100;
-/// The client ends every `consumeLog` with this and its identity, which the trace has anyway.
+/// The client ends every `consumeLog` with this text and its identity. Both are cut off, because
+/// the trace already names the consumer.
 const LOG_TRAILER: &str = "<br>Other : IP = ";
 
-/// The parameter of the registry's calls and of the pulls.
+/// The parameter of the registry calls and the pull calls.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Introduction {
+pub(super) struct ConsumerParams {
     appname: Option<String>,
     instance_uuid: Option<String>,
     topic_list: Option<Vec<String>>,
     batchsize: Option<i64>,
 }
 
-impl Introduction {
-    /// Also returns the fault of a topic that cannot exist, which does not hold up the others.
+impl ConsumerParams {
+    /// Returns the consumer, and the error of the first topic whose name is invalid. Such a topic
+    /// is left out, so that it does not block the other topics.
     fn instance(&self) -> Result<(SequentialConsumer, Option<Invalid>), Invalid> {
         let name = |field: &str, text: &Option<String>| {
             text.as_deref().unwrap_or_default().parse().map_err(|it: Invalid| it.within(field))
         };
-        let (group, name) =
-            (name("appname", &self.appname)?, name("instanceUuid", &self.instance_uuid)?);
+        let group = name("appname", &self.appname)?;
+        let name = name("instanceUuid", &self.instance_uuid)?;
         let listed = self.topic_list.as_deref().unwrap_or_default();
         if listed.len() > limits::SUBSCRIPTIONS {
             let reason = format!("is too long; send at most {} topics", limits::SUBSCRIPTIONS);
@@ -40,70 +43,76 @@ impl Introduction {
     }
 }
 
-/// A topic that cannot be served fails the call, so that the client logs it. The rest is registered.
-pub(super) async fn register(handle: &Handle, sent: Introduction) -> Result<Reply> {
-    let (instance, fault) = sent.instance()?;
-    let strangers = handle.renew_sequential(&instance).await?;
-    let unsubscribed = strangers.first().map(|topic| {
+/// Registers the consumer. A topic that cannot be served fails the call, so that the client logs
+/// it, but the other topics are still registered.
+pub(super) async fn register(handle: &Handle, params: ConsumerParams) -> Result<CallResult> {
+    let (instance, fault) = params.instance()?;
+    let unsubscribed_topics = handle.renew_sequential(&instance).await?;
+    let unsubscribed = unsubscribed_topics.first().map(|topic| {
         let group = &instance.group;
         Invalid::new(
             "topicList",
             format!("group {group} does not subscribe to {topic}; add it to the group"),
         )
     });
-    fault.or(unsubscribed).map_or(Ok(Reply::success(None)), |fault| Err(fault.into()))
+    fault.or(unsubscribed).map_or(Ok(CallResult::success(None)), |fault| Err(fault.into()))
 }
 
-pub(super) async fn remove(handle: &Handle, sent: Introduction) -> Result<Reply> {
-    handle.retire_sequential(&sent.instance()?.0).await?;
-    Ok(Reply::success(None))
+pub(super) async fn remove(handle: &Handle, params: ConsumerParams) -> Result<CallResult> {
+    handle.retire_sequential(&params.instance()?.0).await?;
+    Ok(CallResult::success(None))
 }
 
-/// A refusal makes the client sleep for 10 s, so whatever may pass by itself is left to the pull.
-pub(super) async fn check(handle: &Handle, sent: Introduction) -> Result<Reply> {
-    let instance = match sent.instance() {
+/// The check before a pull. An error makes the client sleep for 10 s, so an error that may go away
+/// by itself is left for the pull to report.
+pub(super) async fn pre_check(handle: &Handle, params: ConsumerParams) -> Result<CallResult> {
+    let instance = match params.instance() {
         Ok((instance, _)) => instance,
-        Err(fault) => return Ok(Reply::refusal(INCOMPLETE, fault)),
+        Err(fault) => return Ok(CallResult::with_code(INCOMPLETE, fault)),
     };
     match handle.authorize(Right::Consume(&instance.group)).await {
         Err(problem) if !problem.is_transient() => Err(problem),
-        _ => Ok(Reply::success(Some(Data::Partitions("1-10000")))),
+        _ => Ok(CallResult::success(Some(Data::Partitions("1-10000")))),
     }
 }
 
-pub(super) async fn pull(handle: &Handle, sent: Introduction) -> Result<Reply> {
-    let instance = match sent.instance() {
+pub(super) async fn pull(handle: &Handle, params: ConsumerParams) -> Result<CallResult> {
+    let instance = match params.instance() {
         Ok((instance, fault)) if instance.topics.is_empty() => {
             let empty = || Invalid::new("topicList", "is empty; name at least one topic");
-            return Ok(Reply::refusal(INCOMPLETE, fault.unwrap_or_else(empty)));
+            return Ok(CallResult::with_code(INCOMPLETE, fault.unwrap_or_else(empty)));
         }
         Ok((instance, _)) => instance,
-        Err(fault) => return Ok(Reply::refusal(INCOMPLETE, fault)),
+        Err(fault) => return Ok(CallResult::with_code(INCOMPLETE, fault)),
     };
-    let asked = sent.batchsize.filter(|size| *size > 0).unwrap_or(DEFAULT_BATCH);
-    match handle.receive_sequential(&instance, asked.try_into().unwrap_or(u32::MAX)).await {
-        Err(problem) if problem.code == Code::NotFound => Ok(Reply::refusal(UNASSIGNED, problem)),
+    let max = params.batchsize.filter(|size| *size > 0).unwrap_or(DEFAULT_BATCH);
+    match handle.receive_sequential(&instance, max.try_into().unwrap_or(u32::MAX)).await {
+        Err(problem) if problem.code == Code::NotFound => {
+            Ok(CallResult::with_code(UNASSIGNED, problem))
+        }
         pulled => {
-            let messages = pulled?.into_iter().map(Pulled::from).collect();
-            Ok(Reply::success(Some(Data::Messages(messages))))
+            let messages = pulled?.into_iter().map(PulledMessage::from).collect();
+            Ok(CallResult::success(Some(Data::Messages(messages))))
         }
     }
 }
 
-/// There is no `executionTimeout`: a client that gets one reports `consumeFail()` as a success.
+/// A message in the result of a pull. It has no `executionTimeout`, because a client that gets that
+/// field reports `consumeFail()` as a success.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Pulled {
+pub(super) struct PulledMessage {
     id: i64,
     topic: Name,
     data: String,
     biz_id: i64,
-    /// The client goes by its own clock, and keeps the order only of messages that are due.
+    /// Always 0, because the client compares it with its own clock, and keeps the order only of
+    /// messages that are due.
     effect_time: i64,
     status: i32,
 }
 
-impl From<Delivery> for Pulled {
+impl From<Delivery> for PulledMessage {
     fn from(Delivery { id, topic, body, key, .. }: Delivery) -> Self {
         let data = text_or_base64(&body).into_owned();
         let biz_id = key.and_then(|key| key.parse().ok()).unwrap_or_default();
@@ -113,7 +122,7 @@ impl From<Delivery> for Pulled {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Consumed {
+struct ConsumeResult {
     id: i64,
     topic: Option<Name>,
     status: i32,
@@ -121,7 +130,7 @@ struct Consumed {
     consume_instance_uuid: Option<Name>,
 }
 
-impl Consumed {
+impl ConsumeResult {
     fn translate(self) -> Result<Settlement, Invalid> {
         let log = self.consume_log.as_deref().unwrap_or_default();
         let log = log.rsplit_once(LOG_TRAILER).map_or(log, |(own, _)| own);
@@ -138,14 +147,16 @@ impl Consumed {
             (4, _) => nack(note.or_else(|| Some("the attempt timed out".to_owned()))),
             _ => return Err(Invalid::new("status", "is not an outcome; send 0, 2, 3 or 4")),
         };
-        let (id, topic, consumer) = (MessageId(self.id), self.topic, self.consume_instance_uuid);
+        let id = MessageId(self.id);
+        let topic = self.topic;
+        let consumer = self.consume_instance_uuid;
         Ok(Settlement { id, topic, consumer, verdict })
     }
 }
 
-pub(super) async fn report(handle: &Handle, batch: Batch) -> Result<Reply> {
-    let (settlements, faults) = batch.entries(Consumed::translate)?;
-    let kept = settlements.len();
+pub(super) async fn settle(handle: &Handle, batch: Batch) -> Result<CallResult> {
+    let DecodedBatch { entries: settlements, errors } = batch.entries(ConsumeResult::translate)?;
+    let accepted = settlements.len();
     handle.settle_by_id(settlements.into_iter().map(|(_, it)| it).collect()).await?;
-    Ok(Reply::of_batch(kept, faults))
+    Ok(CallResult::of_batch(accepted, errors))
 }

@@ -1,4 +1,4 @@
-//! What surrounds a call and its result, in either dialect.
+//! The JSON that wraps a call and its result, in both dialects.
 //!
 //! Unknown fields are ignored and null counts as absent, as in the JSON library of the clients.
 
@@ -8,11 +8,11 @@ use rowmq_net::Json;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 
-use super::consume::Pulled;
+use super::consume::PulledMessage;
 use crate::decode::decode_unchecked;
 
 const SUCCESS: i32 = 200;
-/// A pull lacks a field. It has nothing to do with tokens.
+/// A pull lacks a field. Unlike the HTTP status 401, this code is not about tokens.
 pub(super) const INCOMPLETE: i32 = 401;
 /// There is nothing that the instance could pull from.
 pub(super) const UNASSIGNED: i32 = 402;
@@ -54,10 +54,10 @@ pub(super) struct Call {
 }
 
 impl Envelope {
-    /// `named` is the method in the path, if there is one.
-    pub fn open(self, named: Option<&str>) -> Result<Call, Problem> {
-        if let Some(named) = named {
-            let method = Method::deserialize(serde_json::Value::from(named));
+    /// Unwraps the call. `path_method` is the method in the path, if there is one.
+    pub fn into_call(self, path_method: Option<&str>) -> Result<Call, Problem> {
+        if let Some(path_method) = path_method {
+            let method = Method::deserialize(serde_json::Value::from(path_method));
             let unknown = |_| Invalid::new("method", "is unknown; check the end of the path");
             return Ok(Call { method: method.map_err(unknown)?, params: self.0 });
         }
@@ -65,8 +65,8 @@ impl Envelope {
         if service != "brokerService" {
             return Err(Invalid::new("service", "is unknown; send brokerService").into());
         }
-        let miscounted = |_| Invalid::new("params", "must hold exactly one object");
-        let [params] = params.try_into().map_err(miscounted)?;
+        let wrong_count = |_| Invalid::new("params", "must hold exactly one object");
+        let [params] = params.try_into().map_err(wrong_count)?;
         Ok(Call { method, params })
     }
 }
@@ -96,29 +96,38 @@ pub(super) struct Batch {
     message_list: Vec<Box<RawValue>>,
 }
 
-/// Why the entry at an index of a batch was left out.
-pub(super) type Fault = (usize, Problem);
-/// The entries that could be read, with their indexes, and the faults of the others.
-type Sorted<T> = (Vec<(usize, T)>, Vec<Fault>);
+/// An entry of a batch that was left out, and why.
+pub(super) struct EntryError {
+    pub index: usize,
+    pub problem: Problem,
+}
+/// The result of decoding a batch.
+pub(super) struct DecodedBatch<T> {
+    /// The valid entries, each with its index in the batch.
+    pub entries: Vec<(usize, T)>,
+    pub errors: Vec<EntryError>,
+}
 
 impl Batch {
-    /// Reads each entry alone, as a client mixes unrelated ones and would drop them all.
+    /// Decodes each entry separately. A client puts unrelated messages into one batch, and would
+    /// drop them all if one bad entry failed the call.
     pub fn entries<Wire: DeserializeOwned, T>(
         self,
         translate: impl Fn(Wire) -> Result<T, Invalid>,
-    ) -> Result<Sorted<T>, Invalid> {
+    ) -> Result<DecodedBatch<T>, Invalid> {
         if self.message_list.len() > limits::BATCH {
             let reason = format!("is too long; send at most {} entries", limits::BATCH);
             return Err(Invalid::new("messageList", reason));
         }
-        let (mut entries, mut faults) = (Vec::new(), Vec::new());
+        let mut entries = Vec::new();
+        let mut errors = Vec::new();
         for (index, json) in self.message_list.into_iter().enumerate() {
             match decode(&json).and_then(&translate) {
                 Ok(entry) => entries.push((index, entry)),
-                Err(fault) => faults.push((index, fault.into())),
+                Err(fault) => errors.push(EntryError { index, problem: fault.into() }),
             }
         }
-        Ok((entries, faults))
+        Ok(DecodedBatch { entries, errors })
     }
 }
 
@@ -126,84 +135,91 @@ impl Batch {
 #[serde(untagged)]
 pub(super) enum Data {
     Partitions(&'static str),
-    Messages(Vec<Pulled>),
+    Messages(Vec<PulledMessage>),
 }
 
 /// A method's result.
 #[derive(Serialize)]
-pub(super) struct Reply {
-    /// Absent for a failure that has no code of its own, until the dialect fills in its general one.
+pub(super) struct CallResult {
+    /// `None` for a failure that has no code of its own. The dialect then fills in its general
+    /// error code.
     code: Option<i32>,
     msg: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     data: Option<Data>,
-    /// For the metrics.
+    /// The error's code, for the metrics.
     #[serde(skip)]
     problem: Option<Code>,
 }
 
-impl Reply {
+impl CallResult {
     pub fn success(data: Option<Data>) -> Self {
         Self { code: Some(SUCCESS), msg: "Success".to_owned(), data, problem: None }
     }
 
-    pub fn refusal(code: i32, problem: impl Into<Problem>) -> Self {
+    pub fn with_code(code: i32, problem: impl Into<Problem>) -> Self {
         Self { code: Some(code), ..problem.into().into() }
     }
 
-    /// For a batch of which `kept` entries were carried out. A failure would have those sent again,
-    /// so the faults of the others then go to the log, where an operator sees them.
-    pub fn of_batch(kept: usize, faults: Vec<Fault>) -> Self {
-        let count = faults.len();
-        let Some((index, mut problem)) = faults.into_iter().min_by_key(|fault| fault.0) else {
+    /// The result of a batch of which `accepted` entries were applied. If any were, the call
+    /// succeeds, because after a failure the client would send those entries again. The errors of
+    /// the other entries go to the log, where an operator sees them.
+    pub fn of_batch(accepted: usize, errors: Vec<EntryError>) -> Self {
+        let count = errors.len();
+        let Some(EntryError { index, mut problem }) = errors.into_iter().min_by_key(|it| it.index)
+        else {
             return Self::success(None);
         };
         problem.detail = format!(
             "{count} of {} entries were refused, first messageList[{index}]: {problem}",
-            count + kept
+            count + accepted
         );
         tracing::warn!(error = problem.detail, "an XXL-MQ client will drop messages or reports");
-        if kept == 0 { problem.into() } else { Self::refusal(SUCCESS, problem) }
+        if accepted == 0 { problem.into() } else { Self::with_code(SUCCESS, problem) }
     }
 }
 
-impl From<Problem> for Reply {
+impl From<Problem> for CallResult {
     fn from(Problem { code, detail, .. }: Problem) -> Self {
-        // Users of XXL-MQ search their logs for these words.
-        let known = if code == Code::Unauthorized { "accessToken invalid: " } else { "" };
-        Self { code: None, msg: format!("{known}{detail}"), data: None, problem: Some(code) }
+        // Users of XXL-MQ search their logs for this text.
+        let prefix = if code == Code::Unauthorized { "accessToken invalid: " } else { "" };
+        Self { code: None, msg: format!("{prefix}{detail}"), data: None, problem: Some(code) }
     }
 }
 
-/// The outer layer of [`Dialect::Rpc`]. Clients fail a call that has an `error`, even an empty one.
+/// The outer object of a [`Dialect::Rpc`] response. Clients fail a call that has an `error` field,
+/// even an empty one.
 #[derive(Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Outer {
-    Data(Reply),
+enum RpcResponse {
+    Data(CallResult),
     Error(String),
 }
 
 impl Dialect {
-    pub fn reply(self, reply: Reply) -> Response {
-        let problem = reply.problem;
+    pub fn respond(self, result: CallResult) -> Response {
+        let problem = result.problem;
         match self {
-            Self::Rpc => {
-                respond(Outer::Data(Reply { code: reply.code.or(Some(203)), ..reply }), problem)
+            Self::Rpc => json_response(
+                RpcResponse::Data(CallResult { code: result.code.or(Some(203)), ..result }),
+                problem,
+            ),
+            Self::Path => {
+                json_response(CallResult { code: result.code.or(Some(500)), ..result }, problem)
             }
-            Self::Path => respond(Reply { code: reply.code.or(Some(500)), ..reply }, problem),
         }
     }
 
-    /// For a request that reached no method.
+    /// The response to a request that failed before it reached a method.
     pub fn reject(self, problem: Problem) -> Response {
         match self {
-            Self::Rpc => respond(Outer::Error(problem.detail), Some(problem.code)),
-            Self::Path => self.reply(problem.into()),
+            Self::Rpc => json_response(RpcResponse::Error(problem.detail), Some(problem.code)),
+            Self::Path => self.respond(problem.into()),
         }
     }
 }
 
-fn respond(body: impl Serialize, problem: Option<Code>) -> Response {
+fn json_response(body: impl Serialize, problem: Option<Code>) -> Response {
     let mut response = Json(body).into_response();
     if let Some(code) = problem {
         response.extensions_mut().insert(code);

@@ -2,9 +2,9 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `envelope` | The two dialects: where the method and the token are, and how an answer is wrapped |
-//! | `produce` | Publishing a batch whose entries stand or fall alone |
-//! | `consume` | Registering, pulling and reporting |
+//! | `envelope` | The two dialects: where the method and the token are, and how a result is wrapped |
+//! | `produce` | Publishing a batch with a result for each entry |
+//! | `consume` | Registering, pulling and settling |
 
 mod consume;
 mod envelope;
@@ -15,50 +15,52 @@ use std::sync::Arc;
 use axum::{
     Extension, Router,
     extract::{Request, State},
-    http::{HeaderMap, Method as Verb},
+    http::{HeaderMap, Method as HttpMethod},
     response::Response,
     routing::any,
 };
 use rowmq_api::{Code, Problem};
-use rowmq_net::{Inflow, body};
+use rowmq_net::{ClientConnection, body};
 
-use self::envelope::{Call, Dialect, Envelope, Method, Reply};
+use self::envelope::{Call, CallResult, Dialect, Envelope, Method};
 use crate::{
     app::{App, Shared},
     decode::decode_unchecked,
 };
 
 /// Clients do not remove a slash from the end of their address.
-const BASES: [&str; 4] = ["", "/", "/xxl-mq-admin", "/xxl-mq-admin/"];
+const BASE_PATHS: [&str; 4] = ["", "/", "/xxl-mq-admin", "/xxl-mq-admin/"];
 const TOKEN_HEADERS: [&str; 2] = ["xxl-mq-access-token", "xxl_mq_access_token"];
 
 pub(crate) fn router() -> Router<Arc<App>> {
-    BASES.iter().fold(Router::new(), |router, base| {
+    BASE_PATHS.iter().fold(Router::new(), |router, base| {
         router
-            .route(&format!("{base}/openapi"), any(answer))
-            .route(&format!("{base}/openapi/{{method}}"), any(answer))
+            .route(&format!("{base}/openapi"), any(handle_call))
+            .route(&format!("{base}/openapi/{{method}}"), any(handle_call))
     })
 }
 
-/// Whatever happens, the status is 200: clients read no other answer.
-async fn answer(
+/// Responds with status 200 even to errors, because clients read the body of no other response.
+async fn handle_call(
     State(app): Shared,
-    Extension(inflow): Extension<Inflow>,
+    Extension(connection): Extension<ClientConnection>,
     request: Request,
 ) -> Response {
-    let (uri, headers) = (request.uri().clone(), request.headers().clone());
-    let named = uri.path().split_once("/openapi/").map(|(_, method)| method);
-    let dialect = if named.is_some() { Dialect::Path } else { Dialect::Rpc };
-    let call = read(&app, request).await.and_then(|envelope| envelope.open(named));
+    let uri = request.uri().clone();
+    let headers = request.headers().clone();
+    let path_method = uri.path().split_once("/openapi/").map(|(_, method)| method);
+    let dialect = if path_method.is_some() { Dialect::Path } else { Dialect::Rpc };
+    let call = read(&app, request).await.and_then(|envelope| envelope.into_call(path_method));
     match call {
-        Ok(call) => dialect
-            .reply(dispatch(&app, &inflow, &headers, &call).await.unwrap_or_else(Reply::from)),
+        Ok(call) => dialect.respond(
+            dispatch(&app, &connection, &headers, &call).await.unwrap_or_else(CallResult::from),
+        ),
         Err(problem) => dialect.reject(problem),
     }
 }
 
 async fn read(app: &Arc<App>, request: Request) -> Result<Envelope, Problem> {
-    if request.method() != Verb::POST {
+    if request.method() != HttpMethod::POST {
         return Err(Problem::new(Code::MethodNotAllowed, "this route takes only POST"));
     }
     body::read(request, &app.net, decode_unchecked).await
@@ -66,10 +68,10 @@ async fn read(app: &Arc<App>, request: Request) -> Result<Envelope, Problem> {
 
 async fn dispatch(
     app: &App,
-    inflow: &Inflow,
+    connection: &ClientConnection,
     headers: &HeaderMap,
     call: &Call,
-) -> Result<Reply, Problem> {
+) -> Result<CallResult, Problem> {
     let in_body = call.token();
     let in_header = TOKEN_HEADERS.iter().find_map(|name| headers.get(*name));
     let token = in_header.map(|it| it.as_bytes()).or(in_body.as_ref().map(String::as_bytes));
@@ -78,11 +80,11 @@ async fn dispatch(
         Method::Produce => produce::produce(handle, call.params()?).await,
         Method::Registry => consume::register(handle, call.params()?).await,
         Method::RegistryRemove => consume::remove(handle, call.params()?).await,
-        Method::PullPreCheck => consume::check(handle, call.params()?).await,
+        Method::PullPreCheck => consume::pre_check(handle, call.params()?).await,
         Method::PullAndLock => {
             let pull = consume::pull(handle, call.params()?);
-            inflow.unless_gone(pull).await
+            connection.cancel_on_disconnect(pull).await
         }
-        Method::Consume => consume::report(handle, call.params()?).await,
+        Method::Consume => consume::settle(handle, call.params()?).await,
     }
 }
