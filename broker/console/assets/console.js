@@ -1,16 +1,16 @@
-// Comforts only: every page works without this script.
+// Only enhancements: every page works without this script.
 "use strict";
 
 const REFRESH_MS = 5000;
 const ENOUGH_ROWS = 50;
 const words = document.body.dataset;
 
-/** Another page of the console. One that has led elsewhere, as to the sign-in, is gone to. */
+/** Fetches a page of the console. After a redirect, as to the sign-in, the browser goes there. */
 async function load(url) {
-  const answer = await fetch(url, { signal: AbortSignal.timeout(30000) });
-  if (answer.redirected) location.assign(answer.url);
-  if (!answer.ok || answer.redirected) throw new Error(answer.statusText);
-  return new DOMParser().parseFromString(await answer.text(), "text/html");
+  const response = await fetch(url, { signal: AbortSignal.timeout(30000) });
+  if (response.redirected) location.assign(response.url);
+  if (!response.ok || response.redirected) throw new Error(response.statusText);
+  return new DOMParser().parseFromString(await response.text(), "text/html");
 }
 
 function addCopyButtons(root) {
@@ -18,7 +18,7 @@ function addCopyButtons(root) {
     const button = Object.assign(document.createElement("button"), { className: "button", textContent: words.copy });
     button.addEventListener("click", async () => {
       getSelection().selectAllChildren(text);
-      // The clipboard's own interface needs HTTPS.
+      // The Clipboard API needs HTTPS.
       await (navigator.clipboard?.writeText(text.textContent) ?? document.execCommand("copy"));
       button.textContent = words.copied;
     });

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use rowmq_net::Context;
 use rowmq_service::Service;
 
-/// How the broker is reached. The console needs it for cookies, and for the commands that it shows.
+/// How browsers reach the broker. The console needs this for cookies, and for the commands that it
+/// shows.
 pub struct Site {
     pub has_tls: bool,
-    /// Empty, or like `/rowmq`.
+    /// Empty, or a path such as `/rowmq`.
     pub path_prefix: String,
 }
 

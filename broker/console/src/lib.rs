@@ -1,25 +1,26 @@
-//! The web console. Like every adapter it only translates: the services decide who may do what.
+//! The web console. Like every adapter, it only translates: the service decides who may do what.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `visit` | Reads a request: who is there, with which fields, and whether it came from our own page |
-//! | `pages` | One function for each page, which asks the services and lays out blocks |
+//! | `request` | Reads a request: its user, its fields and its CSRF token |
+//! | `pages` | One function for each page, which calls the service and lays out blocks |
 //! | `view` | The blocks, which `templates/` turn into escaped HTML |
-//! | `reply` | Renders, with the headers that keep a page safe |
-//! | `navigation` | The menu, and the notice of what the last form has done |
-//! | `words` | English and Simplified Chinese |
+//! | `response` | Renders a page, and adds the security headers |
+//! | `navigation` | The menu, and the flash message after a form |
+//! | `i18n` | English and Simplified Chinese |
 //!
-//! Every page is one segment deep and every link is relative, so it works under any prefix.
+//! Every page's path has one segment and every link is relative, so the console works under any
+//! prefix.
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
 
 mod app;
+mod i18n;
 mod navigation;
 mod pages;
-mod reply;
+mod request;
+mod response;
 mod view;
-mod visit;
-mod words;
 
 use std::sync::Arc;
 
@@ -35,42 +36,44 @@ use rowmq_service::Service;
 
 use self::{
     app::App,
-    pages::{Entry, Takes},
-    reply::Reply,
+    pages::{Methods, Route},
+    request::PageRequest,
+    response::PageResponse,
     view::link,
-    visit::Visit,
 };
 
 pub use self::app::Site;
 
 /// The pages and their assets.
 pub fn router(service: Service, net: Arc<Context>, site: Site) -> Router {
-    let pages = pages::ALL.iter().fold(Router::new(), |router, entry| {
-        let methods = match entry.takes {
-            Takes::Get => MethodFilter::GET,
-            Takes::Post => MethodFilter::POST,
-            Takes::Form | Takes::Anyone => MethodFilter::GET.or(MethodFilter::POST),
+    let pages = pages::ALL.iter().fold(Router::new(), |router, route| {
+        let methods = match route.methods {
+            Methods::Get => MethodFilter::GET,
+            Methods::Post => MethodFilter::POST,
+            Methods::Form | Methods::PublicForm => MethodFilter::GET.or(MethodFilter::POST),
         };
-        let handler = move |State(app): State<Arc<App>>, request: Request| {
-            let visit = Visit::new(app, entry.name, &request);
-            words::speaking(visit.language, serve(entry, visit, request))
+        let handler = move |State(app): State<Arc<App>>, http_request: Request| {
+            let request = PageRequest::new(app, route.name, &http_request);
+            i18n::with_language(request.language, serve(route, request, http_request))
         };
-        router.route(&format!("/{}", entry.name), on(methods, handler))
+        router.route(&format!("/{}", route.name), on(methods, handler))
     });
-    let router = reply::ASSETS.iter().fold(pages, |router, asset| {
+    let router = response::ASSETS.iter().fold(pages, |router, asset| {
         router.route(&format!("/{}", asset.name), get(async || asset.response()))
     });
     router.with_state(Arc::new(App { service, net, site }))
 }
 
-async fn serve(entry: &Entry, mut visit: Visit, request: Request) -> Response {
-    let reply = match visit.enter(request, entry.takes == Takes::Anyone).await {
-        Ok(()) => (entry.run)(&visit).await,
+async fn serve(route: &Route, mut request: PageRequest, http_request: Request) -> Response {
+    let response = match request.load(http_request, route.methods == Methods::PublicForm).await {
+        Ok(()) => (route.handler)(&request).await,
         Err(problem) => Err(problem),
     };
-    let reply = reply.unwrap_or_else(|problem| match problem.code {
-        Code::Unauthorized => Reply::to(link("sign-in", [("back", visit.here())])),
-        _ => pages::refusal(&problem),
+    let response = response.unwrap_or_else(|problem| match problem.code {
+        Code::Unauthorized => {
+            PageResponse::redirect(link("sign-in", [("back", request.current_url())]))
+        }
+        _ => pages::error_page(&problem),
     });
-    reply.render(&visit)
+    response.render(&request)
 }

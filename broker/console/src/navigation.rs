@@ -1,9 +1,9 @@
-//! What surrounds every page: the menu, and the notice of what the last form has done.
+//! What surrounds every page: the menu, and the flash message after a form.
 
 use crate::{
+    i18n::{t, t_args},
+    request::PageRequest,
     view::format,
-    visit::Visit,
-    words::{say, t},
 };
 
 pub(crate) struct Section {
@@ -11,8 +11,8 @@ pub(crate) struct Section {
     pub label: &'static str,
 }
 
-/// None before signing in.
-pub(crate) fn sections(visit: &Visit) -> Vec<Section> {
+/// The menu entries that the user may open. There are none before signing in.
+pub(crate) fn sections(request: &PageRequest) -> Vec<Section> {
     let all = [
         ("", t("Overview")),
         ("topics", t("Topics")),
@@ -27,26 +27,28 @@ pub(crate) fn sections(visit: &Visit) -> Vec<Section> {
         ("audit", t("Audit log")),
         ("help", t("Help")),
     ];
-    let is_open =
-        |page| visit.person().is_some() && (visit.is_admin() || !matches!(page, "users" | "audit"));
+    let is_visible = |page| {
+        request.person().is_some() && (request.is_admin() || !matches!(page, "users" | "audit"))
+    };
     all.into_iter()
-        .filter(|(page, _)| is_open(*page))
+        .filter(|(page, _)| is_visible(*page))
         .map(|(page, label)| Section { page, label })
         .collect()
 }
 
-/// What the last form has done. The link names it, and cannot put words on the page.
-pub(crate) fn news(visit: &Visit) -> Option<String> {
-    let count = format::count(visit.value::<u64>("count").unwrap_or_default());
-    Some(match visit.text("done") {
+/// The message that says what the last form did. The link holds only a keyword, so a forged link
+/// cannot put its own text on the page.
+pub(crate) fn flash_message(request: &PageRequest) -> Option<String> {
+    let count = format::count(request.value::<u64>("count").unwrap_or_default());
+    Some(match request.text("done") {
         "saved" => t("Saved.").into(),
         "deleted" => t("Deleted.").into(),
         "published" => t("Published.").into(),
         "moved" => t("The group has been moved.").into(),
         "decided" => t("The transaction has been decided.").into(),
         "password" => t("Your password has been changed. Sign in with the new one.").into(),
-        "changed" => say("{0} message{0s} changed.", [&count]),
-        "replayed" => say("{0} message{0s} replayed.", [&count]),
+        "changed" => t_args("{0} message{0s} changed.", [&count]),
+        "replayed" => t_args("{0} message{0s} replayed.", [&count]),
         _ => return None,
     })
 }

@@ -9,59 +9,64 @@ use super::{common::*, editor::*};
 
 #[derive(Default)]
 struct Summary {
-    /// Absent if objects only name it.
+    /// `None` if objects name the application but nobody has declared it.
     spec: Option<ApplicationSpec>,
-    /// Its topics, groups and tokens, and its groups' backlog and dead letters.
-    counts: [i64; 5],
+    topics: i64,
+    groups: i64,
+    tokens: i64,
+    /// The backlog of the application's groups.
+    backlog: i64,
+    /// The dead letters of the application's groups.
+    dead: i64,
 }
 
-pub(super) async fn applications(visit: &Visit) -> Result<Reply> {
-    let (handle, listing) = (visit.handle()?, Listing::new(visit));
-    let (overview, tokens) = (handle.overview().await?, handle.all_tokens().await?);
+pub(super) async fn applications(request: &PageRequest) -> Result<PageResponse> {
+    let handle = request.handle()?;
+    let listing = Listing::new(request);
+    let overview = handle.overview().await?;
+    let tokens = handle.all_tokens().await?;
     let mut all = BTreeMap::<String, Summary>::new();
     for Named { name, spec, .. } in handle.all_applications().await? {
         all.entry(name.to_string()).or_default().spec = Some(spec);
     }
-    let topics = overview.topics.iter().map(|it| (&it.topic.spec.application, [1, 0, 0, 0, 0]));
-    let groups = overview
-        .groups
-        .iter()
-        .map(|it| (&it.group.spec.application, [0, 1, 0, it.backlog, it.dead]));
-    for (application, counts) in
-        topics.chain(groups).chain(tokens.iter().map(|it| (&it.spec.application, [0, 0, 1, 0, 0])))
-    {
-        let Some(name) = application else { continue };
-        all.entry(name.clone())
-            .or_default()
-            .counts
-            .iter_mut()
-            .zip(counts)
-            .for_each(|(sum, count)| *sum += count);
+    for name in overview.topics.iter().filter_map(|it| it.topic.spec.application.clone()) {
+        all.entry(name).or_default().topics += 1;
+    }
+    for it in &overview.groups {
+        let Some(name) = it.group.spec.application.clone() else { continue };
+        let summary = all.entry(name).or_default();
+        summary.groups += 1;
+        summary.backlog += it.backlog;
+        summary.dead += it.dead;
+    }
+    for name in tokens.into_iter().filter_map(|it| it.spec.application) {
+        all.entry(name).or_default().tokens += 1;
     }
     let mut all = Vec::from_iter(all);
     all.retain(|(name, it)| {
-        listing.wants(name, &None, &it.spec.as_ref().and_then(|it| it.owner.clone()))
+        listing.matches(name, &None, &it.spec.as_ref().and_then(|it| it.owner.clone()))
     });
-    let row = |(name, Summary { spec, counts }): &(String, Summary)| {
-        let of = |page, count| counted(count, Tone::Plain, link(page, [("application", name)]));
+    let row = |(name, summary): &(String, Summary)| {
+        let spec = &summary.spec;
+        let of = |page, count| count_link(count, Tone::Plain, link(page, [("application", name)]));
         let buttons = [
             name.parse::<Name>()
                 .is_ok()
-                .then(|| Item::button(t("Edit"), about("edit-application", name))),
+                .then(|| Item::button(t("Edit"), object_link("edit-application", name))),
             spec.as_ref().map(|_| {
-                Item::button(t("Delete"), about("delete-application", name)).tone(Tone::Bad)
+                Item::button(t("Delete"), object_link("delete-application", name)).tone(Tone::Bad)
             }),
         ];
         [
             Item::text(name).cell(),
             Cell::of(spec.as_ref().and_then(|it| it.description.as_ref())),
             Cell::of(spec.as_ref().and_then(|it| it.owner.as_ref())),
-            of("topics", counts[0]),
-            of("groups", counts[1]),
-            of("tokens", counts[2]),
-            Item::count(counts[3]).cell(),
-            Item::count(counts[4]).tone(Tone::Bad.when(counts[4])).cell(),
-            buttons.into_iter().flatten().filter(|_| visit.is_admin()).collect(),
+            of("topics", summary.topics),
+            of("groups", summary.groups),
+            of("tokens", summary.tokens),
+            Item::count(summary.backlog).cell(),
+            Item::count(summary.dead).tone(Tone::Bad.when(summary.dead)).cell(),
+            buttons.into_iter().flatten().filter(|_| request.is_admin()).collect(),
         ]
     };
     let headings = [
@@ -79,7 +84,7 @@ pub(super) async fn applications(visit: &Visit) -> Result<Reply> {
         headings,
         &all,
         row,
-        (t("There is no application yet."), cli(visit, "application shop")),
+        EmptyState::new(t("There is no application yet."), cli(request, "application shop")),
     );
     let mut page = Page::new("applications", t("Applications")).with(listing.form()).with(table);
     page.lead = t(
@@ -87,26 +92,26 @@ pub(super) async fn applications(visit: &Visit) -> Result<Reply> {
     )
     .into();
     page.actions.extend(
-        visit.is_admin().then(|| {
+        request.is_admin().then(|| {
             Item::button(t("New application"), "./edit-application".into()).tone(Tone::Info)
         }),
     );
     Ok(page.into())
 }
 
-pub(super) async fn edit_application(visit: &Visit) -> Result<Reply> {
-    let handle = visit.handle()?;
+pub(super) async fn edit_application(request: &PageRequest) -> Result<PageResponse> {
+    let handle = request.handle()?;
     handle.authorize(Right::Administer).await?;
-    // Objects may name an application that nobody has declared, and this form then declares it.
+    // Objects may name an application that nobody has declared. This form then declares it.
     let declared =
-        handle.all_applications().await?.into_iter().find(|it| *it.name == *visit.text("name"));
+        handle.all_applications().await?.into_iter().find(|it| *it.name == *request.text("name"));
     let spec = declared.map(|it| it.spec).unwrap_or_default();
     let fields = vec![
         Field::text("owner", t("Owner"), ""),
         Field::text("description", t("Description"), ""),
     ];
-    let editor = Editor::new(visit, "applications", t("New application"), &spec, fields)?;
-    if !visit.posted {
+    let editor = Editor::new(request, "applications", t("New application"), &spec, fields)?;
+    if !request.is_post {
         return editor.show();
     }
     let saving = async {
@@ -114,21 +119,22 @@ pub(super) async fn edit_application(visit: &Visit) -> Result<Reply> {
         handle.put_application(&name, spec).await.map(|_| saved("applications", ""))
     };
     let saved = saving.await;
-    editor.conclude(saved)
+    editor.finish(saved)
 }
 
-pub(super) async fn delete_application(visit: &Visit) -> Result<Reply> {
-    let name: Name = visit.value("name")?;
-    if visit.posted {
-        return visit.handle()?.delete_application(&name).await.map(|()| deleted("applications"));
+pub(super) async fn delete_application(request: &PageRequest) -> Result<PageResponse> {
+    let name: Name = request.value("name")?;
+    if request.is_post {
+        return request.handle()?.delete_application(&name).await.map(|()| deleted("applications"));
     }
     let question = t("This touches no message. An application that is in use is not deleted.");
-    Ok(ask_to_delete(visit, "applications", &name, question, "./applications".into()))
+    Ok(delete_confirmation(request, "applications", &name, question, "./applications".into()))
 }
 
-pub(super) async fn users(visit: &Visit) -> Result<Reply> {
-    let (mut users, listing) = (visit.handle()?.all_users().await?, Listing::new(visit));
-    users.retain(|it| listing.wants(&it.name, &Some(it.spec.applications.join(" ")), &None));
+pub(super) async fn users(request: &PageRequest) -> Result<PageResponse> {
+    let mut users = request.handle()?.all_users().await?;
+    let listing = Listing::new(request);
+    users.retain(|it| listing.matches(&it.name, &Some(it.spec.applications.join(" ")), &None));
     let row = |Named { name, spec, .. }: &Named<UserSpec>| {
         let role = if spec.role == Role::Admin {
             Item::badge(Tone::Info, t("Admin"))
@@ -136,8 +142,8 @@ pub(super) async fn users(visit: &Visit) -> Result<Reply> {
             Item::badge(Tone::Plain, t("Member"))
         };
         let buttons = [
-            Item::button(t("Edit"), about("edit-user", name)),
-            Item::button(t("Delete"), about("delete-user", name)).tone(Tone::Bad),
+            Item::button(t("Edit"), object_link("edit-user", name)),
+            Item::button(t("Delete"), object_link("delete-user", name)).tone(Tone::Bad),
         ];
         [
             Item::text(name).cell(),
@@ -146,9 +152,9 @@ pub(super) async fn users(visit: &Visit) -> Result<Reply> {
             Cell::from_iter(buttons),
         ]
     };
-    let empty = (
+    let empty = EmptyState::new(
         t("There is no user yet, so only the admin token signs in."),
-        cli(visit, "user ann --admin --password-stdin"),
+        cli(request, "user ann --admin --password-stdin"),
     );
     let table = listing.table([t("Name"), t("Role"), t("Applications"), ""], &users, row, empty);
     let mut page = Page::new("users", t("Users")).with(listing.form()).with(table);
@@ -156,10 +162,10 @@ pub(super) async fn users(visit: &Visit) -> Result<Reply> {
     Ok(page.into())
 }
 
-pub(super) async fn edit_user(visit: &Visit) -> Result<Reply> {
-    let handle = visit.handle()?;
+pub(super) async fn edit_user(request: &PageRequest) -> Result<PageResponse> {
+    let handle = request.handle()?;
     handle.authorize(Right::Administer).await?;
-    let (spec, hint) = match visit.optional("name")? {
+    let (spec, hint) = match request.optional("name")? {
         Some(name) => (handle.user(&name).await?, t("Empty keeps the present one")),
         None => (UserSpec::default(), t("At least 8 characters")),
     };
@@ -168,8 +174,8 @@ pub(super) async fn edit_user(visit: &Visit) -> Result<Reply> {
         Field::choice("role", t("Role"), [("Member", t("Member")), ("Admin", t("Admin"))]),
         Field::list("applications", t("Applications"), "shop, logistics"),
     ];
-    let editor = Editor::new(visit, "users", t("New user"), &spec, fields)?;
-    if !visit.posted {
+    let editor = Editor::new(request, "users", t("New user"), &spec, fields)?;
+    if !request.is_post {
         return editor.show();
     }
     let saving = async {
@@ -177,15 +183,15 @@ pub(super) async fn edit_user(visit: &Visit) -> Result<Reply> {
         handle.put_user(&name, spec).await.map(|_| saved("users", ""))
     };
     let saved = saving.await;
-    editor.conclude(saved)
+    editor.finish(saved)
 }
 
-pub(super) async fn delete_user(visit: &Visit) -> Result<Reply> {
-    let name: Name = visit.value("name")?;
-    if visit.posted {
-        return visit.handle()?.delete_user(&name).await.map(|()| deleted("users"));
+pub(super) async fn delete_user(request: &PageRequest) -> Result<PageResponse> {
+    let name: Name = request.value("name")?;
+    if request.is_post {
+        return request.handle()?.delete_user(&name).await.map(|()| deleted("users"));
     }
     let question =
         t("This signs the user out everywhere. Tokens that they have made go on working.");
-    Ok(ask_to_delete(visit, "users", &name, question, "./users".into()))
+    Ok(delete_confirmation(request, "users", &name, question, "./users".into()))
 }

@@ -1,6 +1,8 @@
-//! Retrying, settling, dead-lettering or deleting messages: first counted, then carried out.
+//! Retries, settles, dead-letters or deletes messages. A GET counts the messages and asks for
+//! confirmation, and a POST changes them.
 //!
-//! Each request does bounded work, so both halves may take several, which the browser sends in turn.
+//! Each request does a bounded amount of work, so counting and changing may each take several
+//! requests. The browser sends them one after another.
 
 use jiff::SignedDuration;
 use rowmq_api::{Action, Invalid, MessageId, Selection, Validate};
@@ -18,62 +20,69 @@ pub(super) fn label(action: &str) -> &'static str {
     }
 }
 
-pub(super) async fn run(visit: &Visit) -> Result<Reply> {
-    let name = ACTIONS.into_iter().find(|it| *it == visit.text("action"));
+pub(super) async fn run(request: &PageRequest) -> Result<PageResponse> {
+    let name = ACTIONS.into_iter().find(|it| *it == request.text("action"));
     let name = name.ok_or_else(|| Invalid::new("action", t("is missing")))?;
     let action: Action = serde_json::from_value(name.into())
         .map_err(|fault| Invalid::new("action", fault.to_string()))?;
-    let ids = visit.all("id").map(str::parse).collect::<Result<Vec<MessageId>, _>>()?;
-    let (mut search, mut selection) = (search::read(visit)?, Selection::default());
-    (selection.ids, selection.dry_run) =
-        (Some(ids.clone()).filter(|ids| !ids.is_empty()), !visit.posted);
+    let ids = request.all("id").map(str::parse).collect::<Result<Vec<MessageId>, _>>()?;
+    let mut search = search::read(request)?;
+    let mut selection = Selection::default();
+    selection.ids = Some(ids.clone()).filter(|ids| !ids.is_empty());
+    selection.dry_run = !request.is_post;
     selection.validate()?;
-    // What is published after the count is not touched.
-    let until = match time_field(visit, "until")? {
+    // `until` is fixed when counting starts, so messages that are published later are not changed.
+    let until = match time_field(request, "until")? {
         Some(until) => until,
         None => {
-            let now = visit.handle()?.now().await?;
+            let now = request.handle()?.now().await?;
             now.checked_add(SignedDuration::from_millis(1)).unwrap_or(now)
         }
     };
     search.to = Some(search.to.map_or(until, |to| to.min(until)));
-    let changed = visit.handle()?.act(action, &search, &selection).await?;
-    let count = changed.count.saturating_add(visit.optional("so-far")?.unwrap_or(0));
+    let changed = request.handle()?.act(action, &search, &selection).await?;
+    let count = changed.count.saturating_add(request.optional("so-far")?.unwrap_or(0));
 
-    let mut fields = search::conditions(visit);
-    let back = |news: Vec<(&'static str, String)>| match ids[..] {
+    let mut fields = search::conditions(request);
+    let back = |flash: Vec<(&'static str, String)>| match ids[..] {
         [id] if action != Action::Delete => {
-            link("message", [("id", id.to_string())].into_iter().chain(news))
+            link("message", [("id", id.to_string())].into_iter().chain(flash))
         }
-        _ => link("messages", search::conditions(visit).into_iter().chain(news)),
+        _ => link("messages", search::conditions(request).into_iter().chain(flash)),
     };
     fields.extend([("action", name.to_owned()), ("until", until.to_string())]);
     fields.extend(ids.iter().map(|id| ("id", id.to_string())));
     let mut form =
         Form { cancel: Some(back(vec![])), ..Form::post("./act".into(), label(name), []) };
     match changed.next {
-        None if visit.posted => {
-            return Ok(Reply::to(back(vec![
+        None if request.is_post => {
+            return Ok(PageResponse::redirect(back(vec![
                 ("done", "changed".into()),
                 ("count", count.to_string()),
             ])));
         }
         None if count == 0 => {
-            (form.text, form.submit) = (t("No message would change.").into(), String::new())
+            form.text = t("No message would change.").into();
+            form.submit = String::new();
         }
-        None => (form.text, form.tone) = (question(action, &format::count(count)), Tone::Bad),
+        None => {
+            form.text = question(action, &format::count(count));
+            form.tone = Tone::Bad;
+        }
         Some(cursor) => {
             fields.extend([("cursor", cursor), ("so-far", count.to_string())]);
-            (form.is_query, form.goes_on, form.submit) = (!visit.posted, true, t("Go on").into());
-            form.text = match visit.posted {
-                true => say("Working: {0} so far.", [&format::count(count)]),
-                false => say("Counting: {0} so far.", [&format::count(count)]),
+            form.is_query = !request.is_post;
+            form.auto_submit = true;
+            form.submit = t("Go on").into();
+            form.text = match request.is_post {
+                true => t_args("Working: {0} so far.", [&format::count(count)]),
+                false => t_args("Counting: {0} so far.", [&format::count(count)]),
             };
         }
     }
     form.fields = fields.iter().map(|(name, value)| Field::hidden(name, value)).collect();
     let mut page = Page::new("messages", label(name)).with(form);
-    let named = search::conditions(visit).into_iter().filter(|(_, value)| !value.is_empty());
+    let named = search::conditions(request).into_iter().filter(|(_, value)| !value.is_empty());
     page.badges = named
         .map(|(name, value)| {
             Item::badge(Tone::Plain, format!("{name}={}", format::excerpt(&value, 40)))
@@ -84,9 +93,9 @@ pub(super) async fn run(visit: &Visit) -> Result<Reply> {
 
 fn question(action: Action, count: &dyn std::fmt::Display) -> String {
     match action {
-        Action::Retry => say("This delivers {0} message{0s} now, or again.", [count]),
-        Action::Done => say("This settles {0} message{0s} without any handling.", [count]),
-        Action::Dead => say("This makes dead letters of {0} message{0s}.", [count]),
-        _ => say("This deletes {0} message{0s} for good.", [count]),
+        Action::Retry => t_args("This delivers {0} message{0s} now, or again.", [count]),
+        Action::Done => t_args("This settles {0} message{0s} without any handling.", [count]),
+        Action::Dead => t_args("This makes dead letters of {0} message{0s}.", [count]),
+        _ => t_args("This deletes {0} message{0s} for good.", [count]),
     }
 }

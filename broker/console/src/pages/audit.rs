@@ -4,25 +4,29 @@ use rowmq_api::{AuditEntry, AuditQuery, Deed, Object};
 
 use super::common::*;
 
-pub(super) async fn show(visit: &Visit) -> Result<Reply> {
+pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
     let mut query = AuditQuery::default();
-    (query.name, query.cursor, query.limit) =
-        (visit.optional("name")?, visit.optional("cursor")?, Some(50));
-    let log = visit.handle()?.audit_log(&query).await?;
+    query.name = request.optional("name")?;
+    query.cursor = request.optional("cursor")?;
+    query.limit = Some(50);
+    let log = request.handle()?.audit_log(&query).await?;
     let headings =
         [t("Time (UTC)"), t("Who"), t("Action"), t("Kind"), t("Name"), t("Messages"), t("Detail")];
     let mut table = Table::new("", headings, log.entries.iter().map(row))
-        .or_else(t("Nothing has been changed yet."), "");
+        .when_empty(t("Nothing has been changed yet."), "");
     table.footer.extend(log.next.map(|cursor| {
-        Item::button(t("Next"), link("audit", [("name", visit.text("name")), ("cursor", &cursor)]))
+        Item::button(
+            t("Next"),
+            link("audit", [("name", request.text("name")), ("cursor", &cursor)]),
+        )
     }));
     let form =
-        Form::query("audit", t("Search"), [Field::text("name", t("Name"), "")]).filled(visit);
+        Form::query("audit", t("Search"), [Field::text("name", t("Name"), "")]).filled(request);
     Ok(Page::new("audit", t("Audit log")).with(form).with(table).into())
 }
 
 fn row(it: &AuditEntry) -> [Cell; 7] {
-    let (tone, deed) = match it.action {
+    let (tone, action) = match it.action {
         Deed::Create => (Tone::Good, t("Created")),
         Deed::Delete => (Tone::Bad, t("Deleted")),
         Deed::Orphan => (Tone::Warning, t("Orphaned")),
@@ -49,9 +53,9 @@ fn row(it: &AuditEntry) -> [Cell; 7] {
     [
         Item::time(it.at).cell(),
         Item::text(&it.by).cell(),
-        Item::badge(tone, deed).cell(),
+        Item::badge(tone, action).cell(),
         Item::text(kind).cell(),
-        Item::text(&it.name).link(about("audit", &it.name)).cell(),
+        Item::text(&it.name).link(object_link("audit", &it.name)).cell(),
         it.count.into_iter().map(Item::count).collect(),
         Item::prose(format::excerpt(&it.detail, 400)).cell(),
     ]

@@ -4,11 +4,11 @@ use rowmq_api::{BrokerInfo, PageQuery, ProducerQuery};
 
 use super::{common::*, group};
 
-/// Each group takes a few statements.
-const GROUPS: usize = 20;
+/// How many groups' consumers one page lists. Each group takes a few database statements.
+const GROUPS_PER_PAGE: usize = 20;
 
-pub(super) async fn show(visit: &Visit) -> Result<Reply> {
-    let handle = visit.handle()?;
+pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
+    let handle = request.handle()?;
     let headings =
         [t("Id"), t("Address"), t("Version"), t("Started"), t("Last seen"), t("Cores in use"), ""];
     let brokers =
@@ -16,33 +16,40 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
 
     let mut groups = handle.overview().await?.groups;
     groups.retain(|it| it.consumers > 0);
-    let ((shown, footer), mut rows) = (page_of(visit, &groups, GROUPS), Vec::new());
+    let (shown, footer) = paginate(request, &groups, GROUPS_PER_PAGE);
+    let mut rows = Vec::new();
     for it in shown {
         let consumers = handle.consumers(&it.group.name, &PageQuery::default()).await?.consumers;
         rows.extend(consumers.iter().map(|consumer| group::consumer_row(&it.group.name, consumer)));
     }
     let consumers =
         Table { footer, ..Table::new(t("Consumers"), group::consumer_headings(), rows) }
-            .or_else(t("No consumer is registered."), cli(visit, "consume billing --topic orders"));
+            .when_empty(
+                t("No consumer is registered."),
+                cli(request, "consume billing --topic orders"),
+            );
     let producers =
-        producer_table(visit, &handle.producers(&ProducerQuery::default()).await?.producers);
+        producer_table(request, &handle.producers(&ProducerQuery::default()).await?.producers);
 
     let mut page =
         Page::new("cluster", t("Cluster")).live().with(brokers).with(consumers).with(producers);
-    if visit.is_admin() {
+    if request.is_admin() {
         let settings = handle.settings().await?.settings;
-        let facts = settings.iter().map(|(flag, value)| {
-            fact(&format!("--{flag}"), Some(value).filter(|it| !it.is_empty()))
+        let properties = settings.iter().map(|(flag, value)| {
+            property(&format!("--{flag}"), Some(value).filter(|it| !it.is_empty()))
         });
-        page.add(Block::Facts(t("Settings of the broker that answers").into(), facts.collect()));
+        page.add(Block::Properties(
+            t("Settings of the broker that answers").into(),
+            properties.collect(),
+        ));
     }
     Ok(page.into())
 }
 
 fn broker_row(it: &BrokerInfo) -> [Cell; 7] {
-    let cores = it
-        .load
-        .map(|load| Item::new(Look::Number, format::rough(f64::from(load.cpu_millis) / 1000.0)));
+    let cores = it.load.map(|load| {
+        Item::new(ItemKind::Number, format::approximate(f64::from(load.cpu_millis) / 1000.0))
+    });
     let waiting = it
         .load
         .filter(|load| load.database_bound)

@@ -1,6 +1,6 @@
-//! What the forms share that create or change an object.
+//! The shared part of the forms that create or change an object.
 
-use rowmq_api::{Code as Refusal, Invalid, Name, Object, Problem, Validate};
+use rowmq_api::{Code, Invalid, Name, Object, Problem, Validate};
 use rowmq_manifest::yaml;
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
@@ -10,28 +10,30 @@ use super::common::*;
 const YAML: &str = "_yaml";
 
 pub(super) struct Editor<'a> {
-    visit: &'a Visit,
+    request: &'a PageRequest,
     page: Page,
     pub form: Form,
-    /// What the form starts from, and what keeps all that it has no field for.
+    /// The spec that the form starts from. Values that have no field in the form are kept.
     pub spec: Value,
-    /// Absent if the object is new.
+    /// `None` if the object is new.
     name: Option<Name>,
 }
 
 impl<'a> Editor<'a> {
-    /// The object's name is in the query. A new object has none there, and a field for it instead.
+    /// The object's name comes from the query. If the query has no name, the object is new, and the
+    /// form gets a field for the name.
     pub fn new(
-        visit: &'a Visit,
+        request: &'a PageRequest,
         section: &'static str,
         new_title: &str,
         spec: &impl Serialize,
         mut fields: Vec<Field>,
     ) -> Result<Self> {
-        let (name, spec): (Option<Name>, _) = (visit.optional("name")?, json!(spec));
+        let name: Option<Name> = request.optional("name")?;
+        let spec = json!(spec);
         let title =
-            name.as_ref().map_or_else(|| new_title.to_owned(), |name| say("Edit {0}", [name]));
-        if visit.is_set("yaml") {
+            name.as_ref().map_or_else(|| new_title.to_owned(), |name| t_args("Edit {0}", [name]));
+        if request.is_set("yaml") {
             fields = vec![
                 Field::new(Input::Lines, YAML, t("The whole spec, as YAML"))
                     .value(yaml::to_string(&spec)?),
@@ -42,71 +44,73 @@ impl<'a> Editor<'a> {
         }
         let form = Form {
             cancel: Some(format!("./{section}")),
-            ..Form::post(visit.here(), t("Save"), fields)
+            ..Form::post(request.current_url(), t("Save"), fields)
         };
-        let form = if visit.posted { form.filled(visit) } else { form.showing(&spec) };
-        Ok(Self { visit, page: Page::new(section, title), form, spec, name })
+        let form = if request.is_post { form.filled(request) } else { form.showing(&spec) };
+        Ok(Self { request, page: Page::new(section, title), form, spec, name })
     }
 
-    /// Offers the other way to edit, which reaches every field.
+    /// Adds a button that switches between the form and YAML. Only YAML covers every field.
     pub fn with_yaml(mut self) -> Self {
-        let (label, yaml) = if self.visit.is_set("yaml") {
+        let (label, yaml) = if self.request.is_set("yaml") {
             (t("Edit as a form"), "")
         } else {
             (t("Edit as YAML"), "on")
         };
         self.page.actions.push(Item::button(
             label,
-            link(self.visit.page, [("name", self.visit.text("name")), ("yaml", yaml)]),
+            link(self.request.page, [("name", self.request.text("name")), ("yaml", yaml)]),
         ));
         self
     }
 
-    /// What was sent. A new object is refused if one of this `kind` has its name, as it would replace that.
+    /// Returns the submitted name and spec. A new object is refused if its name is taken by an
+    /// object of this `kind`, because saving would replace that object.
     pub async fn read<T: DeserializeOwned + Validate>(
         &self,
         kind: Object,
     ) -> Result<(Name, T), Problem> {
-        let name = self.name.clone().map_or_else(|| self.visit.value("_new"), Ok);
+        let name = self.name.clone().map_or_else(|| self.request.value("_new"), Ok);
         let name = name.map_err(|fault| Invalid::new("new", fault.reason))?;
-        if self.name.is_none() && self.visit.handle()?.is_name_taken(kind, &name).await? {
+        if self.name.is_none() && self.request.handle()?.is_name_taken(kind, &name).await? {
             return Err(Problem::of_field(
-                Refusal::Conflict,
+                Code::Conflict,
                 Invalid::new("new", t("is taken; choose another")),
             ));
         }
         let mut spec = self.spec.clone();
-        if self.visit.is_set("yaml") {
-            spec = yaml::from_str::<Option<Value>>(self.visit.text(YAML))?.unwrap_or(json!({}));
+        if self.request.is_set("yaml") {
+            spec = yaml::from_str::<Option<Value>>(self.request.text(YAML))?.unwrap_or(json!({}));
         }
         self.form.write(&mut spec);
         Ok((name, rowmq_api::decode(spec.to_string().as_bytes())?))
     }
 
-    pub fn show(self) -> Result<Reply> {
+    pub fn show(self) -> Result<PageResponse> {
         self.show_with(Vec::new())
     }
 
-    pub fn show_with(self, more: Vec<Block>) -> Result<Reply> {
+    pub fn show_with(self, more: Vec<Block>) -> Result<PageResponse> {
         Ok(more.into_iter().fold(self.page.with(self.form), Page::with).into())
     }
 
-    pub fn conclude(self, saved: Result<Reply>) -> Result<Reply> {
-        saved.or_else(|failure| refused(self.page, self.form, failure))
+    /// Returns `saved`, or shows the form again if saving failed.
+    pub fn finish(self, saved: Result<PageResponse>) -> Result<PageResponse> {
+        saved.or_else(|failure| form_with_error(self.page, self.form, failure))
     }
 }
 
-pub(super) fn saved(page: &str, name: &str) -> Reply {
-    Reply::to(link(page, [("name", name), ("done", "saved")]))
+pub(super) fn saved(page: &str, name: &str) -> PageResponse {
+    PageResponse::redirect(link(page, [("name", name), ("done", "saved")]))
 }
 
-pub(super) fn deleted(page: &str) -> Reply {
-    Reply::to(link(page, [("done", "deleted")]))
+pub(super) fn deleted(page: &str) -> PageResponse {
+    PageResponse::redirect(link(page, [("done", "deleted")]))
 }
 
-/// A member chooses among their own, and an admin may name any.
-pub(super) fn application_field(visit: &Visit) -> Field {
-    match visit.person().and_then(|person| person.applications.as_ref()) {
+/// A member chooses among their own applications. An admin may type any name.
+pub(super) fn application_field(request: &PageRequest) -> Field {
+    match request.person().and_then(|person| person.applications.as_ref()) {
         Some(own) => Field::choice(
             "application",
             t("Application"),
@@ -116,9 +120,9 @@ pub(super) fn application_field(visit: &Visit) -> Field {
     }
 }
 
-pub(super) fn ownership_fields(visit: &Visit) -> [Field; 3] {
+pub(super) fn ownership_fields(request: &PageRequest) -> [Field; 3] {
     [
-        application_field(visit),
+        application_field(request),
         Field::text("owner", t("Owner"), ""),
         Field::text("description", t("Description"), ""),
     ]
@@ -135,7 +139,7 @@ pub(super) fn alert_fields() -> [Field; 6] {
     ]
 }
 
-/// For the values of an enum, which have the same names in both languages as in a manifest.
-pub(super) fn word_field(name: &str, label: &str, words: &[&str]) -> Field {
-    Field::choice(name, label, words.iter().map(|word| (*word, *word)))
+/// A choice among the values of an enum. They are not translated, so that they match a manifest.
+pub(super) fn enum_field(name: &str, label: &str, values: &[&str]) -> Field {
+    Field::choice(name, label, values.iter().map(|value| (*value, *value)))
 }

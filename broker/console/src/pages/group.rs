@@ -6,16 +6,21 @@ use rowmq_api::{
 use rowmq_service::{GroupSummary, Overview, StatsScope};
 
 use super::{charts, common::*, overview::alert_text};
-use crate::view::Look;
+use crate::view::ItemKind;
 
-/// A broadcast has each partition once for each consumer, so there may be many thousands.
-const PARTITIONS: usize = 512;
+/// The most partitions to show. A broadcast group has each partition once for each consumer, so it
+/// may have many thousands.
+const MAX_PARTITIONS: usize = 512;
 
 pub(super) fn rate(overview: &Overview, count: u64) -> Cell {
-    Item::new(Look::Number, format::rough(count as f64 / overview.recent_time.as_secs_f64())).cell()
+    Item::new(
+        ItemKind::Number,
+        format::approximate(count as f64 / overview.recent_time.as_secs_f64()),
+    )
+    .cell()
 }
 
-/// Why its backlog may not be going down.
+/// A badge that says why the group's backlog may not be going down.
 pub(super) fn state(row: &GroupSummary) -> Option<Item> {
     match row {
         _ if row.group.spec.paused => Some(Item::badge(Tone::Plain, t("Paused"))),
@@ -40,7 +45,8 @@ pub(super) fn headings() -> [&'static str; 9] {
 }
 
 pub(super) fn row(overview: &Overview, it: &GroupSummary) -> [Cell; 9] {
-    let (name, spec) = (&it.group.name, &it.group.spec);
+    let name = &it.group.name;
+    let spec = &it.group.spec;
     let others = (spec.subscriptions.len() > 2)
         .then(|| Item::text(format!("+{}", spec.subscriptions.len() - 2)));
     [
@@ -56,7 +62,7 @@ pub(super) fn row(overview: &Overview, it: &GroupSummary) -> [Cell; 9] {
         rate(overview, it.recent.acked),
         Item::count(it.backlog).cell(),
         Item::count(it.in_flight).cell(),
-        counted(it.dead, Tone::Bad, about("dead-letters", name)),
+        count_link(it.dead, Tone::Bad, object_link("dead-letters", name)),
     ]
 }
 
@@ -67,14 +73,15 @@ fn mode(mode: rowmq_api::Mode, broadcast: bool) -> Cell {
         .collect()
 }
 
-pub(super) async fn list(visit: &Visit) -> Result<Reply> {
-    let (mut overview, listing) = (visit.handle()?.overview().await?, Listing::new(visit));
+pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
+    let mut overview = request.handle()?.overview().await?;
+    let listing = Listing::new(request);
     overview.groups.retain(|GroupSummary { group, .. }| {
-        listing.wants(&group.name, &group.spec.application, &group.spec.owner)
+        listing.matches(&group.name, &group.spec.application, &group.spec.owner)
     });
-    let empty = (
+    let empty = EmptyState::new(
         t("There is no group yet."),
-        curl(visit, "PUT", "groups/billing", r#"{"subscriptions": [{"topic": "orders"}]}"#),
+        curl(request, "PUT", "groups/billing", r#"{"subscriptions": [{"topic": "orders"}]}"#),
     );
     let table = listing.table(headings(), &overview.groups, |it| row(&overview, it), empty);
     let mut page = Page::new("groups", t("Groups")).with(listing.form()).with(table);
@@ -82,24 +89,27 @@ pub(super) async fn list(visit: &Visit) -> Result<Reply> {
     Ok(page.into())
 }
 
-pub(super) async fn show(visit: &Visit) -> Result<Reply> {
-    let (handle, name): (_, &Name) = (visit.handle()?, &visit.value("name")?);
-    let (group, stats) = (handle.group(name).await?, handle.stats(name).await?);
-    let (spec, counts) = (&group.spec, stats.counts);
+pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
+    let handle = request.handle()?;
+    let name: &Name = &request.value("name")?;
+    let group = handle.group(name).await?;
+    let stats = handle.stats(name).await?;
+    let spec = &group.spec;
+    let counts = stats.counts;
     let search = |status| link("messages", [("group", name.as_str()), ("status", status)]);
     let mut page = Page::new("groups", name).live();
     page.badges.extend(spec.paused.then(|| Item::badge(Tone::Warning, t("Paused"))));
     page.lead = spec.description.clone().unwrap_or_default();
     page.actions = vec![
-        Item::button(t("Dead letters"), about("dead-letters", name)),
-        Item::button(t("Seek"), about("seek", name)),
+        Item::button(t("Dead letters"), object_link("dead-letters", name)),
+        Item::button(t("Seek"), object_link("seek", name)),
     ];
-    if !note_manager(&mut page, group.manager.as_ref()) {
+    if !add_manager_notice(&mut page, group.manager.as_ref()) {
         let (label, paused) = if spec.paused { (t("Resume"), "") } else { (t("Pause"), "on") };
         page.actions.extend([
             Item::action(label, link("pause", [("name", name.as_str()), ("paused", paused)])),
-            Item::button(t("Edit"), about("edit-group", name)),
-            Item::button(t("Delete"), about("delete-group", name)).tone(Tone::Bad),
+            Item::button(t("Edit"), object_link("edit-group", name)),
+            Item::button(t("Delete"), object_link("delete-group", name)).tone(Tone::Bad),
         ]);
     }
     let incidents = handle.alerts(&PageQuery::default()).await?.alerts;
@@ -108,14 +118,15 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
     page.add(Block::Stats(vec![
         Stat::new(t("Ready"), counts.ready).link(search("ready")),
         Stat::new(t("In flight"), counts.in_flight).link(search("inFlight")),
-        Stat::new(t("Retrying"), counts.retrying).link(search("retrying")).alarming(Tone::Warning),
+        Stat::new(t("Retrying"), counts.retrying).link(search("retrying")).highlight(Tone::Warning),
         Stat::new(t("Dead letters"), counts.dead)
-            .link(about("dead-letters", name))
-            .alarming(Tone::Bad),
+            .link(object_link("dead-letters", name))
+            .highlight(Tone::Bad),
         Stat::text(t("Oldest waiting"), format::duration(counts.oldest_ready_seconds as u64)),
         Stat::new(t("Acknowledged"), counts.acked),
     ]));
-    charts::add_activity(&mut page, visit, StatsScope::Group(name), counts.backlog as i64).await?;
+    charts::add_activity(&mut page, request, StatsScope::Group(name), counts.backlog as i64)
+        .await?;
     let consumers = handle.consumers(name, &PageQuery::default()).await?.consumers;
     let consumers = Table::new(
         t("Consumers"),
@@ -123,7 +134,8 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
         consumers.iter().map(|it| consumer_row(name, it)),
     );
     page.add(
-        consumers.or_else(t("No consumer is registered."), cli(visit, &format!("consume {name}"))),
+        consumers
+            .when_empty(t("No consumer is registered."), cli(request, &format!("consume {name}"))),
     );
     page.add(partition_table(&stats.partitions));
     let subscriptions = spec.subscriptions.iter().map(|it| subscription_row(spec, it));
@@ -132,20 +144,20 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
         [t("Topic"), t("Mode"), t("Tags"), t("Filter"), t("Retries"), t("Timeout")],
         subscriptions,
     ));
-    page.add(Block::Facts(
+    page.add(Block::Properties(
         t("Settings").into(),
         vec![
-            fact(t("Application"), spec.application.as_ref()),
-            fact(t("Owner"), spec.owner.as_ref()),
-            fact(t("Start at"), Some(variant_name(spec.start_at))),
-            fact(t("Lease"), Some(spec.lease)),
-            fact(t("Most in flight"), spec.max_in_flight),
-            fact(
+            property(t("Application"), spec.application.as_ref()),
+            property(t("Owner"), spec.owner.as_ref()),
+            property(t("Start at"), Some(variant_name(spec.start_at))),
+            property(t("Lease"), Some(spec.lease)),
+            property(t("Most in flight"), spec.max_in_flight),
+            property(
                 t("Rate limit"),
                 spec.rate_limit.map(|it| format!("{} / {}", it.messages, it.per)),
             ),
-            fact(t("Keep dead letters for"), spec.dead_letter_retention),
-            alerts_fact(spec.alerts.as_ref()),
+            property(t("Keep dead letters for"), spec.dead_letter_retention),
+            alerts_property(spec.alerts.as_ref()),
         ],
     ));
     Ok(page.with(manifest("ConsumerGroup", name, spec)?).into())
@@ -153,13 +165,13 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
 
 fn subscription_row(spec: &GroupSpec, it: &Subscription) -> [Cell; 6] {
     let retry = |it: &Retry| match it.max_attempts {
-        0 => say(
+        0 => t_args(
             "{0}, without end, from {1}",
             [&variant_name(it.strategy), it.steps.first().unwrap_or(&it.interval)],
         ),
-        most => say(
+        max_attempts => t_args(
             "{0}, {1} attempt{1s}, from {2}",
-            [&variant_name(it.strategy), &most, it.steps.first().unwrap_or(&it.interval)],
+            [&variant_name(it.strategy), &max_attempts, it.steps.first().unwrap_or(&it.interval)],
         ),
     };
     [
@@ -174,11 +186,11 @@ fn subscription_row(spec: &GroupSpec, it: &Subscription) -> [Cell; 6] {
 
 fn partition_table(partitions: &[PartitionStats]) -> Table {
     let row = |it: &PartitionStats| {
-        let place = Item::text(format!("#{}", it.partition));
+        let number = Item::text(format!("#{}", it.partition));
         let blocker =
             it.blocked_by.iter().flat_map(|it| [message_link(it.id), Item::ago(it.since)]);
         [
-            [topic_link(&it.topic), place]
+            [topic_link(&it.topic), number]
                 .into_iter()
                 .chain(it.consumer.iter().map(Item::text))
                 .collect(),
@@ -204,14 +216,14 @@ fn partition_table(partitions: &[PartitionStats]) -> Table {
         t("Held up by"),
     ];
     let mut table =
-        Table::new(t("Positions"), headings, partitions.iter().take(PARTITIONS).map(row));
+        Table::new(t("Positions"), headings, partitions.iter().take(MAX_PARTITIONS).map(row));
     table.footer.extend(
         partitions
             .len()
-            .checked_sub(PARTITIONS + 1)
-            .map(|more| Item::text(say("And {0} more.", [&(more + 1)]))),
+            .checked_sub(MAX_PARTITIONS + 1)
+            .map(|more| Item::text(t_args("And {0} more.", [&(more + 1)]))),
     );
-    table.or_else(t("None of its topics exists yet, or it broadcasts to nobody."), "")
+    table.when_empty(t("None of its topics exists yet, or it broadcasts to nobody."), "")
 }
 
 pub(super) fn consumer_headings() -> [&'static str; 7] {

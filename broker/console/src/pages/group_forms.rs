@@ -1,69 +1,71 @@
 //! Creating, changing, pausing, moving and deleting a group.
 
-use rowmq_api::{Code as Refusal, GroupSpec, Invalid, Kind, Name, Object, Position, Seek};
+use rowmq_api::{Code, GroupSpec, Invalid, Kind, Name, Object, Position, Seek};
 use serde_json::{Value, json};
 
 use super::{common::*, editor::*, topic_forms::forced};
 
-/// The fields of the subscriptions have no place in the spec, as they are merged by topic.
+/// The field that lists the topics. The subscriptions' fields start with `_`, so they are not
+/// written into the spec directly. [`subscriptions`] merges them by topic.
 const TOPICS: &str = "_subscriptions";
 
-pub(super) async fn edit(visit: &Visit) -> Result<Reply> {
-    let handle = visit.handle()?;
-    let spec = match visit.optional("name")? {
+pub(super) async fn edit(request: &PageRequest) -> Result<PageResponse> {
+    let handle = request.handle()?;
+    let spec = match request.optional("name")? {
         Some(name) => handle.group(&name).await?.spec,
-        None => GroupSpec::new(visit.optional("topic")?).stored(),
+        None => GroupSpec::new(request.optional("topic")?).stored(),
     };
     let mut editor =
-        Editor::new(visit, "groups", t("New group"), &spec, fields(visit, &spec))?.with_yaml();
-    if !visit.posted {
+        Editor::new(request, "groups", t("New group"), &spec, fields(request, &spec))?.with_yaml();
+    if !request.is_post {
         return editor.show();
     }
     editor.spec["subscriptions"] = subscriptions(&editor.form, &spec);
     let saving = async {
         let (name, spec) = editor.read(Object::Group).await?;
-        handle.put_group(&name, spec, &forced(visit.is_set("_force"))).await?;
+        handle.put_group(&name, spec, &forced(request.is_set("_force"))).await?;
         Ok(saved("group", &name))
     };
-    let saved: Result<Reply> = saving.await;
-    if matches!(&saved, Err(problem) if problem.code == Refusal::NotEmpty) {
+    let saved: Result<PageResponse> = saving.await;
+    if matches!(&saved, Err(problem) if problem.code == Code::NotEmpty) {
         editor
             .form
             .fields
             .insert(0, Field::new(Input::Check, "_force", t("Discard these messages")));
     }
-    editor.conclude(saved)
+    editor.finish(saved)
 }
 
-fn fields(visit: &Visit, spec: &GroupSpec) -> Vec<Field> {
+fn fields(request: &PageRequest, spec: &GroupSpec) -> Vec<Field> {
     let topics: Vec<_> = spec.subscriptions.iter().map(|it| it.topic.as_str()).collect();
-    let mut fields = Vec::from(ownership_fields(visit));
+    let mut fields = Vec::from(ownership_fields(request));
     fields.push(Field::heading(t("Subscriptions")));
     fields.push(
         Field::list(TOPICS, t("Topics"), "orders, refunds").value(topics.join(", ")).required(),
     );
     for it in &spec.subscriptions {
         let filter = it.filter.as_deref().unwrap_or_default();
-        // Any other is left to the YAML, as a line of text would change it.
+        // A tag or a filter that a one-line input would change gets no field, and can be edited
+        // only as YAML.
         let is_plain = |text: &str| {
             !text.contains([',', '，', '\n']) && text == text.trim() && !text.is_empty()
         };
         let tags =
-            Field::list(&format!("_tags:{}", it.topic), &say("Tags of {0}", [&it.topic]), "");
+            Field::list(&format!("_tags:{}", it.topic), &t_args("Tags of {0}", [&it.topic]), "");
         fields.extend(
             it.tags.iter().all(|tag| is_plain(tag)).then(|| tags.value(it.tags.join(", "))),
         );
         let line = Field::text(
             &format!("_filter:{}", it.topic),
-            &say("Filter of {0}", [&it.topic]),
+            &t_args("Filter of {0}", [&it.topic]),
             "region = 'eu'",
         );
         fields.extend((!filter.contains('\n')).then(|| line.value(filter)));
     }
     fields.push(Field::heading(t("Delivery")));
-    if !visit.is_set("name") {
-        fields.push(word_field("mode", t("Mode"), &["Parallel", "Ordered", "Serial"]));
-        fields.push(word_field("startAt", t("Start at"), &["Earliest", "Latest"]));
+    if !request.is_set("name") {
+        fields.push(enum_field("mode", t("Mode"), &["Parallel", "Ordered", "Serial"]));
+        fields.push(enum_field("startAt", t("Start at"), &["Earliest", "Latest"]));
     }
     fields.extend([
         Field::text("lease", t("Lease"), "30s"),
@@ -73,12 +75,12 @@ fn fields(visit: &Visit, spec: &GroupSpec) -> Vec<Field> {
         Field::text("rateLimit.per", t("Rate limit: within"), "1s"),
     ]);
     fields.extend(
-        (!visit.is_set("name"))
+        (!request.is_set("name"))
             .then(|| Field::new(Input::Check, "broadcast", t("Give each consumer every message"))),
     );
     fields.extend([
         Field::heading(t("Retries")),
-        word_field(
+        enum_field(
             "retry.strategy",
             t("Strategy"),
             &["Exponential", "Fixed", "Linear", "Random", "Steps"],
@@ -93,89 +95,96 @@ fn fields(visit: &Visit, spec: &GroupSpec) -> Vec<Field> {
     fields
 }
 
-/// One for each listed topic. One that was there keeps all that the form does not show.
+/// Builds a subscription for each listed topic. An existing subscription keeps the values that the
+/// form does not show.
 fn subscriptions(form: &Form, old: &GroupSpec) -> Value {
-    let sent = |name: &str| form.fields.iter().find(|field| field.name == name).map(Field::json);
+    let submitted =
+        |name: &str| form.fields.iter().find(|field| field.name == name).map(Field::json);
     let subscription = |topic: &str| {
         let mut it = old.subscription(topic).map_or(json!({"topic": topic}), |old| json!(old));
         for (part, empty) in [("tags", json!([])), ("filter", Value::Null)] {
-            if let Some(value) = sent(&format!("_{part}:{topic}")) {
+            if let Some(value) = submitted(&format!("_{part}:{topic}")) {
                 it[part] = if value.is_null() { empty } else { value };
             }
         }
         it
     };
-    let topics = sent(TOPICS).unwrap_or_default();
+    let topics = submitted(TOPICS).unwrap_or_default();
     topics.as_array().into_iter().flatten().filter_map(Value::as_str).map(subscription).collect()
 }
 
-pub(super) async fn pause(visit: &Visit) -> Result<Reply> {
-    let name: Name = visit.value("name")?;
-    let mut spec = visit.handle()?.group(&name).await?.spec;
-    spec.paused = visit.is_set("paused");
-    visit.handle()?.put_group(&name, spec, &forced(false)).await?;
+pub(super) async fn pause(request: &PageRequest) -> Result<PageResponse> {
+    let name: Name = request.value("name")?;
+    let mut spec = request.handle()?.group(&name).await?.spec;
+    spec.paused = request.is_set("paused");
+    request.handle()?.put_group(&name, spec, &forced(false)).await?;
     Ok(saved("group", &name))
 }
 
-pub(super) async fn delete(visit: &Visit) -> Result<Reply> {
-    let name: Name = visit.value("name")?;
-    if visit.posted {
-        visit.handle()?.delete(Kind::Group, &name, &forced(true)).await?;
+pub(super) async fn delete(request: &PageRequest) -> Result<PageResponse> {
+    let name: Name = request.value("name")?;
+    if request.is_post {
+        request.handle()?.delete(Kind::Group, &name, &forced(true)).await?;
         return Ok(deleted("groups"));
     }
-    let counts = visit.handle()?.stats(&name).await?.counts;
+    let counts = request.handle()?.stats(&name).await?.counts;
     let [backlog, dead] = [counts.backlog, counts.dead].map(format::count);
-    let question = say(
+    let question = t_args(
         "This discards {0} unconsumed message{0s} and {1} dead letter{1s}. Other groups keep theirs.",
         [&backlog, &dead],
     );
-    Ok(ask_to_delete(visit, "groups", &name, question, about("group", &name)))
+    Ok(delete_confirmation(request, "groups", &name, question, object_link("group", &name)))
 }
 
-pub(super) async fn seek(visit: &Visit) -> Result<Reply> {
-    let name: Name = visit.value("name")?;
-    visit.handle()?.group(&name).await?;
-    let places = [
+pub(super) async fn seek(request: &PageRequest) -> Result<PageResponse> {
+    let name: Name = request.value("name")?;
+    request.handle()?.group(&name).await?;
+    let positions = [
         ("time", t("A time")),
         ("earliest", t("The oldest stored message")),
         ("latest", t("The end")),
     ];
     let fields = [
         Field::hidden("name", ""),
-        Field::choice("to", t("Move to"), places),
+        Field::choice("to", t("Move to"), positions),
         Field::new(Input::Time, "time", t("Time (UTC)")),
     ];
-    let (page, form) = (
-        Page::new("groups", say("Move {0}", [&name])),
-        Form::query("seek", t("Preview"), fields).filled(visit),
-    );
-    let to = match visit.text("to") {
+    let page = Page::new("groups", t_args("Move {0}", [&name]));
+    let form = Form::query("seek", t("Preview"), fields).filled(request);
+    let to = match request.text("to") {
         "" => return Ok(page.with(form).into()),
-        "time" => time_field(visit, "time").and_then(|it| {
+        "time" => time_field(request, "time").and_then(|it| {
             it.map(Position::Time).ok_or_else(|| Invalid::new("time", t("is missing")))
         }),
-        _ => visit.value("to"),
+        _ => request.value("to"),
     };
     let mut seek = match to {
         Ok(to) => Seek::new(to),
-        Err(fault) => return refused(page, form, fault),
+        Err(fault) => return form_with_error(page, form, fault),
     };
-    seek.dry_run = !visit.posted;
-    let moved = visit.handle()?.seek(&name, seek).await?;
-    if visit.posted {
-        return Ok(Reply::to(link("group", [("name", name.as_str()), ("done", "moved")])));
+    seek.dry_run = !request.is_post;
+    let moved = request.handle()?.seek(&name, seek).await?;
+    if request.is_post {
+        return Ok(PageResponse::redirect(link(
+            "group",
+            [("name", name.as_str()), ("done", "moved")],
+        )));
     }
-    let (before, after) = (moved.backlog_before, moved.backlog_after);
+    let before = moved.backlog_before;
+    let after = moved.backlog_after;
     let [from, to, change] = [before, after, before.abs_diff(after)].map(format::count);
     let question = match after < before {
-        true => say(
+        true => t_args(
             "The backlog goes from {0} to {1}: {2} message{2s} will be skipped. Leases and retries are cleared.",
             [&from, &to, &change],
         ),
-        false => say(
+        false => t_args(
             "The backlog goes from {0} to {1}: {2} message{2s} will come again. Leases and retries are cleared.",
             [&from, &to, &change],
         ),
     };
-    Ok(page.with(form).with(confirmation(visit, t("Seek"), question, about("group", &name))).into())
+    Ok(page
+        .with(form)
+        .with(confirmation(request, t("Seek"), question, object_link("group", &name)))
+        .into())
 }

@@ -1,10 +1,11 @@
-//! The first steps.
+//! The help page, which shows the first steps.
 
 use super::common::*;
 
-pub(super) async fn show(visit: &Visit) -> Result<Reply> {
-    let step =
-        |title, note, method, path, body| Code::block(title, note, curl(visit, method, path, body));
+pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
+    let step = |title, note, method, path, body| {
+        CodeBlock::block(title, note, curl(request, method, path, body))
+    };
     let mut page = Page::new("help", t("Help"));
     page.lead = t("Producers publish to topics. Every group that subscribes to a topic gets each of its messages, and shares them among its consumers.").into();
     page.actions = vec![Item::button("OpenAPI", "./v1/openapi.json".into())];
@@ -46,12 +47,12 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
             "groups/billing/ack",
             r#"{"receipts": ["RECEIPT"]}"#,
         ),
-        Code::block(
+        CodeBlock::block(
             t("When a message fails"),
             t(
                 "Open Dead letters and choose the group. Click a message to read its trace, mend the cause, and replay it. The command line does the same:",
             ),
-            [cli(visit, "get reasons billing"), cli(visit, "replay billing --all")].join("\n"),
+            [cli(request, "get reasons billing"), cli(request, "replay billing --all")].join("\n"),
         ),
     ];
     Ok(page.into())

@@ -1,4 +1,4 @@
-//! One message: where it stands, its body, and its trace.
+//! One message: its status in each group, its body, and its trace.
 
 use jiff::Timestamp;
 use rowmq_api::{Action, Attempt, Change, Kind, Outcome, Standing, Status, StoredMessage};
@@ -6,21 +6,21 @@ use rowmq_api::{Action, Attempt, Change, Kind, Outcome, Standing, Status, Stored
 use super::{act, common::*};
 use crate::view::Event;
 
-pub(super) async fn show(visit: &Visit) -> Result<Reply> {
-    let handle = visit.handle()?;
-    let message = handle.message(visit.value("id")?).await?;
+pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
+    let handle = request.handle()?;
+    let message = handle.message(request.value("id")?).await?;
     let owns_topic = handle.may_change(Kind::Topic, &message.topic);
-    let mut page = Page::new("messages", say("Message {0}", [&message.id]));
+    let mut page = Page::new("messages", t_args("Message {0}", [&message.id]));
     page.badges = vec![status_badge(message.status)];
     page.actions = if owns_topic { actions(&message) } else { Vec::new() };
 
     let search = |name, value: &String| Item::text(value).link(link("messages", [(name, value)]));
-    let place = message
+    let position = message
         .partition
         .map(|it| format!("#{it}"))
         .into_iter()
         .chain(message.offset.map(format::count));
-    let mut facts = vec![
+    let mut properties = vec![
         (t("Topic").into(), topic_link(&message.topic).cell()),
         (
             t("Key").into(),
@@ -28,17 +28,17 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
         ),
         (t("Tag").into(), message.tag.iter().map(|it| search("tag", it)).collect()),
         (t("Published (UTC)").into(), Item::time(message.published_at).cell()),
-        fact(t("Partition and offset"), Some(Vec::from_iter(place).join(" · "))),
+        property(t("Partition and offset"), Some(Vec::from_iter(position).join(" · "))),
     ];
-    facts.extend(message.due_at.map(|due| (t("Due (UTC)").into(), Item::time(due).cell())));
-    page.add(Block::Facts(t("Details").into(), facts));
+    properties.extend(message.due_at.map(|due| (t("Due (UTC)").into(), Item::time(due).cell())));
+    page.add(Block::Properties(t("Details").into(), properties));
     if !message.groups.is_empty() {
         let row = |it: &Standing| {
             let owns_group = handle.may_change(Kind::Group, &it.group);
             let detail = it
                 .reason
                 .clone()
-                .or(it.retry_at.map(|at| say("Next attempt {0}", [&format::relative(at)])));
+                .or(it.retry_at.map(|at| t_args("Next attempt {0}", [&format::relative(at)])));
             [
                 [group_link(&it.group)]
                     .into_iter()
@@ -46,7 +46,7 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
                     .collect(),
                 status_badge(it.status).cell(),
                 detail.iter().map(Item::prose).collect(),
-                Cell(if owns_group { remedies(&message, it, owns_topic) } else { Vec::new() }),
+                Cell(if owns_group { group_actions(&message, it, owns_topic) } else { Vec::new() }),
             ]
         };
         page.add(Table::new(
@@ -57,15 +57,15 @@ pub(super) async fn show(visit: &Visit) -> Result<Reply> {
     }
     page.add(Block::Timeline(t("Trace (UTC)").into(), timeline(&message)));
     if let Some(body) = message.body() {
-        let ((text, is_whole), size) =
-            (format::body(&body), format::bytes(body.as_bytes().len() as i64));
-        let note = if is_whole { size } else { say("The start of {0}", [&size]) };
-        page.add(Code::block(t("Body"), note, text));
+        let (text, is_whole) = format::body(&body);
+        let size = format::bytes(body.as_bytes().len() as i64);
+        let note = if is_whole { size } else { t_args("The start of {0}", [&size]) };
+        page.add(CodeBlock::block(t("Body"), note, text));
     }
     if !message.headers.is_empty() {
-        page.add(Block::Facts(
+        page.add(Block::Properties(
             t("Headers").into(),
-            message.headers.iter().map(|(name, it)| fact(name, Some(it))).collect(),
+            message.headers.iter().map(|(name, it)| property(name, Some(it))).collect(),
         ));
     }
     Ok(page.into())
@@ -94,23 +94,25 @@ fn actions(message: &StoredMessage) -> Vec<Item> {
     }
 }
 
-/// What can be done for one group. Only the topic's application can change the message itself.
-fn remedies(message: &StoredMessage, standing: &Standing, owns_topic: bool) -> Vec<Item> {
-    let (id, group) = (message.id.to_string(), standing.group.as_str());
+/// The buttons for the message in one group. Only the topic's application may change the message
+/// itself.
+fn group_actions(message: &StoredMessage, standing: &Standing, owns_topic: bool) -> Vec<Item> {
+    let id = message.id.to_string();
+    let group = standing.group.as_str();
     let to = |action| link("act", [("action", action), ("id", id.as_str()), ("group", group)]);
-    let ask = |action| Item::button(act::label(action), to(action));
+    let confirm = |action| Item::button(act::label(action), to(action));
     match (standing.status, owns_topic) {
         (Status::Dead, false) => {
             vec![Item::action(t("Replay"), link("replay", [("name", group), ("id", id.as_str())]))]
         }
         (_, false) => Vec::new(),
         (Status::Dead, _) => {
-            vec![Item::action(t("Replay"), to("retry")).tone(Tone::Info), ask("done")]
+            vec![Item::action(t("Replay"), to("retry")).tone(Tone::Info), confirm("done")]
         }
         (Status::Retrying, _) => {
-            vec![Item::action(t("Retry now"), to("retry")), ask("done"), ask("dead")]
+            vec![Item::action(t("Retry now"), to("retry")), confirm("done"), confirm("dead")]
         }
-        (Status::Ready | Status::InFlight, _) => vec![ask("done"), ask("dead")],
+        (Status::Ready | Status::InFlight, _) => vec![confirm("done"), confirm("dead")],
         (Status::Done | Status::Expired, _) => vec![Item::button(t("Deliver again"), to("retry"))],
         _ => Vec::new(),
     }
@@ -118,12 +120,16 @@ fn remedies(message: &StoredMessage, standing: &Standing, owns_topic: bool) -> V
 
 fn timeline(message: &StoredMessage) -> Vec<Event> {
     let trace = message.trace.clone().unwrap_or_default();
-    let published =
-        event(message.published_at, Tone::Info, t("Published").into(), who(&trace.published_by));
+    let published = event(
+        message.published_at,
+        Tone::Info,
+        t("Published").into(),
+        origin_text(&trace.published_by),
+    );
     let mut events = vec![published];
     events.extend(trace.changes.iter().map(change));
     events.extend(trace.attempts.iter().map(attempt));
-    // The times are written so that they sort.
+    // The times are formatted so that they sort as text.
     events.sort_by(|one, other| one.time.cmp(&other.time));
     events
 }
@@ -141,7 +147,7 @@ fn change(change: &Change) -> Event {
         _ => t("Edited"),
     };
     let by: Vec<_> =
-        change.group.iter().map(ToString::to_string).chain([who(&change.by)]).collect();
+        change.group.iter().map(ToString::to_string).chain([origin_text(&change.by)]).collect();
     event(change.at, Tone::Info, title.into(), by.join(" · "))
 }
 
@@ -163,7 +169,7 @@ fn attempt(attempt: &Attempt) -> Event {
         attempt.consumer.as_ref().map(ToString::to_string),
         took.map(|it| it.to_string()),
     ];
-    let title = say("Attempt {0}: {1}", [&attempt.attempt, &outcome]);
+    let title = t_args("Attempt {0}: {1}", [&attempt.attempt, &outcome]);
     let by = Vec::from_iter(by.into_iter().flatten()).join(" · ");
     Event {
         note: attempt.note.clone().unwrap_or_default(),

@@ -1,4 +1,4 @@
-//! The pages, and the way between them.
+//! The pages, and the table that routes to them.
 
 mod accounts;
 mod act;
@@ -26,36 +26,37 @@ use rowmq_api::{Code, Problem};
 use rowmq_service::Result;
 
 use crate::{
-    reply::Reply,
+    i18n::{self, t},
+    request::PageRequest,
+    response::PageResponse,
     view::{Block, Item, Page, Tone},
-    visit::Visit,
-    words::{self, t},
 };
 
-/// A line of the table of pages.
-pub(crate) struct Entry {
+/// An entry of the table of pages.
+pub(crate) struct Route {
     pub name: &'static str,
-    pub takes: Takes,
-    pub run: for<'a> fn(&'a Visit) -> BoxFuture<'a, Result<Reply>>,
+    pub methods: Methods,
+    pub handler: for<'a> fn(&'a PageRequest) -> BoxFuture<'a, Result<PageResponse>>,
 }
 
+/// The HTTP methods that a page accepts. Only `PublicForm` works without signing in.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Takes {
+pub(crate) enum Methods {
     Get,
     Post,
-    /// A GET shows a form, and a POST carries it out.
+    /// A GET shows a form, and a POST submits it.
     Form,
-    /// The same, for someone who has not signed in.
-    Anyone,
+    /// A form that also works for someone who has not signed in.
+    PublicForm,
 }
 
 macro_rules! pages {
-    ($($takes:ident $name:literal => $run:path,)+) => {
-        &[$(Entry { name: $name, takes: Takes::$takes, run: |visit| Box::pin($run(visit)) }),+]
+    ($($methods:ident $name:literal => $handler:path,)+) => {
+        &[$(Route { name: $name, methods: Methods::$methods, handler: |request| Box::pin($handler(request)) }),+]
     };
 }
 
-pub(crate) static ALL: &[Entry] = pages! {
+pub(crate) static ALL: &[Route] = pages! {
     Get "" => overview::show,
     Get "topics" => topic::list,
     Get "topic" => topic::show,
@@ -90,12 +91,12 @@ pub(crate) static ALL: &[Entry] = pages! {
     Get "audit" => audit::show,
     Get "help" => help::show,
     Form "password" => session::password,
-    Anyone "sign-in" => session::sign_in,
-    Anyone "sign-out" => session::sign_out,
-    Anyone "preferences" => session::preferences,
+    PublicForm "sign-in" => session::sign_in,
+    PublicForm "sign-out" => session::sign_out,
+    PublicForm "preferences" => session::preferences,
 };
 
-pub(crate) fn refusal(problem: &Problem) -> Reply {
+pub(crate) fn error_page(problem: &Problem) -> PageResponse {
     let title = match problem.code {
         Code::Forbidden => t("Not allowed"),
         Code::NotFound => t("Not found"),
@@ -104,7 +105,8 @@ pub(crate) fn refusal(problem: &Problem) -> Reply {
     };
     let field = problem.field.iter().map(|field| format!("{field}: "));
     let mut page = Page::new("-", title)
-        .with(Block::Notice(Tone::Bad, field.chain([words::detail(problem)]).collect()));
-    (page.status, page.actions) = (problem.status, vec![Item::button(t("Overview"), "./".into())]);
+        .with(Block::Notice(Tone::Bad, field.chain([i18n::problem_detail(problem)]).collect()));
+    page.status = problem.status;
+    page.actions = vec![Item::button(t("Overview"), "./".into())];
     page.into()
 }

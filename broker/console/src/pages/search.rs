@@ -1,55 +1,60 @@
-//! One search across topics.
+//! The search for messages, across topics.
 
 use rowmq_api::{Found, Invalid, MessageId, Search, Status, StoredMessage, Tail, Validate};
 
 use super::common::*;
 use crate::view::Bulk;
 
-const ROWS: u32 = 50;
+const ROWS_PER_PAGE: u32 = 50;
 pub(super) const CONDITIONS: [&str; 7] = ["topic", "group", "status", "key", "tag", "from", "to"];
 
-/// The visitor's conditions, to pass on to another page.
-pub(super) fn conditions(visit: &Visit) -> Vec<(&'static str, String)> {
-    CONDITIONS.map(|name| (name, visit.text(name).to_owned())).into()
+/// The user's search conditions, to pass on to another page.
+pub(super) fn conditions(request: &PageRequest) -> Vec<(&'static str, String)> {
+    CONDITIONS.map(|name| (name, request.text(name).to_owned())).into()
 }
 
-pub(super) fn read(visit: &Visit) -> Result<Search, Invalid> {
-    let text = |name| Some(visit.text(name).to_owned()).filter(|text| !text.is_empty());
-    let status = text("status").map(|word| serde_json::from_value(word.into())).transpose();
+pub(super) fn read(request: &PageRequest) -> Result<Search, Invalid> {
+    let text = |name| Some(request.text(name).to_owned()).filter(|text| !text.is_empty());
+    let status = text("status").map(|value| serde_json::from_value(value.into())).transpose();
     let mut search = Search::default();
     search.status = status.map_err(|fault| Invalid::new("status", fault.to_string()))?;
-    (search.topic, search.group) = (visit.optional("topic")?, visit.optional("group")?);
-    (search.key, search.tag, search.cursor) = (text("key"), text("tag"), text("cursor"));
-    (search.from, search.to) = (time_field(visit, "from")?, time_field(visit, "to")?);
+    search.topic = request.optional("topic")?;
+    search.group = request.optional("group")?;
+    search.key = text("key");
+    search.tag = text("tag");
+    search.cursor = text("cursor");
+    search.from = time_field(request, "from")?;
+    search.to = time_field(request, "to")?;
     search.validate().map(|()| search)
 }
 
-pub(super) async fn show(visit: &Visit) -> Result<Reply> {
+pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
     let mut page = Page::new("messages", t("Messages"));
     page.actions = vec![
-        Item::button(t("Publish"), link("publish", [("topic", visit.text("topic"))]))
+        Item::button(t("Publish"), link("publish", [("topic", request.text("topic"))]))
             .tone(Tone::Info),
     ];
-    let form = form().filled(visit);
-    match visit.optional::<MessageId>("id") {
-        Ok(Some(id)) => return Ok(Reply::to(link("message", [("id", id)]))),
+    let form = form().filled(request);
+    match request.optional::<MessageId>("id") {
+        Ok(Some(id)) => return Ok(PageResponse::redirect(link("message", [("id", id)]))),
         Ok(None) => {}
-        Err(fault) => return refused(page, form, fault),
+        Err(fault) => return form_with_error(page, form, fault),
     }
-    match results(visit).await {
+    match results(request).await {
         Ok(table) => Ok(page.with(form).with(table).into()),
-        Err(failure) => refused(page, form, failure),
+        Err(failure) => form_with_error(page, form, failure),
     }
 }
 
 fn form() -> Form {
     let known: Vec<_> = statuses()
         .into_iter()
-        .filter(|it| it.0 != Status::Prepared)
-        .map(|(it, name, _)| (variant_name(it), name))
+        .filter(|it| it.status != Status::Prepared)
+        .map(|it| (variant_name(it.status), it.text))
         .collect();
-    let choices =
-        [("", t("Any"))].into_iter().chain(known.iter().map(|(word, name)| (word.as_str(), *name)));
+    let choices = [("", t("Any"))]
+        .into_iter()
+        .chain(known.iter().map(|(value, name)| (value.as_str(), *name)));
     let fields = [
         Field::text("id", t("Id"), ""),
         Field::text("key", t("Key"), ""),
@@ -63,14 +68,17 @@ fn form() -> Form {
     Form::query("messages", t("Search"), fields)
 }
 
-async fn results(visit: &Visit) -> Result<Table> {
-    let (mut search, mut tail) = (read(visit)?, Tail::default());
-    (search.limit, tail.limit, tail.topic) = (Some(ROWS), Some(ROWS), search.topic.clone());
+async fn results(request: &PageRequest) -> Result<Table> {
+    let mut search = read(request)?;
+    let mut tail = Tail::default();
+    search.limit = Some(ROWS_PER_PAGE);
+    tail.limit = Some(ROWS_PER_PAGE);
+    tail.topic = search.topic.clone();
     let is_narrowed =
-        CONDITIONS[1..].iter().chain(&["cursor", "all"]).any(|name| visit.is_set(name));
+        CONDITIONS[1..].iter().chain(&["cursor", "all"]).any(|name| request.is_set(name));
     let Found { mut messages, next, .. } = match is_narrowed {
-        true => visit.handle()?.search(&search).await?,
-        false => visit.handle()?.tail(&tail).await?,
+        true => request.handle()?.search(&search).await?,
+        false => request.handle()?.tail(&tail).await?,
     };
     if !is_narrowed {
         messages.reverse();
@@ -83,19 +91,20 @@ async fn results(visit: &Visit) -> Result<Table> {
     let headings =
         ["", t("Id"), t("Topic"), t("Status"), t("Key"), t("Tag"), t("Published (UTC)"), t("Body")];
     let mut table = Table::new(title, headings, messages.iter().map(row));
-    let same_with = |name, value: String| {
-        link("messages", conditions(visit).into_iter().chain([(name, value)]))
+    let link_with = |name, value: String| {
+        link("messages", conditions(request).into_iter().chain([(name, value)]))
     };
     if is_narrowed {
-        table.more = next.map(|cursor| same_with("cursor", cursor));
-        table = table.or_else(t("Nothing matches."), "");
+        table.more = next.map(|cursor| link_with("cursor", cursor));
+        table = table.when_empty(t("Nothing matches."), "");
     } else {
-        table.actions = vec![Item::button(t("Browse all"), same_with("all", "on".into()))];
+        table.actions = vec![Item::button(t("Browse all"), link_with("all", "on".into()))];
         let command =
-            cli(visit, &format!("publish {} hello", search.topic.as_deref().unwrap_or("orders")));
-        table = table.or_else(t("No message is stored."), command);
+            cli(request, &format!("publish {} hello", search.topic.as_deref().unwrap_or("orders")));
+        table = table.when_empty(t("No message is stored."), command);
     }
-    // As in the API, a whole search can be acted on only if it names a topic, a group or a key.
+    // As in the API, an action applies to a whole search only if the search names a topic, a group
+    // or a key.
     let is_selection = search.topic.is_some() || search.group.is_some() || search.key.is_some();
     table.bulk = Some(Bulk {
         page: "act",
@@ -104,7 +113,7 @@ async fn results(visit: &Visit) -> Result<Table> {
         } else {
             t("The ticked messages:")
         },
-        fields: conditions(visit),
+        fields: conditions(request),
         buttons: super::act::ACTIONS.map(|action| (action, super::act::label(action))).into(),
     });
     Ok(table)
@@ -114,7 +123,7 @@ fn row(message: &StoredMessage) -> [Cell; 8] {
     let short =
         |text: &Option<String>| Cell::of(text.as_deref().map(|text| format::excerpt(text, 32)));
     [
-        Item::new(Look::Tick, message.id).cell(),
+        Item::new(ItemKind::Checkbox, message.id).cell(),
         message_link(message.id).cell(),
         topic_link(&message.topic).cell(),
         status_badge(message.status).cell(),

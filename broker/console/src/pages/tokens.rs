@@ -1,20 +1,21 @@
-//! Tokens. A secret is shown once, in the answer to the form that makes it.
+//! Tokens. A secret is shown only once, in the response to the form that creates it.
 
 use rowmq_api::{Edit, Kind, Name, Named, Object, TokenSpec};
 
 use super::{common::*, editor::*};
 
-pub(super) async fn list(visit: &Visit) -> Result<Reply> {
-    let (mut tokens, listing) = (visit.handle()?.all_tokens().await?, Listing::new(visit));
-    tokens.retain(|it| listing.wants(&it.name, &it.spec.application, &None));
+pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
+    let mut tokens = request.handle()?.all_tokens().await?;
+    let listing = Listing::new(request);
+    tokens.retain(|it| listing.matches(&it.name, &it.spec.application, &None));
     let row = |Named { name, spec, manager, .. }: &Named<TokenSpec>| {
         let is_managed = manager.as_ref().is_some_and(|it| !it.orphaned);
         let edit = Item::button(
             if is_managed { t("Inspect") } else { t("Edit") },
-            about("edit-token", name),
+            object_link("edit-token", name),
         );
         let delete = (!is_managed)
-            .then(|| Item::button(t("Delete"), about("delete-token", name)).tone(Tone::Bad));
+            .then(|| Item::button(t("Delete"), object_link("delete-token", name)).tone(Tone::Bad));
         [
             [Item::text(name)].into_iter().chain(manager_badge(manager.as_ref())).collect(),
             Cell::of(spec.application.as_ref()),
@@ -23,7 +24,10 @@ pub(super) async fn list(visit: &Visit) -> Result<Reply> {
             [edit].into_iter().chain(delete).collect(),
         ]
     };
-    let empty = (t("There is no token yet."), cli(visit, "token checkout --publish orders"));
+    let empty = EmptyState::new(
+        t("There is no token yet."),
+        cli(request, "token checkout --publish orders"),
+    );
     let table = listing.table(
         [t("Name"), t("Application"), t("Publishes to"), t("Consumes as"), ""],
         &tokens,
@@ -35,25 +39,28 @@ pub(super) async fn list(visit: &Visit) -> Result<Reply> {
     Ok(page.into())
 }
 
-pub(super) async fn edit(visit: &Visit) -> Result<Reply> {
-    let (handle, mut spec, mut manifests) = (visit.handle()?, TokenSpec::default(), Vec::new());
-    if let Some(name) = visit.optional::<Name>("name")? {
-        let (token, mut page) = (handle.token(&name).await?, Page::new("tokens", &name));
+pub(super) async fn edit(request: &PageRequest) -> Result<PageResponse> {
+    let handle = request.handle()?;
+    let mut spec = TokenSpec::default();
+    let mut manifests = Vec::new();
+    if let Some(name) = request.optional::<Name>("name")? {
+        let token = handle.token(&name).await?;
+        let mut page = Page::new("tokens", &name);
         spec = token.spec.clone();
         spec.sha256 = None;
         manifests.push(manifest("AccessToken", &name, &spec)?);
-        if note_manager(&mut page, token.manager.as_ref()) {
+        if add_manager_notice(&mut page, token.manager.as_ref()) {
             page.blocks.extend(manifests);
             return Ok(page.into());
         }
     }
     let fields = vec![
-        application_field(visit),
+        application_field(request),
         Field::list("publish", t("Publishes to"), "orders"),
         Field::list("consume", t("Consumes as"), "billing"),
     ];
-    let editor = Editor::new(visit, "tokens", t("New token"), &spec, fields)?;
-    if !visit.posted {
+    let editor = Editor::new(request, "tokens", t("New token"), &spec, fields)?;
+    if !request.is_post {
         return editor.show_with(manifests);
     }
     let saving = async {
@@ -62,18 +69,19 @@ pub(super) async fn edit(visit: &Visit) -> Result<Reply> {
             return Ok(saved("tokens", ""));
         };
         let note = t("Copy it now. Only its hash is stored, so it cannot be shown again.");
-        let mut page = Page::new("tokens", &name).with(Code::block(t("The secret"), note, secret));
+        let mut page =
+            Page::new("tokens", &name).with(CodeBlock::block(t("The secret"), note, secret));
         page.actions = vec![Item::button(t("Go back"), "./tokens".into())];
         Ok(page.into())
     };
     let saved = saving.await;
-    editor.conclude(saved)
+    editor.finish(saved)
 }
 
-pub(super) async fn delete(visit: &Visit) -> Result<Reply> {
-    let name: Name = visit.value("name")?;
-    if visit.posted {
-        return visit
+pub(super) async fn delete(request: &PageRequest) -> Result<PageResponse> {
+    let name: Name = request.value("name")?;
+    if request.is_post {
+        return request
             .handle()?
             .delete(Kind::Token, &name, &Edit::default())
             .await
@@ -81,5 +89,5 @@ pub(super) async fn delete(visit: &Visit) -> Result<Reply> {
     }
     let question =
         t("Every program that uses this token is refused from then on. This touches no message.");
-    Ok(ask_to_delete(visit, "tokens", &name, question, "./tokens".into()))
+    Ok(delete_confirmation(request, "tokens", &name, question, "./tokens".into()))
 }

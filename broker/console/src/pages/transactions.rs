@@ -4,7 +4,7 @@ use rowmq_api::{HalfMessage, Transaction, TransactionId, TransactionQuery, Trans
 
 use super::common::*;
 
-const MESSAGES: usize = 100;
+const MAX_MESSAGES: usize = 100;
 
 fn badge(transaction: &Transaction) -> Item {
     match transaction.status {
@@ -15,10 +15,10 @@ fn badge(transaction: &Transaction) -> Item {
     }
 }
 
-pub(super) async fn list(visit: &Visit) -> Result<Reply> {
+pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
     let mut query = TransactionQuery::default();
-    query.cursor = visit.optional("cursor")?;
-    let found = visit.handle()?.transactions(&query).await?;
+    query.cursor = request.optional("cursor")?;
+    let found = request.handle()?.transactions(&query).await?;
     let row = |it: &Transaction| {
         [
             Item::code(it.id).link(link("transaction", [("id", it.id)])).cell(),
@@ -42,9 +42,9 @@ pub(super) async fn list(visit: &Visit) -> Result<Reply> {
         t("Next check-back"),
     ];
     let prepare = r#"{"producer": "checkout", "messages": [{"topic": "orders", "body": "paid"}]}"#;
-    let mut table = Table::new("", headings, found.transactions.iter().map(row)).or_else(
+    let mut table = Table::new("", headings, found.transactions.iter().map(row)).when_empty(
         t("No transaction awaits a decision."),
-        curl(visit, "POST", "transactions", prepare),
+        curl(request, "POST", "transactions", prepare),
     );
     table.footer.extend(
         found
@@ -54,34 +54,35 @@ pub(super) async fn list(visit: &Visit) -> Result<Reply> {
     Ok(Page::new("transactions", t("Undecided transactions")).live().with(table).into())
 }
 
-pub(super) async fn decide(visit: &Visit) -> Result<Reply> {
-    let (id, decision): (TransactionId, _) = (visit.value("id")?, visit.text("decision"));
+pub(super) async fn decide(request: &PageRequest) -> Result<PageResponse> {
+    let id: TransactionId = request.value("id")?;
+    let decision = request.text("decision");
     let to =
         |decision| link("transaction", [("id", id.to_string().as_str()), ("decision", decision)]);
-    if visit.posted && matches!(decision, "commit" | "rollback") {
-        visit.handle()?.decide_transaction(id, decision == "commit").await?;
-        return Ok(Reply::to(link("transactions", [("done", "decided")])));
+    if request.is_post && matches!(decision, "commit" | "rollback") {
+        request.handle()?.decide_transaction(id, decision == "commit").await?;
+        return Ok(PageResponse::redirect(link("transactions", [("done", "decided")])));
     }
-    let transaction = visit.handle()?.transaction(id).await?;
-    let (mut page, count) =
-        (Page::new("transactions", say("Transaction {0}", [&id])), transaction.message_count);
+    let transaction = request.handle()?.transaction(id).await?;
+    let mut page = Page::new("transactions", t_args("Transaction {0}", [&id]));
+    let count = transaction.message_count;
     page.badges = vec![badge(&transaction)];
-    page.lead = say(
+    page.lead = t_args(
         "Prepared by {0}, {1}.",
         [&transaction.producer, &format::relative(transaction.prepared_at)],
     );
     match decision {
         _ if transaction.status.is_decided() => return Ok(page.into()),
         "commit" => page.add(confirmation(
-            visit,
+            request,
             t("Commit"),
-            say("This publishes {0} message{0s}.", [&count]),
+            t_args("This publishes {0} message{0s}.", [&count]),
             to(""),
         )),
         "rollback" => page.add(confirmation(
-            visit,
+            request,
             t("Roll back"),
-            say("This deletes {0} message{0s} for good.", [&count]),
+            t_args("This deletes {0} message{0s} for good.", [&count]),
             to(""),
         )),
         _ => {
@@ -99,7 +100,7 @@ pub(super) async fn decide(visit: &Visit) -> Result<Reply> {
             Item::code(format::preview(&message.body)).cell(),
         ]
     };
-    let rows = transaction.messages.iter().take(MESSAGES).map(row);
+    let rows = transaction.messages.iter().take(MAX_MESSAGES).map(row);
     Ok(page
         .with(Table::new(t("Messages"), [t("Id"), t("Topic"), t("Key"), t("Body")], rows))
         .into())

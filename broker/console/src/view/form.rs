@@ -4,17 +4,17 @@ use rowmq_api::Problem;
 use serde_json::{Value, json};
 
 use super::Tone;
-use crate::{visit::Visit, words};
+use crate::{i18n, request::PageRequest};
 
 #[derive(Default)]
 pub(crate) struct Form {
     pub title: String,
     pub text: String,
     pub action: String,
-    /// It only reads, so it goes into the address.
+    /// The form only reads, so it is sent with GET.
     pub is_query: bool,
-    /// The browser sends it by itself, to go on with long work.
-    pub goes_on: bool,
+    /// The browser submits the form by itself, to continue work that takes several requests.
+    pub auto_submit: bool,
     pub fields: Vec<Field>,
     pub submit: String,
     pub tone: Tone,
@@ -23,7 +23,7 @@ pub(crate) struct Form {
 }
 
 pub(crate) struct Field {
-    /// Also its path in the JSON object, such as `retry.interval`.
+    /// The input's name, which is also its path in the JSON object, such as `retry.interval`.
     pub name: String,
     pub label: String,
     pub input: Input,
@@ -36,9 +36,9 @@ pub(crate) struct Field {
 pub(crate) enum Input {
     Text,
     Number,
-    /// Texts with commas between them.
+    /// A comma-separated list.
     List,
-    /// With what a password manager is to offer.
+    /// Holds the `autocomplete` attribute, which tells a password manager what to offer.
     Password(&'static str),
     Lines,
     Check,
@@ -46,14 +46,21 @@ pub(crate) enum Input {
     /// Each choice's value and label.
     Choice(Vec<(String, String)>),
     Hidden,
-    /// No field, but the heading of those that follow.
+    /// Not an input, but the heading of the fields that follow.
     Heading,
 }
 
 impl Field {
     pub fn new(input: Input, name: impl Into<String>, label: impl Into<String>) -> Self {
-        let (value, example, is_required, error) = Default::default();
-        Self { name: name.into(), label: label.into(), input, value, example, is_required, error }
+        Self {
+            name: name.into(),
+            label: label.into(),
+            input,
+            value: String::new(),
+            example: "",
+            is_required: false,
+            error: String::new(),
+        }
     }
 
     pub fn text(name: &str, label: &str, example: &'static str) -> Self {
@@ -97,7 +104,8 @@ impl Field {
         Self { is_required: true, ..self }
     }
 
-    /// Null if it is empty. What is no number stays text, for the decoder to refuse.
+    /// The value as JSON, or null if it is empty. An invalid number stays a string, so that the
+    /// decoder reports it.
     pub fn json(&self) -> Value {
         let text = self.value.trim();
         match self.input {
@@ -112,7 +120,7 @@ impl Field {
         }
     }
 
-    pub fn show(&mut self, value: &Value) {
+    pub fn set_json(&mut self, value: &Value) {
         let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         self.value = match value {
             Value::Null | Value::Bool(false) => String::new(),
@@ -121,7 +129,7 @@ impl Field {
         };
     }
 
-    /// Its place in a JSON object. A name that starts with `_` has none.
+    /// The field's outer and inner key in the JSON object. A name that starts with `_` has no path.
     fn path(&self) -> Option<(&str, Option<&str>)> {
         let path = self.name.split_once('.').map(|(outer, inner)| (outer, Some(inner)));
         (!self.name.is_empty() && !self.name.starts_with('_'))
@@ -139,50 +147,52 @@ impl Form {
         Self { is_query: true, ..Self::post(format!("./{page}"), submit, fields) }
     }
 
-    /// Takes the values that the visitor has sent.
-    pub fn filled(mut self, visit: &Visit) -> Self {
-        self.fields.iter_mut().for_each(|field| field.value = visit.text(&field.name).to_owned());
+    /// Fills the fields with the values in the request.
+    pub fn filled(mut self, request: &PageRequest) -> Self {
+        self.fields.iter_mut().for_each(|field| field.value = request.text(&field.name).to_owned());
         self
     }
 
+    /// Fills the fields with the values in `object`.
     pub fn showing(mut self, object: &Value) -> Self {
         for field in &mut self.fields {
             let Some((outer, inner)) = field.path() else { continue };
-            field.show(inner.map_or(&object[outer], |inner| &object[outer][inner]));
+            field.set_json(inner.map_or(&object[outer], |inner| &object[outer][inner]));
         }
         self
     }
 
-    /// Writes the fields into `object`, and keeps what the form has no field for. An inner object
-    /// goes if all its fields are empty.
+    /// Writes the fields into `object`, and keeps the values that the form has no field for. An
+    /// inner object is removed if all its fields are empty.
     pub fn write(&self, object: &mut Value) {
         let values: Vec<_> =
             self.fields.iter().filter_map(|it| Some((it.path()?, it.json()))).collect();
         for ((outer, inner), value) in &values {
-            let is_gone =
+            let is_removed =
                 values.iter().all(|((other, _), value)| other != outer || value.is_null());
-            let (holder, name) = match inner {
-                Some(inner) if !is_gone => (&mut object[outer], inner),
+            let (parent, name) = match inner {
+                Some(inner) if !is_removed => (&mut object[outer], inner),
                 _ => (&mut *object, outer),
             };
-            match holder.as_object_mut() {
-                Some(holder) if value.is_null() => drop(holder.remove(*name)),
+            match parent.as_object_mut() {
+                Some(parent) if value.is_null() => drop(parent.remove(*name)),
                 None if value.is_null() => {}
-                _ => holder[name] = value.clone(),
+                _ => parent[name] = value.clone(),
             }
         }
     }
 
-    /// Shows the refusal at its field, or else at the top.
-    pub fn refused(mut self, problem: &Problem) -> Self {
-        let (path, detail) = (problem.field.as_deref().unwrap_or_default(), words::detail(problem));
-        let is_blamed = |field: &&mut Field| {
+    /// Shows the error at its field, or at the top if the form has no such field.
+    pub fn with_error(mut self, problem: &Problem) -> Self {
+        let path = problem.field.as_deref().unwrap_or_default();
+        let detail = i18n::problem_detail(problem);
+        let is_at_fault = |field: &&mut Field| {
             let name = field.name.trim_start_matches('_');
             !name.is_empty()
                 && !matches!(field.input, Input::Hidden)
                 && path.split('[').next() == Some(name)
         };
-        match self.fields.iter_mut().find(is_blamed) {
+        match self.fields.iter_mut().find(is_at_fault) {
             Some(field) => field.error = detail,
             None if path.is_empty() => self.error = detail,
             None => self.error = format!("{path}: {detail}"),

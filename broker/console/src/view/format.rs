@@ -5,21 +5,22 @@ use std::fmt::Write;
 use jiff::Timestamp;
 use rowmq_api::{Body, indent_json};
 
-use crate::words::{say, t};
+use crate::i18n::{t, t_args};
 
-/// A browser is slow to lay out more.
+/// The most of a text body to show. A browser is slow to lay out more.
 const SHOWN_BYTES: usize = 256 << 10;
 const DUMPED_BYTES: usize = 16 << 10;
 
-/// With a comma between thousands. What is below 0 for a moment shows as 0.
+/// Formats a count with commas between thousands. A count can be negative for a moment, and then
+/// shows as 0.
 pub(crate) fn count(count: impl TryInto<i64>) -> String {
     let digits = count.try_into().unwrap_or(i64::MAX).max(0).to_string();
     let groups = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy);
     Vec::from_iter(groups).join(",")
 }
 
-/// To two or three digits.
-pub(crate) fn rough(value: f64) -> String {
+/// Rounds to two or three digits, with a suffix such as `k`.
+pub(crate) fn approximate(value: f64) -> String {
     let units = [(1e9, "G"), (1e6, "M"), (1e3, "k")];
     let (size, unit) = units.into_iter().find(|(size, _)| value >= *size).unwrap_or((1.0, ""));
     let decimals = [100.0, 1.0].into_iter().position(|least| value / size >= least).unwrap_or(2);
@@ -29,32 +30,34 @@ pub(crate) fn rough(value: f64) -> String {
 }
 
 pub(crate) fn bytes(count: i64) -> String {
-    let (mut size, mut units) = (count as f64, ["B", "KiB", "MiB", "GiB", "TiB"].as_slice());
+    let mut size = count as f64;
+    let mut units = ["B", "KiB", "MiB", "GiB", "TiB"].as_slice();
     while size >= 1000.0 && units.len() > 1 {
-        (size, units) = (size / 1024.0, &units[1..]);
+        size /= 1024.0;
+        units = &units[1..];
     }
-    format!("{} {}", rough(size), units[0])
+    format!("{} {}", approximate(size), units[0])
 }
 
-/// In UTC, like every time in the console and in the logs.
+/// Formats a time in UTC, like every time in the console and in the logs.
 pub(crate) fn time(time: Timestamp) -> String {
     time.strftime("%F %T").to_string()
 }
 
 pub(crate) fn duration(seconds: u64) -> String {
     match seconds {
-        0..120 => say("{0} s", [&seconds]),
-        120..7200 => say("{0} min", [&(seconds / 60)]),
-        7200..172_800 => say("{0} h", [&(seconds / 3600)]),
-        _ => say("{0} days", [&(seconds / 86_400)]),
+        0..120 => t_args("{0} s", [&seconds]),
+        120..7200 => t_args("{0} min", [&(seconds / 60)]),
+        7200..172_800 => t_args("{0} h", [&(seconds / 3600)]),
+        _ => t_args("{0} days", [&(seconds / 86_400)]),
     }
 }
 
 pub(crate) fn relative(time: Timestamp) -> String {
     match Timestamp::now().duration_since(time).as_secs() {
         0 => t("now").to_owned(),
-        seconds @ 1.. => say("{0} ago", [&duration(seconds.unsigned_abs())]),
-        seconds => say("in {0}", [&duration(seconds.unsigned_abs())]),
+        seconds @ 1.. => t_args("{0} ago", [&duration(seconds.unsigned_abs())]),
+        seconds => t_args("in {0}", [&duration(seconds.unsigned_abs())]),
     }
 }
 
@@ -64,15 +67,15 @@ pub(crate) fn excerpt(text: &str, chars: usize) -> String {
         .map_or_else(|| text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
 }
 
-/// One line for a list.
+/// A short form of the body, for a table.
 pub(crate) fn preview(body: &Body) -> String {
     match body {
-        Body::Binary(binary) => say("binary, {0}", [&bytes(binary.len() as i64)]),
+        Body::Binary(binary) => t_args("binary, {0}", [&bytes(binary.len() as i64)]),
         _ => excerpt(&body.to_text(), 48),
     }
 }
 
-/// The body to read, and whether that is all of it.
+/// Returns the body as text to show, and whether that text is complete.
 pub(crate) fn body(body: &Body) -> (String, bool) {
     if let Body::Binary(binary) = body {
         return (hex_dump(&binary[..binary.len().min(DUMPED_BYTES)]), binary.len() <= DUMPED_BYTES);
@@ -90,9 +93,9 @@ fn hex_dump(bytes: &[u8]) -> String {
     let mut dump = String::new();
     for (line, bytes) in bytes.chunks(16).enumerate() {
         let digits: String = bytes.iter().map(|byte| format!("{byte:02x} ")).collect();
-        let signs: String =
+        let characters: String =
             bytes.iter().map(|&it| if it.is_ascii_graphic() { it.into() } else { '.' }).collect();
-        let _ = writeln!(dump, "{:08x}  {digits:48} {signs}", line * 16);
+        let _ = writeln!(dump, "{:08x}  {digits:48} {characters}", line * 16);
     }
     dump
 }
@@ -108,7 +111,7 @@ mod tests {
             ["0", "999", "1,000", "1,234,567", "0"]
         );
         assert_eq!(
-            [0.0, 0.05, 1.26, 100.0, 2500.0, 3e6].map(rough),
+            [0.0, 0.05, 1.26, 100.0, 2500.0, 3e6].map(approximate),
             ["0", "0.05", "1.3", "100", "2.5k", "3M"]
         );
     }

@@ -1,4 +1,4 @@
-//! What a page is made of. These hold plain text only; the templates escape all of it.
+//! The parts of a page. They hold only plain text, and the templates escape all of it.
 
 mod chart;
 mod form;
@@ -8,21 +8,21 @@ mod table;
 use url::form_urlencoded;
 
 pub(crate) use self::{
-    chart::{Chart, Share},
+    chart::{Chart, Share, Values},
     form::{Field, Form, Input},
-    table::{Bulk, Cell, Item, Look, Table},
+    table::{Bulk, Cell, EmptyState, Item, ItemKind, Table},
 };
 
 pub(crate) struct Page {
     pub status: u16,
     pub title: String,
-    /// The section of the navigation that it belongs to.
+    /// The menu entry that the page belongs to.
     pub section: &'static str,
-    /// Beside the title.
+    /// The badges beside the title.
     pub badges: Vec<Item>,
     pub lead: String,
     pub actions: Vec<Item>,
-    /// The browser fetches the blocks again every few seconds.
+    /// Whether the browser reloads the blocks every few seconds.
     pub is_live: bool,
     pub blocks: Vec<Block>,
 }
@@ -30,13 +30,13 @@ pub(crate) struct Page {
 pub(crate) enum Block {
     Notice(Tone, String),
     Stats(Vec<Stat>),
-    /// A heading, and links of which the one that is not a link is the present choice.
+    /// A heading and the choices. Every choice but the current one is a link.
     Choices(String, Vec<Item>),
     Charts(Vec<Chart>),
     Shares(String, Vec<Share>),
     Table(Table),
-    Facts(String, Vec<(String, Cell)>),
-    Code(Code),
+    Properties(String, Vec<(String, Cell)>),
+    Code(CodeBlock),
     Form(Form),
     Timeline(String, Vec<Event>),
 }
@@ -53,10 +53,16 @@ pub(crate) enum Tone {
 
 impl Tone {
     pub fn class(&self) -> &'static str {
-        ["plain", "info", "good", "warning", "bad"][*self as usize]
+        match self {
+            Self::Plain => "plain",
+            Self::Info => "info",
+            Self::Good => "good",
+            Self::Warning => "warning",
+            Self::Bad => "bad",
+        }
     }
 
-    /// Plain while there is nothing.
+    /// Returns this tone, or `Plain` if `count` is 0.
     pub fn when(self, count: i64) -> Self {
         if count > 0 { self } else { Self::Plain }
     }
@@ -82,22 +88,22 @@ impl Stat {
         Self { link: Some(link), ..self }
     }
 
-    /// Stands out unless it is 0.
-    pub fn alarming(self, tone: Tone) -> Self {
+    /// Highlights the stat unless its value is 0.
+    pub fn highlight(self, tone: Tone) -> Self {
         Self { tone: tone.when((self.value != "0").into()), ..self }
     }
 }
 
-/// Text to read as it is, or to copy.
+/// Preformatted text, to read or to copy.
 #[derive(Default)]
-pub(crate) struct Code {
+pub(crate) struct CodeBlock {
     pub title: String,
     pub note: String,
     pub text: String,
     pub is_folded: bool,
 }
 
-impl Code {
+impl CodeBlock {
     pub fn block(title: &str, note: impl Into<String>, text: impl Into<String>) -> Block {
         Block::Code(Self {
             title: title.into(),
@@ -118,16 +124,15 @@ pub(crate) struct Event {
 
 impl Page {
     pub fn new(section: &'static str, title: impl ToString) -> Self {
-        let (badges, lead, actions, is_live, blocks) = Default::default();
         Self {
             status: 200,
             title: title.to_string(),
             section,
-            badges,
-            lead,
-            actions,
-            is_live,
-            blocks,
+            badges: Vec::new(),
+            lead: String::new(),
+            actions: Vec::new(),
+            is_live: false,
+            blocks: Vec::new(),
         }
     }
 
@@ -170,6 +175,6 @@ pub(crate) fn link<'a>(
 }
 
 /// The link to a page about one object.
-pub(crate) fn about(page: &str, name: &str) -> String {
+pub(crate) fn object_link(page: &str, name: &str) -> String {
     link(page, [("name", name)])
 }

@@ -1,4 +1,4 @@
-//! Tables, and the small things in their cells.
+//! Tables, their cells, and the items in a cell.
 
 use jiff::Timestamp;
 
@@ -11,20 +11,33 @@ pub(crate) struct Table {
     pub actions: Vec<Item>,
     pub headings: Vec<&'static str>,
     pub rows: Vec<Vec<Cell>>,
-    /// What to say instead of an empty table, and a command that fills it.
-    pub empty: (String, String),
+    pub empty: EmptyState,
     pub footer: Vec<Item>,
     /// The link to more rows, which the browser adds below these.
     pub more: Option<String>,
     pub bulk: Option<Bulk>,
 }
 
-/// Buttons that act on the ticked rows.
+/// What a table shows when it has no rows.
+#[derive(Default)]
+pub(crate) struct EmptyState {
+    pub text: String,
+    /// A command that would add a row. It may be empty.
+    pub command: String,
+}
+
+impl EmptyState {
+    pub fn new(text: &str, command: impl Into<String>) -> Self {
+        Self { text: text.into(), command: command.into() }
+    }
+}
+
+/// Buttons that act on the checked rows.
 pub(crate) struct Bulk {
     pub page: &'static str,
     pub label: &'static str,
     pub fields: Vec<(&'static str, String)>,
-    /// Each with its value for the field `action`.
+    /// Each button's value for the field `action`, and its label.
     pub buttons: Vec<(&'static str, &'static str)>,
 }
 
@@ -38,16 +51,16 @@ impl Table {
         Self { title: title.into(), headings: headings.into(), rows, ..Self::default() }
     }
 
-    pub fn or_else(self, text: &str, command: impl Into<String>) -> Self {
-        Self { empty: (text.into(), command.into()), ..self }
+    pub fn when_empty(self, text: &str, command: impl Into<String>) -> Self {
+        Self { empty: EmptyState::new(text, command), ..self }
     }
 
-    /// A column of numbers is aligned to the right.
+    /// The CSS class of a column, from its first item. A column of numbers is aligned to the right.
     pub fn class_of(&self, column: &usize) -> &'static str {
         let mut items = self.rows.iter().filter_map(|row| row.get(*column)?.0.first());
-        match items.next().map(|item| &item.look) {
-            Some(Look::Number) => "number",
-            Some(Look::Prose) => "prose",
+        match items.next().map(|item| &item.kind) {
+            Some(ItemKind::Number) => "number",
+            Some(ItemKind::Prose) => "prose",
             _ => "",
         }
     }
@@ -59,15 +72,15 @@ pub(crate) struct Cell(pub Vec<Item>);
 #[derive(Clone)]
 pub(crate) struct Item {
     pub text: String,
-    pub look: Look,
+    pub kind: ItemKind,
     pub tone: Tone,
     pub link: Option<String>,
-    /// Shown when it is pointed at.
+    /// The text that shows on hover.
     pub hint: String,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Look {
+pub(crate) enum ItemKind {
     Text,
     /// Text that may be long, and wraps.
     Prose,
@@ -77,41 +90,41 @@ pub(crate) enum Look {
     Button,
     /// A button that posts to its link.
     Action,
-    /// A box whose text goes into the table's [`Bulk`] as an `id`.
-    Tick,
+    /// A checkbox, whose text is sent as an `id` with the table's [`Bulk`] form.
+    Checkbox,
 }
 
 impl Item {
-    pub fn new(look: Look, text: impl ToString) -> Self {
-        Self { text: text.to_string(), look, tone: Tone::Plain, link: None, hint: String::new() }
+    pub fn new(kind: ItemKind, text: impl ToString) -> Self {
+        Self { text: text.to_string(), kind, tone: Tone::Plain, link: None, hint: String::new() }
     }
 
     pub fn text(text: impl ToString) -> Self {
-        Self::new(Look::Text, text)
+        Self::new(ItemKind::Text, text)
     }
 
     pub fn prose(text: impl ToString) -> Self {
-        Self::new(Look::Prose, text)
+        Self::new(ItemKind::Prose, text)
     }
 
     pub fn code(text: impl ToString) -> Self {
-        Self::new(Look::Code, text)
+        Self::new(ItemKind::Code, text)
     }
 
     pub fn count(count: impl TryInto<i64>) -> Self {
-        Self::new(Look::Number, format::count(count))
+        Self::new(ItemKind::Number, format::count(count))
     }
 
     pub fn badge(tone: Tone, text: impl ToString) -> Self {
-        Self::new(Look::Badge, text).tone(tone)
+        Self::new(ItemKind::Badge, text).tone(tone)
     }
 
     pub fn button(text: impl ToString, link: String) -> Self {
-        Self::new(Look::Button, text).link(link)
+        Self::new(ItemKind::Button, text).link(link)
     }
 
     pub fn action(text: impl ToString, link: String) -> Self {
-        Self::new(Look::Action, text).link(link)
+        Self::new(ItemKind::Action, text).link(link)
     }
 
     pub fn time(time: Timestamp) -> Self {
@@ -131,13 +144,13 @@ impl Item {
     }
 
     pub fn class(&self) -> String {
-        let look = match self.look {
-            Look::Code => "code",
-            Look::Badge => "badge",
-            Look::Button | Look::Action => "button",
+        let kind = match self.kind {
+            ItemKind::Code => "code",
+            ItemKind::Badge => "badge",
+            ItemKind::Button | ItemKind::Action => "button",
             _ => "text",
         };
-        format!("{look} {}", self.tone.class())
+        format!("{kind} {}", self.tone.class())
     }
 
     pub fn cell(self) -> Cell {
@@ -146,7 +159,7 @@ impl Item {
 }
 
 impl Cell {
-    /// Empty without a value.
+    /// A cell with `value` as text, or an empty cell.
     pub fn of(value: Option<impl ToString>) -> Self {
         value.into_iter().map(Item::text).collect()
     }

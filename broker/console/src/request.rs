@@ -15,39 +15,39 @@ use url::form_urlencoded;
 
 use crate::{
     app::App,
-    words::{Language, t},
+    i18n::{Language, t},
 };
 
 pub(crate) const SESSION: &str = "rowmq_session";
-/// What the forms of someone without a session are tied to.
+/// The cookie from which the CSRF token is derived when there is no session.
 pub(crate) const VISITOR: &str = "rowmq_visitor";
 pub(crate) const LANGUAGE: &str = "rowmq_language";
 pub(crate) const THEME: &str = "rowmq_theme";
-/// A full page of ticked messages, and more.
-const FIELDS: usize = 2 * limits::PAGE as usize;
+/// The most fields to read. This is enough for a full page of checked messages.
+const MAX_FIELDS: usize = 2 * limits::PAGE as usize;
 
-pub(crate) struct Visit {
+pub(crate) struct PageRequest {
     pub app: Arc<App>,
     pub page: &'static str,
-    pub posted: bool,
+    pub is_post: bool,
     pub language: Language,
     /// The value for the [`VISITOR`] cookie, if the browser has none.
     pub new_visitor: Option<String>,
-    /// Absent until someone is known to be signed in.
+    /// `None` until the user is known to be signed in.
     caller: Option<(Handle, Person)>,
     headers: HeaderMap,
     query: String,
-    /// Those of the form, and then those of the query.
+    /// The form's fields, followed by the query's fields.
     fields: Vec<(String, String)>,
 }
 
-impl Visit {
+impl PageRequest {
     pub fn new(app: Arc<App>, page: &'static str, request: &Request) -> Self {
         let query = request.uri().query().unwrap_or_default().to_owned();
-        let mut visit = Self {
+        let mut this = Self {
             app,
             page,
-            posted: request.method() == Method::POST,
+            is_post: request.method() == Method::POST,
             language: Language::English,
             caller: None,
             new_visitor: None,
@@ -55,24 +55,24 @@ impl Visit {
             fields: pairs(query.as_bytes()),
             query,
         };
-        let wishes = [visit.cookie(LANGUAGE), Some(visit.header("accept-language").to_owned())];
-        visit.language =
-            wishes.iter().flatten().find_map(|it| Language::of(it)).unwrap_or(visit.language);
-        if visit.cookie(VISITOR).is_none() {
-            visit.new_visitor = Some(TokenSpec::hash(rand::random::<[u8; 32]>()));
+        let preferences = [this.cookie(LANGUAGE), Some(this.header("accept-language").to_owned())];
+        this.language =
+            preferences.iter().flatten().find_map(|it| Language::of(it)).unwrap_or(this.language);
+        if this.cookie(VISITOR).is_none() {
+            this.new_visitor = Some(TokenSpec::hash(rand::random::<[u8; 32]>()));
         }
-        visit
+        this
     }
 
-    /// Finds out who is there, and reads their form.
-    pub async fn enter(&mut self, request: Request, is_public: bool) -> Result<(), Problem> {
-        self.app.net.admit(&self.headers)?;
-        match self.identify().await {
+    /// Identifies the user. For a POST, also reads the form and checks its CSRF token.
+    pub async fn load(&mut self, request: Request, is_public: bool) -> Result<(), Problem> {
+        self.app.net.check_origin(&self.headers)?;
+        match self.authenticate().await {
             Ok(caller) => self.caller = Some(caller),
             Err(problem) if is_public && problem.code == Code::Unauthorized => {}
             Err(problem) => return Err(problem),
         }
-        if !self.posted {
+        if !self.is_post {
             return Ok(());
         }
         let form = match self.caller {
@@ -82,15 +82,16 @@ impl Visit {
             None => pairs(&body::read_small(request.into_body(), &self.app.net).await?),
         };
         self.fields.splice(..0, form);
-        let is_foreign = matches!(self.header("sec-fetch-site"), "cross-site" | "same-site");
-        if is_foreign || !bool::from(self.text("csrf").as_bytes().ct_eq(self.csrf().as_bytes())) {
+        let is_cross_site = matches!(self.header("sec-fetch-site"), "cross-site" | "same-site");
+        if is_cross_site || !bool::from(self.text("csrf").as_bytes().ct_eq(self.csrf().as_bytes()))
+        {
             let detail = t("This form is out of date, or came from another site. Load it again.");
             return Err(Problem::new(Code::Forbidden, detail));
         }
         Ok(())
     }
 
-    async fn identify(&self) -> Result<(Handle, Person), Problem> {
+    async fn authenticate(&self) -> Result<(Handle, Person), Problem> {
         let handle = match self.cookie(SESSION) {
             Some(secret) => self.app.service.handle_for_session(secret.as_bytes()).await?,
             None => self.app.service.handle_without_session(),
@@ -101,7 +102,7 @@ impl Visit {
         Ok((handle, person))
     }
 
-    /// What a form must carry. Another site can neither read it nor work it out.
+    /// The CSRF token that a form must carry. Another site can neither read it nor compute it.
     pub fn csrf(&self) -> String {
         let secret =
             self.cookie(SESSION).or_else(|| self.cookie(VISITOR)).or(self.new_visitor.clone());
@@ -116,13 +117,13 @@ impl Visit {
         self.caller.as_ref().map(|(_, person)| person)
     }
 
-    /// This is for choosing what to show. The service decides what is allowed.
+    /// Use this only to choose what to show. The service decides what is allowed.
     pub fn is_admin(&self) -> bool {
         self.person().is_some_and(|person| person.applications.is_none())
     }
 
     /// The link to this page, with its query.
-    pub fn here(&self) -> String {
+    pub fn current_url(&self) -> String {
         format!("./{}{}{}", self.page, if self.query.is_empty() { "" } else { "?" }, self.query)
     }
 
@@ -146,7 +147,7 @@ impl Visit {
         self.fields.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
-    /// Empty if it is missing.
+    /// The first value of a field, or an empty string if the field is missing.
     pub fn text(&self, name: &str) -> &str {
         self.all(name).next().unwrap_or_default()
     }
@@ -171,8 +172,8 @@ fn not_signed_in() -> Problem {
     Problem::new(Code::Unauthorized, "sign in")
 }
 
-/// Browsers send every line break of a form as CRLF.
+/// Decodes URL-encoded fields. Browsers send every line break as CRLF, which becomes LF here.
 fn pairs(encoded: &[u8]) -> Vec<(String, String)> {
-    let pairs = form_urlencoded::parse(encoded).take(FIELDS);
+    let pairs = form_urlencoded::parse(encoded).take(MAX_FIELDS);
     pairs.map(|(name, value)| (name.into_owned(), value.replace("\r\n", "\n"))).collect()
 }

@@ -1,4 +1,4 @@
-//! Turning a page into a response.
+//! Turns a page into an HTTP response.
 
 use std::sync::LazyLock;
 
@@ -11,16 +11,16 @@ use cookie::{Cookie, SameSite, time::Duration};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
+    i18n::{Language, t},
     navigation::{self, Section},
-    view::{Block, Input, Look, Page},
-    visit::{self, Visit},
-    words::{Language, t},
+    request::{self, PageRequest},
+    view::{Block, Input, ItemKind, Page},
 };
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
-const GUARDS: [(HeaderName, &str); 4] = [
-    (header::CONTENT_SECURITY_POLICY, POLICY),
+const SECURITY_HEADERS: [(HeaderName, &str); 4] = [
+    (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::REFERRER_POLICY, "same-origin"),
     (header::CACHE_CONTROL, "no-store"),
@@ -50,19 +50,19 @@ pub(crate) static ASSETS: [Asset; 3] = [
     },
 ];
 
-/// In the links to the assets, so that browsers may keep them until they change.
-static EDITION: LazyLock<u64> =
+/// A hash of the assets. It is part of their URLs, so browsers may cache them until they change.
+static ASSET_VERSION: LazyLock<u64> =
     LazyLock::new(|| ASSETS.iter().fold(0, |sum, asset| sum ^ xxh3_64(asset.text.as_bytes())));
 
 impl Asset {
     pub fn response(&self) -> Response {
         let headers =
             [(header::CONTENT_TYPE, self.media_type), (header::CACHE_CONTROL, "max-age=86400")];
-        (GUARDS, headers, self.text).into_response()
+        (SECURITY_HEADERS, headers, self.text).into_response()
     }
 }
 
-pub(crate) struct Reply {
+pub(crate) struct PageResponse {
     content: Content,
     cookies: Vec<Cookie<'static>>,
 }
@@ -78,32 +78,33 @@ struct Document<'a> {
     page: &'a Page,
     sections: Vec<Section>,
     language: &'static str,
-    /// The tag and the name of the other language.
-    other_language: (&'static str, &'static str),
+    /// The language that the switch offers.
+    other_language: Language,
     theme: String,
-    /// Absent for the admin.
+    /// `None` for the admin.
     user: Option<&'a str>,
     has_session: bool,
-    news: Option<String>,
+    flash_message: Option<String>,
     csrf: String,
-    here: String,
-    edition: u64,
+    current_url: String,
+    asset_version: u64,
 }
 
-impl From<Page> for Reply {
+impl From<Page> for PageResponse {
     fn from(page: Page) -> Self {
         Self { content: Content::Page(page.into()), cookies: Vec::new() }
     }
 }
 
-impl Reply {
-    pub fn to(link: String) -> Self {
+impl PageResponse {
+    pub fn redirect(link: String) -> Self {
         Self { content: Content::Redirect(link), cookies: Vec::new() }
     }
 
-    /// Without `days` the cookie goes when the browser closes, and with 0 at once.
+    /// Sets a cookie. Without `days` it lasts until the browser closes. With 0 days it is deleted.
     pub fn cookie(mut self, name: &'static str, value: String, days: Option<i64>) -> Self {
-        // It has no path, so the browser keeps it to the folder that it sees the console in.
+        // The cookie has no path, so the browser limits it to the folder in which it sees the
+        // console.
         let mut cookie =
             Cookie::build((name, value)).http_only(true).same_site(SameSite::Lax).build();
         cookie.set_max_age(days.map(Duration::days));
@@ -111,22 +112,24 @@ impl Reply {
         self
     }
 
-    pub fn render(mut self, visit: &Visit) -> Response {
-        if let Some(visitor) = visit.new_visitor.clone() {
-            self = self.cookie(visit::VISITOR, visitor, None);
+    pub fn render(mut self, request: &PageRequest) -> Response {
+        if let Some(visitor) = request.new_visitor.clone() {
+            self = self.cookie(request::VISITOR, visitor, None);
         }
         let mut response = match &self.content {
-            Content::Redirect(link) => (GUARDS, Redirect::to(link)).into_response(),
-            Content::Page(page) => match document(page, visit).render() {
-                Ok(html) => {
-                    (StatusCode::from_u16(page.status).unwrap_or_default(), GUARDS, Html(html))
-                        .into_response()
-                }
+            Content::Redirect(link) => (SECURITY_HEADERS, Redirect::to(link)).into_response(),
+            Content::Page(page) => match document(page, request).render() {
+                Ok(html) => (
+                    StatusCode::from_u16(page.status).unwrap_or_default(),
+                    SECURITY_HEADERS,
+                    Html(html),
+                )
+                    .into_response(),
                 Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
             },
         };
         for mut cookie in self.cookies {
-            cookie.set_secure(visit.is_secure());
+            cookie.set_secure(request.is_secure());
             let value = HeaderValue::try_from(cookie.to_string());
             response.headers_mut().extend(value.map(|value| (header::SET_COOKIE, value)));
         }
@@ -134,21 +137,21 @@ impl Reply {
     }
 }
 
-fn document<'a>(page: &'a Page, visit: &'a Visit) -> Document<'a> {
+fn document<'a>(page: &'a Page, request: &'a PageRequest) -> Document<'a> {
     Document {
         page,
-        sections: navigation::sections(visit),
-        language: visit.language.tag(),
-        other_language: match visit.language {
-            Language::English => (Language::Chinese.tag(), "中文"),
-            Language::Chinese => (Language::English.tag(), "English"),
+        sections: navigation::sections(request),
+        language: request.language.tag(),
+        other_language: match request.language {
+            Language::English => Language::Chinese,
+            Language::Chinese => Language::English,
         },
-        theme: visit.cookie(visit::THEME).unwrap_or_default(),
-        user: visit.person().and_then(|person| person.name.as_deref()),
-        has_session: visit.cookie(visit::SESSION).is_some(),
-        news: navigation::news(visit),
-        csrf: visit.csrf(),
-        here: visit.here(),
-        edition: *EDITION,
+        theme: request.cookie(request::THEME).unwrap_or_default(),
+        user: request.person().and_then(|person| person.name.as_deref()),
+        has_session: request.cookie(request::SESSION).is_some(),
+        flash_message: navigation::flash_message(request),
+        csrf: request.csrf(),
+        current_url: request.current_url(),
+        asset_version: *ASSET_VERSION,
     }
 }

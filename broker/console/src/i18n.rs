@@ -1,4 +1,5 @@
-//! The console's two languages. Texts are written in English, which is their key in `zh-CN.tsv`.
+//! Translation into the console's two languages. Texts are written in English, and the English text
+//! is the key in `zh-CN.tsv`.
 
 use std::{collections::HashMap, fmt::Display, sync::LazyLock};
 
@@ -12,19 +13,28 @@ pub(crate) enum Language {
 
 tokio::task_local!(static LANGUAGE: Language);
 
-/// A key that starts with `!` is a pattern for a text of the API: a refusal or an alert.
+/// The translations. A key that starts with `!` is a pattern for a text from the API, which is an
+/// error or an alert.
 static CHINESE: LazyLock<HashMap<&str, &str>> = LazyLock::new(|| {
     include_str!("../locales/zh-CN.tsv").lines().filter_map(|it| it.split_once('\t')).collect()
 });
 
 impl Language {
-    /// Of a tag, or of the first in an `Accept-Language` that is one of ours.
+    /// The language of a tag, or of the first supported tag in an `Accept-Language` header.
     pub fn of(tags: &str) -> Option<Self> {
         tags.split(',').find_map(|tag| match tag.trim().get(..2)? {
             "zh" => Some(Self::Chinese),
             "en" => Some(Self::English),
             _ => None,
         })
+    }
+
+    /// The language's name in that language.
+    pub fn native_name(self) -> &'static str {
+        match self {
+            Self::English => "English",
+            Self::Chinese => "中文",
+        }
     }
 
     pub fn tag(self) -> &'static str {
@@ -35,7 +45,11 @@ impl Language {
     }
 }
 
-pub(crate) fn speaking<F: Future>(language: Language, work: F) -> impl Future<Output = F::Output> {
+/// Runs `work` with `language` as the language of every translation in it.
+pub(crate) fn with_language<F: Future>(
+    language: Language,
+    work: F,
+) -> impl Future<Output = F::Output> {
     LANGUAGE.scope(language, work)
 }
 
@@ -43,13 +57,14 @@ fn is_chinese() -> bool {
     LANGUAGE.try_with(|language| *language == Language::Chinese).unwrap_or(false)
 }
 
-/// `english` in the visitor's language.
+/// Translates `english` into the user's language.
 pub(crate) fn t(english: &'static str) -> &'static str {
     CHINESE.get(english).filter(|_| is_chinese()).unwrap_or(&english)
 }
 
-/// The same for a text with `{0}` for the first value, and `{0s}` for an s unless that is 1.
-pub(crate) fn say<const N: usize>(english: &'static str, values: [&dyn Display; N]) -> String {
+/// Translates a text and fills in `values`. `{0}` stands for the first value. `{0s}` stands for a
+/// plural "s", which is left out if that value is 1.
+pub(crate) fn t_args<const N: usize>(english: &'static str, values: [&dyn Display; N]) -> String {
     fill(t(english), &values.map(|value| value.to_string()))
 }
 
@@ -68,14 +83,15 @@ fn fill(template: &str, values: &[impl AsRef<str>]) -> String {
     text
 }
 
-/// A refusal's detail without its field.
-pub(crate) fn detail(problem: &Problem) -> String {
+/// Translates a problem's detail, without the name of its field.
+pub(crate) fn problem_detail(problem: &Problem) -> String {
     let prefix = problem.field.as_ref().map(|field| format!("{field}: ")).unwrap_or_default();
-    reworded(problem.detail.strip_prefix(&prefix).unwrap_or(&problem.detail))
+    translate_api_text(problem.detail.strip_prefix(&prefix).unwrap_or(&problem.detail))
 }
 
-/// A text of the API in the visitor's language. The rarer ones stay in English.
-pub(crate) fn reworded(english: &str) -> String {
+/// Translates a text from the API by the longest pattern that matches. A text that matches no
+/// pattern stays in English.
+pub(crate) fn translate_api_text(english: &str) -> String {
     let translate = |(pattern, chinese): (&&str, &&str)| {
         Some((pattern.len(), fill(chinese, &captures(pattern.strip_prefix('!')?, english)?)))
     };
@@ -83,10 +99,11 @@ pub(crate) fn reworded(english: &str) -> String {
     closest.map_or_else(|| english.to_owned(), |(_, chinese)| chinese)
 }
 
-/// What stands in `text` for each `*` of `pattern`.
+/// Returns the part of `text` that matches each `*` of `pattern`.
 fn captures<'a>(pattern: &str, text: &'a str) -> Option<Vec<&'a str>> {
     let mut literals = pattern.split('*');
-    let (mut rest, mut values) = (text.strip_prefix(literals.next()?)?, Vec::new());
+    let mut rest = text.strip_prefix(literals.next()?)?;
+    let mut values = Vec::new();
     for literal in literals {
         let (value, after) =
             if literal.is_empty() { (rest, "") } else { rest.split_once(literal)? };
@@ -104,7 +121,7 @@ mod tests {
 
     use super::*;
 
-    /// The literal first arguments of `t` and `say` in all files under `folder`.
+    /// The literal first arguments of `t` and `t_args` in all files under `folder`.
     fn texts_in(folder: &Path, texts: &mut BTreeSet<String>) {
         for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
             if path.is_dir() {
@@ -116,7 +133,7 @@ mod tests {
             for (at, _) in source.match_indices('(') {
                 let name =
                     source[..at].rsplit(|it: char| !it.is_alphanumeric() && it != '_').next();
-                if let (Some("t" | "say"), Some(rest)) =
+                if let (Some("t" | "t_args"), Some(rest)) =
                     (name, source[at + 1..].trim_start().strip_prefix('"'))
                 {
                     texts.insert(rest.split('"').next().unwrap().to_owned());
@@ -127,12 +144,13 @@ mod tests {
 
     #[test]
     fn every_text_has_a_translation_with_the_same_values_and_none_is_left_over() {
-        let (root, mut texts) = (Path::new(env!("CARGO_MANIFEST_DIR")), BTreeSet::new());
+        let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+        let mut texts = BTreeSet::new();
         texts_in(&root.join("src"), &mut texts);
         texts_in(&root.join("templates"), &mut texts);
         let keys = CHINESE.keys().filter(|key| !key.starts_with('!')).map(|key| (*key).to_owned());
-        let odd: Vec<_> = texts.symmetric_difference(&keys.collect()).cloned().collect();
-        assert_eq!(odd, [""; 0]);
+        let mismatched: Vec<_> = texts.symmetric_difference(&keys.collect()).cloned().collect();
+        assert_eq!(mismatched, [""; 0]);
         for english in &texts {
             let slots = |text: &str| ["{0}", "{1}", "{2}", "{3}"].map(|slot| text.contains(slot));
             assert_eq!(slots(english), slots(CHINESE[english.as_str()]), "{english}");
@@ -146,11 +164,14 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_known_refusal_is_translated_with_its_values() {
-        let said = async |text| {
-            speaking(Language::Chinese, async { detail(&Problem::new(Code::Invalid, text)) }).await
+    async fn a_known_error_is_translated_with_its_values() {
+        let translated = async |text| {
+            with_language(Language::Chinese, async {
+                problem_detail(&Problem::new(Code::Invalid, text))
+            })
+            .await
         };
-        assert_eq!(said("must be from 1 to 256").await, "必须在 1 到 256 之间");
-        assert_eq!(said("is something else").await, "is something else");
+        assert_eq!(translated("must be from 1 to 256").await, "必须在 1 到 256 之间");
+        assert_eq!(translated("is something else").await, "is something else");
     }
 }
