@@ -4,8 +4,8 @@
 //! flows one way, and no crate can reach past its neighbour's interface:
 //!
 //! ```text
-//! net ──▶ http, console, compat ──▶ service ──▶ commit ──▶ engine   decides
-//!                                      └──────────┴──────▶ store    keeps
+//! net ──▶ http, console, compat ──▶ service ──▶ commit ──▶ engine
+//!                                      └──────────┴──────▶ store
 //! ```
 //!
 //! | Module | Job |

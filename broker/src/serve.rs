@@ -1,4 +1,4 @@
-//! `rowmq serve`: starts the parts of a broker, and stops them in the order that loses nothing.
+//! `rowmq serve`: starts the parts of a broker, and stops them in an order that loses no message.
 
 use std::{io::IsTerminal, sync::Arc, time::Duration};
 
@@ -19,19 +19,20 @@ use tracing_subscriber::{
 
 use crate::settings::{LogFormat, Settings};
 
-/// How long running requests get to finish, and then how long the rest of the shutdown gets.
-const DRAIN_TIME: Duration = Duration::from_secs(15);
-const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
+/// How long running requests get to finish.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
+/// How long the rest of the shutdown gets.
+const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Serves until `shutdown` completes.
 pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>) -> Result<()> {
-    // What can fail without the database comes first, so that a typo creates nothing.
+    // Check everything that needs no database first, so that a typo in a setting creates nothing.
     let filter = EnvFilter::builder().parse(&settings.log_level).context("--log-level")?;
     let manifests = rowmq_manifest::load(&settings.manifests)?;
-    let shown = settings.shown();
+    let redacted = settings.redacted();
     let channels = Channels::new(settings.alerts).map_err(|fault| fault.within("alerts"))?;
     let remotes = Remotes::new(settings.remotes)?;
-    let tls = settings.tls.map(|(chain, key)| Certificate::load(chain, key)).transpose()?;
+    let tls = settings.tls.map(|files| Certificate::load(files.chain, files.key)).transpose()?;
     let listener = TcpListener::bind(settings.listen)
         .await
         .with_context(|| format!("cannot listen on {}", settings.listen))?;
@@ -41,15 +42,15 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     let client_timeout = settings.client_timeout.duration();
     let is_local_only = settings.admin_token.is_none();
     let net = rowmq_net::Context::new(settings.allow_origins, client_timeout, is_local_only);
-    let unsent = net.unsent.clone();
+    let response_budget = net.response_budget.clone();
     let lifecycle = Lifecycle::open(rowmq_service::Options {
         database: settings.database,
         admin_token: settings.admin_token,
         auto_create: settings.auto_create,
         channels,
         remotes,
-        response_limit: Box::new(move |bytes| unsent.check(bytes)),
-        settings: shown,
+        response_limit: Box::new(move |bytes| response_budget.check(bytes)),
+        settings: redacted,
     })
     .await?;
     lifecycle.apply(manifests.topics, manifests.groups).await?;
@@ -58,7 +59,7 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     let site = Site { has_tls: tls.is_some(), path_prefix: settings.path_prefix.0.to_string() };
     let router = router(running.service(), &net, &settings.compat, site);
     let server = Server {
-        router: settings.path_prefix.around(router),
+        router: settings.path_prefix.wrap(router),
         context: net.clone(),
         tls,
         max_age: settings.max_connection_age.map(Into::into),
@@ -69,13 +70,17 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
 
     shutdown.await;
     tracing::info!("stopping");
-    // Load balancers and clients need time to learn of the stop, so the broker serves on meanwhile.
+    // Load balancers and clients need time to learn of the shutdown, so the broker keeps serving
+    // during the delay.
     net.stopping.cancel();
     let deregistered = tokio::spawn(running.deregister());
     tokio::time::sleep(settings.shutdown_delay.duration()).await;
     net.closing.cancel();
     running.drain();
-    if timeout(DRAIN_TIME, futures::future::join(server, net.sockets.ended())).await.is_err() {
+    if timeout(DRAIN_TIMEOUT, futures::future::join(server, net.sockets.wait_until_closed()))
+        .await
+        .is_err()
+    {
         tracing::warn!("some requests did not finish in time");
     }
     let clean_up = async {
@@ -83,7 +88,7 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
         running.stop().await;
     };
     // Nothing that was confirmed depends on the clean-up.
-    let _ = timeout(CLEAN_UP_TIME, clean_up).await;
+    let _ = timeout(CLEAN_UP_TIMEOUT, clean_up).await;
     tracing::info!("stopped");
     Ok(())
 }
@@ -99,8 +104,8 @@ fn router(
         service.clone(),
         net.clone(),
     ));
-    // The probes and the pages are not counted, as their failures are not errors of the API.
-    rowmq_http::counted(protocols, service.clone())
+    // The probes and the console are not counted, because their failures are not errors of the API.
+    rowmq_http::count_responses(protocols, service.clone())
         .merge(rowmq_http::probes(service.clone(), net.clone()))
         .merge(rowmq_console::router(service.clone(), net.clone(), site))
 }

@@ -1,8 +1,9 @@
-//! The broker's settings. A flag wins over its variable, and that over the `--config` file.
+//! The broker's settings. A flag overrides its environment variable, and the variable overrides the
+//! `--config` file.
 
 mod database;
+mod redacted;
 mod sections;
-mod shown;
 
 use std::{
     fs::File,
@@ -97,6 +98,12 @@ pub(crate) enum LogFormat {
     Json,
 }
 
+/// The PEM files of the certificate chain and its private key.
+pub(crate) struct TlsFiles {
+    pub chain: PathBuf,
+    pub key: PathBuf,
+}
+
 pub(crate) struct Settings {
     pub database: String,
     pub listen: SocketAddr,
@@ -107,8 +114,7 @@ pub(crate) struct Settings {
     pub compat: Vec<Compat>,
     pub allow_origins: Origins,
     pub path_prefix: Prefix,
-    /// The certificate and its key.
-    pub tls: Option<(PathBuf, PathBuf)>,
+    pub tls: Option<TlsFiles>,
     pub max_connection_age: Option<Span>,
     pub client_timeout: Span,
     pub idle_timeout: Span,
@@ -139,14 +145,14 @@ impl Args {
             "listening on {listen} would let anyone in; set --admin-token or ROWMQ_ADMIN_TOKEN"
         );
         let tls = match (self.tls_cert.or(file.tls_cert), self.tls_key.or(file.tls_key)) {
-            (Some(certificate), Some(key)) => Some((certificate, key)),
+            (Some(chain), Some(key)) => Some(TlsFiles { chain, key }),
             (None, None) => None,
             _ => bail!("--tls-cert and --tls-key go together; set both"),
         };
         let mut database =
             self.database.or(file.database).unwrap_or_else(|| "sqlite://rowmq.db".to_owned());
         if let Some(authority) = self.database_ca.or(file.database_ca) {
-            database = database::verified(&database, &authority)?;
+            database = database::with_ca(&database, &authority)?;
         }
         Ok(Settings {
             database,
@@ -174,23 +180,27 @@ impl Args {
 
     fn file(&self) -> Result<Self> {
         let Some(path) = &self.config else { return Ok(Self::default()) };
-        let place = || format!("--config {}", path.display());
-        let text = File::open(path).and_then(rowmq_manifest::read_text).with_context(place)?;
-        // A file that failed to render would start a broker with no token on a new database.
-        let keys: serde_json::Value = rowmq_manifest::yaml::from_str(&text).with_context(place)?;
+        let context = || format!("--config {}", path.display());
+        let text = File::open(path).and_then(rowmq_manifest::read_text).with_context(context)?;
+        // Refuse an empty file, as a failed template leaves. It would start a broker with no token
+        // on a new database.
+        let keys: serde_json::Value =
+            rowmq_manifest::yaml::from_str(&text).with_context(context)?;
         let is_empty = keys.as_object().is_some_and(|keys| keys.values().all(|it| it.is_null()));
-        ensure!(!is_empty, "{}: holds no settings", place());
-        rowmq_manifest::yaml::from_str(&text).with_context(place)
+        ensure!(!is_empty, "{}: holds no settings", context());
+        rowmq_manifest::yaml::from_str(&text).with_context(context)
     }
 }
 
 fn timeout(kind: &str, given: Option<Span>, default_seconds: i64) -> Result<Span> {
-    let (span, longest) = (given.unwrap_or(Span::from_secs(default_seconds)), limits::LEASE);
+    let span = given.unwrap_or(Span::from_secs(default_seconds));
+    let longest = limits::LEASE;
     ensure!(span > Span::ZERO && span <= longest, "--{kind}-timeout must be from 1ms to {longest}");
     Ok(span)
 }
 
-/// A token from a file or a Secret often ends in a newline, which no header could carry.
+/// Trims the token, because a token from a file or a Secret often ends in a newline, which a header
+/// cannot carry.
 fn token(text: &str) -> Result<String> {
     let token = text.trim();
     ensure!(

@@ -54,27 +54,31 @@ impl Command {
         match self {
             Self::Application { name, owner, description, connection } => {
                 let mut spec = ApplicationSpec::default();
-                (spec.owner, spec.description) = (owner, description);
+                spec.owner = owner;
+                spec.description = description;
                 connection.client()?.put_application(&name, &spec).await?;
                 print(format_args!("application/{name} saved"))
             }
             Self::User { name, admin, applications, password_stdin, connection } => {
                 let mut spec = UserSpec::default();
-                (spec.role, spec.applications) =
-                    (if admin { Role::Admin } else { Role::Member }, applications);
+                spec.role = if admin { Role::Admin } else { Role::Member };
+                spec.applications = applications;
                 spec.password =
-                    password_stdin.then(|| ask("Password").map(Password)).transpose()?;
+                    password_stdin.then(|| read_password("Password").map(Password)).transpose()?;
                 connection.client()?.put_user(&name, &spec).await?;
                 print(format_args!("user/{name} saved"))
             }
             Self::Login { user, remember, connection } => {
-                let mut request = SignIn::new(user, ask("Password")?);
+                let mut request = SignIn::new(user, read_password("Password")?);
                 request.remember = remember;
                 print(connection.client()?.sign_in(&request).await?.token.0)
             }
             Self::Logout(connection) => Ok(connection.client()?.sign_out().await?),
             Self::Password(connection) => {
-                let change = PasswordChange::new(ask("Present password")?, ask("New password")?);
+                let change = PasswordChange::new(
+                    read_password("Present password")?,
+                    read_password("New password")?,
+                );
                 connection.client()?.change_password(&change).await?;
                 print("password changed; log in again")
             }
@@ -82,9 +86,11 @@ impl Command {
     }
 }
 
-/// A line of standard input, which a terminal does not echo. An argument would show in process lists.
-fn ask(prompt: &str) -> anyhow::Result<String> {
-    let (terminal, mut line) = (console::Term::stderr(), String::new());
+/// Reads a password from standard input, without echo on a terminal. A password is never an
+/// argument, because arguments show in process lists.
+fn read_password(prompt: &str) -> anyhow::Result<String> {
+    let terminal = console::Term::stderr();
+    let mut line = String::new();
     if io::stdin().is_terminal() && terminal.is_term() {
         terminal.write_str(&format!("{prompt}: "))?;
         return Ok(terminal.read_secure_line()?);

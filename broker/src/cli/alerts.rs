@@ -32,7 +32,7 @@ impl Command {
     }
 }
 
-/// A table would cut the summary, which holds the remedy.
+/// One line for an incident. A table would cut the summary, which says how to fix the problem.
 fn line(incident: &Incident) -> String {
     let Incident { opened_at, kind, summary, .. } = incident;
     one_line(&format!("{opened_at:.0} {kind:?} {}: {summary}", incident.subject()))

@@ -7,7 +7,7 @@ use rowmq_api::{GroupSpec, Named, TopicSpec};
 use rowmq_manifest::Manifests;
 
 use super::{
-    connection::{Connection, about, existing},
+    connection::{Connection, if_found, object_error},
     output::{one_line, print},
 };
 
@@ -50,35 +50,41 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let Manifests { topics, groups, skipped } = args.files.load()?;
     let client = args.connection.client()?;
 
-    // Everything is compared first, so that a change that cannot be made stops the others too.
+    // Compare everything before writing, so that one impossible change also stops the others.
     let mut topic_changes = Vec::new();
     for Named { name, spec, .. } in &topics {
-        let stored = existing(client.get_topic(name).await)?;
+        let stored = if_found(client.get_topic(name).await)?;
         topic_changes.push(compare(stored, spec, check_topic).context(format!("topic/{name}"))?);
     }
     let mut group_changes = Vec::new();
     for Named { name, spec, .. } in &groups {
-        let stored = existing(client.get_group(name).await)?;
+        let stored = if_found(client.get_group(name).await)?;
         group_changes.push(compare(stored, spec, check_group).context(format!("group/{name}"))?);
     }
 
     let note = if args.dry_run { " (dry run)" } else { "" };
     for (Named { name, spec, .. }, change) in topics.iter().zip(topic_changes) {
         if change.is_some() && !args.dry_run {
-            client.put_topic(name, spec).await.map_err(|error| about("topic", name, &error))?;
+            client
+                .put_topic(name, spec)
+                .await
+                .map_err(|error| object_error("topic", name, &error))?;
         }
         print(format_args!("topic/{name} {}{note}", change.unwrap_or("unchanged")))?;
     }
     for (Named { name, spec, .. }, change) in groups.iter().zip(group_changes) {
         if change.is_some() && !args.dry_run {
-            client.put_group(name, spec, args.force).await.map_err(|e| about("group", name, &e))?;
+            client
+                .put_group(name, spec, args.force)
+                .await
+                .map_err(|e| object_error("group", name, &e))?;
         }
         print(format_args!("group/{name} {}{note}", change.unwrap_or("unchanged")))?;
     }
     skipped.iter().try_for_each(|object| print(format_args!("{} skipped", one_line(object))))
 }
 
-/// The word for what applying `wanted` does, if it does anything.
+/// Returns "created" or "configured", or `None` if applying `wanted` changes nothing.
 fn compare<Spec: PartialEq>(
     stored: Option<Spec>,
     wanted: &Spec,

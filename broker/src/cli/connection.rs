@@ -1,3 +1,5 @@
+//! The options that say how to reach a broker, and helpers for the client's errors.
+
 use std::fs::File;
 
 use rowmq_api::{Invalid, Span};
@@ -26,15 +28,15 @@ pub struct Connection {
 
 impl Connection {
     pub fn client(&self) -> Result<Client, Error> {
-        self.finish(Client::builder([&self.url]))
+        self.configure(Client::builder([&self.url]))
     }
 
-    /// A client that uses no other broker than `url`, or by default than `--url`.
-    pub fn client_only_of(&self, url: Option<&str>) -> Result<Client, Error> {
-        self.finish(Client::builder([url.unwrap_or(&self.url)]).discover_every(None))
+    /// A client that uses only `url`, which is `--url` by default, and discovers no other broker.
+    pub fn client_without_discovery(&self, url: Option<&str>) -> Result<Client, Error> {
+        self.configure(Client::builder([url.unwrap_or(&self.url)]).discover_every(None))
     }
 
-    fn finish(&self, builder: ClientBuilder) -> Result<Client, Error> {
+    fn configure(&self, builder: ClientBuilder) -> Result<Client, Error> {
         let mut builder = builder
             .name("rowmq-cli")
             .token(self.token.clone().unwrap_or_default())
@@ -51,7 +53,8 @@ impl Connection {
     }
 }
 
-/// A variable from an `AccessToken`'s Secret holds the text, and not a path.
+/// Returns the PEM text of `--ca`. The value may be the text itself, because a variable from an
+/// `AccessToken`'s Secret holds the text and not a path.
 fn pem(ca: &str) -> Result<String, Invalid> {
     if ca.contains("-----BEGIN ") {
         return Ok(ca.into());
@@ -60,15 +63,15 @@ fn pem(ca: &str) -> Result<String, Invalid> {
     text.map_err(|error| Invalid::new("--ca", format!("cannot read {ca}: {error}")))
 }
 
-/// A failure about one topic or group, with the broker's remedy spelled as this program's flag.
-pub fn about(kind: &str, name: &str, error: &Error) -> anyhow::Error {
+/// An error that names its object. The API's hint `?force=true` becomes the flag `--force`.
+pub fn object_error(kind: &str, name: &str, error: &Error) -> anyhow::Error {
     anyhow::anyhow!("{kind}/{name}: {}", error.to_string().replace("?force=true", "--force"))
 }
 
-/// Turns "it does not exist" into `None`.
-pub fn existing<T>(answer: Result<T, Error>) -> Result<Option<T>, Error> {
-    match answer {
+/// Turns a "not found" error into `None`.
+pub fn if_found<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+    match result {
         Err(error) if error.is_not_found() => Ok(None),
-        answer => answer.map(Some),
+        result => result.map(Some),
     }
 }

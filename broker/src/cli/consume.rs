@@ -53,7 +53,8 @@ impl Format {
         let mut line = match self {
             Self::Text => delivery.body.as_bytes().to_vec(),
             Self::Json => {
-                // A JSON body keeps its layout, in which a line break can only be white space.
+                // A JSON body keeps its layout. A line break in JSON can only be white space, so
+                // removing it is safe.
                 let mut json = serde_json::to_vec(delivery)?;
                 json.retain(|byte| !matches!(byte, b'\n' | b'\r'));
                 json
@@ -73,7 +74,7 @@ struct Printer {
 }
 
 impl Printer {
-    /// Succeeds, and so acknowledges the message, only once it has left this process.
+    /// Prints a message. Success acknowledges the message, so this succeeds only after the flush.
     async fn print(&mut self, delivery: &Delivery) -> Result<(), Failure> {
         if self.done.is_cancelled() {
             return Err(Failure::release());
@@ -97,7 +98,8 @@ impl Printer {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (count, done) = (args.count.unwrap_or(u64::MAX), CancellationToken::new());
+    let count = args.count.unwrap_or(u64::MAX);
+    let done = CancellationToken::new();
     let client = args.connection.client()?;
     let interrupted = interrupted()?;
     let printer = Arc::new(Mutex::new(Printer {
@@ -126,7 +128,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let handler = move |delivery| {
         let printer = shared.clone();
         async move {
-            // In a task of its own, so that the message's timeout cannot cut a line short.
+            // Print in a separate task, so that the message's timeout cannot cut a line short.
             let mut printer = printer.lock_owned().await;
             tokio::spawn(async move { printer.print(&delivery).await }).await?
         }

@@ -4,7 +4,7 @@ use rowmq_api::Name;
 
 use super::{
     apply::Files,
-    connection::{Connection, about},
+    connection::{Connection, object_error},
     output::print,
 };
 
@@ -43,17 +43,17 @@ enum Kind {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let doomed: Vec<_> = match args.kind {
+    let targets: Vec<_> = match args.kind {
         Some(kind) => args.names.into_iter().map(|name| (kind, name)).collect(),
         None => {
-            // Topics go first, while their groups still show what has been consumed.
+            // Delete topics first, while their groups still show which messages have been consumed.
             let manifests = args.files.load()?;
             let topics = manifests.topics.into_iter().map(|topic| (Kind::Topic, topic.name));
             topics.chain(manifests.groups.into_iter().map(|it| (Kind::Group, it.name))).collect()
         }
     };
     let client = args.connection.client()?;
-    for (kind, name) in doomed {
+    for (kind, name) in targets {
         let (kind, outcome) = match kind {
             Kind::Topic => ("topic", client.delete_topic(&name, args.force).await),
             Kind::Group => ("group", client.delete_group(&name, args.force).await),
@@ -64,7 +64,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         match outcome {
             Ok(()) => print(format_args!("{kind}/{name} deleted"))?,
             Err(error) if error.is_not_found() && args.ignore_not_found => {}
-            Err(error) => return Err(about(kind, &name, &error)),
+            Err(error) => return Err(object_error(kind, &name, &error)),
         }
     }
     Ok(())

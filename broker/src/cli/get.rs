@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
-    connection::{Connection, existing},
+    connection::{Connection, if_found},
     output::Format,
     tables::{
         application_table, audit_table, broker_table, consumer_table, dead_letter_table,
@@ -125,11 +125,12 @@ pub async fn run(Args { subject, output, connection }: Args) -> anyhow::Result<(
 
 /// A group that was deleted since it was listed has no messages.
 async fn counts(client: &Client, group: &str) -> anyhow::Result<Counts> {
-    Ok(existing(client.stats(group).await)?.unwrap_or_default().counts)
+    Ok(if_found(client.stats(group).await)?.unwrap_or_default().counts)
 }
 
 async fn dead_letters(client: &Client, group: &str, limit: u32) -> anyhow::Result<Vec<DeadLetter>> {
-    let (mut all, mut cursor) = (Vec::new(), None);
+    let mut all = Vec::new();
+    let mut cursor = None;
     while let wanted @ 1.. = limit.saturating_sub(all.len() as u32) {
         let query = PageQuery::new(cursor, wanted.min(limits::PAGE));
         let page = client.dead_letters(group, &query).await?;
@@ -143,7 +144,8 @@ async fn dead_letters(client: &Client, group: &str, limit: u32) -> anyhow::Resul
 }
 
 async fn audit(client: &Client, name: Option<Name>, limit: u32) -> anyhow::Result<Vec<AuditEntry>> {
-    let (mut all, mut query) = (Vec::new(), AuditQuery::default());
+    let mut all = Vec::new();
+    let mut query = AuditQuery::default();
     query.name = name;
     while let wanted @ 1.. = limit.saturating_sub(all.len() as u32) {
         query.limit = Some(wanted.min(limits::PAGE));
@@ -155,7 +157,7 @@ async fn audit(client: &Client, name: Option<Name>, limit: u32) -> anyhow::Resul
     Ok(all)
 }
 
-/// One object if one was asked for by name, and otherwise a list, as kubectl prints them.
+/// Returns one object if it was asked for by name, and otherwise a `List`, as kubectl does.
 fn manifest<Spec: Serialize>(kind: &str, all: &[Named<Spec>], by_name: bool) -> Value {
     let object = |Named { name, spec, .. }: &Named<Spec>| export(kind, name, spec);
     match all {

@@ -113,12 +113,12 @@ fn run() -> anyhow::Result<()> {
     let cli = Cli::try_parse().map_err(usage_error)?;
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(cli.command.run());
-    // Dropping the runtime would wait for a write to a pipe that nobody reads.
+    // Dropping the runtime would wait for a blocked write to a pipe that nobody reads.
     runtime.shutdown_background();
     outcome
 }
 
-/// Prints help or the version and exits. Any other complaint becomes an error like the rest.
+/// Prints help or the version and exits. Any other clap error becomes a one-line error.
 fn usage_error(error: clap::Error) -> anyhow::Error {
     if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
         error.exit();
@@ -127,8 +127,8 @@ fn usage_error(error: clap::Error) -> anyhow::Error {
     let lines = text.trim_start_matches("error: ").lines().map(str::trim);
     let lines =
         lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-    let complaint = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
-    anyhow::anyhow!("{}; see --help", complaint.replace(" tip: ", "; "))
+    let message = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
+    anyhow::anyhow!("{}; see --help", message.replace(" tip: ", "; "))
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ use rowmq_manifest::yaml;
 use serde::Serialize;
 use serde_json::Value;
 
-const CELL_CHARS: usize = 60;
+const MAX_CELL_CHARS: usize = 60;
 
 static OUTPUT_CLOSED: AtomicBool = AtomicBool::new(false);
 
@@ -42,7 +42,8 @@ impl Format {
         }
     }
 
-    /// One of a series that is printed as it comes: a line of JSON, or a YAML document.
+    /// Prints one value of a stream of values: as a line of JSON, a YAML document, or a line of
+    /// text.
     pub fn show_next<T: Serialize>(
         self,
         value: &T,
@@ -56,7 +57,8 @@ impl Format {
     }
 }
 
-/// A count or, with a `total`, a bar on standard error. It shows only on a terminal.
+/// A progress indicator on standard error: a bar if there is a `total`, and otherwise a count. It
+/// shows only on a terminal.
 pub fn progress(what: &'static str, total: Option<u64>) -> ProgressBar {
     let layout = if total.is_some() {
         "{msg} {wide_bar} {human_pos}/{human_len}"
@@ -71,11 +73,12 @@ pub fn progress(what: &'static str, total: Option<u64>) -> ProgressBar {
     bar
 }
 
-pub fn or_nothing(value: Option<impl ToString>) -> String {
+pub fn or_empty(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }
 
-/// Prints a line. A reader that has seen enough, such as `head`, is no reason to stop working.
+/// Prints a line. A closed pipe, as with `head`, is not an error, so the command still finishes its
+/// work.
 pub fn print(line: impl Display) -> anyhow::Result<()> {
     match writeln!(io::stdout(), "{line}") {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
@@ -86,12 +89,13 @@ pub fn print(line: impl Display) -> anyhow::Result<()> {
     }
 }
 
-/// For a command that does nothing but print.
+/// Whether the reader has closed the pipe. A command that only prints can then stop.
 pub fn is_output_closed() -> bool {
     OUTPUT_CLOSED.load(Relaxed)
 }
 
-/// Spells out control characters, so that nobody's text breaks a line or drives the terminal.
+/// Escapes control characters, so that untrusted text cannot break the line or control the
+/// terminal.
 pub fn one_line(text: &str) -> String {
     let mut line = String::with_capacity(text.len());
     for character in text.chars() {
@@ -122,7 +126,7 @@ pub fn table<const N: usize>(
 }
 
 fn cell(text: &str, may_cut: bool) -> String {
-    match text.char_indices().nth(CELL_CHARS) {
+    match text.char_indices().nth(MAX_CELL_CHARS) {
         Some((end, _)) if may_cut => one_line(&text[..end]) + "…",
         _ if text.is_empty() => "-".to_owned(),
         _ => one_line(text),
@@ -134,7 +138,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_table_is_aligned_and_harmless() {
+    fn a_table_is_aligned_and_escapes_control_characters() {
         let rows = [["é", "a\n\u{1b}[2J"], ["longer", ""]].map(|row| row.map(str::to_owned));
         assert_eq!(
             table(["ID", "TEXT"], rows),

@@ -3,7 +3,7 @@
 use rowmq_api::Name;
 
 use super::{
-    connection::{Connection, about},
+    connection::{Connection, object_error},
     output::print,
 };
 
@@ -15,7 +15,8 @@ pub struct Args {
 }
 
 pub async fn run(Args { group, connection }: Args, paused: bool) -> anyhow::Result<()> {
-    let (client, failed) = (connection.client()?, |error| about("group", &group, &error));
+    let client = connection.client()?;
+    let failed = |error| object_error("group", &group, &error);
     let mut spec = client.get_group(&group).await.map_err(failed)?;
     spec.paused = paused;
     client.put_group(&group, &spec, false).await.map_err(failed)?;

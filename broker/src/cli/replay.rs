@@ -32,15 +32,16 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         None if args.all => Replay::all(),
         None => Replay::ids(args.ids),
     };
-    let (client, bar) = (args.connection.client()?, progress("replayed", None));
-    // A replay is one request, so its progress shows only in the group's figures.
+    let client = args.connection.client()?;
+    let bar = progress("replayed", None);
+    // A replay is one request, so its progress shows only in the group's stats.
     let watch = async {
-        let mut most = 0;
+        let mut peak = 0;
         while !bar.is_hidden()
             && let Ok(stats) = client.stats(&args.group).await
         {
-            most = most.max(stats.counts.dead);
-            bar.set_position(most - stats.counts.dead);
+            peak = peak.max(stats.counts.dead);
+            bar.set_position(peak - stats.counts.dead);
             tokio::time::sleep(Duration::from_millis(250)).await;
         }
         std::future::pending().await

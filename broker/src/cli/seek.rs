@@ -3,7 +3,7 @@
 use rowmq_api::{Moved, Name, Position};
 
 use super::{
-    connection::{Connection, about},
+    connection::{Connection, object_error},
     output::print,
 };
 
@@ -22,7 +22,8 @@ pub struct Args {
 }
 
 pub async fn run(Args { group, to, dry_run, connection }: Args) -> anyhow::Result<()> {
-    let (client, failed) = (connection.client()?, |error| about("group", &group, &error));
+    let client = connection.client()?;
+    let failed = |error| object_error("group", &group, &error);
     if dry_run {
         let Moved { backlog_before, backlog_after, .. } =
             client.preview_seek(&group, to).await.map_err(failed)?;

@@ -1,6 +1,8 @@
+//! The signals that stop a command.
+
 use std::io;
 
-/// Completes on Ctrl-C or SIGTERM, either of which no longer ends the process after this call.
+/// Completes on Ctrl-C or SIGTERM. After this call, neither signal ends the process.
 #[cfg(unix)]
 pub fn interrupted() -> io::Result<impl Future<Output = ()> + Send> {
     use tokio::signal::unix::{SignalKind, signal};
@@ -14,7 +16,7 @@ pub fn interrupted() -> io::Result<impl Future<Output = ()> + Send> {
     })
 }
 
-/// Completes on Ctrl-C, which no longer ends the process after this call.
+/// Completes on Ctrl-C. After this call, Ctrl-C does not end the process.
 #[cfg(windows)]
 pub fn interrupted() -> io::Result<impl Future<Output = ()> + Send> {
     let mut interrupt = tokio::signal::windows::ctrl_c()?;

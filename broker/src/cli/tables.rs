@@ -1,4 +1,4 @@
-//! What `rowmq get` shows to people.
+//! The tables that `rowmq get` prints.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,8 +9,8 @@ use rowmq_api::{
 };
 
 use super::{
-    messages::who,
-    output::{or_nothing, table},
+    messages::origin_text,
+    output::{or_empty, table},
 };
 
 pub fn topic_table(topics: &[Named<TopicSpec>]) -> String {
@@ -137,15 +137,17 @@ pub fn token_table(tokens: &[Named<TokenSpec>]) -> String {
 pub fn reason_table(all: &Reasons) -> String {
     let row = |it: &Reason| {
         let last = it.latest.first();
-        let (at, id) = (last.map(|it| format!("{:.0}", it.dead_at)), last.map(|it| it.id));
-        [it.reason.clone(), it.count.to_string(), or_nothing(at), or_nothing(id)]
+        let at = last.map(|it| format!("{:.0}", it.dead_at));
+        let id = last.map(|it| it.id);
+        [it.reason.clone(), it.count.to_string(), or_empty(at), or_empty(id)]
     };
     table(["REASON", "COUNT", "LAST-AT", "LAST-ID"], all.reasons.iter().map(row))
 }
 
 pub fn producer_table(all: &[Producer]) -> String {
-    let row =
-        |it: &Producer| [it.topic.to_string(), who(&it.by), format!("{:.0}", it.last_seen_at)];
+    let row = |it: &Producer| {
+        [it.topic.to_string(), origin_text(&it.by), format!("{:.0}", it.last_seen_at)]
+    };
     table(["TOPIC", "PRODUCER", "LAST-SEEN"], all.iter().map(row))
 }
 
@@ -155,7 +157,7 @@ pub fn settings_table(all: &BTreeMap<String, String>) -> String {
 
 pub fn application_table(all: &[Named<ApplicationSpec>]) -> String {
     let row = |Named { name, spec, .. }: &Named<ApplicationSpec>| {
-        [name.to_string(), or_nothing(spec.owner.as_ref()), or_nothing(spec.description.as_ref())]
+        [name.to_string(), or_empty(spec.owner.as_ref()), or_empty(spec.description.as_ref())]
     };
     table(["NAME", "OWNER", "DESCRIPTION"], all.iter().map(row))
 }
@@ -169,16 +171,9 @@ pub fn user_table(all: &[Named<UserSpec>]) -> String {
 
 pub fn audit_table(all: &[AuditEntry]) -> String {
     let row = |it: &AuditEntry| {
-        let (at, object) =
-            (format!("{:.0}", it.at), format!("{}/{}", variant_name(it.kind), it.name));
-        [
-            at,
-            it.by.clone(),
-            variant_name(it.action),
-            object,
-            or_nothing(it.count),
-            it.detail.clone(),
-        ]
+        let at = format!("{:.0}", it.at);
+        let object = format!("{}/{}", variant_name(it.kind), it.name);
+        [at, it.by.clone(), variant_name(it.action), object, or_empty(it.count), it.detail.clone()]
     };
     table(["TIME", "BY", "ACTION", "OBJECT", "MESSAGES", "DETAIL"], all.iter().map(row))
 }

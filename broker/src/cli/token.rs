@@ -3,7 +3,7 @@
 use rowmq_api::{Name, TokenSpec};
 
 use super::{
-    connection::{Connection, about},
+    connection::{Connection, object_error},
     output::print,
 };
 
@@ -23,12 +23,12 @@ pub struct Args {
     connection: Connection,
 }
 
-/// Prints nothing but a new secret, so that a script can capture it.
+/// Prints only a new secret, so that a script can capture it.
 pub async fn run(
     Args { name, publish, consume, application, connection }: Args,
 ) -> anyhow::Result<()> {
     let mut spec = TokenSpec::new(publish, consume);
     spec.application = application;
     let issued = connection.client()?.put_token(&name, &spec).await;
-    issued.map_err(|error| about("token", &name, &error))?.token.map_or(Ok(()), print)
+    issued.map_err(|error| object_error("token", &name, &error))?.token.map_or(Ok(()), print)
 }

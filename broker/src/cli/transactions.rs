@@ -109,8 +109,10 @@ impl List {
         if let Some(id) = self.id {
             return self.output.show(&client.get_transaction(id).await?, details);
         }
-        let (mut all, mut query) = (Vec::new(), TransactionQuery::default());
-        (query.producer, query.status) = (self.producer, self.status.map(Into::into));
+        let mut all = Vec::new();
+        let mut query = TransactionQuery::default();
+        query.producer = self.producer;
+        query.status = self.status.map(Into::into);
         while let wanted @ 1.. = self.limit.saturating_sub(all.len() as u32) {
             query.limit = wanted.min(limits::PAGE);
             let page = client.transactions(&query).await?;
@@ -182,9 +184,15 @@ fn details(transaction: &Transaction) -> String {
     if transaction.messages.is_empty() {
         return head;
     }
-    let rows = transaction.messages.iter().map(|half| {
-        let (key, body) = (half.message.key.clone(), half.message.body.to_text());
-        [half.id.to_string(), half.topic.to_string(), key.unwrap_or_default(), body.into_owned()]
+    let rows = transaction.messages.iter().map(|prepared| {
+        let key = prepared.message.key.clone();
+        let body = prepared.message.body.to_text();
+        [
+            prepared.id.to_string(),
+            prepared.topic.to_string(),
+            key.unwrap_or_default(),
+            body.into_owned(),
+        ]
     });
     format!("{head}\n\n{}", table(["MESSAGE", "TOPIC", "KEY", "BODY"], rows))
 }

@@ -1,12 +1,12 @@
-//! Settings that have a structure, and secrets within it.
+//! Structured settings that may hold secrets.
 
 use rowmq_api::Invalid;
 use rowmq_manifest::yaml;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 
-/// YAML or JSON that has yet to be read. Neither clap nor the file's decoder sees into it, as their
-/// errors would quote its secrets.
+/// YAML or JSON that is not yet decoded. Neither clap nor the decoder of the `--config` file
+/// decodes it, because their errors would quote its secrets.
 #[derive(Clone, Deserialize)]
 #[serde(from = "Value")]
 pub(super) struct Section(String);

@@ -1,17 +1,17 @@
-//! `rowmq bench`: publishes, receives and acknowledges at once, on topics of its own.
+//! `rowmq bench`: publishes, receives and acknowledges concurrently, on topics that it creates.
 
 mod consumer;
-mod ledger;
-mod load;
 mod payload;
 mod plan;
 mod producer;
 mod report;
-mod stage;
+mod resources;
+mod runner;
+mod verifier;
 
 use anyhow::{anyhow, ensure};
 
-use self::{load::Clients, plan::Plan, stage::Stage};
+use self::{plan::Plan, resources::Resources, runner::Clients};
 use super::{connection::Connection, output::print, signals::interrupted};
 
 #[derive(clap::Args)]
@@ -31,25 +31,29 @@ pub struct Args {
 pub async fn run(Args { plan, receive_from, json, connection }: Args) -> anyhow::Result<()> {
     let plan = plan.checked()?;
     let (producing, consuming) = match receive_from {
-        Some(url) => (connection.client_only_of(None)?, connection.client_only_of(Some(&url))?),
+        Some(url) => (
+            connection.client_without_discovery(None)?,
+            connection.client_without_discovery(Some(&url))?,
+        ),
         None => (connection.client()?, connection.client()?),
     };
-    let (stage, client) = (Stage::new(&plan)?, producing.clone());
+    let resources = Resources::new(&plan)?;
+    let client = producing.clone();
     let interrupted = interrupted()?;
 
-    // A broker that cannot be reached has nothing to clean up.
+    // Fail early if no broker can be reached, because there is then nothing to clean up.
     client.brokers().await?;
     let measure = async {
-        stage.build(&plan, &client).await?;
-        load::run(plan, Clients { producing, consuming }, stage.clone()).await
+        resources.create(&plan, &client).await?;
+        runner::run(plan, Clients { producing, consuming }, resources.clone()).await
     };
     let measured = tokio::select! {
         report = measure => report,
         () = interrupted => Err(anyhow!("interrupted")),
     };
-    let removed = stage.remove(&client).await;
+    let removed = resources.remove(&client).await;
     let report = match (measured, &removed) {
-        (Err(error), Err(left)) => return Err(anyhow!("{error:#}; {left:#}")),
+        (Err(error), Err(clean_up_error)) => return Err(anyhow!("{error:#}; {clean_up_error:#}")),
         (measured, _) => measured?,
     };
     print(if json { serde_json::to_string_pretty(&report)? } else { report.to_string() })?;

@@ -1,13 +1,15 @@
-//! Bodies that say which message they are and when it was sent.
+//! Message bodies that hold their index and the time at which they were sent.
 
 use std::fmt::Write;
 
 use rand::{RngExt, distr::Alphanumeric};
 
-/// The index as 8 hexadecimal digits, and the time in microseconds as 12.
+/// The size of a body's header: the index as 8 hexadecimal digits, then the time in microseconds as
+/// 12.
 pub const HEADER: usize = 20;
-/// Fillers start all over a pool this large, so that a database cannot compress a batch away.
-/// It is prime, so that they use every start before one repeats.
+/// The number of positions in the random pool at which a body's filler may start. It is large, so
+/// that a database cannot compress a batch. It is prime, so that every position is used before one
+/// repeats.
 const STARTS: usize = 1_048_573;
 
 pub struct Payloads {
@@ -28,7 +30,7 @@ impl Payloads {
         body + self.filler(index)
     }
 
-    /// The index and the time, if the body is intact.
+    /// Returns the index and the time, if the body is intact.
     pub fn read(&self, body: &[u8]) -> Option<(u32, u64)> {
         let (header, filler) = body.split_at_checked(HEADER)?;
         let (index, sent) = str::from_utf8(header).ok()?.split_at_checked(8)?;

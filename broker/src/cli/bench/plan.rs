@@ -1,4 +1,4 @@
-//! The work that a run does.
+//! The options of a run.
 
 use anyhow::ensure;
 use clap::value_parser;
@@ -6,8 +6,8 @@ use rowmq_api::{Span, limits};
 
 use super::payload;
 
-/// Each takes a connection.
-const MOST_RECEIVES: usize = 10_000;
+/// The most receives at once. Each receive takes a connection.
+const MAX_RECEIVES: usize = 10_000;
 
 #[derive(Clone, Copy, clap::Args, serde::Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -34,7 +34,7 @@ pub struct Plan {
     #[arg(long, default_value_t = 8, value_parser = between(1, 1024))]
     pub consumers: usize,
     /// Topics, which take the batches in turn
-    #[arg(long, default_value_t = 1, value_parser = between(1, MOST_RECEIVES))]
+    #[arg(long, default_value_t = 1, value_parser = between(1, MAX_RECEIVES))]
     pub topics: usize,
     /// Groups on each topic
     #[arg(long, default_value_t = 1, value_parser = between(1, 1000))]
@@ -44,7 +44,7 @@ pub struct Plan {
     pub partitions: usize,
     /// The group's mode; with ordered, each key's order is verified
     #[arg(long, default_value = "parallel")]
-    pub mode: Order,
+    pub mode: GroupMode,
     /// Distinct keys, or 0 for none [default: 10000 if ordered]
     #[arg(long, default_value_t = 0, default_value_if("mode", "ordered", "10000"))]
     #[arg(hide_default_value = true, value_parser = between(0, 10_000_000))]
@@ -70,7 +70,7 @@ pub struct Plan {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, serde::Serialize)]
-pub enum Order {
+pub enum GroupMode {
     Parallel,
     Ordered,
 }
@@ -84,11 +84,11 @@ impl Plan {
             limits::REQUEST_BYTES >> 20
         );
         ensure!(
-            self.topics * self.groups * self.consumers <= MOST_RECEIVES,
-            "--topics times --groups times --consumers is over {MOST_RECEIVES} receives at once"
+            self.topics * self.groups * self.consumers <= MAX_RECEIVES,
+            "--topics times --groups times --consumers is over {MAX_RECEIVES} receives at once"
         );
         ensure!(
-            self.mode == Order::Parallel || self.topics == 1,
+            self.mode == GroupMode::Parallel || self.topics == 1,
             "--mode ordered takes one topic, as there is no order between topics"
         );
         self.receive_batch.get_or_insert(self.batch);
@@ -108,6 +108,6 @@ impl Plan {
     }
 }
 
-fn between(least: usize, most: usize) -> clap::builder::RangedU64ValueParser<usize> {
-    (least as u64..=most as u64).into()
+fn between(min: usize, max: usize) -> clap::builder::RangedU64ValueParser<usize> {
+    (min as u64..=max as u64).into()
 }

@@ -4,20 +4,21 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::{ledger::Faults, plan::Plan};
+use super::{plan::Plan, verifier::Faults};
 
-/// A run in which every publish was confirmed.
+/// The results of a run in which every publish was confirmed.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Report {
     #[serde(flatten)]
     pub plan: Plan,
-    /// From the first publish to the last confirmed ack.
+    /// The time from the first publish to the last confirmed ack.
     pub seconds: f64,
     pub messages_per_second: f64,
-    /// Up to the last confirmed publish. When it is much the higher, a backlog built up.
+    /// The rate up to the last confirmed publish. If it is much higher than `messages_per_second`,
+    /// a backlog built up.
     pub published_per_second: f64,
-    /// To all groups, from the first arrival on.
+    /// The rate of deliveries to all groups, from the first arrival on.
     pub delivered_per_second: f64,
     #[serde(flatten)]
     pub faults: Faults,

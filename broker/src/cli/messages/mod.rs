@@ -10,10 +10,10 @@ use rowmq_api::{
     limits,
 };
 use rowmq_client::Client;
-use serde::de::{DeserializeOwned, IntoDeserializer, value::Error as WordError};
+use serde::de::{DeserializeOwned, IntoDeserializer, value::Error as VariantError};
 use serde_json::value::RawValue;
 
-pub use self::tables::who;
+pub use self::tables::origin_text;
 use super::{
     connection::Connection,
     output::{Format, print, progress},
@@ -45,7 +45,7 @@ pub enum Command {
         #[arg(short, long, value_name = "FORMAT", default_value = "table")]
         output: Format,
         /// minute or day
-        #[arg(long, default_value = "minute", value_parser = word::<Resolution>)]
+        #[arg(long, default_value = "minute", value_parser = parse_variant::<Resolution>)]
         by: Resolution,
         #[arg(long, value_name = "TIME")]
         from: Option<Timestamp>,
@@ -91,7 +91,7 @@ pub struct Conditions {
     #[arg(long)]
     group: Option<Name>,
     /// delayed, ready, inFlight, retrying, dead, done, expired, skipped or deleted
-    #[arg(long, value_parser = word::<Status>)]
+    #[arg(long, value_parser = parse_variant::<Status>)]
     status: Option<Status>,
     /// The key, or a look-up key
     #[arg(long)]
@@ -142,17 +142,22 @@ pub struct Edit {
     group: Option<Name>,
 }
 
-/// Reads a value as the API spells it.
-fn word<T: DeserializeOwned>(text: &str) -> Result<T, WordError> {
+/// Parses an enum value as the API spells it.
+fn parse_variant<T: DeserializeOwned>(text: &str) -> Result<T, VariantError> {
     T::deserialize(text.into_deserializer())
 }
 
 impl From<Conditions> for Search {
     fn from(it: Conditions) -> Self {
         let mut search = Self::default();
-        (search.topic, search.group, search.status) = (it.topic, it.group, it.status);
-        (search.key, search.tag) = (it.key, it.tag);
-        (search.from, search.to, search.older_than) = (it.from, it.to, it.older_than);
+        search.topic = it.topic;
+        search.group = it.group;
+        search.status = it.status;
+        search.key = it.key;
+        search.tag = it.tag;
+        search.from = it.from;
+        search.to = it.to;
+        search.older_than = it.older_than;
         search
     }
 }
@@ -166,8 +171,11 @@ impl Command {
             Self::Tail(args) => tail::run(args).await,
             Self::Report { topic, group, output, by, from, to, connection } => {
                 let mut query = ReportQuery::default();
-                (query.topic, query.group) = (topic, group);
-                (query.by, query.from, query.to) = (by, from, to);
+                query.topic = topic;
+                query.group = group;
+                query.by = by;
+                query.from = from;
+                query.to = to;
                 output.show(&connection.client()?.report(&query).await?, tables::report)
             }
         }
@@ -197,12 +205,12 @@ impl Verb {
 async fn search(
     client: &Client,
     mut search: Search,
-    mut room: usize,
+    mut remaining: usize,
     output: Format,
 ) -> anyhow::Result<()> {
     let mut rows = Vec::new();
-    while room > 0 {
-        search.limit = Some(room.min(limits::PAGE as usize) as u32);
+    while remaining > 0 {
+        search.limit = Some(remaining.min(limits::PAGE as usize) as u32);
         let found = client.search(&search).await?;
         for message in &found.messages {
             match output {
@@ -210,7 +218,8 @@ async fn search(
                 _ => output.show_next(message, |_| String::new())?,
             }
         }
-        room = if found.next.is_some() { room.saturating_sub(found.messages.len()) } else { 0 };
+        remaining =
+            if found.next.is_some() { remaining.saturating_sub(found.messages.len()) } else { 0 };
         search.cursor = found.next;
     }
     if output == Format::Table { print(tables::messages(rows)) } else { Ok(()) }
@@ -219,9 +228,10 @@ async fn search(
 impl Targets {
     async fn run(self, client: &Client, action: Action, done: &str) -> anyhow::Result<()> {
         let mut selection = Selection::default();
-        (selection.ids, selection.dry_run) =
-            (Some(self.ids).filter(|ids| !ids.is_empty()), self.dry_run);
-        let (search, bar) = (self.conditions.into(), progress("messages", None));
+        selection.ids = Some(self.ids).filter(|ids| !ids.is_empty());
+        selection.dry_run = self.dry_run;
+        let search = self.conditions.into();
+        let bar = progress("messages", None);
         let count = client
             .act_with_progress(action, &search, &selection, |it| bar.set_position(it))
             .await?;
@@ -237,8 +247,10 @@ impl Edit {
         if let Some(json) = self.json_body {
             patch.body = Some(Body::json(&RawValue::from_string(json).context("--json-body")?)?);
         }
-        (patch.delay, patch.deliver_at) = (self.delay, self.deliver_at);
-        (patch.attempts_left, patch.group) = (self.attempts_left, self.group);
+        patch.delay = self.delay;
+        patch.deliver_at = self.deliver_at;
+        patch.attempts_left = self.attempts_left;
+        patch.group = self.group;
         output.show_next(&client.edit_message(self.id, &patch).await?, tables::trace)
     }
 }

@@ -6,10 +6,10 @@ use rowmq_api::{Name, StoredMessage, Tail, limits};
 
 use crate::cli::{
     connection::Connection,
-    output::{Format, is_output_closed, one_line, or_nothing},
+    output::{Format, is_output_closed, one_line, or_empty},
 };
 
-const PAUSE: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,23 +27,30 @@ pub struct Args {
 }
 
 pub async fn run(Args { topic, last, count, output, connection }: Args) -> anyhow::Result<()> {
-    let (client, mut tail, mut left) =
-        (connection.client()?, Tail::default(), count.unwrap_or(usize::MAX));
-    (tail.topic, tail.limit) = (Some(topic), Some(last));
-    while left > 0 && !is_output_closed() {
+    let client = connection.client()?;
+    let mut tail = Tail::default();
+    let mut remaining = count.unwrap_or(usize::MAX);
+    tail.topic = Some(topic);
+    tail.limit = Some(last);
+    while remaining > 0 && !is_output_closed() {
         let found = client.tail(&tail).await?;
-        found.messages.iter().take(left).try_for_each(|message| output.show_next(message, line))?;
-        left = left.saturating_sub(found.messages.len());
+        found
+            .messages
+            .iter()
+            .take(remaining)
+            .try_for_each(|message| output.show_next(message, line))?;
+        remaining = remaining.saturating_sub(found.messages.len());
         if found.next == tail.cursor {
-            tokio::time::sleep(PAUSE).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
-        (tail.cursor, tail.limit) = (found.next, Some(limits::PAGE));
+        tail.cursor = found.next;
+        tail.limit = Some(limits::PAGE);
     }
     Ok(())
 }
 
 fn line(message: &StoredMessage) -> String {
     let [key, tag] = [&message.key, &message.tag].map(|it| it.as_deref().unwrap_or("-"));
-    let body = or_nothing(message.body().as_ref().map(|body| body.to_text()));
+    let body = or_empty(message.body().as_ref().map(|body| body.to_text()));
     one_line(&format!("{:.3} {} {key} {tag} {body}", message.published_at, message.id))
 }

@@ -1,4 +1,4 @@
-//! Cuts a file or a pipe into entries: lines, or JSON values that may span lines.
+//! Splits a file or a pipe into entries: lines, or JSON values that may span lines.
 
 use anyhow::{Result, ensure};
 use rowmq_api::{limits, nesting};
@@ -11,7 +11,7 @@ const TOO_LONG: &str = "is longer than any message can be";
 pub struct Input<Source> {
     source: BufReader<Source>,
     is_json: bool,
-    /// Known once the first bytes have come.
+    /// `None` until the first bytes have been read.
     encoding: Option<Encoding>,
     lines: u64,
     /// The line on which the latest entry starts.
@@ -34,11 +34,11 @@ impl<Source: AsyncRead + Unpin> Input<Source> {
     pub async fn next(&mut self) -> Result<Entry> {
         self.start = self.lines + 1;
         let Some(mut entry) = self.line().await? else { return Ok(Entry::End) };
-        let mut open = if self.is_json { nesting(&entry) } else { 0 };
-        while open > 0
+        let mut depth = if self.is_json { nesting(&entry) } else { 0 };
+        while depth > 0
             && let Some(line) = self.line().await?
         {
-            open += nesting(&line);
+            depth += nesting(&line);
             entry.push(b'\n');
             entry.extend(line);
             ensure!(entry.len() < limits::REQUEST_BYTES, TOO_LONG);
@@ -46,12 +46,13 @@ impl<Source: AsyncRead + Unpin> Input<Source> {
         Ok(if entry.is_empty() { Entry::Blank } else { Entry::Text(entry) })
     }
 
-    /// Whether a whole line has already been read.
+    /// Whether a whole line is already in the buffer.
     pub fn has_next(&self) -> bool {
         self.source.buffer().contains(&b'\n')
     }
 
-    /// The next line in UTF-8, without its LF or CRLF. One that is [`Entry::Blank`] is empty.
+    /// Returns the next line in UTF-8, without its LF or CRLF. A blank line or a JSON comment is
+    /// returned empty.
     async fn line(&mut self) -> Result<Option<Vec<u8>>> {
         let encoding = match self.encoding {
             Some(known) => known,
@@ -63,22 +64,24 @@ impl<Source: AsyncRead + Unpin> Input<Source> {
         }
         self.lines += 1;
         let line = encoding.convert(&raw)?;
-        // Joining files with `cat` leaves their marks at the start of lines.
+        // Joining files with `cat` leaves their byte-order marks at the start of lines.
         let line = without_bom(&line);
-        let is_all = self.lines == 1 && !line.ends_with(b"\n");
+        let is_only_line = self.lines == 1 && !line.ends_with(b"\n");
         ensure!(
-            !(is_all && str::from_utf8(line).is_ok_and(|text| text.trim_end().contains('\r'))),
+            !(is_only_line
+                && str::from_utf8(line).is_ok_and(|text| text.trim_end().contains('\r'))),
             "has CR and no LF, so it may be one line or several; save it with LF"
         );
         let line = line.strip_suffix(b"\r\n").or(line.strip_suffix(b"\n")).unwrap_or(line);
-        let is_nothing = line.trim_ascii().is_empty() || (self.is_json && is_comment(line));
-        Ok(Some(if is_nothing { Vec::new() } else { line.to_vec() }))
+        let is_blank = line.trim_ascii().is_empty() || (self.is_json && is_comment(line));
+        Ok(Some(if is_blank { Vec::new() } else { line.to_vec() }))
     }
 
-    /// In UTF-16 the byte of a line feed is also half of many other characters.
+    /// Reads one line without decoding it. In UTF-16 the byte of a line feed is also half of many
+    /// other characters, so this reads whole code units.
     async fn raw_line(&mut self, encoding: Encoding) -> Result<Vec<u8>> {
-        let (mut source, mut line) =
-            ((&mut self.source).take(limits::REQUEST_BYTES as u64), vec![]);
+        let mut source = (&mut self.source).take(limits::REQUEST_BYTES as u64);
+        let mut line = vec![];
         let line_feed: &[u8] = match encoding {
             Encoding::Utf8 => b"\n",
             Encoding::Utf16Le => b"\n\0",
@@ -99,7 +102,8 @@ mod tests {
     use super::*;
 
     async fn entries(bytes: &[u8], is_json: bool) -> Vec<(u64, String)> {
-        let (mut input, mut all) = (Input::new(bytes, is_json), Vec::new());
+        let mut input = Input::new(bytes, is_json);
+        let mut all = Vec::new();
         loop {
             match input.next().await.unwrap() {
                 Entry::Text(text) => all.push((input.start, String::from_utf8(text).unwrap())),

@@ -17,7 +17,7 @@ use self::{
 use super::{connection::Connection, output::print};
 
 const BATCH_MESSAGES: usize = 1000;
-/// Leaves room for the options, which are added to each line, within one request.
+/// Leaves space within one request for the options, which are added to each line.
 const BATCH_BYTES: usize = 1 << 20;
 
 #[derive(clap::Args)]
@@ -36,8 +36,12 @@ pub struct Args {
     connection: Connection,
 }
 
-/// The line on which an entry starts, and its messages, which are stored together or not at all.
-type Parsed = (u64, Vec<Message>);
+/// An entry of the input. Its messages are stored together or not at all.
+struct ParsedEntry {
+    /// The line on which the entry starts.
+    line: u64,
+    messages: Vec<Message>,
+}
 
 pub async fn run(Args { topic, bodies, filename, template, connection }: Args) -> Result<()> {
     let client = connection.client()?;
@@ -54,7 +58,7 @@ pub async fn run(Args { topic, bodies, filename, template, connection }: Args) -
         Some(path) => {
             let publishing = async {
                 let count = stream(&client, &topic, &template, File::open(&path).await?).await?;
-                // A pipe may well be empty, but such a file is what a failed export leaves.
+                // An empty pipe is normal, but an empty file is usually left by a failed export.
                 ensure!(count > 0, "holds no messages");
                 Ok(())
             };
@@ -76,7 +80,9 @@ async fn stream(
     source: impl AsyncRead + Unpin,
 ) -> Result<usize> {
     let mut input = Input::new(source, template.is_json());
-    let (mut batch, mut bytes, mut count) = (Vec::new(), 0, 0);
+    let mut batch = Vec::new();
+    let mut bytes = 0;
+    let mut count = 0;
     loop {
         let messages = match input.next().await {
             Ok(Entry::End) => return send(client, topic, &batch).await.map(|()| count),
@@ -89,22 +95,24 @@ async fn stream(
             Ok(messages) => {
                 bytes += messages.iter().map(size).sum::<usize>();
                 count += messages.len();
-                batch.push((input.start, messages));
+                batch.push(ParsedEntry { line: input.start, messages });
             }
             Err(error) => {
                 send(client, topic, &batch).await?;
                 return Err(stopped_at(input.start, error));
             }
         }
-        // A line never waits for input that has not arrived, so `tail -f` works.
+        // Send as soon as no more input is buffered, so that `tail -f` works.
         if batch.len() == BATCH_MESSAGES || bytes >= BATCH_BYTES || !input.has_next() {
             send(client, topic, &batch).await?;
-            (batch, bytes) = (Vec::new(), 0);
+            batch = Vec::new();
+            bytes = 0;
         }
     }
 }
 
-/// A refused entry is read again behind empty lines, so that the parser counts as the file does.
+/// Parses an entry. After an error, parses it again behind empty lines, so that the line numbers in
+/// the error match the file.
 fn parse_at(template: &Template, line: u64, text: &[u8]) -> Result<Vec<Message>> {
     template.messages(text).map_err(|error| {
         let padded = [&vec![b'\n'; line as usize - 1], text].concat();
@@ -118,13 +126,13 @@ fn size(message: &Message) -> usize {
     message.body.as_bytes().len() + headers.chain(keys).sum::<usize>()
 }
 
-async fn send(client: &Client, topic: &str, batch: &[Parsed]) -> Result<()> {
+async fn send(client: &Client, topic: &str, batch: &[ParsedEntry]) -> Result<()> {
     let mut parts = vec![batch];
-    while let Some(part @ [(line, _), ..]) = parts.pop() {
-        let messages = part.iter().flat_map(|(_, messages)| messages.clone());
+    while let Some(part @ [ParsedEntry { line, .. }, ..]) = parts.pop() {
+        let messages = part.iter().flat_map(|entry| entry.messages.clone());
         match client.publish_batch(topic, messages).await {
             Ok(ids) => print_ids(&ids)?,
-            // Halving finds the entry that is to blame, and publishes those before it.
+            // Bisect to find the bad entry, and publish the entries before it.
             Err(rowmq_client::Error::Refused(problem))
                 if matches!(problem.code, Code::Invalid | Code::TooLarge) && part.len() > 1 =>
             {

@@ -87,7 +87,8 @@ impl Template {
             message.headers.entry(name.clone()).or_insert_with(|| value.clone());
         }
         if message.delay.is_none() && message.deliver_at.is_none() {
-            (message.delay, message.deliver_at) = (self.delay, self.deliver_at);
+            message.delay = self.delay;
+            message.deliver_at = self.deliver_at;
         }
         if message.lookup_keys.is_empty() {
             message.lookup_keys.clone_from(&self.lookup_keys);

@@ -1,10 +1,10 @@
-//! What has arrived, and whether it should have.
+//! Checks that every message arrives once, and in order where order is promised.
 
 use std::{fmt, ops::Range};
 
 use anyhow::{Context, ensure};
 
-use super::plan::{Order, Plan};
+use super::plan::{GroupMode, Plan};
 
 /// Latencies are sampled evenly down to about this many.
 const SAMPLES: u64 = 1 << 20;
@@ -13,7 +13,7 @@ const SAMPLES: u64 = 1 << 20;
 pub struct Faults {
     pub lost: u64,
     pub duplicated: u64,
-    /// Came after a later message of its key, where order is promised.
+    /// Messages that arrived after a later message of their key, where order is promised.
     pub reordered: u64,
 }
 
@@ -25,25 +25,25 @@ impl fmt::Display for Faults {
 }
 
 #[derive(Clone)]
-struct Group {
-    /// A bit for each message.
+struct GroupArrivals {
+    /// A bit for each message, which is set when the message arrives.
     seen: Vec<u64>,
     /// The highest index of each key, if order is promised.
     last_of_key: Vec<Option<u32>>,
 }
 
-pub struct Ledger {
+pub struct Verifier {
     count: u32,
-    groups: Vec<Group>,
+    groups: Vec<GroupArrivals>,
     faults: Faults,
     pub arrived: u64,
     pub first_arrival_micros: u64,
     pub latencies_micros: Vec<u64>,
 }
 
-impl Ledger {
+impl Verifier {
     pub fn new(plan: &Plan) -> Self {
-        let ordered_keys = if plan.mode == Order::Ordered { plan.keys } else { 0 };
+        let ordered_keys = if plan.mode == GroupMode::Ordered { plan.keys } else { 0 };
         Self::expecting(plan.count, plan.groups, ordered_keys)
     }
 
@@ -51,7 +51,7 @@ impl Ledger {
         let seen = vec![0; count.div_ceil(64) as usize];
         Self {
             count,
-            groups: vec![Group { seen, last_of_key: vec![None; ordered_keys] }; groups],
+            groups: vec![GroupArrivals { seen, last_of_key: vec![None; ordered_keys] }; groups],
             faults: Faults { lost: u64::from(count) * groups as u64, ..Faults::default() },
             arrived: 0,
             first_arrival_micros: 0,
@@ -59,7 +59,8 @@ impl Ledger {
         }
     }
 
-    /// `micros` runs from when the message could have arrived to when it did.
+    /// Records an arrival. `micros` runs from the earliest time that the message could have arrived
+    /// to the time that it did.
     pub fn record(
         &mut self,
         group: usize,
@@ -68,8 +69,9 @@ impl Ledger {
         micros: Range<u64>,
     ) -> anyhow::Result<()> {
         ensure!(index < self.count, "message {index} arrived and was never sent");
-        let Group { seen, last_of_key } = &mut self.groups[group];
-        let (word, bit) = (&mut seen[index as usize / 64], 1 << (index % 64));
+        let GroupArrivals { seen, last_of_key } = &mut self.groups[group];
+        let word = &mut seen[index as usize / 64];
+        let bit = 1 << (index % 64);
         if *word & bit != 0 {
             self.faults.duplicated += 1;
             return Ok(());
@@ -92,7 +94,7 @@ impl Ledger {
         Ok(())
     }
 
-    /// Whatever has yet to arrive counts as lost.
+    /// A message that has not arrived yet counts as lost.
     pub fn faults(&self) -> Faults {
         self.faults
     }
@@ -108,21 +110,21 @@ mod tests {
 
     #[test]
     fn a_repeat_does_not_stand_in_for_a_missing_message() {
-        let mut ledger = Ledger::expecting(2, 2, 0);
+        let mut verifier = Verifier::expecting(2, 2, 0);
         for (group, index) in [(0, 1), (0, 1), (1, 1), (1, 0)] {
-            ledger.record(group, index, None, 0..0).unwrap();
+            verifier.record(group, index, None, 0..0).unwrap();
         }
-        assert_eq!(ledger.faults(), Faults { lost: 1, duplicated: 1, reordered: 0 });
-        assert!(ledger.record(0, 2, None, 0..0).is_err());
+        assert_eq!(verifier.faults(), Faults { lost: 1, duplicated: 1, reordered: 0 });
+        assert!(verifier.record(0, 2, None, 0..0).is_err());
     }
 
     #[test]
     fn order_is_checked_within_each_key() {
-        let mut ledger = Ledger::expecting(5, 1, 2);
+        let mut verifier = Verifier::expecting(5, 1, 2);
         for (index, key) in [(3, "0"), (1, "1"), (0, "0"), (2, "0")] {
-            ledger.record(0, index, Some(key), 0..0).unwrap();
+            verifier.record(0, index, Some(key), 0..0).unwrap();
         }
-        assert_eq!(ledger.faults().reordered, 2);
-        assert!(ledger.record(0, 4, None, 0..0).is_err());
+        assert_eq!(verifier.faults().reordered, 2);
+        assert!(verifier.record(0, 4, None, 0..0).is_err());
     }
 }

@@ -6,17 +6,17 @@ use rowmq_api::{
 };
 use rowmq_client::Client;
 
-use super::plan::{Order, Plan};
-use crate::cli::{connection::existing, output::progress};
+use super::plan::{GroupMode, Plan};
+use crate::cli::{connection::if_found, output::progress};
 
 #[derive(Clone)]
-pub struct Stage {
+pub struct Resources {
     pub topics: Vec<Name>,
     /// For each topic, its groups.
     pub groups: Vec<Vec<Name>>,
 }
 
-impl Stage {
+impl Resources {
     pub fn new(plan: &Plan) -> anyhow::Result<Self> {
         let numbered = |stem: &str, count| -> Result<Vec<Name>, _> {
             (0..count).map(|number| format!("{stem}-{number}").parse()).collect()
@@ -26,7 +26,7 @@ impl Stage {
         Ok(Self { topics, groups })
     }
 
-    pub async fn build(&self, plan: &Plan, client: &Client) -> anyhow::Result<()> {
+    pub async fn create(&self, plan: &Plan, client: &Client) -> anyhow::Result<()> {
         let bar = progress("creating topics", Some(self.topics.len() as u64));
         for (topic, groups) in self.topics.iter().zip(&self.groups) {
             client.put_topic(topic, &topic_spec(plan)).await?;
@@ -38,7 +38,7 @@ impl Stage {
         Ok(())
     }
 
-    /// The messages that the broker holds to be unconsumed or dead.
+    /// Counts the messages that the broker reports as unconsumed or dead.
     pub async fn unsettled(&self, client: &Client) -> anyhow::Result<i64> {
         let mut unsettled = 0;
         for group in self.groups.iter().flatten() {
@@ -51,11 +51,11 @@ impl Stage {
     pub async fn remove(&self, client: &Client) -> anyhow::Result<()> {
         let bar = progress("removing topics", Some(self.topics.len() as u64));
         for (topic, groups) in self.topics.iter().zip(&self.groups) {
-            let left = || format!("cannot remove {topic} and the others of that name");
+            let context = || format!("cannot remove {topic} and the others of that name");
             for group in groups {
-                existing(client.delete_group(group, true).await).with_context(left)?;
+                if_found(client.delete_group(group, true).await).with_context(context)?;
             }
-            existing(client.delete_topic(topic, true).await).with_context(left)?;
+            if_found(client.delete_topic(topic, true).await).with_context(context)?;
             bar.inc(1);
         }
         Ok(())
@@ -66,17 +66,19 @@ fn topic_spec(plan: &Plan) -> TopicSpec {
     let mut topic = TopicSpec::default();
     topic.partitions = plan.partitions as u32;
     topic.max_message_bytes = limits::BODY_BYTES;
-    // Should the process be killed, its messages do not stay for a week.
+    // If the process is killed before it cleans up, its messages do not stay for a week.
     topic.archive = Some(Archive::new(Retention::For(Span::from_secs(3600))));
     topic.description = Some("Made by rowmq bench; safe to delete".to_owned());
     topic
 }
 
 fn group_spec(plan: &Plan, topic: &Name) -> GroupSpec {
-    let (mut group, mut retry) = (GroupSpec::new([topic.clone()]), Retry::default());
-    group.mode = if plan.mode == Order::Ordered { Mode::Ordered } else { Mode::Parallel };
-    (retry.strategy, retry.interval, retry.max_attempts) =
-        (Strategy::Fixed, Span::from_millis(10), 0);
+    let mut group = GroupSpec::new([topic.clone()]);
+    let mut retry = Retry::default();
+    group.mode = if plan.mode == GroupMode::Ordered { Mode::Ordered } else { Mode::Parallel };
+    retry.strategy = Strategy::Fixed;
+    retry.interval = Span::from_millis(10);
+    retry.max_attempts = 0;
     group.retry = Some(retry);
     group
 }

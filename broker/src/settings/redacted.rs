@@ -1,4 +1,5 @@
-//! The settings as people may see them. Only what is listed here is shown, so no new secret leaks.
+//! The settings without their secrets. Only the settings listed here are shown, so a new secret
+//! cannot leak by accident.
 
 use std::path::Path;
 
@@ -7,11 +8,12 @@ use super::Settings;
 const MASK: &str = "••••••••";
 
 impl Settings {
-    /// It lacks the database, whose URL only the store can strip of its credentials.
-    pub fn shown(&self) -> rowmq_api::Settings {
+    /// Leaves out the database, because only the store can remove the credentials from its URL.
+    pub fn redacted(&self) -> rowmq_api::Settings {
         let path =
             |path: Option<&Path>| path.map(|it| it.display().to_string()).unwrap_or_default();
-        let (mail, channels) = (self.alerts.mail.iter(), self.alerts.channels.iter());
+        let mail = self.alerts.mail.iter();
+        let channels = self.alerts.channels.iter();
         let channels = channels.map(|it| format!("{} ({:?})", it.name, it.r#type));
         let routes = channels.chain(mail.map(|it| format!("mail from {} through {MASK}", it.from)));
         let all = [
@@ -31,11 +33,11 @@ impl Settings {
             ("path-prefix", self.path_prefix.0.to_string()),
             ("remotes", joined(self.remotes.iter().map(|it| &it.name))),
             ("shutdown-delay", self.shutdown_delay.to_string()),
-            ("tls-cert", path(self.tls.as_ref().map(|(chain, _)| chain.as_path()))),
+            ("tls-cert", path(self.tls.as_ref().map(|files| files.chain.as_path()))),
         ];
-        let mut shown = rowmq_api::Settings::default();
-        shown.settings.extend(all.map(|(name, value)| (name.to_owned(), value)));
-        shown
+        let mut redacted = rowmq_api::Settings::default();
+        redacted.settings.extend(all.map(|(name, value)| (name.to_owned(), value)));
+        redacted
     }
 }
 
