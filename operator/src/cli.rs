@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    io::{self, IsTerminal, Write},
+    io::{self, Write},
     net::SocketAddr,
     path::{Path, PathBuf},
     process::ExitCode,
@@ -10,12 +10,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use rowmq_api::Span;
+use rowmq_logging::{LogFormat, start_logging};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::{EnvFilter, filter::Targets, fmt, prelude::*};
+use tracing_subscriber::EnvFilter;
 
 use crate::{
     crd, install,
@@ -83,12 +84,6 @@ struct Run {
     log_format: LogFormat,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum LogFormat {
-    Text,
-    Json,
-}
-
 fn interval(text: &str) -> Result<Duration> {
     let span: Span = text.parse()?;
     let (least, most) = (Span::from_millis(100), Span::from_secs(86_400));
@@ -133,7 +128,8 @@ pub fn main() -> ExitCode {
 
 #[tokio::main]
 async fn run(options: &Run) -> Result<()> {
-    start_logging(options.log_format);
+    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
+    start_logging(options.log_format, filter.from_env_lossy());
     #[cfg(unix)]
     let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
     #[cfg(windows)]
@@ -171,19 +167,6 @@ async fn with_cluster(work: impl AsyncFnOnce(&kube::Client) -> Result<()>) -> Re
 
 async fn connect() -> Result<kube::Client> {
     kube::Client::try_default().await.context("cannot find a Kubernetes cluster")
-}
-
-fn start_logging(format: LogFormat) {
-    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
-    let lines = fmt::layer().with_writer(io::stderr);
-    let lines = match format {
-        LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
-        LogFormat::Json => lines.json().flatten_event(true).boxed(),
-    };
-    // Below this level, libraries log what passes through them, Secrets included.
-    let discreet = Targets::new().with_target("rowmq", LevelFilter::TRACE);
-    let logs = tracing_subscriber::registry().with(lines).with(filter.from_env_lossy());
-    logs.with(discreet.with_default(LevelFilter::INFO)).init();
 }
 
 fn write_crds(folder: Option<&Path>) -> Result<()> {
