@@ -148,7 +148,7 @@ async fn run(options: &Run) -> Result<()> {
         let listener = TcpListener::bind(address)
             .await
             .with_context(|| format!("cannot listen on {address}"))?;
-        tokio::spawn(runtime.vitals.clone().serve(listener));
+        tokio::spawn(runtime.probes.clone().serve(listener));
     }
     let namespace =
         options.leader_election_namespace.as_deref().unwrap_or(runtime.kube.default_namespace());

@@ -72,10 +72,11 @@ fn manifest<S: Kind>() -> Value {
     let mut root = json!({
         "type": "object",
         "description": description,
-        "properties": {"spec": spec, "status": schema_of::<Status<S::Fields, S::Figures>>()},
+        "properties": {"spec": spec, "status": schema_of::<Status<S::Fields, S::Stats>>()},
     });
     root["properties"]["status"]["default"] = json!(<Status>::default());
-    // An absent spec would escape its rules, so it is either demanded or filled in.
+    // The API server skips the rules of an absent spec, so the spec is either required or has a
+    // default.
     if spec.get("required").is_some() {
         root["required"] = json!(["spec"]);
     } else {
@@ -106,14 +107,14 @@ fn manifest<S: Kind>() -> Value {
     })
 }
 
-/// The object made of each property's default. The API server runs the rules on a default as it
-/// is written, so `{}` would not do.
+/// Returns an object that holds the default of each property. The API server checks the rules
+/// against a default as it is written, so `{}` would fail them.
 fn defaults(schema: &Value) -> Value {
     let properties = schema["properties"].as_object().into_iter().flatten();
     properties.filter_map(|(name, of)| Some((name.clone(), of.get("default")?.clone()))).collect()
 }
 
-/// The structural schema of `T`, which is the only sort that an API server takes.
+/// Returns the structural schema of `T`. The API server accepts only structural schemas.
 fn schema_of<T: JsonSchema>() -> Value {
     let settings = SchemaSettings::openapi3().with(|settings| {
         settings.inline_subschemas = true;
@@ -123,15 +124,16 @@ fn schema_of<T: JsonSchema>() -> Value {
         .with_transform(AddNullable::default())
         .with_transform(StructuralSchemaRewriter)
         .with_transform(OptionalEnum)
-        .with_transform(RecursiveTransform(tidy));
+        .with_transform(RecursiveTransform(adapt_to_kubernetes));
     settings.into_generator().into_root_schema_for::<T>().to_value()
 }
 
-fn tidy(schema: &mut Schema) {
+fn adapt_to_kubernetes(schema: &mut Schema) {
     schema.remove("title");
-    // Without this the API server drops a null, so `has()` means "has a value" in every rule.
+    // The API server drops a null from a field that is not nullable, so `has()` means "has a value"
+    // in every rule.
     schema.remove("nullable");
-    // Kubernetes has no unsigned formats. The bounds say the same.
+    // Kubernetes has no unsigned formats. The schema's `minimum` still excludes negative numbers.
     if schema.get("format").and_then(Value::as_str).is_some_and(|it| it.starts_with("uint")) {
         schema.insert("format".to_owned(), json!("int64"));
     }
@@ -171,7 +173,7 @@ impl Definition {
         self
     }
 
-    /// Adds a CEL rule to the object at `path` in the spec. A breach is blamed on its `field`.
+    /// Adds a CEL rule to the object at `path` in the spec. A violation is reported for `field`.
     pub fn rule(mut self, path: &[&str], field: &str, rule: &str, message: &str) -> Self {
         let object = path.iter().fold(&mut self.spec, |at, name| &mut at["properties"][name]);
         let rule = json!({"rule": rule, "message": message, "fieldPath": format!(".{field}")});
@@ -182,7 +184,8 @@ impl Definition {
         self
     }
 
-    /// The rule sits on the parent, as a field's own is skipped when it is added or removed.
+    /// Forbids changes to `field`. The rule is on the parent object, because the API server skips a
+    /// field's own rule when the field is added or removed.
     pub fn immutable(self, field: &str, remedy: &str) -> Self {
         let (new, old) = (format!("self.{field}"), format!("oldSelf.{field}"));
         let rule = format!("has({new}) ? has({old}) && {new} == {old} : !has({old})");

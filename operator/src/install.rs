@@ -1,4 +1,4 @@
-//! What installing and uninstalling need: the CRDs put in place, and the finalizers taken off.
+//! The steps of an install and an uninstall: applying the CRDs, and removing the finalizers.
 
 use std::time::Duration;
 
@@ -13,31 +13,33 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     crd::{self, Crd},
-    runtime::{MANAGER, Scope, remove_finalizers},
+    runtime::{FIELD_MANAGER, Scope, remove_finalizers},
 };
 
-const ESTABLISH_DEADLINE: Duration = Duration::from_secs(120);
-const PAUSE: Duration = Duration::from_millis(200);
-const PAGE: u32 = 500;
-/// Passes over a kind in which a finalizer may still turn up.
-const PASSES: usize = 10;
+const ESTABLISH_TIMEOUT: Duration = Duration::from_secs(120);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const PAGE_SIZE: u32 = 500;
+/// How often a kind is scanned for finalizers before the command fails.
+const MAX_PASSES: usize = 10;
 
 /// Creates or upgrades every CRD, and waits until each is served.
 pub async fn apply_crds(kube: &Client) -> Result<()> {
     let api = Api::<CustomResourceDefinition>::all(kube.clone());
     for crd in crd::all() {
         let name = crd.name();
-        // Forced, as Helm or kubectl owns the fields of a CRD that it has installed.
-        let (params, patch) = (PatchParams::apply(MANAGER).force(), Patch::Apply(&crd.manifest));
+        // The apply is forced, because Helm or kubectl owns the fields of a CRD that it has
+        // installed.
+        let (params, patch) =
+            (PatchParams::apply(FIELD_MANAGER).force(), Patch::Apply(&crd.manifest));
         let establish = async {
             let mut stored = api.patch(&name, &params, &patch).await?;
             while !is_crd_established().matches_object(Some(&stored)) {
-                sleep(PAUSE).await;
+                sleep(POLL_INTERVAL).await;
                 stored = api.get(&name).await?;
             }
             kube::Result::<()>::Ok(())
         };
-        timeout(ESTABLISH_DEADLINE, establish)
+        timeout(ESTABLISH_TIMEOUT, establish)
             .await
             .with_context(|| format!("the CRD {name} is not established; see its status"))?
             .with_context(|| format!("cannot apply the CRD {name}"))?;
@@ -58,20 +60,21 @@ pub async fn release(kube: &Client, scope: &Scope) -> Result<()> {
     Ok(())
 }
 
-/// Goes on until a pass finds nothing, as an operator that is just stopping may put one back.
+/// Repeats until a pass finds no finalizer, because an operator that is still stopping may add a
+/// finalizer again.
 async fn release_all(kube: &Client, crd: &Crd, api: &Api<DynamicObject>) -> Result<()> {
-    for _ in 0..PASSES {
+    for _ in 0..MAX_PASSES {
         if !release_once(kube, crd, api).await? {
             return Ok(());
         }
-        sleep(PAUSE).await;
+        sleep(POLL_INTERVAL).await;
     }
     bail!("the finalizers keep coming back; stop the operator first")
 }
 
 /// Returns whether any resource had a finalizer.
 async fn release_once(kube: &Client, crd: &Crd, api: &Api<DynamicObject>) -> kube::Result<bool> {
-    let (mut params, mut found) = (ListParams::default().limit(PAGE), false);
+    let (mut params, mut found) = (ListParams::default().limit(PAGE_SIZE), false);
     loop {
         let page = match api.list_metadata(&params).await {
             // A kind that is not installed has no resources.

@@ -1,4 +1,4 @@
-//! Joins the areas. Each has its own state, watches and controllers.
+//! Runs the watches and the controllers while this process is the leader.
 
 use std::{sync::Arc, time::Duration};
 
@@ -28,11 +28,11 @@ pub enum Error {
 pub struct Settings {
     pub drift_interval: Duration,
     pub group_interval: Duration,
-    /// The namespace and the name of the Lease, if there is an election.
+    /// The Lease for leader election. Without a Lease, this process leads at once.
     pub lease: Option<(String, String)>,
 }
 
-/// All that reconcilers share.
+/// The state that all controllers share.
 pub struct Context {
     pub runtime: Runtime,
     /// How often each cluster's configuration is compared with its manifests.
@@ -51,17 +51,25 @@ pub async fn run(runtime: Runtime, settings: &Settings) -> Result<(), Error> {
         lead(runtime, settings).await;
         return Ok(());
     };
-    let Some(term) = shutdown.run_until_cancelled(candidate.win()).await else { return Ok(()) };
+    let Some(leadership) = shutdown.run_until_cancelled(candidate.acquire()).await else {
+        return Ok(());
+    };
     tokio::select! {
+        // Check the Lease first, so that no reconcile makes progress after the Lease is lost.
         biased;
-        () = term.keep() => return Err(Error::LeaseLost),
+        () = leadership.renew_until_lost() => return Err(Error::LeaseLost),
         () = lead(runtime, settings) => {}
     }
-    term.resign().await;
+    // Release the Lease only after the last reconcile has ended, so that two leaders do not
+    // overlap.
+    leadership.release().await;
     Ok(())
 }
 
-/// A standby checks all that a leader does, so that a broken release never replaces a sound one.
+/// Checks the CRDs, the permissions and the Lease, and then reports the process as ready.
+///
+/// A standby runs these checks too. A broken release then never becomes ready, so a rolling update
+/// does not stop the working leader.
 async fn prepare(runtime: &Runtime, settings: &Settings) -> Result<Option<Candidate>, Error> {
     check_kinds(runtime).await?;
     let mut candidate = None;
@@ -69,25 +77,27 @@ async fn prepare(runtime: &Runtime, settings: &Settings) -> Result<Option<Candid
         let refused = |error| Error::Lease(format!("{namespace}/{lease}"), Box::new(error));
         candidate = Some(Candidate::new(&runtime.kube, namespace, lease).await.map_err(refused)?);
     }
-    runtime.vitals.set_ready();
+    runtime.probes.set_ready();
     Ok(candidate)
 }
 
 async fn lead(runtime: Runtime, settings: &Settings) {
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "reconciling");
-    runtime.vitals.metrics.leader.set(1);
+    runtime.probes.metrics.leader.set(1);
     let (clusters, topology) = (Clusters::new(&runtime), Topology::new(&runtime));
     let drift_interval = settings.drift_interval;
     let context = Arc::new(Context { runtime, drift_interval, clusters, topology });
-    // Only the controllers ever end, once the reconciles that are under way have.
+    // The watches and the consumer loop run forever. The controllers end at shutdown, after their
+    // running reconciles have finished.
     tokio::select! {
         _ = async { tokio::join!(cluster::control(&context), topology::control(&context)) } => {}
         _ = async { tokio::join!(cluster::watch(&context), topology::watch(&context)) } => {}
-        () = consumers::follow(&context, settings.group_interval) => {}
+        () = consumers::run(&context, settings.group_interval) => {}
     }
 }
 
-/// A watch would retry a missing CRD or a missing permission for ever, with nothing reconciled.
+/// Fails if a kind cannot be listed. A watch would retry a missing CRD or a missing permission
+/// forever, and nothing would be reconciled.
 async fn check_kinds(runtime: &Runtime) -> Result<(), Error> {
     for crd in crd::all() {
         for api in runtime.scope.apis(&runtime.kube, &crd.resource) {

@@ -1,4 +1,4 @@
-//! What a resource says about itself, in the conventions of kstatus.
+//! The status of a resource, in the conventions of kstatus.
 //!
 //! `Ready` is always present. While it is false, either `Reconciling` or `Stalled` is true.
 
@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 const READY: &str = "Ready";
 const STALLED: &str = "Stalled";
 const PAUSED: &str = "Paused";
-/// A message may quote a server that anyone can name, so it is cut short.
-const MESSAGE_BYTES: usize = 1024;
+/// Messages are truncated, because a message may quote a server that any user can choose.
+const MAX_MESSAGE_BYTES: usize = 1024;
 
 /// The part of a status that a kind defines. It must decode from an empty object.
 pub trait Fields:
@@ -51,30 +51,31 @@ pub struct Status<F = NoFields, G = NoFields> {
     #[serde(flatten)]
     pub fields: F,
     #[serde(flatten)]
-    pub figures: G,
+    pub stats: G,
 }
 
-/// kstatus takes a resource without a status for healthy, but not one that is a generation behind.
+/// The default is a generation behind. kstatus treats a resource without a status as healthy, but
+/// waits for a resource whose status is behind.
 impl<F: Fields, G: Fields> Default for Status<F, G> {
     fn default() -> Self {
-        let (fields, figures) = Default::default();
-        Self { observed_generation: -1, conditions: Vec::new(), fields, figures }
+        let (fields, stats) = Default::default();
+        Self { observed_generation: -1, conditions: Vec::new(), fields, stats }
     }
 }
 
-/// How a reconcile ended.
-pub type Verdict = Result<Success, Fault>;
+/// The result of a reconcile, as the `Ready` condition shows it.
+pub type Readiness = Result<Ready, Fault>;
 
-/// Why a resource is ready. Each area adds its own constructors.
+/// Why a resource is ready.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Success {
+pub struct Ready {
     reason: &'static str,
     message: String,
 }
 
-impl Success {
+impl Ready {
     pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
-        Self { reason, message: clip(message.into()) }
+        Self { reason, message: truncate_message(message.into()) }
     }
 }
 
@@ -88,17 +89,17 @@ pub struct Fault {
 
 impl Fault {
     pub fn new(reason: Reason, message: impl Into<String>) -> Self {
-        Self { reason, message: clip(message.into()) }
+        Self { reason, message: truncate_message(message.into()) }
     }
 }
 
-/// Cuts a message to what a condition or an Event may hold.
-pub fn clip(mut message: String) -> String {
-    message.truncate(message.floor_char_boundary(MESSAGE_BYTES));
+/// Truncates a message to the length that a condition or an Event may hold.
+pub fn truncate_message(mut message: String) -> String {
+    message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
     message
 }
 
-/// A fault's `reason`. Each area adds its own constants. Users' scripts match on their names.
+/// The `reason` of a fault's conditions. Users' scripts match on the names, so never change a name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reason {
     name: &'static str,
@@ -109,17 +110,17 @@ pub struct Reason {
 impl Reason {
     pub const INVALID_SPEC: Self = Self::stalled("InvalidSpec");
 
-    /// Somebody has to correct something.
+    /// A fault that a user must correct. It sets the condition `Stalled`.
     pub const fn stalled(name: &'static str) -> Self {
         Self { name, stalled: true, polled: false }
     }
 
-    /// It may end by itself.
+    /// A fault that may end without a user's help. It sets the condition `Reconciling`.
     pub const fn waiting(name: &'static str) -> Self {
         Self { name, stalled: false, polled: false }
     }
 
-    /// No watch would see it end, so the resource is tried again with backoff.
+    /// Marks a fault whose end no watch reports. The resource is requeued with backoff.
     pub const fn polled(self) -> Self {
         Self { polled: true, ..self }
     }
@@ -150,24 +151,25 @@ impl<F: Fields, G: Fields> Status<F, G> {
         self.conditions.iter().any(|condition| condition.type_ == STALLED)
     }
 
-    /// The status once `generation` has had this verdict. It equals `self` if nothing is new,
-    /// however much time has passed.
-    pub fn after(&self, verdict: &Verdict, generation: i64, now: Timestamp) -> Self {
-        let (reason, message) = explain(verdict);
+    /// Returns the status after a reconcile of `generation`. If the result has not changed, the new
+    /// status equals `self` at any later time, so it needs no write.
+    pub fn after(&self, readiness: &Readiness, generation: i64, now: Timestamp) -> Self {
+        let (reason, message) = reason_and_message(readiness);
         let condition =
-            |kind, holds| self.condition(kind, holds, (reason, message), generation, now);
-        let mut conditions = vec![condition(READY, verdict.is_ok())];
-        if let Err(fault) = verdict {
+            |kind, is_true| self.condition(kind, is_true, (reason, message), generation, now);
+        let mut conditions = vec![condition(READY, readiness.is_ok())];
+        if let Err(fault) = readiness {
             let kind = if fault.reason.is_stalled() { STALLED } else { "Reconciling" };
             conditions.push(condition(kind, true));
         }
         Self { observed_generation: generation, conditions, ..self.clone() }
     }
 
-    /// What a paused resource shows in place of `self`, if it has shown `before` so far.
+    /// Turns `self` into the status of a paused resource. `before` is the stored status.
     ///
-    /// `Ready` keeps its value, so that a pause alone fails no health check. Its reason tells of the
-    /// pause, unless a fault was `just_found`. Edits are not acted on, so none counts as observed.
+    /// `Ready` keeps its value, so that a pause alone fails no health check. Its reason becomes
+    /// `Paused`, unless this reconcile has `just_found` a fault. The observed generation stays,
+    /// because the operator does not act on edits during a pause.
     pub fn paused(self, before: &Self, just_found: bool, generation: i64, now: Timestamp) -> Self {
         let why = (PAUSED, "The operator leaves it alone; remove the annotation rowmq.io/paused");
         let (ready, observed_generation) = (self.is_ready(), before.observed_generation);
@@ -181,31 +183,32 @@ impl<F: Fields, G: Fields> Status<F, G> {
         Self { observed_generation, conditions, ..self }
     }
 
-    /// A condition that keeps its time of transition from `self`, unless it flips.
+    /// Builds a condition. The transition time is kept from `self` if the value has not changed.
     fn condition(
         &self,
         kind: &str,
-        holds: bool,
+        is_true: bool,
         (reason, message): (&str, &str),
         generation: i64,
         now: Timestamp,
     ) -> Condition {
-        let status = if holds { "True" } else { "False" };
-        let same = self.conditions.iter().find(|old| old.type_ == kind && old.status == status);
+        let status = if is_true { "True" } else { "False" };
+        let unchanged =
+            self.conditions.iter().find(|old| old.type_ == kind && old.status == status);
         Condition {
             type_: kind.to_owned(),
             status: status.to_owned(),
             reason: reason.to_owned(),
             message: message.to_owned(),
             observed_generation: Some(generation),
-            last_transition_time: same.map_or(Time(now), |c| c.last_transition_time.clone()),
+            last_transition_time: unchanged.map_or(Time(now), |c| c.last_transition_time.clone()),
         }
     }
 }
 
-fn explain(verdict: &Verdict) -> (&'static str, &str) {
-    match verdict {
-        Ok(success) => (success.reason, &success.message),
+fn reason_and_message(readiness: &Readiness) -> (&'static str, &str) {
+    match readiness {
+        Ok(ready) => (ready.reason, &ready.message),
         Err(fault) => (fault.reason.name, &fault.message),
     }
 }
@@ -218,7 +221,7 @@ mod tests {
         Timestamp::from_second(second).unwrap()
     }
 
-    fn failed(reason: Reason) -> Verdict {
+    fn failed(reason: Reason) -> Readiness {
         Err(Fault::new(reason, "why"))
     }
 
@@ -228,10 +231,10 @@ mod tests {
     }
 
     #[test]
-    fn the_same_verdict_later_changes_nothing() {
-        for verdict in [Ok(Success::valid()), failed(Reason::BROKER_UNAVAILABLE)] {
-            let first = <Status>::default().after(&verdict, 1, at(10));
-            assert_eq!(first.after(&verdict, 1, at(9999)), first);
+    fn the_same_result_later_changes_nothing() {
+        for readiness in [Ok(Ready::valid()), failed(Reason::BROKER_UNAVAILABLE)] {
+            let first = <Status>::default().after(&readiness, 1, at(10));
+            assert_eq!(first.after(&readiness, 1, at(9999)), first);
         }
     }
 
@@ -245,13 +248,13 @@ mod tests {
             (stalled.observed_generation, &*stalled.conditions[0].reason),
             (2, "InvalidSpec")
         );
-        let ready = stalled.after(&Ok(Success::valid()), 3, at(30));
+        let ready = stalled.after(&Ok(Ready::valid()), 3, at(30));
         assert_eq!(summary(&ready), [("Ready", "True", 30)]);
     }
 
     #[test]
     fn a_pause_keeps_readiness_and_observes_no_edit() {
-        let valid = Ok(Success::valid());
+        let valid = Ok(Ready::valid());
         let ready = <Status>::default().after(&valid, 1, at(10));
         let paused = ready.clone().paused(&ready, false, 1, at(20));
         assert_eq!(summary(&paused), [("Ready", "True", 10), ("Paused", "True", 20)]);

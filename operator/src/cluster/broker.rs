@@ -1,4 +1,4 @@
-//! The way to a cluster's brokers.
+//! The operator's client for the HTTP API of a cluster's brokers.
 
 use std::net::IpAddr;
 
@@ -6,21 +6,23 @@ use rowmq_client::Client;
 
 use crate::{status::Fault, topology::fault_of};
 
-/// Where a broker is, and the token that opens it. It is not `Debug`, to keep the token out of logs.
+/// The address of a broker, and the credentials for it. It is not `Debug`, to keep the token out of
+/// logs.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Endpoint {
     pub url: String,
     pub token: Option<String>,
-    /// The URL's host, and where to find it without a look-up.
+    /// The URL's host and its IP address, to connect without a DNS lookup.
     pub address: Option<(String, IpAddr)>,
     /// The certificates to trust instead of the system's, in PEM form.
     pub roots: Option<Vec<u8>>,
-    /// A second authority, while brokers may serve either. Applications are not given this one.
+    /// A second certificate authority, trusted while a rollout replaces one authority with another.
+    /// The Secrets of `AccessToken`s do not get this authority.
     pub other_roots: Option<Vec<u8>>,
 }
 
 impl Endpoint {
-    /// Also trusts the authority of `other`, the endpoint before or after a rollout.
+    /// Also trusts the certificate authority of `other`, the endpoint before or after a rollout.
     pub fn also_trusting(self, other: Self) -> Self {
         let differs = |roots: &Vec<u8>| self.roots.as_ref().is_some_and(|own| own != roots);
         let other_roots = [other.roots, other.other_roots].into_iter().flatten().find(differs);
@@ -37,8 +39,9 @@ pub struct Broker {
 
 impl Broker {
     pub fn new(endpoint: Endpoint) -> Result<Self, Fault> {
-        // One retry covers a dropped connection. Beyond that a resource backs off, and frees its
-        // place. The token goes to the given URL alone, never to one that a registry names.
+        // One retry covers a dropped connection. After that the reconcile fails and backs off, so
+        // that other resources can use its slot. Discovery is off, so that the token goes only to
+        // the given URL and never to a URL from the broker registry.
         let mut builder = Client::builder([&endpoint.url]).max_retries(1).discover_every(None);
         if let Some(token) = &endpoint.token {
             builder = builder.token(token);

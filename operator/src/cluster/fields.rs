@@ -1,4 +1,4 @@
-//! What a `BrokerCluster`'s status says besides its conditions.
+//! The fields of a `BrokerCluster`'s status, besides its conditions.
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
@@ -44,8 +44,8 @@ pub struct AppliedSecret {
 }
 
 impl AppliedSecret {
-    /// A Secret that serves several purposes is listed once.
-    pub fn each_of<'a>(secrets: impl IntoIterator<Item = &'a Secret>) -> Vec<Self> {
+    /// Lists the versions of `secrets`. A Secret that serves several purposes is listed once.
+    pub fn list<'a>(secrets: impl IntoIterator<Item = &'a Secret>) -> Vec<Self> {
         let mut applied = Vec::<Self>::new();
         for secret in secrets {
             let (name, version) = (secret.name_any(), secret.resource_version());

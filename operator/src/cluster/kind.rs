@@ -10,7 +10,7 @@ use super::{
     fields::ClusterFields,
     managed::{
         self, Outbound,
-        spec::{Autoscaling, Database, MOST_REPLICAS, PodSettings, one},
+        spec::{Autoscaling, Database, MAX_REPLICAS, PodSettings, one},
     },
 };
 use crate::{
@@ -20,7 +20,8 @@ use crate::{
 };
 
 const SECRET_NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
-/// It has no `,`, which parts the brokers' list, and no `$`, which the kubelet would expand.
+/// An origin has no `,`, which separates the entries of the brokers' list, and no `$`, which the
+/// kubelet would expand.
 const ORIGIN: &str = r"^https?://([-._A-Za-z0-9]+|\[[:.0-9A-Fa-f]+\])(:[0-9]{1,5})?/?$";
 
 /// Brokers that share one database.
@@ -29,7 +30,7 @@ const ORIGIN: &str = r"^https?://([-._A-Za-z0-9]+|\[[:.0-9A-Fa-f]+\])(:[0-9]{1,5
 pub struct ClusterSpec {
     /// How many brokers run, unless autoscaling chooses. At most 1 on SQLite.
     #[serde(default = "one")]
-    #[schemars(range(max = MOST_REPLICAS))]
+    #[schemars(range(max = MAX_REPLICAS))]
     pub replicas: u32,
     /// By default the one that the operator was installed with.
     #[schemars(length(min = 1, max = 1024))]
@@ -87,8 +88,8 @@ pub struct External {
     pub ca_secret_ref: Option<SecretKeyRef>,
 }
 
-// Whoever writes this also chooses the URL that the token goes to, so it must never gain a
-// namespace: that would hand out any Secret in the cluster.
+// Never add a namespace to this type. The author of the reference also chooses the URL that the
+// token is sent to, and could then read any Secret in the Kubernetes cluster.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct SecretKeyRef {
     /// The Secret's name.
@@ -108,7 +109,7 @@ pub struct FromSecret {
 }
 
 impl ClusterSpec {
-    /// `None` means SQLite.
+    /// The Secret key that holds the database URL. `None` means SQLite.
     pub fn database_ref(&self) -> Option<&SecretKeyRef> {
         self.database.as_ref()?.url_secret_ref.as_ref()
     }
@@ -126,7 +127,8 @@ impl Validate for ClusterSpec {
         if let Some(alerts) = &self.alerts {
             alerts.validate().map_err(|fault| fault.within("alerts"))?;
         }
-        // The pattern lets through some that no broker would start with, such as port 99999.
+        // The pattern allows some origins that a broker refuses at startup, such as one with port
+        // 99999.
         for (index, origin) in self.allow_origins.iter().flatten().enumerate() {
             let field = format!("allowOrigins[{index}]");
             Url::parse(origin).map_err(|error| Invalid::new(field, error.to_string()))?;
@@ -150,11 +152,11 @@ impl Validate for External {
 impl Kind for ClusterSpec {
     const KIND: &str = "BrokerCluster";
     const PLURAL: &str = "brokerclusters";
-    /// Its topics and groups need its connection, paused or not.
+    /// The cluster's topics and groups need its connection even while the cluster is paused.
     const RUNS_WHILE_PAUSED: bool = true;
 
     type Fields = ClusterFields;
-    type Figures = NoFields;
+    type Stats = NoFields;
 
     fn define(definition: Definition) -> Definition {
         managed::spec::define(definition)
@@ -173,18 +175,21 @@ impl Kind for ClusterSpec {
 }
 
 impl Object<ClusterSpec> {
-    /// Whether it reads the Secret of this name in its own namespace.
+    /// Whether the cluster reads the Secret with this name in its own namespace.
     pub fn uses_secret(&self, name: &str) -> bool {
         let Ok(spec) = &self.spec else { return false };
-        let is_it = |reference: &SecretKeyRef| reference.name == name;
+        let names_secret = |reference: &SecretKeyRef| reference.name == name;
         match &spec.external {
             Some(external) => {
-                external.token_secret_ref.iter().chain(&external.ca_secret_ref).any(is_it)
+                external.token_secret_ref.iter().chain(&external.ca_secret_ref).any(names_secret)
             }
             None => {
-                spec.database_ref().is_some_and(is_it)
-                    || spec.database_ca_ref().is_some_and(is_it)
-                    || Outbound::of(spec).secrets.iter().any(|(_, reference)| is_it(reference))
+                spec.database_ref().is_some_and(names_secret)
+                    || spec.database_ca_ref().is_some_and(names_secret)
+                    || Outbound::of(spec)
+                        .secrets
+                        .iter()
+                        .any(|(_, reference)| names_secret(reference))
                     || spec.tls_secret_name.as_deref() == Some(name)
                     || managed::admin_secret_name(&self.name_any()) == name
             }

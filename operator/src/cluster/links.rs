@@ -1,4 +1,5 @@
-//! The connection to each cluster. Its reconciler makes it, and its topics and groups use it.
+//! The connection to each cluster. The cluster's reconciler stores it, and the other controllers
+//! use it.
 
 use std::{
     collections::HashMap,
@@ -15,10 +16,10 @@ type Cluster = Object<ClusterSpec>;
 type Connection = Result<Broker, Fault>;
 
 #[derive(Default)]
-pub struct Links(Mutex<HashMap<Key<ClusterSpec>, Link>>);
+pub struct Connections(Mutex<HashMap<Key<ClusterSpec>, Entry>>);
 
-struct Link {
-    /// Once a cluster is edited or recreated, its old connection may lead to the wrong broker.
+struct Entry {
+    /// After a cluster is edited or recreated, its old connection may lead to the wrong broker.
     version: (Option<String>, i64),
     connection: Connection,
 }
@@ -27,42 +28,48 @@ fn version(cluster: &Cluster) -> (Option<String>, i64) {
     (cluster.metadata.uid.clone(), cluster.generation())
 }
 
-impl Link {
-    fn essence(&self) -> impl PartialEq {
+impl Entry {
+    fn compared_fields(&self) -> impl PartialEq {
         let connection = self.connection.as_ref();
         (&self.version, connection.map(|broker| &broker.endpoint).map_err(|fault| fault.reason))
     }
 }
 
-impl Links {
-    /// The latest result of connecting to this very version of the cluster.
+impl Connections {
+    /// Returns the latest result of connecting to exactly this version of the cluster.
     pub fn get(&self, cluster: &Cluster) -> Option<Connection> {
-        let links = self.links();
-        let link = links.get(&cluster.key()).filter(|link| link.version == version(cluster))?;
-        Some(link.connection.clone())
+        let entries = self.entries();
+        let entry =
+            entries.get(&cluster.key()).filter(|entry| entry.version == version(cluster))?;
+        Some(entry.connection.clone())
     }
 
-    /// The latest connection to any version of the cluster, if that worked.
+    /// Returns the latest connection to any generation of the cluster, unless that connection
+    /// failed.
     pub(super) fn last_working(&self, cluster: &Cluster) -> Option<Broker> {
-        let links = self.links();
-        let link =
-            links.get(&cluster.key()).filter(|link| link.version.0 == cluster.metadata.uid)?;
-        link.connection.clone().ok()
+        let entries = self.entries();
+        let entry =
+            entries.get(&cluster.key()).filter(|entry| entry.version.0 == cluster.metadata.uid)?;
+        entry.connection.clone().ok()
     }
 
-    /// Returns whether this is news to the cluster's users.
+    /// Stores the result of connecting. Returns whether the result has changed in a way that
+    /// affects the cluster's resources.
     pub(super) fn set(&self, cluster: &Cluster, connection: Connection) -> bool {
-        let (mut links, link) = (self.links(), Link { version: version(cluster), connection });
-        let news = links.get(&cluster.key()).is_none_or(|old| old.essence() != link.essence());
-        links.insert(cluster.key(), link);
-        news
+        let (mut entries, entry) =
+            (self.entries(), Entry { version: version(cluster), connection });
+        let changed = entries
+            .get(&cluster.key())
+            .is_none_or(|old| old.compared_fields() != entry.compared_fields());
+        entries.insert(cluster.key(), entry);
+        changed
     }
 
     pub fn retain(&self, exists: impl Fn(&Key<ClusterSpec>) -> bool) {
-        self.links().retain(|key, _| exists(key));
+        self.entries().retain(|key, _| exists(key));
     }
 
-    fn links(&self) -> MutexGuard<'_, HashMap<Key<ClusterSpec>, Link>> {
+    fn entries(&self) -> MutexGuard<'_, HashMap<Key<ClusterSpec>, Entry>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -75,16 +82,16 @@ mod tests {
     use crate::{cluster::broker::Endpoint, kinds::fixture};
 
     #[test]
-    fn a_link_belongs_to_one_version_and_one_token() {
+    fn a_connection_belongs_to_one_version_and_one_token() {
         let broker = |token: &str| {
             let (url, token) = ("http://mq".to_owned(), Some(token.to_owned()));
             Broker::new(Endpoint { url, token, ..Endpoint::default() })
         };
-        let (links, mut cluster) = (Links::default(), fixture("rowmq", json!({})));
-        let news = ["old", "old", "new"].map(|token| links.set(&cluster, broker(token)));
-        assert_eq!(news, [true, false, true]);
-        assert!(links.get(&cluster).is_some_and(|connection| connection.is_ok()));
+        let (entries, mut cluster) = (Connections::default(), fixture("rowmq", json!({})));
+        let changed = ["old", "old", "new"].map(|token| entries.set(&cluster, broker(token)));
+        assert_eq!(changed, [true, false, true]);
+        assert!(entries.get(&cluster).is_some_and(|connection| connection.is_ok()));
         cluster.metadata.generation = Some(2);
-        assert!(links.get(&cluster).is_none());
+        assert!(entries.get(&cluster).is_none());
     }
 }

@@ -1,4 +1,5 @@
-//! `BrokerCluster`: its brokers, and the connection to them.
+//! The controller of `BrokerCluster`: it runs the brokers of a managed cluster, and connects to the
+//! brokers of every cluster.
 
 mod broker;
 mod database;
@@ -20,7 +21,7 @@ use k8s_openapi::api::{
 };
 pub use kind::ClusterSpec;
 use kube::{ResourceExt, core::PartialObjectMeta};
-use links::Links;
+use links::Connections;
 use managed::Scalers;
 use reconcile::reconcile_cluster;
 
@@ -28,17 +29,17 @@ use crate::{
     crd::Crd,
     kinds::{Key, Object},
     operator::Context,
-    runtime::{Runtime, Tracker, Watched},
+    runtime::{Informer, Runtime, Watched},
 };
 
 pub fn crds() -> Vec<Crd> {
     vec![Crd::of::<ClusterSpec>()]
 }
 
-/// What is known about the clusters.
+/// The known clusters, and the connections to them.
 pub struct Clusters {
-    pub tracker: Tracker<ClusterSpec>,
-    pub links: Links,
+    pub informer: Informer<ClusterSpec>,
+    pub connections: Connections,
     scalers: Scalers,
     default_image: String,
 }
@@ -46,35 +47,35 @@ pub struct Clusters {
 impl Clusters {
     pub fn new(runtime: &Runtime) -> Self {
         Self {
-            tracker: Tracker::new(runtime),
-            links: Links::default(),
+            informer: Informer::new(runtime),
+            connections: Connections::default(),
             scalers: Scalers::default(),
             default_image: managed::default_image(),
         }
     }
 
-    /// The working connection to a cluster, if it has one.
+    /// Returns the working connection to a cluster, if there is one.
     pub fn broker(&self, cluster: &Object<ClusterSpec>) -> Option<Broker> {
-        self.links.get(cluster)?.ok()
+        self.connections.get(cluster)?.ok()
     }
 }
 
-/// Keeps the caches current, for ever.
+/// Keeps the cache of clusters current, and watches their Secrets and children, forever.
 pub async fn watch(context: &Context) {
-    let Clusters { tracker, links, .. } = &context.clusters;
+    let Clusters { informer, connections, .. } = &context.clusters;
     let cluster_changed = |cluster: &Key<ClusterSpec>| {
-        links.retain(|key| tracker.store.get(key).is_some());
-        context.topology.wake_users_of(cluster);
+        connections.retain(|key| informer.store.get(key).is_some());
+        context.topology.enqueue_users_of(cluster);
     };
-    let children = Some(managed::ANY_CLUSTER);
-    let namesake = |cluster: &Object<ClusterSpec>, name: &str| cluster.name_any() == name;
+    let children = Some(managed::CHILDREN_SELECTOR);
+    let has_same_name = |cluster: &Object<ClusterSpec>, name: &str| cluster.name_any() == name;
     tokio::join!(
-        tracker.watch(cluster_changed),
-        follow::<Secret>(context, None, Object::uses_secret),
-        follow::<Deployment>(context, children, namesake),
-        follow::<Service>(context, children, namesake),
-        follow::<PodDisruptionBudget>(context, children, namesake),
-        follow::<PersistentVolumeClaim>(context, children, |cluster, name| {
+        informer.watch(cluster_changed),
+        watch_related::<Secret>(context, None, Object::uses_secret),
+        watch_related::<Deployment>(context, children, has_same_name),
+        watch_related::<Service>(context, children, has_same_name),
+        watch_related::<PodDisruptionBudget>(context, children, has_same_name),
+        watch_related::<PersistentVolumeClaim>(context, children, |cluster, name| {
             managed::claim_name(&cluster.name_any()) == name
         }),
     );
@@ -84,25 +85,25 @@ pub async fn watch(context: &Context) {
 pub async fn control(context: &Arc<Context>) {
     let reconcile = |cluster| reconcile_cluster(context.clone(), cluster);
     tokio::join!(
-        context.runtime.control(&context.clusters.tracker, reconcile),
+        context.runtime.run_controller(&context.clusters.informer, reconcile),
         managed::autoscale(context)
     );
 }
 
-/// Wakes each cluster that an object of its namespace `concerns`, by name, when that changes.
-/// Only metadata is watched, and none is kept.
-async fn follow<K: Watched>(
+/// Watches the metadata of objects of type `K`, without caching it. When an object changes,
+/// enqueues each cluster of its namespace for which `concerns` accepts the object's name.
+async fn watch_related<K: Watched>(
     Context { runtime, clusters, .. }: &Context,
     labels: Option<&str>,
     concerns: fn(&Object<ClusterSpec>, &str) -> bool,
 ) {
     let changed = |object: Option<&PartialObjectMeta<K>>| {
-        clusters.tracker.wake_where(|cluster| {
+        clusters.informer.enqueue_where(|cluster| {
             object.is_none_or(|object| {
                 cluster.metadata.namespace == object.metadata.namespace
                     && concerns(cluster, &object.name_any())
             })
         });
     };
-    runtime.notice(labels, changed).await;
+    runtime.watch_uncached(labels, changed).await;
 }

@@ -1,6 +1,6 @@
 //! What a `BrokerCluster`'s conditions can say.
 
-use crate::status::{Reason, Success};
+use crate::status::{Ready, Reason};
 
 impl Reason {
     pub const TOKEN_NOT_FOUND: Self = Self::waiting("TokenNotFound");
@@ -14,7 +14,7 @@ impl Reason {
     pub const STOPPED: Self = Self::stalled("Stopped");
 }
 
-impl Success {
+impl Ready {
     pub fn connected() -> Self {
         Self::new("Connected", "The broker answers and accepts the operator")
     }

@@ -1,4 +1,5 @@
-//! Connects to a cluster's brokers, once they run, and looks for drift in them.
+//! Reconciles one `BrokerCluster`: syncs its children, connects to its brokers, and requests an
+//! audit.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,54 +12,56 @@ use super::{
     database,
     fields::{AppliedSecret, ClusterFields},
     kind::External,
-    managed::{Fleet, certificates, converge},
+    managed::{ObservedBrokers, certificates, sync_children},
     secret::token_in,
 };
 use crate::{
     kinds::Object,
     operator::Context,
-    runtime::{Outcome, Report},
-    status::{Fault, Reason, Success, Verdict},
+    runtime::{ReconcileResult, Report},
+    status::{Fault, Readiness, Ready, Reason},
 };
 
 type Cluster = Object<ClusterSpec>;
 
-/// No watch sees a Service begin to lead to its pods, or ready pods begin to answer.
-const RECONNECT: Duration = Duration::from_secs(2);
+/// How soon to connect again while pods are ready. No watch reports when a Service starts to route
+/// to its pods, or when ready pods start to reply.
+const RECONNECT_DELAY: Duration = Duration::from_secs(2);
 
 pub async fn reconcile_cluster(
     context: Arc<Context>,
     cluster: Arc<Cluster>,
-) -> Outcome<ClusterSpec> {
+) -> ReconcileResult<ClusterSpec> {
     let report = match cluster.valid_spec() {
         Ok(ClusterSpec { external: Some(external), .. }) => {
             reconcile_external(&context, &cluster, external).await?
         }
-        Ok(_) => match converge(&context, &cluster).await? {
-            Ok(fleet) => reconcile_managed(&context, &cluster, fleet).await,
-            Err(fault) => Report::of(share(&context, &cluster, Err(fault))),
+        Ok(_) => match sync_children(&context, &cluster).await? {
+            Ok(observed) => reconcile_managed(&context, &cluster, observed).await,
+            Err(fault) => Report::of(store_connection(&context, &cluster, Err(fault))),
         },
-        Err(fault) => Report::of(share(&context, &cluster, Err(fault))),
+        Err(fault) => Report::of(store_connection(&context, &cluster, Err(fault))),
     };
-    Ok(report.again_after(context.drift_interval))
+    Ok(report.requeue_after(context.drift_interval))
 }
 
 async fn reconcile_external(
     context: &Context,
     cluster: &Cluster,
     external: &External,
-) -> Outcome<ClusterSpec> {
+) -> ReconcileResult<ClusterSpec> {
     let (endpoint, mut secrets) = match read_secrets(context, cluster, external).await? {
-        Ok(read) => (external_endpoint(external, &read), AppliedSecret::each_of(&read)),
+        Ok(read) => (external_endpoint(external, &read), AppliedSecret::list(&read)),
         Err(fault) => (Err(fault), Vec::new()),
     };
     let connection = connect(context, cluster, endpoint).await;
-    let database_id = database::identify(context, cluster, connection.as_ref().ok()).await;
-    let verdict = share(context, cluster, connection);
-    if verdict.is_err() {
+    let database_id = database::check_database_id(context, cluster, connection.as_ref().ok()).await;
+    let readiness = store_connection(context, cluster, connection);
+    // The status lists the Secrets that were in use when the cluster was last ready.
+    if readiness.is_err() {
         secrets.clone_from(&cluster.status.fields.secrets);
     }
-    Ok(Report::of(verdict).with_fields(ClusterFields {
+    Ok(Report::of(readiness).with_fields(ClusterFields {
         url: Some(external.url.clone()),
         database_id,
         secrets,
@@ -66,7 +69,7 @@ async fn reconcile_external(
     }))
 }
 
-/// Those that `external` names and that exist.
+/// Reads the Secrets that `external` names. A missing Secret is left out.
 async fn read_secrets(
     context: &Context,
     cluster: &Cluster,
@@ -97,25 +100,26 @@ fn external_endpoint(external: &External, secrets: &[Secret]) -> Result<Endpoint
     Ok(Endpoint { url: external.url.clone(), token, roots, ..Endpoint::default() })
 }
 
-/// The cluster is ready once its rollout has ended. Its topics and groups need only one broker,
-/// and are not told of the gaps in a rollout.
+/// Connects to a managed cluster. The cluster is ready only after its rollout has ended. Its topics
+/// and groups need only one broker, and do not see the short outages during a rollout.
 async fn reconcile_managed(
     context: &Context,
     cluster: &Cluster,
-    fleet: Fleet,
+    observed: ObservedBrokers,
 ) -> Report<ClusterSpec> {
-    let Fleet { mut progress, fresh_for, endpoint, mut fields } = fleet;
-    let is_fresh = fresh_for.is_some();
+    let ObservedBrokers { mut progress, routing_delay_left, endpoint, mut fields } = observed;
+    let is_routing_delayed = routing_delay_left.is_some();
     let is_rolling = progress.as_ref().is_err_and(|fault| fault.reason == Reason::ROLLING_OUT);
-    let has_served = !cluster.status.fields.secrets.is_empty();
+    let was_ready_before = !cluster.status.fields.secrets.is_empty();
     let is_recreating =
         is_rolling && cluster.spec.as_ref().is_ok_and(|spec| spec.database_ref().is_none());
-    // Until the rollout ends there are brokers with the former token. Each new connection may reach
-    // a pod of either authority, and still does for a moment afterwards.
-    let former = context.clusters.links.last_working(cluster).map(|broker| broker.endpoint);
-    let endpoint = endpoint.map(|new| match former.filter(|it| it.address == new.address) {
-        Some(former) if progress.is_err() => former.also_trusting(new),
-        Some(former) if is_fresh => new.also_trusting(former),
+    // Some brokers have the previous token until the rollout ends, so the previous endpoint stays
+    // in use. Both certificate authorities are trusted, because a new connection may reach an old
+    // or a new pod, even for a short time after the rollout.
+    let previous = context.clusters.connections.last_working(cluster).map(|broker| broker.endpoint);
+    let endpoint = endpoint.map(|new| match previous.filter(|it| it.address == new.address) {
+        Some(previous) if progress.is_err() => previous.also_trusting(new),
+        Some(previous) if is_routing_delayed => new.also_trusting(previous),
         _ => new,
     });
     let trusts_both = endpoint.as_ref().is_ok_and(|it| it.other_roots.is_some());
@@ -123,20 +127,29 @@ async fn reconcile_managed(
         Err(fault) if is_recreating || fields.ready_replicas == Some(0) => Err(fault.clone()),
         _ => connect(context, cluster, endpoint).await,
     };
-    fields.database_id = database::identify(context, cluster, connection.as_ref().ok()).await;
-    let is_gap = connection.is_err() && (is_rolling || progress.is_ok() && is_fresh);
-    let retries = connection.is_err() && fields.ready_replicas > Some(0);
-    if let (Ok(()), Err(fault), true) = (&progress, &connection, is_gap) {
+    fields.database_id =
+        database::check_database_id(context, cluster, connection.as_ref().ok()).await;
+    // A failed connection is expected during a rollout, and until the Service routes to the new
+    // pods.
+    let is_rollout_outage =
+        connection.is_err() && (is_rolling || progress.is_ok() && is_routing_delayed);
+    let should_reconnect = connection.is_err() && fields.ready_replicas > Some(0);
+    if let (Ok(()), Err(fault), true) = (&progress, &connection, is_rollout_outage) {
         progress = Err(Fault::new(Reason::ROLLING_OUT, fault.message.clone()));
     }
     let connected = match connection {
-        Err(fault) if is_gap && has_served => Err(fault),
-        connection => share(context, cluster, connection),
+        // Keep the last connection, so that the cluster's resources stay ready through the rollout.
+        Err(fault) if is_rollout_outage && was_ready_before => Err(fault),
+        connection => store_connection(context, cluster, connection),
     };
     let report = Report::of(progress.and(connected)).with_fields(fields);
-    // No watch sees the moment at which the former authority is to be dropped.
-    let waits = retries.then_some(RECONNECT).into_iter().chain(fresh_for.filter(|_| trusts_both));
-    waits.fold(report, Report::again_after)
+    // Requeue when it is time to stop trusting the previous authority, because no watch reports
+    // that.
+    let waits = should_reconnect
+        .then_some(RECONNECT_DELAY)
+        .into_iter()
+        .chain(routing_delay_left.filter(|_| trusts_both));
+    waits.fold(report, Report::requeue_after)
 }
 
 async fn connect(
@@ -145,20 +158,25 @@ async fn connect(
     endpoint: Result<Endpoint, Fault>,
 ) -> Result<Broker, Fault> {
     let endpoint = endpoint?;
-    let broker = match context.clusters.links.last_working(cluster) {
+    let broker = match context.clusters.connections.last_working(cluster) {
         Some(broker) if broker.endpoint == endpoint => broker,
         _ => Broker::new(endpoint)?,
     };
-    // This is also the health check, as it needs both the token and the database.
+    // Listing the tokens is the health check, because it needs both the admin token and the
+    // database.
     context.topology.wake_drifted(cluster, &broker).await?;
     Ok(broker)
 }
 
-/// Hands the connection, or the want of one, to the cluster's users.
-fn share(context: &Context, cluster: &Cluster, connection: Result<Broker, Fault>) -> Verdict {
-    let verdict = connection.as_ref().map(|_| Success::connected()).map_err(Fault::clone);
-    if context.clusters.links.set(cluster, connection) {
-        context.topology.wake_users_of(&cluster.key());
+/// Stores the result of connecting, and enqueues the cluster's resources if the result has changed.
+fn store_connection(
+    context: &Context,
+    cluster: &Cluster,
+    connection: Result<Broker, Fault>,
+) -> Readiness {
+    let readiness = connection.as_ref().map(|_| Ready::connected()).map_err(Fault::clone);
+    if context.clusters.connections.set(cluster, connection) {
+        context.topology.enqueue_users_of(&cluster.key());
     }
-    verdict
+    readiness
 }

@@ -1,11 +1,11 @@
-//! Reads a value from a Secret, without ever quoting it.
+//! Reads values from Secrets. No error message quotes a value.
 
 use k8s_openapi::api::core::v1::Secret;
 
 use super::kind::SecretKeyRef;
 use crate::status::{Fault, Reason};
 
-/// The token that `reference` points at, given its Secret if that exists.
+/// Returns the token that `reference` names. `secret` is `None` if the Secret does not exist.
 pub fn token_in(secret: Option<&Secret>, reference: &SecretKeyRef) -> Result<String, Fault> {
     let SecretKeyRef { name, key } = reference;
     let fault = |what: &str| Fault::new(Reason::TOKEN_NOT_FOUND, format!("Secret {name} {what}"));

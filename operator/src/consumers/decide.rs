@@ -1,4 +1,4 @@
-//! How many consumers a group needs. Nothing here reads a clock or a socket.
+//! Decides how many consumers a group needs. This module reads no clock and does no I/O.
 
 use std::{
     collections::VecDeque,
@@ -7,7 +7,7 @@ use std::{
 
 use rowmq_api::{Counts, GroupStats, Mode, resource::Autoscaling};
 
-/// What a group has to do.
+/// The work that waits for a group's consumers.
 #[derive(Clone, Copy, Debug)]
 pub struct Demand {
     pub counts: Counts,
@@ -24,29 +24,34 @@ impl Demand {
         Self { counts: stats.counts, partition_cap }
     }
 
-    fn most(&self, rules: &Autoscaling) -> u32 {
+    fn max_replicas(&self, rules: &Autoscaling) -> u32 {
         self.partition_cap.map_or(rules.max_replicas, |cap| cap.min(rules.max_replicas))
     }
 
     fn replicas(&self, rules: &Autoscaling) -> u32 {
         let Counts { ready, in_flight, retrying, .. } = self.counts;
-        let share = u64::from(rules.messages_per_replica.max(1));
-        // A retry is no load yet, but somebody has to be there when it falls due.
-        let needed = ready.saturating_add(in_flight).div_ceil(share).max(retrying.min(1));
-        u32::try_from(needed).unwrap_or(u32::MAX).max(rules.min_replicas).min(self.most(rules))
+        let per_replica = u64::from(rules.messages_per_replica.max(1));
+        // A message that waits for a retry is no load yet, but one consumer must run when the
+        // message is due.
+        let needed = ready.saturating_add(in_flight).div_ceil(per_replica).max(retrying.min(1));
+        u32::try_from(needed)
+            .unwrap_or(u32::MAX)
+            .max(rules.min_replicas)
+            .min(self.max_replicas(rules))
     }
 }
 
-/// The replicas that a group has needed within its cool-down.
+/// The replica counts that a group has needed within its cooldown.
 ///
-/// A need is dropped once a later one is as great, so the first is the peak and there are never
-/// more entries than replicas.
+/// An entry is dropped when a later entry is at least as large. So the first entry is the peak, and
+/// the number of entries is bounded by the number of replicas.
 #[derive(Debug, Default)]
-pub struct Needs(VecDeque<(Instant, u32)>);
+pub struct StabilizationWindow(VecDeque<(Instant, u32)>);
 
-impl Needs {
-    /// The replicas that a workload of `current` should have: more at once, and fewer only when
-    /// they have been enough for a whole cool-down. Without a `demand` it holds still.
+impl StabilizationWindow {
+    /// Returns how many replicas a workload with `current` replicas should have. It scales up at
+    /// once, and scales down only to a count that was enough for a whole cooldown. Without a
+    /// `demand`, the count stays and the cooldown restarts.
     pub fn decide(
         &mut self,
         rules: &Autoscaling,
@@ -58,7 +63,7 @@ impl Needs {
             self.0.clear();
             return current;
         };
-        // For all that is known, the running replicas were needed until just now.
+        // Without any history, assume that the running replicas were needed until now.
         if self.0.is_empty() {
             self.0.push_back((now, current));
         }
@@ -67,7 +72,7 @@ impl Needs {
         self.0.retain(|&(then, need)| need > needed && now.duration_since(then) < cooldown);
         self.0.push_back((now, needed));
         let peak = self.0.front().map_or(needed, |&(_, peak)| peak);
-        peak.min(current).max(needed).min(demand.most(rules))
+        peak.min(current).max(needed).min(demand.max_replicas(rules))
     }
 }
 
@@ -78,7 +83,7 @@ mod tests {
 
     use super::*;
 
-    /// 10 messages a replica, at most 8 replicas, and a minute of cool-down.
+    /// 10 messages a replica, at most 8 replicas, and a cooldown of one minute.
     fn rules(min: u32) -> Autoscaling {
         let rules = json!({"targetRef": {"name": "worker"}, "minReplicas": min, "maxReplicas": 8,
             "messagesPerReplica": 10, "cooldown": "1m"});
@@ -89,19 +94,23 @@ mod tests {
         Demand { counts: Counts::new(ready, in_flight, retrying, 99), partition_cap: None }
     }
 
-    /// The replicas after each look, given its second and the ready messages if they are known.
-    fn follow<const N: usize>(mut current: u32, looks: [(u64, Option<u64>); N]) -> [u32; N] {
-        let (mut needs, start) = (Needs::default(), Instant::now());
-        looks.map(|(second, ready)| {
+    /// Returns the replicas after each sample. A sample is a time in seconds, and the number of
+    /// ready messages if that is known.
+    fn replicas_after<const N: usize>(
+        mut current: u32,
+        samples: [(u64, Option<u64>); N],
+    ) -> [u32; N] {
+        let (mut window, start) = (StabilizationWindow::default(), Instant::now());
+        samples.map(|(second, ready)| {
             let (demand, now) =
                 (ready.map(|ready| demand(ready, 0, 0)), start + Duration::from_secs(second));
-            current = needs.decide(&rules(0), demand, current, now);
+            current = window.decide(&rules(0), demand, current, now);
             current
         })
     }
 
     #[test]
-    fn ready_and_held_messages_count_within_the_bounds() {
+    fn ready_and_in_flight_messages_count_within_the_bounds() {
         let ready = [0, 1, 10, 11, 80, 81, u64::MAX];
         assert_eq!(ready.map(|n| demand(n, 0, 0).replicas(&rules(0))), [0, 1, 1, 2, 8, 8, 8]);
         assert_eq!(demand(15, 15, 0).replicas(&rules(0)), 3);
@@ -115,27 +124,35 @@ mod tests {
 
     #[test]
     fn it_grows_at_once_and_shrinks_to_the_peak_of_the_cooldown() {
-        let looks = [(0, 50), (10, 30), (20, 0), (59, 0), (60, 0), (70, 0), (71, 70)];
-        assert_eq!(follow(0, looks.map(|(at, ready)| (at, Some(ready)))), [5, 5, 5, 5, 3, 0, 7]);
+        let samples = [(0, 50), (10, 30), (20, 0), (59, 0), (60, 0), (70, 0), (71, 70)];
+        assert_eq!(
+            replicas_after(0, samples.map(|(at, ready)| (at, Some(ready)))),
+            [5, 5, 5, 5, 3, 0, 7]
+        );
     }
 
     #[test]
     fn a_new_operator_waits_a_whole_cooldown_but_keeps_to_the_maximum() {
-        assert_eq!(follow(20, [(0, Some(0)), (59, Some(0)), (60, Some(0))]), [8, 8, 0]);
+        assert_eq!(replicas_after(20, [(0, Some(0)), (59, Some(0)), (60, Some(0))]), [8, 8, 0]);
     }
 
     #[test]
-    fn an_unknown_figure_holds_still_and_restarts_the_cooldown() {
-        let looks = [(0, Some(0)), (500, None), (510, Some(0)), (569, Some(0)), (570, Some(0))];
-        assert_eq!(follow(4, looks), [4, 4, 4, 4, 0]);
-        assert_eq!(follow(20, [(0, None)]), [20]);
+    fn an_unknown_backlog_keeps_the_replicas_and_restarts_the_cooldown() {
+        let samples = [(0, Some(0)), (500, None), (510, Some(0)), (569, Some(0)), (570, Some(0))];
+        assert_eq!(replicas_after(4, samples), [4, 4, 4, 4, 0]);
+        assert_eq!(replicas_after(20, [(0, None)]), [20]);
     }
 
     #[test]
     fn the_partition_cap_beats_the_backlog_the_minimum_and_the_cooldown() {
         let capped = |ready, min, current| {
             let demand = Demand { partition_cap: Some(3), ..demand(ready, 0, 0) };
-            Needs::default().decide(&rules(min), Some(demand), current, Instant::now())
+            StabilizationWindow::default().decide(
+                &rules(min),
+                Some(demand),
+                current,
+                Instant::now(),
+            )
         };
         assert_eq!(
             [capped(999, 0, 0), capped(0, 5, 0), capped(0, 0, 6), capped(11, 0, 0)],
@@ -154,10 +171,10 @@ mod tests {
 
     #[test]
     fn its_memory_is_bounded_by_the_replicas() {
-        let (mut needs, now) = (Needs::default(), Instant::now());
+        let (mut window, now) = (StabilizationWindow::default(), Instant::now());
         for ready in (0..1000).rev() {
-            needs.decide(&rules(0), Some(demand(ready, 0, 0)), 8, now);
+            window.decide(&rules(0), Some(demand(ready, 0, 0)), 8, now);
         }
-        assert_eq!(needs.0.len(), 9);
+        assert_eq!(window.0.len(), 9);
     }
 }

@@ -1,4 +1,5 @@
-//! The figures in a group's status. They are coarse, as each change is a write to the API server.
+//! The stats in a group's status. They are rounded, because each change is a write to the API
+//! server.
 
 use rowmq_api::Counts;
 use schemars::JsonSchema;
@@ -8,7 +9,7 @@ use crate::crd::Definition;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
-pub struct GroupFigures {
+pub struct GroupStatsFields {
     /// The registered consumers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub consumers: Option<i64>,
@@ -23,28 +24,28 @@ pub struct GroupFigures {
     pub autoscaling: Option<String>,
 }
 
-impl GroupFigures {
-    /// What to show in place of `self`, given a new measurement.
+impl GroupStatsFields {
+    /// Returns the stats to show after a new measurement.
     pub fn updated(&self, consumers: usize, counts: &Counts) -> Self {
         Self {
             consumers: consumers.try_into().ok(),
-            backlog: Some(coarse(self.backlog, counts.backlog)),
-            dead_letters: Some(coarse(self.dead_letters, counts.dead)),
+            backlog: Some(rounded(self.backlog, counts.backlog)),
+            dead_letters: Some(rounded(self.dead_letters, counts.dead)),
             autoscaling: self.autoscaling.clone(),
         }
     }
 }
 
-/// Keeps the figure that is shown while it is within a tenth of the truth, so that a count near a
-/// rounding step does not flap. Otherwise it gives the count's first two digits.
-fn coarse(shown: Option<i64>, count: u64) -> i64 {
+/// Keeps the `shown` value while it is within 10% of `count`, so that a count near a rounding step
+/// does not flap. Otherwise rounds `count` down to two significant digits.
+fn rounded(shown: Option<i64>, count: u64) -> i64 {
     let count = i64::try_from(count).unwrap_or(i64::MAX);
     let step = 10_i64.pow(count.max(10).ilog10() - 1);
     let near = |shown: &i64| shown.abs_diff(count) <= count.unsigned_abs() / 10;
     shown.filter(near).unwrap_or(count / step * step)
 }
 
-pub fn define_figures(definition: Definition) -> Definition {
+pub fn define_stats_columns(definition: Definition) -> Definition {
     definition
         .column("Consumers", "integer", ".status.consumers")
         .column("Backlog", "integer", ".status.backlog")
@@ -57,15 +58,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_figure_has_two_digits() {
-        let shown = [0, 7, 99, 109, 12_345, u64::MAX].map(|count| coarse(None, count));
+    fn a_count_is_rounded_to_two_digits() {
+        let shown = [0, 7, 99, 109, 12_345, u64::MAX].map(|count| rounded(None, count));
         assert_eq!(shown, [0, 7, 99, 100, 12_000, 9_200_000_000_000_000_000]);
     }
 
     #[test]
-    fn a_figure_moves_only_when_it_is_off_by_a_tenth() {
-        let shown = [999, 1100, 1200, 800, 0].map(|count| coarse(Some(1000), count));
+    fn a_count_changes_only_when_it_is_off_by_a_tenth() {
+        let shown = [999, 1100, 1200, 800, 0].map(|count| rounded(Some(1000), count));
         assert_eq!(shown, [1000, 1000, 1200, 800, 0]);
-        assert_eq!([coarse(Some(0), 1), coarse(Some(1), 0)], [1, 0]);
+        assert_eq!([rounded(Some(0), 1), rounded(Some(1), 0)], [1, 0]);
     }
 }

@@ -1,4 +1,4 @@
-//! One consumer group, followed from round to round.
+//! What the consumer loop remembers about one group between its passes.
 
 use std::{sync::Arc, time::Instant};
 
@@ -8,46 +8,55 @@ use rowmq_api::{
 };
 
 use super::{
-    GroupFigures,
-    decide::{Demand, Needs},
-    in_time,
-    workload::{Obstacle, Workload},
+    GroupStatsFields,
+    decide::{Demand, StabilizationWindow},
+    with_timeout,
+    workload::{ScaleError, Workload},
 };
 use crate::{
     cluster::Broker,
     kinds::Object,
     operator::Context,
-    runtime::{EventType, Runtime, write_figures},
+    runtime::{EventType, Runtime, write_stats},
 };
 
-/// The rounds from one write of a group's figures to the next, at least.
-const ROUNDS_PER_WRITE: u32 = 6;
+/// The least number of passes between two writes of a group's stats.
+const PASSES_PER_WRITE: u32 = 6;
 
-pub struct Followed {
+pub struct GroupState {
     pub group: Arc<Object<GroupResource>>,
-    /// This round's, unless they are unknown.
+    /// The stats from the current pass, or `None` if they could not be read.
     stats: Option<GroupStats>,
-    needs: Needs,
-    obstacle: Option<&'static str>,
-    rounds_until_write: u32,
+    window: StabilizationWindow,
+    scale_error: Option<&'static str>,
+    passes_until_write: u32,
 }
 
-impl Followed {
+impl GroupState {
     pub fn new(group: Arc<Object<GroupResource>>) -> Self {
-        Self { group, stats: None, needs: Needs::default(), obstacle: None, rounds_until_write: 0 }
+        Self {
+            group,
+            stats: None,
+            window: StabilizationWindow::default(),
+            scale_error: None,
+            passes_until_write: 0,
+        }
     }
 
-    /// Where the group is. A namespace that its cluster shuts out learns nothing from it.
-    fn place(&self, context: &Context) -> Option<(Broker, &Name)> {
-        let cluster = context.clusters.tracker.get(self.group.cluster_key())?;
+    /// Returns the group's broker, and its name in that broker. Returns `None` if the cluster does
+    /// not admit the group's namespace, so that the namespace learns nothing from the cluster.
+    fn broker_and_name(&self, context: &Context) -> Option<(Broker, &Name)> {
+        let cluster = context.clusters.informer.get(self.group.cluster_key())?;
         let name = self.group.status.fields.applied_name.as_ref()?;
         let broker = context.clusters.broker(&cluster)?;
         cluster.admits(self.group.own_namespace()).then_some((broker, name))
     }
 
-    pub async fn measure(&mut self, context: &Context) {
-        self.stats = match self.place(context) {
-            Some((broker, name)) => in_time(broker.client.stats(name)).await.and_then(Result::ok),
+    pub async fn read_stats(&mut self, context: &Context) {
+        self.stats = match self.broker_and_name(context) {
+            Some((broker, name)) => {
+                with_timeout(broker.client.stats(name)).await.and_then(Result::ok)
+            }
             None => None,
         };
     }
@@ -60,62 +69,64 @@ impl Followed {
         Some(Workload::new(self.group.own_namespace(), &self.rules()?.target_ref))
     }
 
-    /// The demand to scale by, or else the reason to hold still.
+    /// Returns the demand to scale by, or the reason not to scale.
     fn demand(&self) -> Result<Demand, &'static str> {
         let spec = &self.group.spec.as_ref().map_err(|_| "InvalidSpec")?.group;
         if spec.paused || self.group.is_paused() {
             return Err("Paused");
         }
-        // The broker may hold something else than the spec, such as a group that delivers nothing.
+        // The broker's group may differ from the spec. For example, it may deliver nothing.
         if self.group.status.is_stalled() {
             return Err("Stalled");
         }
         self.stats.as_ref().map(|stats| Demand::of(stats, spec.mode)).ok_or("BacklogUnknown")
     }
 
-    /// The replicas that the group asks of a workload that has `current`.
-    pub fn wish(&mut self, current: u32, now: Instant) -> u32 {
+    /// Returns how many replicas the group needs from a workload that has `current` replicas.
+    pub fn desired_replicas(&mut self, current: u32, now: Instant) -> u32 {
         let (rules, demand) = (self.rules().cloned(), self.demand().ok());
-        rules.map_or(current, |rules| self.needs.decide(&rules, demand, current, now))
+        rules.map_or(current, |rules| self.window.decide(&rules, demand, current, now))
     }
 
-    /// Records how the scaling of its workload went, with an Event for a new obstacle.
-    pub fn note(&mut self, runtime: &Runtime, obstacle: Option<&Obstacle>) {
-        if let Some(Obstacle { reason, message }) = obstacle {
-            self.needs = Needs::default();
-            if self.obstacle != Some(reason) {
-                runtime.publish(&self.group, EventType::Warning, reason, message);
+    /// Records whether the group's workload could be scaled. A new reason for failure gets an
+    /// Event.
+    pub fn record_scaling(&mut self, runtime: &Runtime, scale_error: Option<&ScaleError>) {
+        if let Some(ScaleError { reason, message }) = scale_error {
+            self.window = StabilizationWindow::default();
+            if self.scale_error != Some(reason) {
+                runtime.record_event(&self.group, EventType::Warning, reason, message);
             }
         }
-        self.obstacle = obstacle.map(|obstacle| obstacle.reason);
+        self.scale_error = scale_error.map(|scale_error| scale_error.reason);
     }
 
-    /// Brings the figures in its status up to date, unless that was done lately.
-    pub async fn show(&mut self, context: &Context) {
-        self.rounds_until_write = self.rounds_until_write.saturating_sub(1);
-        if self.rounds_until_write > 0 {
+    /// Updates the stats in the group's status, unless they were written in the last few passes.
+    pub async fn update_status(&mut self, context: &Context) {
+        self.passes_until_write = self.passes_until_write.saturating_sub(1);
+        if self.passes_until_write > 0 {
             return;
         }
-        let Some(mut figures) = self.figures(context).await else { return };
-        let state = self.obstacle.or(self.demand().err()).unwrap_or("Active");
-        figures.autoscaling = self.rules().map(|_| state.to_owned());
-        if figures != self.group.status.figures {
-            self.rounds_until_write = ROUNDS_PER_WRITE;
+        let Some(mut stats) = self.status_stats(context).await else { return };
+        let state = self.scale_error.or(self.demand().err()).unwrap_or("Active");
+        stats.autoscaling = self.rules().map(|_| state.to_owned());
+        if stats != self.group.status.stats {
+            self.passes_until_write = PASSES_PER_WRITE;
             let written =
-                in_time(write_figures(&context.runtime.kube, &self.group, &figures)).await;
+                with_timeout(write_stats(&context.runtime.kube, &self.group, &stats)).await;
             if let Some(Err(error)) = written {
                 tracing::warn!(group = %self.group.key(), %error, "its figures were not written");
             }
         }
     }
 
-    async fn figures(&self, context: &Context) -> Option<GroupFigures> {
+    async fn status_stats(&self, context: &Context) -> Option<GroupStatsFields> {
         let Some(stats) = &self.stats else {
-            // Old figures would mislead in an outage. A ready group has only missed a round.
-            return (!self.group.status.is_ready()).then(GroupFigures::default);
+            // During an outage, old stats would mislead, so they are cleared. A group that is still
+            // ready has only missed one pass, and keeps its stats.
+            return (!self.group.status.is_ready()).then(GroupStatsFields::default);
         };
-        let (broker, name) = self.place(context)?;
-        let consumers = in_time(broker.client.consumers(name)).await?.ok()?;
-        Some(self.group.status.figures.updated(consumers.len(), &stats.counts))
+        let (broker, name) = self.broker_and_name(context)?;
+        let consumers = with_timeout(broker.client.consumers(name)).await?.ok()?;
+        Some(self.group.status.stats.updated(consumers.len(), &stats.counts))
     }
 }

@@ -1,7 +1,8 @@
-//! A group's figures, and the scaling of its consumers.
+//! The stats in a group's status, and the autoscaling of its consumers.
 //!
-//! No watch sees a backlog change, so this works in rounds: it measures every group, scales their
-//! workloads, and then writes the figures that have changed.
+//! No watch reports a change of backlog, so this module polls. Each pass reads the stats of every
+//! group, scales the workloads, and then writes the stats that have changed. The write comes last
+//! because it includes the result of the scaling.
 
 mod decide;
 mod figures;
@@ -13,25 +14,25 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use figures::{GroupFigures, define_figures};
+pub use figures::{GroupStatsFields, define_stats_columns};
 use futures::{StreamExt, stream};
-use group::Followed;
+use group::GroupState;
 use tokio::time::MissedTickBehavior;
-use workload::{Obstacle, Workload};
+use workload::{ScaleError, Workload};
 
 use crate::{
     operator::Context,
     runtime::{EventType, Runtime},
 };
 
-/// Calls that are under way at once.
+/// How many calls run at once.
 const CONCURRENCY: usize = 16;
-/// For one call. A round waits for all of its calls.
-const DEADLINE: Duration = Duration::from_secs(10);
+/// The timeout of one call. A pass waits for all of its calls.
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Makes a round at each `interval`, for ever.
-pub async fn follow(context: &Context, interval: Duration) {
-    context.runtime.warmed_up().await;
+/// Runs a pass at each `interval`, forever.
+pub async fn run(context: &Context, interval: Duration) {
+    context.runtime.wait_for_cache_sync().await;
     let mut ticks = tokio::time::interval(interval);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut groups = Vec::new();
@@ -39,9 +40,10 @@ pub async fn follow(context: &Context, interval: Duration) {
         ticks.tick().await;
         refresh(context, &mut groups);
         stream::iter(&mut groups)
-            .for_each_concurrent(CONCURRENCY, |group| group.measure(context))
+            .for_each_concurrent(CONCURRENCY, |group| group.read_stats(context))
             .await;
-        // Measuring takes a while, and a group that was paused meanwhile must not be scaled.
+        // Refresh again: reading the stats takes time, and a group that was paused meanwhile must
+        // not be scaled.
         refresh(context, &mut groups);
         stream::iter(by_workload(&mut groups))
             .for_each_concurrent(CONCURRENCY, |(workload, groups)| {
@@ -49,24 +51,24 @@ pub async fn follow(context: &Context, interval: Duration) {
             })
             .await;
         stream::iter(&mut groups)
-            .for_each_concurrent(CONCURRENCY, |group| group.show(context))
+            .for_each_concurrent(CONCURRENCY, |group| group.update_status(context))
             .await;
     }
 }
 
-/// Makes `groups` those of the cache, each with what is remembered about it.
-fn refresh(context: &Context, groups: &mut Vec<Followed>) {
+/// Updates `groups` from the cache. A group that still exists keeps its state.
+fn refresh(context: &Context, groups: &mut Vec<GroupState>) {
     let mut known: HashMap<_, _> =
         groups.drain(..).map(|old| (old.group.metadata.uid.clone(), old)).collect();
-    for group in context.topology.groups.users.store.state() {
-        let mut followed =
-            known.remove(&group.metadata.uid).unwrap_or_else(|| Followed::new(group.clone()));
-        followed.group = group;
-        groups.push(followed);
+    for group in context.topology.groups.resources.store.state() {
+        let mut state =
+            known.remove(&group.metadata.uid).unwrap_or_else(|| GroupState::new(group.clone()));
+        state.group = group;
+        groups.push(state);
     }
 }
 
-fn by_workload(groups: &mut [Followed]) -> HashMap<Workload, Vec<&mut Followed>> {
+fn by_workload(groups: &mut [GroupState]) -> HashMap<Workload, Vec<&mut GroupState>> {
     let mut workloads = HashMap::<_, Vec<_>>::new();
     for group in groups {
         if let Some(workload) = group.workload() {
@@ -76,31 +78,33 @@ fn by_workload(groups: &mut [Followed]) -> HashMap<Workload, Vec<&mut Followed>>
     workloads
 }
 
-async fn scale(runtime: &Runtime, workload: Workload, mut groups: Vec<&mut Followed>) {
-    let obstacle = resize(runtime, &workload, &mut groups).await.err();
+async fn scale(runtime: &Runtime, workload: Workload, mut groups: Vec<&mut GroupState>) {
+    let scale_error = try_scale(runtime, &workload, &mut groups).await.err();
     for group in groups {
-        group.note(runtime, obstacle.as_ref());
+        group.record_scaling(runtime, scale_error.as_ref());
     }
 }
 
-/// A workload that serves several groups follows the one that asks for most, so they never fight.
-async fn resize(
+/// Scales a workload to the largest count that any of its groups needs, so that groups which share
+/// a workload do not undo each other's scaling.
+async fn try_scale(
     runtime: &Runtime,
     workload: &Workload,
-    groups: &mut [&mut Followed],
-) -> Result<(), Obstacle> {
+    groups: &mut [&mut GroupState],
+) -> Result<(), ScaleError> {
     let (current, now) = (workload.replicas(&runtime.kube).await?, Instant::now());
-    let wishes = groups.iter_mut().map(|followed| (followed.wish(current, now), &followed.group));
-    if let Some((wanted, group)) = wishes.max_by_key(|(wish, _)| *wish)
+    let desired =
+        groups.iter_mut().map(|state| (state.desired_replicas(current, now), &state.group));
+    if let Some((wanted, group)) = desired.max_by_key(|(replicas, _)| *replicas)
         && wanted != current
     {
         workload.scale(&runtime.kube, wanted).await?;
         let note = format!("Scaled {workload} from {current} to {wanted} replicas");
-        runtime.publish(group, EventType::Normal, "ConsumersScaled", &note);
+        runtime.record_event(group, EventType::Normal, "ConsumersScaled", &note);
     }
     Ok(())
 }
 
-async fn in_time<T>(call: impl Future<Output = T>) -> Option<T> {
-    tokio::time::timeout(DEADLINE, call).await.ok()
+async fn with_timeout<T>(call: impl Future<Output = T>) -> Option<T> {
+    tokio::time::timeout(CALL_TIMEOUT, call).await.ok()
 }

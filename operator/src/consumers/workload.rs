@@ -1,4 +1,4 @@
-//! The workload that runs a group's consumers, reached only through its `/scale`.
+//! The workload that runs a group's consumers. The operator uses only its `/scale` subresource.
 
 use std::fmt;
 
@@ -10,8 +10,8 @@ use kube::{
 use rowmq_api::resource::{TargetKind, TargetRef};
 use serde_json::json;
 
-use super::in_time;
-use crate::runtime::MANAGER;
+use super::with_timeout;
+use crate::runtime::FIELD_MANAGER;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Workload {
@@ -22,7 +22,7 @@ pub struct Workload {
 
 /// Why a workload cannot be scaled.
 #[derive(Clone, Debug)]
-pub struct Obstacle {
+pub struct ScaleError {
     pub reason: &'static str,
     pub message: String,
 }
@@ -32,14 +32,15 @@ impl Workload {
         Self { namespace: namespace.to_owned(), kind: target.kind, name: target.name.clone() }
     }
 
-    pub async fn replicas(&self, kube: &Client) -> Result<u32, Obstacle> {
+    pub async fn replicas(&self, kube: &Client) -> Result<u32, ScaleError> {
         let scale = self.call(self.api(kube).get_scale(&self.name)).await?;
-        // The API server leaves a zero out.
+        // The API server omits a count of zero.
         Ok(scale.spec.and_then(|spec| spec.replicas).unwrap_or(0).unsigned_abs())
     }
 
-    pub async fn scale(&self, kube: &Client, replicas: u32) -> Result<(), Obstacle> {
-        let params = PatchParams { field_manager: Some(MANAGER.to_owned()), ..Default::default() };
+    pub async fn scale(&self, kube: &Client, replicas: u32) -> Result<(), ScaleError> {
+        let params =
+            PatchParams { field_manager: Some(FIELD_MANAGER.to_owned()), ..Default::default() };
         let patch = Patch::Merge(json!({"spec": {"replicas": replicas}}));
         self.call(self.api(kube).patch_scale(&self.name, &params, &patch)).await.map(drop)
     }
@@ -52,16 +53,16 @@ impl Workload {
         Api::namespaced_with(kube.clone(), &self.namespace, &resource)
     }
 
-    async fn call<T>(&self, call: impl Future<Output = kube::Result<T>>) -> Result<T, Obstacle> {
-        let (reason, message) = match in_time(call).await {
-            Some(Ok(answer)) => return Ok(answer),
+    async fn call<T>(&self, call: impl Future<Output = kube::Result<T>>) -> Result<T, ScaleError> {
+        let (reason, message) = match with_timeout(call).await {
+            Some(Ok(reply)) => return Ok(reply),
             Some(Err(kube::Error::Api(status))) if status.is_not_found() => {
                 ("TargetNotFound", format!("{self} does not exist; create it or correct targetRef"))
             }
             Some(Err(error)) => ("ScaleFailed", format!("{self} cannot be scaled: {error}")),
             None => ("ScaleFailed", format!("{self} cannot be scaled: the API server is too slow")),
         };
-        Err(Obstacle { reason, message })
+        Err(ScaleError { reason, message })
     }
 }
 

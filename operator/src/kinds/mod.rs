@@ -1,4 +1,4 @@
-//! What all kinds of resource have in common. Each is known by the type of its `spec`.
+//! What all kinds of resource have in common. The type of a `spec` identifies its kind.
 
 mod object;
 
@@ -22,15 +22,16 @@ pub trait Kind:
 {
     const KIND: &str;
     const PLURAL: &str;
-    /// Whether the reconciler still runs for a paused resource, deleted or not. It must then check
-    /// [`Object::is_paused`] and change nothing. Otherwise it never sees one.
+    /// Whether the reconciler runs for a paused resource, including a deleted one. If true, the
+    /// reconciler must check [`Object::is_paused`] and change nothing.
     const RUNS_WHILE_PAUSED: bool = false;
 
-    /// The status fields that its reconciler reports along with the conditions.
+    /// The status fields that the kind's reconciler writes together with the conditions.
     type Fields: Fields;
-    /// The status fields that are measured on a timer, and have a field manager of their own.
-    type Figures: Fields;
+    /// The status fields that are measured on a timer. They have their own field manager.
+    type Stats: Fields;
 
-    /// Adds what the type's schema does not say: columns, and rules that span fields or versions.
+    /// Adds what the schema cannot express: printer columns, and rules that compare fields or
+    /// versions.
     fn define(definition: Definition) -> Definition;
 }

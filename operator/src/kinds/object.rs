@@ -1,4 +1,4 @@
-//! A resource of any kind, as the operator sees it.
+//! A custom resource of any kind.
 
 use std::borrow::Cow;
 
@@ -11,17 +11,19 @@ use serde_json::{Value, json};
 use super::{GROUP, Kind, VERSION};
 use crate::status::{Fault, Reason, Status};
 
-/// Held only by resources whose deletion must reach the broker.
+/// Only resources whose deletion must reach the broker have this finalizer.
 pub const FINALIZER: &str = "rowmq.io/delete-from-broker";
 
-/// With the value `true`, it makes the operator leave a resource alone.
+/// The operator changes nothing for a resource that has this annotation with the value `true`.
 const PAUSED: &str = "rowmq.io/paused";
 
 /// The namespace and name of a resource.
 pub type Key<S> = ObjectRef<Object<S>>;
 
-/// Decoding one never fails on its `spec` or `status`. A watch ends at the first object that it
-/// cannot decode, and a newer CRD may admit values that this operator does not know.
+/// A custom resource whose spec is an `S`.
+///
+/// Decoding never fails because of the `spec` or the `status`. A watch ends at the first object
+/// that it cannot decode, and a newer CRD may allow values that this operator does not know.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(bound = "S: Kind")]
 pub struct Object<S: Kind> {
@@ -29,7 +31,7 @@ pub struct Object<S: Kind> {
     #[serde(default = "absent_spec", deserialize_with = "read_spec")]
     pub spec: Result<S, Invalid>,
     #[serde(default, deserialize_with = "read_status")]
-    pub status: Status<S::Fields, S::Figures>,
+    pub status: Status<S::Fields, S::Stats>,
 }
 
 fn decode_spec<S: Kind>(spec: Value) -> Result<S, Invalid> {
@@ -84,16 +86,16 @@ impl<S: Kind> Object<S> {
             .map_err(|fault| Fault::new(Reason::INVALID_SPEC, fault.within("spec").to_string()))
     }
 
-    /// Whether a reconcile could tell the two versions apart. A condition's message does not
-    /// count: one that differs on each attempt would otherwise defeat the backoff.
+    /// Whether the two versions differ in a way that needs a reconcile. A condition's message is
+    /// ignored, because a message that differs on each attempt would defeat the backoff.
     pub fn differs_from(&self, other: &Self) -> bool {
-        fn essence<S: Kind>(object: &Object<S>) -> impl PartialEq {
+        fn compared_fields<S: Kind>(object: &Object<S>) -> impl PartialEq {
             let Object { metadata, status, .. } = object;
-            let life = (&metadata.uid, object.is_deleted(), object.has_finalizer());
+            let lifecycle = (&metadata.uid, object.is_deleted(), object.has_finalizer());
             let report = (status.observed_generation, status.ready().map(|ready| &ready.reason));
-            (life, object.generation(), &metadata.annotations, report)
+            (lifecycle, object.generation(), &metadata.annotations, report)
         }
-        essence(self) != essence(other)
+        compared_fields(self) != compared_fields(other)
     }
 }
 

@@ -1,4 +1,5 @@
-//! Runs a kind's reconciler: a few at a time, each with a deadline, and again after a failure.
+//! Runs the controller of one kind, with limited concurrency, a timeout for each reconcile, and
+//! backoff after a failure.
 
 use std::{
     sync::Arc,
@@ -12,26 +13,26 @@ use kube::runtime::{
 };
 
 use super::{
-    Outcome, Report, Runtime, Tracker, api_of, backoff::Backoff, metrics::Ending,
+    Informer, ReconcileResult, Report, Runtime, api_of, backoff::Backoff, metrics::ResultLabel,
     remove_finalizers, write::write_status,
 };
 use crate::kinds::{Kind, Object};
 
-/// Reconciles of one kind that run at once, so that a restart does not flood a broker.
+/// How many reconciles of one kind run at once. The limit keeps a restart from flooding a broker.
 const CONCURRENCY: u16 = 16;
-/// Kubernetes calls have no time limit of their own.
-const DEADLINE: Duration = Duration::from_secs(60);
+/// The timeout of one reconcile. Kubernetes calls have no timeout of their own.
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
 enum Error {
     #[error(transparent)]
     Kube(#[from] kube::Error),
-    #[error("it did not end within {DEADLINE:?}")]
-    Deadline,
+    #[error("it did not end within {TIMEOUT:?}")]
+    Timeout,
 }
 
 impl Error {
-    /// Whether the resource changed or went away meanwhile, which is routine.
+    /// Whether the resource was changed or deleted during the reconcile, which is normal.
     fn is_superseded(&self) -> bool {
         matches!(self, Self::Kube(kube::Error::Api(status)) if status.is_conflict() || status.is_not_found())
     }
@@ -43,33 +44,38 @@ struct Shared {
 }
 
 impl Runtime {
-    /// Once the caches are filled, reconciles each resource when it is woken. It ends once the
-    /// operator stops and the running reconciles are done.
-    pub async fn control<S: Kind, F: Future<Output = Outcome<S>> + Send + 'static>(
+    /// Waits for the caches to sync, and then reconciles each resource that is enqueued. Returns at
+    /// shutdown, after the running reconciles have finished.
+    pub async fn run_controller<
+        S: Kind,
+        F: Future<Output = ReconcileResult<S>> + Send + 'static,
+    >(
         &self,
-        tracker: &Tracker<S>,
+        informer: &Informer<S>,
         reconcile: impl Fn(Arc<Object<S>>) -> F,
     ) {
-        if !self.warmed_up().await {
+        if !self.wait_for_cache_sync().await {
             return;
         }
-        self.vitals.metrics.add_kind(tracker.store.clone());
+        self.probes.metrics.add_kind(informer.store.clone());
         let shared = Arc::new(Shared { runtime: self.clone(), backoff: Backoff::default() });
-        Controller::for_stream(stream::pending(), tracker.store.clone())
-            .reconcile_on(tracker.woken())
+        Controller::for_stream(stream::pending(), informer.store.clone())
+            .reconcile_on(informer.enqueued())
             .with_config(controller::Config::default().concurrency(CONCURRENCY))
             .graceful_shutdown_on(self.shutdown.clone().cancelled_owned())
             .run(
                 |object, shared| {
                     let runs = S::RUNS_WHILE_PAUSED || !object.is_paused();
-                    attempt(runs.then(|| reconcile(object.clone())), object, shared)
+                    reconcile_once(runs.then(|| reconcile(object.clone())), object, shared)
                 },
-                |object, _, shared| Action::requeue(shared.backoff.fail(object.key().erase())),
+                |object, _, shared| {
+                    Action::requeue(shared.backoff.next_delay(object.key().erase()))
+                },
                 shared.clone(),
             )
             .for_each(async |result| match result {
                 Ok(_) => {}
-                Err(controller::Error::ObjectNotFound(key)) => shared.backoff.forget(&key),
+                Err(controller::Error::ObjectNotFound(key)) => shared.backoff.reset(&key),
                 Err(controller::Error::ReconcilerFailed(error, _)) if error.is_superseded() => {}
                 Err(error) => tracing::warn!(%error, "a reconcile will be repeated"),
             })
@@ -77,40 +83,46 @@ impl Runtime {
     }
 }
 
-async fn attempt<S: Kind>(
-    reconcile: Option<impl Future<Output = Outcome<S>>>,
+/// Runs one reconcile, records its metrics, and decides when to requeue the resource.
+async fn reconcile_once<S: Kind>(
+    reconcile: Option<impl Future<Output = ReconcileResult<S>>>,
     object: Arc<Object<S>>,
     shared: Arc<Shared>,
 ) -> Result<Action, Error> {
     let started = Instant::now();
-    let outcome =
-        match tokio::time::timeout(DEADLINE, conclude(reconcile, &object, &shared.runtime)).await {
-            Ok(outcome) => outcome.map_err(Error::Kube),
-            Err(_) => Err(Error::Deadline),
-        };
-    let ending = match &outcome {
-        Ok(Report { verdict: Some(Err(_)), .. }) => Ending::Fault,
-        Ok(_) => Ending::Success,
-        Err(error) if error.is_superseded() => Ending::Superseded,
-        Err(_) => Ending::Error,
+    let result = match tokio::time::timeout(
+        TIMEOUT,
+        reconcile_and_write_status(reconcile, &object, &shared.runtime),
+    )
+    .await
+    {
+        Ok(result) => result.map_err(Error::Kube),
+        Err(_) => Err(Error::Timeout),
     };
-    shared.runtime.vitals.metrics.record::<S>(ending, started.elapsed());
+    let label = match &result {
+        Ok(Report { readiness: Some(Err(_)), .. }) => ResultLabel::Fault,
+        Ok(_) => ResultLabel::Success,
+        Err(error) if error.is_superseded() => ResultLabel::Superseded,
+        Err(_) => ResultLabel::Error,
+    };
+    shared.runtime.probes.metrics.record::<S>(label, started.elapsed());
 
-    let (mut report, key) = (outcome?, object.key().erase());
-    if matches!(&report.verdict, Some(Err(fault)) if fault.reason.needs_polling()) {
-        report = report.again_after(shared.backoff.fail(key));
+    let (mut report, key) = (result?, object.key().erase());
+    if matches!(&report.readiness, Some(Err(fault)) if fault.reason.needs_polling()) {
+        report = report.requeue_after(shared.backoff.next_delay(key));
     } else {
-        shared.backoff.forget(&key);
+        shared.backoff.reset(&key);
     }
-    Ok(report.again_after.map_or(Action::await_change(), Action::requeue))
+    Ok(report.requeue_after.map_or(Action::await_change(), Action::requeue))
 }
 
-async fn conclude<S: Kind>(
-    reconcile: Option<impl Future<Output = Outcome<S>>>,
+async fn reconcile_and_write_status<S: Kind>(
+    reconcile: Option<impl Future<Output = ReconcileResult<S>>>,
     object: &Object<S>,
     runtime: &Runtime,
-) -> Outcome<S> {
-    // A pause forbids the work that a finalizer waits for, so the deletion would never end.
+) -> ReconcileResult<S> {
+    // A pause forbids the cleanup that a finalizer waits for. Remove the finalizers, or the
+    // deletion would never end.
     if object.is_paused() && object.is_deleted() {
         remove_finalizers(&api_of(&runtime.kube, object), &object.metadata).await?;
     }

@@ -1,7 +1,8 @@
 //! Leader election by a Lease.
 //!
-//! A Lease is no fence: a leader that was frozen may still finish a call. That is safe, as every
-//! write is idempotent and a broker checks who manages what it changes.
+//! A Lease does not fence: a leader that was frozen may still finish a call after it has lost the
+//! Lease. That is safe, because every write is idempotent and a broker checks the manager of each
+//! object that it changes.
 
 use std::{env, time::Duration};
 
@@ -11,16 +12,17 @@ use kube_lease_manager::{LeaseManager, LeaseManagerBuilder, LeaseManagerError};
 use tokio::time::{sleep, timeout};
 
 const LEASE_SECONDS: u64 = 15;
-/// The Lease is renewed when this much of it is left.
+/// The Lease is renewed when this many of its seconds are left.
 const GRACE_SECONDS: u64 = 11;
-/// A leader that sees no renewal for this long stops, which is before a standby may start.
-const RENEWAL_DEADLINE: Duration = Duration::from_secs(12);
-const LOOK_EVERY: Duration = Duration::from_secs(2);
-/// A bid starts afresh after this long, in case one of its calls hangs.
-const BID_DEADLINE: Duration = Duration::from_secs(60);
-const RELEASE_DEADLINE: Duration = Duration::from_secs(5);
+/// A leader that sees no renewal for this long stops. This is shorter than the Lease, so the leader
+/// stops before a standby may start.
+const RENEW_TIMEOUT: Duration = Duration::from_secs(12);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
+/// An attempt to acquire the Lease restarts after this long, in case one of its calls hangs.
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(60);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// This process's bid for one Lease.
+/// This process, as a candidate for one Lease.
 pub struct Candidate {
     kube: Client,
     namespace: String,
@@ -35,7 +37,8 @@ impl Candidate {
         namespace: &str,
         lease: &str,
     ) -> Result<Self, LeaseManagerError> {
-        // A restarted container keeps its host name, but must not inherit the Lease.
+        // The random suffix is needed because a restarted container keeps its host name, but must
+        // not inherit the Lease.
         let host = env::var("HOSTNAME").unwrap_or_else(|_| "operator".to_owned());
         let identity = format!("{host:.63}_{:08x}", rand::random::<u32>());
         let (namespace, lease) = (namespace.to_owned(), lease.to_owned());
@@ -45,30 +48,31 @@ impl Candidate {
     }
 
     /// Waits until this process holds the Lease.
-    pub async fn win(&self) -> Term<'_> {
+    pub async fn acquire(&self) -> Leadership<'_> {
         tracing::info!(lease = self.lease, identity = self.identity, "standing by");
         loop {
             tokio::select! {
-                won = self.bid() => match won {
-                    Ok(manager) => return Term { candidate: self, manager },
+                acquired = self.try_acquire() => match acquired {
+                    Ok(manager) => return Leadership { candidate: self, manager },
                     Err(error) => {
                         tracing::warn!(%error, "cannot bid for the Lease");
-                        sleep(LOOK_EVERY).await;
+                        sleep(POLL_INTERVAL).await;
                     }
                 },
-                // A manager sleeps until the Lease would expire, even if it is released earlier.
-                _ = timeout(BID_DEADLINE, self.vacated()) => {}
+                // A `LeaseManager` sleeps until the Lease would expire, even if the leader releases
+                // it earlier. Restart the attempt when that happens.
+                _ = timeout(ACQUIRE_TIMEOUT, self.wait_for_release()) => {}
             }
         }
     }
 
-    async fn bid(&self) -> Result<LeaseManager, LeaseManagerError> {
+    async fn try_acquire(&self) -> Result<LeaseManager, LeaseManagerError> {
         let manager = self.manager().await?;
         while !manager.changed().await? {}
         Ok(manager)
     }
 
-    /// Also creates the Lease, if it is missing.
+    /// Builds a `LeaseManager`, which creates the Lease if it is missing.
     async fn manager(&self) -> Result<LeaseManager, LeaseManagerError> {
         LeaseManagerBuilder::new(self.kube.clone(), &self.lease)
             .with_namespace(&self.namespace)
@@ -80,16 +84,16 @@ impl Candidate {
             .await
     }
 
-    async fn vacated(&self) {
-        self.until(|lease| lease.holder_identity.is_some()).await;
-        self.until(|lease| lease.holder_identity.is_none()).await;
+    async fn wait_for_release(&self) {
+        self.poll_until(|lease| lease.holder_identity.is_some()).await;
+        self.poll_until(|lease| lease.holder_identity.is_none()).await;
     }
 
-    /// Reads the Lease now and then until `wanted` holds. A missing one reads as empty.
-    async fn until(&self, wanted: impl Fn(&LeaseSpec) -> bool) -> LeaseSpec {
+    /// Polls the Lease until `wanted` is true. A missing Lease is treated as empty.
+    async fn poll_until(&self, wanted: impl Fn(&LeaseSpec) -> bool) -> LeaseSpec {
         let leases = Api::<Lease>::namespaced(self.kube.clone(), &self.namespace);
         loop {
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
             if let Ok(lease) = leases.get_opt(&self.lease).await {
                 let lease = lease.and_then(|lease| lease.spec).unwrap_or_default();
                 if wanted(&lease) {
@@ -100,31 +104,32 @@ impl Candidate {
     }
 }
 
-/// The time for which a candidate holds the Lease.
-pub struct Term<'a> {
+/// Held while this process is the leader.
+pub struct Leadership<'a> {
     candidate: &'a Candidate,
     manager: LeaseManager,
 }
 
-impl Term<'_> {
-    /// Renews the Lease, and returns once this process can no longer be sure that it holds it.
-    pub async fn keep(&self) {
+impl Leadership<'_> {
+    /// Renews the Lease. Returns when this process can no longer be sure that it holds the Lease.
+    pub async fn renew_until_lost(&self) {
         let renew = async {
             while let Err(error) = self.manager.changed().await {
                 tracing::warn!(%error, "cannot renew the Lease");
-                sleep(LOOK_EVERY / 2).await;
+                sleep(POLL_INTERVAL / 2).await;
             }
         };
-        // The manager reports no loss while it cannot reach the API server, so this looks itself.
+        // The `LeaseManager` reports no loss while it cannot reach the API server, so check
+        // separately that the renewals arrive.
         let verify = async {
             let ours = |lease: &LeaseSpec| {
                 lease.holder_identity.as_ref() == Some(&self.candidate.identity)
             };
             let mut renewed = None;
             loop {
-                let news =
-                    self.candidate.until(|lease| !ours(lease) || lease.renew_time != renewed);
-                match timeout(RENEWAL_DEADLINE, news).await {
+                let changed =
+                    self.candidate.poll_until(|lease| !ours(lease) || lease.renew_time != renewed);
+                match timeout(RENEW_TIMEOUT, changed).await {
                     Ok(lease) if ours(&lease) => renewed = lease.renew_time,
                     _ => return,
                 }
@@ -137,8 +142,8 @@ impl Term<'_> {
     }
 
     /// Lets a standby take over without waiting for the Lease to expire.
-    pub async fn resign(self) {
-        if !matches!(timeout(RELEASE_DEADLINE, self.manager.release()).await, Ok(Ok(()))) {
+    pub async fn release(self) {
+        if !matches!(timeout(RELEASE_TIMEOUT, self.manager.release()).await, Ok(Ok(()))) {
             tracing::warn!("the Lease was not released, and will expire instead");
         }
     }

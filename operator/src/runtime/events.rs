@@ -1,4 +1,4 @@
-//! Kubernetes Events. They are sent in the background, so none can fail or slow a reconcile.
+//! Kubernetes Events. A background task sends them, so an Event cannot fail or slow a reconcile.
 //!
 //! kube's recorder is not used: it merges Events of one reason and keeps only the first note.
 
@@ -13,38 +13,40 @@ use kube::{
 };
 use tokio::sync::mpsc;
 
-use super::{EventType, MANAGER, Runtime};
+use super::{EventType, FIELD_MANAGER, Runtime};
 use crate::{
     kinds::{Kind, Object},
-    status::clip,
+    status::truncate_message,
 };
 
-/// Events that wait to be sent. Any more are only logged.
-const WAITING: usize = 1024;
-/// With this many waiting, the reconcilers are busy too, and each Event is followed by a pause.
-const BURST: usize = 16;
-const BURST_PAUSE: Duration = Duration::from_millis(50);
-const DEADLINE: Duration = Duration::from_secs(10);
+/// How many Events may wait to be sent. Further Events are only logged.
+const QUEUE_CAPACITY: usize = 1024;
+/// A queue of this length means that the reconcilers are busy too, so the sender pauses after each
+/// Event.
+const BUSY_QUEUE_LENGTH: usize = 16;
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
+const SEND_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Events(mpsc::Sender<Box<Event>>);
 
 impl Events {
-    /// Sends one at a time, which leaves most of the API server to the reconcilers.
+    /// Starts the task that sends the Events. It sends one at a time, which leaves most of the API
+    /// server's capacity to the reconcilers.
     pub fn start(kube: Client) -> Self {
-        let (sender, mut waiting) = mpsc::channel::<Box<Event>>(WAITING);
+        let (sender, mut queue) = mpsc::channel::<Box<Event>>(QUEUE_CAPACITY);
         tokio::spawn(async move {
-            while let Some(event) = waiting.recv().await {
+            while let Some(event) = queue.recv().await {
                 let api = Api::namespaced(kube.clone(), &event.namespace().unwrap_or_default());
                 let params = PostParams::default();
-                // A terminating namespace refuses every new object, so a refusal is routine.
+                // A terminating namespace refuses every new object, so a refusal is normal.
                 if let Ok(Err(error)) =
-                    tokio::time::timeout(DEADLINE, api.create(&params, &*event)).await
+                    tokio::time::timeout(SEND_TIMEOUT, api.create(&params, &*event)).await
                 {
                     tracing::debug!(%error, "an Event was not recorded");
                 }
-                if waiting.len() >= BURST {
-                    tokio::time::sleep(BURST_PAUSE).await;
+                if queue.len() >= BUSY_QUEUE_LENGTH {
+                    tokio::time::sleep(BUSY_PAUSE).await;
                 }
             }
         });
@@ -53,9 +55,10 @@ impl Events {
 }
 
 impl Runtime {
-    /// Logs what has happened to a resource, and records it as an Event if it can. A change of the
-    /// `Ready` condition's reason is published without this.
-    pub fn publish<S: Kind>(
+    /// Logs what has happened to a resource, and records it as an Event unless the queue is full.
+    ///
+    /// Reconcilers need not call this when the reason of `Ready` changes: the status write does.
+    pub fn record_event<S: Kind>(
         &self,
         object: &Object<S>,
         severity: EventType,
@@ -77,10 +80,10 @@ impl Runtime {
             type_: Some(format!("{severity:?}")),
             action: Some("Reconcile".to_owned()),
             reason: Some(reason.to_owned()),
-            note: Some(clip(note.to_owned())),
+            note: Some(truncate_message(note.to_owned())),
             event_time: Some(MicroTime(Timestamp::now())),
-            reporting_controller: Some(MANAGER.to_owned()),
-            reporting_instance: Some(MANAGER.to_owned()),
+            reporting_controller: Some(FIELD_MANAGER.to_owned()),
+            reporting_instance: Some(FIELD_MANAGER.to_owned()),
             ..Event::default()
         }));
     }

@@ -1,4 +1,5 @@
-//! The operator's metrics. Every label comes from a fixed list, so their number is bounded.
+//! The operator's metrics. Every label value comes from a fixed list, so the number of series is
+//! bounded.
 
 use std::{fmt, time::Duration};
 
@@ -20,22 +21,22 @@ use crate::kinds::{Kind, Object};
 const STATES: [&str; 3] = ["ready", "reconciling", "stalled"];
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
-/// Counts the resources of one kind into their gauges.
-type Census = Box<dyn Fn() + Send>;
+/// Counts the resources of one kind by state, and sets their gauges.
+type UpdateGauges = Box<dyn Fn() + Send>;
 
-/// How a reconcile ended.
+/// How a reconcile ended: the `result` label of the counter of reconciles.
 #[derive(Clone, Copy)]
-pub enum Ending {
+pub enum ResultLabel {
     Success,
     /// The resource is not ready, and its status says why.
     Fault,
-    /// The resource changed or went away meanwhile, which is routine.
+    /// The resource was changed or deleted during the reconcile, which is normal.
     Superseded,
-    /// The API server failed, or time ran out.
+    /// A call to the API server failed, or the reconcile timed out.
     Error,
 }
 
-impl Ending {
+impl ResultLabel {
     const ALL: [Self; 4] = [Self::Success, Self::Fault, Self::Superseded, Self::Error];
 
     fn labels<S: Kind>(self) -> Labels<2> {
@@ -54,7 +55,7 @@ pub struct Metrics {
     reconciles: Family<Labels<2>, Counter>,
     seconds: Family<Labels<1>, Histogram>,
     resources: Family<Labels<2>, Gauge>,
-    censuses: Mutex<Vec<Census>>,
+    gauge_updates: Mutex<Vec<UpdateGauges>>,
     registry: Registry,
 }
 
@@ -74,20 +75,21 @@ impl Default for Metrics {
         registry.register("reconciles", "Reconciles that have ended", reconciles.clone());
         registry.register("reconcile_seconds", "How long reconciles take", seconds.clone());
         registry.register("resources", "Resources by the state in their status", resources.clone());
-        Self { leader, reconciles, seconds, resources, censuses: Mutex::default(), registry }
+        Self { leader, reconciles, seconds, resources, gauge_updates: Mutex::default(), registry }
     }
 }
 
 impl Metrics {
-    /// Starts a kind's series. Its counters begin at zero, so that a rate sees their first step.
+    /// Creates the series of a kind. The counters start at zero, so that `rate()` sees their first
+    /// increase.
     pub(super) fn add_kind<S: Kind>(&self, store: Store<Object<S>>) {
-        for ending in Ending::ALL {
-            self.reconciles.get_or_create_owned(&ending.labels::<S>());
+        for label in ResultLabel::ALL {
+            self.reconciles.get_or_create_owned(&label.labels::<S>());
         }
         let gauges = STATES.map(|state| {
             (state, self.resources.get_or_create_owned(&[("kind", S::KIND), ("state", state)]))
         });
-        self.censuses.lock().push(Box::new(move || {
+        self.gauge_updates.lock().push(Box::new(move || {
             let objects = store.state();
             for (state, gauge) in &gauges {
                 let count = objects.iter().filter(|object| state_of(object) == *state).count();
@@ -96,14 +98,14 @@ impl Metrics {
         }));
     }
 
-    pub(super) fn record<S: Kind>(&self, ending: Ending, took: Duration) {
-        self.reconciles.get_or_create(&ending.labels::<S>()).inc();
+    pub(super) fn record<S: Kind>(&self, label: ResultLabel, took: Duration) {
+        self.reconciles.get_or_create(&label.labels::<S>()).inc();
         self.seconds.get_or_create(&[("kind", S::KIND)]).observe(took.as_secs_f64());
     }
 
     /// All series, in the OpenMetrics text format.
     pub fn render(&self) -> Result<String, fmt::Error> {
-        self.censuses.lock().iter().for_each(|count| count());
+        self.gauge_updates.lock().iter().for_each(|update| update());
         let mut page = String::new();
         text::encode(&mut page, &self.registry)?;
         Ok(page)

@@ -1,4 +1,4 @@
-//! The machinery that is the same for every kind.
+//! The controller runtime: watches, caches, work queues, Events and status writes, for any kind.
 
 mod backoff;
 mod cache;
@@ -20,13 +20,13 @@ use events::Events;
 use kube::Client;
 pub use kube::runtime::events::EventType;
 use metrics::Metrics;
-pub use probes::Vitals;
-pub use report::{Outcome, Report};
+pub use probes::Probes;
+pub use report::{ReconcileResult, Report};
 pub use scope::{Scope, Watched};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-pub use tracker::Tracker;
-pub use write::{MANAGER, api_of, remove_finalizers, set_finalizer, write_figures};
+pub use tracker::Informer;
+pub use write::{FIELD_MANAGER, api_of, remove_finalizers, set_finalizer, write_stats};
 
 /// The operator's access to Kubernetes.
 #[derive(Clone)]
@@ -34,10 +34,10 @@ pub struct Runtime {
     pub kube: Client,
     pub scope: Scope,
     pub shutdown: CancellationToken,
-    pub vitals: Arc<Vitals>,
+    pub probes: Arc<Probes>,
     events: Events,
-    /// The number of caches that still wait for their first list.
-    cold_caches: watch::Sender<usize>,
+    /// How many watches of caches still wait for their first list.
+    unsynced_caches: watch::Sender<usize>,
 }
 
 impl Runtime {
@@ -47,17 +47,17 @@ impl Runtime {
             kube,
             scope,
             shutdown,
-            vitals: Arc::default(),
+            probes: Arc::default(),
             events,
-            cold_caches: watch::Sender::new(0),
+            unsynced_caches: watch::Sender::new(0),
         }
     }
 
-    /// Waits until every cache is filled, as a cold one would look like missing objects. Returns
-    /// false if the operator stops first.
-    pub async fn warmed_up(&self) -> bool {
-        let mut cold_caches = self.cold_caches.subscribe();
-        let filled = cold_caches.wait_for(|cold| *cold == 0);
+    /// Waits until every cache has its first list, because objects would seem to be missing from an
+    /// unsynced cache. Returns false if the operator stops first.
+    pub async fn wait_for_cache_sync(&self) -> bool {
+        let mut unsynced_caches = self.unsynced_caches.subscribe();
+        let filled = unsynced_caches.wait_for(|cold| *cold == 0);
         self.shutdown.run_until_cancelled(filled).await.is_some()
     }
 }

@@ -21,26 +21,26 @@ use tokio::{net::TcpListener, task::JoinSet};
 
 use super::Metrics;
 
-const CONNECTIONS: usize = 256;
-/// A connection carries one request, and is closed after this long in any case.
-const DEADLINE: Duration = Duration::from_secs(5);
+const MAX_CONNECTIONS: usize = 256;
+/// A connection carries one request, and is closed after this long at the latest.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-/// What the process tells about itself.
+/// The state behind the health, readiness and metrics endpoints.
 #[derive(Default)]
-pub struct Vitals {
+pub struct Probes {
     pub metrics: Metrics,
     ready: AtomicBool,
 }
 
-impl Vitals {
-    /// Says that the process could do the work. A standby is ready too: a rolling update would
-    /// otherwise wait for it while the old leader waits to be stopped.
+impl Probes {
+    /// Reports that the process is able to lead. A standby is ready too. Otherwise a rolling update
+    /// would never end: it stops the old leader only after the new pod is ready.
     pub fn set_ready(&self) {
         self.ready.store(true, Ordering::Relaxed);
     }
 
-    /// Answers requests for ever.
+    /// Serves requests forever.
     pub async fn serve(self: Arc<Self>, mut listener: TcpListener) {
         let routes = Router::new()
             .route("/healthz", get("ok\n"))
@@ -50,28 +50,28 @@ impl Vitals {
         let mut connections = JoinSet::new();
         loop {
             while connections.try_join_next().is_some() {}
-            if connections.len() >= CONNECTIONS {
+            if connections.len() >= MAX_CONNECTIONS {
                 connections.join_next().await;
             }
             let (socket, _) = axum::serve::Listener::accept(&mut listener).await;
             let service = TowerToHyperService::new(routes.clone());
-            let exchange = http1::Builder::new()
+            let connection = http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(socket), service);
-            connections.spawn(tokio::time::timeout(DEADLINE, exchange));
+            connections.spawn(tokio::time::timeout(CONNECTION_TIMEOUT, connection));
         }
     }
 }
 
-async fn readiness(State(vitals): State<Arc<Vitals>>) -> impl IntoResponse {
-    if vitals.ready.load(Ordering::Relaxed) {
+async fn readiness(State(probes): State<Arc<Probes>>) -> impl IntoResponse {
+    if probes.ready.load(Ordering::Relaxed) {
         (StatusCode::OK, "ok\n")
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "waiting for the API server\n")
     }
 }
 
-async fn metrics(State(vitals): State<Arc<Vitals>>) -> Result<impl IntoResponse, StatusCode> {
-    let page = vitals.metrics.render().map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+async fn metrics(State(probes): State<Arc<Probes>>) -> Result<impl IntoResponse, StatusCode> {
+    let page = probes.metrics.render().map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
     Ok(([(CONTENT_TYPE, OPEN_METRICS)], page))
 }

@@ -1,38 +1,42 @@
-//! What a reconciler hands back.
+//! What a reconciler returns.
 
 use std::time::Duration;
 
 use crate::{
     kinds::Kind,
-    status::{Fault, Verdict},
+    status::{Fault, Readiness},
 };
 
-/// An error is trouble with the API server, and is tried again with backoff.
-pub type Outcome<S> = kube::Result<Report<S>>;
+/// An `Err` is a failed call to the API server. The resource is then requeued with backoff.
+pub type ReconcileResult<S> = kube::Result<Report<S>>;
 
-/// What goes into a resource's status, and when to look at it again. What is left out stays as it is.
+/// What to write to a resource's status, and when to requeue the resource. A part of the status
+/// that the report leaves out stays unchanged.
 pub struct Report<S: Kind> {
-    pub(super) verdict: Option<Verdict>,
+    pub(super) readiness: Option<Readiness>,
     pub(super) fields: Option<S::Fields>,
-    pub(super) again_after: Option<Duration>,
+    pub(super) requeue_after: Option<Duration>,
 }
 
 impl<S: Kind> Report<S> {
     pub fn nothing() -> Self {
-        Self { verdict: None, fields: None, again_after: None }
+        Self { readiness: None, fields: None, requeue_after: None }
     }
 
-    pub fn of(verdict: Verdict) -> Self {
-        Self { verdict: Some(verdict), ..Self::nothing() }
+    pub fn of(readiness: Readiness) -> Self {
+        Self { readiness: Some(readiness), ..Self::nothing() }
     }
 
     pub fn with_fields(self, fields: S::Fields) -> Self {
         Self { fields: Some(fields), ..self }
     }
 
-    /// Asks to run again within `wait`, even if nothing wakes the resource.
-    pub fn again_after(self, wait: Duration) -> Self {
-        Self { again_after: Some(self.again_after.map_or(wait, |other| other.min(wait))), ..self }
+    /// Requeues the resource after `wait` at the latest. The shortest of several waits applies.
+    pub fn requeue_after(self, wait: Duration) -> Self {
+        Self {
+            requeue_after: Some(self.requeue_after.map_or(wait, |other| other.min(wait))),
+            ..self
+        }
     }
 }
 

@@ -39,7 +39,7 @@ impl<K> Watched for K where
 {
 }
 
-/// Some namespaces, or all if it names none.
+/// A set of namespaces. The empty set means all namespaces.
 #[derive(Clone, Debug, Default)]
 pub struct Scope(BTreeSet<String>);
 
@@ -52,7 +52,7 @@ impl Scope {
         self.0.is_empty() || self.0.contains(namespace)
     }
 
-    /// What takes one list or watch each: a namespace, or `None` for the whole cluster.
+    /// The parts that each need their own list or watch: a namespace, or `None` for all namespaces.
     pub(super) fn parts(&self) -> impl Iterator<Item = Option<&str>> {
         self.0.iter().map(|namespace| Some(&**namespace)).chain(self.0.is_empty().then_some(None))
     }
@@ -68,10 +68,15 @@ impl Scope {
 }
 
 impl Runtime {
-    /// Watches the objects with these labels for ever, and keeps none. `changed` gets each one
-    /// that is created, edited or deleted, and `None` when any of them may have changed unseen.
-    pub async fn notice<K: Watched>(&self, labels: Option<&str>, changed: impl Fn(Option<&K>)) {
-        let follow = async |part| {
+    /// Watches the objects with these labels forever, without caching them. `changed` gets each
+    /// object that is created, updated or deleted. It gets `None` after each list, because any
+    /// object may have changed while the watch was down.
+    pub async fn watch_uncached<K: Watched>(
+        &self,
+        labels: Option<&str>,
+        changed: impl Fn(Option<&K>),
+    ) {
+        let watch = async |part| {
             let mut events = pin!(events::<K>(&self.kube, part, labels));
             while let Some(event) = events.next().await {
                 match event {
@@ -81,11 +86,12 @@ impl Runtime {
                 }
             }
         };
-        future::join_all(self.scope.parts().map(follow)).await;
+        future::join_all(self.scope.parts().map(watch)).await;
     }
 }
 
-/// An endless watch. It backs off on its own, so that its trouble does not delay another's events.
+/// An endless watch. Each watch has its own backoff, so that a failing watch does not delay the
+/// events of other watches.
 pub(super) fn events<K: Watched>(
     kube: &Client,
     namespace: Option<&str>,
@@ -100,7 +106,7 @@ pub(super) fn events<K: Watched>(
     watcher::watcher(api, config)
         .default_backoff()
         .modify(|object| {
-            // Never read, and often most of an object's size.
+            // The operator never reads `managedFields`, which are often most of an object's size.
             object.meta_mut().managed_fields = None;
         })
         .filter_map(|event| {

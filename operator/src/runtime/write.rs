@@ -1,4 +1,5 @@
-//! The only writes to a resource. The operator never touches a `spec`.
+//! All writes to a custom resource: its status and its finalizers. The operator never writes a
+//! `spec`.
 
 use std::fmt::Debug;
 
@@ -17,22 +18,24 @@ use crate::{
 };
 
 /// The operator's field manager.
-pub const MANAGER: &str = "rowmq-operator";
-/// An apply drops what its manager no longer sends, so the two halves of a status need one each.
-const FIGURES_MANAGER: &str = "rowmq-operator-figures";
+pub const FIELD_MANAGER: &str = "rowmq-operator";
+/// The field manager of the stats in a status. Server-side apply removes the fields that a manager
+/// no longer sends, and the stats are written separately from the conditions.
+const STATS_FIELD_MANAGER: &str = "rowmq-operator-figures";
 
 pub fn api_of<S: Kind>(kube: &Client, object: &Object<S>) -> Api<Object<S>> {
     Api::namespaced(kube.clone(), object.own_namespace())
 }
 
-/// Writes the status that follows from `report`, unless the resource has it already.
+/// Writes the status that follows from `report`, unless the resource already has that status.
+/// Records an Event if the reason of `Ready` changes.
 pub async fn write_status<S: Kind>(
     runtime: &Runtime,
     object: &Object<S>,
     report: &Report<S>,
 ) -> kube::Result<()> {
-    let mut status = match &report.verdict {
-        Some(verdict) => object.status.after(verdict, object.generation(), Timestamp::now()),
+    let mut status = match &report.readiness {
+        Some(readiness) => object.status.after(readiness, object.generation(), Timestamp::now()),
         None => object.status.clone(),
     };
     if let Some(fields) = &report.fields {
@@ -41,7 +44,7 @@ pub async fn write_status<S: Kind>(
     if object.is_paused() {
         status = status.paused(
             &object.status,
-            report.verdict.is_some(),
+            report.readiness.is_some(),
             object.generation(),
             Timestamp::now(),
         );
@@ -50,28 +53,29 @@ pub async fn write_status<S: Kind>(
         return Ok(());
     }
     let Status { observed_generation, conditions, fields, .. } = status;
-    let status = Status { observed_generation, conditions, fields, figures: NoFields {} };
-    apply_status(&runtime.kube, object, MANAGER, &status).await?;
+    let status = Status { observed_generation, conditions, fields, stats: NoFields {} };
+    apply_status(&runtime.kube, object, FIELD_MANAGER, &status).await?;
+    // The Event comes after the write, so that a failed write and its retry record only one Event.
     if let Some(ready) = status.ready()
         && object.status.ready().is_none_or(|old| old.reason != ready.reason)
     {
-        let stalled = matches!(&report.verdict, Some(Err(fault)) if fault.reason.is_stalled());
+        let stalled = matches!(&report.readiness, Some(Err(fault)) if fault.reason.is_stalled());
         let severity = if stalled { EventType::Warning } else { EventType::Normal };
-        runtime.publish(object, severity, &ready.reason, &ready.message);
+        runtime.record_event(object, severity, &ready.reason, &ready.message);
     }
     Ok(())
 }
 
-/// Writes a resource's figures, unless it has them already.
-pub async fn write_figures<S: Kind>(
+/// Writes the stats in a resource's status, unless they are unchanged.
+pub async fn write_stats<S: Kind>(
     kube: &Client,
     object: &Object<S>,
-    figures: &S::Figures,
+    stats: &S::Stats,
 ) -> kube::Result<()> {
-    if *figures == object.status.figures {
+    if *stats == object.status.stats {
         return Ok(());
     }
-    apply_status(kube, object, FIGURES_MANAGER, figures).await
+    apply_status(kube, object, STATS_FIELD_MANAGER, stats).await
 }
 
 async fn apply_status<S: Kind>(
@@ -83,7 +87,7 @@ async fn apply_status<S: Kind>(
     let patch = json!({
         "apiVersion": Object::<S>::api_version(&()),
         "kind": S::KIND,
-        // The uid keeps the status off a new resource of the same name.
+        // With the uid, the patch cannot reach a new resource that has the same name.
         "metadata": {"uid": object.metadata.uid},
         "status": status,
     });
@@ -91,7 +95,8 @@ async fn apply_status<S: Kind>(
     api_of(kube, object).patch_status(&object.name_any(), &params, &patch).await.map(drop)
 }
 
-/// Adds or removes the finalizer. It is a conflict if the resource has changed since it was read.
+/// Adds or removes the finalizer. Fails with a conflict if the resource has changed since it was
+/// read.
 pub async fn set_finalizer<S: Kind>(
     kube: &Client,
     object: &Object<S>,
@@ -105,27 +110,29 @@ pub async fn set_finalizer<S: Kind>(
     write_finalizers(&api_of(kube, object), &object.metadata, finalizers).await
 }
 
-/// Removes every finalizer of RowMQ's, whichever release set it. Returns whether there was any.
+/// Removes all of RowMQ's finalizers, including those of other releases. Returns whether there were
+/// any.
 pub async fn remove_finalizers<K: Clone + Debug + DeserializeOwned>(
     api: &Api<K>,
-    of: &ObjectMeta,
+    meta: &ObjectMeta,
 ) -> kube::Result<bool> {
     let is_ours = |name: &&str| name.split_once('/').is_some_and(|(domain, _)| domain == GROUP);
-    let names = of.finalizers.iter().flatten().map(String::as_str);
+    let names = meta.finalizers.iter().flatten().map(String::as_str);
     let (ours, others): (Vec<_>, Vec<_>) = names.partition(is_ours);
     if !ours.is_empty() {
-        write_finalizers(api, of, others).await?;
+        write_finalizers(api, meta, others).await?;
     }
     Ok(!ours.is_empty())
 }
 
 async fn write_finalizers<K: Clone + Debug + DeserializeOwned>(
     api: &Api<K>,
-    of: &ObjectMeta,
+    meta: &ObjectMeta,
     finalizers: Vec<&str>,
 ) -> kube::Result<()> {
-    let metadata = json!({"resourceVersion": of.resource_version, "finalizers": finalizers});
-    let params = PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() };
+    let metadata = json!({"resourceVersion": meta.resource_version, "finalizers": finalizers});
+    let params =
+        PatchParams { field_manager: Some(FIELD_MANAGER.to_owned()), ..PatchParams::default() };
     let patch = Patch::Merge(json!({"metadata": metadata}));
-    api.patch(of.name.as_deref().unwrap_or_default(), &params, &patch).await.map(drop)
+    api.patch(meta.name.as_deref().unwrap_or_default(), &params, &patch).await.map(drop)
 }

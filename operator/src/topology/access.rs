@@ -1,4 +1,5 @@
-//! What a namespace may do with the topics and groups of a cluster that it shares with others.
+//! Decides what a namespace may do with the topics and groups of a cluster that several namespaces
+//! share.
 
 use rowmq_api::{
     Name, Subscription, TokenSpec,
@@ -11,48 +12,54 @@ use super::{
 };
 use crate::status::{Fault, Reason};
 
-/// A field of a topic's `access`, by its name and its value.
-type Right = (&'static str, fn(&Access) -> bool);
+/// A permission in a topic's `access`: the name of its field, and a function that reads the field.
+type Permission = (&'static str, fn(&Access) -> bool);
 
-const PUBLISH: Right = ("publish", |access| access.publish);
-const CONSUME: Right = ("consume", |access| access.consume);
+const PUBLISH: Permission = ("publish", |access| access.publish);
+const CONSUME: Permission = ("consume", |access| access.consume);
 
-/// The rights of one namespace.
-pub struct Rights<'a> {
+/// Checks the permissions of one namespace.
+pub struct AccessCheck<'a> {
     pub namespace: &'a str,
     pub inventory: &'a Inventory,
     pub topics: &'a Peers<'a, TopicResource>,
 }
 
-impl Rights<'_> {
-    /// Whether a group of this namespace may have all these subscriptions.
-    pub fn to_subscribe(&self, subscriptions: &[Subscription]) -> Result<(), Fault> {
-        let refusals = subscriptions.iter().filter_map(|to| self.on(&to.topic, CONSUME).err());
-        gravest(refusals).map_err(|Fault { reason, message }| {
+impl AccessCheck<'_> {
+    /// Checks that a group of this namespace may have all these subscriptions.
+    pub fn check_subscriptions(&self, subscriptions: &[Subscription]) -> Result<(), Fault> {
+        let refusals =
+            subscriptions.iter().filter_map(|to| self.check_topic(&to.topic, CONSUME).err());
+        most_severe(refusals).map_err(|Fault { reason, message }| {
             let effect = "A group that has subscribed already is paused, and keeps its messages";
             Fault::new(reason, format!("{message}. {effect}"))
         })
     }
 
-    /// The part of a token's scope that may be granted, and why not more.
-    pub fn to_grant(&self, publish: &[Name], consume: &[Name]) -> (TokenSpec, Result<(), Fault>) {
+    /// Returns the part of a token's scope that may be granted, and the reason if some part may
+    /// not.
+    pub fn allowed_scope(
+        &self,
+        publish: &[Name],
+        consume: &[Name],
+    ) -> (TokenSpec, Result<(), Fault>) {
         let mut refusals = Vec::new();
         let mut granted = |names: &[Name], check: &dyn Fn(&Name) -> Result<(), Fault>| {
             let allowed = |name: &&Name| check(name).map_err(|why| refusals.push(why)).is_ok();
             names.iter().filter(allowed).cloned().collect()
         };
-        let publish = granted(publish, &|topic| self.on(topic, PUBLISH));
-        let consume = granted(consume, &|group| self.to_consume_as(group));
-        (TokenSpec::new(publish, consume), gravest(refusals.into_iter()))
+        let publish = granted(publish, &|topic| self.check_topic(topic, PUBLISH));
+        let consume = granted(consume, &|group| self.check_group(group));
+        (TokenSpec::new(publish, consume), most_severe(refusals.into_iter()))
     }
 
-    fn on(&self, topic: &Name, (field, is_given): Right) -> Result<(), Fault> {
+    fn check_topic(&self, topic: &Name, (field, is_given): Permission) -> Result<(), Fault> {
         let recorded = self.inventory.topics.get(topic).and_then(|entry| entry.manager.as_ref());
         let manager = match recorded {
             Some(manager) => manager.name.clone(),
-            None => match self.topics.incumbent(topic) {
-                Some(incumbent) => incumbent.manager(),
-                None => return self.on_unowned(topic),
+            None => match self.topics.previous_owner(topic) {
+                Some(previous_owner) => previous_owner.manager(),
+                None => return self.check_unowned_topic(topic),
             },
         };
         let namespace = self.namespace;
@@ -60,7 +67,8 @@ impl Rights<'_> {
         if owner.unwrap_or(self.topics.cluster.own_namespace()) == namespace {
             return Ok(());
         }
-        let spec = self.topics.behind(&manager, topic).and_then(|topic| topic.spec.as_ref().ok());
+        let spec =
+            self.topics.find_by_manager(&manager, topic).and_then(|topic| topic.spec.as_ref().ok());
         let mut access = spec.iter().flat_map(|spec| &spec.access);
         if access.any(|entry| entry.covers(namespace) && is_given(entry)) {
             return Ok(());
@@ -73,9 +81,10 @@ impl Rights<'_> {
         Err(Fault::new(Reason::ACCESS_DENIED, message))
     }
 
-    /// A grant on a free name would lie in wait for the messages of whoever claims it next. Only
-    /// the namespace that holds the admin token anyway is trusted with that.
-    fn on_unowned(&self, topic: &Name) -> Result<(), Fault> {
+    /// Only the cluster's own namespace may use a topic name that has no owner. Such a grant would
+    /// give access to the messages of whoever creates the topic later, and that namespace has the
+    /// admin token anyway.
+    fn check_unowned_topic(&self, topic: &Name) -> Result<(), Fault> {
         if self.namespace == self.topics.cluster.own_namespace() {
             return Ok(());
         }
@@ -83,7 +92,7 @@ impl Rights<'_> {
         Err(Fault::new(Reason::TOPIC_NOT_FOUND, message))
     }
 
-    fn to_consume_as(&self, group: &Name) -> Result<(), Fault> {
+    fn check_group(&self, group: &Name) -> Result<(), Fault> {
         let entry = self.inventory.groups.get(group);
         let Some((entry, manager)) = entry.zip(entry.and_then(live_manager)) else {
             let message =
@@ -97,13 +106,14 @@ impl Rights<'_> {
             );
             return Err(Fault::new(Reason::ACCESS_DENIED, message));
         }
-        // A paused group delivers nothing, but would still show its dead letters.
-        self.to_subscribe(&entry.spec.subscriptions)
+        // Check the subscriptions too: a paused group delivers nothing, but its dead letters can be
+        // read.
+        self.check_subscriptions(&entry.spec.subscriptions)
     }
 }
 
-/// The first refusal that somebody must act on, or else the first that time may end.
-fn gravest(refusals: impl Iterator<Item = Fault>) -> Result<(), Fault> {
+/// Returns the first fault that a user must correct, or else the first fault of any kind.
+fn most_severe(refusals: impl Iterator<Item = Fault>) -> Result<(), Fault> {
     refusals.min_by_key(|fault| !fault.reason.is_stalled()).map_or(Ok(()), Err)
 }
 
@@ -117,7 +127,8 @@ mod tests {
 
     const DENIED: Option<Reason> = Some(Reason::ACCESS_DENIED);
 
-    /// What a token of `namespace` gets of `orders`, and of `bank`'s group that subscribes to it.
+    /// Returns how many publish and consume grants a token of `namespace` gets, if it asks for the
+    /// topic `orders` and for `bank`'s group that subscribes to `orders`.
     fn grant(
         namespace: &str,
         topic: Entry,
@@ -126,12 +137,14 @@ mod tests {
         let group = Named::new(name("audit"), GroupSpec::new([name("orders")]));
         let inventory = Inventory {
             topics: topic.into_iter().map(|entry| (name("orders"), entry)).collect(),
-            groups: [(name("audit"), held(group, "ConsumerGroup/bank/audit", false))].into(),
+            groups: [(name("audit"), with_manager(group, "ConsumerGroup/bank/audit", false))]
+                .into(),
         };
         let cluster = cluster();
-        let rights = Rights { namespace, inventory: &inventory, topics: &peers(&cluster, topics) };
-        let (scope, verdict) = rights.to_grant(&[name("orders")], &[name("audit")]);
-        (scope.publish.len(), scope.consume.len(), verdict.err().map(|fault| fault.reason))
+        let access_check =
+            AccessCheck { namespace, inventory: &inventory, topics: &peers(&cluster, topics) };
+        let (scope, allowed) = access_check.allowed_scope(&[name("orders")], &[name("audit")]);
+        (scope.publish.len(), scope.consume.len(), allowed.err().map(|fault| fault.reason))
     }
 
     #[test]
@@ -145,7 +158,7 @@ mod tests {
     }
 
     #[test]
-    fn a_second_claimant_grants_nothing() {
+    fn a_second_topic_with_the_same_name_grants_nothing() {
         let open = json!([{"namespace": "*", "publish": true, "consume": true}]);
         let topics = [sharing("bank", open), applied(orders("shop"))];
         for entry in [managed("Topic/shop/orders"), None, unmanaged()] {

@@ -1,7 +1,8 @@
-//! Compares all that a broker holds with the resources that exist.
+//! An audit compares all of a broker's configuration with the resources that exist.
 //!
-//! Rights are withdrawn here and not by a resource's reconciler, which its owner could stop with a
-//! pause, a bad spec or a missing policy. An audit never deletes a message.
+//! The audit withdraws access, and a resource's reconciler does not, because the resource's owner
+//! could stop the reconciler with a pause, an invalid spec or a missing policy. An audit never
+//! deletes a message.
 
 use std::{slice, sync::Arc};
 
@@ -12,60 +13,67 @@ use rowmq_api::{
 };
 
 use super::{
-    Family,
-    access::Rights,
-    claim::Claim,
-    declared::{Declared, resource_of},
+    Informers,
+    access::AccessCheck,
+    claim::Ownership,
+    declared::{BrokerResource, resource_of},
     drift::{has_drifted, token_has_drifted},
     inventory::{Entries, Inventory, Peers, live_manager},
-    placed::Placed,
+    placed::TopicOrGroup,
     routes::Routes,
 };
 use crate::{
     cluster::{Broker, ClusterSpec},
     kinds::Object,
     operator::Context,
-    runtime::{EventType, Tracker},
+    runtime::{EventType, Informer},
     status::{Fault, Reason},
 };
 
-/// One failing step does not stop the others. The first failure is returned.
+/// Audits one cluster. A failed step does not stop the other steps. Returns the first failure.
 pub async fn audit(
     context: &Context,
     cluster: &Object<ClusterSpec>,
     broker: &Broker,
 ) -> Result<(), Fault> {
-    // Each kind is listed before those that it refers to, which are then no older.
+    // Tokens refer to groups, and groups refer to topics. List them in that order, so that the list
+    // of a referenced kind is never older than the reference.
     let tokens = broker.list::<TokenResource>().await?;
     let groups = broker.list::<GroupResource>().await?;
     let inventory = Inventory { groups, topics: broker.list::<TopicResource>().await? };
     let topology = &context.topology;
-    let topics = Peers::of(&topology.topics.users, cluster);
+    let topics = Peers::of(&topology.topics.resources, cluster);
     let audit = Audit { context, cluster, broker, inventory, topics };
 
+    // Withdraw access first, so that it does not wait for the calls of the garbage collection.
     let mut steps = Vec::new();
     for (token, entry) in audit.resources_of(&topology.tokens, &tokens) {
-        steps.push(audit.narrow(&token, entry).await);
+        steps.push(audit.restrict_token(&token, entry).await);
     }
-    for (group, entry) in audit.resources_of(&topology.groups.users, &audit.inventory.groups) {
-        steps.push(audit.hold(&group, entry).await);
+    for (group, entry) in audit.resources_of(&topology.groups.resources, &audit.inventory.groups) {
+        steps.push(audit.pause_if_denied(&group, entry).await);
     }
-    steps.push(audit.sweep(&topology.tokens, &tokens).await);
-    steps.push(audit.sweep(&topology.groups.users, &audit.inventory.groups).await);
-    steps.push(audit.sweep(&topology.topics.users, &audit.inventory.topics).await);
+    steps.push(audit.collect_garbage(&topology.tokens, &tokens).await);
+    steps.push(audit.collect_garbage(&topology.groups.resources, &audit.inventory.groups).await);
+    steps.push(audit.collect_garbage(&topology.topics.resources, &audit.inventory.topics).await);
 
-    audit.wake_drifted(&topology.topics, &audit.inventory.topics);
-    audit.wake_drifted(&topology.groups, &audit.inventory.groups);
-    topology.tokens.wake_where(|token| {
-        let sha256 = topology.hashes.lock().get(&token.key()).cloned();
+    audit.enqueue_drifted(&topology.topics, &audit.inventory.topics);
+    audit.enqueue_drifted(&topology.groups, &audit.inventory.groups);
+    topology.tokens.enqueue_where(|token| {
+        let sha256 = topology.token_hashes.lock().get(&token.key()).cloned();
         token.uses(cluster)
-            && token_has_drifted(token, sha256, &tokens, &audit.rights(token, &audit.inventory))
+            && token_has_drifted(
+                token,
+                sha256,
+                &tokens,
+                &audit.access_check(token, &audit.inventory),
+            )
     });
     steps.into_iter().collect()
 }
 
 /// A resource, and what it manages in the broker.
-type Managed<'a, S> = (Arc<Object<S>>, &'a Named<<S as Declared>::Stored>);
+type Managed<'a, S> = (Arc<Object<S>>, &'a Named<<S as BrokerResource>::Stored>);
 
 struct Audit<'a> {
     context: &'a Context,
@@ -76,18 +84,18 @@ struct Audit<'a> {
 }
 
 impl Audit<'_> {
-    fn rights<'a, S: Declared>(
+    fn access_check<'a, S: BrokerResource>(
         &'a self,
         of: &'a Object<S>,
         inventory: &'a Inventory,
-    ) -> Rights<'a> {
-        Rights { namespace: of.own_namespace(), inventory, topics: &self.topics }
+    ) -> AccessCheck<'a> {
+        AccessCheck { namespace: of.own_namespace(), inventory, topics: &self.topics }
     }
 
-    /// This cluster's resources that manage one of `entries`.
-    fn resources_of<'e, S: Declared>(
+    /// Returns the resources of this cluster that manage one of `entries`, each with its entry.
+    fn resources_of<'e, S: BrokerResource>(
         &self,
-        tracker: &Tracker<S>,
+        informer: &Informer<S>,
         entries: &'e Entries<S::Stored>,
     ) -> Vec<Managed<'e, S>> {
         let pair = |object: Arc<Object<S>>| {
@@ -95,53 +103,62 @@ impl Audit<'_> {
             let manages = object.uses(self.cluster) && live_manager(entry)? == object.manager();
             manages.then_some((object, entry))
         };
-        tracker.store.state().into_iter().filter_map(pair).collect()
+        informer.store.state().into_iter().filter_map(pair).collect()
     }
 
-    /// Takes from a token what its namespace may no longer grant.
-    async fn narrow(
+    /// Removes from a token the permissions that its namespace may no longer grant.
+    async fn restrict_token(
         &self,
         token: &Object<TokenResource>,
         entry: &Named<TokenSpec>,
     ) -> Result<(), Fault> {
         let (manager, Named { name, spec, .. }) = (token.manager(), entry);
         if !self.cluster.admits(token.own_namespace()) {
-            return self.broker.destroy::<TokenResource>(&manager, name).await;
+            return self.broker.delete::<TokenResource>(&manager, name).await;
         }
-        if self.rights(token, &self.inventory).to_grant(&spec.publish, &spec.consume).1.is_ok() {
+        if self
+            .access_check(token, &self.inventory)
+            .allowed_scope(&spec.publish, &spec.consume)
+            .1
+            .is_ok()
+        {
             return Ok(());
         }
-        // The lists may be a while old.
+        // The audit's lists may be stale, so read the objects again before changing the token.
         let Some(Named { spec, .. }) = self.broker.look_up::<TokenResource>(name).await? else {
             return Ok(());
         };
         let inventory = self.broker.inventory(&spec.publish, &spec.consume).await?;
-        match self.rights(token, &inventory).to_grant(&spec.publish, &spec.consume) {
-            (mut rest, Err(why)) => {
-                rest.application = spec.application;
-                self.withdraw(token, name, &rest, &why).await
+        match self.access_check(token, &inventory).allowed_scope(&spec.publish, &spec.consume) {
+            (mut reduced, Err(why)) => {
+                reduced.application = spec.application;
+                self.withdraw(token, name, &reduced, &why).await
             }
             _ => Ok(()),
         }
     }
 
-    /// Pauses a group that has a subscription it may no longer have. Dropping that would discard
-    /// its backlog and its place in the topic.
-    async fn hold(
+    /// Pauses a group that has a subscription which is no longer allowed. Removing the subscription
+    /// would discard the group's backlog and its position in the topic.
+    async fn pause_if_denied(
         &self,
         group: &Object<GroupResource>,
         entry: &Named<GroupSpec>,
     ) -> Result<(), Fault> {
-        let trespass = |inventory: &Inventory| {
+        let violation = |inventory: &Inventory| {
             let spec = &inventory.groups.get(&entry.name).filter(|it| !it.spec.paused)?.spec;
-            let why = self.rights(group, inventory).to_subscribe(&spec.subscriptions).err()?;
+            let why = self
+                .access_check(group, inventory)
+                .check_subscriptions(&spec.subscriptions)
+                .err()?;
             Some((spec.clone(), why))
         };
-        if trespass(&self.inventory).is_none() {
+        if violation(&self.inventory).is_none() {
             return Ok(());
         }
+        // The audit's lists may be stale, so read the objects again before changing the group.
         let inventory = self.broker.inventory(&[], slice::from_ref(&entry.name)).await?;
-        let Some((mut spec, why)) = trespass(&inventory) else { return Ok(()) };
+        let Some((mut spec, why)) = violation(&inventory) else { return Ok(()) };
         spec.paused = true;
         self.withdraw(group, &entry.name, &spec, &why).await
     }
@@ -150,44 +167,50 @@ impl Audit<'_> {
         &self,
         object: &Object<S>,
         name: &Name,
-        rest: &S::Stored,
+        reduced: &S::Stored,
         why: &Fault,
     ) -> Result<(), Fault> {
-        self.broker.put::<S>(&object.manager(), &Claim::Own, name, rest).await?;
-        self.context.runtime.publish(object, EventType::Warning, "AccessWithdrawn", &why.message);
-        self.again();
+        self.broker.put::<S>(&object.manager(), &Ownership::Own, name, reduced).await?;
+        self.context.runtime.record_event(
+            object,
+            EventType::Warning,
+            "AccessWithdrawn",
+            &why.message,
+        );
+        self.request_another_audit();
         Ok(())
     }
 
-    /// Orphans the topics and groups, or revokes the tokens, whose resource is gone.
-    async fn sweep<S: Routes>(
+    /// Orphans each topic or group, and revokes each token, whose resource no longer exists.
+    async fn collect_garbage<S: Routes>(
         &self,
-        tracker: &Tracker<S>,
+        informer: &Informer<S>,
         entries: &Entries<S::Stored>,
     ) -> Result<(), Fault> {
-        let mut swept = Ok(());
+        let mut result = Ok(());
         for entry in entries.values() {
             let Some(manager) = live_manager(entry) else { continue };
-            swept = swept.and(self.sweep_one(tracker, manager, &entry.name).await);
+            result = result.and(self.collect_if_abandoned(informer, manager, &entry.name).await);
         }
-        swept
+        result
     }
 
-    async fn sweep_one<S: Routes>(
+    async fn collect_if_abandoned<S: Routes>(
         &self,
-        tracker: &Tracker<S>,
+        informer: &Informer<S>,
         manager: &str,
         name: &Name,
     ) -> Result<(), Fault> {
         let runtime = &self.context.runtime;
-        // What an unwatched namespace declares is another operator's business.
-        let place = resource_of::<S>(manager).filter(|(within, _)| runtime.scope.contains(within));
-        let Some((namespace, own_name)) = place else { return Ok(()) };
-        let cached = tracker.store.get(&ObjectRef::new(own_name).within(namespace));
+        // Another operator may be responsible for a namespace that this operator does not watch.
+        let resource =
+            resource_of::<S>(manager).filter(|(within, _)| runtime.scope.contains(within));
+        let Some((namespace, own_name)) = resource else { return Ok(()) };
+        let cached = informer.store.get(&ObjectRef::new(own_name).within(namespace));
         if self.still_wants(cached.as_deref(), name).await? {
             return Ok(());
         }
-        // A cache may lag, so the API server has the last word.
+        // The cache may be stale, so ask the API server before changing the broker.
         let api = Api::<Object<S>>::namespaced(runtime.kube.clone(), namespace);
         let actual = api.get_opt(own_name).await;
         let actual =
@@ -196,15 +219,16 @@ impl Audit<'_> {
             return Ok(());
         }
         match S::STORED_AS {
-            rowmq_api::Kind::Token => self.broker.destroy::<S>(manager, name).await?,
+            rowmq_api::Kind::Token => self.broker.delete::<S>(manager, name).await?,
             _ => self.broker.orphan::<S>(manager, name).await?,
         }
-        self.again();
+        self.request_another_audit();
         Ok(())
     }
 
-    /// A resource may have been created again, for another name or another cluster.
-    async fn still_wants<S: Declared>(
+    /// Whether `object` still asks for `name` in this broker. The resource may have been recreated
+    /// with another name or another cluster.
+    async fn still_wants<S: BrokerResource>(
         &self,
         object: Option<&Object<S>>,
         name: &Name,
@@ -217,24 +241,31 @@ impl Audit<'_> {
             return Ok(wanted == *name);
         }
         let clusters = &self.context.clusters;
-        match clusters.tracker.get(object.cluster_key()).and_then(|other| clusters.broker(&other)) {
+        match clusters.informer.get(object.cluster_key()).and_then(|other| clusters.broker(&other))
+        {
             Some(other) => self.broker.is_same_as(&other).await,
             None => Ok(object.has_applied(name)),
         }
     }
 
-    fn wake_drifted<S: Placed>(&self, family: &Family<S>, entries: &Entries<S::Stored>) {
-        let peers = Peers::of(&family.users, self.cluster);
-        family.users.wake_where(|user| {
-            let (policy, rights) =
-                (family.policies.get(user.policy_key()), self.rights(user, &self.inventory));
+    fn enqueue_drifted<S: TopicOrGroup>(
+        &self,
+        informers: &Informers<S>,
+        entries: &Entries<S::Stored>,
+    ) {
+        let peers = Peers::of(&informers.resources, self.cluster);
+        informers.resources.enqueue_where(|user| {
+            let (policy, access_check) = (
+                informers.policies.get(user.policy_key()),
+                self.access_check(user, &self.inventory),
+            );
             user.uses(self.cluster)
-                && has_drifted(user, policy.as_deref(), entries, &peers, &rights)
+                && has_drifted(user, policy.as_deref(), entries, &peers, &access_check)
         });
     }
 
-    /// What was just changed may have consequences for others.
-    fn again(&self) {
+    /// Requests another audit, because a change may affect what other resources are allowed.
+    fn request_another_audit(&self) {
         self.context.topology.audits.request([self.cluster.key()]);
     }
 }

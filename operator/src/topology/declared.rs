@@ -1,4 +1,5 @@
-//! What `Topic`, `ConsumerGroup` and `AccessToken` share: each stands for a name in a broker.
+//! What `Topic`, `ConsumerGroup` and `AccessToken` share: each manages one named object in a
+//! broker.
 
 use std::fmt::Debug;
 
@@ -14,32 +15,32 @@ use crate::{
     status::{Fault, Reason},
 };
 
-/// With the value `true`, lets a resource take data that it did not create.
+/// With the value `true`, this annotation lets a resource take over data that it did not create.
 pub const ADOPT: &str = "rowmq.io/adopt";
-/// Names the namespace that may adopt a resource's data.
+/// This annotation names the namespace that may adopt a resource's data.
 pub const HAND_OVER: &str = "rowmq.io/hand-over-to";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
-pub struct DeclaredFields {
+pub struct BrokerResourceFields {
     /// The name in the broker, from when the resource is applied there until another takes it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub applied_name: Option<Name>,
 }
 
-/// A kind that stands for something in a broker.
-pub trait Declared: Kind<Fields = DeclaredFields> {
-    /// What the broker calls it.
+/// A kind whose resources each manage one object in a broker.
+pub trait BrokerResource: Kind<Fields = BrokerResourceFields> {
+    /// The kind of that object in the broker's API.
     const STORED_AS: rowmq_api::Kind;
-    /// Its configuration, as a broker stores it.
+    /// The object's configuration, as the broker stores it.
     type Stored: Clone + Debug + PartialEq + Send + Sync;
 
     fn cluster_ref(&self) -> &ClusterRef;
     fn name_in_broker(&self, namespace: &str, own_name: &str) -> Result<Name, Invalid>;
 }
 
-/// The rules and columns that every [`Declared`] kind has.
-pub(super) fn define_declared(definition: Definition) -> Definition {
+/// Adds the rules and columns that every [`BrokerResource`] kind has.
+pub(super) fn define_broker_resource(definition: Definition) -> Definition {
     definition
         .immutable("clusterRef", "create another resource for the other cluster")
         .immutable("name", "create another resource for the other name")
@@ -47,7 +48,7 @@ pub(super) fn define_declared(definition: Definition) -> Definition {
         .wide_column("Broker Name", "string", ".status.appliedName")
 }
 
-impl<S: Declared> Object<S> {
+impl<S: BrokerResource> Object<S> {
     pub fn cluster_key(&self) -> Option<Key<ClusterSpec>> {
         let cluster = self.spec.as_ref().ok()?.cluster_ref();
         let namespace = cluster.namespace.as_deref().unwrap_or(self.own_namespace());
@@ -64,7 +65,7 @@ impl<S: Declared> Object<S> {
             .map_err(|fault| Fault::new(Reason::INVALID_SPEC, fault.to_string()))
     }
 
-    /// What the broker stores as the manager of what this resource applies.
+    /// The name that the broker stores as the manager of this resource's object.
     pub fn manager(&self) -> String {
         format!("{}/{}/{}", S::KIND, self.own_namespace(), self.name_any())
     }
@@ -77,16 +78,17 @@ impl<S: Declared> Object<S> {
         self.annotations().get(ADOPT).is_some_and(|value| value == "true")
     }
 
-    /// The namespace that may take its data.
-    pub fn heir(&self) -> Option<&str> {
+    /// The namespace that may adopt this resource's data.
+    pub fn hand_over_to(&self) -> Option<&str> {
         self.annotations().get(HAND_OVER).map(String::as_str)
     }
 }
 
-/// The namespace and name of the resource that [`Object::manager`] gave this text for.
-pub fn resource_of<S: Declared>(manager: &str) -> Option<(&str, &str)> {
+/// The reverse of [`Object::manager`]. Returns `None` if `manager` names no resource of kind `S`.
+pub fn resource_of<S: BrokerResource>(manager: &str) -> Option<(&str, &str)> {
     let place = manager.strip_prefix(S::KIND)?.strip_prefix('/')?.split_once('/')?;
-    // Any holder of the admin token can choose the text, and its parts go into a URL.
+    // Validate the parts: any holder of the admin token can choose the text, and the parts go into
+    // a URL.
     let is_name = |part: &str| part.parse::<Name>().is_ok();
     (is_name(place.0) && is_name(place.1)).then_some(place)
 }

@@ -1,4 +1,4 @@
-//! Turns what a broker said into something that a user can act on.
+//! Turns an error from a broker into a fault that a user can act on.
 
 use rowmq_api::{Code, Problem};
 use rowmq_client::Error;
@@ -9,7 +9,7 @@ pub fn fault_of(error: &Error) -> Fault {
     match error {
         Error::Refused(problem) => refusal(problem),
         Error::Invalid(invalid) => Fault::new(Reason::INVALID_SPEC, invalid.to_string()),
-        // The URL may name any server in reach of the operator, so its answer is not passed on.
+        // Do not quote the reply: the URL may name any server that the operator can reach.
         Error::Unexpected { url, status, .. } => Fault::new(
             Reason::BROKER_UNAVAILABLE,
             format!("{url} does not answer as a RowMQ broker (status {status}); check the URL"),

@@ -1,4 +1,5 @@
-//! A cluster in `infra` that admits everybody, and the topic `orders` in its various states.
+//! Test fixtures: a cluster in `infra` that admits all namespaces, and the topic `orders` in
+//! several states.
 
 use std::sync::Arc;
 
@@ -6,7 +7,7 @@ use kube::ResourceExt;
 use rowmq_api::{Manager, Name, Named, TopicSpec, resource::TopicResource};
 use serde_json::{Value, json};
 
-use super::{declared::Declared, inventory::Peers};
+use super::{declared::BrokerResource, inventory::Peers};
 use crate::{
     cluster::ClusterSpec,
     kinds::{Kind, Object, fixture},
@@ -41,12 +42,15 @@ pub fn annotated<S: Kind>(mut object: Object<S>, key: &str, value: &str) -> Obje
     object
 }
 
-pub fn applied<S: Declared>(mut object: Object<S>) -> Object<S> {
+pub fn applied<S: BrokerResource>(mut object: Object<S>) -> Object<S> {
     object.status.fields.applied_name = object.broker_name().ok();
     object
 }
 
-pub fn peers<'a, S: Declared>(cluster: &'a Object<ClusterSpec>, all: &[Object<S>]) -> Peers<'a, S> {
+pub fn peers<'a, S: BrokerResource>(
+    cluster: &'a Object<ClusterSpec>,
+    all: &[Object<S>],
+) -> Peers<'a, S> {
     Peers { cluster, all: all.iter().cloned().map(Arc::new).collect() }
 }
 
@@ -55,14 +59,14 @@ pub fn unmanaged() -> Entry {
 }
 
 pub fn managed(by: &str) -> Entry {
-    unmanaged().map(|entry| held(entry, by, false))
+    unmanaged().map(|entry| with_manager(entry, by, false))
 }
 
 pub fn orphaned(by: &str) -> Entry {
-    unmanaged().map(|entry| held(entry, by, true))
+    unmanaged().map(|entry| with_manager(entry, by, true))
 }
 
-pub fn held<Spec>(mut entry: Named<Spec>, by: &str, orphaned: bool) -> Named<Spec> {
+pub fn with_manager<Spec>(mut entry: Named<Spec>, by: &str, orphaned: bool) -> Named<Spec> {
     entry.manager = Some(Manager::new(by, orphaned));
     entry
 }

@@ -6,11 +6,11 @@ use rowmq_api::{
 };
 
 use super::{
-    declared::{Declared, DeclaredFields},
-    placed::{Placed, define_placement},
+    declared::{BrokerResource, BrokerResourceFields},
+    placed::{TopicOrGroup, define_topic_or_group},
 };
 use crate::{
-    consumers::{GroupFigures, define_figures},
+    consumers::{GroupStatsFields, define_stats_columns},
     crd::Definition,
     kinds::Kind,
     status::NoFields,
@@ -20,11 +20,12 @@ impl Kind for GroupResource {
     const KIND: &str = "ConsumerGroup";
     const PLURAL: &str = "consumergroups";
 
-    type Fields = DeclaredFields;
-    type Figures = GroupFigures;
+    type Fields = BrokerResourceFields;
+    type Stats = GroupStatsFields;
 
     fn define(definition: Definition) -> Definition {
-        // A subscription with a setting of its own is left to the broker, which stalls the group.
+        // These rules skip a subscription that overrides the field. The broker checks that case,
+        // and its refusal stalls the group.
         let is_kept = |field: &str| {
             format!(
                 "self.{field} == oldSelf.{field} || !self.subscriptions.exists(now, \
@@ -33,7 +34,7 @@ impl Kind for GroupResource {
             )
         };
         let fixed = "cannot change while a subscription remains";
-        define_steps(define_figures(define_placement(definition)), &["retry"])
+        define_steps(define_stats_columns(define_topic_or_group(definition)), &["retry"])
             .about("A RowMQ consumer group: consumers that share the messages of some topics.")
             .exclusive("retryPolicyRef", "retry")
             .keyed_list("subscriptions", "topic")
@@ -46,7 +47,7 @@ impl Kind for GroupResource {
     }
 }
 
-impl Declared for GroupResource {
+impl BrokerResource for GroupResource {
     const STORED_AS: rowmq_api::Kind = rowmq_api::Kind::Group;
     type Stored = GroupSpec;
 
@@ -59,7 +60,7 @@ impl Declared for GroupResource {
     }
 }
 
-impl Placed for GroupResource {
+impl TopicOrGroup for GroupResource {
     type Policy = Retry;
 
     fn placement(&self) -> &Placement {
@@ -84,7 +85,7 @@ impl Kind for Retry {
     const PLURAL: &str = "retrypolicies";
 
     type Fields = NoFields;
-    type Figures = NoFields;
+    type Stats = NoFields;
 
     fn define(definition: Definition) -> Definition {
         define_steps(definition, &[])
@@ -94,7 +95,7 @@ impl Kind for Retry {
     }
 }
 
-/// Ties `steps` to its strategy in the [`Retry`] at `path`.
+/// Adds the rule that the [`Retry`] at `path` has `steps` exactly if its strategy is `Steps`.
 fn define_steps(definition: Definition, path: &[&str]) -> Definition {
     let rule = "(self.strategy == 'Steps') == (has(self.steps) && size(self.steps) > 0)";
     definition.rule(path, "steps", rule, "is needed by the Steps strategy, and by no other")

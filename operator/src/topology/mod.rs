@@ -1,8 +1,8 @@
-//! What a broker holds: topics and consumer groups with their policies, and tokens.
+//! The controllers of topics, consumer groups, their policies, and tokens.
 //!
-//! A reconciler makes the broker hold what its one resource asks for, if it may. An audit looks at
-//! a whole broker: it deals with what has lost its resource or its rights, and wakes the resources
-//! that have something to do.
+//! A reconciler applies one resource to its broker, if the resource is allowed to. An audit checks
+//! a whole broker: it handles objects that have lost their resource or their access, and enqueues
+//! the resources that have drifted.
 //!
 //! | Modules | Job |
 //! |---|---|
@@ -33,27 +33,27 @@ mod topic;
 
 use std::{collections::HashMap, sync::Arc};
 
-use declared::Declared;
+use declared::BrokerResource;
 pub use fault::fault_of;
 use issue::reconcile_token;
 use k8s_openapi::api::core::v1::Secret;
 use kube::core::PartialObjectMeta;
 use parking_lot::Mutex;
-use placed::Placed;
-use reconcile::{reconcile_placed, reconcile_policy};
+use placed::TopicOrGroup;
+use reconcile::{reconcile_policy, reconcile_topic_or_group};
 use routes::Routes;
 use rowmq_api::{
     Archive, Retry,
     resource::{GroupResource, TokenResource, TopicResource},
 };
-use schedule::Audits;
+use schedule::AuditQueue;
 
 use crate::{
     cluster::{Broker, ClusterSpec},
     crd::Crd,
     kinds::{Key, Object},
     operator::Context,
-    runtime::{Runtime, Tracker},
+    runtime::{Informer, Runtime},
     status::Fault,
 };
 
@@ -67,31 +67,33 @@ pub fn crds() -> Vec<Crd> {
     ]
 }
 
-/// What is known about the resources that live in a broker.
+/// The known resources that configure a broker.
 pub struct Topology {
-    pub topics: Family<TopicResource>,
-    pub groups: Family<GroupResource>,
-    tokens: Tracker<TokenResource>,
-    /// The hash of the token in each one's Secret, by which an audit tells a stale one.
-    hashes: Mutex<HashMap<Key<TokenResource>, String>>,
-    audits: Audits,
+    pub topics: Informers<TopicResource>,
+    pub groups: Informers<GroupResource>,
+    tokens: Informer<TokenResource>,
+    /// The hash of the token in each `AccessToken`'s Secret. An audit compares it with the broker's
+    /// hash to find a stale token.
+    token_hashes: Mutex<HashMap<Key<TokenResource>, String>>,
+    audits: AuditQueue,
 }
 
 impl Topology {
     pub fn new(runtime: &Runtime) -> Self {
         Self {
-            topics: Family::new(runtime),
-            groups: Family::new(runtime),
-            tokens: Tracker::new(runtime),
-            hashes: Mutex::default(),
-            audits: Audits::default(),
+            topics: Informers::new(runtime),
+            groups: Informers::new(runtime),
+            tokens: Informer::new(runtime),
+            token_hashes: Mutex::default(),
+            audits: AuditQueue::default(),
         }
     }
 
-    pub fn wake_users_of(&self, cluster: &Key<ClusterSpec>) {
-        self.topics.users.wake_where(|topic| topic.cluster_key().as_ref() == Some(cluster));
-        self.groups.users.wake_where(|group| group.cluster_key().as_ref() == Some(cluster));
-        self.tokens.wake_where(|token| token.cluster_key().as_ref() == Some(cluster));
+    /// Enqueues every resource that uses `cluster`, and requests an audit of the cluster.
+    pub fn enqueue_users_of(&self, cluster: &Key<ClusterSpec>) {
+        self.topics.resources.enqueue_where(|topic| topic.cluster_key().as_ref() == Some(cluster));
+        self.groups.resources.enqueue_where(|group| group.cluster_key().as_ref() == Some(cluster));
+        self.tokens.enqueue_where(|token| token.cluster_key().as_ref() == Some(cluster));
         self.audits.request([cluster.clone()]);
     }
 
@@ -107,17 +109,17 @@ impl Topology {
     }
 }
 
-/// Keeps the caches current, for ever.
+/// Keeps the caches current, and watches the tokens' Secrets, forever.
 pub async fn watch(context: &Context) {
-    let Topology { topics, groups, tokens, hashes, .. } = &context.topology;
+    let Topology { topics, groups, tokens, token_hashes, .. } = &context.topology;
     let token_changed = |key: &Key<TokenResource>| {
         if tokens.store.get(key).is_none() {
-            hashes.lock().remove(key);
+            token_hashes.lock().remove(key);
         }
-        audit_after(context, tokens, key);
+        request_audit_for(context, tokens, key);
     };
     let secret_changed = |secret: Option<&PartialObjectMeta<Secret>>| {
-        tokens.wake_where(|token| {
+        tokens.enqueue_where(|token| {
             secret.is_none_or(|secret| {
                 token.metadata.namespace == secret.metadata.namespace
                     && Some(token.secret_name()) == secret.metadata.name
@@ -128,14 +130,19 @@ pub async fn watch(context: &Context) {
         topics.watch(context),
         groups.watch(context),
         tokens.watch(token_changed),
-        context.runtime.notice(None, secret_changed),
+        context.runtime.watch_uncached(None, secret_changed),
     );
 }
 
-/// A resource that is gone no longer tells which cluster it used.
-fn audit_after<S: Declared>(context: &Context, tracker: &Tracker<S>, changed: &Key<S>) {
-    let (audits, clusters) = (&context.topology.audits, &context.clusters.tracker.store);
-    match tracker.store.get(changed) {
+/// Requests an audit of the changed resource's cluster. The cluster of a deleted resource is
+/// unknown, so all clusters are then audited.
+fn request_audit_for<S: BrokerResource>(
+    context: &Context,
+    informer: &Informer<S>,
+    changed: &Key<S>,
+) {
+    let (audits, clusters) = (&context.topology.audits, &context.clusters.informer.store);
+    match informer.store.get(changed) {
         Some(object) => audits.request(object.cluster_key()),
         None => audits.request(clusters.state().iter().map(|cluster| cluster.key())),
     }
@@ -145,41 +152,45 @@ fn audit_after<S: Declared>(context: &Context, tracker: &Tracker<S>, changed: &K
 pub async fn control(context: &Arc<Context>) {
     let token = |token| reconcile_token(context.clone(), token);
     tokio::join!(
-        control_family(context, |all| &all.topics),
-        control_family(context, |all| &all.groups),
-        context.runtime.control(&context.topology.tokens, token),
+        control_with_policies(context, |all| &all.topics),
+        control_with_policies(context, |all| &all.groups),
+        context.runtime.run_controller(&context.topology.tokens, token),
         context.topology.audits.run(context),
     );
 }
 
-async fn control_family<S: Placed + Routes>(
+async fn control_with_policies<S: TopicOrGroup + Routes>(
     context: &Arc<Context>,
-    family: fn(&Topology) -> &Family<S>,
+    informers: fn(&Topology) -> &Informers<S>,
 ) {
     let reconcile = |object| {
         let context = context.clone();
-        async move { reconcile_placed(&context, family(&context.topology), object).await }
+        async move { reconcile_topic_or_group(&context, informers(&context.topology), object).await }
     };
-    let (runtime, Family { users, policies }) = (&context.runtime, family(&context.topology));
-    tokio::join!(runtime.control(users, reconcile), runtime.control(policies, reconcile_policy));
+    let (runtime, Informers { resources, policies }) =
+        (&context.runtime, informers(&context.topology));
+    tokio::join!(
+        runtime.run_controller(resources, reconcile),
+        runtime.run_controller(policies, reconcile_policy)
+    );
 }
 
-/// A kind that lives in a broker, and the policies that it refers to.
-pub struct Family<S: Placed> {
-    pub users: Tracker<S>,
-    pub policies: Tracker<S::Policy>,
+/// The informers of a topic or group kind, and of the kind of policy that it refers to.
+pub struct Informers<S: TopicOrGroup> {
+    pub resources: Informer<S>,
+    pub policies: Informer<S::Policy>,
 }
 
-impl<S: Placed> Family<S> {
+impl<S: TopicOrGroup> Informers<S> {
     fn new(runtime: &Runtime) -> Self {
-        Self { users: Tracker::new(runtime), policies: Tracker::new(runtime) }
+        Self { resources: Informer::new(runtime), policies: Informer::new(runtime) }
     }
 
     async fn watch(&self, context: &Context) {
-        let wake_users = |policy: &Key<S::Policy>| {
-            self.users.wake_where(|user| user.policy_key().as_ref() == Some(policy));
+        let enqueue_users = |policy: &Key<S::Policy>| {
+            self.resources.enqueue_where(|user| user.policy_key().as_ref() == Some(policy));
         };
-        let audit = |user: &Key<S>| audit_after(context, &self.users, user);
-        tokio::join!(self.users.watch(audit), self.policies.watch(wake_users));
+        let audit = |user: &Key<S>| request_audit_for(context, &self.resources, user);
+        tokio::join!(self.resources.watch(audit), self.policies.watch(enqueue_users));
     }
 }

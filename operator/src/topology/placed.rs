@@ -6,33 +6,33 @@ use rowmq_api::{
     resource::{Placement, PolicyRef},
 };
 
-use super::declared::{Declared, define_declared};
+use super::declared::{BrokerResource, define_broker_resource};
 use crate::{
     crd::Definition,
     kinds::{Key, Kind, Object},
 };
 
 /// A topic or a consumer group.
-pub trait Placed: Declared {
-    /// The kind of policy that it may refer to.
+pub trait TopicOrGroup: BrokerResource {
+    /// The kind of policy that the resource may refer to.
     type Policy: Kind;
 
     fn placement(&self) -> &Placement;
     fn policy_ref(&self) -> Option<&PolicyRef>;
     fn to_stored(&self, policy: Option<Self::Policy>) -> Self::Stored;
 
-    /// The topics that it needs the right to consume.
+    /// The subscriptions for which the resource needs the permission to consume.
     fn subscriptions(_: &Self::Stored) -> &[Subscription] {
         &[]
     }
 }
 
-/// The rules and columns that every [`Placed`] kind has.
-pub fn define_placement(definition: Definition) -> Definition {
-    define_declared(definition).wide_column("Deletion", "string", ".spec.deletionPolicy")
+/// Adds the rules and columns that every [`TopicOrGroup`] kind has.
+pub fn define_topic_or_group(definition: Definition) -> Definition {
+    define_broker_resource(definition).wide_column("Deletion", "string", ".spec.deletionPolicy")
 }
 
-impl<S: Placed> Object<S> {
+impl<S: TopicOrGroup> Object<S> {
     pub fn policy_key(&self) -> Option<Key<S::Policy>> {
         let policy = self.spec.as_ref().ok()?.policy_ref()?;
         Some(ObjectRef::new(&policy.name).within(self.own_namespace()))

@@ -1,105 +1,112 @@
-//! The life of a topic or a consumer group. In any doubt, its data stays.
+//! Decides the next step for a topic or a consumer group. In any doubt, the data is kept.
 
 use rowmq_api::{Name, resource::DeletionPolicy};
 
-use super::{declared::Declared, placed::Placed};
+use super::{declared::BrokerResource, placed::TopicOrGroup};
 use crate::{
     cluster::ClusterSpec,
     kinds::{Kind, Object},
     status::{Fault, Reason},
 };
 
-/// Deleting a namespace or a release may take a cluster's Secrets first.
+/// The reasons that mean that a cluster's Secret is gone. Deleting a namespace or a Helm release
+/// may remove the Secrets before the other resources.
 const LOST_SECRET: [Reason; 2] = [Reason::TOKEN_NOT_FOUND, Reason::SECRET_NOT_FOUND];
 
-/// What is known about the things that a resource refers to.
-pub struct Known<'a, S: Placed, Broker> {
+/// The objects that a resource refers to.
+pub struct References<'a, S: TopicOrGroup, Broker> {
     pub cluster: Option<&'a Object<ClusterSpec>>,
-    /// The result of connecting to that version of the cluster, unless that is still being tried.
+    /// The result of connecting to that version of the cluster, or `None` before the first result.
     pub connection: Option<Result<Broker, Fault>>,
     pub policy: Option<&'a Object<S::Policy>>,
 }
 
 #[derive(Debug, PartialEq)]
 pub enum Step<Spec, Broker> {
-    /// Make the broker hold `spec`.
+    /// Store `spec` in the broker.
     Apply { broker: Broker, name: Name, spec: Spec },
-    /// Delete it from the broker, then let the resource go.
-    Destroy { broker: Broker, name: Name },
-    /// Let the resource go and leave the broker alone, for the reason given.
-    Release(String),
-    /// Say what is wrong and leave the broker alone.
+    /// Delete the object from the broker, then remove the finalizer.
+    Delete { broker: Broker, name: Name },
+    /// Remove the finalizer and keep the object in the broker, for the given reason.
+    Retain(String),
+    /// Report the fault, and change nothing in the broker.
     Report(Fault),
-    /// Say and do nothing until woken.
+    /// Do nothing until the resource is enqueued again.
     Wait,
 }
 
-/// Only a deletion that has work to do is held up, so `Retain` never needs a running operator.
-pub fn wants_finalizer<S: Placed>(object: &Object<S>) -> bool {
+/// Only `deletionPolicy: Delete` needs a finalizer, so a deletion with `Retain` works without a
+/// running operator.
+pub fn wants_finalizer<S: TopicOrGroup>(object: &Object<S>) -> bool {
     match &object.spec {
         Ok(spec) if !object.is_deleted() => deletes(spec),
         _ => object.has_finalizer(),
     }
 }
 
-fn deletes(spec: &impl Placed) -> bool {
+fn deletes(spec: &impl TopicOrGroup) -> bool {
     spec.placement().deletion_policy == DeletionPolicy::Delete
 }
 
-pub fn next_step<S: Placed, B>(object: &Object<S>, known: Known<S, B>) -> Step<S::Stored, B> {
+pub fn next_step<S: TopicOrGroup, B>(
+    object: &Object<S>,
+    references: References<S, B>,
+) -> Step<S::Stored, B> {
     let step = match (object.is_deleted(), object.has_finalizer()) {
-        (false, _) => apply(object, known),
-        (true, true) => finalize(object, known),
+        (false, _) => apply(object, references),
+        (true, true) => finalize(object, references),
         (true, false) => Ok(Step::Wait),
     };
     step.unwrap_or_else(Step::Report)
 }
 
-fn apply<S: Placed, B>(
+fn apply<S: TopicOrGroup, B>(
     object: &Object<S>,
-    known: Known<S, B>,
+    references: References<S, B>,
 ) -> Result<Step<S::Stored, B>, Fault> {
-    let (name, spec) = desired(object, known.policy)?;
-    let broker = reach(object, known.cluster, known.connection)?;
+    let (name, spec) = desired(object, references.policy)?;
+    let broker = resolve_broker(object, references.cluster, references.connection)?;
     Ok(broker.map_or(Step::Wait, |broker| Step::Apply { broker, name, spec }))
 }
 
-fn finalize<S: Placed, B>(
+fn finalize<S: TopicOrGroup, B>(
     object: &Object<S>,
-    known: Known<S, B>,
+    references: References<S, B>,
 ) -> Result<Step<S::Stored, B>, Fault> {
     if !object.spec.as_ref().is_ok_and(deletes) {
-        return Ok(Step::Release("The spec does not ask for deletion".to_owned()));
+        return Ok(Step::Retain("The spec does not ask for deletion".to_owned()));
     }
-    // Whatever has that name in the broker belongs to somebody else.
+    // Without an applied name, any object of that name in the broker belongs to another owner.
     let Some(name) = object.status.fields.applied_name.clone() else {
-        return Ok(Step::Release("The resource was never applied".to_owned()));
+        return Ok(Step::Retain("The resource was never applied".to_owned()));
     };
-    let is_dismantled = known.cluster.is_some_and(Object::is_deleted)
-        || matches!(&known.connection, Some(Err(cause)) if LOST_SECRET.contains(&cause.reason));
-    match reach(object, known.cluster, known.connection) {
-        Ok(broker) => Ok(broker.map_or(Step::Wait, |broker| Step::Destroy { broker, name })),
-        Err(Fault { reason: reason @ Reason::CLUSTER_NOT_READY, message }) if !is_dismantled => {
+    let is_being_removed = references.cluster.is_some_and(Object::is_deleted)
+        || matches!(&references.connection, Some(Err(cause)) if LOST_SECRET.contains(&cause.reason));
+    match resolve_broker(object, references.cluster, references.connection) {
+        Ok(broker) => Ok(broker.map_or(Step::Wait, |broker| Step::Delete { broker, name })),
+        Err(Fault { reason: reason @ Reason::CLUSTER_NOT_READY, message }) if !is_being_removed => {
             let hint = "Deletion waits for the broker; set deletionPolicy to Retain to skip it";
             Err(Fault::new(reason, format!("{hint}. {message}")))
         }
-        // The cluster is gone, is going, or has shut this namespace out: waiting might never end.
-        Err(fault) => Ok(Step::Release(fault.message)),
+        // The cluster is deleted, is being deleted, or no longer admits this namespace, so a wait
+        // might never end.
+        Err(fault) => Ok(Step::Retain(fault.message)),
     }
 }
 
-/// The name and the configuration that the broker should hold.
-pub(super) fn desired<S: Placed>(
+/// Returns the name and the configuration that the broker should store.
+pub(super) fn desired<S: TopicOrGroup>(
     object: &Object<S>,
     policy: Option<&Object<S::Policy>>,
 ) -> Result<(Name, S::Stored), Fault> {
     let spec = object.valid_spec()?;
     let name = object.broker_name()?;
-    let policy = spec.policy_ref().map(|reference| usable(&reference.name, policy)).transpose()?;
+    let policy =
+        spec.policy_ref().map(|reference| valid_policy(&reference.name, policy)).transpose()?;
     Ok((name, spec.to_stored(policy)))
 }
 
-fn usable<P: Kind>(name: &str, policy: Option<&Object<P>>) -> Result<P, Fault> {
+fn valid_policy<P: Kind>(name: &str, policy: Option<&Object<P>>) -> Result<P, Fault> {
     let fault = |reason, what: &str| {
         let message = format!("{} {name} {what}. Until then the broker is left as it is", P::KIND);
         Fault::new(reason, message)
@@ -110,8 +117,9 @@ fn usable<P: Kind>(name: &str, policy: Option<&Object<P>>) -> Result<P, Fault> {
     })
 }
 
-/// The way to the resource's broker, or `None` while that is being found out.
-pub(super) fn reach<S: Declared, B>(
+/// Returns the connection to the resource's broker, or `None` while the operator is still
+/// connecting.
+pub(super) fn resolve_broker<S: BrokerResource, B>(
     object: &Object<S>,
     cluster: Option<&Object<ClusterSpec>>,
     connection: Option<Result<B, Fault>>,
@@ -144,7 +152,7 @@ mod tests {
     use super::*;
     use crate::kinds::{FINALIZER, fixture};
 
-    /// A topic with all that it needs, for each test to spoil in one way.
+    /// A topic with everything that it needs. Each test breaks one part.
     struct Case {
         topic: Object<TopicResource>,
         cluster: Option<Object<ClusterSpec>>,
@@ -185,7 +193,7 @@ mod tests {
 
         fn step(self) -> Step<TopicSpec, ()> {
             let (cluster, policy) = (self.cluster.as_ref(), self.policy.as_ref());
-            next_step(&self.topic, Known { cluster, policy, connection: self.connection })
+            next_step(&self.topic, References { cluster, policy, connection: self.connection })
         }
 
         fn reason(self) -> Reason {
@@ -203,7 +211,7 @@ mod tests {
     }
 
     #[test]
-    fn nothing_is_applied_while_anything_is_amiss() {
+    fn nothing_is_applied_while_the_spec_or_a_reference_has_a_fault() {
         let good = Case::with_policy;
         let bad_policy = Some(fixture("keep", json!({"retention": "99999d"})));
         assert_eq!(Case::new(json!({"partitions": 0})).reason(), Reason::INVALID_SPEC);
@@ -222,9 +230,9 @@ mod tests {
     }
 
     #[test]
-    fn delete_destroys_and_waits_for_a_broker_that_is_away() {
-        let destroy = Step::Destroy { broker: (), name: "orders".parse().unwrap() };
-        assert_eq!(Case::deleted("Delete").step(), destroy);
+    fn delete_reaches_the_broker_and_waits_while_it_is_down() {
+        let delete = Step::Delete { broker: (), name: "orders".parse().unwrap() };
+        assert_eq!(Case::deleted("Delete").step(), delete);
         assert_eq!(Case::deleted("Delete").disconnected().reason(), Reason::CLUSTER_NOT_READY);
     }
 
@@ -243,7 +251,7 @@ mod tests {
                 ..Case::deleted("Delete")
             },
         ] {
-            assert!(matches!(case.step(), Step::Release(_)));
+            assert!(matches!(case.step(), Step::Retain(_)));
         }
     }
 

@@ -1,6 +1,6 @@
 //! What the conditions of the things in a broker can say.
 
-use crate::status::{Reason, Success};
+use crate::status::{Ready, Reason};
 
 impl Reason {
     pub const POLICY_NOT_FOUND: Self = Self::waiting("PolicyNotFound");
@@ -20,15 +20,15 @@ impl Reason {
     pub const GROUP_NOT_FOUND: Self = Self::waiting("GroupNotFound");
     pub const SECRET_TAKEN: Self = Self::stalled("SecretTaken");
 
-    /// Those of a resource whose name is somebody else's.
-    pub const OF_OWNERSHIP: [Self; 3] =
+    /// The reasons of a resource whose name has another owner.
+    pub const OWNERSHIP_REASONS: [Self; 3] =
         [Self::NAME_TAKEN, Self::ADOPTION_NEEDED, Self::CONSENT_NEEDED];
-    /// Those of a resource that may not use a topic or a group.
-    pub const OF_ACCESS: [Self; 3] =
+    /// The reasons of a resource that may not use a topic or a group.
+    pub const ACCESS_REASONS: [Self; 3] =
         [Self::ACCESS_DENIED, Self::TOPIC_NOT_FOUND, Self::GROUP_NOT_FOUND];
 }
 
-impl Success {
+impl Ready {
     pub fn valid() -> Self {
         Self::new("Valid", "The policy can be used")
     }

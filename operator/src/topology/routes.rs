@@ -1,4 +1,4 @@
-//! The operator's calls to a broker, the same for topics, groups and tokens.
+//! The operator's calls to a broker, generic over topics, groups and tokens.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -10,8 +10,8 @@ use rowmq_api::{
 use rowmq_client::{Client, Error};
 
 use super::{
-    claim::Claim,
-    declared::Declared,
+    claim::Ownership,
+    declared::BrokerResource,
     fault_of,
     inventory::{Entries, Inventory},
 };
@@ -20,11 +20,11 @@ use crate::{
     status::{Fault, Reason},
 };
 
-/// For a whole list, however many pages the server offers.
-const LIST_DEADLINE: Duration = Duration::from_secs(20);
+/// The timeout of a whole list, however many pages the server returns.
+const LIST_TIMEOUT: Duration = Duration::from_secs(20);
 
 impl Broker {
-    /// What the broker holds under a name. A free name costs one request.
+    /// Reads an object and its manager. A name that is free costs only one request.
     pub async fn look_up<S: Routes>(&self, name: &Name) -> Result<Option<Named<S::Stored>>, Fault> {
         let Some(spec) = found(S::get(&self.client, name).await)? else { return Ok(None) };
         let mut entry = Named::new(name.clone(), spec);
@@ -34,7 +34,7 @@ impl Broker {
         }))
     }
 
-    /// These topics and groups, and the topics that the groups subscribe to.
+    /// Reads these topics and groups, and the topics that the groups subscribe to.
     pub async fn inventory(&self, topics: &[Name], groups: &[Name]) -> Result<Inventory, Fault> {
         let groups = self.look_up_all::<GroupResource>(groups.iter().cloned().collect()).await?;
         let subscriptions = groups.values().flat_map(|group| &group.spec.subscriptions);
@@ -54,39 +54,43 @@ impl Broker {
     }
 
     pub async fn list<S: Routes>(&self) -> Result<Entries<S::Stored>, Fault> {
-        let late = || Fault::new(Reason::BROKER_UNAVAILABLE, "The broker does not answer in time");
-        let listed = tokio::time::timeout(LIST_DEADLINE, S::list(&self.client)).await;
-        let listed = listed.map_err(|_| late())?.map_err(|error| fault_of(&error))?;
+        let timed_out =
+            || Fault::new(Reason::BROKER_UNAVAILABLE, "The broker does not answer in time");
+        let listed = tokio::time::timeout(LIST_TIMEOUT, S::list(&self.client)).await;
+        let listed = listed.map_err(|_| timed_out())?.map_err(|error| fault_of(&error))?;
         Ok(listed.into_iter().map(|entry| (entry.name.clone(), entry)).collect())
     }
 
-    /// The broker checks the claim again, in the transaction that stores `spec`.
+    /// Stores `spec` under `name`. The broker checks the ownership again, in the transaction that
+    /// stores `spec`.
     pub async fn put<S: Routes>(
         &self,
         manager: &str,
-        claim: &Claim,
+        ownership: &Ownership,
         name: &Name,
         spec: &S::Stored,
     ) -> Result<(), Fault> {
-        if let Claim::TakeFrom(giver) = claim {
+        // A broker lets a manager adopt only an object that has no live manager, so orphan it
+        // first.
+        if let Ownership::TakeFrom(giver) = ownership {
             self.orphan::<S>(giver, name).await?;
         }
         let client = self.client.managed_by(manager);
-        let client = if *claim == Claim::Own { client } else { client.adopting() };
+        let client = if *ownership == Ownership::Own { client } else { client.adopting() };
         S::put(&client, name, spec).await.map_err(|error| fault_of(&error))?;
         tracing::info!(%name, manager, "applied to the broker");
         Ok(())
     }
 
-    /// Does nothing unless `manager` has the name.
-    pub async fn destroy<S: Routes>(&self, manager: &str, name: &Name) -> Result<(), Fault> {
+    /// Deletes the object. Does nothing unless `manager` owns the name.
+    pub async fn delete<S: Routes>(&self, manager: &str, name: &Name) -> Result<(), Fault> {
         if was_own(S::delete(&self.client.managed_by(manager), name).await)? {
             tracing::info!(%name, manager, "deleted from the broker");
         }
         Ok(())
     }
 
-    /// Does nothing unless `manager` has the name.
+    /// Marks the object as orphaned. Does nothing unless `manager` owns the name.
     pub async fn orphan<S: Routes>(&self, manager: &str, name: &Name) -> Result<(), Fault> {
         if was_own(self.client.managed_by(manager).orphan(S::STORED_AS, name).await)? {
             tracing::info!(%name, manager, "left in the broker as an orphan");
@@ -94,7 +98,7 @@ impl Broker {
         Ok(())
     }
 
-    /// Whether the two lead to the same database, by whatever URLs.
+    /// Whether both clients reach the same database, even if their URLs differ.
     pub async fn is_same_as(&self, other: &Self) -> Result<bool, Fault> {
         let (ours, theirs) = tokio::try_join!(self.client.brokers(), other.client.brokers())
             .map_err(|error| fault_of(&error))?;
@@ -102,30 +106,31 @@ impl Broker {
     }
 }
 
-fn was_own(answer: Result<(), Error>) -> Result<bool, Fault> {
-    match answer {
+fn was_own(result: Result<(), Error>) -> Result<bool, Fault> {
+    match result {
         Err(Error::Refused(problem)) if problem.code == Code::Managed => Ok(false),
-        answer => Ok(found(answer)?.is_some()),
+        result => Ok(found(result)?.is_some()),
     }
 }
 
-fn found<T>(answer: Result<T, Error>) -> Result<Option<T>, Fault> {
-    match answer {
+fn found<T>(result: Result<T, Error>) -> Result<Option<T>, Fault> {
+    match result {
         Ok(value) => Ok(Some(value)),
         Err(error) if error.is_not_found() => Ok(None),
         Err(error) => Err(fault_of(&error)),
     }
 }
 
-/// An answer on its way.
+/// The future of a call to a broker.
 pub trait Call<T>: Future<Output = Result<T, Error>> + Send {}
 impl<T, F: Future<Output = Result<T, Error>> + Send> Call<T> for F {}
 
-/// The four routes of a kind.
-pub trait Routes: Declared {
+/// The broker's routes for one kind.
+pub trait Routes: BrokerResource {
     fn get(client: &Client, name: &Name) -> impl Call<Self::Stored>;
     fn put(client: &Client, name: &Name, spec: &Self::Stored) -> impl Call<Self::Stored>;
-    /// Forced: `deletionPolicy: Delete` is the user's consent to losing messages.
+    /// The deletion is forced, because `deletionPolicy: Delete` is the user's consent to lose
+    /// messages.
     fn delete(client: &Client, name: &Name) -> impl Call<()>;
     fn list(client: &Client) -> impl Call<Vec<Named<Self::Stored>>>;
 }
@@ -153,7 +158,7 @@ impl Routes for GroupResource {
         client.get_group(name)
     }
 
-    /// Never forced: editing a list of subscriptions is no consent to losing messages.
+    /// Never forced, because an edit of the subscriptions is no consent to lose messages.
     fn put(client: &Client, name: &Name, spec: &GroupSpec) -> impl Call<GroupSpec> {
         client.put_group(name, spec, false)
     }

@@ -1,4 +1,4 @@
-//! When audits run: soon after each change, one at a time for a cluster, and again after a failure.
+//! Runs audits: soon after each change, one at a time for each cluster, and again after a failure.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -12,39 +12,40 @@ use tokio::{
 use super::audit::audit;
 use crate::{cluster::ClusterSpec, kinds::Key, operator::Context};
 
-/// Clusters that are audited at once.
+/// How many clusters are audited at once.
 const CONCURRENCY: usize = 16;
-/// Lets changes that come together share an audit.
-const GATHER: Duration = Duration::from_millis(100);
-/// The most that an audit rests, and what it rests after a failure.
-const LONGEST_REST: Duration = Duration::from_secs(2);
-const DEADLINE: Duration = Duration::from_secs(120);
+/// The delay before an audit, so that changes which arrive together share one audit.
+const DEBOUNCE: Duration = Duration::from_millis(100);
+/// The longest pause after an audit, and the pause after a failed audit.
+const MAX_PAUSE: Duration = Duration::from_secs(2);
+const AUDIT_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The clusters whose audit is due.
 #[derive(Default)]
-pub struct Audits {
+pub struct AuditQueue {
     due: Mutex<HashSet<Key<ClusterSpec>>>,
     added: Notify,
 }
 
-impl Audits {
+impl AuditQueue {
     pub fn request(&self, clusters: impl IntoIterator<Item = Key<ClusterSpec>>) {
         self.due.lock().extend(clusters);
         self.added.notify_one();
     }
 
-    /// Starts once the caches are filled, and ends when the operator stops.
+    /// Runs the requested audits. Starts when the caches have synced, and returns when the operator
+    /// stops.
     pub async fn run(&self, context: &Context) {
-        if !context.runtime.warmed_up().await {
+        if !context.runtime.wait_for_cache_sync().await {
             return;
         }
         let (mut running, mut busy) = (FuturesUnordered::new(), HashSet::new());
         loop {
-            let room = CONCURRENCY - busy.len();
+            let free_slots = CONCURRENCY - busy.len();
             let next: Vec<_> =
-                self.due.lock().extract_if(|key| !busy.contains(key)).take(room).collect();
+                self.due.lock().extract_if(|key| !busy.contains(key)).take(free_slots).collect();
             busy.extend(next.iter().cloned());
-            running.extend(next.into_iter().map(|key| self.audit_and_rest(context, key)));
+            running.extend(next.into_iter().map(|key| self.audit_and_pause(context, key)));
             tokio::select! {
                 () = self.added.notified() => {}
                 Some(key) = running.next() => { busy.remove(&key); }
@@ -53,20 +54,22 @@ impl Audits {
         }
     }
 
-    async fn audit_and_rest(&self, context: &Context, key: Key<ClusterSpec>) -> Key<ClusterSpec> {
-        sleep(GATHER).await;
-        // A cluster that is not connected asks for an audit when it is.
-        let Some(cluster) = context.clusters.tracker.store.get(&key) else { return key };
+    async fn audit_and_pause(&self, context: &Context, key: Key<ClusterSpec>) -> Key<ClusterSpec> {
+        sleep(DEBOUNCE).await;
+        // Skip a cluster that is not connected. Its reconciler requests an audit when it connects.
+        let Some(cluster) = context.clusters.informer.store.get(&key) else { return key };
         let Some(broker) = context.clusters.broker(&cluster) else { return key };
         let started = Instant::now();
-        match timeout(DEADLINE, audit(context, &cluster, &broker)).await {
-            // While changes keep coming, audits take a small share of the broker's time.
-            Ok(Ok(())) => sleep((started.elapsed() * 10).min(LONGEST_REST)).await,
+        match timeout(AUDIT_TIMEOUT, audit(context, &cluster, &broker)).await {
+            // Pause in proportion to the audit's duration, so that constant changes do not keep the
+            // broker busy with audits.
+            Ok(Ok(())) => sleep((started.elapsed() * 10).min(MAX_PAUSE)).await,
             failure => {
                 tracing::warn!(cluster = %key, ?failure, "an audit will be repeated");
-                // Its reconciler finds out whether the broker is away, which ends these retries.
-                context.clusters.tracker.wake(key.clone());
-                sleep(LONGEST_REST).await;
+                // If the broker is down, the cluster's reconciler drops the connection, which ends
+                // these retries.
+                context.clusters.informer.enqueue(key.clone());
+                sleep(MAX_PAUSE).await;
                 self.request([key.clone()]);
             }
         }

@@ -6,7 +6,7 @@ use rowmq_api::{TokenSpec, resource::TokenResource};
 
 use crate::{
     kinds::Object,
-    runtime::MANAGER,
+    runtime::FIELD_MANAGER,
     status::{Fault, Reason},
 };
 
@@ -14,22 +14,22 @@ const URL: &str = "ROWMQ_URL";
 const TOKEN: &str = "ROWMQ_TOKEN";
 const AUTHORITY: &str = "ROWMQ_CA";
 
-/// What the Secret should be. It is not `Debug`, to keep the token out of logs.
-pub struct Delivery {
+/// The desired state of the Secret. It is not `Debug`, to keep the token out of logs.
+pub struct DesiredSecret {
     /// The token's hash, for the broker.
     pub sha256: String,
-    /// The Secret to store, unless it is right already. It has a version if it replaces one.
+    /// The Secret to write, or `None` if it is up to date. An update has a resource version.
     pub write: Option<Secret>,
 }
 
-/// Keeps the token that `existing` holds, and otherwise makes one of `random`.
-pub fn deliver(
+/// Builds the Secret. Keeps the token in `existing`, or else makes a new token from `random`.
+pub fn desired_secret(
     owner: &Object<TokenResource>,
     existing: Option<Secret>,
     url: &str,
     roots: Option<&[u8]>,
     random: [u8; 32],
-) -> Result<Delivery, Fault> {
+) -> Result<DesiredSecret, Fault> {
     let mut secret = match &existing {
         None => empty_secret(owner),
         Some(secret) if is_owned_by(secret, owner) => secret.clone(),
@@ -49,14 +49,17 @@ pub fn deliver(
     data.extend([(TOKEN.to_owned(), token), (URL.to_owned(), ByteString(url.into()))]);
     data.remove(AUTHORITY);
     data.extend(roots.map(|roots| (AUTHORITY.to_owned(), ByteString(roots.into()))));
-    Ok(Delivery { sha256, write: (existing.as_ref() != Some(&secret)).then_some(secret) })
+    Ok(DesiredSecret { sha256, write: (existing.as_ref() != Some(&secret)).then_some(secret) })
 }
 
-/// None of the owner's labels or annotations is copied: GitOps tools would claim the Secret.
+/// The owner's labels and annotations are not copied, because GitOps tools would then treat the
+/// Secret as theirs.
 fn empty_secret(owner: &Object<TokenResource>) -> Secret {
     let metadata = ObjectMeta {
         name: Some(owner.secret_name()),
-        labels: Some([("app.kubernetes.io/managed-by".to_owned(), MANAGER.to_owned())].into()),
+        labels: Some(
+            [("app.kubernetes.io/managed-by".to_owned(), FIELD_MANAGER.to_owned())].into(),
+        ),
         owner_references: Some(owner.controller_owner_ref(&()).into_iter().collect()),
         ..ObjectMeta::default()
     };
@@ -67,7 +70,7 @@ fn is_owned_by(secret: &Secret, owner: &Object<TokenResource>) -> bool {
     secret.owner_references().iter().any(|to| Some(&to.uid) == owner.metadata.uid.as_ref())
 }
 
-/// Whether it has the form of the tokens made here. Anything else might be easy to guess.
+/// Whether `text` has the form of a generated token. Any other value might be easy to guess.
 fn is_token(text: &[u8]) -> bool {
     let is_random = |hex: &[u8]| hex.len() == 64 && hex.iter().all(u8::is_ascii_hexdigit);
     text.strip_prefix(b"rowmq_").is_some_and(is_random)
@@ -80,43 +83,44 @@ mod tests {
     use super::*;
     use crate::kinds::fixture;
 
-    fn again(existing: Option<Secret>, url: &str, random: u8) -> Delivery {
-        deliver(&fixture("app", json!({})), existing, url, None, [random; 32]).unwrap()
+    fn desired(existing: Option<Secret>, url: &str, random: u8) -> DesiredSecret {
+        desired_secret(&fixture("app", json!({})), existing, url, None, [random; 32]).unwrap()
     }
 
     #[test]
     fn a_token_lasts_as_long_as_its_secret() {
-        let first = again(None, "http://a", 1);
-        let settled = again(first.write.clone(), "http://a", 2);
+        let first = desired(None, "http://a", 1);
+        let settled = desired(first.write.clone(), "http://a", 2);
         assert!(settled.write.is_none() && settled.sha256 == first.sha256);
-        let moved = again(first.write, "http://b", 2);
+        let moved = desired(first.write, "http://b", 2);
         assert_eq!(moved.sha256, first.sha256);
         assert_eq!(moved.write.unwrap().data.unwrap()[URL].0, b"http://b");
-        assert_ne!(again(None, "http://a", 2).sha256, first.sha256);
+        assert_ne!(desired(None, "http://a", 2).sha256, first.sha256);
     }
 
     #[test]
     fn the_authority_comes_and_goes_with_the_clusters() {
         let owner = fixture("app", json!({}));
-        let secured = deliver(&owner, None, "https://a", Some(b"pem"), [1; 32]).unwrap().write;
+        let secured =
+            desired_secret(&owner, None, "https://a", Some(b"pem"), [1; 32]).unwrap().write;
         assert_eq!(secured.clone().unwrap().data.unwrap()[AUTHORITY].0, b"pem");
-        let plain = again(secured, "https://a", 2).write.unwrap();
+        let plain = desired(secured, "https://a", 2).write.unwrap();
         assert!(!plain.data.unwrap().contains_key(AUTHORITY));
     }
 
     #[test]
     fn a_weak_token_is_replaced() {
-        let mut secret = again(None, "http://a", 1).write.unwrap();
+        let mut secret = desired(None, "http://a", 1).write.unwrap();
         secret.data.as_mut().unwrap().insert(TOKEN.to_owned(), ByteString(b"hunter2".into()));
         let fresh = TokenSpec::hash(TokenSpec::secret([2; 32]));
-        assert_eq!(again(Some(secret), "http://a", 2).sha256, fresh);
+        assert_eq!(desired(Some(secret), "http://a", 2).sha256, fresh);
     }
 
     #[test]
     fn a_secret_of_somebody_else_is_left_alone() {
         let rival = fixture("rival", json!({"secretName": "app"}));
-        for secret in [again(None, "http://a", 1).write.unwrap(), Secret::default()] {
-            let refusal = deliver(&rival, Some(secret), "http://a", None, [2; 32]).err();
+        for secret in [desired(None, "http://a", 1).write.unwrap(), Secret::default()] {
+            let refusal = desired_secret(&rival, Some(secret), "http://a", None, [2; 32]).err();
             assert_eq!(refusal.map(|fault| fault.reason), Some(Reason::SECRET_TAKEN));
         }
     }

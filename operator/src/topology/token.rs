@@ -6,7 +6,7 @@ use rowmq_api::{
     resource::{ClusterRef, TokenResource},
 };
 
-use super::declared::{Declared, DeclaredFields, define_declared};
+use super::declared::{BrokerResource, BrokerResourceFields, define_broker_resource};
 use crate::{
     crd::Definition,
     kinds::{Kind, Object},
@@ -17,11 +17,11 @@ impl Kind for TokenResource {
     const KIND: &str = "AccessToken";
     const PLURAL: &str = "accesstokens";
 
-    type Fields = DeclaredFields;
-    type Figures = NoFields;
+    type Fields = BrokerResourceFields;
+    type Stats = NoFields;
 
     fn define(definition: Definition) -> Definition {
-        define_declared(definition)
+        define_broker_resource(definition)
             .about("A RowMQ token for some topics and groups, delivered in a Secret.")
             .immutable("secretName", "create another resource for the other Secret")
             .wide_column("Publish", "string", ".spec.publish")
@@ -29,7 +29,7 @@ impl Kind for TokenResource {
     }
 }
 
-impl Declared for TokenResource {
+impl BrokerResource for TokenResource {
     const STORED_AS: rowmq_api::Kind = rowmq_api::Kind::Token;
     type Stored = TokenSpec;
 

@@ -6,8 +6,8 @@ use rowmq_api::{
 };
 
 use super::{
-    declared::{Declared, DeclaredFields},
-    placed::{Placed, define_placement},
+    declared::{BrokerResource, BrokerResourceFields},
+    placed::{TopicOrGroup, define_topic_or_group},
 };
 use crate::{crd::Definition, kinds::Kind, status::NoFields};
 
@@ -15,11 +15,11 @@ impl Kind for TopicResource {
     const KIND: &str = "Topic";
     const PLURAL: &str = "topics";
 
-    type Fields = DeclaredFields;
-    type Figures = NoFields;
+    type Fields = BrokerResourceFields;
+    type Stats = NoFields;
 
     fn define(definition: Definition) -> Definition {
-        define_placement(definition)
+        define_topic_or_group(definition)
             .about("A RowMQ topic: a named log that producers publish to.")
             .immutable("partitions", "another count would reorder keys, so create another topic")
             .exclusive("archivePolicyRef", "archive")
@@ -28,7 +28,7 @@ impl Kind for TopicResource {
     }
 }
 
-impl Declared for TopicResource {
+impl BrokerResource for TopicResource {
     const STORED_AS: rowmq_api::Kind = rowmq_api::Kind::Topic;
     type Stored = TopicSpec;
 
@@ -41,7 +41,7 @@ impl Declared for TopicResource {
     }
 }
 
-impl Placed for TopicResource {
+impl TopicOrGroup for TopicResource {
     type Policy = Archive;
 
     fn placement(&self) -> &Placement {
@@ -62,7 +62,7 @@ impl Kind for Archive {
     const PLURAL: &str = "archivepolicies";
 
     type Fields = NoFields;
-    type Figures = NoFields;
+    type Stats = NoFields;
 
     fn define(definition: Definition) -> Definition {
         definition.about("How long the Topics that refer to it keep consumed messages.").column(

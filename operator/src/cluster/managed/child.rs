@@ -1,4 +1,4 @@
-//! Reads one child, and applies it if it differs.
+//! Reads one child object of a cluster, and applies its manifest if the object differs.
 
 use kube::{
     Api, Client, ResourceExt,
@@ -8,33 +8,34 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::{children::Blueprint, compare::covers, secrets::hex};
+use super::{children::ManagedCluster, compare::covers, secrets::hex};
 use crate::{
-    runtime::{MANAGER, Watched},
+    runtime::{FIELD_MANAGER, Watched},
     status::{Fault, Reason},
 };
 
-/// A digest of the manifest last applied. Only this shows that a field has been dropped from it.
+/// This annotation holds a digest of the last applied manifest. Only the digest shows that a field
+/// was removed from the manifest.
 const APPLIED: &str = "rowmq.io/applied";
 
-/// Why work on a cluster ended early.
-pub enum Stop {
-    /// Something to tell the user.
+/// Why the sync of a cluster's children ended early.
+pub enum SyncError {
+    /// A fault to report in the cluster's status.
     Fault(Fault),
-    /// A passing error, which says nothing about the cluster.
+    /// A transient error, which says nothing about the cluster.
     Kube(kube::Error),
 }
 
-impl From<Fault> for Stop {
+impl From<Fault> for SyncError {
     fn from(fault: Fault) -> Self {
         Self::Fault(fault)
     }
 }
 
-impl From<kube::Error> for Stop {
+impl From<kube::Error> for SyncError {
     fn from(error: kube::Error) -> Self {
         match error {
-            // A missing right, a quota, an admission policy or a bad pod setting.
+            // A missing permission, a quota, an admission policy or an invalid pod setting.
             kube::Error::Api(status) if matches!(status.code, 400 | 403 | 422) => {
                 let message = format!("Kubernetes refuses: {}", status.message);
                 Fault::new(Reason::KUBERNETES_REFUSED, message).into()
@@ -44,16 +45,16 @@ impl From<kube::Error> for Stop {
     }
 }
 
-/// Separates the two, so that `?` passes on the passing errors alone.
-pub fn sift<T>(result: Result<T, Stop>) -> kube::Result<Result<T, Fault>> {
+/// Moves a transient error to the outer result, so that `?` returns it and keeps a fault.
+pub fn split_transient<T>(result: Result<T, SyncError>) -> kube::Result<Result<T, Fault>> {
     match result {
         Ok(value) => Ok(Ok(value)),
-        Err(Stop::Fault(fault)) => Ok(Err(fault)),
-        Err(Stop::Kube(error)) => Err(error),
+        Err(SyncError::Fault(fault)) => Ok(Err(fault)),
+        Err(SyncError::Kube(error)) => Err(error),
     }
 }
 
-/// An object that is the cluster's own, or does not exist yet.
+/// An object that the cluster owns, or that does not exist yet.
 pub struct Child<K> {
     api: Api<K>,
     name: String,
@@ -61,25 +62,31 @@ pub struct Child<K> {
 }
 
 impl<K: Watched + Serialize> Child<K> {
-    /// Asks the API server: a cache would know only labelled objects, and miss a foreign one.
-    pub async fn read(kube: &Client, blueprint: &Blueprint<'_>, name: &str) -> Result<Self, Stop> {
-        let api = Api::<K>::namespaced(kube.clone(), blueprint.namespace());
+    /// Reads from the API server. A cache would have only labelled objects, and would miss an
+    /// object of another owner that has the same name.
+    pub async fn read(
+        kube: &Client,
+        managed: &ManagedCluster<'_>,
+        name: &str,
+    ) -> Result<Self, SyncError> {
+        let api = Api::<K>::namespaced(kube.clone(), managed.namespace());
         let live = api.get_opt(name).await?;
         if let Some(live) = &live {
-            blueprint.check_ownership(&K::kind(&()), live.meta())?;
+            managed.check_ownership(&K::kind(&()), live.meta())?;
         }
         Ok(Self { api, name: name.to_owned(), live })
     }
 
-    pub async fn apply(&mut self, mut wanted: Value) -> Result<(), Stop> {
+    pub async fn apply(&mut self, mut wanted: Value) -> Result<(), SyncError> {
         let digest = hex(&Sha256::digest(wanted.to_string())[..16]);
         wanted["metadata"]["annotations"][APPLIED] = json!(digest);
-        let mut params = PatchParams::apply(MANAGER);
+        let mut params = PatchParams::apply(FIELD_MANAGER);
         if let Some(live) = &self.live {
             if covers(&json!(live), &wanted) {
                 return Ok(());
             }
-            // Force is for the very version that was found to be the cluster's own.
+            // The resource version limits the forced apply to the version whose ownership was
+            // checked.
             wanted["metadata"]["resourceVersion"] = json!(live.resource_version());
             params = params.force();
         }

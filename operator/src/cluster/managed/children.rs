@@ -1,4 +1,4 @@
-//! The objects that make up a managed cluster, as functions of its spec.
+//! Builds the manifests of a managed cluster's children from its spec.
 
 use k8s_openapi::api::{
     apps::v1::Deployment,
@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 
 use super::{
     quantity,
-    secrets::{Admin, FINGERPRINT_KEY, TOKEN_KEY},
+    secrets::{AdminSecret, FINGERPRINT_KEY, TOKEN_KEY},
 };
 use crate::{
     cluster::ClusterSpec,
@@ -22,22 +22,24 @@ pub const PORT: u16 = 7450;
 pub const SELECTOR_KEYS: [&str; 3] =
     ["app.kubernetes.io/name", "app.kubernetes.io/component", "app.kubernetes.io/instance"];
 /// Selects the children of every cluster.
-pub const ANY_CLUSTER: &str = "app.kubernetes.io/name=rowmq,app.kubernetes.io/component=broker";
-/// Names the cluster that may use an object which has no owner, such as a claim left behind.
-const CLUSTER: &str = "rowmq.io/cluster";
+pub const CHILDREN_SELECTOR: &str =
+    "app.kubernetes.io/name=rowmq,app.kubernetes.io/component=broker";
+/// This annotation names the cluster that may use an object without an owner, such as a volume
+/// claim that a deleted cluster left behind.
+const CLUSTER_ANNOTATION: &str = "rowmq.io/cluster";
 const DEFAULT_SIZE: &str = "8Gi";
 /// After this long without progress, a rollout counts as failed.
 const PROGRESS_SECONDS: u32 = 600;
 
 /// A managed cluster with a valid spec.
-pub struct Blueprint<'a> {
+pub struct ManagedCluster<'a> {
     cluster: &'a Object<ClusterSpec>,
     pub name: String,
     pub spec: &'a ClusterSpec,
     pub default_image: &'a str,
 }
 
-impl<'a> Blueprint<'a> {
+impl<'a> ManagedCluster<'a> {
     pub fn new(cluster: &'a Object<ClusterSpec>, default_image: &'a str) -> Result<Self, Fault> {
         let (name, spec) = (cluster.name_any(), cluster.valid_spec()?);
         if name.len() > 63 || name.contains('.') || !name.starts_with(char::is_alphabetic) {
@@ -80,12 +82,13 @@ impl<'a> Blueprint<'a> {
         SELECTOR_KEYS.into_iter().zip(["rowmq", "broker", self.name.as_str()])
     }
 
-    /// None of the cluster's own are copied: a GitOps tool would take the children for its own.
+    /// The children's labels. The cluster's own labels are not copied, because a GitOps tool would
+    /// then treat the children as its own.
     pub(super) fn labels(&self) -> Value {
         self.label_pairs().collect()
     }
 
-    /// The pods' labels, in the form that `/scale` hands to an autoscaler.
+    /// The pods' label selector, in the form that `/scale` gives to an autoscaler.
     pub fn selector(&self) -> String {
         self.label_pairs()
             .map(|(key, value)| format!("{key}={value}"))
@@ -93,12 +96,12 @@ impl<'a> Blueprint<'a> {
             .join(",")
     }
 
-    /// Refuses an object that has a child's name and is somebody else's.
+    /// Fails if an object has the name of a child, but does not belong to this cluster.
     pub fn check_ownership(&self, kind: &str, live: &ObjectMeta) -> Result<(), Fault> {
         let mut owners = live.owner_references.iter().flatten();
         let controller = owners.find(|owner| owner.controller == Some(true));
-        let is_marked =
-            live.annotations.as_ref().and_then(|all| all.get(CLUSTER)) == Some(&self.name);
+        let is_marked = live.annotations.as_ref().and_then(|all| all.get(CLUSTER_ANNOTATION))
+            == Some(&self.name);
         let object = format!("{kind} {}", live.name.as_deref().unwrap_or_default());
         match controller {
             Some(owner) if Some(&owner.uid) == self.cluster.metadata.uid.as_ref() => Ok(()),
@@ -111,7 +114,7 @@ impl<'a> Blueprint<'a> {
                 Reason::FOREIGN_OBJECT,
                 format!(
                     "{object} exists and is not this cluster's; remove it, use another name, or \
-                     hand it over with the annotation {CLUSTER}={}",
+                     hand it over with the annotation {CLUSTER_ANNOTATION}={}",
                     self.name
                 ),
             )),
@@ -126,7 +129,7 @@ impl<'a> Blueprint<'a> {
             "metadata": {
                 "name": name,
                 "labels": self.labels(),
-                "annotations": {CLUSTER: self.name},
+                "annotations": {CLUSTER_ANNOTATION: self.name},
                 "ownerReferences": owners,
             },
         });
@@ -144,7 +147,8 @@ impl<'a> Blueprint<'a> {
             "selector": {"matchLabels": self.labels()},
             "strategy": strategy,
             "progressDeadlineSeconds": PROGRESS_SECONDS,
-            // A return to a kept ReplicaSet would not show as a rollout, nor have a deadline.
+            // Keep no old ReplicaSets. A return to an old ReplicaSet would not show as a rollout,
+            // and would have no progress deadline.
             "revisionHistoryLimit": 0,
             "template": self.pod_template(fingerprint),
         });
@@ -161,25 +165,26 @@ impl<'a> Blueprint<'a> {
         let spec = json!({
             "selector": {"matchLabels": self.labels()},
             "maxUnavailable": 1,
-            // Brokers that are unready for want of their database must not block a node's drain.
+            // Brokers that are not ready because their database is down must not block a node
+            // drain.
             "unhealthyPodEvictionPolicy": "AlwaysAllow",
         });
         self.manifest::<PodDisruptionBudget>(&self.name, json!({"spec": spec}))
     }
 
-    pub fn admin_secret(&self, admin: &Admin) -> Value {
+    pub fn admin_secret(&self, admin: &AdminSecret) -> Value {
         let data = json!({TOKEN_KEY: admin.token, FINGERPRINT_KEY: admin.fingerprint_key});
         self.manifest::<Secret>(&self.admin_secret_name(), json!({"data": data}))
     }
 
-    /// It has no owner, so that the messages outlive the cluster. What an existing claim cannot
-    /// give up is carried over.
+    /// The volume claim has no owner, so that the messages outlive the cluster. An existing claim
+    /// cannot shrink or change its access modes and class, so these are taken from `live`.
     pub fn claim(&self, live: Option<&Value>) -> Value {
         let storage = self.spec.database.as_ref().and_then(|it| it.storage.clone());
         let (storage, live) =
             (storage.unwrap_or_default(), live.map_or(&Value::Null, |it| &it["spec"]));
-        let has = live["resources"]["requests"]["storage"].as_str();
-        let sizes = [storage.size.as_deref(), has].into_iter().flatten();
+        let live_size = live["resources"]["requests"]["storage"].as_str();
+        let sizes = [storage.size.as_deref(), live_size].into_iter().flatten();
         let size = sizes.max_by_key(|size| quantity::millis(size)).unwrap_or(DEFAULT_SIZE);
         let class = storage.storage_class_name.as_deref().or(live["storageClassName"].as_str());
         let spec = json!({
@@ -191,7 +196,8 @@ impl<'a> Blueprint<'a> {
             self.manifest::<PersistentVolumeClaim>(&self.claim_name(), json!({"spec": spec}));
         let metadata = &mut claim["metadata"];
         metadata["ownerReferences"] = Value::Null;
-        // Argo CD may track by the instance label, and prunes what has no owner.
+        // Argo CD may track objects by the instance label, and would prune a claim that has no
+        // owner.
         metadata["annotations"]["argocd.argoproj.io/compare-options"] = json!("IgnoreExtraneous");
         metadata["annotations"]["argocd.argoproj.io/sync-options"] =
             json!("Prune=false,Delete=false");
@@ -207,13 +213,13 @@ pub fn claim_name(cluster: &str) -> String {
     format!("{cluster}-data")
 }
 
-/// The fields of both objects. The second wins.
+/// Merges two objects. A field of `second` replaces the same field of `first`.
 pub(super) fn merged(first: Value, second: Value) -> Value {
     let fields = |value| if let Value::Object(fields) = value { fields } else { Map::new() };
     fields(first).into_iter().chain(fields(second)).collect()
 }
 
-/// An apply would claim a field that is null.
+/// Removes null fields, because a server-side apply would take ownership of them.
 fn without_nulls(value: Value) -> Value {
     match value {
         Value::Object(fields) => {
@@ -230,12 +236,12 @@ mod tests {
     use super::*;
     use crate::kinds::fixture;
 
-    fn built<T>(spec: Value, build: impl FnOnce(Blueprint) -> T) -> T {
-        build(Blueprint::new(&fixture("mq", spec), "rowmq:test").unwrap())
+    fn built<T>(spec: Value, build: impl FnOnce(ManagedCluster) -> T) -> T {
+        build(ManagedCluster::new(&fixture("mq", spec), "rowmq:test").unwrap())
     }
 
     fn deployment(spec: Value) -> Value {
-        built(spec, |blueprint| blueprint.deployment(1, "print")["spec"].take())
+        built(spec, |managed| managed.deployment(1, "print")["spec"].take())
     }
 
     fn values_of(deployment: &Value, variable: &str) -> Vec<Value> {
@@ -276,13 +282,13 @@ mod tests {
     }
 
     #[test]
-    fn a_claim_grows_and_keeps_what_it_cannot_give_up() {
+    fn a_claim_grows_but_never_shrinks_or_changes_its_class() {
         let spec =
             json!({"storageClassName": "fast", "resources": {"requests": {"storage": "2Gi"}}});
         let live = json!({"spec": spec});
         for (size, expected) in [(None, "2Gi"), (Some("1Gi"), "2Gi"), (Some("10Gi"), "10Gi")] {
             let spec = json!({"database": {"storage": {"size": size}}});
-            let claim = built(spec, |blueprint| blueprint.claim(Some(&live)));
+            let claim = built(spec, |managed| managed.claim(Some(&live)));
             assert_eq!(claim["spec"]["resources"]["requests"]["storage"], expected);
             assert_eq!(claim["spec"]["storageClassName"], "fast");
         }
@@ -294,7 +300,8 @@ mod tests {
             let owners = owner.map(|uid| {
                 json!([{"apiVersion": "v", "kind": "K", "name": "mq", "uid": uid, "controller": true}])
             });
-            let live = json!({"ownerReferences": owners, "annotations": {CLUSTER: mark}});
+            let live =
+                json!({"ownerReferences": owners, "annotations": {CLUSTER_ANNOTATION: mark}});
             let live = serde_json::from_value(live).unwrap();
             built(json!({}), |it| it.check_ownership("Service", &live)).map_err(|it| it.reason)
         };
@@ -309,7 +316,7 @@ mod tests {
     #[test]
     fn a_name_must_suit_a_service() {
         for name in ["a.b", "1st", &"x".repeat(64)] {
-            let refused = Blueprint::new(&fixture(name, json!({})), "").err();
+            let refused = ManagedCluster::new(&fixture(name, json!({})), "").err();
             assert!(refused.is_some_and(|fault| fault.message.starts_with("metadata.name: ")));
         }
     }

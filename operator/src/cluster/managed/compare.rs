@@ -1,17 +1,17 @@
-//! Whether a child already is what the operator would apply, so that a settled one gets no request.
+//! Compares a child with its manifest, so that a child which is up to date needs no write.
 
 use serde_json::Value;
 
 use super::quantity;
 
-/// Whether `live` has all that `wanted` says. The API server's defaults and other writers'
-/// additions do not count, as an apply would leave them in place.
+/// Whether `live` contains everything in `wanted`. The API server's defaults and other writers'
+/// additions are ignored, because an apply would keep them.
 pub fn covers(live: &Value, wanted: &Value) -> bool {
     match (live, wanted) {
         (Value::Object(live), Value::Object(wanted)) => wanted.iter().all(|(key, wanted)| {
             let live = live.get(key).unwrap_or(&Value::Null);
             match key.as_str() {
-                // An apply replaces these whole, so an addition is a change.
+                // An apply replaces these fields as a whole, so an addition is a difference.
                 "selector" | "nodeSelector" | "command" => {
                     covers(live, wanted) && covers(wanted, live)
                 }
@@ -27,7 +27,7 @@ pub fn covers(live: &Value, wanted: &Value) -> bool {
     }
 }
 
-/// The API server leaves such values out.
+/// Whether the API server would omit `value`.
 fn is_empty(value: &Value) -> bool {
     match value {
         Value::Object(fields) => fields.values().all(is_empty),
@@ -36,7 +36,7 @@ fn is_empty(value: &Value) -> bool {
     }
 }
 
-/// The API server respells `0.5` as `500m`.
+/// Compares quantities by value, because the API server rewrites `0.5` as `500m`.
 fn same_amounts(live: &Value, wanted: &Value) -> bool {
     let amount = |value: &Value| quantity::millis(value.as_str()?);
     let mut wanted = wanted.as_object().into_iter().flatten();
@@ -65,7 +65,7 @@ mod tests {
     }
 
     #[test]
-    fn a_changed_or_missing_value_is_one() {
+    fn a_changed_or_missing_value_is_a_difference() {
         for (live, wanted) in [
             (json!({"replicas": 2}), json!({"replicas": 1})),
             (json!({}), json!({"enableServiceLinks": false})),

@@ -20,13 +20,14 @@ mod secrets;
 pub mod spec;
 
 pub use autoscaler::{Scalers, autoscale};
-pub use children::{ANY_CLUSTER, admin_secret_name, claim_name};
-pub use converge::{Fleet, converge};
+pub use children::{CHILDREN_SELECTOR, admin_secret_name, claim_name};
+pub use converge::{ObservedBrokers, sync_children};
 pub use outbound::Outbound;
 pub use scaling::Limit;
 pub use secrets::certificates;
 
-/// The image of a cluster that names none. Brokers and operator come in one image.
+/// The image of a cluster whose spec names no image. One image holds both the broker and the
+/// operator.
 pub fn default_image() -> String {
     let given = std::env::var("ROWMQ_BROKER_IMAGE").ok().filter(|image| !image.is_empty());
     given.unwrap_or_else(|| concat!("rowmq:", env!("CARGO_PKG_VERSION")).to_owned())

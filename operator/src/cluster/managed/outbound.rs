@@ -1,15 +1,16 @@
-//! Hands a cluster's alert channels and remotes to its brokers, with secrets only by reference.
+//! Passes a cluster's alert channels and remotes to its brokers. Secret values are passed only by
+//! reference.
 
 use serde_json::{Value, json};
 
 use crate::cluster::{ClusterSpec, kind::SecretKeyRef};
 
-/// The brokers' settings for whatever they contact.
+/// The brokers' settings for the services that they call.
 #[derive(Default)]
 pub struct Outbound {
-    /// Variables, and the JSON that each holds.
+    /// Environment variables, each with its JSON value.
     pub settings: Vec<(&'static str, String)>,
-    /// The variables that the JSON refers to, and where each comes from.
+    /// The environment variables that the JSON refers to, each with the Secret key that fills it.
     pub secrets: Vec<(String, SecretKeyRef)>,
 }
 
@@ -20,7 +21,7 @@ impl Outbound {
         let remotes = spec.remotes.as_ref().map(|remotes| ("ROWMQ_REMOTES", json!(remotes)));
         for (variable, mut value) in alerts.into_iter().chain(remotes) {
             outbound.refer_to_variables(&mut value);
-            // The kubelet would put the admin token in the place of `$(ROWMQ_ADMIN_TOKEN)`.
+            // Escape `$`, or the kubelet would replace `$(ROWMQ_ADMIN_TOKEN)` with the admin token.
             outbound.settings.push((variable, value.to_string().replace('$', r"\u0024")));
         }
         outbound

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{
-    children::{Blueprint, PORT, merged},
+    children::{ManagedCluster, PORT, merged},
     outbound::Outbound,
     secrets::{TLS_AUTHORITY, TLS_CERT, TLS_KEY, TOKEN_KEY},
 };
@@ -15,10 +15,10 @@ const TLS: &str = "/etc/rowmq/tls";
 const DATABASE_CA: &str = "/etc/rowmq/database";
 /// The shutdown delay, the 15 s that a broker gives running requests, and a margin.
 const GRACE_SECONDS: u32 = 45;
-/// A change of this annotation is what rolls the pods after a rotation.
+/// This annotation changes when a Secret is rotated, which starts a rollout.
 const FINGERPRINT: &str = "rowmq.io/secrets";
 
-impl Blueprint<'_> {
+impl ManagedCluster<'_> {
     pub(super) fn pod_template(&self, fingerprint: &str) -> Value {
         let pod = self.spec.pod.clone().unwrap_or_default();
         let (volumes, mounts) = self.volumes();
@@ -52,7 +52,7 @@ impl Blueprint<'_> {
                 "terminationGracePeriodSeconds": GRACE_SECONDS,
                 "securityContext": merged(security, identity),
                 "automountServiceAccountToken": false,
-                // A Service called rowmq would otherwise add ROWMQ_* variables of its own.
+                // With service links, a Service called rowmq would add its own ROWMQ_* variables.
                 "enableServiceLinks": false,
                 "topologySpreadConstraints":
                     pod.topology_spread_constraints.map_or(json!(spread), |own| json!(own)),
@@ -77,7 +77,7 @@ impl Blueprint<'_> {
             })
         };
         let resources = self.spec.pod.as_ref().and_then(|pod| pod.resources.as_ref());
-        let modest = json!({"requests": {"cpu": "100m", "memory": "128Mi"}});
+        let default_resources = json!({"requests": {"cpu": "100m", "memory": "128Mi"}});
         json!({
             "name": "rowmq",
             "image": self.spec.image.as_deref().unwrap_or(self.default_image),
@@ -85,12 +85,12 @@ impl Blueprint<'_> {
             "command": ["rowmq", "serve"],
             "env": self.env(),
             "ports": [{"name": "http", "containerPort": PORT, "protocol": "TCP"}],
-            // A broker listens only once it has migrated the tables.
+            // The limit is long, because a broker listens only after it has migrated the tables.
             "startupProbe": probe("/healthz", 1, 600),
-            // Liveness ignores the database: no restart would bring that back.
+            // Liveness ignores the database, because a restart would not bring the database back.
             "livenessProbe": probe("/healthz", 10, 3),
             "readinessProbe": probe("/readyz", 2, 3),
-            "resources": resources.map_or(modest, |own| json!(own)),
+            "resources": resources.map_or(default_resources, |own| json!(own)),
             "volumeMounts": mounts,
             "terminationMessagePolicy": "FallbackToLogsOnError",
             "securityContext": {
@@ -116,7 +116,7 @@ impl Blueprint<'_> {
             Some(url) => env.push(secret("ROWMQ_DATABASE", &url.name, &url.key)),
             None => env.extend([
                 plain("ROWMQ_DATABASE", &format!("sqlite://{DATA}/rowmq.db")),
-                // Nothing else is writable.
+                // No other directory is writable.
                 plain("SQLITE_TMPDIR", DATA),
             ]),
         }
@@ -142,7 +142,7 @@ impl Blueprint<'_> {
         let Outbound { settings, secrets } = Outbound::of(self.spec);
         env.extend(secrets.iter().map(|(name, from)| secret(name, &from.name, &from.key)));
         env.extend(settings.iter().map(|(name, json)| plain(name, json)));
-        // An apply refuses a name that comes twice, so the later replaces the earlier.
+        // An apply refuses a duplicate name, so a later variable replaces an earlier variable.
         for own in self.spec.pod.iter().flat_map(|pod| pod.env.iter().flatten()) {
             env.retain(|variable| variable["name"] != *own.name);
             env.push(json!(own));
@@ -161,7 +161,7 @@ impl Blueprint<'_> {
             let volume = json!({"name": "tls", "secret": {"secretName": name}});
             (volume, json!({"name": "tls", "mountPath": TLS, "readOnly": true}))
         });
-        // Only the one key, as the Secret may also hold the authority's private key.
+        // Mount only this key, because the Secret may also hold the authority's private key.
         let authority = self.spec.database_ca_ref().map(|from| {
             let items = json!([{"key": from.key, "path": TLS_AUTHORITY}]);
             let secret = json!({"secretName": from.name, "items": items});

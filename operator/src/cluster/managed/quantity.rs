@@ -14,7 +14,7 @@ const SUFFIXES: [(&str, f64); 11] = [
     ("Pi", (1_u64 << 50) as f64),
 ];
 
-/// The quantity in thousandths, the finest unit of CPU.
+/// Returns the quantity in thousandths, which is the smallest unit of CPU.
 pub fn millis(quantity: &str) -> Option<u128> {
     let suffixed = |(suffix, factor): (&str, f64)| Some((quantity.strip_suffix(suffix)?, factor));
     let (number, factor) = SUFFIXES.into_iter().find_map(suffixed).unwrap_or((quantity, 1.0));

@@ -1,4 +1,4 @@
-//! How far a Deployment has come, in the terms of kstatus.
+//! The progress of a Deployment's rollout, in the terms of kstatus.
 
 use std::time::Duration;
 
@@ -9,9 +9,10 @@ use k8s_openapi::{
 
 use crate::status::{Fault, Reason};
 
+/// How long after a rollout the Service may still route to the previous pods.
 const ROUTING_DELAY: SignedDuration = SignedDuration::from_secs(30);
 
-/// `Ok` once every broker is of the latest template and ready, and no other is left.
+/// Returns `Ok` when every broker has the latest template and is ready, and no old broker is left.
 pub fn progress(deployment: &Deployment, selector: &str) -> Result<(), Fault> {
     let status = deployment.status.clone().unwrap_or_default();
     let wanted = deployment.spec.replicas.unwrap_or_default();
@@ -38,7 +39,8 @@ pub fn progress(deployment: &Deployment, selector: &str) -> Result<(), Fault> {
     } else if step == Some("ProgressDeadlineExceeded") {
         (Reason::ROLLOUT_FAILED, format!("The rollout makes no progress: {counts}; {look}"))
     } else if step == Some("NewReplicaSetAvailable") && updated == all && all > 0 {
-        // With no pod at all, Recreate is between the old broker and the new.
+        // `all > 0` excludes a Recreate rollout that has stopped the old broker and not yet started
+        // the new broker.
         (Reason::BROKERS_NOT_READY, format!("{counts}; if this lasts, {look}"))
     } else {
         (Reason::ROLLING_OUT, format!("{counts}; if this lasts, {look}"))
@@ -46,8 +48,8 @@ pub fn progress(deployment: &Deployment, selector: &str) -> Result<(), Fault> {
     Err(Fault::new(reason, message))
 }
 
-/// For how much longer the Service may not lead to the pods of the last rollout yet.
-pub fn fresh_for(deployment: &Deployment, now: Timestamp) -> Option<Duration> {
+/// Returns for how much longer the Service may not yet route to the pods of the last rollout.
+pub fn routing_delay_left(deployment: &Deployment, now: Timestamp) -> Option<Duration> {
     let mut conditions = deployment.status.iter().flat_map(|it| it.conditions.iter().flatten());
     let ended = conditions
         .find(|it| it.type_.as_deref() == Some("Progressing"))
@@ -94,11 +96,12 @@ mod tests {
     }
 
     #[test]
-    fn a_rollout_is_fresh_for_30_seconds() {
+    fn the_routing_delay_ends_30_seconds_after_a_rollout() {
         let ended = json!({"type": "Progressing", "lastUpdateTime": "1970-01-01T00:00:00Z"});
         let deployment = json!({"spec": {}, "status": {"conditions": [ended]}});
         let deployment = serde_json::from_value(deployment).unwrap();
-        let left = |second| fresh_for(&deployment, Timestamp::from_second(second).unwrap());
+        let left =
+            |second| routing_delay_left(&deployment, Timestamp::from_second(second).unwrap());
         let expected = [Some(30), Some(1), None].map(|left| left.map(Duration::from_secs));
         assert_eq!([0, 29, 30].map(left), expected);
     }

@@ -1,4 +1,4 @@
-//! What the brokers take from Secrets, and how a rotation is noticed.
+//! The Secret values that the brokers use, and the fingerprint that detects their rotation.
 
 use hmac::{Hmac, KeyInit, Mac};
 use k8s_openapi::{ByteString, api::core::v1::Secret};
@@ -17,13 +17,13 @@ pub const TLS_AUTHORITY: &str = "ca.crt";
 const SHARED_DATABASES: [&str; 4] = ["postgres://", "postgresql://", "mysql://", "mariadb://"];
 
 /// The contents of the generated Secret.
-pub struct Admin {
+pub struct AdminSecret {
     pub token: ByteString,
     pub fingerprint_key: ByteString,
 }
 
-impl Admin {
-    /// Keeps what `live` holds, and fills the gaps from `random`.
+impl AdminSecret {
+    /// Keeps the values in `live`, and generates the missing values from `random`.
     pub fn of(live: Option<&Secret>, mut random: impl FnMut() -> [u8; 32]) -> Self {
         let mut keep = |key| {
             let kept = live.and_then(|secret| value(secret, key));
@@ -32,8 +32,9 @@ impl Admin {
         Self { token: keep(TOKEN_KEY), fingerprint_key: keep(FINGERPRINT_KEY) }
     }
 
-    /// Changes when the token or one of `values` does. It is shown to all who may read the
-    /// Deployment, so it is keyed: a plain digest would let them try passwords against it.
+    /// Returns a digest that changes when the token or one of `values` changes. It is an HMAC,
+    /// because everyone who may read the Deployment sees it, and could test passwords against a
+    /// plain hash.
     pub fn fingerprint(&self, values: &[&[u8]]) -> String {
         let mac = Hmac::<Sha256>::new_from_slice(&self.fingerprint_key.0);
         let mut mac = mac.expect("HMAC takes a key of any length");
@@ -59,7 +60,8 @@ pub fn required<'a>(secret: Option<&'a Secret>, name: &str, key: &str) -> Result
     value(secret, key).ok_or_else(|| fault(&format!("has nothing under {key}; add it")))
 }
 
-/// On a `sqlite://` URL, each broker would keep a queue of its own and lose it with its pod.
+/// Returns the URL of a shared database. A `sqlite://` URL is refused, because each broker would
+/// have its own database and lose it with its pod.
 pub fn database_url<'a>(
     secret: Option<&'a Secret>,
     SecretKeyRef { name, key }: &SecretKeyRef,
@@ -73,7 +75,8 @@ pub fn database_url<'a>(
     Err(Fault::new(Reason::SECRET_INVALID, message))
 }
 
-/// What clients trust: the authority if the Secret names one, and else the chain itself.
+/// Returns the certificates that clients trust: the Secret's `ca.crt`, or else its certificate
+/// chain.
 pub fn tls_roots(secret: Option<&Secret>, name: &str) -> Result<Vec<u8>, Fault> {
     required(secret, name, TLS_KEY)?;
     let chain = certificates(secret, name, TLS_CERT)?;
@@ -83,8 +86,8 @@ pub fn tls_roots(secret: Option<&Secret>, name: &str) -> Result<Vec<u8>, Fault> 
     }
 }
 
-/// The certificates under `key` and nothing else, such as a private key beside them: they are
-/// copied to other namespaces.
+/// Returns only the certificates under `key`. Anything else, such as a private key, is dropped,
+/// because the result is copied to other namespaces.
 pub fn certificates(secret: Option<&Secret>, name: &str, key: &str) -> Result<Vec<u8>, Fault> {
     const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
     const END: &str = "-----END CERTIFICATE-----";
@@ -110,7 +113,7 @@ mod tests {
 
     #[test]
     fn a_token_is_kept_and_a_blank_one_replaced() {
-        let token = |text| Admin::of(Some(&secret(TOKEN_KEY, text)), || [0xab; 32]).token.0;
+        let token = |text| AdminSecret::of(Some(&secret(TOKEN_KEY, text)), || [0xab; 32]).token.0;
         assert_eq!(token("mine"), b"mine");
         assert_eq!(token("\n"), "ab".repeat(32).as_bytes());
     }
@@ -118,7 +121,7 @@ mod tests {
     #[test]
     fn a_fingerprint_follows_the_values_and_needs_the_key() {
         let print = |token, key, values: &[&[u8]]| {
-            Admin::of(Some(&secret(TOKEN_KEY, token)), || [key; 32]).fingerprint(values)
+            AdminSecret::of(Some(&secret(TOKEN_KEY, token)), || [key; 32]).fingerprint(values)
         };
         let first = print("t", 1, &[b"ab", b"c"]);
         assert_eq!(first, print("t", 1, &[b"ab", b"c"]));

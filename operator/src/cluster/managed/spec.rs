@@ -16,12 +16,13 @@ use serde::{Deserialize, Serialize};
 use super::{children::SELECTOR_KEYS, quantity};
 use crate::{cluster::kind::SecretKeyRef, crd::Definition};
 
-pub const MOST_REPLICAS: u32 = 256;
+pub const MAX_REPLICAS: u32 = 256;
 const SIZE: &str = r"^[0-9]+(\.[0-9]+)?([MGT]i?)$";
 /// From 1m to under 1,000 cores.
 const CPU: &str = r"^([1-9][0-9]{0,5}m|[1-9][0-9]{0,2}(\.[0-9]+)?|0\.0{0,2}[1-9][0-9]*)$";
 
-/// The Service, the probes and the operator rely on these, and the backlog on the first.
+/// The variables that `pod.env` cannot set. The Service, the probes and the operator rely on them,
+/// and another `ROWMQ_DATABASE` would abandon the backlog.
 const FIXED_VARIABLES: [&str; 5] =
     ["ROWMQ_DATABASE", "ROWMQ_ADMIN_TOKEN", "ROWMQ_LISTEN", "ROWMQ_TLS_CERT", "ROWMQ_TLS_KEY"];
 
@@ -58,10 +59,10 @@ pub struct Storage {
 pub struct Autoscaling {
     /// The fewest brokers.
     #[serde(default = "one")]
-    #[schemars(range(min = 1, max = MOST_REPLICAS))]
+    #[schemars(range(min = 1, max = MAX_REPLICAS))]
     pub min_replicas: u32,
     /// The most brokers.
-    #[schemars(range(min = 1, max = MOST_REPLICAS))]
+    #[schemars(range(min = 1, max = MAX_REPLICAS))]
     pub max_replicas: u32,
     /// The CPU that each broker should use, such as 500m.
     #[serde(default = "half_a_core")]
@@ -109,7 +110,7 @@ impl Validate for Autoscaling {
 /// Each field means what it does in a Pod.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[schemars(transform = terse)]
+#[schemars(transform = remove_descriptions)]
 pub struct PodSettings {
     pub labels: Option<BTreeMap<String, String>>,
     pub annotations: Option<BTreeMap<String, String>>,
@@ -127,12 +128,12 @@ pub struct PodSettings {
 }
 
 /// Drops the descriptions of Kubernetes' own types, which would be most of the CRD.
-fn terse(schema: &mut Schema) {
+fn remove_descriptions(schema: &mut Schema) {
     schema.remove("description");
-    transform_subschemas(&mut terse, schema);
+    transform_subschemas(&mut remove_descriptions, schema);
 }
 
-/// The rules that span the fields of a managed cluster, or its versions.
+/// Adds the rules that compare the fields of a managed cluster, or its old and new version.
 pub fn define(definition: Definition) -> Definition {
     let shared = |of: &str| format!("(has({of}.database) && has({of}.database.urlSecretRef))");
     let (is_shared, was_shared) = (shared("self"), shared("oldSelf"));
