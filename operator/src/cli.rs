@@ -20,7 +20,7 @@ use tracing_subscriber::EnvFilter;
 
 use crate::{
     crd, install,
-    operator::{self, Settings},
+    operator::{self, LeaseName, Settings},
     runtime::{Runtime, Scope},
 };
 
@@ -155,7 +155,10 @@ async fn run(options: &Run) -> Result<()> {
     let settings = Settings {
         drift_interval: options.drift_interval,
         group_interval: options.group_interval,
-        lease: options.leader_election_lease.clone().map(|lease| (namespace.to_owned(), lease)),
+        lease: options
+            .leader_election_lease
+            .clone()
+            .map(|name| LeaseName { namespace: namespace.to_owned(), name }),
     };
     Ok(operator::run(runtime, &settings).await?)
 }

@@ -6,10 +6,11 @@ use kube::api::ListParams;
 use kube_lease_manager::LeaseManagerError;
 
 use crate::{
-    cluster::{self, Clusters},
-    consumers, crd,
+    cluster, consumers,
+    context::{Clusters, Context, Topology},
+    crd,
     runtime::{Candidate, Runtime},
-    topology::{self, Topology},
+    topology,
 };
 
 /// Why the operator cannot start, or has stopped.
@@ -29,16 +30,12 @@ pub struct Settings {
     pub drift_interval: Duration,
     pub group_interval: Duration,
     /// The Lease for leader election. Without a Lease, this process leads at once.
-    pub lease: Option<(String, String)>,
+    pub lease: Option<LeaseName>,
 }
 
-/// The state that all controllers share.
-pub struct Context {
-    pub runtime: Runtime,
-    /// How often each cluster's configuration is compared with its manifests.
-    pub drift_interval: Duration,
-    pub clusters: Clusters,
-    pub topology: Topology,
+pub struct LeaseName {
+    pub namespace: String,
+    pub name: String,
 }
 
 /// Runs until the runtime is shut down, or the Lease is lost.
@@ -73,9 +70,9 @@ pub async fn run(runtime: Runtime, settings: &Settings) -> Result<(), Error> {
 async fn prepare(runtime: &Runtime, settings: &Settings) -> Result<Option<Candidate>, Error> {
     check_kinds(runtime).await?;
     let mut candidate = None;
-    if let Some((namespace, lease)) = &settings.lease {
-        let refused = |error| Error::Lease(format!("{namespace}/{lease}"), Box::new(error));
-        candidate = Some(Candidate::new(&runtime.kube, namespace, lease).await.map_err(refused)?);
+    if let Some(LeaseName { namespace, name }) = &settings.lease {
+        let refused = |error| Error::Lease(format!("{namespace}/{name}"), Box::new(error));
+        candidate = Some(Candidate::new(&runtime.kube, namespace, name).await.map_err(refused)?);
     }
     runtime.probes.set_ready();
     Ok(candidate)
@@ -85,12 +82,12 @@ async fn lead(runtime: Runtime, settings: &Settings) {
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "reconciling");
     runtime.probes.metrics.leader.set(1);
     let (clusters, topology) = (Clusters::new(&runtime), Topology::new(&runtime));
-    let drift_interval = settings.drift_interval;
-    let context = Arc::new(Context { runtime, drift_interval, clusters, topology });
+    let (drift_interval, default_image) = (settings.drift_interval, cluster::default_image());
+    let context = Arc::new(Context { runtime, drift_interval, default_image, clusters, topology });
     // The watches and the consumer loop run forever. The controllers end at shutdown, after their
     // running reconciles have finished.
     tokio::select! {
-        _ = async { tokio::join!(cluster::control(&context), topology::control(&context)) } => {}
+        _ = async { tokio::join!(cluster::run(&context), topology::run(&context)) } => {}
         _ = async { tokio::join!(cluster::watch(&context), topology::watch(&context)) } => {}
         () = consumers::run(&context, settings.group_interval) => {}
     }

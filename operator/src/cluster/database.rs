@@ -3,8 +3,10 @@
 //! The operator creates its topics and groups again in an empty database. Every resource soon looks
 //! healthy although the messages are gone, so only an Event tells the user.
 
-use super::{Broker, ClusterSpec};
-use crate::{kinds::Object, operator::Context, runtime::EventType};
+use crate::{
+    broker::Broker, context::Context, kinds::Object, resources::cluster::ClusterSpec,
+    runtime::EventType,
+};
 
 /// Returns the database id for the cluster's status, and records an Event if the id has changed.
 /// The known id stays while no broker replies.

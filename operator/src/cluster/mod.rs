@@ -1,64 +1,28 @@
 //! The controller of `BrokerCluster`: it runs the brokers of a managed cluster, and connects to the
 //! brokers of every cluster.
 
-mod broker;
 mod database;
-mod fields;
-mod kind;
-mod links;
 mod managed;
-mod reasons;
 mod reconcile;
-mod secret;
 
 use std::sync::Arc;
 
-pub use broker::Broker;
 use k8s_openapi::api::{
     apps::v1::Deployment,
     core::v1::{PersistentVolumeClaim, Secret, Service},
     policy::v1::PodDisruptionBudget,
 };
-pub use kind::ClusterSpec;
 use kube::{ResourceExt, core::PartialObjectMeta};
-use links::Connections;
-use managed::Scalers;
+pub use managed::default_image;
+use managed::{Outbound, Scalers};
 use reconcile::reconcile_cluster;
 
 use crate::{
-    crd::Crd,
+    context::{Clusters, Context},
     kinds::{Key, Object},
-    operator::Context,
-    runtime::{Informer, Runtime, Watched},
+    resources::cluster::{ClusterSpec, SecretKeyRef},
+    runtime::Watched,
 };
-
-pub fn crds() -> Vec<Crd> {
-    vec![Crd::of::<ClusterSpec>()]
-}
-
-/// The known clusters, and the connections to them.
-pub struct Clusters {
-    pub informer: Informer<ClusterSpec>,
-    pub connections: Connections,
-    scalers: Scalers,
-    default_image: String,
-}
-
-impl Clusters {
-    pub fn new(runtime: &Runtime) -> Self {
-        Self {
-            informer: Informer::new(runtime),
-            connections: Connections::default(),
-            scalers: Scalers::default(),
-            default_image: managed::default_image(),
-        }
-    }
-
-    /// Returns the working connection to a cluster, if there is one.
-    pub fn broker(&self, cluster: &Object<ClusterSpec>) -> Option<Broker> {
-        self.connections.get(cluster)?.ok()
-    }
-}
 
 /// Keeps the cache of clusters current, and watches their Secrets and children, forever.
 pub async fn watch(context: &Context) {
@@ -71,7 +35,7 @@ pub async fn watch(context: &Context) {
     let has_same_name = |cluster: &Object<ClusterSpec>, name: &str| cluster.name_any() == name;
     tokio::join!(
         informer.watch(cluster_changed),
-        watch_related::<Secret>(context, None, Object::uses_secret),
+        watch_related::<Secret>(context, None, uses_secret),
         watch_related::<Deployment>(context, children, has_same_name),
         watch_related::<Service>(context, children, has_same_name),
         watch_related::<PodDisruptionBudget>(context, children, has_same_name),
@@ -82,11 +46,12 @@ pub async fn watch(context: &Context) {
 }
 
 /// Reconciles until the operator stops.
-pub async fn control(context: &Arc<Context>) {
-    let reconcile = |cluster| reconcile_cluster(context.clone(), cluster);
+pub async fn run(context: &Arc<Context>) {
+    let scalers = Arc::new(Scalers::default());
+    let reconcile = |cluster| reconcile_cluster(context.clone(), scalers.clone(), cluster);
     tokio::join!(
         context.runtime.run_controller(&context.clusters.informer, reconcile),
-        managed::autoscale(context)
+        managed::autoscale(context, &scalers)
     );
 }
 
@@ -106,4 +71,22 @@ async fn watch_related<K: Watched>(
         });
     };
     runtime.watch_uncached(labels, changed).await;
+}
+
+/// Whether the cluster reads the Secret with this name in its own namespace.
+fn uses_secret(cluster: &Object<ClusterSpec>, name: &str) -> bool {
+    let Ok(spec) = &cluster.spec else { return false };
+    let names_secret = |reference: &SecretKeyRef| reference.name == name;
+    match &spec.external {
+        Some(external) => {
+            external.token_secret_ref.iter().chain(&external.ca_secret_ref).any(names_secret)
+        }
+        None => {
+            spec.database_ref().is_some_and(names_secret)
+                || spec.database_ca_ref().is_some_and(names_secret)
+                || Outbound::of(spec).secrets.iter().any(|(_, reference)| names_secret(reference))
+                || spec.tls_secret_name.as_deref() == Some(name)
+                || managed::admin_secret_name(&cluster.name_any()) == name
+        }
+    }
 }

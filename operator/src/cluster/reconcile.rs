@@ -5,20 +5,19 @@ use std::{sync::Arc, time::Duration};
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
+use rowmq_api::resource::TokenResource;
 
 use super::{
-    ClusterSpec,
-    broker::{Broker, Endpoint},
     database,
-    fields::{AppliedSecret, ClusterFields},
-    kind::External,
-    managed::{ObservedBrokers, certificates, sync_children},
-    secret::token_in,
+    managed::{ObservedBrokers, Scalers, sync_children},
 };
 use crate::{
+    broker::{Broker, Endpoint},
+    context::Context,
     kinds::Object,
-    operator::Context,
+    resources::cluster::{AppliedSecret, ClusterFields, ClusterSpec, External},
     runtime::{ReconcileResult, Report},
+    secrets::{certificates, token_in},
     status::{Fault, Readiness, Ready, Reason},
 };
 
@@ -30,13 +29,14 @@ const RECONNECT_DELAY: Duration = Duration::from_secs(2);
 
 pub async fn reconcile_cluster(
     context: Arc<Context>,
+    scalers: Arc<Scalers>,
     cluster: Arc<Cluster>,
 ) -> ReconcileResult<ClusterSpec> {
     let report = match cluster.valid_spec() {
         Ok(ClusterSpec { external: Some(external), .. }) => {
             reconcile_external(&context, &cluster, external).await?
         }
-        Ok(_) => match sync_children(&context, &cluster).await? {
+        Ok(_) => match sync_children(&context, &scalers, &cluster).await? {
             Ok(observed) => reconcile_managed(&context, &cluster, observed).await,
             Err(fault) => Report::of(store_connection(&context, &cluster, Err(fault))),
         },
@@ -164,7 +164,8 @@ async fn connect(
     };
     // Listing the tokens is the health check, because it needs both the admin token and the
     // database.
-    context.topology.wake_drifted(cluster, &broker).await?;
+    broker.list::<TokenResource>().await?;
+    context.topology.audits.request([cluster.key()]);
     Ok(broker)
 }
 

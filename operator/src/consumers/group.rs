@@ -8,15 +8,15 @@ use rowmq_api::{
 };
 
 use super::{
-    GroupStatsFields,
     decide::{Demand, StabilizationWindow},
     with_timeout,
     workload::{ScaleError, Workload},
 };
 use crate::{
-    cluster::Broker,
+    broker::Broker,
+    context::Context,
     kinds::Object,
-    operator::Context,
+    resources::GroupStatsFields,
     runtime::{EventType, Runtime, write_stats},
 };
 

@@ -5,7 +5,6 @@
 //! because it includes the result of the scaling.
 
 mod decide;
-mod figures;
 mod group;
 mod workload;
 
@@ -14,14 +13,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use figures::{GroupStatsFields, define_stats_columns};
 use futures::{StreamExt, stream};
 use group::GroupState;
 use tokio::time::MissedTickBehavior;
 use workload::{ScaleError, Workload};
 
 use crate::{
-    operator::Context,
+    context::Context,
     runtime::{EventType, Runtime},
 };
 
@@ -58,11 +56,10 @@ pub async fn run(context: &Context, interval: Duration) {
 
 /// Updates `groups` from the cache. A group that still exists keeps its state.
 fn refresh(context: &Context, groups: &mut Vec<GroupState>) {
-    let mut known: HashMap<_, _> =
-        groups.drain(..).map(|old| (old.group.metadata.uid.clone(), old)).collect();
+    let mut known: HashMap<_, _> = groups.drain(..).map(|old| (old.group.own_uid(), old)).collect();
     for group in context.topology.groups.resources.store.state() {
         let mut state =
-            known.remove(&group.metadata.uid).unwrap_or_else(|| GroupState::new(group.clone()));
+            known.remove(&group.own_uid()).unwrap_or_else(|| GroupState::new(group.clone()));
         state.group = group;
         groups.push(state);
     }

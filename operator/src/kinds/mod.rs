@@ -1,17 +1,19 @@
 //! What all kinds of resource have in common. The type of a `spec` identifies its kind.
 
+mod definition;
 mod object;
 
 use std::fmt::Debug;
 
+pub use definition::Definition;
 #[cfg(test)]
 pub use object::fixture;
-pub use object::{FINALIZER, Key, Object};
+pub use object::{FINALIZER, Key, Object, Uid};
 use rowmq_api::Validate;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 
-use crate::{crd::Definition, status::Fields};
+use crate::status::Fields;
 
 pub const GROUP: &str = "rowmq.io";
 pub const VERSION: &str = "v1alpha1";

@@ -20,6 +20,10 @@ const PAUSED: &str = "rowmq.io/paused";
 /// The namespace and name of a resource.
 pub type Key<S> = ObjectRef<Object<S>>;
 
+/// The `metadata.uid` of a resource. A resource that is recreated under its old name has a new uid.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Uid(Option<String>);
+
 /// A custom resource whose spec is an `S`.
 ///
 /// Decoding never fails because of the `spec` or the `status`. A watch ends at the first object
@@ -57,6 +61,10 @@ fn read_status<'de, D: Deserializer<'de>, T: DeserializeOwned + Default>(
 impl<S: Kind> Object<S> {
     pub fn key(&self) -> Key<S> {
         ObjectRef::from_obj(self)
+    }
+
+    pub fn own_uid(&self) -> Uid {
+        Uid(self.metadata.uid.clone())
     }
 
     pub fn own_namespace(&self) -> &str {

@@ -2,14 +2,14 @@
 
 mod backoff;
 mod cache;
-mod control;
+mod controller;
 mod election;
 mod events;
+mod informer;
 mod metrics;
 mod probes;
 mod report;
 mod scope;
-mod tracker;
 mod write;
 
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use std::sync::Arc;
 use cache::Cache;
 pub use election::Candidate;
 use events::Events;
+pub use informer::Informer;
 use kube::Client;
 pub use kube::runtime::events::EventType;
 use metrics::Metrics;
@@ -25,7 +26,6 @@ pub use report::{ReconcileResult, Report};
 pub use scope::{Scope, Watched};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-pub use tracker::Informer;
 pub use write::{FIELD_MANAGER, api_of, remove_finalizers, set_finalizer, write_stats};
 
 /// The operator's access to Kubernetes.

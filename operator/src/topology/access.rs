@@ -6,11 +6,12 @@ use rowmq_api::{
     resource::{Access, GroupResource, TopicResource},
 };
 
-use super::{
-    declared::resource_of,
-    inventory::{Inventory, Peers, live_manager},
+use super::peers::Peers;
+use crate::{
+    broker::{Inventory, live_manager},
+    resources::resource_of,
+    status::{Fault, Reason},
 };
-use crate::status::{Fault, Reason};
 
 /// A permission in a topic's `access`: the name of its field, and a function that reads the field.
 type Permission = (&'static str, fn(&Access) -> bool);
@@ -63,7 +64,7 @@ impl AccessCheck<'_> {
             },
         };
         let namespace = self.namespace;
-        let owner = resource_of::<TopicResource>(&manager).map(|(owner, _)| owner);
+        let owner = resource_of::<TopicResource>(&manager).map(|owner| owner.namespace);
         if owner.unwrap_or(self.topics.cluster.own_namespace()) == namespace {
             return Ok(());
         }
@@ -99,7 +100,9 @@ impl AccessCheck<'_> {
                 format!("No ConsumerGroup has applied {group}; create one, or see its status");
             return Err(Fault::new(Reason::GROUP_NOT_FOUND, message));
         };
-        if resource_of::<GroupResource>(manager).is_none_or(|(owner, _)| owner != self.namespace) {
+        if resource_of::<GroupResource>(manager)
+            .is_none_or(|owner| owner.namespace != self.namespace)
+        {
             let message = format!(
                 "The group {group} belongs to {manager}. Create a ConsumerGroup in this namespace \
                  and consume as that"

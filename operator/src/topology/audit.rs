@@ -13,19 +13,15 @@ use rowmq_api::{
 };
 
 use super::{
-    Informers,
     access::AccessCheck,
-    claim::Ownership,
-    declared::{BrokerResource, resource_of},
     drift::{has_drifted, token_has_drifted},
-    inventory::{Entries, Inventory, Peers, live_manager},
-    placed::TopicOrGroup,
-    routes::Routes,
+    peers::Peers,
 };
 use crate::{
-    cluster::{Broker, ClusterSpec},
+    broker::{Broker, Entries, Inventory, Ownership, Routes, live_manager},
+    context::{Context, Informers},
     kinds::Object,
-    operator::Context,
+    resources::{BrokerResource, TopicOrGroup, cluster::ClusterSpec, resource_of},
     runtime::{EventType, Informer},
     status::{Fault, Reason},
 };
@@ -203,16 +199,15 @@ impl Audit<'_> {
     ) -> Result<(), Fault> {
         let runtime = &self.context.runtime;
         // Another operator may be responsible for a namespace that this operator does not watch.
-        let resource =
-            resource_of::<S>(manager).filter(|(within, _)| runtime.scope.contains(within));
-        let Some((namespace, own_name)) = resource else { return Ok(()) };
-        let cached = informer.store.get(&ObjectRef::new(own_name).within(namespace));
+        let owner = resource_of::<S>(manager).filter(|it| runtime.scope.contains(it.namespace));
+        let Some(owner) = owner else { return Ok(()) };
+        let cached = informer.store.get(&ObjectRef::new(owner.name).within(owner.namespace));
         if self.still_wants(cached.as_deref(), name).await? {
             return Ok(());
         }
         // The cache may be stale, so ask the API server before changing the broker.
-        let api = Api::<Object<S>>::namespaced(runtime.kube.clone(), namespace);
-        let actual = api.get_opt(own_name).await;
+        let api = Api::<Object<S>>::namespaced(runtime.kube.clone(), owner.namespace);
+        let actual = api.get_opt(owner.name).await;
         let actual =
             actual.map_err(|error| Fault::new(Reason::KUBERNETES_REFUSED, error.to_string()))?;
         if self.still_wants(actual.as_ref(), name).await? {

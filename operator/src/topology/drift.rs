@@ -2,16 +2,11 @@
 
 use rowmq_api::{TokenSpec, resource::TokenResource};
 
-use super::{
-    access::AccessCheck,
-    claim::check_ownership,
-    declared::BrokerResource,
-    inventory::{Entries, Peers, is_applied},
-    placed::TopicOrGroup,
-    plan::desired,
-};
+use super::{access::AccessCheck, ownership::check_ownership, peers::Peers, plan::desired};
 use crate::{
+    broker::{Entries, is_applied},
     kinds::Object,
+    resources::{BrokerResource, TopicOrGroup},
     status::{Fault, Reason},
 };
 
@@ -65,8 +60,9 @@ mod tests {
 
     use super::*;
     use crate::{
+        broker::Inventory,
         status::{Readiness, Ready},
-        topology::{fixtures::*, inventory::Inventory},
+        topology::fixtures::*,
     };
 
     fn drifted(status: &Readiness, entry: Entry) -> bool {

@@ -7,10 +7,10 @@ use kube::ResourceExt;
 use rowmq_api::{Manager, Name, Named, TopicSpec, resource::TopicResource};
 use serde_json::{Value, json};
 
-use super::{declared::BrokerResource, inventory::Peers};
+use super::peers::Peers;
 use crate::{
-    cluster::ClusterSpec,
     kinds::{Kind, Object, fixture},
+    resources::{BrokerResource, cluster::ClusterSpec},
 };
 
 pub type Entry = Option<Named<TopicSpec>>;

@@ -6,108 +6,38 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `topic`, `group`, `token`, `declared`, `placed` | The kinds, and what they share |
-//! | `plan`, `claim`, `access`, `secret`, `drift` | Decisions, as pure functions of an `inventory` |
-//! | `reconcile`, `issue`, `audit` | Gather what is known, and carry decisions out over `routes` |
+//! | `plan`, `ownership`, `access`, `peers`, `token_secret`, `drift` | Decide what to do. No I/O |
+//! | `reconcile`, `token`, `audit` | Read the broker and Kubernetes, and carry the decisions out |
+//! | `audit_loop` | Runs the requested audits |
 
 mod access;
 mod audit;
-mod claim;
-mod declared;
+mod audit_loop;
 mod drift;
-mod fault;
 #[cfg(test)]
 mod fixtures;
-mod group;
-mod inventory;
-mod issue;
-mod placed;
+mod ownership;
+mod peers;
 mod plan;
-mod reasons;
 mod reconcile;
-mod routes;
-mod schedule;
-mod secret;
 mod token;
-mod topic;
+mod token_secret;
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
-use declared::BrokerResource;
-pub use fault::fault_of;
-use issue::reconcile_token;
 use k8s_openapi::api::core::v1::Secret;
 use kube::core::PartialObjectMeta;
-use parking_lot::Mutex;
-use placed::TopicOrGroup;
 use reconcile::{reconcile_policy, reconcile_topic_or_group};
-use routes::Routes;
-use rowmq_api::{
-    Archive, Retry,
-    resource::{GroupResource, TokenResource, TopicResource},
-};
-use schedule::AuditQueue;
+use rowmq_api::resource::TokenResource;
+use token::reconcile_token;
 
 use crate::{
-    cluster::{Broker, ClusterSpec},
-    crd::Crd,
-    kinds::{Key, Object},
-    operator::Context,
-    runtime::{Informer, Runtime},
-    status::Fault,
+    broker::Routes,
+    context::{Context, Informers, Topology},
+    kinds::Key,
+    resources::{BrokerResource, TopicOrGroup},
+    runtime::Informer,
 };
-
-pub fn crds() -> Vec<Crd> {
-    vec![
-        Crd::of::<TopicResource>(),
-        Crd::of::<GroupResource>(),
-        Crd::of::<TokenResource>(),
-        Crd::of::<Retry>(),
-        Crd::of::<Archive>(),
-    ]
-}
-
-/// The known resources that configure a broker.
-pub struct Topology {
-    pub topics: Informers<TopicResource>,
-    pub groups: Informers<GroupResource>,
-    tokens: Informer<TokenResource>,
-    /// The hash of the token in each `AccessToken`'s Secret. An audit compares it with the broker's
-    /// hash to find a stale token.
-    token_hashes: Mutex<HashMap<Key<TokenResource>, String>>,
-    audits: AuditQueue,
-}
-
-impl Topology {
-    pub fn new(runtime: &Runtime) -> Self {
-        Self {
-            topics: Informers::new(runtime),
-            groups: Informers::new(runtime),
-            tokens: Informer::new(runtime),
-            token_hashes: Mutex::default(),
-            audits: AuditQueue::default(),
-        }
-    }
-
-    /// Enqueues every resource that uses `cluster`, and requests an audit of the cluster.
-    pub fn enqueue_users_of(&self, cluster: &Key<ClusterSpec>) {
-        self.topics.resources.enqueue_where(|topic| topic.cluster_key().as_ref() == Some(cluster));
-        self.groups.resources.enqueue_where(|group| group.cluster_key().as_ref() == Some(cluster));
-        self.tokens.enqueue_where(|token| token.cluster_key().as_ref() == Some(cluster));
-        self.audits.request([cluster.clone()]);
-    }
-
-    /// Checks that the broker's configuration can be read, and has it audited.
-    pub async fn wake_drifted(
-        &self,
-        cluster: &Object<ClusterSpec>,
-        broker: &Broker,
-    ) -> Result<(), Fault> {
-        broker.list::<TokenResource>().await?;
-        self.audits.request([cluster.key()]);
-        Ok(())
-    }
-}
 
 /// Keeps the caches current, and watches the tokens' Secrets, forever.
 pub async fn watch(context: &Context) {
@@ -127,11 +57,20 @@ pub async fn watch(context: &Context) {
         });
     };
     tokio::join!(
-        topics.watch(context),
-        groups.watch(context),
+        watch_with_policies(context, topics),
+        watch_with_policies(context, groups),
         tokens.watch(token_changed),
         context.runtime.watch_uncached(None, secret_changed),
     );
+}
+
+async fn watch_with_policies<S: TopicOrGroup>(context: &Context, informers: &Informers<S>) {
+    let Informers { resources, policies } = informers;
+    let enqueue_users = |policy: &Key<S::Policy>| {
+        resources.enqueue_where(|user| user.policy_key().as_ref() == Some(policy));
+    };
+    let audit = |user: &Key<S>| request_audit_for(context, resources, user);
+    tokio::join!(resources.watch(audit), policies.watch(enqueue_users));
 }
 
 /// Requests an audit of the changed resource's cluster. The cluster of a deleted resource is
@@ -149,17 +88,17 @@ fn request_audit_for<S: BrokerResource>(
 }
 
 /// Reconciles until the operator stops.
-pub async fn control(context: &Arc<Context>) {
+pub async fn run(context: &Arc<Context>) {
     let token = |token| reconcile_token(context.clone(), token);
     tokio::join!(
-        control_with_policies(context, |all| &all.topics),
-        control_with_policies(context, |all| &all.groups),
+        run_with_policies(context, |all| &all.topics),
+        run_with_policies(context, |all| &all.groups),
         context.runtime.run_controller(&context.topology.tokens, token),
-        context.topology.audits.run(context),
+        audit_loop::run(context),
     );
 }
 
-async fn control_with_policies<S: TopicOrGroup + Routes>(
+async fn run_with_policies<S: TopicOrGroup + Routes>(
     context: &Arc<Context>,
     informers: fn(&Topology) -> &Informers<S>,
 ) {
@@ -173,24 +112,4 @@ async fn control_with_policies<S: TopicOrGroup + Routes>(
         runtime.run_controller(resources, reconcile),
         runtime.run_controller(policies, reconcile_policy)
     );
-}
-
-/// The informers of a topic or group kind, and of the kind of policy that it refers to.
-pub struct Informers<S: TopicOrGroup> {
-    pub resources: Informer<S>,
-    pub policies: Informer<S::Policy>,
-}
-
-impl<S: TopicOrGroup> Informers<S> {
-    fn new(runtime: &Runtime) -> Self {
-        Self { resources: Informer::new(runtime), policies: Informer::new(runtime) }
-    }
-
-    async fn watch(&self, context: &Context) {
-        let enqueue_users = |policy: &Key<S::Policy>| {
-            self.resources.enqueue_where(|user| user.policy_key().as_ref() == Some(policy));
-        };
-        let audit = |user: &Key<S>| request_audit_for(context, &self.resources, user);
-        tokio::join!(self.resources.watch(audit), self.policies.watch(enqueue_users));
-    }
 }

@@ -2,10 +2,9 @@
 
 use rowmq_api::{Name, resource::DeletionPolicy};
 
-use super::{declared::BrokerResource, placed::TopicOrGroup};
 use crate::{
-    cluster::ClusterSpec,
     kinds::{Kind, Object},
+    resources::{BrokerResource, TopicOrGroup, cluster::ClusterSpec},
     status::{Fault, Reason},
 };
 

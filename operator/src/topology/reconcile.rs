@@ -6,19 +6,16 @@ use kube::ResourceExt;
 use rowmq_api::Name;
 
 use super::{
-    Informers,
     access::AccessCheck,
-    claim::{Ownership, check_ownership},
-    declared::{BrokerResource, BrokerResourceFields},
-    inventory::{Peers, is_applied},
-    placed::TopicOrGroup,
+    ownership::check_ownership,
+    peers::Peers,
     plan::{References, Step, next_step, wants_finalizer},
-    routes::Routes,
 };
 use crate::{
-    cluster::{Broker, ClusterSpec},
+    broker::{Broker, Ownership, Routes, is_applied},
+    context::{Context, Informers},
     kinds::{Kind, Object},
-    operator::Context,
+    resources::{BrokerResource, BrokerResourceFields, TopicOrGroup, cluster::ClusterSpec},
     runtime::{EventType, ReconcileResult, Report, api_of, set_finalizer},
     status::{Fault, Ready, Reason},
 };

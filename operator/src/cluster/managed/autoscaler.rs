@@ -14,7 +14,12 @@ use rowmq_api::{BrokerInfo, Load};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::scaling::{ScaleDecision, Scaler};
-use crate::{cluster::ClusterSpec, kinds::Object, operator::Context, runtime::EventType};
+use crate::{
+    context::Context,
+    kinds::{Object, Uid},
+    resources::cluster::ClusterSpec,
+    runtime::EventType,
+};
 
 /// How often brokers report their load.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
@@ -24,7 +29,7 @@ type Cluster = Object<ClusterSpec>;
 
 /// The scaler of each cluster that has `autoscaling`, by its uid.
 #[derive(Default)]
-pub struct Scalers(Mutex<HashMap<Option<String>, Scaler>>);
+pub struct Scalers(Mutex<HashMap<Uid, Scaler>>);
 
 impl Scalers {
     /// Returns how many brokers to run. A new scaler starts from the `last` count, so that the
@@ -35,7 +40,7 @@ impl Scalers {
         spec: &ClusterSpec,
         last: Option<u32>,
     ) -> ScaleDecision {
-        let (mut scalers, uid) = (self.0.lock(), cluster.metadata.uid.clone());
+        let (mut scalers, uid) = (self.0.lock(), cluster.own_uid());
         let Some(policy) = &spec.autoscaling else {
             scalers.remove(&uid);
             return ScaleDecision { replicas: spec.replicas, limit: None };
@@ -50,28 +55,28 @@ impl Scalers {
 }
 
 /// Runs until the operator stops.
-pub async fn autoscale(context: &Context) {
+pub async fn autoscale(context: &Context, scalers: &Scalers) {
     let forever = async {
         let mut ticks = interval(HEARTBEAT_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
             let clusters = context.clusters.informer.store.state();
-            let exists = |uid: &Option<String>| clusters.iter().any(|it| it.metadata.uid == *uid);
-            context.clusters.scalers.0.lock().retain(|uid, _| exists(uid));
+            let exists = |uid: &Uid| clusters.iter().any(|it| it.own_uid() == *uid);
+            scalers.0.lock().retain(|uid, _| exists(uid));
             let samples = stream::iter(&clusters);
-            samples.for_each_concurrent(CONCURRENCY, |it| sample(context, it)).await;
+            samples.for_each_concurrent(CONCURRENCY, |it| sample(context, scalers, it)).await;
         }
     };
     context.runtime.shutdown.run_until_cancelled(forever).await;
 }
 
-async fn sample(context: &Context, cluster: &Cluster) {
+async fn sample(context: &Context, scalers: &Scalers, cluster: &Cluster) {
     let Ok(ClusterSpec { autoscaling: Some(policy), .. }) = cluster.valid_spec() else { return };
     let reports = reports(context, cluster).await;
     // Lock only after the call to the broker: this blocking mutex must not be held across an await.
-    let mut scalers = context.clusters.scalers.0.lock();
-    let Some(scaler) = scalers.get_mut(&cluster.metadata.uid) else { return };
+    let mut scalers = scalers.0.lock();
+    let Some(scaler) = scalers.get_mut(&cluster.own_uid()) else { return };
     let before = scaler.decision;
     scaler.observe(policy, reports.as_deref(), Instant::now());
     if scaler.decision != before {

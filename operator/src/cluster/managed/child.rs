@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::{children::ManagedCluster, compare::covers, secrets::hex};
+use super::{compare::covers, manifests::ManagedCluster, secrets::hex};
 use crate::{
     runtime::{FIELD_MANAGER, Watched},
     status::{Fault, Reason},

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::quantity;
+use crate::resources::cluster::quantity;
 
 /// Whether `live` contains everything in `wanted`. The API server's defaults and other writers'
 /// additions are ignored, because an apply would keep them.

@@ -1,30 +1,27 @@
-//! The brokers that the operator runs itself.
+//! Managed clusters, whose brokers the operator runs. The Kubernetes objects that it creates for a
+//! cluster are that cluster's children.
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `spec`, `children`, `pod`, `outbound`, `secrets` | What should exist, as pure functions of the spec |
-//! | `compare`, `rollout`, `scaling` | What to make of what does exist, also pure |
-//! | `converge`, `child`, `autoscaler` | Read and write Kubernetes, and ask the brokers |
+//! | `manifests`, `pod`, `outbound`, `secrets` | Build the desired children from the spec. No I/O |
+//! | `compare`, `rollout`, `scaling` | Decide from the observed state. No I/O |
+//! | `sync`, `child`, `autoscaler` | Read and write Kubernetes, and poll the brokers |
 
 mod autoscaler;
 mod child;
-mod children;
 mod compare;
-mod converge;
+mod manifests;
 mod outbound;
 mod pod;
-mod quantity;
 mod rollout;
 mod scaling;
 mod secrets;
-pub mod spec;
+mod sync;
 
 pub use autoscaler::{Scalers, autoscale};
-pub use children::{CHILDREN_SELECTOR, admin_secret_name, claim_name};
-pub use converge::{ObservedBrokers, sync_children};
+pub use manifests::{CHILDREN_SELECTOR, admin_secret_name, claim_name};
 pub use outbound::Outbound;
-pub use scaling::Limit;
-pub use secrets::certificates;
+pub use sync::{ObservedBrokers, sync_children};
 
 /// The image of a cluster whose spec names no image. One image holds both the broker and the
 /// operator.

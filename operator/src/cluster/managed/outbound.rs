@@ -3,7 +3,7 @@
 
 use serde_json::{Value, json};
 
-use crate::cluster::{ClusterSpec, kind::SecretKeyRef};
+use crate::resources::cluster::{ClusterSpec, SecretKeyRef};
 
 /// The brokers' settings for the services that they call.
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{
-    children::{ManagedCluster, PORT, merged},
+    manifests::{ManagedCluster, PORT, merged},
     outbound::Outbound,
     secrets::{TLS_AUTHORITY, TLS_CERT, TLS_KEY, TOKEN_KEY},
 };

@@ -4,22 +4,12 @@
 use std::time::Instant;
 
 use rowmq_api::Load;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 
-use super::spec::Autoscaling;
+use crate::resources::cluster::{Autoscaling, Limit};
 
 /// A load of up to this many percent above the target adds no broker, so that noise causes no
 /// scaling.
 const TOLERANCE_PERCENT: u64 = 10;
-
-/// Why there are fewer brokers than their load asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub enum Limit {
-    MaxReplicas,
-    DatabaseConnections,
-    DatabaseBound,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ScaleDecision {

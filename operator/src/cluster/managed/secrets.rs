@@ -5,7 +5,8 @@ use k8s_openapi::{ByteString, api::core::v1::Secret};
 use sha2::Sha256;
 
 use crate::{
-    cluster::kind::SecretKeyRef,
+    resources::cluster::SecretKeyRef,
+    secrets::{certificates, optional_value, required_value},
     status::{Fault, Reason},
 };
 
@@ -26,7 +27,7 @@ impl AdminSecret {
     /// Keeps the values in `live`, and generates the missing values from `random`.
     pub fn of(live: Option<&Secret>, mut random: impl FnMut() -> [u8; 32]) -> Self {
         let mut keep = |key| {
-            let kept = live.and_then(|secret| value(secret, key));
+            let kept = live.and_then(|secret| optional_value(secret, key));
             ByteString(kept.map_or_else(|| hex(&random()).into_bytes(), <[u8]>::to_vec))
         };
         Self { token: keep(TOKEN_KEY), fingerprint_key: keep(FINGERPRINT_KEY) }
@@ -50,23 +51,13 @@ pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-fn value<'a>(secret: &'a Secret, key: &str) -> Option<&'a [u8]> {
-    Some(secret.data.as_ref()?.get(key)?.0.as_slice()).filter(|it| !it.trim_ascii().is_empty())
-}
-
-pub fn required<'a>(secret: Option<&'a Secret>, name: &str, key: &str) -> Result<&'a [u8], Fault> {
-    let fault = |what: &str| Fault::new(Reason::SECRET_NOT_FOUND, format!("Secret {name} {what}"));
-    let secret = secret.ok_or_else(|| fault("does not exist in this namespace; create it"))?;
-    value(secret, key).ok_or_else(|| fault(&format!("has nothing under {key}; add it")))
-}
-
 /// Returns the URL of a shared database. A `sqlite://` URL is refused, because each broker would
 /// have its own database and lose it with its pod.
 pub fn database_url<'a>(
     secret: Option<&'a Secret>,
     SecretKeyRef { name, key }: &SecretKeyRef,
 ) -> Result<&'a [u8], Fault> {
-    let url = required(secret, name, key)?;
+    let url = required_value(secret, name, key)?;
     let bare = url.trim_ascii().strip_prefix(b"jdbc:").unwrap_or(url.trim_ascii());
     if SHARED_DATABASES.iter().any(|scheme| bare.starts_with(scheme.as_bytes())) {
         return Ok(url);
@@ -78,38 +69,18 @@ pub fn database_url<'a>(
 /// Returns the certificates that clients trust: the Secret's `ca.crt`, or else its certificate
 /// chain.
 pub fn tls_roots(secret: Option<&Secret>, name: &str) -> Result<Vec<u8>, Fault> {
-    required(secret, name, TLS_KEY)?;
+    required_value(secret, name, TLS_KEY)?;
     let chain = certificates(secret, name, TLS_CERT)?;
-    match secret.and_then(|secret| value(secret, TLS_AUTHORITY)) {
+    match secret.and_then(|secret| optional_value(secret, TLS_AUTHORITY)) {
         Some(_) => certificates(secret, name, TLS_AUTHORITY),
         None => Ok(chain),
     }
 }
 
-/// Returns only the certificates under `key`. Anything else, such as a private key, is dropped,
-/// because the result is copied to other namespaces.
-pub fn certificates(secret: Option<&Secret>, name: &str, key: &str) -> Result<Vec<u8>, Fault> {
-    const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
-    const END: &str = "-----END CERTIFICATE-----";
-    let text = String::from_utf8_lossy(required(secret, name, key)?);
-    let bodies = text.split(BEGIN).skip(1).filter_map(|rest| Some(rest.split_once(END)?.0));
-    let whole = bodies.filter(|body| !body.contains('-'));
-    let pem: String = whole.map(|body| format!("{BEGIN}{body}{END}\n")).collect();
-    if pem.is_empty() {
-        let message = format!("Secret {name} must hold a certificate in PEM form under {key}");
-        return Err(Fault::new(Reason::SECRET_INVALID, message));
-    }
-    Ok(pem.into_bytes())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn secret(key: &str, value: &str) -> Secret {
-        let data = Some([(key.to_owned(), ByteString(value.into()))].into());
-        Secret { data, ..Secret::default() }
-    }
+    use crate::secrets::secret;
 
     #[test]
     fn a_token_is_kept_and_a_blank_one_replaced() {
@@ -128,17 +99,6 @@ mod tests {
         assert_ne!(first, print("u", 1, &[b"ab", b"c"]));
         assert_ne!(first, print("t", 2, &[b"ab", b"c"]));
         assert_ne!(first, print("t", 1, &[b"a", b"bc"]));
-    }
-
-    #[test]
-    fn only_certificates_are_taken_from_a_bundle() {
-        let block = |kind, body| format!("-----BEGIN {kind}-----\n{body}\n-----END {kind}-----\n");
-        let [first, second] = ["AA", "BB"].map(|body| block("CERTIFICATE", body));
-        let key = block("PRIVATE KEY", "hunter2");
-        let read = |text: &str| certificates(Some(&secret("ca", text)), "tls", "ca");
-        let taken = read(&format!("{first}{key}a remark\n{second}")).unwrap();
-        assert_eq!(taken, format!("{first}{second}").as_bytes());
-        assert_eq!(read(&key).unwrap_err().reason, Reason::SECRET_INVALID);
     }
 
     #[test]

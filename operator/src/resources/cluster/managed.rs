@@ -13,10 +13,13 @@ use rowmq_api::{Invalid, Span, Validate};
 use schemars::{JsonSchema, Schema, transform::transform_subschemas};
 use serde::{Deserialize, Serialize};
 
-use super::{children::SELECTOR_KEYS, quantity};
-use crate::{cluster::kind::SecretKeyRef, crd::Definition};
+use super::{SecretKeyRef, quantity};
+use crate::kinds::Definition;
 
 pub const MAX_REPLICAS: u32 = 256;
+/// The labels that select a cluster's pods. `pod.labels` cannot set them.
+pub const SELECTOR_KEYS: [&str; 3] =
+    ["app.kubernetes.io/name", "app.kubernetes.io/component", "app.kubernetes.io/instance"];
 const SIZE: &str = r"^[0-9]+(\.[0-9]+)?([MGT]i?)$";
 /// From 1m to under 1,000 cores.
 const CPU: &str = r"^([1-9][0-9]{0,5}m|[1-9][0-9]{0,2}(\.[0-9]+)?|0\.0{0,2}[1-9][0-9]*)$";

@@ -1,10 +1,19 @@
 //! The operator's client for the HTTP API of a cluster's brokers.
 
+mod connections;
+mod fault;
+mod inventory;
+mod routes;
+
 use std::net::IpAddr;
 
+pub use connections::Connections;
+use fault::fault_of;
+pub use inventory::{Entries, Inventory, is_applied, live_manager};
+pub use routes::{Ownership, Routes};
 use rowmq_client::Client;
 
-use crate::{status::Fault, topology::fault_of};
+use crate::status::Fault;
 
 /// The address of a broker, and the credentials for it. It is not `Debug`, to keep the token out of
 /// logs.

@@ -6,11 +6,8 @@ use rowmq_api::{
     resource::{Placement, PolicyRef},
 };
 
-use super::declared::{BrokerResource, define_broker_resource};
-use crate::{
-    crd::Definition,
-    kinds::{Key, Kind, Object},
-};
+use super::broker_resource::{BrokerResource, define_broker_resource};
+use crate::kinds::{Definition, Key, Kind, Object};
 
 /// A topic or a consumer group.
 pub trait TopicOrGroup: BrokerResource {

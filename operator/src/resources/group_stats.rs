@@ -5,7 +5,7 @@ use rowmq_api::Counts;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::crd::Definition;
+use crate::kinds::Definition;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]

@@ -10,18 +10,28 @@ use rowmq_api::{
 use rowmq_client::{Client, Error};
 
 use super::{
-    claim::Ownership,
-    declared::BrokerResource,
-    fault_of,
+    Broker,
+    fault::fault_of,
     inventory::{Entries, Inventory},
 };
 use crate::{
-    cluster::Broker,
+    resources::BrokerResource,
     status::{Fault, Reason},
 };
 
 /// The timeout of a whole list, however many pages the server returns.
 const LIST_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// How a resource becomes the owner of its name in the broker.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Ownership {
+    /// The name is free, or this resource is or was its manager.
+    Own,
+    /// The object in the broker has no manager, or is orphaned.
+    Adopt,
+    /// This other manager owns the name, and has agreed to hand it over.
+    TakeFrom(String),
+}
 
 impl Broker {
     /// Reads an object and its manager. A name that is free costs only one request.

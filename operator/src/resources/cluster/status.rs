@@ -5,8 +5,6 @@ use kube::ResourceExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::managed::Limit;
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct ClusterFields {
@@ -34,6 +32,14 @@ pub struct ClusterFields {
     /// The versions of the Secrets that were in force when the cluster was last ready.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub secrets: Vec<AppliedSecret>,
+}
+
+/// Why there are fewer brokers than their load asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Limit {
+    MaxReplicas,
+    DatabaseConnections,
+    DatabaseBound,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

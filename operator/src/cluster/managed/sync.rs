@@ -17,22 +17,19 @@ use kube::{Api, Client};
 use serde_json::json;
 
 use super::{
+    autoscaler::Scalers,
     child::{Child, SyncError, split_transient},
-    children::ManagedCluster,
+    manifests::ManagedCluster,
     outbound::Outbound,
     rollout,
-    secrets::{AdminSecret, TOKEN_KEY, certificates, database_url, required, tls_roots},
+    secrets::{AdminSecret, TOKEN_KEY, database_url, tls_roots},
 };
 use crate::{
-    cluster::{
-        ClusterSpec,
-        broker::Endpoint,
-        fields::{AppliedSecret, ClusterFields},
-        kind::SecretKeyRef,
-        secret::token_in,
-    },
+    broker::Endpoint,
+    context::Context,
     kinds::Object,
-    operator::Context,
+    resources::cluster::{AppliedSecret, ClusterFields, ClusterSpec, SecretKeyRef},
+    secrets::{certificates, required_value, token_in},
     status::{Fault, Reason},
 };
 
@@ -52,21 +49,23 @@ pub struct ObservedBrokers {
 /// a fault that stopped the sync before any child was written.
 pub async fn sync_children(
     context: &Context,
+    scalers: &Scalers,
     cluster: &Cluster,
 ) -> kube::Result<Result<ObservedBrokers, Fault>> {
-    split_transient(try_sync_children(context, cluster).await)
+    split_transient(try_sync_children(context, scalers, cluster).await)
 }
 
 async fn try_sync_children(
     context: &Context,
+    scalers: &Scalers,
     cluster: &Cluster,
 ) -> Result<ObservedBrokers, SyncError> {
-    let managed = ManagedCluster::new(cluster, &context.clusters.default_image)?;
+    let managed = ManagedCluster::new(cluster, &context.default_image)?;
     let mut children = Children::read(&context.runtime.kube, &managed).await?;
     let mut fields = cluster.status.fields.clone();
     let running = children.deployment.live.as_ref().and_then(|it| it.spec.replicas);
     let last = fields.desired_replicas.or(running.map(i32::unsigned_abs));
-    let decision = context.clusters.scalers.decision(cluster, managed.spec, last);
+    let decision = scalers.decision(cluster, managed.spec, last);
 
     // Do not write a deleted cluster's children, because the garbage collector is removing them.
     let writes = !cluster.is_paused() && !cluster.is_deleted();
@@ -182,7 +181,11 @@ impl Children {
         let authorities = [database_ca.transpose()?, self.roots(managed)?];
         values.extend(authorities.iter().flatten().map(Vec::as_slice));
         for (_, SecretKeyRef { name, key }) in Outbound::of(managed.spec).secrets {
-            values.push(required(self.outbound.get(&name).and_then(Option::as_ref), &name, &key)?);
+            values.push(required_value(
+                self.outbound.get(&name).and_then(Option::as_ref),
+                &name,
+                &key,
+            )?);
         }
         let deployment = managed.deployment(replicas, &admin.fingerprint(&values));
         self.deployment.apply(deployment).await?;

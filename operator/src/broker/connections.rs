@@ -6,9 +6,10 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use super::{Broker, ClusterSpec};
+use super::Broker;
 use crate::{
-    kinds::{Key, Object},
+    kinds::{Key, Object, Uid},
+    resources::cluster::ClusterSpec,
     status::Fault,
 };
 
@@ -20,12 +21,18 @@ pub struct Connections(Mutex<HashMap<Key<ClusterSpec>, Entry>>);
 
 struct Entry {
     /// After a cluster is edited or recreated, its old connection may lead to the wrong broker.
-    version: (Option<String>, i64),
+    version: Version,
     connection: Connection,
 }
 
-fn version(cluster: &Cluster) -> (Option<String>, i64) {
-    (cluster.metadata.uid.clone(), cluster.generation())
+#[derive(PartialEq)]
+struct Version {
+    uid: Uid,
+    generation: i64,
+}
+
+fn version(cluster: &Cluster) -> Version {
+    Version { uid: cluster.own_uid(), generation: cluster.generation() }
 }
 
 impl Entry {
@@ -46,16 +53,16 @@ impl Connections {
 
     /// Returns the latest connection to any generation of the cluster, unless that connection
     /// failed.
-    pub(super) fn last_working(&self, cluster: &Cluster) -> Option<Broker> {
+    pub fn last_working(&self, cluster: &Cluster) -> Option<Broker> {
         let entries = self.entries();
         let entry =
-            entries.get(&cluster.key()).filter(|entry| entry.version.0 == cluster.metadata.uid)?;
+            entries.get(&cluster.key()).filter(|entry| entry.version.uid == cluster.own_uid())?;
         entry.connection.clone().ok()
     }
 
     /// Stores the result of connecting. Returns whether the result has changed in a way that
     /// affects the cluster's resources.
-    pub(super) fn set(&self, cluster: &Cluster, connection: Connection) -> bool {
+    pub fn set(&self, cluster: &Cluster, connection: Connection) -> bool {
         let (mut entries, entry) =
             (self.entries(), Entry { version: version(cluster), connection });
         let changed = entries
@@ -79,7 +86,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::{cluster::broker::Endpoint, kinds::fixture};
+    use crate::{broker::Endpoint, kinds::fixture};
 
     #[test]
     fn a_connection_belongs_to_one_version_and_one_token() {

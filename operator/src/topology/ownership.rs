@@ -2,25 +2,13 @@
 
 use rowmq_api::{Manager, Name, Named};
 
-use super::{
-    declared::{ADOPT, BrokerResource, HAND_OVER, resource_of},
-    inventory::Peers,
-};
+use super::peers::Peers;
 use crate::{
+    broker::Ownership,
     kinds::Object,
+    resources::{ADOPT, BrokerResource, HAND_OVER, resource_of},
     status::{Fault, Reason},
 };
-
-/// How a resource becomes the owner of its name in the broker.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Ownership {
-    /// The name is free, or this resource is or was its manager.
-    Own,
-    /// The object in the broker has no manager, or is orphaned.
-    Adopt,
-    /// This other manager owns the name, and has agreed to hand it over.
-    TakeFrom(String),
-}
 
 /// Decides how `object` may own `name`. `entry` is what the broker stores under `name`.
 pub fn check_ownership<S: BrokerResource>(
@@ -62,7 +50,7 @@ impl<S: BrokerResource> OwnershipCheck<'_, S> {
     fn orphaned(&self, manager: &str) -> Result<Ownership, Fault> {
         let (own, cluster_namespace) =
             (self.object.own_namespace(), self.peers.cluster.own_namespace());
-        let theirs = resource_of::<S>(manager).map(|(namespace, _)| namespace);
+        let theirs = resource_of::<S>(manager).map(|owner| owner.namespace);
         if theirs != Some(own) && own != cluster_namespace && !self.is_offered_by(manager) {
             let what = format!(
                 "was retained by {manager}. Choose another spec.name, or have that namespace or \

@@ -8,10 +8,9 @@ use rowmq_api::{Invalid, Name, resource::ClusterRef};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::cluster::ClusterSpec;
 use crate::{
-    cluster::ClusterSpec,
-    crd::Definition,
-    kinds::{Key, Kind, Object},
+    kinds::{Definition, Key, Kind, Object},
     status::{Fault, Reason},
 };
 
@@ -84,13 +83,20 @@ impl<S: BrokerResource> Object<S> {
     }
 }
 
+/// The namespace and name of a resource, borrowed from the name of a manager.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ResourceName<'a> {
+    pub namespace: &'a str,
+    pub name: &'a str,
+}
+
 /// The reverse of [`Object::manager`]. Returns `None` if `manager` names no resource of kind `S`.
-pub fn resource_of<S: BrokerResource>(manager: &str) -> Option<(&str, &str)> {
-    let place = manager.strip_prefix(S::KIND)?.strip_prefix('/')?.split_once('/')?;
+pub fn resource_of<S: BrokerResource>(manager: &str) -> Option<ResourceName<'_>> {
+    let (namespace, name) = manager.strip_prefix(S::KIND)?.strip_prefix('/')?.split_once('/')?;
     // Validate the parts: any holder of the admin token can choose the text, and the parts go into
     // a URL.
     let is_name = |part: &str| part.parse::<Name>().is_ok();
-    (is_name(place.0) && is_name(place.1)).then_some(place)
+    (is_name(namespace) && is_name(name)).then_some(ResourceName { namespace, name })
 }
 
 #[cfg(test)]
@@ -104,7 +110,10 @@ mod tests {
     #[test]
     fn only_the_managers_that_the_operator_writes_name_a_resource() {
         let manager = fixture::<TopicResource>("orders", json!({})).manager();
-        assert_eq!(resource_of::<TopicResource>(&manager), Some(("shop", "orders")));
+        assert_eq!(
+            resource_of::<TopicResource>(&manager),
+            Some(ResourceName { namespace: "shop", name: "orders" })
+        );
         for other in ["terraform", "ConsumerGroup/shop/a", "Topic/shop", "Topic/shop/../a"] {
             assert_eq!(resource_of::<TopicResource>(other), None);
         }

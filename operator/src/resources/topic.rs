@@ -6,10 +6,13 @@ use rowmq_api::{
 };
 
 use super::{
-    declared::{BrokerResource, BrokerResourceFields},
-    placed::{TopicOrGroup, define_topic_or_group},
+    broker_resource::{BrokerResource, BrokerResourceFields},
+    topic_or_group::{TopicOrGroup, define_topic_or_group},
 };
-use crate::{crd::Definition, kinds::Kind, status::NoFields};
+use crate::{
+    kinds::{Definition, Kind},
+    status::NoFields,
+};
 
 impl Kind for TopicResource {
     const KIND: &str = "Topic";

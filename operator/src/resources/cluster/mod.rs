@@ -1,21 +1,19 @@
 //! `BrokerCluster`.
 
-use kube::ResourceExt;
+mod managed;
+pub mod quantity;
+mod status;
+
+pub use managed::{Autoscaling, SELECTOR_KEYS};
+use managed::{Database, MAX_REPLICAS, PodSettings, one};
 use rowmq_api::{AlertSettings, Compat, Invalid, Remote, Validate};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub use status::{AppliedSecret, ClusterFields, Limit};
 use url::Url;
 
-use super::{
-    fields::ClusterFields,
-    managed::{
-        self, Outbound,
-        spec::{Autoscaling, Database, MAX_REPLICAS, PodSettings, one},
-    },
-};
 use crate::{
-    crd::Definition,
-    kinds::{Kind, Object},
+    kinds::{Definition, Kind, Object},
     status::NoFields,
 };
 
@@ -159,7 +157,7 @@ impl Kind for ClusterSpec {
     type Stats = NoFields;
 
     fn define(definition: Definition) -> Definition {
-        managed::spec::define(definition)
+        managed::define(definition)
             .rule(
                 &["external"],
                 "caSecretRef",
@@ -175,27 +173,6 @@ impl Kind for ClusterSpec {
 }
 
 impl Object<ClusterSpec> {
-    /// Whether the cluster reads the Secret with this name in its own namespace.
-    pub fn uses_secret(&self, name: &str) -> bool {
-        let Ok(spec) = &self.spec else { return false };
-        let names_secret = |reference: &SecretKeyRef| reference.name == name;
-        match &spec.external {
-            Some(external) => {
-                external.token_secret_ref.iter().chain(&external.ca_secret_ref).any(names_secret)
-            }
-            None => {
-                spec.database_ref().is_some_and(names_secret)
-                    || spec.database_ca_ref().is_some_and(names_secret)
-                    || Outbound::of(spec)
-                        .secrets
-                        .iter()
-                        .any(|(_, reference)| names_secret(reference))
-                    || spec.tls_secret_name.as_deref() == Some(name)
-                    || managed::admin_secret_name(&self.name_any()) == name
-            }
-        }
-    }
-
     /// Whether resources of `namespace` may use the cluster.
     pub fn admits(&self, namespace: &str) -> bool {
         let mut allowed = self.spec.iter().flat_map(|spec| &spec.allowed_namespaces);

@@ -2,6 +2,8 @@
 //!
 //! `Ready` is always present. While it is false, either `Reconciling` or `Stalled` is true.
 
+mod reasons;
+
 use std::fmt::Debug;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
@@ -108,8 +110,6 @@ pub struct Reason {
 }
 
 impl Reason {
-    pub const INVALID_SPEC: Self = Self::stalled("InvalidSpec");
-
     /// A fault that a user must correct. It sets the condition `Stalled`.
     pub const fn stalled(name: &'static str) -> Self {
         Self { name, stalled: true, polled: false }

@@ -8,19 +8,14 @@ use k8s_openapi::api::{
 use kube::{Resource, ResourceExt, api::ObjectMeta};
 use serde_json::{Map, Value, json};
 
-use super::{
-    quantity,
-    secrets::{AdminSecret, FINGERPRINT_KEY, TOKEN_KEY},
-};
+use super::secrets::{AdminSecret, FINGERPRINT_KEY, TOKEN_KEY};
 use crate::{
-    cluster::ClusterSpec,
     kinds::Object,
+    resources::cluster::{ClusterSpec, SELECTOR_KEYS, quantity},
     status::{Fault, Reason},
 };
 
 pub const PORT: u16 = 7450;
-pub const SELECTOR_KEYS: [&str; 3] =
-    ["app.kubernetes.io/name", "app.kubernetes.io/component", "app.kubernetes.io/instance"];
 /// Selects the children of every cluster.
 pub const CHILDREN_SELECTOR: &str =
     "app.kubernetes.io/name=rowmq,app.kubernetes.io/component=broker";

@@ -6,13 +6,12 @@ use rowmq_api::{
 };
 
 use super::{
-    declared::{BrokerResource, BrokerResourceFields},
-    placed::{TopicOrGroup, define_topic_or_group},
+    broker_resource::{BrokerResource, BrokerResourceFields},
+    group_stats::{GroupStatsFields, define_stats_columns},
+    topic_or_group::{TopicOrGroup, define_topic_or_group},
 };
 use crate::{
-    consumers::{GroupStatsFields, define_stats_columns},
-    crd::Definition,
-    kinds::Kind,
+    kinds::{Definition, Kind},
     status::NoFields,
 };
 

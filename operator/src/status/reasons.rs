@@ -1,8 +1,22 @@
-//! What the conditions of the things in a broker can say.
+//! Every `reason` that a resource's conditions can have.
 
-use crate::status::{Ready, Reason};
+use super::{Ready, Reason};
 
 impl Reason {
+    pub const INVALID_SPEC: Self = Self::stalled("InvalidSpec");
+
+    // These reasons are mainly about a `BrokerCluster`.
+    pub const TOKEN_NOT_FOUND: Self = Self::waiting("TokenNotFound");
+    pub const SECRET_NOT_FOUND: Self = Self::waiting("SecretNotFound");
+    pub const SECRET_INVALID: Self = Self::stalled("SecretInvalid");
+    pub const FOREIGN_OBJECT: Self = Self::stalled("ForeignObject").polled();
+    pub const KUBERNETES_REFUSED: Self = Self::stalled("KubernetesRefused").polled();
+    pub const ROLLING_OUT: Self = Self::waiting("RollingOut");
+    pub const ROLLOUT_FAILED: Self = Self::stalled("RolloutFailed");
+    pub const BROKERS_NOT_READY: Self = Self::waiting("BrokersNotReady");
+    pub const STOPPED: Self = Self::stalled("Stopped");
+
+    // These reasons are mainly about the resources that configure a broker.
     pub const POLICY_NOT_FOUND: Self = Self::waiting("PolicyNotFound");
     pub const POLICY_INVALID: Self = Self::stalled("PolicyInvalid");
     pub const CLUSTER_NOT_FOUND: Self = Self::waiting("ClusterNotFound");
@@ -29,6 +43,10 @@ impl Reason {
 }
 
 impl Ready {
+    pub fn connected() -> Self {
+        Self::new("Connected", "The broker answers and accepts the operator")
+    }
+
     pub fn valid() -> Self {
         Self::new("Valid", "The policy can be used")
     }
