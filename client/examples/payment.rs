@@ -28,7 +28,8 @@ impl Ledger {
         self.outcome(id)
     }
 
-    /// It records a rollback too, so that a slow `charge` cannot succeed after the checker said no.
+    /// Records a rollback too, so that a slow `charge` cannot succeed after the checker has rolled
+    /// back.
     fn outcome(&mut self, id: TransactionId) -> Decision {
         *self.outcomes.entry(id).or_insert(Decision::Rollback)
     }

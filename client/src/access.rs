@@ -7,21 +7,24 @@ use url::form_urlencoded;
 use crate::{Client, Error, client::name, transport::Request};
 
 impl Client {
-    /// Creates the token or replaces what it may do. A secret that the broker makes is in this
-    /// answer and in no later one, so if the answer has none, delete the token and put it again.
+    /// Creates the token, or replaces its permissions.
+    ///
+    /// A secret that the broker generates is only in this reply. If the reply has no secret, as
+    /// after a retry, delete the token and put it again.
     pub async fn put_token(&self, token: &str, spec: &TokenSpec) -> Result<IssuedToken, Error> {
-        let path = object_path(Kind::Token, token, &self.edit(false))?;
+        let path = object_path(Kind::Token, token, &self.edit_query(false))?;
         self.call(Request::new(Method::PUT, path).json(spec)?).await
     }
 
-    /// What the token may do. A missing one is an error that [`is_not_found`](Error::is_not_found).
+    /// The token's permissions. For a missing token, the error
+    /// [`is_not_found`](Error::is_not_found).
     pub async fn get_token(&self, token: &str) -> Result<TokenSpec, Error> {
         self.call(Request::get(object_path(Kind::Token, token, "")?)).await
     }
 
     /// Revokes the token, on every broker at once.
     pub async fn delete_token(&self, token: &str) -> Result<(), Error> {
-        self.delete(object_path(Kind::Token, token, &self.edit(false))?).await
+        self.delete(object_path(Kind::Token, token, &self.edit_query(false))?).await
     }
 
     /// Every token, by name.
@@ -29,31 +32,32 @@ impl Client {
         self.list("/v1/tokens", |page: Tokens| (page.tokens, page.next)).await
     }
 
-    /// A handle whose puts and deletes are made on behalf of `manager`. What it creates refuses
-    /// changes from anyone else, and it can change nothing of anyone else's.
+    /// A client that puts and deletes on behalf of `manager`. The objects that it creates refuse
+    /// changes from anyone else, and it cannot change the objects of anyone else.
     #[must_use]
     pub fn managed_by(&self, manager: impl AsRef<str>) -> Self {
         Self { manager: Some(manager.as_ref().into()), adopts: false, ..self.clone() }
     }
 
-    /// A handle whose puts let its manager take what has no manager, or is orphaned.
+    /// A client whose puts let its manager adopt an object that has no manager or is orphaned.
     #[must_use]
     pub fn adopting(&self) -> Self {
         Self { adopts: true, ..self.clone() }
     }
 
-    /// The object's manager, if it has or had one.
+    /// The object's current or former manager, if any.
     pub async fn manager(&self, kind: Kind, name: &str) -> Result<Option<Manager>, Error> {
         self.call(Request::get(object_path(kind, name, "/manager")?)).await
     }
 
-    /// Marks an object of this handle's manager as orphaned. It stays, and is free to be changed.
+    /// Marks an object of this client's manager as orphaned. The object stays, and anyone may
+    /// change it.
     pub async fn orphan(&self, kind: Kind, name: &str) -> Result<(), Error> {
-        self.delete(object_path(kind, name, &format!("/manager{}", self.edit(false)))?).await
+        self.delete(object_path(kind, name, &format!("/manager{}", self.edit_query(false)))?).await
     }
 
     /// The query string of a put or a delete.
-    pub(crate) fn edit(&self, force: bool) -> String {
+    pub(crate) fn edit_query(&self, force: bool) -> String {
         let pairs = [
             force.then_some(("force", "true")),
             self.manager.as_deref().map(|manager| ("manager", manager)),

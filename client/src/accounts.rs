@@ -13,7 +13,7 @@ use crate::{
 };
 
 impl Client {
-    /// Declares the application, or replaces what is known of it.
+    /// Creates the application, or replaces its spec.
     pub async fn put_application(
         &self,
         application: &str,
@@ -32,7 +32,7 @@ impl Client {
         self.list("/v1/applications", |page: Applications| (page.applications, page.next)).await
     }
 
-    /// Creates the user, or replaces what they may do. A new password ends their sessions.
+    /// Creates the user, or replaces their permissions. A new password ends their sessions.
     pub async fn put_user(&self, user: &str, spec: &UserSpec) -> Result<UserSpec, Error> {
         self.call(Request::new(Method::PUT, path("user", user)?).json(spec)?).await
     }
@@ -47,7 +47,7 @@ impl Client {
         self.list("/v1/users", |page: Users| (page.users, page.next)).await
     }
 
-    /// Opens a session. A client with its token acts as the user.
+    /// Opens a session. A client that has the session's token acts as the user.
     pub async fn sign_in(&self, request: &SignIn) -> Result<SignedIn, Error> {
         self.call(Request::new(Method::POST, "/v1/sessions".into()).json(request)?).await
     }

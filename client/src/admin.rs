@@ -16,8 +16,10 @@ use crate::{
 impl Client {
     /// Creates the topic or replaces its whole spec. Returns the spec as stored.
     pub async fn put_topic(&self, topic: &str, spec: &TopicSpec) -> Result<TopicSpec, Error> {
-        self.call(Request::new(Method::PUT, topic_path(topic, &self.edit(false))?).json(spec)?)
-            .await
+        self.call(
+            Request::new(Method::PUT, topic_path(topic, &self.edit_query(false))?).json(spec)?,
+        )
+        .await
     }
 
     /// The topic's spec. A missing topic is an error that [`is_not_found`](Error::is_not_found).
@@ -25,9 +27,10 @@ impl Client {
         self.call(Request::get(topic_path(topic, "")?)).await
     }
 
-    /// Deletes the topic. Without `force`, one that has unconsumed or dead messages is refused.
+    /// Deletes the topic. Without `force`, a topic that has unconsumed messages or dead letters is
+    /// refused.
     pub async fn delete_topic(&self, topic: &str, force: bool) -> Result<(), Error> {
-        self.delete(topic_path(topic, &self.edit(force))?).await
+        self.delete(topic_path(topic, &self.edit_query(force))?).await
     }
 
     /// Every topic, by name.
@@ -37,15 +40,18 @@ impl Client {
 
     /// Creates the group or replaces its whole spec. Returns the spec as stored.
     ///
-    /// Without `force`, dropping a subscription that has unconsumed or dead messages is refused.
+    /// Without `force`, dropping a subscription that has unconsumed messages or dead letters is
+    /// refused.
     pub async fn put_group(
         &self,
         group: &str,
         spec: &GroupSpec,
         force: bool,
     ) -> Result<GroupSpec, Error> {
-        self.call(Request::new(Method::PUT, group_path(group, &self.edit(force))?).json(spec)?)
-            .await
+        self.call(
+            Request::new(Method::PUT, group_path(group, &self.edit_query(force))?).json(spec)?,
+        )
+        .await
     }
 
     /// The group's spec. A missing group is an error that [`is_not_found`](Error::is_not_found).
@@ -53,9 +59,10 @@ impl Client {
         self.call(Request::get(group_path(group, "")?)).await
     }
 
-    /// Deletes the group. Without `force`, one that has unconsumed or dead messages is refused.
+    /// Deletes the group. Without `force`, a group that has unconsumed messages or dead letters is
+    /// refused.
     pub async fn delete_group(&self, group: &str, force: bool) -> Result<(), Error> {
-        self.delete(group_path(group, &self.edit(force))?).await
+        self.delete(group_path(group, &self.edit_query(force))?).await
     }
 
     /// Every group, by name.
@@ -63,7 +70,7 @@ impl Client {
         self.list("/v1/groups", |page: Groups| (page.groups, page.next)).await
     }
 
-    /// Where the group's messages stand.
+    /// The group's message counts by state, in total and for each partition.
     pub async fn stats(&self, group: &str) -> Result<GroupStats, Error> {
         self.call(Request::get(group_path(group, "/stats")?)).await
     }
@@ -78,14 +85,14 @@ impl Client {
         self.call(Request::get(group_path(group, "/dead-letters/reasons")?)).await
     }
 
-    /// Gives dead letters back to the group, and returns how many.
+    /// Returns dead letters to the group for delivery. The result is their number.
     pub async fn replay(&self, group: &str, which: &Replay) -> Result<u64, Error> {
         let request = Request::new(Method::POST, group_path(group, "/dead-letters/replay")?);
         Ok(self.call::<Replayed>(request.json(which)?).await?.count)
     }
 
-    /// Moves the group to another place in all its topics. Its leases and retries are cleared,
-    /// and every older receipt turns stale.
+    /// Moves the group to another position in all its topics. Its leases and retries are cleared,
+    /// and every older receipt becomes stale.
     pub async fn seek(&self, group: &str, to: Position) -> Result<(), Error> {
         self.call(Request::new(Method::POST, group_path(group, "/seek")?).json(&Seek::new(to))?)
             .await
@@ -119,7 +126,7 @@ impl Client {
 
     pub(crate) async fn delete(&self, path: String) -> Result<(), Error> {
         match self.transport.call(Request::new(Method::DELETE, path)).await {
-            // An earlier attempt did it, and its answer was lost.
+            // An earlier attempt deleted the object, and its reply was lost.
             Err(failed) if failed.uncertain && failed.error.is_not_found() => Ok(()),
             outcome => Ok(outcome?),
         }
@@ -138,12 +145,12 @@ impl Client {
     pub(crate) async fn list<P: DeserializeOwned, T>(
         &self,
         path: &str,
-        open: fn(P) -> (Vec<T>, Option<String>),
+        unpack: fn(P) -> (Vec<T>, Option<String>),
     ) -> Result<Vec<T>, Error> {
         let (mut all, mut cursor) = (Vec::new(), None);
         loop {
             let (entries, next) =
-                open(self.page(path, &PageQuery::new(cursor, limits::PAGE)).await?);
+                unpack(self.page(path, &PageQuery::new(cursor, limits::PAGE)).await?);
             all.extend(entries);
             if next.is_none() {
                 return Ok(all);

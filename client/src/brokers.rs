@@ -1,4 +1,4 @@
-//! The brokers that a client knows, and whose turn it is.
+//! The brokers that a client knows, and the order in which it tries them.
 
 use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -9,17 +9,18 @@ use rowmq_api::Invalid;
 use tokio::time::Instant;
 use url::{Host, Url};
 
-use crate::dialing::Dialing;
+use crate::connect::ConnectOptions;
 
-const FIRST_REST: Duration = Duration::from_millis(500);
-const LONGEST_REST: Duration = Duration::from_secs(15);
+const FIRST_BACKOFF: Duration = Duration::from_millis(500);
+const MAX_BACKOFF: Duration = Duration::from_secs(15);
 
-/// Locks state that no panic can leave half changed.
+/// Locks a mutex and ignores poisoning. Use it only for state that a panic cannot leave
+/// inconsistent.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Reads a broker's URL. The errors do not quote it, as a mistaken one may hold a password.
+/// Parses a broker's URL. The errors do not quote the URL, because a wrong URL may hold a password.
 pub(crate) fn parse_url(text: &str) -> Result<Url, Invalid> {
     let refuse = |reason: &str| Invalid::new("url", format!("{reason}; write http://HOST:PORT"));
     if !text.contains("://") {
@@ -50,92 +51,103 @@ pub(crate) fn is_local(url: &Url) -> bool {
     }
 }
 
-/// One address, with its own connections, which close when it is forgotten.
+/// One broker address with its own connection pool. The connections close when this is dropped.
 pub(crate) struct Broker {
     pub address: Url,
     /// The address without a final slash, ready for a path.
     pub url: String,
     pub http: reqwest::Client,
-    /// Until when it is passed over after a failure, and how long that rest is.
-    rest: Mutex<Option<(Instant, Duration)>>,
+    /// After a failure, the broker is tried last until this time. The duration is the backoff's
+    /// length.
+    backoff: Mutex<Option<(Instant, Duration)>>,
 }
 
 impl Broker {
-    fn new(address: Url, dialing: &Dialing) -> Result<Self, Invalid> {
-        let http = dialing.client_for(&address)?;
+    fn new(address: Url, connect_options: &ConnectOptions) -> Result<Self, Invalid> {
+        let http = connect_options.client_for(&address)?;
         let url = address.as_str().trim_end_matches('/').to_owned();
-        Ok(Self { address, url, http, rest: Mutex::new(None) })
+        Ok(Self { address, url, http, backoff: Mutex::new(None) })
     }
 
-    pub fn answered(&self) {
-        *lock(&self.rest) = None;
+    pub fn record_success(&self) {
+        *lock(&self.backoff) = None;
     }
 
-    /// Starts a rest, twice as long as the last. Requests that fail together count once.
-    pub fn failed(&self, now: Instant) {
-        let mut rest = lock(&self.rest);
-        let length = match *rest {
+    /// Starts a backoff that is twice as long as the previous backoff. A failure during a backoff
+    /// is ignored, so that requests which fail together count once.
+    pub fn record_failure(&self, now: Instant) {
+        let mut backoff = lock(&self.backoff);
+        let length = match *backoff {
             Some((until, _)) if now < until => return,
-            Some((_, last)) => (last * 2).min(LONGEST_REST),
-            None => FIRST_REST,
+            Some((_, last)) => (last * 2).min(MAX_BACKOFF),
+            None => FIRST_BACKOFF,
         };
-        *rest = Some((now + length, length));
+        *backoff = Some((now + length, length));
     }
 
-    fn rests(&self, now: Instant) -> bool {
-        lock(&self.rest).is_some_and(|(until, _)| now < until)
+    fn is_backing_off(&self, now: Instant) -> bool {
+        lock(&self.backoff).is_some_and(|(until, _)| now < until)
     }
 }
 
-/// The innermost reason, such as "Connection refused". The outer ones only repeat the URL.
+/// The innermost cause of an error, such as "Connection refused". The outer errors only repeat the
+/// URL.
 pub(crate) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
 pub(crate) struct Brokers {
-    /// Never forgotten: they are the way back in when every other broker has been replaced.
-    given: Vec<Arc<Broker>>,
-    found: Mutex<Vec<Arc<Broker>>>,
-    dialing: Dialing,
+    /// The configured brokers. They are never removed, so that the client can still connect after
+    /// every discovered broker has been replaced.
+    configured: Vec<Arc<Broker>>,
+    discovered: Mutex<Vec<Arc<Broker>>>,
+    connect_options: ConnectOptions,
 }
 
 impl Brokers {
-    pub fn new(urls: Vec<Url>, dialing: Dialing) -> Result<Self, Invalid> {
+    pub fn new(urls: Vec<Url>, connect_options: ConnectOptions) -> Result<Self, Invalid> {
         if urls.is_empty() {
             return Err(Invalid::new("url", "is missing; name at least one broker"));
         }
-        let given = urls.into_iter().map(|url| Broker::new(url, &dialing).map(Arc::new));
-        Ok(Self { given: given.collect::<Result<_, _>>()?, found: Mutex::default(), dialing })
+        let configured =
+            urls.into_iter().map(|url| Broker::new(url, &connect_options).map(Arc::new));
+        Ok(Self {
+            configured: configured.collect::<Result<_, _>>()?,
+            discovered: Mutex::default(),
+            connect_options,
+        })
     }
 
-    pub fn given(&self) -> &[Arc<Broker>] {
-        &self.given
+    pub fn configured(&self) -> &[Arc<Broker>] {
+        &self.configured
     }
 
     pub fn all(&self) -> Vec<Arc<Broker>> {
-        self.given.iter().chain(lock(&self.found).iter()).cloned().collect()
+        self.configured.iter().chain(lock(&self.discovered).iter()).cloned().collect()
     }
 
-    /// A broker that takes no traffic until it is [added](Self::add).
+    /// A broker that gets no traffic until it is [added](Self::add).
     pub fn candidate(&self, url: Url) -> Result<Broker, Invalid> {
-        Broker::new(url, &self.dialing)
+        Broker::new(url, &self.connect_options)
     }
 
     pub fn add(&self, broker: Broker) {
-        lock(&self.found).push(Arc::new(broker));
+        lock(&self.discovered).push(Arc::new(broker));
     }
 
-    /// Forgets the brokers that were found earlier and are not among `advertised`.
-    pub fn keep_only(&self, advertised: &[Url]) {
-        lock(&self.found).retain(|broker| advertised.contains(&broker.address));
+    /// Removes the discovered brokers that are not in `advertised`.
+    pub fn retain_discovered(&self, advertised: &[Url]) {
+        lock(&self.discovered).retain(|broker| advertised.contains(&broker.address));
     }
 
-    /// Every broker, in the order in which to try them: at random, and the resting ones last.
+    /// Returns every broker in the order in which to try them: at random, with the brokers in
+    /// backoff last.
     ///
-    /// Taking turns instead would tie a loop of two calls to one broker each.
+    /// Round robin would be worse: in a loop of two calls with two brokers, each call would always
+    /// reach the same broker.
     pub fn in_order(&self, now: Instant) -> Vec<Arc<Broker>> {
         let mut all = self.all();
-        all.sort_by_cached_key(|broker| (broker.rests(now), rand::random::<u32>()));
+        all.sort_by_cached_key(|broker| (broker.is_backing_off(now), rand::random::<u32>()));
         all
     }
 }
@@ -162,17 +174,20 @@ mod tests {
     }
 
     #[test]
-    fn a_failed_broker_comes_last_for_a_rest_that_doubles() {
+    fn a_failed_broker_comes_last_for_a_backoff_that_doubles() {
         let urls = ["http://localhost:1", "http://localhost:2"].map(|url| parse_url(url).unwrap());
-        let brokers = Brokers::new(urls.into(), Dialing::default()).unwrap();
-        let (failing, start) = (&brokers.given()[0], Instant::now());
-        failing.failed(start);
-        failing.failed(start);
+        let brokers = Brokers::new(urls.into(), ConnectOptions::default()).unwrap();
+        let (failing, start) = (&brokers.configured()[0], Instant::now());
+        failing.record_failure(start);
+        failing.record_failure(start);
         assert!((0..50).all(|_| brokers.in_order(start)[1].url == failing.url));
-        assert!(!failing.rests(start + FIRST_REST));
-        failing.failed(start + FIRST_REST);
-        assert!(failing.rests(start + FIRST_REST * 2) && !failing.rests(start + FIRST_REST * 3));
-        failing.answered();
-        assert!(!failing.rests(start));
+        assert!(!failing.is_backing_off(start + FIRST_BACKOFF));
+        failing.record_failure(start + FIRST_BACKOFF);
+        assert!(
+            failing.is_backing_off(start + FIRST_BACKOFF * 2)
+                && !failing.is_backing_off(start + FIRST_BACKOFF * 3)
+        );
+        failing.record_success();
+        assert!(!failing.is_backing_off(start));
     }
 }

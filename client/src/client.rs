@@ -1,4 +1,4 @@
-//! The handle through which everything is done, and its settings.
+//! The client and its settings.
 
 use std::{
     fmt,
@@ -13,13 +13,13 @@ use rowmq_api::{Invalid, Name};
 use crate::{
     Error,
     brokers::{self, Brokers},
-    dialing::Dialing,
+    connect::ConnectOptions,
     discovery::Discovery,
     producer::Queues,
-    transport::{Patience, Transport},
+    transport::{CallLimits, Transport},
 };
 
-/// Talks to the brokers of one database. Clones are cheap, and share connections and batches.
+/// A client for the brokers of one database. Clones are cheap, and share connections and batches.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) transport: Arc<Transport>,
@@ -51,8 +51,12 @@ impl Client {
             urls: urls.into_iter().map(|url| url.as_ref().to_owned()).collect(),
             token: None,
             name: None,
-            dialing: Dialing { timeout: Duration::from_secs(3), roots: vec![], addresses: vec![] },
-            patience: Patience {
+            connect_options: ConnectOptions {
+                timeout: Duration::from_secs(3),
+                roots: vec![],
+                addresses: vec![],
+            },
+            limits: CallLimits {
                 timeout: Duration::from_secs(10),
                 retry_for: Duration::from_secs(30),
                 max_retries: u32::MAX,
@@ -61,7 +65,8 @@ impl Client {
         }
     }
 
-    /// The brokers in use: those given, then those found in the registry.
+    /// The URLs of the brokers in use: first the configured brokers, then those found in the
+    /// registry.
     pub fn urls(&self) -> Vec<String> {
         self.transport.brokers.all().iter().map(|broker| broker.url.clone()).collect()
     }
@@ -80,59 +85,60 @@ pub struct ClientBuilder {
     urls: Vec<String>,
     token: Option<String>,
     name: Option<String>,
-    dialing: Dialing,
-    patience: Patience,
+    connect_options: ConnectOptions,
+    limits: CallLimits,
     discover_every: Option<Duration>,
 }
 
 impl ClientBuilder {
-    /// The bearer token. White space around it is dropped, and an empty one counts as none.
+    /// The bearer token. White space around it is dropped, and an empty token counts as no token.
     pub fn token(self, token: impl Into<String>) -> Self {
         Self { token: Some(token.into()), ..self }
     }
 
-    /// What traces call this program, as the publisher of a message or the author of a change.
-    /// It has the form of a topic's name.
+    /// The name of this program in traces, as the publisher of a message or the author of a change.
+    /// The rules for a topic's name apply.
     pub fn name(self, name: impl Into<String>) -> Self {
         Self { name: Some(name.into()), ..self }
     }
 
     /// How long one attempt may take, on top of a receive's `wait`. By default 10 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.patience.timeout = timeout;
+        self.limits.timeout = timeout;
         self
     }
 
     /// How long opening a connection may take. By default 3 s.
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
-        self.dialing.timeout = timeout;
+        self.connect_options.timeout = timeout;
         self
     }
 
     /// Trusts the certificates in `pem` for HTTPS, instead of the system's. May be repeated.
     pub fn root_certificate(mut self, pem: impl Into<Vec<u8>>) -> Self {
-        self.dialing.roots.push(pem.into());
+        self.connect_options.roots.push(pem.into());
         self
     }
 
-    /// Connects to `address` for URLs that name `host`, with no look-up and no proxy. The URL's
-    /// port still applies, and HTTPS still checks the name.
+    /// Connects to `address` for URLs that name `host`, without a DNS lookup or a proxy. The URL's
+    /// port still applies, and HTTPS still checks the host name.
     pub fn resolve(mut self, host: impl Into<String>, address: IpAddr) -> Self {
-        self.dialing.addresses.push((host.into(), address));
+        self.connect_options.addresses.push((host.into(), address));
         self
     }
 
-    /// How long a call goes on after its first failure. By default 30 s.
+    /// How long a call is retried after its first failure. By default 30 s.
     ///
     /// Even with zero, each broker is tried once.
     pub fn retry_for(mut self, budget: Duration) -> Self {
-        self.patience.retry_for = budget;
+        self.limits.retry_for = budget;
         self
     }
 
-    /// The most attempts after a call's first, on any broker. By default only time limits them.
+    /// The most retries of one call, counted over all brokers. By default only time limits the
+    /// retries.
     pub fn max_retries(mut self, retries: u32) -> Self {
-        self.patience.max_retries = retries;
+        self.limits.max_retries = retries;
         self
     }
 
@@ -146,7 +152,7 @@ impl ClientBuilder {
     pub fn build(self) -> Result<Client, Error> {
         let urls = self.urls.iter().flat_map(|list| list.split(',')).map(str::trim);
         let urls = urls.filter(|url| !url.is_empty()).map(brokers::parse_url);
-        let brokers = Brokers::new(urls.collect::<Result<_, _>>()?, self.dialing)?;
+        let brokers = Brokers::new(urls.collect::<Result<_, _>>()?, self.connect_options)?;
         let token = self.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         let authorization = token.map(bearer).transpose()?;
         let name = self.name.map(|text| name("name", &text)).transpose()?;
@@ -155,7 +161,7 @@ impl ClientBuilder {
                 brokers,
                 authorization,
                 name,
-                patience: self.patience,
+                limits: self.limits,
                 wait_limit: Default::default(),
             }),
             discovery: Arc::new(Discovery::new(self.discover_every)),
@@ -179,7 +185,7 @@ fn bearer(token: &str) -> Result<HeaderValue, Invalid> {
     Ok(value)
 }
 
-/// Checks the name of a `what`, which makes it safe in a path.
+/// Parses a name, which makes it safe in a URL path. An error is reported for the field `what`.
 pub(crate) fn name(what: &str, text: &str) -> Result<Name, Invalid> {
     text.parse().map_err(|fault: Invalid| fault.within(what))
 }

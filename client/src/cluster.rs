@@ -1,4 +1,4 @@
-//! How a cluster stands as a whole.
+//! Alerts, producers, settings and the identity of a cluster.
 
 use rowmq_api::{Cluster, Incident, Incidents, ProducerQuery, Producers, Settings};
 
@@ -13,7 +13,7 @@ impl Client {
         self.list("/v1/alerts", |page: Incidents| (page.alerts, page.next)).await
     }
 
-    /// Those who have published last, within a day.
+    /// The producers that have published most recently, within the last day.
     pub async fn producers(&self, query: &ProducerQuery) -> Result<Producers, Error> {
         self.call(Request::get(with_query("/v1/registry/producers", query)?)).await
     }

@@ -1,4 +1,4 @@
-//! How connections are opened.
+//! Builds the HTTP client for one broker.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -12,16 +12,17 @@ use url::Url;
 use crate::brokers::{is_local, root_cause};
 
 #[derive(Clone, Default)]
-pub(crate) struct Dialing {
+pub(crate) struct ConnectOptions {
     pub timeout: Duration,
     /// PEM bundles. With none, the system's roots are trusted.
     pub roots: Vec<Vec<u8>>,
     pub addresses: Vec<(String, IpAddr)>,
 }
 
-impl Dialing {
+impl ConnectOptions {
     pub fn client_for(&self, url: &Url) -> Result<reqwest::Client, Invalid> {
-        // Fails only if the application has chosen a provider, which then stays.
+        // This fails only if the application has already installed a crypto provider, which is then
+        // used.
         #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let pinned = self.addresses.iter().find(|(host, _)| Some(host.as_str()) == url.host_str());
@@ -30,14 +31,15 @@ impl Dialing {
             let mut builder = reqwest::Client::builder()
                 .user_agent(concat!("rowmq-client/", env!("CARGO_PKG_VERSION")))
                 .connect_timeout(self.timeout)
-                // A redirect would take the messages, and perhaps the token, somewhere else.
+                // A redirect would send the messages, and perhaps the token, to another server.
                 .redirect(reqwest::redirect::Policy::none());
             if let Some((host, address)) = pinned {
                 builder = builder.resolve(host, SocketAddr::new(*address, 0));
             }
             if direct { builder.no_proxy() } else { builder }
         };
-        // Plain HTTP needs root certificates only for a proxy, and small images have none.
+        // Plain HTTP needs root certificates only for a proxy, and small container images have
+        // none.
         let without_roots = || builder().tls_certs_only([]).build();
         let client = match url.scheme() {
             "http" if direct => without_roots(),

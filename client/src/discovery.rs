@@ -1,4 +1,4 @@
-//! Follows the registry, so that added brokers take traffic and removed ones are forgotten.
+//! Reads the broker registry, so that new brokers get traffic and removed brokers are dropped.
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,11 +14,12 @@ use crate::{
 };
 
 pub(crate) const REGISTRY: &str = "/v1/registry/brokers";
-const MOST_BROKERS: usize = 256;
+const MAX_BROKERS: usize = 256;
 
 pub(crate) struct Discovery {
     interval: Option<Duration>,
-    /// When the last refresh ended. Locked while one runs.
+    /// When the last refresh ended. A running refresh holds the lock, so only one refresh runs at a
+    /// time.
     refreshed: Arc<Mutex<Option<Instant>>>,
 }
 
@@ -29,8 +30,8 @@ impl Discovery {
 }
 
 impl Client {
-    /// Starts a refresh in the background if one is due. Traffic drives this, so an idle client
-    /// sends nothing and leaves no task behind.
+    /// Starts a refresh in the background if a refresh is due. Requests trigger it instead of a
+    /// timer, so an idle client sends nothing and has no background task.
     pub(crate) fn discover(&self) {
         let Some(interval) = self.discovery.interval else { return };
         let Ok(mut refreshed) = self.discovery.refreshed.clone().try_lock_owned() else { return };
@@ -50,18 +51,20 @@ async fn refresh(transport: &Transport) {
         Ok(registry) => registry.brokers,
         Err(failed) => return tracing::debug!(error = %failed.error, "cannot read the registry"),
     };
-    let given: Vec<_> = transport.brokers.given().iter().map(|b| b.address.clone()).collect();
+    let configured: Vec<_> =
+        transport.brokers.configured().iter().map(|b| b.address.clone()).collect();
     let advertised = live.iter().filter_map(|broker| broker.url.as_deref());
-    let mut advertised = usable(advertised, &given);
-    transport.brokers.keep_only(&advertised);
+    let mut advertised = usable(advertised, &configured);
+    transport.brokers.retain_discovered(&advertised);
     let known = transport.brokers.all();
     advertised.retain(|url| known.iter().all(|broker| broker.address != *url));
-    join_all(advertised.into_iter().map(|url| admit(transport, url, &live))).await;
+    join_all(advertised.into_iter().map(|url| verify_and_add(transport, url, &live))).await;
 }
 
-/// Adds a broker once it has answered with the same registry. From outside its network, an
-/// advertised address may lead nowhere, or to a broker of another database.
-async fn admit(transport: &Transport, url: Url, live: &[BrokerInfo]) {
+/// Adds a broker after it has replied with a registry that overlaps `live`. From outside the
+/// brokers' network, an advertised address may be unreachable, or may lead to a broker of another
+/// database.
+async fn verify_and_add(transport: &Transport, url: Url, live: &[BrokerInfo]) {
     let Ok(broker) = transport.brokers.candidate(url) else { return };
     match transport.attempt::<Brokers>(&broker, &Request::get(REGISTRY)).await {
         Ok(seen) if seen.brokers.iter().any(|one| live.iter().any(|it| it.id == one.id)) => {
@@ -69,22 +72,23 @@ async fn admit(transport: &Transport, url: Url, live: &[BrokerInfo]) {
             transport.brokers.add(broker);
         }
         Ok(_) => tracing::warn!(broker = broker.url, "skipping a broker of another database"),
-        Err(miss) => tracing::debug!(error = %miss.error, "skipping an advertised broker"),
+        Err(failure) => tracing::debug!(error = %failure.error, "skipping an advertised broker"),
     }
 }
 
-/// The addresses that may see the token: none without TLS if every given one has it, and none on
-/// this machine unless a given one is.
-fn usable<'a>(advertised: impl Iterator<Item = &'a str>, given: &[Url]) -> Vec<Url> {
-    let allow_plain = given.iter().any(|url| url.scheme() == "http");
-    let allow_local = given.iter().any(is_local);
+/// Returns the advertised addresses that may be sent the token. An address without TLS is used only
+/// if a configured address has no TLS. A local address is used only if a configured address is
+/// local.
+fn usable<'a>(advertised: impl Iterator<Item = &'a str>, configured: &[Url]) -> Vec<Url> {
+    let allow_plain = configured.iter().any(|url| url.scheme() == "http");
+    let allow_local = configured.iter().any(is_local);
     let mut urls: Vec<_> = advertised
         .filter_map(|url| parse_url(url).ok())
         .filter(|url| (allow_plain || url.scheme() == "https") && (allow_local || !is_local(url)))
         .collect();
     urls.sort();
     urls.dedup();
-    urls.truncate(MOST_BROKERS);
+    urls.truncate(MAX_BROKERS);
     urls
 }
 
@@ -95,8 +99,8 @@ mod tests {
     #[test]
     fn an_advertised_address_is_no_weaker_than_the_given_ones() {
         let advertised = ["http://a", "https://b", "https://b/", "http://127.0.0.1:1", "nonsense"];
-        let kept = |given: &str| -> Vec<String> {
-            let urls = usable(advertised.into_iter(), &[parse_url(given).unwrap()]);
+        let kept = |configured: &str| -> Vec<String> {
+            let urls = usable(advertised.into_iter(), &[parse_url(configured).unwrap()]);
             urls.into_iter().map(String::from).collect()
         };
         assert_eq!(kept("https://mq"), ["https://b/"]);

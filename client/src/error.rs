@@ -2,26 +2,26 @@ use std::path::PathBuf;
 
 use rowmq_api::{Code, Invalid, Problem};
 
-/// Why a call failed. Whatever could be retried has been, as far as the client's budget allows.
+/// Why a call failed. A transient failure has already been retried, within the client's limits.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// An argument or a setting is wrong. Nothing was sent.
     #[error(transparent)]
     Invalid(#[from] Invalid),
-    /// A broker answered, and said no.
+    /// A broker refused the request.
     #[error(transparent)]
     Refused(#[from] Problem),
-    /// No answer came.
+    /// No reply arrived.
     #[error("cannot reach {url}: {reason}")]
     #[non_exhaustive]
     Unreachable {
         /// The broker that was tried last.
         url: String,
-        /// What the network said.
+        /// The network error.
         reason: String,
     },
-    /// The answer was not a broker's. It may come from a proxy, or the URL may be wrong.
+    /// The reply did not come from a broker. It may come from a proxy, or the URL may be wrong.
     #[error("{url} does not answer as a RowMQ broker (status {status}): {reason}")]
     #[non_exhaustive]
     Unexpected {
@@ -29,10 +29,10 @@ pub enum Error {
         url: String,
         /// The HTTP status.
         status: u16,
-        /// What is wrong with the answer.
+        /// What is wrong with the reply.
         reason: String,
     },
-    /// A publish was given up after an attempt that may have been committed.
+    /// A publish failed after an attempt that may have been committed.
     #[error("{0}; the messages may or may not be stored")]
     OutcomeUnknown(Box<Error>),
     /// The runtime that was sending a publish shut down.
@@ -41,10 +41,10 @@ pub enum Error {
     /// The producer was closed before it got the message.
     #[error("the producer is closed")]
     Closed,
-    /// A one-way message found no room in the producer's queue, and was dropped.
+    /// A one-way message was dropped, because the producer's queue was full.
     #[error("the producer's queue is full; raise its capacity, or wait for room with enqueue")]
     QueueFull,
-    /// A message could neither be sent nor kept.
+    /// A message could not be sent, and the spool has no room for it.
     #[error("the spool {} is full; raise spool_bytes, or clear its rejected messages", .0.display())]
     SpoolFull(PathBuf),
     /// Another producer, of this process or another, has the spool open.
@@ -56,7 +56,7 @@ pub enum Error {
     Spool {
         /// The spool's folder.
         folder: PathBuf,
-        /// What the system said.
+        /// The operating system's error.
         reason: String,
     },
 }

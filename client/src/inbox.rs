@@ -1,7 +1,7 @@
 //! Handling each message once, in the application's own database.
 //!
 //! An [`Inbox`] records a message in the table `rowmq_inbox`, in the same transaction as the
-//! handler's writes. A message that comes again finds its row, and is acked without being handled.
+//! handler's writes. A redelivered message finds its row, and is acked without being handled.
 //!
 //! ```no_run
 //! # use rowmq_client::{Client, inbox::Inbox};
@@ -34,7 +34,8 @@ use sqlx::{Database, Pool};
 pub use self::dialect::Dialect;
 use crate::{Consumer, Error, Failure};
 
-/// Twice a message's longest key, and within what all three databases can index.
+/// The longest key of a record: twice a message's longest key, and short enough for an index in all
+/// three databases.
 const KEY_BYTES: usize = 2048;
 
 type BusinessKey = dyn Fn(&Delivery) -> Option<String> + Send + Sync;
@@ -47,13 +48,13 @@ pub struct Inbox<DB: Database> {
 }
 
 impl<DB: Dialect> Inbox<DB> {
-    /// `name` keeps its records apart from those of other inboxes. Use the group's.
+    /// `name` separates this inbox's records from those of other inboxes. Use the group's name.
     pub fn new(pool: Pool<DB>, name: impl Into<String>) -> Self {
         Self { pool, name: name.into(), business_key: Box::new(|_| None) }
     }
 
-    /// Tells repeats by a business key, which also catches what a producer has sent twice. A
-    /// message for which `key` gives `None` goes by its id, as all do by default.
+    /// Detects duplicates by a business key, which also catches a message that a producer has sent
+    /// twice. If `key` returns `None`, the message's id is used, which is also the default.
     #[must_use]
     pub fn key(self, key: impl Fn(&Delivery) -> Option<String> + Send + Sync + 'static) -> Self {
         Self { business_key: Box::new(key), ..self }
@@ -62,14 +63,15 @@ impl<DB: Dialect> Inbox<DB> {
     /// Creates the table unless it exists.
     pub async fn create_table(&self) -> Result<(), sqlx::Error> {
         let mut connection = self.pool.acquire().await?;
-        // Of two instances that start together, PostgreSQL may fail the second.
+        // Try twice: if two instances create the table at the same time, PostgreSQL may fail one of
+        // them.
         if DB::script(&mut connection, DB::CREATE).await.is_err() {
             DB::script(&mut connection, DB::CREATE).await?;
         }
         Ok(())
     }
 
-    /// Runs `consumer` with a `handler` that is called as by [`handle`](Self::handle).
+    /// Runs `consumer`, and passes each message to `handler` through [`handle`](Self::handle).
     pub async fn run<F>(self, consumer: Consumer, handler: F) -> Result<(), Error>
     where
         F: for<'c> Fn(Delivery, &'c mut DB::Connection) -> BoxFuture<'c, Result<(), Failure>>,
@@ -84,8 +86,9 @@ impl<DB: Dialect> Inbox<DB> {
         consumer.run(handle).await
     }
 
-    /// Calls `handler` inside a transaction, unless the message is a repeat, and says whether it
-    /// did. If the handler fails, its writes and the record are rolled back together.
+    /// Calls `handler` inside a transaction, unless the message is a duplicate. Returns whether the
+    /// handler was called. If the handler fails, its writes and the record are rolled back
+    /// together.
     pub async fn handle<F>(&self, message: Delivery, handler: F) -> Result<bool, Failure>
     where
         F: for<'c> FnOnce(Delivery, &'c mut DB::Connection) -> BoxFuture<'c, Result<(), Failure>>,
@@ -94,12 +97,13 @@ impl<DB: Dialect> Inbox<DB> {
             Some(key) => format!("key:{key}"),
             None => format!("id:{}", message.id),
         };
-        // MySQL would cut them short, and take different messages for the same.
+        // MySQL would truncate longer values, and then treat different messages as duplicates.
         if key.len() > KEY_BYTES || self.name.len() > limits::NAME_BYTES {
             return Err(Failure::dead("the business key or the inbox's name is too long"));
         }
         let mut transaction = self.pool.begin().await?;
-        // A twin that is being handled elsewhere makes this wait for its commit or its rollback.
+        // Insert the record before the handler runs. If another consumer is handling a duplicate,
+        // the insert waits for that transaction to commit or roll back.
         let texts = [self.name.as_str(), &key];
         let is_new = DB::change(&mut transaction, DB::RECORD, &texts, now()).await? > 0;
         if is_new {
@@ -112,8 +116,8 @@ impl<DB: Dialect> Inbox<DB> {
         Ok(is_new)
     }
 
-    /// Deletes this inbox's records that are older than `age`, and returns how many. A repeat that
-    /// comes after that is handled again.
+    /// Deletes this inbox's records that are older than `age`, and returns how many. A duplicate
+    /// that arrives after its record was deleted is handled again.
     pub async fn purge(&self, age: Duration) -> Result<u64, sqlx::Error> {
         let (until, mut total) = (now() - Span::from(age).millis(), 0);
         let mut connection = self.pool.acquire().await?;
@@ -147,7 +151,8 @@ mod dialect {
         const CREATE: &str;
         const RECORD: &str;
         const PURGE: &str;
-        /// Fails if a commit would silently roll back, after an error that the handler swallowed.
+        /// A statement that fails if the handler has ignored an error, after which a commit would
+        /// silently roll back.
         const PROBE: Option<&str>;
 
         fn script<'c>(on: &'c mut Self::Connection, sql: &'static str)
@@ -191,7 +196,7 @@ mod dialect {
         };
     }
 
-    /// SQLite takes PostgreSQL's spelling.
+    /// SQLite accepts these PostgreSQL statements too.
     const CREATE: &str = "CREATE TABLE IF NOT EXISTS rowmq_inbox (inbox BYTEA NOT NULL, \
         message BYTEA NOT NULL, handled_at BIGINT NOT NULL, PRIMARY KEY (inbox, message)); \
         CREATE INDEX IF NOT EXISTS rowmq_inbox_by_age ON rowmq_inbox (inbox, handled_at)";

@@ -12,13 +12,13 @@ use crate::{
 };
 
 impl Client {
-    /// One message with its trace. A missing one is an error that
+    /// One message with its trace. For a missing message, the error
     /// [`is_not_found`](Error::is_not_found).
     pub async fn message(&self, id: MessageId) -> Result<StoredMessage, Error> {
         self.call(Request::get(format!("/v1/messages/{id}"))).await
     }
 
-    /// One page of a search. It is empty only if it is the last.
+    /// One page of a search. Only the last page can be empty.
     pub async fn search(&self, search: &Search) -> Result<Found, Error> {
         let mut search = search.clone();
         loop {
@@ -31,13 +31,15 @@ impl Client {
         }
     }
 
-    /// The newest messages, or those since an earlier answer. It consumes nothing, and does not wait.
+    /// The newest messages, or the messages since an earlier reply. It consumes nothing, and does
+    /// not wait.
     pub async fn tail(&self, tail: &Tail) -> Result<Found, Error> {
         self.call(Request::get(with_query("/v1/tail", tail)?)).await
     }
 
-    /// Retries, settles, dead-letters or deletes all that `search` and `selection` select, and
-    /// returns how many messages have changed. It works in steps, so after an error some have.
+    /// Retries, settles, dead-letters or deletes the messages that `search` and `selection` select,
+    /// and returns how many have changed. It works in steps, so some messages may have changed when
+    /// it returns an error.
     pub async fn act(
         &self,
         action: Action,
@@ -47,7 +49,7 @@ impl Client {
         self.act_with_progress(action, search, selection, |_| {}).await
     }
 
-    /// [`act`](Self::act), which tells `progress` the count so far after each step.
+    /// Like [`act`](Self::act), and calls `progress` with the running count after each step.
     pub async fn act_with_progress(
         &self,
         action: Action,
@@ -81,17 +83,17 @@ impl Client {
         self.call(Request::new(Method::PATCH, format!("/v1/messages/{id}")).json(patch)?).await
     }
 
-    /// Takes a message from every group, and erases its content.
+    /// Removes a message from every group, and erases its content.
     pub async fn delete_message(&self, id: MessageId) -> Result<(), Error> {
         self.delete(format!("/v1/messages/{id}")).await
     }
 
-    /// Cancels a delayed message. Returns false if it has fallen due, and so is delivered.
+    /// Cancels a delayed message. Returns false if the message is already due, and so is delivered.
     pub async fn cancel(&self, id: MessageId) -> Result<bool, Error> {
         let request = Request::new(Method::POST, format!("/v1/messages/{id}/cancel"));
         match self.transport.call(request).await {
             Ok(()) => Ok(true),
-            // An earlier attempt did it, and its answer was lost.
+            // An earlier attempt cancelled the message, and its reply was lost.
             Err(failed) if failed.uncertain && failed.error.is_not_found() => Ok(true),
             Err(failed) if failed.error.code() == Some(Code::Conflict) => Ok(false),
             Err(failed) => Err(failed.into()),

@@ -1,6 +1,6 @@
 //! The single steps of consuming, for programs that run their own loop.
 //!
-//! Each call that takes receipts returns the stale ones, which changed nothing.
+//! Each call that takes receipts returns the stale receipts, which changed nothing.
 
 use reqwest::Method;
 use rowmq_api::{
@@ -17,8 +17,8 @@ use crate::{
 };
 
 impl Client {
-    /// Leases messages, waiting up to `receive.wait` for the first. The wait is shorter once a
-    /// proxy has ended a longer one with 504.
+    /// Leases messages, waiting up to `receive.wait` for the first. The client shortens the wait
+    /// after a proxy has ended a long poll with status 504.
     pub async fn receive(&self, group: &str, receive: &Receive) -> Result<Received, Error> {
         let path = group_path(group, "/receive")?;
         receive.validate()?;
@@ -31,7 +31,7 @@ impl Client {
         .await
     }
 
-    /// Finishes messages. Returns the receipts that were stale.
+    /// Acknowledges messages. Returns the receipts that were stale.
     pub async fn ack(&self, group: &str, receipts: Vec<Receipt>) -> Result<Vec<Receipt>, Error> {
         self.settle(group, "/ack", &Receipts::new(receipts)).await
     }
@@ -41,7 +41,7 @@ impl Client {
         self.settle(group, "/nack", nack).await
     }
 
-    /// Gives messages back at no cost in attempts. Returns the receipts that were stale.
+    /// Gives messages back without counting an attempt. Returns the receipts that were stale.
     pub async fn release(
         &self,
         group: &str,
@@ -50,8 +50,8 @@ impl Client {
         self.settle(group, "/release", &Receipts::new(receipts)).await
     }
 
-    /// Holds messages for `lease` from now, by default the group's. Returns the receipts that
-    /// were stale.
+    /// Extends the leases to `lease` from now, by default the group's `lease`. Returns the receipts
+    /// that were stale.
     pub async fn extend(
         &self,
         group: &str,
@@ -61,7 +61,7 @@ impl Client {
         self.settle(group, "/extend", &Extend::new(receipts, lease)).await
     }
 
-    /// Announces a consumer, or renews it.
+    /// Registers a consumer, or renews its registration.
     pub async fn register(
         &self,
         group: &str,
@@ -72,7 +72,7 @@ impl Client {
         self.call(request.json(registration)?).await
     }
 
-    /// Removes a consumer, and releases what it holds.
+    /// Removes a consumer's registration, and releases its messages.
     pub async fn deregister(&self, group: &str, consumer: &str) -> Result<(), Error> {
         self.delete(consumer_path(group, consumer)?).await
     }

@@ -27,18 +27,18 @@
 //! | Configure and inspect | [`Client::put_topic`], [`Client::put_group`], [`Client::stats`] |
 //! | Find and repair messages | [`Client::search`], [`Client::message`], [`Client::act`], [`Client::cancel`] |
 //!
-//! Every call picks one of the known brokers, and moves on to the others if it cannot serve.
+//! Every call picks one of the known brokers, and tries the others if that broker cannot serve it.
 
 #![warn(missing_docs)]
 
 mod access;
 mod accounts;
 mod admin;
-mod alerts;
 mod brokers;
 mod client;
+mod cluster;
+mod connect;
 mod consumer;
-mod dialing;
 mod discovery;
 mod error;
 #[cfg(feature = "inbox")]

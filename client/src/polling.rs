@@ -1,4 +1,4 @@
-//! Long polls through a proxy that ends slow requests.
+//! Shortens long polls when a proxy ends slow requests.
 
 use std::{
     sync::{Mutex, MutexGuard, PoisonError},
@@ -11,29 +11,34 @@ use tokio::time::Instant;
 
 use crate::{Client, Error, transport::Request};
 
-/// A 504 that comes sooner than this means that the proxy has no broker, not that it lost patience.
-const SHORTEST_TIMEOUT: Duration = Duration::from_millis(400);
-/// A limit is forgotten after this, in case it came from an outage or the proxy has changed.
-const MEMORY: Duration = Duration::from_secs(3600);
+/// A 504 that arrives sooner than this means that the proxy has no broker, and not that it timed
+/// out.
+const MIN_PROXY_TIMEOUT: Duration = Duration::from_millis(400);
+/// A learned limit expires after this long, in case an outage caused it or the proxy has changed.
+const LIMIT_TTL: Duration = Duration::from_secs(3600);
 
-/// The longest wait that is known to get through, and when that was learnt.
+/// The longest wait that is expected to pass the proxy, and when that limit was learned.
 #[derive(Default)]
 pub(crate) struct WaitLimit(Mutex<Option<(Duration, Instant)>>);
 
 impl WaitLimit {
     fn apply(&self, wait: Span, now: Instant) -> Span {
         match *self.lock() {
-            Some((limit, since)) if now - since < MEMORY && limit < wait.duration() => limit.into(),
+            Some((limit, since)) if now - since < LIMIT_TTL && limit < wait.duration() => {
+                limit.into()
+            }
             _ => wait,
         }
     }
 
-    /// Says whether `error` is a proxy's timeout that a shorter `wait` avoids, and notes that wait.
+    /// Returns whether `error` is a proxy's timeout that a shorter `wait` avoids. If so, stores the
+    /// shorter wait as the limit.
     pub fn learn(&self, error: &Error, wait: Duration, elapsed: Duration, now: Instant) -> bool {
-        // 524 is Cloudflare's 504. A proxy whose limit equals the wait fires just after it.
+        // 524 is Cloudflare's 504. A proxy whose timeout equals the wait fires slightly after the
+        // wait.
         let is_timeout = matches!(error, Error::Unexpected { status: 504 | 524, .. });
         let limit = elapsed.min(wait);
-        if !is_timeout || limit < SHORTEST_TIMEOUT || elapsed > wait + wait / 10 {
+        if !is_timeout || limit < MIN_PROXY_TIMEOUT || elapsed > wait + wait / 10 {
             return false;
         }
         *self.lock() = Some((limit * 2 / 3, now));
@@ -46,17 +51,19 @@ impl WaitLimit {
 }
 
 impl Client {
-    /// Sends a request that the broker holds for up to `wait`, or for less if a proxy demands that.
+    /// Sends a request that the broker holds for up to `wait`, or for less if a proxy times out
+    /// sooner.
     pub(crate) async fn poll<T: DeserializeOwned>(
         &self,
         mut wait: Span,
         request: impl Fn(Span) -> Result<Request, Invalid>,
     ) -> Result<T, Error> {
-        // Each repeat has a shorter wait, and one below `SHORTEST_TIMEOUT` is not repeated.
+        // The loop ends, because each retry has a shorter wait, and a wait below
+        // `MIN_PROXY_TIMEOUT` is not retried.
         loop {
             wait = self.transport.wait_limit.apply(wait, Instant::now());
             match self.transport.call(request(wait)?.waiting(wait.duration())).await {
-                Err(failed) if failed.waited_too_long => {
+                Err(failed) if failed.proxy_timed_out => {
                     tracing::info!(%wait, "a proxy ended a long poll; waiting less from now on");
                     wait = (wait.duration() * 2 / 3).into();
                 }
@@ -82,6 +89,6 @@ mod tests {
         assert!(learn(504, 15));
         assert_eq!(limit.apply(wait, now), Span::from_secs(10));
         assert_eq!(limit.apply(Span::from_secs(1), now), Span::from_secs(1));
-        assert_eq!(limit.apply(wait, now + MEMORY), wait);
+        assert_eq!(limit.apply(wait, now + LIMIT_TTL), wait);
     }
 }

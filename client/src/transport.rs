@@ -1,4 +1,4 @@
-//! Sends one request until some broker answers it.
+//! Sends one request, with retries and failover between brokers.
 
 use std::time::Duration;
 
@@ -17,13 +17,13 @@ use crate::{
     polling::WaitLimit,
 };
 
-const ANSWER_BYTES: usize = 512 << 20;
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const MAX_REPLY_BYTES: usize = 512 << 20;
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
-/// How long to wait for an answer, and how long to keep asking.
+/// The timeout of one attempt, and the limits on the retries of one call.
 #[derive(Clone, Copy)]
-pub(crate) struct Patience {
+pub(crate) struct CallLimits {
     pub timeout: Duration,
     pub retry_for: Duration,
     pub max_retries: u32,
@@ -31,7 +31,7 @@ pub(crate) struct Patience {
 
 pub(crate) struct Request {
     method: Method,
-    /// With the query, if there is one.
+    /// The path, including the query string.
     path: String,
     body: Option<Bytes>,
     idempotency_key: Option<HeaderValue>,
@@ -49,7 +49,7 @@ impl Request {
 
     pub fn json(self, body: &(impl Serialize + Validate)) -> Result<Self, Invalid> {
         body.validate()?;
-        Ok(self.encoded(serde_json::to_vec(body).map_err(unwritable)?))
+        Ok(self.encoded(serde_json::to_vec(body).map_err(encode_error)?))
     }
 
     pub fn encoded(self, json: Vec<u8>) -> Self {
@@ -60,13 +60,13 @@ impl Request {
         Self { idempotency_key: Some(key), ..self }
     }
 
-    /// Allows for the time that the broker is asked to hold the request.
+    /// Adds the time for which the broker is asked to hold the request to the timeout.
     pub fn waiting(self, wait: Duration) -> Self {
         Self { wait, ..self }
     }
 }
 
-pub(crate) fn unwritable(error: serde_json::Error) -> Invalid {
+pub(crate) fn encode_error(error: serde_json::Error) -> Invalid {
     Invalid::new("", error.to_string())
 }
 
@@ -81,20 +81,21 @@ pub(crate) fn with_query(
 }
 
 /// One failed attempt.
-pub(crate) struct Miss {
+pub(crate) struct AttemptError {
     pub error: Error,
-    /// Whether the broker may have carried the request out all the same.
+    /// Whether the broker may have executed the request despite the error.
     uncertain: bool,
     retry_after: Duration,
-    /// A proxy ended the request while the broker held it as asked.
-    waited_too_long: bool,
+    /// Whether a proxy ended a long poll before its wait was over.
+    proxy_timed_out: bool,
 }
 
-impl Miss {
-    fn unanswered(broker: &Broker, error: &reqwest::Error) -> Self {
+impl AttemptError {
+    fn no_reply(broker: &Broker, error: &reqwest::Error) -> Self {
         let mut reason =
             if error.is_timeout() { "timed out".to_owned() } else { root_cause(error) };
-        // The second comes from an authority that was replaced by one of the same name.
+        // BadSignature means that the authority was replaced by another authority with the same
+        // name.
         if reason.contains("UnknownIssuer") || reason.contains("BadSignature") {
             reason += "; trust the authority (CA) that signed the broker's certificate";
         }
@@ -102,27 +103,28 @@ impl Miss {
             error: Error::Unreachable { url: broker.url.clone(), reason },
             uncertain: !error.is_connect(),
             retry_after: Duration::ZERO,
-            waited_too_long: false,
+            proxy_timed_out: false,
         }
     }
 
-    /// A full topic or queue is no reason to avoid the broker that reports it.
-    fn blames_broker(&self) -> bool {
-        self.error.is_transient() && self.error.problem().is_none_or(|said| said.status != 429)
+    /// Whether the broker should be avoided. Status 429, for a full topic or queue, does not count.
+    fn is_broker_failure(&self) -> bool {
+        self.error.is_transient()
+            && self.error.problem().is_none_or(|problem| problem.status != 429)
     }
 }
 
-/// A call that was given up.
-pub(crate) struct Failed {
+/// A call that has failed and is no longer retried.
+pub(crate) struct CallError {
     pub error: Error,
-    /// Whether any of its attempts may have been carried out.
+    /// Whether a broker may have executed any of the attempts.
     pub uncertain: bool,
-    /// It can be repeated at once with a shorter wait.
-    pub waited_too_long: bool,
+    /// Whether a proxy ended a long poll. The call can be retried at once with a shorter wait.
+    pub proxy_timed_out: bool,
 }
 
-impl From<Failed> for Error {
-    fn from(failed: Failed) -> Self {
+impl From<CallError> for Error {
+    fn from(failed: CallError) -> Self {
         failed.error
     }
 }
@@ -131,15 +133,15 @@ pub(crate) struct Transport {
     pub brokers: Brokers,
     pub authorization: Option<HeaderValue>,
     pub name: Option<Name>,
-    pub patience: Patience,
+    pub limits: CallLimits,
     pub wait_limit: WaitLimit,
 }
 
 impl Transport {
-    /// Tries each broker in turn, then pauses and starts over, until the budget is spent.
-    pub async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Failed> {
-        let Patience { retry_for, mut max_retries, .. } = self.patience;
-        let (mut uncertain, mut first_miss, mut pause) = (false, None, FIRST_PAUSE);
+    /// Tries each broker once, then backs off and starts again, until a retry limit is reached.
+    pub async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, CallError> {
+        let CallLimits { retry_for, mut max_retries, .. } = self.limits;
+        let (mut uncertain, mut first_failure_at, mut backoff) = (false, None, FIRST_BACKOFF);
         let mut untried = Vec::new().into_iter();
         let mut retry_after = Duration::ZERO;
         loop {
@@ -147,39 +149,39 @@ impl Transport {
                 untried = self.brokers.in_order(Instant::now()).into_iter();
                 continue;
             };
-            let miss = match self.attempt(&broker, &request).await {
-                Ok(answer) => return Ok(answer),
-                Err(miss) => miss,
+            let failure = match self.attempt(&broker, &request).await {
+                Ok(reply) => return Ok(reply),
+                Err(failure) => failure,
             };
-            uncertain |= miss.uncertain;
-            retry_after = retry_after.max(miss.retry_after);
-            let spent = first_miss.get_or_insert_with(Instant::now).elapsed();
+            uncertain |= failure.uncertain;
+            retry_after = retry_after.max(failure.retry_after);
+            let spent = first_failure_at.get_or_insert_with(Instant::now).elapsed();
             let (left, tried_all) = (retry_for.saturating_sub(spent), untried.len() == 0);
-            let is_spent = max_retries == 0 || (tried_all && left.is_zero());
-            if miss.waited_too_long || !miss.error.is_transient() || is_spent {
-                let Miss { error, waited_too_long, .. } = miss;
-                return Err(Failed { error, uncertain, waited_too_long });
+            let is_exhausted = max_retries == 0 || (tried_all && left.is_zero());
+            if failure.proxy_timed_out || !failure.error.is_transient() || is_exhausted {
+                let AttemptError { error, proxy_timed_out, .. } = failure;
+                return Err(CallError { error, uncertain, proxy_timed_out });
             }
             max_retries -= 1;
-            tracing::debug!(broker = broker.url, error = %miss.error, "trying again");
+            tracing::debug!(broker = broker.url, error = %failure.error, "trying again");
             if tried_all {
-                let jittered = pause.mul_f64(rand::random_range(0.5..1.0));
+                let jittered = backoff.mul_f64(rand::random_range(0.5..1.0));
                 sleep(jittered.max(std::mem::take(&mut retry_after)).min(left)).await;
-                pause = (pause * 2).min(LONGEST_PAUSE);
+                backoff = (backoff * 2).min(MAX_BACKOFF);
             }
         }
     }
 
-    /// Asks one broker once, and notes how it did.
+    /// Sends the request to one broker once, and updates that broker's backoff.
     pub async fn attempt<T: DeserializeOwned>(
         &self,
         broker: &Broker,
         request: &Request,
-    ) -> Result<T, Miss> {
+    ) -> Result<T, AttemptError> {
         let mut http = broker
             .http
             .request(request.method.clone(), format!("{}{}", broker.url, request.path))
-            .timeout(self.patience.timeout.saturating_add(request.wait));
+            .timeout(self.limits.timeout.saturating_add(request.wait));
         if let Some(authorization) = &self.authorization {
             http = http.header(AUTHORIZATION, authorization);
         }
@@ -195,44 +197,50 @@ impl Transport {
         let sent = Instant::now();
         let mut outcome = match http.send().await {
             Ok(response) => read(broker, response).await,
-            Err(error) => Err(Miss::unanswered(broker, &error)),
+            Err(error) => Err(AttemptError::no_reply(broker, &error)),
         };
-        if let Err(Miss { error, waited_too_long, .. }) = &mut outcome {
+        if let Err(AttemptError { error, proxy_timed_out, .. }) = &mut outcome {
             let now = Instant::now();
-            *waited_too_long = self.wait_limit.learn(error, request.wait, now - sent, now);
+            *proxy_timed_out = self.wait_limit.learn(error, request.wait, now - sent, now);
         }
         match &outcome {
-            Err(miss) if !miss.waited_too_long && miss.blames_broker() => {
-                broker.failed(Instant::now())
+            Err(failure) if !failure.proxy_timed_out && failure.is_broker_failure() => {
+                broker.record_failure(Instant::now())
             }
-            _ => broker.answered(),
+            _ => broker.record_success(),
         }
         outcome
     }
 }
 
-async fn read<T: DeserializeOwned>(broker: &Broker, mut response: Response) -> Result<T, Miss> {
+async fn read<T: DeserializeOwned>(
+    broker: &Broker,
+    mut response: Response,
+) -> Result<T, AttemptError> {
     let status = response.status();
     let seconds = response.headers().get(RETRY_AFTER).and_then(|v| v.to_str().ok()?.parse().ok());
     let retry_after = Duration::from_secs(seconds.unwrap_or(0));
-    let unexpected = |reason: String| Miss {
+    let unexpected = |reason: String| AttemptError {
         error: Error::Unexpected { url: broker.url.clone(), status: status.as_u16(), reason },
         uncertain: status.is_success() || status.is_server_error(),
         retry_after,
-        waited_too_long: false,
+        proxy_timed_out: false,
     };
 
     let announced = response.content_length().and_then(|length| usize::try_from(length).ok());
     let mut body = Vec::with_capacity(announced.unwrap_or(0).min(4 << 20));
-    while let Some(chunk) = response.chunk().await.map_err(|e| Miss::unanswered(broker, &e))? {
-        if body.len() + chunk.len() > ANSWER_BYTES {
-            return Err(unexpected(format!("the answer is over {ANSWER_BYTES} bytes long")));
+    while let Some(chunk) =
+        response.chunk().await.map_err(|e| AttemptError::no_reply(broker, &e))?
+    {
+        if body.len() + chunk.len() > MAX_REPLY_BYTES {
+            return Err(unexpected(format!("the answer is over {MAX_REPLY_BYTES} bytes long")));
         }
         body.extend_from_slice(&chunk);
     }
 
     if status.is_success() {
-        // A caller that wants no answer asks for `()`, which takes no room and reads from `null`.
+        // A caller that ignores the reply asks for `()`, which has size zero and decodes from
+        // `null`.
         let json: &[u8] = if size_of::<T>() == 0 { b"null" } else { &body };
         return rowmq_api::from_json(json).map_err(|error| unexpected(error.to_string()));
     }
@@ -243,5 +251,5 @@ async fn read<T: DeserializeOwned>(broker: &Broker, mut response: Response) -> R
         return Err(unexpected(status.canonical_reason().unwrap_or("unknown status").to_owned()));
     };
     let uncertain = status.is_server_error() && problem.code != Code::Unavailable;
-    Err(Miss { error: problem.into(), uncertain, retry_after, waited_too_long: false })
+    Err(AttemptError { error: problem.into(), uncertain, retry_after, proxy_timed_out: false })
 }

@@ -1,4 +1,4 @@
-//! What a handler of several messages answers, and what that means for each of them.
+//! The result of a batch handler, and the outcome that it gives each message.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -9,35 +9,38 @@ use rowmq_api::MessageId;
 
 use super::{
     failure::{Failure, Next},
-    schedule::Started,
+    schedule::StartedMessage,
 };
 
 /// Which messages of a batch failed, and how.
 ///
-/// A [`Failure`] or any error converts into one that fails them all, so `?` works in a handler.
+/// A [`Failure`] or any error converts into a `BatchFailure` that fails every message, so `?` works
+/// in a handler.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct BatchFailure(Extent);
+pub struct BatchFailure(FailureScope);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-enum Extent {
+enum FailureScope {
     All(Failure),
     Only(HashMap<MessageId, Failure>),
 }
 
 impl BatchFailure {
-    /// Fails the listed messages, of which there may be none, and acknowledges the others.
+    /// Fails the listed messages, and acknowledges the others. The list may be empty.
     ///
-    /// Where order binds them, those behind a message that will be retried come again after it.
+    /// In a group that promises order, the messages behind a retried message of the same key are
+    /// delivered again after that message.
     pub fn only(failures: impl IntoIterator<Item = (MessageId, Failure)>) -> Self {
-        Self(Extent::Only(failures.into_iter().collect()))
+        Self(FailureScope::Only(failures.into_iter().collect()))
     }
 
-    /// An id from elsewhere is the handler's mistake, so nothing is taken for a success.
-    fn checked(self, batch: &[Started]) -> Extent {
-        let Extent::Only(failures) = &self.0 else { return self.0 };
+    /// Fails the whole batch if a listed id is not in the batch. That is a bug in the handler, so
+    /// no message may count as a success.
+    fn checked(self, batch: &[StartedMessage]) -> FailureScope {
+        let FailureScope::Only(failures) = &self.0 else { return self.0 };
         let known: HashSet<_> = batch.iter().map(|message| message.id).collect();
         match failures.keys().find(|id| !known.contains(id)) {
-            Some(id) => Extent::All(Failure::retry(format_args!(
+            Some(id) => FailureScope::All(Failure::retry(format_args!(
                 "the handler failed message {id}, which is not in its batch"
             ))),
             None => self.0,
@@ -47,7 +50,7 @@ impl BatchFailure {
 
 impl From<Failure> for BatchFailure {
     fn from(failure: Failure) -> Self {
-        Self(Extent::All(failure))
+        Self(FailureScope::All(failure))
     }
 }
 
@@ -57,21 +60,25 @@ impl<E: Display> From<E> for BatchFailure {
     }
 }
 
-/// The outcome of each message. One that would overtake a retry of its key is released.
-pub fn outcomes(batch: &[Started], answer: Result<(), BatchFailure>) -> Vec<Result<(), Failure>> {
-    let Err(failure) = answer else { return vec![Ok(()); batch.len()] };
-    let (extent, mut held_up) = (failure.checked(batch), HashSet::new());
-    let outcome = |message: &'_ Started| {
-        if message.key.as_ref().is_some_and(|key| held_up.contains(key)) {
+/// Returns the outcome of each message. A message that would overtake a retry of its key is
+/// released.
+pub fn outcomes(
+    batch: &[StartedMessage],
+    result: Result<(), BatchFailure>,
+) -> Vec<Result<(), Failure>> {
+    let Err(failure) = result else { return vec![Ok(()); batch.len()] };
+    let (scope, mut blocked_keys) = (failure.checked(batch), HashSet::new());
+    let outcome = |message: &'_ StartedMessage| {
+        if message.key.as_ref().is_some_and(|key| blocked_keys.contains(key)) {
             return Err(Failure::release());
         }
-        let failure = match &extent {
-            Extent::All(failure) => Some(failure),
-            Extent::Only(failures) => failures.get(&message.id),
+        let failure = match &scope {
+            FailureScope::All(failure) => Some(failure),
+            FailureScope::Only(failures) => failures.get(&message.id),
         };
         let Some(failure) = failure else { return Ok(()) };
         if failure.next != Next::Dead {
-            held_up.extend(message.key.clone());
+            blocked_keys.extend(message.key.clone());
         }
         Err(failure.clone())
     };

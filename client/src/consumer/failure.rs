@@ -4,8 +4,8 @@ use rowmq_api::{Span, limits};
 
 /// How a handler failed, and so what happens to its message.
 ///
-/// Any error converts into one, so `?` works in a handler: the group's retry policy then decides,
-/// and the error's text is the reason.
+/// Any error converts into a `Failure`, so `?` works in a handler. The group's retry policy then
+/// applies, and the error's text is the reason.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Failure {
     pub(super) reason: String,
@@ -35,7 +35,7 @@ impl Failure {
         Self::new(reason, Next::Dead)
     }
 
-    /// Gives the message back untouched. It is delivered again at once, at no cost in attempts.
+    /// Gives the message back. It is delivered again at once, and no attempt is counted.
     pub fn release() -> Self {
         Self::new("", Next::Release)
     }
@@ -46,7 +46,8 @@ impl Failure {
         Self::retry(format_args!("the handler panicked: {}", text.unwrap_or("no message")))
     }
 
-    /// Cuts the reason to what a broker takes, as a refused nack would lose the failure.
+    /// Truncates the reason to the length that a broker accepts, because a refused nack would lose
+    /// the failure.
     fn new(reason: impl Display, next: Next) -> Self {
         let mut reason = format!("{reason:#}");
         reason.truncate(reason.floor_char_boundary(limits::TEXT_BYTES));
@@ -54,7 +55,8 @@ impl Failure {
     }
 }
 
-/// This is why a `Failure` is not itself `Display`: it would convert in two ways.
+/// `Failure` must not implement `Display`, or this impl would overlap with `From<Failure> for
+/// Failure`.
 impl<E: Display> From<E> for Failure {
     fn from(error: E) -> Self {
         Self::retry(error)

@@ -1,14 +1,14 @@
 //! Consuming with a handler.
 //!
-//! A `Worker` runs the loop. It asks the `Schedule` what may start, gathers outcomes in an
-//! `Outbox`, and makes its requests through a `Link`.
+//! A `Worker` runs the loop. It asks the `Schedule` which messages may start, collects their
+//! outcomes in a `SettleBuffer`, and sends its requests through a `Session`.
 
-mod appetite;
 mod batch;
 mod failure;
-mod link;
-mod outbox;
+mod prefetch;
 mod schedule;
+mod session;
+mod settle;
 mod worker;
 
 use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
@@ -16,23 +16,23 @@ use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 pub use batch::BatchFailure;
 pub use failure::Failure;
 use futures::{FutureExt, future::BoxFuture};
-use link::{Hook, Link};
 use rowmq_api::{Delivery, Invalid, Receive, Registration, Span, Validate, limits};
-use schedule::Portion;
+use schedule::BatchPolicy;
+use session::{Hook, Session};
 use tokio_util::sync::CancellationToken;
 use worker::{Handler, Limits, Worker};
 
 use crate::{Client, Error, client::name};
 
-/// Below the idle timeout of common proxies.
-const POLL: Duration = Duration::from_secs(20);
-const SHORTEST_POLL: Duration = Duration::from_millis(100);
+/// The wait of one long poll. It is below the idle timeout of common proxies.
+const POLL_WAIT: Duration = Duration::from_secs(20);
+const MIN_POLL_WAIT: Duration = Duration::from_millis(100);
 
 impl Client {
-    /// Runs `handler` on the group's messages, with default settings and no end.
+    /// Runs `handler` on the group's messages forever, with default settings.
     ///
-    /// `Ok` acknowledges a message; a [`Failure`] or a panic has it retried. For settings and a
-    /// clean shutdown, see [`consumer`](Self::consumer).
+    /// `Ok` acknowledges a message. After a [`Failure`] or a panic, the message is retried. For
+    /// settings and a clean shutdown, see [`consumer`](Self::consumer).
     pub async fn consume<F, Handling>(&self, group: &str, handler: F) -> Result<(), Error>
     where
         F: Fn(Delivery) -> Handling + Send + Sync + 'static,
@@ -70,7 +70,7 @@ impl Client {
             batch: None,
             limits: Limits {
                 concurrency: 16,
-                portion: Portion::ONE,
+                batch_policy: BatchPolicy::ONE,
                 grace: Duration::from_secs(20),
                 idle: None,
             },
@@ -97,14 +97,14 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    /// Its name in the registry, which no other running consumer of the group may have. By
-    /// default `$HOSTNAME` and a random suffix.
+    /// The consumer's name in the registry, which no other running consumer of the group may have.
+    /// By default `$HOSTNAME` and a random suffix.
     pub fn name(self, name: impl Into<String>) -> Self {
         Self { name: Some(name.into()), ..self }
     }
 
-    /// Takes only these of the group's topics. A broker that auto-creates makes a missing group
-    /// from them.
+    /// Consumes only these of the group's topics. If the group is missing, a broker with
+    /// auto-creation creates it with these topics.
     pub fn topics(self, topics: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self { topics: topics.into_iter().map(|topic| topic.as_ref().to_owned()).collect(), ..self }
     }
@@ -115,13 +115,13 @@ impl Consumer {
         self
     }
 
-    /// How long it stays registered after it falls silent. By default 30 s.
+    /// How long the consumer stays registered after its last heartbeat. By default 30 s.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self { ttl: ttl.into(), ..self }
     }
 
-    /// How long its messages wait for another consumer if this one dies. By default the group's
-    /// `lease`. Handlers may take longer, as leases are extended.
+    /// How long this consumer's messages wait for another consumer after a crash. By default the
+    /// group's `lease`. Handlers may take longer, because the leases are extended.
     pub fn lease(self, lease: Duration) -> Self {
         Self { lease: Some(lease.into()), ..self }
     }
@@ -132,17 +132,17 @@ impl Consumer {
         self
     }
 
-    /// The most messages that one receive takes. By default as many as the concurrency, or the
-    /// size given to [`run_batches`](Self::run_batches); more suits quick handlers.
+    /// The most messages that one receive takes. By default as many as the concurrency, or the size
+    /// given to [`run_batches`](Self::run_batches). A larger value suits fast handlers.
     pub fn batch(self, messages: usize) -> Self {
         Self { batch: Some(messages), ..self }
     }
 
-    /// Calls `hook` once the consumer is registered, before its first message, and again after a
-    /// silence in which the registration may have expired.
+    /// Calls `hook` when the consumer is registered, before its first message. Calls it again after
+    /// a gap in the heartbeats in which the registration may have expired.
     ///
-    /// A broadcast reaches only registered consumers, so this is when to drop what it keeps fresh.
-    /// The hook must not block.
+    /// A broadcast reaches only registered consumers, so use the hook to clear any cache that the
+    /// broadcast keeps up to date. The hook must not block.
     pub fn on_registered(self, hook: impl Fn() + Send + Sync + 'static) -> Self {
         Self { on_registered: Arc::new(hook), ..self }
     }
@@ -160,18 +160,19 @@ impl Consumer {
         self
     }
 
-    /// Also stops once a broker has had nothing for it for `limit`, as a batch job would.
+    /// Also stops when the brokers have had no message for this consumer for `limit`. This suits a
+    /// batch job.
     pub fn until_idle(mut self, limit: Duration) -> Self {
         self.limits.idle = Some(limit);
         self
     }
 
-    /// Runs `handler` on each message, until the shutdown. One that reaches its message's
+    /// Runs `handler` on each message, until the shutdown. A handler that reaches its message's
     /// `timeout` is cancelled, which counts as a failure.
     ///
-    /// Once registered, it waits out any outage. It ends with an error when a broker refuses it,
-    /// for its token or a deleted group, or when it cannot report its last outcomes. Dropping the
-    /// future cancels the handlers, and their leases lapse.
+    /// After it has registered, the consumer keeps retrying during any outage. It ends with an
+    /// error when a broker refuses its token or its group is deleted, or when it cannot report its
+    /// last outcomes. Dropping the future cancels the handlers, and their leases expire.
     pub async fn run<F, Handling>(self, handler: F) -> Result<(), Error>
     where
         F: Fn(Delivery) -> Handling + Send + Sync + 'static,
@@ -183,8 +184,8 @@ impl Consumer {
         .await
     }
 
-    /// As [`run`](Self::run), with `size` messages for each call of `handler`, or as many as have
-    /// come `within` of the first.
+    /// Like [`run`](Self::run), but each call of `handler` gets `size` messages, or as many as have
+    /// arrived `within` this time after the first.
     ///
     /// Where the group promises order, a key's messages are in order within a batch, and in only
     /// one running batch at a time.
@@ -220,30 +221,33 @@ impl Consumer {
         F: Fn(Vec<Delivery>) -> Handling + Send + Sync + 'static,
         Handling: Future<Output = Result<(), BatchFailure>> + Send + 'static,
     {
-        self.limits.portion = Portion { size, within: within.min(limits::LEASE.duration()) };
+        self.limits.batch_policy =
+            BatchPolicy { size, within: within.min(limits::LEASE.duration()) };
         self.batch.get_or_insert(size);
         self.work(Arc::new(move |messages| handler(messages).boxed())).await
     }
 
     async fn work(self, handler: Handler) -> Result<(), Error> {
-        let link = self.link()?;
+        let session = self.session()?;
         let Self { limits, mut shutdown, .. } = self;
-        let Some(registered) = link.join(&mut shutdown).await? else { return Ok(()) };
+        let Some(registered) = session.join(&mut shutdown).await? else { return Ok(()) };
         let done = CancellationToken::new();
-        let work = Worker::new(&link, handler, limits).run(shutdown).inspect(|_| done.cancel());
-        let (worked, ()) = tokio::join!(work, link.heartbeat(registered, &done));
+        let work = Worker::new(&session, handler, limits).run(shutdown).inspect(|_| done.cancel());
+        // The heartbeat ends before the deregistration, so that no renewal can register the
+        // consumer again.
+        let (worked, ()) = tokio::join!(work, session.heartbeat(registered, &done));
         if worked.as_ref().err().is_none_or(|error| !error.is_transient()) {
-            link.leave().await;
+            session.deregister().await;
         }
         worked
     }
 
-    fn link(&self) -> Result<Link, Invalid> {
+    fn session(&self) -> Result<Session, Invalid> {
         if self.limits.concurrency == 0 {
             return Err(Invalid::new("concurrency", "must be at least 1"));
         }
         let batch = self.batch.unwrap_or(self.limits.concurrency.min(limits::BATCH));
-        for (field, count) in [("size", self.limits.portion.size), ("batch", batch)] {
+        for (field, count) in [("size", self.limits.batch_policy.size), ("batch", batch)] {
             if !(1..=limits::BATCH).contains(&count) {
                 return Err(Invalid::new(field, format!("must be from 1 to {}", limits::BATCH)));
             }
@@ -259,14 +263,14 @@ impl Consumer {
         let mut receive = Receive::default();
         receive.consumer = Some(consumer.clone());
         receive.max = batch as u32;
-        receive.wait = self.limits.idle.unwrap_or(POLL).clamp(SHORTEST_POLL, POLL).into();
+        receive.wait = self.limits.idle.unwrap_or(POLL_WAIT).clamp(MIN_POLL_WAIT, POLL_WAIT).into();
         receive.lease = self.lease;
         receive.topics = registration.topics.clone();
         receive.validate()?;
 
         let (client, group) = (self.client.clone(), name("group", &self.group)?);
         let (on_registered, stopping) = (self.on_registered.clone(), CancellationToken::new());
-        Ok(Link { client, group, consumer, registration, receive, on_registered, stopping })
+        Ok(Session { client, group, consumer, registration, receive, on_registered, stopping })
     }
 }
 

@@ -1,48 +1,53 @@
-//! How many messages to ask for, once they have turned out to carry timeouts.
+//! Chooses how many messages to receive when the messages have timeouts.
 //!
-//! Such a message is given back if it waits too long for a handler, which wastes a delivery, and
-//! with it a share of the group's rate limit. So receives shrink to what starts in time.
+//! A message with a timeout is released if it waits too long for a handler. That wastes a delivery,
+//! and so a share of the group's rate limit. The window therefore shrinks to the number of messages
+//! that can start in time.
 
 use rowmq_api::Delivery;
 
-pub struct Appetite {
-    most: usize,
-    /// Moves by one for each message with a timeout, so it rests where half of them are prompt.
+pub struct PrefetchWindow {
+    max: usize,
+    /// Grows or shrinks by one for each message with a timeout, so it settles at the size where
+    /// half of the messages finish promptly.
     window: usize,
-    /// The latest messages had timeouts.
-    timed: bool,
-    /// Some of them were bound by order, so an idle handler may be of no use to them.
+    /// Whether the last received messages had timeouts.
+    has_timeouts: bool,
+    /// Whether some of the last received messages had an order key. Such a message may have to wait
+    /// even while a handler is idle.
     ordered: bool,
 }
 
-impl Appetite {
-    pub fn new(most: usize) -> Self {
-        Self { most, window: most, timed: false, ordered: false }
+impl PrefetchWindow {
+    pub fn new(max: usize) -> Self {
+        Self { max, window: max, has_timeouts: false, ordered: false }
     }
 
-    /// `idle` handlers could each take `size` messages now.
+    /// Returns how many messages to ask for, if `idle` handlers could each take `size` messages
+    /// now.
     pub fn wanted(&self, idle: usize, size: usize) -> usize {
-        if !self.timed {
-            return self.most;
+        if !self.has_timeouts {
+            return self.max;
         }
         let start_at_once = if self.ordered { size } else { idle.saturating_mul(size) };
-        self.window.max(start_at_once).min(self.most)
+        self.window.max(start_at_once).min(self.max)
     }
 
     pub fn received(&mut self, messages: &[Delivery]) {
         if !messages.is_empty() {
-            self.timed = messages.iter().any(|message| message.timeout.is_some());
+            self.has_timeouts = messages.iter().any(|message| message.timeout.is_some());
             self.ordered = messages.iter().any(|message| message.order_key.is_some());
         }
     }
 
-    /// Messages were finished so soon after their arrival that more could have waited behind them.
-    pub fn prompt(&mut self, messages: usize) {
-        self.window = (self.window + messages).min(self.most);
+    /// Grows the window, for messages that finished so soon after their arrival that more messages
+    /// could have waited behind them.
+    pub fn grow(&mut self, messages: usize) {
+        self.window = (self.window + messages).min(self.max);
     }
 
-    /// Messages were finished later than that, or given back.
-    pub fn late(&mut self, messages: usize) {
+    /// Shrinks the window, for messages that finished late or were released.
+    pub fn shrink(&mut self, messages: usize) {
         self.window = self.window.saturating_sub(messages);
     }
 }

@@ -1,4 +1,5 @@
-//! A consumer's requests. They outlast an outage of any length, until the consumer stops.
+//! A consumer's requests to the brokers. They are retried through any outage, until the consumer
+//! stops.
 
 use std::{sync::Arc, time::Duration};
 
@@ -6,37 +7,39 @@ use rowmq_api::{Name, Receipt, Receive, Received, Registration, Span, limits};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::outbox::Outbox;
+use super::settle::SettleBuffer;
 use crate::{Client, Error};
 
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
-/// A receive that is younger than this may be leasing messages, and is not cut off.
-const POLL_SETTLES: Duration = Duration::from_millis(250);
-/// How long a consumer that is stopped before it has started tries to leave no registration.
-const HASTY_EXIT: Duration = Duration::from_secs(2);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// A receive that is younger than this is not cancelled, because the broker may be leasing messages
+/// to it.
+const MIN_RECEIVE_AGE: Duration = Duration::from_millis(250);
+/// How long a consumer that is stopped during its registration tries to undo that registration.
+const UNDO_REGISTRATION_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub type Hook = Arc<dyn Fn() + Send + Sync>;
 
-pub struct Link {
+pub struct Session {
     pub client: Client,
     pub group: Name,
     pub consumer: Name,
     pub registration: Registration,
     pub receive: Receive,
     pub on_registered: Hook,
-    /// Set when no more messages are wanted.
+    /// Cancelled when the consumer wants no more messages.
     pub stopping: CancellationToken,
 }
 
-/// The answer to an extension.
+/// The result of a lease extension.
 pub struct Extended {
     pub asked: Vec<Receipt>,
     pub stale: Vec<Receipt>,
     pub until: Instant,
 }
 
-impl Link {
-    /// Registers, and tells when it asked. Gives `None` if `shutdown` comes first.
+impl Session {
+    /// Registers the consumer, and returns when the request was sent. Returns `None` if `shutdown`
+    /// completes first.
     pub async fn join(&self, shutdown: impl Future) -> Result<Option<Instant>, Error> {
         let (asked, mut register) = (Instant::now(), std::pin::pin!(self.register()));
         tokio::select! {
@@ -48,18 +51,20 @@ impl Link {
                 return Ok(Some(asked));
             }
         }
-        // A registration that is on its way would hold `Serial` partitions up until it expired.
+        // Finish the registration and then remove it. Otherwise it would block `Serial` partitions
+        // until it expired.
         let undo = async {
             if register.await.is_ok() {
-                self.leave().await;
+                self.deregister().await;
             }
         };
-        let _ = timeout(HASTY_EXIT, undo).await;
+        let _ = timeout(UNDO_REGISTRATION_TIMEOUT, undo).await;
         Ok(None)
     }
 
-    /// Without it, whatever is still held lapses; so a failure is only logged.
-    pub async fn leave(&self) {
+    /// Removes the registration. A failure is only logged, because the registration and its leases
+    /// expire anyway.
+    pub async fn deregister(&self) {
         if let Err(error) = self.client.deregister(&self.group, &self.consumer).await {
             tracing::warn!(group = %self.group, %error, "cannot deregister");
         }
@@ -75,7 +80,8 @@ impl Link {
         let mut asked = renewed;
         while done.run_until_cancelled(sleep_until(asked + ttl / 3)).await.is_some() {
             asked = Instant::now();
-            // Never cut short by `done`: a late renewal would undo the deregistration.
+            // `done` does not cancel this request, because a renewal that arrived after the
+            // deregistration would undo it.
             match timeout(ttl / 3, self.register()).await {
                 Ok(Ok(())) => {
                     if renewed.elapsed() >= ttl {
@@ -92,37 +98,39 @@ impl Link {
         }
     }
 
-    /// Waits for messages. Once the consumer stops, there are none.
+    /// Waits for messages. Returns no messages after the consumer has started to stop.
     pub async fn receive(&self, max: usize) -> Result<Received, Error> {
-        let settled = Instant::now() + POLL_SETTLES;
-        let hang_up = async {
+        let cancel_at = Instant::now() + MIN_RECEIVE_AGE;
+        let cancelled = async {
             self.stopping.cancelled().await;
-            sleep_until(settled).await;
+            sleep_until(cancel_at).await;
         };
         let mut request = self.receive.clone();
         request.max = max as u32;
         let receive = || self.client.receive(&self.group, &request);
         tokio::select! {
             biased;
-            received = self.persist("receive", receive) => match received {
+            received = self.with_retries("receive", receive) => match received {
                 Err(error) if !is_fatal(&error) => Ok(Received::default()),
                 received => received,
             },
-            () = hang_up => Ok(Received::default()),
+            () = cancelled => Ok(Received::default()),
         }
     }
 
-    pub async fn settle(&self, outbox: Outbox) -> (Vec<Receipt>, Result<(), Error>) {
-        let outcome = self.persist("settle", || outbox.send(&self.client, &self.group)).await;
-        (outbox.into_receipts(), outcome)
+    pub async fn settle(&self, settle_buffer: SettleBuffer) -> (Vec<Receipt>, Result<(), Error>) {
+        let outcome =
+            self.with_retries("settle", || settle_buffer.send(&self.client, &self.group)).await;
+        (settle_buffer.into_receipts(), outcome)
     }
 
-    /// Gives up when the answer could no longer help. The next extension has started by then.
+    /// Extends leases. A request times out after one lease, when its reply could no longer help and
+    /// the next extension has already started.
     pub async fn extend(&self, asked: Vec<Receipt>, lease: Span) -> Option<Extended> {
         let until = Instant::now() + lease.duration();
         let mut stale = Vec::new();
-        for some in asked.chunks(limits::BATCH) {
-            let extend = self.client.extend(&self.group, some.to_vec(), Some(lease));
+        for chunk in asked.chunks(limits::BATCH) {
+            let extend = self.client.extend(&self.group, chunk.to_vec(), Some(lease));
             match timeout(lease.duration(), extend).await.ok()? {
                 Ok(more) => stale.extend(more),
                 Err(error) => {
@@ -134,7 +142,7 @@ impl Link {
         Some(Extended { asked, stale, until })
     }
 
-    async fn persist<T, Call>(&self, action: &str, call: impl Fn() -> Call) -> Result<T, Error>
+    async fn with_retries<T, Call>(&self, action: &str, call: impl Fn() -> Call) -> Result<T, Error>
     where
         Call: Future<Output = Result<T, Error>>,
     {
@@ -142,7 +150,7 @@ impl Link {
             match call().await {
                 Err(error) if !is_fatal(&error) && !self.stopping.is_cancelled() => {
                     tracing::warn!(group = %self.group, %error, "cannot {action}; trying again");
-                    sleep(PAUSE_AFTER_FAILURE).await;
+                    sleep(RETRY_DELAY).await;
                 }
                 outcome => return outcome,
             }
@@ -150,7 +158,7 @@ impl Link {
     }
 }
 
-/// Whether the fault is the consumer's own, such as a revoked token or a deleted group.
+/// Whether a retry cannot fix the error, as with a revoked token or a deleted group.
 fn is_fatal(error: &Error) -> bool {
     match error {
         Error::Invalid(_) => true,

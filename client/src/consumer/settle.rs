@@ -1,5 +1,5 @@
-//! The outcomes that the broker has not heard yet. Those that gather during one round trip are
-//! sent together in the next.
+//! The outcomes that have not been sent to a broker yet. The outcomes that finish during one round
+//! trip are sent together in the next round trip.
 
 use std::collections::HashMap;
 
@@ -12,13 +12,13 @@ use crate::{Client, Error};
 const CONCURRENT_NACKS: usize = 16;
 
 #[derive(Default)]
-pub struct Outbox {
+pub struct SettleBuffer {
     acks: Vec<Receipt>,
     nacks: HashMap<Failure, Vec<Receipt>>,
     releases: Vec<Receipt>,
 }
 
-impl Outbox {
+impl SettleBuffer {
     pub fn add(&mut self, receipt: Receipt, outcome: Result<(), Failure>) {
         match outcome {
             Ok(()) => self.acks.push(receipt),
@@ -43,10 +43,10 @@ impl Outbox {
             .collect()
     }
 
-    /// Safe to repeat: what has been settled is left as it is.
+    /// Sends the outcomes. This is safe to retry, because settling a message again changes nothing.
     ///
-    /// Within a key the successes come first, then a failure, then what was abandoned behind it.
-    /// The broker hears of them in that order.
+    /// Acks go first, then nacks, then releases. That is the order of the outcomes within one key:
+    /// successes, then a failure, then the messages abandoned behind the failure.
     pub async fn send(&self, client: &Client, group: &Name) -> Result<(), Error> {
         for receipts in self.acks.chunks(limits::BATCH) {
             let late = client.ack(group, receipts.to_vec()).await?.len();

@@ -10,12 +10,12 @@ use tokio::{
 };
 
 use super::{
-    appetite::Appetite,
     batch::{self, BatchFailure},
     failure::Failure,
-    link::{Extended, Link},
-    outbox::Outbox,
-    schedule::{Clock, Job, Portion, Schedule, Started},
+    prefetch::PrefetchWindow,
+    schedule::{AttemptTimer, BatchPolicy, HandlerBatch, Schedule, StartedMessage},
+    session::{Extended, Session},
+    settle::SettleBuffer,
 };
 use crate::Error;
 
@@ -25,57 +25,59 @@ pub type Handler = Arc<dyn Fn(Vec<Delivery>) -> Handling + Send + Sync>;
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub concurrency: usize,
-    pub portion: Portion,
-    /// How long running handlers get after a stop.
+    pub batch_policy: BatchPolicy,
+    /// How long running handlers may continue after a stop.
     pub grace: Duration,
-    /// How long without a message is a reason to stop.
+    /// The consumer stops after this long without a message.
     pub idle: Option<Duration>,
 }
 
 struct Handled {
-    messages: Vec<Started>,
-    clock: Option<Clock>,
-    answer: Result<(), BatchFailure>,
+    messages: Vec<StartedMessage>,
+    timer: Option<AttemptTimer>,
+    result: Result<(), BatchFailure>,
 }
 
-enum Answer {
+enum Reply {
     Received(Result<Received, Error>),
     Settled(Vec<Receipt>, Result<(), Error>),
     Extended(Option<Extended>),
 }
 
 pub struct Worker<'a> {
-    link: &'a Link,
+    session: &'a Session,
     handler: Handler,
     limits: Limits,
     schedule: Schedule,
-    appetite: Appetite,
-    outbox: Outbox,
+    prefetch: PrefetchWindow,
+    settle_buffer: SettleBuffer,
     running: JoinSet<Handled>,
-    requests: FuturesUnordered<BoxFuture<'a, Answer>>,
+    requests: FuturesUnordered<BoxFuture<'a, Reply>>,
     receiving: bool,
     settling: bool,
-    /// The length of the latest lease, which extensions ask for again.
+    /// The length of the latest lease. Extensions ask for this length.
     lease: Span,
     extend_at: Option<Instant>,
     /// When the handlers that still run after a stop are cancelled.
     cancel_at: Option<Instant>,
-    /// Since when nothing has been held, if that was so when the latest receive began.
+    /// Since when the consumer has held no message. It is `None` if messages were held when the
+    /// latest receive began.
     idle_since: Option<Instant>,
     error: Option<Error>,
-    /// Read once for each turn, so that a message is never too old for a handler that was idle.
+    /// The time, read once in each iteration. A message that arrives for an idle handler therefore
+    /// starts before it can become overdue.
     now: Instant,
 }
 
 impl<'a> Worker<'a> {
-    pub fn new(link: &'a Link, handler: Handler, limits: Limits) -> Self {
+    pub fn new(session: &'a Session, handler: Handler, limits: Limits) -> Self {
         Self {
-            link,
+            session,
             handler,
             limits,
             schedule: Schedule::default(),
-            appetite: Appetite::new(link.receive.max as usize),
-            outbox: Outbox::default(),
+            prefetch: PrefetchWindow::new(session.receive.max as usize),
+            settle_buffer: SettleBuffer::default(),
             running: JoinSet::new(),
             requests: FuturesUnordered::new(),
             receiving: false,
@@ -89,10 +91,11 @@ impl<'a> Worker<'a> {
         }
     }
 
-    /// Runs until `shutdown` or a fatal error, and then until everything held is settled.
+    /// Runs until `shutdown` or a fatal error, and then until every leased message is settled.
     pub async fn run(mut self, mut shutdown: BoxFuture<'_, ()>) -> Result<(), Error> {
         loop {
-            // Checked here too, so that a handler that asks for the shutdown is the last to start.
+            // Check before handlers start, so that no handler starts after a handler has requested
+            // the shutdown.
             if !self.is_stopping() && (&mut shutdown).now_or_never().is_some() {
                 self.stop();
             }
@@ -100,12 +103,13 @@ impl<'a> Worker<'a> {
             if self.is_stopping() && self.running.is_empty() && !self.receiving && !self.settling {
                 return self.error.map_or(Ok(()), Err);
             }
-            let (wake_at, mut answered) = (self.wake_at(), None);
+            let (wake_at, mut reply) = (self.wake_at(), None);
             tokio::select! {
                 () = &mut shutdown, if !self.is_stopping() => self.stop(),
-                Some(answer) = self.requests.next() => answered = Some(answer),
+                Some(next) = self.requests.next() => reply = Some(next),
                 Some(joined) = self.running.join_next() => {
-                    // A task fails to join only if it was cancelled; deregistering releases it.
+                    // A join fails only for a cancelled task. The deregistration releases that
+                    // task's messages.
                     if let Ok(handled) = joined {
                         self.on_handled(handled);
                     }
@@ -118,98 +122,106 @@ impl<'a> Worker<'a> {
                 }
             }
             self.now = Instant::now();
-            if let Some(answer) = answered {
-                self.on_answer(answer);
+            if let Some(reply) = reply {
+                self.on_reply(reply);
             }
         }
     }
 
-    /// When a batch has waited long enough to start, or a message too long.
+    /// The next time at which a batch is due to start, or a waiting message becomes overdue.
     fn wake_at(&self) -> Option<Instant> {
         let may_start = self.idle_handlers() > 0 && !self.is_stopping();
-        let due = may_start.then(|| self.schedule.due_at(self.limits.portion)).flatten();
-        due.into_iter().chain(self.schedule.review_at()).min()
+        let due = may_start.then(|| self.schedule.due_at(self.limits.batch_policy)).flatten();
+        due.into_iter().chain(self.schedule.next_overdue_at()).min()
     }
 
     fn idle_handlers(&self) -> usize {
         self.limits.concurrency - self.running.len()
     }
 
-    /// Starts whatever can start: handlers, then the report of outcomes, then a receive.
+    /// Starts handlers, then a settle request, then a receive. The receive comes last, because it
+    /// depends on how many handlers are still idle.
     fn advance(&mut self) {
-        let link = self.link;
+        let session = self.session;
         if !self.is_stopping() {
             self.start_handlers();
         } else if !self.receiving {
-            // Not sooner, or the release would hand the messages to this consumer's own poll.
+            // Wait for the running receive to end first. Otherwise the broker would deliver the
+            // released messages to that receive.
             self.schedule.clear();
         }
-        self.appetite.late(self.schedule.abandon_overdue(self.now));
-        self.outbox.release(self.schedule.take_abandoned());
-        if !self.settling && self.outbox.len() > 0 {
+        self.prefetch.shrink(self.schedule.abandon_overdue(self.now));
+        self.settle_buffer.release(self.schedule.take_abandoned());
+        if !self.settling && self.settle_buffer.len() > 0 {
             self.settling = true;
-            let settle = link.settle(std::mem::take(&mut self.outbox));
-            self.requests.push(settle.map(|(all, outcome)| Answer::Settled(all, outcome)).boxed());
+            let settle = session.settle(std::mem::take(&mut self.settle_buffer));
+            self.requests.push(settle.map(|(all, outcome)| Reply::Settled(all, outcome)).boxed());
         }
         if self.wants_more() {
             self.receiving = true;
             let holds_nothing = self.running.is_empty() && self.schedule.held().len() == 0;
             self.idle_since = holds_nothing.then(|| self.idle_since.unwrap_or_else(Instant::now));
-            let max = self.appetite.wanted(self.idle_handlers(), self.limits.portion.size);
-            self.requests.push(link.receive(max).map(Answer::Received).boxed());
+            let max = self.prefetch.wanted(self.idle_handlers(), self.limits.batch_policy.size);
+            self.requests.push(session.receive(max).map(Reply::Received).boxed());
         }
     }
 
-    /// Receiving only for an idle handler leaves the backlog to other consumers, and yet a batch
-    /// that is all of one key does not keep the other keys out. Each handler accounts for at most
-    /// one batch, which bounds what is held.
+    /// Whether to start a receive. Receiving only while a handler is idle leaves the backlog to
+    /// other consumers, but still fetches other keys when a whole batch has one key. Each handler
+    /// causes at most one batch, which bounds the number of leased messages.
     fn wants_more(&self) -> bool {
         let has_idle_handler = self.idle_handlers() > 0;
-        let acks_keep_up = self.outbox.len() <= self.link.receive.max as usize;
-        // An empty answer proves nothing while an ack that frees a key is on its way.
-        let inconclusive = self.limits.idle.is_some() && self.running.is_empty() && self.settling;
-        has_idle_handler && acks_keep_up && !inconclusive && !self.receiving && !self.is_stopping()
+        let acks_keep_up = self.settle_buffer.len() <= self.session.receive.max as usize;
+        // An empty reply does not prove that the group is idle while an ack that unblocks a key is
+        // still being sent.
+        let idle_is_unproven =
+            self.limits.idle.is_some() && self.running.is_empty() && self.settling;
+        has_idle_handler
+            && acks_keep_up
+            && !idle_is_unproven
+            && !self.receiving
+            && !self.is_stopping()
     }
 
     fn start_handlers(&mut self) {
         while self.idle_handlers() > 0
-            && let Some(job) = self.schedule.start(self.limits.portion, self.now)
+            && let Some(batch) = self.schedule.start(self.limits.batch_policy, self.now)
         {
-            self.running.spawn(handle(self.handler.clone(), job));
+            self.running.spawn(handle(self.handler.clone(), batch));
         }
     }
 
-    fn on_handled(&mut self, Handled { messages, clock, answer }: Handled) {
-        if let Err(failure) = &answer {
-            tracing::debug!(group = %self.link.group, ?failure, "a handler failed");
+    fn on_handled(&mut self, Handled { messages, timer, result }: Handled) {
+        if let Err(failure) = &result {
+            tracing::debug!(group = %self.session.group, ?failure, "a handler failed");
         }
-        match clock {
-            Some(clock) if clock.is_prompt(Instant::now()) => self.appetite.prompt(messages.len()),
-            Some(_) => self.appetite.late(messages.len()),
+        match timer {
+            Some(timer) if timer.is_prompt(Instant::now()) => self.prefetch.grow(messages.len()),
+            Some(_) => self.prefetch.shrink(messages.len()),
             None => {}
         }
-        let outcomes = batch::outcomes(&messages, answer);
+        let outcomes = batch::outcomes(&messages, result);
         self.schedule.finished(&messages, &outcomes);
         for (message, outcome) in messages.into_iter().zip(outcomes) {
-            self.outbox.add(message.receipt, outcome);
+            self.settle_buffer.add(message.receipt, outcome);
         }
     }
 
-    fn on_answer(&mut self, answer: Answer) {
-        let outcome = match answer {
-            Answer::Received(received) => {
+    fn on_reply(&mut self, reply: Reply) {
+        let outcome = match reply {
+            Reply::Received(received) => {
                 self.receiving = false;
-                received.map(|received| self.hold(received))
+                received.map(|received| self.on_received(received))
             }
-            Answer::Settled(receipts, outcome) => {
+            Reply::Settled(receipts, outcome) => {
                 self.settling = false;
                 self.schedule.settled(&receipts);
                 outcome
             }
-            Answer::Extended(Some(Extended { asked, stale, until })) => {
+            Reply::Extended(Some(Extended { asked, stale, until })) => {
                 return self.schedule.extended(&asked, stale, until);
             }
-            Answer::Extended(None) => return,
+            Reply::Extended(None) => return,
         };
         if let Err(error) = outcome {
             self.error.get_or_insert(error);
@@ -217,7 +229,7 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn hold(&mut self, received: Received) {
+    fn on_received(&mut self, received: Received) {
         if !received.messages.is_empty() {
             self.idle_since = None;
         }
@@ -227,12 +239,12 @@ impl<'a> Worker<'a> {
             self.stop();
         }
         self.lease = received.lease.unwrap_or(self.lease);
-        self.appetite.received(&received.messages);
+        self.prefetch.received(&received.messages);
         self.schedule.add(received.messages, self.now, self.lease.duration());
         self.plan_extension();
     }
 
-    /// Three extensions per lease leave time for one to fail.
+    /// Extends three times in each lease, so that one extension may fail.
     fn plan_extension(&mut self) {
         let due = Instant::now() + self.lease.duration() / 3;
         self.extend_at = Some(self.extend_at.map_or(due, |planned| planned.min(due)));
@@ -241,37 +253,42 @@ impl<'a> Worker<'a> {
     fn extend(&mut self) {
         self.extend_at = None;
         if self.schedule.held().len() > 0 {
-            let extend = self.link.extend(self.schedule.held().cloned().collect(), self.lease);
-            self.requests.push(extend.map(Answer::Extended).boxed());
+            let extend = self.session.extend(self.schedule.held().cloned().collect(), self.lease);
+            self.requests.push(extend.map(Reply::Extended).boxed());
             self.plan_extension();
         }
     }
 
     fn stop(&mut self) {
         if !self.is_stopping() {
-            self.link.stopping.cancel();
+            self.session.stopping.cancel();
             self.cancel_at = Instant::now().checked_add(self.limits.grace);
         }
     }
 
     fn is_stopping(&self) -> bool {
-        self.link.stopping.is_cancelled()
+        self.session.stopping.is_cancelled()
     }
 }
 
-/// Turns a panic or the end of the timeout, which drops the handler's future, into a failure.
-async fn handle(handler: Handler, Job { started, deliveries, clock }: Job) -> Handled {
-    // Called inside the block, so that a panic before its first await is caught too.
+/// Runs the handler. A panic or a timeout becomes a failure, and a timeout drops the handler's
+/// future.
+async fn handle(
+    handler: Handler,
+    HandlerBatch { started, deliveries, timer }: HandlerBatch,
+) -> Handled {
+    // Call the handler inside the async block, so that a panic before its first await is caught
+    // too.
     let handling = AssertUnwindSafe(async move { handler(deliveries).await }).catch_unwind();
     let handling = handling
         .map(|caught| caught.unwrap_or_else(|panic| Err(Failure::of_panic(&*panic).into())));
-    let answer = match clock {
-        Some(clock) => timeout_at(clock.cancel_at(), handling).await.unwrap_or_else(|_| {
-            Err(format!("the handler timed out after {}", Span::from(clock.timeout)).into())
+    let result = match timer {
+        Some(timer) => timeout_at(timer.cancel_at(), handling).await.unwrap_or_else(|_| {
+            Err(format!("the handler timed out after {}", Span::from(timer.timeout)).into())
         }),
         None => handling.await,
     };
-    Handled { messages: started, clock, answer }
+    Handled { messages: started, timer, result }
 }
 
 async fn at(time: Option<Instant>) {

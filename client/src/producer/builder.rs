@@ -4,11 +4,11 @@ use std::{path::PathBuf, time::Duration};
 
 use rowmq_api::Invalid;
 
-use super::{Producer, ledger::Ledger};
+use super::{Producer, tracker::MessageTracker};
 use crate::{Client, Error, spool::Spool};
 
-/// What a semaphore can count on every platform.
-const MOST_CAPACITY: usize = (1 << 29) - 1;
+/// The most permits that a semaphore can have on every platform.
+const MAX_CAPACITY: usize = (1 << 29) - 1;
 
 impl Client {
     /// A producer, to set up and then [`open`](ProducerBuilder::open). It sends without making
@@ -55,18 +55,20 @@ impl ProducerBuilder {
         Self { capacity: messages, ..self }
     }
 
-    /// The same in bytes; a larger message waits to be alone. By default 32 MiB.
+    /// The most bytes in memory that await their outcome. A larger message waits until the queue is
+    /// empty. By default 32 MiB.
     pub fn capacity_bytes(self, bytes: usize) -> Self {
         Self { capacity_bytes: bytes, ..self }
     }
 
-    /// Keeps what cannot be sent in `folder`, and resends it in the background, along with what an
-    /// earlier producer left there. The folder is created if it is missing.
+    /// Writes messages that cannot be sent to `folder`, and resends them in the background,
+    /// together with any messages that an earlier producer left there. The folder is created if it
+    /// is missing.
     pub fn spool(self, folder: impl Into<PathBuf>) -> Self {
         Self { spool: Some(folder.into()), ..self }
     }
 
-    /// The size at which the spool takes no more. By default 256 MiB.
+    /// The size at which the spool is full. By default 256 MiB.
     pub fn spool_bytes(self, bytes: u64) -> Self {
         Self { spool_bytes: bytes, ..self }
     }
@@ -76,14 +78,12 @@ impl ProducerBuilder {
         Self { spool_after: limit, ..self }
     }
 
-    /// Checks the settings and takes the spool, if there is one. It needs no broker.
+    /// Checks the settings and locks the spool, if there is one. It needs no broker.
     pub async fn open(self) -> Result<Producer, Error> {
         for (field, value) in [("capacity", self.capacity), ("capacity_bytes", self.capacity_bytes)]
         {
-            if !(1..=MOST_CAPACITY).contains(&value) {
-                return Err(
-                    Invalid::new(field, format!("must be from 1 to {MOST_CAPACITY}")).into()
-                );
+            if !(1..=MAX_CAPACITY).contains(&value) {
+                return Err(Invalid::new(field, format!("must be from 1 to {MAX_CAPACITY}")).into());
             }
         }
         if self.spool_bytes == 0 {
@@ -95,6 +95,10 @@ impl ProducerBuilder {
             }
             None => None,
         };
-        Ok(Producer::new(self.client, Ledger::new(self.capacity, self.capacity_bytes), spool))
+        Ok(Producer::new(
+            self.client,
+            MessageTracker::new(self.capacity, self.capacity_bytes),
+            spool,
+        ))
     }
 }

@@ -17,19 +17,19 @@ use tokio::{
 
 use super::{
     encode_valid,
-    ledger::{Answer, Audience, Ledger, ProducerStats, Promise},
-    outlet::Route,
     queues::Entry,
     sender::Sender,
+    sink::ProducerSink,
+    tracker::{Listener, MessageTracker, OutcomeSender, ProducerStats, TrackedMessage},
 };
 use crate::{Client, Error, brokers::lock, client::name, spool::Spool};
 
-/// What became of a message that did not fail.
+/// The outcome of a message that did not fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sent {
-    /// A broker has committed it.
+    /// A broker has committed the message.
     Confirmed(MessageId),
-    /// It is on this machine's disk, and no broker is known to have it yet.
+    /// The message is in the spool on this machine, and no broker is known to have it yet.
     Spooled,
 }
 
@@ -42,37 +42,38 @@ impl Future for Pending {
     type Output = Result<Sent, Error>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Self::Output> {
-        self.0.poll_unpin(context).map(|answer| answer.unwrap_or(Err(Error::Stopped)))
+        self.0.poll_unpin(context).map(|outcome| outcome.unwrap_or(Err(Error::Stopped)))
     }
 }
 
 /// Sends messages from a bounded queue, in batches. Made by [`Client::producer`].
 ///
-/// A topic's messages are stored in the order in which they were taken, by whichever call. Clones
-/// are cheap and share everything. What is queued is lost if the process ends, so
-/// [`close`](Self::close) it first.
+/// A topic's messages are stored in the order in which they were queued, by any of the methods.
+/// Clones are cheap and share all state. Queued messages are lost if the process ends, so
+/// [`close`](Self::close) the producer first.
 #[derive(Clone)]
 pub struct Producer {
-    route: Arc<Route>,
-    ledger: Arc<Ledger>,
-    /// Held from asking for room to joining a queue, so that callers who wait keep their order.
-    entrance: Arc<Mutex<()>>,
+    sink: Arc<ProducerSink>,
+    tracker: Arc<MessageTracker>,
+    /// Held from acquiring a permit until the message is queued, so that waiting callers keep their
+    /// order. Tokio's mutex is fair, and may be held across an await.
+    enqueue_lock: Arc<Mutex<()>>,
     runtime: Handle,
 }
 
 impl Producer {
-    pub(super) fn new(client: Client, ledger: Ledger, spool: Option<Spool>) -> Self {
+    pub(super) fn new(client: Client, tracker: MessageTracker, spool: Option<Spool>) -> Self {
         Self {
-            route: Arc::new(Route { client, queues: Default::default(), spool }),
-            ledger: Arc::new(ledger),
-            entrance: Arc::default(),
+            sink: Arc::new(ProducerSink { client, queues: Default::default(), spool }),
+            tracker: Arc::new(tracker),
+            enqueue_lock: Arc::default(),
             runtime: Handle::current(),
         }
     }
 
     /// Sends a message, and waits until it is confirmed or spooled.
     pub async fn send(&self, topic: &str, message: impl Into<Message>) -> Result<Sent, Error> {
-        self.take(topic, message.into(), Audience::Caller).await?.await
+        self.accept(topic, message.into(), Listener::Caller).await?.await
     }
 
     /// Queues a message and returns its outcome, to await later or never. It waits only while the
@@ -91,78 +92,80 @@ impl Producer {
         topic: &str,
         message: impl Into<Message>,
     ) -> Result<Pending, Error> {
-        self.take(topic, message.into(), Audience::CallerAndFlush).await
+        self.accept(topic, message.into(), Listener::CallerAndFlush).await
     }
 
     /// Queues a message if there is room, and never waits. It may be called from any thread.
     ///
-    /// A message that finds no room, or fails later, counts as [dropped](ProducerStats::dropped).
+    /// A message that does not fit in the queue, or fails later, counts as
+    /// [dropped](ProducerStats::dropped).
     pub fn send_one_way(&self, topic: &str, message: impl Into<Message>) -> Result<(), Error> {
         let (topic, json) = (name("topic", topic)?, encode_valid(message.into())?);
-        let room = self.ledger.room_at_once(json.len())?;
-        self.push(topic, json, self.ledger.promise(room, Audience::Flush)?);
+        let permit = self.tracker.try_acquire(json.len())?;
+        self.push(topic, json, self.tracker.track(permit, Listener::Flush)?);
         Ok(())
     }
 
-    /// Waits until every message taken so far is confirmed, spooled or has failed.
+    /// Waits until every message queued so far is confirmed, spooled or has failed.
     ///
     /// Returns the first failure since the last flush among the enqueued and one-way messages.
     pub async fn flush(&self) -> Result<(), Error> {
-        self.ledger.settled().await;
-        self.ledger.take_failure()
+        self.tracker.settled().await;
+        self.tracker.take_failure()
     }
 
-    /// Waits for the messages taken so far, and then until the spool is empty, which lasts as long
-    /// as the outage. It fails only if the producer is closed first.
+    /// Waits for the messages queued so far, and then until the spool is empty, which can take as
+    /// long as an outage. It fails only if the producer is closed first.
     pub async fn drained(&self) -> Result<(), Error> {
-        self.ledger.settled().await;
-        match &self.route.spool {
+        self.tracker.settled().await;
+        match &self.sink.spool {
             Some(spool) => spool.drained().await,
             None => Ok(()),
         }
     }
 
-    /// Takes no more messages, [flushes](Self::flush), and frees the spool for the next producer,
-    /// which resends what is still in it.
+    /// Stops accepting messages, [flushes](Self::flush), and unlocks the spool. The next producer
+    /// resends the messages that are still in the spool.
     pub async fn close(&self) -> Result<(), Error> {
-        self.ledger.close();
+        self.tracker.close();
         let flushed = self.flush().await;
-        if let Some(spool) = &self.route.spool {
+        if let Some(spool) = &self.sink.spool {
             spool.close().await;
         }
         flushed
     }
 
-    /// Counts its messages by what has become of them.
+    /// Counts the producer's messages by their outcome.
     pub fn stats(&self) -> ProducerStats {
-        let spool = self.route.spool.as_ref().map(Spool::level).unwrap_or_default();
+        let spool = self.sink.spool.as_ref().map(Spool::stats).unwrap_or_default();
         ProducerStats {
             in_spool: spool.waiting,
             resent: spool.resent,
             rejected: spool.rejected,
-            ..self.ledger.stats()
+            ..self.tracker.stats()
         }
     }
 
-    async fn take(
+    async fn accept(
         &self,
         topic: &str,
         message: Message,
-        audience: fn(Answer) -> Audience,
+        listener: fn(OutcomeSender) -> Listener,
     ) -> Result<Pending, Error> {
         let (topic, json) = (name("topic", topic)?, encode_valid(message)?);
-        // A task that has used up its turn would yield before it joined the line.
-        let _turn = unconstrained(self.entrance.lock()).await;
-        let room = self.ledger.room(json.len()).await?;
-        let (answer, pending) = oneshot::channel();
-        self.push(topic, json, self.ledger.promise(room, audience(answer))?);
+        // Without `unconstrained`, a task that has used up its Tokio budget would yield before it
+        // queued for the lock, and a later caller could overtake it.
+        let _guard = unconstrained(self.enqueue_lock.lock()).await;
+        let permit = self.tracker.acquire(json.len()).await?;
+        let (sender, pending) = oneshot::channel();
+        self.push(topic, json, self.tracker.track(permit, listener(sender))?);
         Ok(Pending(pending))
     }
 
-    fn push(&self, topic: Name, json: Vec<u8>, reply: Promise) {
-        let (_, needs_sender) = lock(&self.route.queues).push(&topic, Entry { json, reply });
+    fn push(&self, topic: Name, json: Vec<u8>, reply: TrackedMessage) {
+        let (_, needs_sender) = lock(&self.sink.queues).push(&topic, Entry { json, reply });
         if needs_sender {
-            self.runtime.spawn(Sender::new(self.route.clone(), topic).run());
+            self.runtime.spawn(Sender::new(self.sink.clone(), topic).run());
         }
     }
 }

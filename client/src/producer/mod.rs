@@ -1,34 +1,35 @@
 //! Publishing.
 //!
-//! A `Sender` drains a topic's part of some `Queues` into an `Outlet`. The client is one outlet. A
-//! `Producer` has its own, which bounds the queues and may divert batches to a spool.
+//! A `Sender` takes one topic's batches from the `Queues`, and gives them to a `Sink`. The client
+//! is a sink. A `Producer` bounds its queues, and has its own sink that may write batches to a
+//! spool.
 
 mod builder;
 mod handle;
-mod ledger;
-mod outlet;
 mod queues;
 mod sender;
+mod sink;
+mod tracker;
 
 use std::{sync::Mutex, time::UNIX_EPOCH};
 
 pub use builder::ProducerBuilder;
 pub use handle::{Pending, Producer, Sent};
-pub use ledger::ProducerStats;
 pub(crate) use queues::Queues;
-use queues::{Entry, Ticket};
+use queues::{Entry, EntryId};
 use reqwest::{Method, header::HeaderValue};
 use rowmq_api::{Invalid, Message, MessageId, Name, Publish, Published, ToJson, Validate, limits};
-use sender::{Outlet, Sender};
-pub(crate) use sender::{blames_content, join};
+use sender::{Sender, Sink};
+pub(crate) use sender::{is_content_error, join_messages};
 use tokio::sync::oneshot;
+pub use tracker::ProducerStats;
 
 use crate::{
     Client, Error,
     admin::topic_path,
     brokers::lock,
     client::name,
-    transport::{Request, unwritable},
+    transport::{Request, encode_error},
 };
 
 type Reply = oneshot::Sender<Result<MessageId, Error>>;
@@ -38,7 +39,7 @@ impl Client {
     ///
     /// Concurrent calls for one topic are merged into batches, and stored in the order in which
     /// they were first polled. A message that is refused fails only its own call. Dropping the
-    /// future withdraws the message, unless it is already on its way.
+    /// future withdraws the message, unless it is already being sent.
     ///
     /// ```no_run
     /// # async fn run(client: rowmq_client::Client) -> Result<(), rowmq_client::Error> {
@@ -55,17 +56,19 @@ impl Client {
     ) -> Result<MessageId, Error> {
         let topic = name("topic", topic)?;
         let json = encode_valid(message.into())?;
-        let (reply, answer) = oneshot::channel();
-        // Nothing is awaited before this, which is what fixes the order.
-        let (ticket, needs_sender) = lock(&self.queues).push(&topic, Entry { json, reply });
+        let (reply, result) = oneshot::channel();
+        // Do not await before this line: the order of the first polls must be the order in the
+        // queue.
+        let (entry_id, needs_sender) = lock(&self.queues).push(&topic, Entry { json, reply });
         if needs_sender {
             tokio::spawn(Sender::new(self.clone(), topic.clone()).run());
         }
-        let _place = Place { client: self, topic, ticket };
-        answer.await.unwrap_or_else(|_| Err(Error::OutcomeUnknown(Error::Stopped.into())))
+        let _guard = WithdrawOnDrop { client: self, topic, entry_id };
+        result.await.unwrap_or_else(|_| Err(Error::OutcomeUnknown(Error::Stopped.into())))
     }
 
-    /// Publishes up to 10,000 messages in a request of their own: all of them, in order, or none.
+    /// Publishes up to 10,000 messages in one request. They are stored in order, and either all or
+    /// none are stored.
     pub async fn publish_batch(
         &self,
         topic: &str,
@@ -74,8 +77,8 @@ impl Client {
         self.publish_idempotent(topic, &random_key(), messages).await
     }
 
-    /// As [`publish_batch`](Self::publish_batch), under the caller's idempotency key. For an
-    /// hour, repeating the call stores nothing and returns the same ids, even from a new process.
+    /// Like [`publish_batch`](Self::publish_batch), with the caller's idempotency key. For an hour,
+    /// repeating the call stores nothing and returns the same ids, even from a new process.
     pub async fn publish_idempotent(
         &self,
         topic: &str,
@@ -90,7 +93,8 @@ impl Client {
         self.send(topic, encode_valid(Publish::new(messages))?, count, key.to_owned()).await
     }
 
-    /// Every attempt carries the same key, so at most one of them is stored.
+    /// Sends one publish request. Every attempt has the same idempotency key, so at most one
+    /// attempt is stored.
     pub(crate) async fn send(
         &self,
         topic: &str,
@@ -101,18 +105,18 @@ impl Client {
         let request = Request::new(Method::POST, topic_path(topic, "/messages")?);
         let request = request.encoded(json).idempotent(key_header(key)?);
         self.discover();
-        let doubtful = match self.transport.call::<Published>(request).await {
+        let cause = match self.transport.call::<Published>(request).await {
             Ok(Published { ids, .. }) if ids.len() == count => return Ok(ids),
             Ok(_) => Invalid::new("ids", "the answer does not have one for each message").into(),
             Err(failed) if failed.uncertain => failed.error,
             Err(failed) => return Err(failed.error),
         };
-        Err(Error::OutcomeUnknown(doubtful.into()))
+        Err(Error::OutcomeUnknown(cause.into()))
     }
 }
 
-impl Outlet for Client {
-    type Done = MessageId;
+impl Sink for Client {
+    type Output = MessageId;
     type Reply = Reply;
 
     fn queues(&self) -> &Mutex<Queues> {
@@ -120,31 +124,32 @@ impl Outlet for Client {
     }
 
     async fn put(&self, topic: &Name, messages: &[&[u8]]) -> Result<Vec<MessageId>, Error> {
-        self.send(topic, join(messages), messages.len(), random_key()).await
+        self.send(topic, join_messages(messages), messages.len(), random_key()).await
     }
 
-    fn tell(&self, reply: Reply, outcome: Result<MessageId, Error>) {
+    fn report(&self, reply: Reply, outcome: Result<MessageId, Error>) {
         let _ = reply.send(outcome);
     }
 }
 
 /// Withdraws a message from its queue when the caller stops waiting.
-struct Place<'a> {
+struct WithdrawOnDrop<'a> {
     client: &'a Client,
     topic: Name,
-    ticket: Ticket,
+    entry_id: EntryId,
 }
 
-impl Drop for Place<'_> {
+impl Drop for WithdrawOnDrop<'_> {
     fn drop(&mut self) {
-        lock(&self.client.queues).withdraw(&self.topic, self.ticket);
+        lock(&self.client.queues).withdraw(&self.topic, self.entry_id);
     }
 }
 
-/// A broker hangs up on an oversized request, which would look like a reason to try again.
+/// Validates and encodes a request. The size is checked here, because a broker closes the
+/// connection on an oversized request, which would look like a transient error.
 fn encode_valid(value: impl ToJson + Validate) -> Result<Vec<u8>, Invalid> {
     value.validate()?;
-    let json = value.to_json().map_err(unwritable)?;
+    let json = value.to_json().map_err(encode_error)?;
     if json.len() > limits::REQUEST_BYTES {
         let (bytes, most) = (json.len(), limits::REQUEST_BYTES);
         return Err(Invalid::new(
@@ -155,7 +160,8 @@ fn encode_valid(value: impl ToJson + Validate) -> Result<Vec<u8>, Invalid> {
     Ok(json)
 }
 
-/// It starts with the time, which is the cheapest kind of key for a broker to store.
+/// Returns a new idempotency key. It starts with the time, because increasing keys are the cheapest
+/// for a broker to store.
 pub(crate) fn random_key() -> String {
     let millis = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
     format!("{millis:012x}{:032x}", rand::random::<u128>())

@@ -1,50 +1,50 @@
-//! The publishes that await a batch, by topic.
+//! The messages that wait to be sent, by topic.
 
 use std::collections::{BTreeMap, HashMap};
 
 use rowmq_api::Name;
 
-/// About one stored segment. A larger message travels alone.
+/// About the size of one stored segment. A larger message is sent alone.
 const BATCH_BYTES: usize = 1 << 20;
 const BATCH_MESSAGES: usize = 2000;
 
-/// A message, already encoded, and whom to tell of its fate.
+/// An encoded message, and where to send its outcome.
 pub struct Entry<Reply> {
     pub json: Vec<u8>,
     pub reply: Reply,
 }
 
-/// An entry's place in its queue.
+/// Identifies an entry. The ids increase, so they also give the order in a queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ticket(u64);
+pub struct EntryId(u64);
 
 /// A topic has a queue for exactly as long as a task is sending its batches.
 ///
-/// A caller that stops waiting withdraws its entry, so a client's queues never hold more than the
-/// callers would hold themselves. A producer bounds its own.
+/// A caller that stops waiting withdraws its entry, so a client's queues hold only the messages of
+/// waiting callers. A `Producer` bounds its queues itself.
 pub struct Queues<Reply = super::Reply> {
-    topics: HashMap<Name, BTreeMap<Ticket, Entry<Reply>>>,
-    last_ticket: Ticket,
+    topics: HashMap<Name, BTreeMap<EntryId, Entry<Reply>>>,
+    last_id: EntryId,
 }
 
 impl<Reply> Default for Queues<Reply> {
     fn default() -> Self {
-        Self { topics: HashMap::new(), last_ticket: Ticket::default() }
+        Self { topics: HashMap::new(), last_id: EntryId::default() }
     }
 }
 
 impl<Reply> Queues<Reply> {
-    /// Also tells whether the topic had no queue, and so needs a sender.
-    pub fn push(&mut self, topic: &Name, entry: Entry<Reply>) -> (Ticket, bool) {
-        self.last_ticket.0 += 1;
+    /// Queues an entry. Returns its id, and whether the topic had no queue and so needs a sender.
+    pub fn push(&mut self, topic: &Name, entry: Entry<Reply>) -> (EntryId, bool) {
+        self.last_id.0 += 1;
         let is_new = !self.topics.contains_key(topic);
-        self.topics.entry(topic.clone()).or_default().insert(self.last_ticket, entry);
-        (self.last_ticket, is_new)
+        self.topics.entry(topic.clone()).or_default().insert(self.last_id, entry);
+        (self.last_id, is_new)
     }
 
-    pub fn withdraw(&mut self, topic: &Name, ticket: Ticket) {
+    pub fn withdraw(&mut self, topic: &Name, entry_id: EntryId) {
         if let Some(queue) = self.topics.get_mut(topic) {
-            queue.remove(&ticket);
+            queue.remove(&entry_id);
         }
     }
 
@@ -52,7 +52,8 @@ impl<Reply> Queues<Reply> {
         self.topics.get(topic).map_or(0, BTreeMap::len)
     }
 
-    /// The oldest entries that fit one request. With none left, the queue is closed.
+    /// Removes and returns the oldest entries that fit in one request. An empty queue is closed
+    /// instead.
     pub fn next_batch(&mut self, topic: &Name) -> Option<Vec<Entry<Reply>>> {
         let queue = self.topics.get_mut(topic)?;
         let (mut batch, mut bytes) = (Vec::new(), 0);
@@ -83,10 +84,11 @@ mod tests {
     fn batches(sizes: &[usize], withdrawn: &[usize]) -> Vec<Vec<usize>> {
         let (mut queues, topic) = (Queues::default(), "t".parse().unwrap());
         for (index, &size) in sizes.iter().enumerate() {
-            let (ticket, is_new) = queues.push(&topic, Entry { json: vec![0; size], reply: index });
+            let (entry_id, is_new) =
+                queues.push(&topic, Entry { json: vec![0; size], reply: index });
             assert_eq!(is_new, index == 0);
             if withdrawn.contains(&index) {
-                queues.withdraw(&topic, ticket);
+                queues.withdraw(&topic, entry_id);
             }
         }
         let all = std::iter::from_fn(|| queues.next_batch(&topic));

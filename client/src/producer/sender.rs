@@ -1,7 +1,7 @@
 //! Sends a topic's batches, one at a time.
 //!
-//! Whatever is published during one round trip makes up the next batch. So no timer holds a lone
-//! message back, and no retry can overtake a later message.
+//! The messages that are published during one round trip form the next batch. So no timer delays a
+//! single message, and no message can overtake the retry of an earlier message.
 
 use std::sync::Mutex;
 
@@ -10,12 +10,12 @@ use rowmq_api::Name;
 use super::queues::{Entry, Queues};
 use crate::{Error, brokers::lock};
 
-const MOST_YIELDS: usize = 8;
+const MAX_YIELDS: usize = 8;
 
-/// Where batches come from, where they go, and who hears of it.
-pub trait Outlet {
-    /// What becomes of a message that does not fail.
-    type Done;
+/// Provides the queues, sends their batches, and reports each message's outcome.
+pub trait Sink {
+    /// The outcome of a message that did not fail.
+    type Output;
     type Reply;
 
     fn queues(&self) -> &Mutex<Queues<Self::Reply>>;
@@ -24,42 +24,43 @@ pub trait Outlet {
         &self,
         topic: &Name,
         messages: &[&[u8]],
-    ) -> impl Future<Output = Result<Vec<Self::Done>, Error>> + Send;
+    ) -> impl Future<Output = Result<Vec<Self::Output>, Error>> + Send;
 
-    fn tell(&self, reply: Self::Reply, outcome: Result<Self::Done, Error>);
+    fn report(&self, reply: Self::Reply, outcome: Result<Self::Output, Error>);
 }
 
-pub struct Sender<O: Outlet> {
-    outlet: O,
+pub struct Sender<S: Sink> {
+    sink: S,
     topic: Name,
     owns_queue: bool,
 }
 
-impl<O: Outlet> Sender<O> {
-    pub fn new(outlet: O, topic: Name) -> Self {
-        Self { outlet, topic, owns_queue: true }
+impl<S: Sink> Sender<S> {
+    pub fn new(sink: S, topic: Name) -> Self {
+        Self { sink, topic, owns_queue: true }
     }
 
     pub async fn run(mut self) {
         while let Some(batch) = self.next_batch() {
             let is_busy = batch.len() > 1;
             if let Err(error) = self.send(batch).await {
-                // What waits behind would meet the same fate, one retry budget after another.
+                // Fail the queued messages too. Each of their batches would otherwise use up all
+                // its retries in turn, and fail in the same way.
                 self.owns_queue = false;
-                let waiting = lock(self.outlet.queues()).close(&self.topic);
+                let waiting = lock(self.sink.queues()).close(&self.topic);
                 return self.fail(waiting, &error);
             }
             if is_busy {
-                self.gather().await;
+                self.yield_to_callers().await;
             }
         }
     }
 
-    /// The callers that have just been answered often publish again at once. Letting them run first
-    /// makes one batch of what would be two, each with a round trip of its own.
-    async fn gather(&self) {
-        let waiting = || lock(self.outlet.queues()).len(&self.topic);
-        for _ in 0..MOST_YIELDS {
+    /// Yields while the queue grows. Callers that have just got their result often publish again at
+    /// once. Letting them run first makes one batch instead of two, which saves a round trip.
+    async fn yield_to_callers(&self) {
+        let waiting = || lock(self.sink.queues()).len(&self.topic);
+        for _ in 0..MAX_YIELDS {
             let before = waiting();
             tokio::task::yield_now().await;
             if waiting() == before {
@@ -68,27 +69,30 @@ impl<O: Outlet> Sender<O> {
         }
     }
 
-    fn next_batch(&mut self) -> Option<Vec<Entry<O::Reply>>> {
-        let batch = lock(self.outlet.queues()).next_batch(&self.topic);
+    fn next_batch(&mut self) -> Option<Vec<Entry<S::Reply>>> {
+        let batch = lock(self.sink.queues()).next_batch(&self.topic);
         self.owns_queue = batch.is_some();
         batch
     }
 
-    /// A batch that is refused for its content is halved until the culprits stand alone. Any
-    /// other failure is returned, as it applies to messages that were never sent.
-    async fn send(&self, batch: Vec<Entry<O::Reply>>) -> Result<(), Error> {
+    /// Sends a batch. A batch that is refused for its content is split in half until each bad
+    /// message is alone. Any other error is returned, because it also applies to the messages that
+    /// were not sent yet.
+    async fn send(&self, batch: Vec<Entry<S::Reply>>) -> Result<(), Error> {
         let mut parts = vec![batch];
         while let Some(mut part) = parts.pop() {
             let messages: Vec<_> = part.iter().map(|entry| entry.json.as_slice()).collect();
-            let sent = self.outlet.put(&self.topic, &messages).await;
+            let sent = self.sink.put(&self.topic, &messages).await;
             match sent {
                 Ok(all) => {
                     for (entry, done) in part.into_iter().zip(all) {
-                        self.outlet.tell(entry.reply, Ok(done));
+                        self.sink.report(entry.reply, Ok(done));
                     }
                 }
-                Err(error) if blames_content(&error) && part.len() == 1 => self.fail(part, &error),
-                Err(error) if blames_content(&error) => {
+                Err(error) if is_content_error(&error) && part.len() == 1 => {
+                    self.fail(part, &error)
+                }
+                Err(error) if is_content_error(&error) => {
                     parts.push(part.split_off(part.len() / 2));
                     parts.push(part);
                 }
@@ -106,25 +110,27 @@ impl<O: Outlet> Sender<O> {
         Ok(())
     }
 
-    fn fail(&self, entries: impl IntoIterator<Item = Entry<O::Reply>>, error: &Error) {
+    fn fail(&self, entries: impl IntoIterator<Item = Entry<S::Reply>>, error: &Error) {
         for entry in entries {
-            self.outlet.tell(entry.reply, Err(error.clone()));
+            self.sink.report(entry.reply, Err(error.clone()));
         }
     }
 }
 
-/// A task that goes down with its runtime must not leave a queue that nobody sends.
-impl<O: Outlet> Drop for Sender<O> {
+/// If the task is dropped with its runtime, close the queue. Otherwise later messages would join a
+/// queue that has no sender.
+impl<S: Sink> Drop for Sender<S> {
     fn drop(&mut self) {
         if self.owns_queue {
-            let waiting = lock(self.outlet.queues()).close(&self.topic);
+            let waiting = lock(self.sink.queues()).close(&self.topic);
             self.fail(waiting, &Error::Stopped);
         }
     }
 }
 
-/// A proxy in front of the brokers may have a size limit of its own.
-pub fn blames_content(error: &Error) -> bool {
+/// Whether the request was refused for its content or size. A 413 that is no broker's reply counts
+/// too, because a proxy may have its own size limit.
+pub fn is_content_error(error: &Error) -> bool {
     match error {
         Error::Refused(problem) => matches!(problem.status, 400 | 413),
         Error::Unexpected { status, .. } => *status == 413,
@@ -133,8 +139,9 @@ pub fn blames_content(error: &Error) -> bool {
 }
 
 /// The body of a request for messages that are already encoded.
-pub fn join(messages: &[&[u8]]) -> Vec<u8> {
-    // A lone message goes bare, so that a refusal names `body` and not `messages[0].body`.
+pub fn join_messages(messages: &[&[u8]]) -> Vec<u8> {
+    // A single message is sent without a list, so that a refusal names `body` and not
+    // `messages[0].body`.
     if let [only] = messages {
         return only.to_vec();
     }

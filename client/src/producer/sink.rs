@@ -1,40 +1,46 @@
-//! Where a producer's batches go: to a broker, or else to the spool.
+//! Sends a producer's batches to a broker, or else writes them to the spool.
 
 use std::sync::{Arc, Mutex};
 
 use rowmq_api::Name;
 use tokio::time::timeout;
 
-use super::{Sent, join, ledger::Promise, queues::Queues, random_key, sender::Outlet};
+use super::{
+    Sent, join_messages, queues::Queues, random_key, sender::Sink, tracker::TrackedMessage,
+};
 use crate::{
     Client, Error,
     spool::{Record, Spool},
 };
 
-pub struct Route {
+pub struct ProducerSink {
     pub client: Client,
-    pub queues: Mutex<Queues<Promise>>,
+    pub queues: Mutex<Queues<TrackedMessage>>,
     pub spool: Option<Spool>,
 }
 
-impl Outlet for Arc<Route> {
-    type Done = Sent;
-    type Reply = Promise;
+impl Sink for Arc<ProducerSink> {
+    type Output = Sent;
+    type Reply = TrackedMessage;
 
-    fn queues(&self) -> &Mutex<Queues<Promise>> {
+    fn queues(&self) -> &Mutex<Queues<TrackedMessage>> {
         &self.queues
     }
 
     async fn put(&self, topic: &Name, messages: &[&[u8]]) -> Result<Vec<Sent>, Error> {
         let key = random_key();
         let send = async || {
-            let ids = self.client.send(topic, join(messages), messages.len(), key.clone()).await?;
+            let ids = self
+                .client
+                .send(topic, join_messages(messages), messages.len(), key.clone())
+                .await?;
             Ok::<Vec<_>, Error>(ids.into_iter().map(Sent::Confirmed).collect())
         };
         let Some(spool) = &self.spool else { return send().await };
 
         let mut may_be_stored = false;
-        if spool.level().waiting == 0 {
+        // While the spool has messages, new batches go there too, so that they cannot overtake.
+        if spool.stats().waiting == 0 {
             may_be_stored = match timeout(spool.after, send()).await {
                 Err(_) | Ok(Err(Error::OutcomeUnknown(_))) => true,
                 Ok(Err(error)) if error.is_transient() => false,
@@ -49,7 +55,7 @@ impl Outlet for Arc<Route> {
         }
     }
 
-    fn tell(&self, promise: Promise, outcome: Result<Sent, Error>) {
-        promise.keep(outcome);
+    fn report(&self, message: TrackedMessage, outcome: Result<Sent, Error>) {
+        message.complete(outcome);
     }
 }

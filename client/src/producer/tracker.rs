@@ -1,4 +1,4 @@
-//! Accounts for each message that a producer takes, from finding it room to its outcome.
+//! Tracks each message that a producer accepts, from its permit to its outcome.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -17,161 +17,164 @@ pub struct ProducerStats {
     pub confirmed: u64,
     /// Written to the spool.
     pub spooled: u64,
-    /// Taken by `send` or `enqueue`, and then refused or given up.
+    /// Accepted by `send` or `enqueue`, and then refused or given up.
     pub failed: u64,
-    /// Sent one way, and found no room, or were refused or given up.
+    /// Sent one way, and then refused, given up, or dropped because the queue was full.
     pub dropped: u64,
     /// Messages in the spool now, including those of earlier runs.
     pub in_spool: u64,
-    /// Committed by a broker, out of the spool.
+    /// Resent from the spool, and committed by a broker.
     pub resent: u64,
     /// Moved from the spool to its `rejected.jsonl`: refused messages and damaged records.
     pub rejected: u64,
 }
 
-pub type Answer = oneshot::Sender<Result<Sent, Error>>;
+pub type OutcomeSender = oneshot::Sender<Result<Sent, Error>>;
 
-/// Who is to hear of a message's outcome.
-pub enum Audience {
-    Caller(Answer),
-    /// The caller may never look, so the next flush also hears of a failure.
-    CallerAndFlush(Answer),
+/// Who is told a message's outcome.
+pub enum Listener {
+    Caller(OutcomeSender),
+    /// The caller may never await the outcome, so the next flush also reports a failure.
+    CallerAndFlush(OutcomeSender),
     Flush,
 }
 
-/// Room for one message: in the count, and in the bytes.
-pub struct Room(#[expect(dead_code, reason = "held until dropped")] [OwnedSemaphorePermit; 2]);
+/// The queue capacity that one message uses: one message, and its bytes.
+pub struct Permit(#[expect(dead_code, reason = "held until dropped")] [OwnedSemaphorePermit; 2]);
 
-/// A message that has been taken. Even if it is dropped with its runtime, it is accounted for.
-pub struct Promise {
-    number: u64,
-    audience: Audience,
+/// A message that the producer has accepted. Its outcome is recorded on drop, so it is counted even
+/// if its runtime shuts down.
+pub struct TrackedMessage {
+    sequence: u64,
+    listener: Listener,
     outcome: Result<Sent, Error>,
-    room: Option<Room>,
-    book: watch::Sender<Book>,
+    permit: Option<Permit>,
+    state: watch::Sender<TrackerState>,
 }
 
-impl Promise {
-    pub fn keep(mut self, outcome: Result<Sent, Error>) {
+impl TrackedMessage {
+    pub fn complete(mut self, outcome: Result<Sent, Error>) {
         self.outcome = outcome;
     }
 }
 
-impl Drop for Promise {
+impl Drop for TrackedMessage {
     fn drop(&mut self) {
-        // First, so that whoever hears of the outcome finds the room free.
-        self.room = None;
-        self.book.send_modify(|book| book.close(self.number, &self.audience, &self.outcome));
-        if let Audience::Caller(answer) | Audience::CallerAndFlush(answer) =
-            std::mem::replace(&mut self.audience, Audience::Flush)
+        // Free the capacity first, so that a caller who gets the outcome can queue the next message
+        // at once.
+        self.permit = None;
+        self.state.send_modify(|state| state.record(self.sequence, &self.listener, &self.outcome));
+        if let Listener::Caller(sender) | Listener::CallerAndFlush(sender) =
+            std::mem::replace(&mut self.listener, Listener::Flush)
         {
-            let _ = answer.send(self.outcome.clone());
+            let _ = sender.send(self.outcome.clone());
         }
     }
 }
 
 #[derive(Default)]
-struct Book {
+struct TrackerState {
     stats: ProducerStats,
-    taken: u64,
-    /// The numbers of the messages that have no outcome yet.
-    open: BTreeSet<u64>,
+    accepted: u64,
+    /// The sequence numbers of the messages that have no outcome yet.
+    unfinished: BTreeSet<u64>,
     /// The first failure since the last flush.
     failure: Option<Error>,
     closed: bool,
 }
 
-impl Book {
-    fn close(&mut self, number: u64, audience: &Audience, outcome: &Result<Sent, Error>) {
-        self.open.remove(&number);
+impl TrackerState {
+    fn record(&mut self, sequence: u64, listener: &Listener, outcome: &Result<Sent, Error>) {
+        self.unfinished.remove(&sequence);
         match outcome {
             Ok(Sent::Confirmed(_)) => self.stats.confirmed += 1,
             Ok(Sent::Spooled) => self.stats.spooled += 1,
-            Err(_) if matches!(audience, Audience::Flush) => self.stats.dropped += 1,
+            Err(_) if matches!(listener, Listener::Flush) => self.stats.dropped += 1,
             Err(_) => self.stats.failed += 1,
         }
-        if self.failure.is_none() && !matches!(audience, Audience::Caller(_)) {
+        if self.failure.is_none() && !matches!(listener, Listener::Caller(_)) {
             self.failure = outcome.clone().err();
         }
     }
 }
 
-pub struct Ledger {
+pub struct MessageTracker {
     messages: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
-    most_bytes: usize,
-    book: watch::Sender<Book>,
+    max_bytes: usize,
+    state: watch::Sender<TrackerState>,
 }
 
-impl Ledger {
+impl MessageTracker {
     pub fn new(messages: usize, bytes: usize) -> Self {
         Self {
             messages: Arc::new(Semaphore::new(messages)),
             bytes: Arc::new(Semaphore::new(bytes)),
-            most_bytes: bytes,
-            book: watch::Sender::default(),
+            max_bytes: bytes,
+            state: watch::Sender::default(),
         }
     }
 
-    pub async fn room(&self, bytes: usize) -> Result<Room, Error> {
-        let place = self.messages.clone().acquire_owned().await.map_err(|_| Error::Closed)?;
+    pub async fn acquire(&self, bytes: usize) -> Result<Permit, Error> {
+        let slot = self.messages.clone().acquire_owned().await.map_err(|_| Error::Closed)?;
         let space = self.bytes.clone().acquire_many_owned(self.weight(bytes)).await;
-        Ok(Room([place, space.map_err(|_| Error::Closed)?]))
+        Ok(Permit([slot, space.map_err(|_| Error::Closed)?]))
     }
 
-    /// Counts the message as dropped if there is none.
-    pub fn room_at_once(&self, bytes: usize) -> Result<Room, Error> {
-        let place = self.messages.clone().try_acquire_owned();
+    /// Acquires a permit without waiting. If the queue is full, the message counts as dropped.
+    pub fn try_acquire(&self, bytes: usize) -> Result<Permit, Error> {
+        let slot = self.messages.clone().try_acquire_owned();
         let space = self.bytes.clone().try_acquire_many_owned(self.weight(bytes));
-        if let (Ok(place), Ok(space)) = (place, space) {
-            return Ok(Room([place, space]));
+        if let (Ok(slot), Ok(space)) = (slot, space) {
+            return Ok(Permit([slot, space]));
         }
-        self.book.send_modify(|book| book.stats.dropped += 1);
+        self.state.send_modify(|state| state.stats.dropped += 1);
         Err(if self.messages.is_closed() { Error::Closed } else { Error::QueueFull })
     }
 
     fn weight(&self, bytes: usize) -> u32 {
-        bytes.min(self.most_bytes) as u32
+        bytes.min(self.max_bytes) as u32
     }
 
-    pub fn promise(&self, room: Room, audience: Audience) -> Result<Promise, Error> {
-        let mut number = None;
-        self.book.send_if_modified(|book| {
-            if !book.closed {
-                book.taken += 1;
-                book.open.insert(book.taken);
-                number = Some(book.taken);
+    pub fn track(&self, permit: Permit, listener: Listener) -> Result<TrackedMessage, Error> {
+        let mut sequence = None;
+        self.state.send_if_modified(|state| {
+            if !state.closed {
+                state.accepted += 1;
+                state.unfinished.insert(state.accepted);
+                sequence = Some(state.accepted);
             }
-            // No flush waits for a later message.
+            // Do not wake the waiting flushes, because a flush ignores later messages.
             false
         });
-        let (number, book) = (number.ok_or(Error::Closed)?, self.book.clone());
+        let (sequence, state) = (sequence.ok_or(Error::Closed)?, self.state.clone());
         let outcome = Err(Error::OutcomeUnknown(Error::Stopped.into()));
-        Ok(Promise { number, audience, outcome, room: Some(room), book })
+        Ok(TrackedMessage { sequence, listener, outcome, permit: Some(permit), state })
     }
 
-    /// Waits for the outcomes of the messages that have been taken so far.
+    /// Waits for the outcomes of the messages that have been accepted so far.
     pub async fn settled(&self) {
-        let last = self.book.borrow().taken;
-        let is_settled = |book: &Book| book.open.first().is_none_or(|oldest| *oldest > last);
-        let _ = self.book.subscribe().wait_for(is_settled).await;
+        let last = self.state.borrow().accepted;
+        let is_settled =
+            |state: &TrackerState| state.unfinished.first().is_none_or(|oldest| *oldest > last);
+        let _ = self.state.subscribe().wait_for(is_settled).await;
     }
 
     pub fn take_failure(&self) -> Result<(), Error> {
         let mut failure = None;
-        self.book.send_modify(|book| failure = book.failure.take());
+        self.state.send_modify(|state| failure = state.failure.take());
         failure.map_or(Ok(()), Err)
     }
 
-    /// Takes no more messages, and turns away those that wait for room.
+    /// Stops accepting messages, and fails the callers that wait for a permit.
     pub fn close(&self) {
-        self.book.send_modify(|book| book.closed = true);
+        self.state.send_modify(|state| state.closed = true);
         self.messages.close();
         self.bytes.close();
     }
 
     pub fn stats(&self) -> ProducerStats {
-        let book = self.book.borrow();
-        ProducerStats { queued: book.open.len() as u64, ..book.stats }
+        let state = self.state.borrow();
+        ProducerStats { queued: state.unfinished.len() as u64, ..state.stats }
     }
 }

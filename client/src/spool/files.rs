@@ -21,7 +21,8 @@ pub struct Files {
 }
 
 impl Files {
-    /// Gives `None` if another has the folder. The system frees the lock of a process that dies.
+    /// Locks the folder. Returns `None` if another producer has the lock. The operating system
+    /// frees the lock of a process that crashes.
     pub fn lock(folder: &Path) -> io::Result<Option<Self>> {
         let mut builder = DirBuilder::new();
         #[cfg(unix)]
@@ -50,7 +51,7 @@ impl Files {
         Ok(segments)
     }
 
-    /// The lines between two places of a segment. The last may lack its line break.
+    /// The lines between two byte offsets of a segment. The last line may lack its line break.
     pub fn lines(
         &self,
         segment: u64,
@@ -77,7 +78,8 @@ impl Files {
         }
     }
 
-    /// Opened anew each time, so that the file can be moved away while the producer runs.
+    /// Appends to the file of rejected messages. The file is opened each time, so that it can be
+    /// moved away while the producer runs.
     pub fn reject(&self, lines: &[u8]) -> io::Result<()> {
         self.append_to(&self.folder.join(REJECTED), lines)
     }
@@ -86,7 +88,8 @@ impl Files {
         fs::metadata(self.folder.join(REJECTED)).map_or(0, |file| file.len())
     }
 
-    /// A damaged mark counts as none, which repeats messages rather than losing any.
+    /// Reads the mark. A damaged mark is treated as missing, which may repeat messages but loses
+    /// none.
     pub fn mark<Mark: DeserializeOwned + Default>(&self) -> io::Result<Mark> {
         match fs::read(self.folder.join(MARK)) {
             Ok(json) => Ok(serde_json::from_slice(&json).unwrap_or_else(|error| {
@@ -98,6 +101,7 @@ impl Files {
         }
     }
 
+    /// Replaces the mark by a rename, so that a crash leaves either the old mark or the new mark.
     pub fn set_mark(&self, mark: &impl Serialize) -> io::Result<()> {
         let mut file = File::create(self.folder.join(NEW_MARK))?;
         file.write_all(&serde_json::to_vec(mark)?)?;
@@ -110,7 +114,8 @@ impl Files {
         self.folder.join(format!("{number:012}{SEGMENT}"))
     }
 
-    /// A write that fails is taken back, so that what was reported as failed is not sent later.
+    /// A failed write is truncated away, so that a message which was reported as failed is not sent
+    /// later.
     fn append_to(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
         let mut file = for_appending(path)?;
         let before = file.seek(SeekFrom::End(0))?;
@@ -122,20 +127,23 @@ impl Files {
         )
     }
 
-    /// Only Unix needs it, and lets a folder be opened.
+    /// Makes the creation, removal or renaming of a file durable. Only Unix needs this, and only
+    /// Unix can open a folder.
     fn sync_folder(&self) -> io::Result<()> {
         if cfg!(unix) { File::open(&self.folder)?.sync_all() } else { Ok(()) }
     }
 }
 
-/// Closing would not do while a child process that is being started has a copy of the handle.
+/// Unlocks explicitly. Closing the file would not free the lock while a starting child process has
+/// a copy of the handle.
 impl Drop for Files {
     fn drop(&mut self) {
         let _ = self.lock.unlock();
     }
 }
 
-/// Not in append mode, in which Windows can neither lock nor shorten a file.
+/// Opens a file without append mode, because Windows can neither lock nor truncate a file in that
+/// mode.
 fn for_appending(path: &Path) -> io::Result<File> {
     OpenOptions::new().create(true).write(true).truncate(false).open(path)
 }

@@ -11,18 +11,19 @@ use super::{
     window::{Part, Progress, Window},
 };
 
-/// Room comes back a segment at a time, so a small spool has smaller ones.
+/// Space is freed one segment at a time, so a small spool uses smaller segments than this.
 const SEGMENT_BYTES: u64 = 8 << 20;
-const FEWEST_SEGMENTS: u64 = 8;
-/// A larger record is a window of its own.
+const MIN_SEGMENTS: u64 = 8;
+/// The size of a window. A larger record gets its own window.
 const WINDOW_BYTES: u64 = 1 << 20;
 const WINDOW_MESSAGES: usize = 2000;
 
-/// Names the next request. It is saved before that is sent.
+/// The position that identifies the next request. It is saved before that request is sent, so that
+/// a restart sends the same request with the same idempotency key.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Mark {
     segment: u64,
-    /// The window's bytes in the segment. They are equal until a window has been chosen.
+    /// The window's byte range in the segment. `start` equals `end` until a window has been chosen.
     start: u64,
     end: u64,
     progress: Progress,
@@ -36,35 +37,35 @@ impl Mark {
 
 /// Counts of messages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Level {
+pub struct SpoolStats {
     pub waiting: u64,
     pub resent: u64,
     pub rejected: u64,
 }
 
-/// What a broker made of a part.
+/// The result of resending one part.
 #[derive(Debug)]
-pub enum Verdict {
+pub enum ResendResult {
     Stored,
-    /// Some message of it is refused.
+    /// The broker refuses some message of the part, so the part must be split.
     Split,
     Rejected(String),
 }
 
 pub struct Log {
     files: Files,
-    most_bytes: u64,
+    max_bytes: u64,
     segments: BTreeMap<u64, u64>,
-    /// The segment to append to. It is never one whose end may be torn, nor one that a mark has
-    /// named before.
+    /// The segment to append to. It is never a segment whose last line may be incomplete, nor a
+    /// segment that an earlier mark has named.
     newest: u64,
     mark: Mark,
     window: Option<Window>,
-    pub level: Level,
+    pub stats: SpoolStats,
 }
 
 impl Log {
-    pub fn open(files: Files, most_bytes: u64) -> io::Result<Self> {
+    pub fn open(files: Files, max_bytes: u64) -> io::Result<Self> {
         let (segments, mark) = (files.segments()?, files.mark::<Mark>()?);
         let mut waiting = 0;
         for (&segment, &length) in &segments {
@@ -76,18 +77,19 @@ impl Log {
             waiting += messages.saturating_sub(from.progress.done) as u64;
         }
         let last = segments.keys().copied().fold(mark.segment, u64::max);
-        let (newest, level) = (last.saturating_add(1), Level { waiting, ..Level::default() });
-        Ok(Self { files, most_bytes, segments, newest, mark, window: None, level })
+        let (newest, stats) =
+            (last.saturating_add(1), SpoolStats { waiting, ..SpoolStats::default() });
+        Ok(Self { files, max_bytes, segments, newest, mark, window: None, stats })
     }
 
-    /// Tells whether there was room.
+    /// Appends a record. Returns false if the spool is full.
     pub fn append(&mut self, record: &Record) -> io::Result<bool> {
         let line = record.to_line()?;
         let used = self.segments.values().sum::<u64>() + self.files.rejected_bytes();
-        if used + line.len() as u64 > self.most_bytes {
+        if used + line.len() as u64 > self.max_bytes {
             return Ok(false);
         }
-        let full = SEGMENT_BYTES.min(self.most_bytes / FEWEST_SEGMENTS);
+        let full = SEGMENT_BYTES.min(self.max_bytes / MIN_SEGMENTS);
         if self.segments.get(&self.newest).is_some_and(|length| *length >= full) {
             self.newest += 1;
         }
@@ -99,11 +101,11 @@ impl Log {
             return Err(error);
         }
         *self.segments.entry(self.newest).or_default() += line.len() as u64;
-        self.level.waiting += record.messages.len() as u64;
+        self.stats.waiting += record.messages.len() as u64;
         Ok(true)
     }
 
-    /// The request to make now. It stays the same until it is concluded.
+    /// Returns the next request to send. It stays the same until its result is recorded.
     pub fn next_part(&mut self) -> io::Result<Option<Part>> {
         loop {
             if let Some(window) = &self.window {
@@ -113,8 +115,9 @@ impl Log {
                 (self.window, self.mark) = (None, Mark::at(self.mark.segment, self.mark.end));
             }
             let Some((&segment, &length)) = self.segments.first_key_value() else {
-                // Also forgets the messages of records that were damaged after they were counted.
-                self.level.waiting = 0;
+                // Resetting the count also drops the messages of records that were damaged after
+                // they were counted.
+                self.stats.waiting = 0;
                 return Ok(None);
             };
             if segment != self.mark.segment {
@@ -128,30 +131,31 @@ impl Log {
         }
     }
 
-    pub fn conclude(&mut self, part: &Part, verdict: &Verdict) -> io::Result<()> {
+    pub fn record_result(&mut self, part: &Part, result: &ResendResult) -> io::Result<()> {
         let (before, count) = (self.mark.progress, part.messages.len() as u64);
-        if let Verdict::Rejected(reason) = verdict {
+        // Write the rejected messages before the mark moves, so that a crash in between loses none.
+        if let ResendResult::Rejected(reason) = result {
             self.files.reject(&rejections(part, reason)?)?;
         }
-        let is_split = matches!(verdict, Verdict::Split);
-        let progress = if is_split { before.halving(part) } else { before.past(part) };
+        let is_split = matches!(result, ResendResult::Split);
+        let progress = if is_split { before.halved(part) } else { before.after(part) };
         if self.window.as_ref().is_some_and(|window| progress.done < window.len()) {
             self.set_mark(Mark { progress, ..self.mark })?;
         } else {
             self.set_mark(Mark::at(self.mark.segment, self.mark.end))?;
             self.window = None;
         }
-        match verdict {
-            Verdict::Stored => self.level.resent += count,
-            Verdict::Rejected(_) => self.level.rejected += count,
-            Verdict::Split => return Ok(()),
+        match result {
+            ResendResult::Stored => self.stats.resent += count,
+            ResendResult::Rejected(_) => self.stats.rejected += count,
+            ResendResult::Split => return Ok(()),
         }
-        self.level.waiting = self.level.waiting.saturating_sub(count);
+        self.stats.waiting = self.stats.waiting.saturating_sub(count);
         Ok(())
     }
 
-    /// Reads the mark's window, or chooses the next, or passes one damaged line. Tells whether the
-    /// segment had anything left.
+    /// Reads the mark's window, or chooses the next window, or skips one damaged line. Returns
+    /// false if nothing is left in the segment.
     fn read_window(&mut self, length: u64) -> io::Result<bool> {
         let Mark { segment, start, end: chosen, .. } = self.mark;
         let until = if chosen > start { chosen } else { length };
@@ -168,7 +172,7 @@ impl Log {
             let next = end + line.len() as u64;
             let Some(record) = Record::from_line(&line) else {
                 if records.is_empty() {
-                    return self.pass_damaged(&line, Mark::at(segment, next)).map(|()| true);
+                    return self.skip_damaged(&line, Mark::at(segment, next)).map(|()| true);
                 }
                 break;
             };
@@ -182,23 +186,23 @@ impl Log {
         if records.is_empty() {
             return Ok(false);
         }
-        // Progress through another window says nothing about this one.
+        // The window is new or has changed, so the saved progress does not apply to it.
         if end != chosen {
-            self.level.waiting += self.mark.progress.done as u64;
+            self.stats.waiting += self.mark.progress.done as u64;
             self.set_mark(Mark { end, ..Mark::at(segment, start) })?;
         }
         self.window = Some(Window::new(records));
         Ok(true)
     }
 
-    fn pass_damaged(&mut self, line: &[u8], after: Mark) -> io::Result<()> {
+    fn skip_damaged(&mut self, line: &[u8], after: Mark) -> io::Result<()> {
         let reason = "the record is damaged, or its write was cut short";
         tracing::error!(segment = after.segment, "setting a record of the spool aside: {reason}");
         let entry = json!({"reason": reason, "record": String::from_utf8_lossy(line)});
         self.files.reject(format!("{entry}\n").as_bytes())?;
-        self.level.waiting += self.mark.progress.done as u64;
+        self.stats.waiting += self.mark.progress.done as u64;
         self.set_mark(after)?;
-        self.level.rejected += 1;
+        self.stats.rejected += 1;
         Ok(())
     }
 

@@ -1,7 +1,7 @@
-//! Keeps on disk what a producer cannot send, and resends it.
+//! Keeps the messages that a producer cannot send on disk, and resends them.
 //!
-//! A `Log` queues `Record`s in its `Files`. A `Window` turns the oldest into requests, which
-//! `resend` makes one at a time.
+//! A `Log` queues `Record`s in its `Files`. A `Window` turns the oldest records into requests, and
+//! `resend` sends those one at a time.
 
 mod files;
 mod log;
@@ -19,7 +19,7 @@ use std::{
 };
 
 use files::Files;
-use log::{Level, Log};
+use log::{Log, SpoolStats};
 pub(crate) use record::Record;
 use tokio::{
     sync::{Notify, watch},
@@ -30,9 +30,9 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use crate::{Client, Error, brokers::lock};
 
 pub(crate) struct Spool {
-    /// How long a batch may stay unconfirmed before it comes here.
+    /// How long a batch may stay unconfirmed before it is spooled.
     pub after: Duration,
-    disk: Arc<Disk>,
+    shared: Arc<SharedLog>,
     resending: AbortOnDropHandle<()>,
     closed: CancellationToken,
 }
@@ -41,77 +41,78 @@ impl Spool {
     pub async fn open(
         client: &Client,
         folder: PathBuf,
-        most_bytes: u64,
+        max_bytes: u64,
         after: Duration,
     ) -> Result<Self, Error> {
         let open = move || {
-            let fault = |error| fault(folder.clone(), &error);
-            let files = Files::lock(&folder).map_err(fault)?;
+            let spool_error = |error| spool_error(folder.clone(), &error);
+            let files = Files::lock(&folder).map_err(spool_error)?;
             let files = files.ok_or_else(|| Error::SpoolInUse(folder.clone()))?;
-            let log = Log::open(files, most_bytes).map_err(fault)?;
-            let (level, appended) = (watch::Sender::new(log.level), Notify::new());
-            Ok::<_, Error>(Disk { folder, log: Mutex::new(Some(log)), level, appended })
+            let log = Log::open(files, max_bytes).map_err(spool_error)?;
+            let (stats, appended) = (watch::Sender::new(log.stats), Notify::new());
+            Ok::<_, Error>(SharedLog { folder, log: Mutex::new(Some(log)), stats, appended })
         };
-        let disk = Arc::new(spawn_blocking(open).await.map_err(|_| Error::Stopped)??);
-        let resending = tokio::spawn(resend::run(client.clone(), disk.clone()));
+        let shared = Arc::new(spawn_blocking(open).await.map_err(|_| Error::Stopped)??);
+        let resending = tokio::spawn(resend::run(client.clone(), shared.clone()));
         let resending = AbortOnDropHandle::new(resending);
-        Ok(Self { after, disk, resending, closed: CancellationToken::new() })
+        Ok(Self { after, shared, resending, closed: CancellationToken::new() })
     }
 
     pub async fn append(&self, record: Record) -> Result<(), Error> {
-        let had_room = self.disk.with(move |log| log.append(&record)).await?;
-        self.disk.appended.notify_one();
-        if had_room { Ok(()) } else { Err(Error::SpoolFull(self.disk.folder.clone())) }
+        let had_room = self.shared.with(move |log| log.append(&record)).await?;
+        self.shared.appended.notify_one();
+        if had_room { Ok(()) } else { Err(Error::SpoolFull(self.shared.folder.clone())) }
     }
 
-    pub fn level(&self) -> Level {
-        *self.disk.level.borrow()
+    pub fn stats(&self) -> SpoolStats {
+        *self.shared.stats.borrow()
     }
 
     pub async fn drained(&self) -> Result<(), Error> {
-        let mut level = self.disk.level.subscribe();
+        let mut stats = self.shared.stats.subscribe();
         tokio::select! {
             biased;
-            _ = level.wait_for(|level| level.waiting == 0) => Ok(()),
+            _ = stats.wait_for(|stats| stats.waiting == 0) => Ok(()),
             () = self.closed.cancelled() => Err(Error::Closed),
         }
     }
 
-    /// A request that this cuts off is repeated by the next producer, under the same key.
+    /// Stops resending, and unlocks the folder. The next producer repeats an interrupted request
+    /// with the same idempotency key.
     pub async fn close(&self) {
         self.resending.abort();
-        let disk = self.disk.clone();
-        let _ = spawn_blocking(move || *lock(&disk.log) = None).await;
+        let shared = self.shared.clone();
+        let _ = spawn_blocking(move || *lock(&shared.log) = None).await;
         self.closed.cancel();
     }
 }
 
-/// The log, for use from tasks.
-struct Disk {
+/// Shares the log between tasks. Its calls block, so they run on Tokio's blocking threads.
+struct SharedLog {
     folder: PathBuf,
-    /// Gone once the spool is closed.
+    /// `None` after the spool is closed.
     log: Mutex<Option<Log>>,
-    level: watch::Sender<Level>,
+    stats: watch::Sender<SpoolStats>,
     appended: Notify,
 }
 
-impl Disk {
+impl SharedLog {
     async fn with<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&mut Log) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
-        let disk = self.clone();
+        let shared = self.clone();
         let work = move || {
-            let mut log = lock(&disk.log);
+            let mut log = lock(&shared.log);
             let log = log.as_mut().ok_or(Error::Closed)?;
             let outcome = work(log);
-            disk.level.send_replace(log.level);
-            outcome.map_err(|error| fault(disk.folder.clone(), &error))
+            shared.stats.send_replace(log.stats);
+            outcome.map_err(|error| spool_error(shared.folder.clone(), &error))
         };
         spawn_blocking(work).await.map_err(|_| Error::Stopped)?
     }
 }
 
-fn fault(folder: PathBuf, error: &io::Error) -> Error {
+fn spool_error(folder: PathBuf, error: &io::Error) -> Error {
     Error::Spool { folder, reason: error.to_string() }
 }

@@ -1,4 +1,5 @@
-//! A spooled batch, as one line with a checksum. So a torn or damaged line costs only itself.
+//! A spooled batch, stored as one line with a checksum. An incomplete or damaged line therefore
+//! loses only its own batch.
 
 use rowmq_api::Name;
 use serde::{Deserialize, Serialize};
@@ -8,11 +9,12 @@ use xxhash_rust::xxh3::xxh3_64;
 #[serde(rename_all = "camelCase")]
 pub struct Record {
     pub topic: Name,
-    /// Random, and the idempotency key of the attempt that was made, if one was.
+    /// A random idempotency key. If the batch was sent before it was spooled, that attempt used
+    /// this key.
     pub key: String,
-    /// Such a batch has to be resent just as it was.
+    /// Whether an earlier attempt may have been committed. Such a batch must be resent unchanged.
     pub may_be_stored: bool,
-    /// Each as JSON within a string, which keeps a body's layout and hides its line breaks.
+    /// Each message's JSON as a string, which keeps a body's layout and escapes its line breaks.
     pub messages: Vec<String>,
 }
 

@@ -4,12 +4,12 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::{
     Files, Log, Record,
-    log::Verdict,
+    log::ResendResult,
     window::{Progress, Window},
 };
 
-fn open(folder: &Path, most_bytes: u64) -> Log {
-    Log::open(Files::lock(folder).unwrap().unwrap(), most_bytes).unwrap()
+fn open(folder: &Path, max_bytes: u64) -> Log {
+    Log::open(Files::lock(folder).unwrap().unwrap(), max_bytes).unwrap()
 }
 
 fn record(topic: &str, may_be_stored: bool, numbers: impl IntoIterator<Item = u32>) -> Record {
@@ -20,7 +20,7 @@ fn record(topic: &str, may_be_stored: bool, numbers: impl IntoIterator<Item = u3
 fn drain(log: &mut Log) -> Vec<String> {
     let mut sent = Vec::new();
     while let Some(part) = log.next_part().unwrap() {
-        log.conclude(&part, &Verdict::Stored).unwrap();
+        log.record_result(&part, &ResendResult::Stored).unwrap();
         sent.extend(part.messages);
     }
     sent
@@ -33,7 +33,7 @@ fn a_topics_records_are_merged_unless_they_may_be_stored() {
     let (window, mut progress) = (Window::new(records.collect()), Progress::default());
     let mut parts = Vec::new();
     while let Some(part) = window.part(progress) {
-        progress = progress.past(&part);
+        progress = progress.after(&part);
         parts.push(part);
     }
     assert_eq!(
@@ -52,9 +52,9 @@ fn a_write_that_is_torn_anywhere_costs_only_its_own_record() {
             .unwrap();
         let mut log = open(folder.path(), 1 << 20);
         assert!(log.append(&record("t", false, [3])).unwrap());
-        assert_eq!(log.level.waiting, 2);
+        assert_eq!(log.stats.waiting, 2);
         assert_eq!(drain(&mut log), ["1", "3"]);
-        assert_eq!(log.level.rejected, u64::from(length > 0));
+        assert_eq!(log.stats.rejected, u64::from(length > 0));
     }
 }
 
@@ -66,7 +66,7 @@ fn damage_within_a_window_that_is_half_sent_loses_no_other_record() {
         log.append(&record(topic, false, [number])).unwrap();
     }
     let first = log.next_part().unwrap().unwrap();
-    log.conclude(&first, &Verdict::Stored).unwrap();
+    log.record_result(&first, &ResendResult::Stored).unwrap();
     drop(log);
     let segment = folder.path().join("000000000001.spool");
     fs::write(&segment, fs::read_to_string(&segment).unwrap().replace("[\"1", "[\"7")).unwrap();
@@ -82,7 +82,7 @@ fn crashes_at_any_step_neither_lose_nor_repeat_nor_reorder() {
         let [mut expected, mut stored] = [(); 2].map(|()| HashMap::<String, Vec<String>>::new());
         let (mut keys, mut refused) = (HashMap::new(), 0);
         let is_bad = |message: &String| message.parse::<u32>().unwrap() % 7 == 0;
-        while next < 60 || log.level.waiting > 0 {
+        while next < 60 || log.stats.waiting > 0 {
             let (topic, count) = (["a", "b"][random.random_range(0..2)], random.random_range(1..5));
             let new = record(topic, random.random_bool(0.2), next..next + count);
             if next < 60 && random.random_bool(0.7) && log.append(&new).unwrap() {
@@ -91,9 +91,9 @@ fn crashes_at_any_step_neither_lose_nor_repeat_nor_reorder() {
                 expected.entry(topic.to_owned()).or_default().extend(good);
             }
             let Some(part) = log.next_part().unwrap() else { continue };
-            let verdict = match (part.messages.iter().any(is_bad), part.messages.len()) {
-                (true, 1) => Verdict::Rejected("no".to_owned()),
-                (true, _) => Verdict::Split,
+            let result = match (part.messages.iter().any(is_bad), part.messages.len()) {
+                (true, 1) => ResendResult::Rejected("no".to_owned()),
+                (true, _) => ResendResult::Split,
                 (false, _) => {
                     match keys.insert(part.key.clone(), part.messages.clone()) {
                         Some(earlier) => assert_eq!(earlier, part.messages),
@@ -102,18 +102,18 @@ fn crashes_at_any_step_neither_lose_nor_repeat_nor_reorder() {
                             .or_default()
                             .extend(part.messages.clone()),
                     }
-                    Verdict::Stored
+                    ResendResult::Stored
                 }
             };
             if random.random_bool(0.7) {
-                log.conclude(&part, &verdict).unwrap();
-                refused += u32::from(matches!(verdict, Verdict::Rejected(_)));
+                log.record_result(&part, &result).unwrap();
+                refused += u32::from(matches!(result, ResendResult::Rejected(_)));
             }
             if random.random_bool(0.3) {
-                let waiting = log.level.waiting;
+                let waiting = log.stats.waiting;
                 drop(log);
                 log = open(folder.path(), 2000);
-                assert_eq!(log.level.waiting, waiting, "seed {seed}");
+                assert_eq!(log.stats.waiting, waiting, "seed {seed}");
             }
         }
         assert_eq!((stored, refused), (expected, (next - 1) / 7), "seed {seed}");

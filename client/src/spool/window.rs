@@ -1,7 +1,7 @@
 //! Turns the spool's oldest records into requests. It does no I/O.
 //!
-//! The same records and the same progress always give the same request under the same key, which
-//! is what makes resending safe after a crash.
+//! The same records and the same progress always give the same request with the same idempotency
+//! key. That makes it safe to resend after a crash.
 
 use std::collections::HashMap;
 
@@ -14,9 +14,10 @@ use super::Record;
 /// How far a window has been resent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Progress {
-    /// The messages that are confirmed or rejected.
+    /// How many messages are confirmed or rejected.
     pub done: usize,
-    /// The most in the next request, while a refused one is searched for its culprit.
+    /// The most messages in the next request, while a refused request is split to find the bad
+    /// message.
     pub step: Option<usize>,
 }
 
@@ -30,12 +31,12 @@ pub struct Part {
 }
 
 impl Progress {
-    pub fn past(self, part: &Part) -> Self {
+    pub fn after(self, part: &Part) -> Self {
         let count = part.messages.len();
         Self { done: self.done + count, step: (!part.ends_batch).then_some(count * 2) }
     }
 
-    pub fn halving(self, part: &Part) -> Self {
+    pub fn halved(self, part: &Part) -> Self {
         Self { step: Some(part.messages.len().div_ceil(2)), ..self }
     }
 }
@@ -47,8 +48,8 @@ pub struct Window {
 }
 
 impl Window {
-    /// Merges each topic's records. Without that, resending would never catch up with a producer
-    /// that keeps adding small ones.
+    /// Merges each topic's records. Otherwise resending would never catch up with a producer that
+    /// keeps adding small records.
     pub fn new(records: Vec<Record>) -> Self {
         let (mut batches, mut open) = (Vec::<Record>::new(), HashMap::<Name, usize>::new());
         for record in records {
@@ -72,7 +73,7 @@ impl Window {
         self.batches.iter().map(|batch| batch.messages.len()).sum()
     }
 
-    /// The next request, unless all are done.
+    /// Returns the next request, or `None` if all messages are done.
     pub fn part(&self, progress: Progress) -> Option<Part> {
         let mut from = progress.done;
         for Record { topic, key, messages, .. } in &self.batches {

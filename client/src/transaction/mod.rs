@@ -1,6 +1,6 @@
-//! Publishing that depends on something else: a transaction, an ack, or a row of the outbox.
+//! Publishing that depends on a transaction, an ack, or a row of the outbox.
 //!
-//! The single requests are here, and `producer` puts those of a transaction together.
+//! This module has the single requests. `producer` combines them into a whole transaction.
 
 mod producer;
 
@@ -24,7 +24,8 @@ const TRANSACTIONS: &str = "/v1/transactions";
 const REJECTED: &str = "/v1/outbox/rejected";
 
 impl Client {
-    /// Finishes messages and publishes others, each given with its topic, in one commit.
+    /// Acknowledges messages and publishes other messages, each given with its topic, in one
+    /// commit.
     ///
     /// If a receipt is stale, nothing happens and the error's code is
     /// [`StaleReceipt`](crate::Code::StaleReceipt). Repeating a call that succeeded returns the
@@ -40,7 +41,7 @@ impl Client {
         Ok(self.ack_with(group, &ack).await?.ids)
     }
 
-    /// Sends an ack with all that it can carry: a note for the traces, and publishes.
+    /// Sends an ack with any of its options: a note for the traces, and messages to publish.
     pub async fn ack_with(&self, group: &str, ack: &Ack) -> Result<Settled, Error> {
         let request = Request::new(Method::POST, group_path(group, "/ack")?).json(ack)?;
         self.transport.call(request).await.map_err(|failed| {
@@ -51,7 +52,8 @@ impl Client {
         })
     }
 
-    /// Stores half messages. However often it is retried, it makes one transaction.
+    /// Stores prepared messages. Its retries share an idempotency key, so it creates one
+    /// transaction.
     pub async fn prepare(&self, prepare: &Prepare) -> Result<TransactionIds, Error> {
         let key = HeaderValue::try_from(random_key())
             .map_err(|error| Invalid::new("Idempotency-Key", error.to_string()))?;
@@ -92,12 +94,12 @@ impl Client {
         Ok(self.poll::<Checks>(poll.wait, request).await?.transactions)
     }
 
-    /// Every row of the outbox table that was set aside, oldest first.
+    /// Every rejected row of the outbox table, oldest first.
     pub async fn rejected_rows(&self) -> Result<Vec<RejectedRow>, Error> {
         self.list(REJECTED, |page: RejectedRows| (page.rows, page.next)).await
     }
 
-    /// Deletes a rejected row for good.
+    /// Deletes a rejected row permanently.
     pub async fn delete_rejected_row(&self, id: i64) -> Result<(), Error> {
         self.delete(format!("{REJECTED}/{id}")).await
     }

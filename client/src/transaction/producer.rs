@@ -1,4 +1,4 @@
-//! A whole transaction in one call, and the checker that finishes those which were cut short.
+//! Runs a whole transaction in one call, and the checker that resolves interrupted transactions.
 
 use std::{fmt::Display, panic::AssertUnwindSafe, pin::pin, time::Duration};
 
@@ -12,30 +12,30 @@ use tokio::time::{sleep, timeout};
 use super::addressed;
 use crate::{Client, Error, client::name};
 
-/// The check-backs that a checker works on at once.
+/// How many check-backs a checker handles at once.
 const CONCURRENCY: usize = 16;
-/// Below the idle timeout of common proxies.
-const POLL: Span = Span::from_secs(20);
-const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
+/// The wait of one long poll. It is below the idle timeout of common proxies.
+const POLL_WAIT: Span = Span::from_secs(20);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
 
-/// What became of the work that a transaction's messages announce.
+/// The result of the application's work that a transaction's messages depend on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision {
-    /// It is done for good, so the messages are published.
+    /// The work is durably done, so the messages are published.
     Commit,
-    /// It has not happened and never will, so the messages are dropped.
+    /// The work has not happened and never will, so the messages are dropped.
     Rollback,
-    /// It is too early to say. The checker is asked later.
+    /// The result is not known yet. The checker is asked later.
     Unknown,
 }
 
-/// How far [`TransactionalProducer::run`] has come.
+/// The state of a transaction when [`TransactionalProducer::run`] returns.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Concluded {
     /// The transaction.
     pub id: TransactionId,
-    /// Its messages, in order.
+    /// The ids of the transaction's messages, in order.
     pub ids: Vec<MessageId>,
     /// Still `Prepared` if the decision was unknown or no broker confirmed it. The checker then
     /// finishes the transaction.
@@ -49,10 +49,11 @@ pub enum TransactionError<E> {
     /// The messages could not be prepared, so the work was not started.
     #[error("cannot prepare the transaction: {0}")]
     Prepare(Error),
-    /// The work failed. It may have taken effect all the same, so the checker decides.
+    /// The work returned an error. It may still have taken effect, so the checker decides.
     #[error("transaction {0} is left to its checker: {1}")]
     Work(TransactionId, E),
-    /// The work is over and a broker refused its decision, as when a checker has decided otherwise.
+    /// The work has ended and a broker refused its decision, for example because a checker has
+    /// decided otherwise.
     #[error("the decision on transaction {0} was refused: {1}")]
     Refused(TransactionId, Error),
 }
@@ -70,8 +71,8 @@ pub struct TransactionalProducer {
 }
 
 impl Client {
-    /// A producer of transactions. All instances of an application use the same `producer` name,
-    /// so that one can answer for another that has died.
+    /// A producer of transactions. All instances of an application use the same `producer` name, so
+    /// that any instance can answer the check-backs of an instance that has crashed.
     ///
     /// ```no_run
     /// # use rowmq_client::{Client, Decision, Message, api::TransactionId};
@@ -107,20 +108,21 @@ impl TransactionalProducer {
         Self { check_interval: Some(time.into()), ..self }
     }
 
-    /// The check-backs after which a transaction is given up. By default 15.
+    /// How many check-backs are made before a transaction is given up. By default 15.
     pub fn max_checks(self, checks: u32) -> Self {
         Self { max_checks: Some(checks), ..self }
     }
 
-    /// How long the checker may take over one transaction before it is cancelled. By default 10 s.
+    /// How long the checker may take for one transaction before it is cancelled. By default 10 s.
     pub fn check_timeout(self, check_timeout: Duration) -> Self {
         Self { check_timeout, ..self }
     }
 
-    /// Prepares `messages`, each given with its topic, runs `work`, and reports what that decides.
+    /// Prepares `messages`, each given with its topic, runs `work`, and sends the decision of
+    /// `work` to a broker.
     ///
-    /// An error of `work` does not roll back, since a database can fail to confirm a commit that it
-    /// has made. Like a crash, it leaves the decision to [`check`](Self::check).
+    /// An error from `work` does not roll back, because a database can fail to confirm a commit
+    /// that it has made. As after a crash, [`check`](Self::check) then decides.
     pub async fn run<E, Working>(
         &self,
         messages: impl IntoIterator<Item = (impl AsRef<str>, impl Into<Message>)>,
@@ -134,7 +136,7 @@ impl TransactionalProducer {
         let TransactionIds { id, ids, .. } = prepared.map_err(TransactionError::Prepare)?;
         let decision = work(id).await.map_err(|error| TransactionError::Work(id, error))?;
         let mut concluded = Concluded { id, ids, status: TransactionStatus::Prepared };
-        match self.report(&mut concluded, decision).await {
+        match self.send_decision(&mut concluded, decision).await {
             Ok(()) => {}
             Err(error) if error.is_transient() => {
                 tracing::warn!(transaction = %id, %error, "the decision is left to the checker");
@@ -146,8 +148,9 @@ impl TransactionalProducer {
 
     /// Answers the producer's check-backs with `checker`, until the future is dropped.
     ///
-    /// An error, a panic or a timeout of `checker` counts as [`Decision::Unknown`], and holds up no
-    /// other transaction. It waits out any outage, and ends only if a broker refuses it.
+    /// An error, a panic or a timeout of `checker` counts as [`Decision::Unknown`], and delays no
+    /// other transaction. The future keeps retrying during an outage, and ends only if a broker
+    /// refuses its requests.
     pub async fn check<E, Checking>(
         self,
         checker: impl Fn(Transaction) -> Checking,
@@ -170,7 +173,7 @@ impl TransactionalProducer {
                 }
             };
             for transaction in due {
-                running.push(self.answer(transaction, &checker));
+                running.push(self.resolve_check(transaction, &checker));
             }
         }
     }
@@ -186,7 +189,11 @@ impl TransactionalProducer {
         Ok(prepare)
     }
 
-    async fn report(&self, concluded: &mut Concluded, decision: Decision) -> Result<(), Error> {
+    async fn send_decision(
+        &self,
+        concluded: &mut Concluded,
+        decision: Decision,
+    ) -> Result<(), Error> {
         match decision {
             Decision::Commit => {
                 concluded.ids = self.client.commit(concluded.id).await?;
@@ -202,17 +209,17 @@ impl TransactionalProducer {
     }
 
     async fn poll(&self, max: usize) -> Result<Vec<Transaction>, Error> {
-        match self.client.checks(&self.name, &CheckPoll::new(max as u32, POLL)).await {
+        match self.client.checks(&self.name, &CheckPoll::new(max as u32, POLL_WAIT)).await {
             Err(error) if error.is_transient() => {
                 tracing::warn!(producer = self.name, %error, "cannot ask for check-backs");
-                sleep(OUTAGE_PAUSE).await;
+                sleep(RETRY_DELAY).await;
                 Ok(Vec::new())
             }
             due => due,
         }
     }
 
-    async fn answer<E, Checking>(
+    async fn resolve_check<E, Checking>(
         &self,
         transaction: Transaction,
         checker: &impl Fn(Transaction) -> Checking,
@@ -226,7 +233,7 @@ impl TransactionalProducer {
         let reason = match checked {
             Ok(Ok(Ok(decision))) => {
                 let mut concluded = Concluded { id, ids: Vec::new(), status };
-                let Err(error) = self.report(&mut concluded, decision).await else { return };
+                let Err(error) = self.send_decision(&mut concluded, decision).await else { return };
                 error.to_string()
             }
             Ok(Ok(Err(error))) => error,

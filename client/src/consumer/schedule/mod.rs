@@ -1,4 +1,4 @@
-//! Decides which of the messages that a consumer holds may start. It does no I/O.
+//! Decides which of a consumer's leased messages may start. It does no I/O.
 
 #[cfg(test)]
 mod tests;
@@ -11,38 +11,39 @@ use std::{
 use rowmq_api::{Delivery, MessageId, Name, Receipt};
 use tokio::time::Instant;
 
-/// A handler is cancelled a tenth of its timeout early, and at most this much, so that its outcome
-/// still reaches the broker in time.
-const LONGEST_MARGIN: Duration = Duration::from_millis(500);
+/// A handler is cancelled a tenth of its timeout early, but at most this much, so that its outcome
+/// reaches the broker in time.
+const MAX_CANCEL_MARGIN: Duration = Duration::from_millis(500);
 
 type Key = (Name, String);
 
-/// What one call of the handler gets: `size` messages, or those that came `within` of the first.
+/// What one call of the handler gets: `size` messages, or the messages that have arrived `within`
+/// this time after the first.
 #[derive(Clone, Copy)]
-pub struct Portion {
+pub struct BatchPolicy {
     pub size: usize,
     pub within: Duration,
 }
 
-impl Portion {
+impl BatchPolicy {
     pub const ONE: Self = Self { size: 1, within: Duration::ZERO };
 }
 
-/// The clock of a message with a timeout, which runs from its receive.
+/// The deadlines of a message with a timeout. The timeout starts when the message is received.
 #[derive(Clone, Copy, Debug)]
-pub struct Clock {
+pub struct AttemptTimer {
     arrived: Instant,
     pub timeout: Duration,
 }
 
-impl Clock {
-    /// A longer wait would take too much of the handler's time.
+impl AttemptTimer {
+    /// The latest start. A longer wait would use too much of the handler's time.
     fn start_by(self) -> Instant {
         self.arrived + self.timeout / 10
     }
 
     pub fn cancel_at(self) -> Instant {
-        self.arrived + (self.timeout - (self.timeout / 10).min(LONGEST_MARGIN))
+        self.arrived + (self.timeout - (self.timeout / 10).min(MAX_CANCEL_MARGIN))
     }
 
     /// Whether less than a quarter of the allowed wait has passed.
@@ -53,52 +54,54 @@ impl Clock {
 
 /// A message whose handler has started.
 #[derive(Debug)]
-pub struct Started {
+pub struct StartedMessage {
     pub id: MessageId,
     pub receipt: Receipt,
     pub key: Option<Key>,
 }
 
 /// The messages for one call of the handler, in the order of their arrival.
-pub struct Job {
-    pub started: Vec<Started>,
+pub struct HandlerBatch {
+    pub started: Vec<StartedMessage>,
     pub deliveries: Vec<Delivery>,
-    /// That of the first message. The others have the same timeout.
-    pub clock: Option<Clock>,
+    /// The timer of the first message. The other messages have the same timeout.
+    pub timer: Option<AttemptTimer>,
 }
 
-struct Waiting {
-    place: u64,
+struct WaitingMessage {
+    sequence: u64,
     arrived: Instant,
     delivery: Delivery,
 }
 
-impl Waiting {
+impl WaitingMessage {
     fn key(&self) -> Option<Key> {
         Some((self.delivery.topic.clone(), self.delivery.order_key.clone()?))
     }
 
-    fn clock(&self) -> Option<Clock> {
+    fn timer(&self) -> Option<AttemptTimer> {
         let timeout = self.delivery.timeout?.min(rowmq_api::limits::LEASE).duration();
-        Some(Clock { arrived: self.arrived, timeout })
+        Some(AttemptTimer { arrived: self.arrived, timeout })
     }
 
     fn start_by(&self) -> Option<Instant> {
-        self.clock().map(Clock::start_by)
+        self.timer().map(AttemptTimer::start_by)
     }
 }
 
 #[derive(Default)]
 pub struct Schedule {
-    /// May start now, in the order of arrival. It has at most one message of a key.
-    ready: BTreeMap<u64, Waiting>,
-    /// For each key with a message that is ready or running, those that wait behind it.
-    behind: HashMap<Key, VecDeque<Waiting>>,
-    /// Until when each message is known to be held, from its arrival until it is settled.
+    /// The messages that may start now, in the order of arrival. It has at most one message of each
+    /// key.
+    ready: BTreeMap<u64, WaitingMessage>,
+    /// For each key that has a ready or running message, the messages that wait behind that
+    /// message.
+    behind: HashMap<Key, VecDeque<WaitingMessage>>,
+    /// The known lease expiry of each message, from its arrival until it is settled.
     leases: HashMap<Receipt, Instant>,
     arrivals: u64,
-    /// No waiting message is overdue before this.
-    review_at: Option<Instant>,
+    /// No waiting message becomes overdue before this time.
+    next_overdue_at: Option<Instant>,
     /// Messages that will never start, and have to be released.
     abandoned: Vec<Receipt>,
 }
@@ -108,8 +111,8 @@ impl Schedule {
         for delivery in deliveries {
             self.arrivals += 1;
             self.leases.insert(delivery.receipt.clone(), now + lease);
-            let message = Waiting { place: self.arrivals, arrived: now, delivery };
-            self.review_at = self.review_at.into_iter().chain(message.start_by()).min();
+            let message = WaitingMessage { sequence: self.arrivals, arrived: now, delivery };
+            self.next_overdue_at = self.next_overdue_at.into_iter().chain(message.start_by()).min();
             if let Some(key) = message.key() {
                 if let Some(queue) = self.behind.get_mut(&key) {
                     queue.push_back(message);
@@ -117,19 +120,19 @@ impl Schedule {
                 }
                 self.behind.insert(key, VecDeque::new());
             }
-            self.ready.insert(message.place, message);
+            self.ready.insert(message.sequence, message);
         }
     }
 
-    /// When an idle handler is to start on what is ready, if nothing more arrives.
-    pub fn due_at(&self, portion: Portion) -> Option<Instant> {
+    /// Returns when an idle handler should start on the ready messages, if no more messages arrive.
+    pub fn due_at(&self, batch_policy: BatchPolicy) -> Option<Instant> {
         let first = self.ready.values().next()?.arrived;
-        let (mut count, mut due) = (0, first.checked_add(portion.within));
+        let (mut count, mut due) = (0, first.checked_add(batch_policy.within));
         for head in self.ready.values() {
             let rest = head.key().and_then(|key| self.behind.get(&key));
             for message in [head].into_iter().chain(rest.into_iter().flatten()) {
                 count += 1;
-                if count >= portion.size {
+                if count >= batch_policy.size {
                     return Some(first);
                 }
                 due = due.into_iter().chain(message.start_by()).min();
@@ -139,27 +142,32 @@ impl Schedule {
     }
 
     /// The next messages to handle, if they are due.
-    pub fn start(&mut self, portion: Portion, now: Instant) -> Option<Job> {
+    pub fn start(&mut self, batch_policy: BatchPolicy, now: Instant) -> Option<HandlerBatch> {
         let mut taken = Vec::new();
         while taken.is_empty() {
-            self.due_at(portion).filter(|due| *due <= now)?;
-            taken = self.take(portion.size, now);
+            self.due_at(batch_policy).filter(|due| *due <= now)?;
+            taken = self.take(batch_policy.size, now);
         }
-        taken.sort_unstable_by_key(|message| message.place);
-        let started = taken.iter().map(|message| Started {
+        taken.sort_unstable_by_key(|message| message.sequence);
+        let started = taken.iter().map(|message| StartedMessage {
             id: message.delivery.id,
             receipt: message.delivery.receipt.clone(),
             key: message.key(),
         });
-        let (started, clock) = (started.collect(), taken[0].clock());
-        Some(Job { started, clock, deliveries: taken.into_iter().map(|it| it.delivery).collect() })
+        let (started, timer) = (started.collect(), taken[0].timer());
+        Some(HandlerBatch {
+            started,
+            timer,
+            deliveries: taken.into_iter().map(|it| it.delivery).collect(),
+        })
     }
 
-    /// Takes whole runs of a key, which leaves the other keys to other handlers. All have one
-    /// timeout, so that no message fails of a neighbour's.
-    fn take(&mut self, size: usize, now: Instant) -> Vec<Waiting> {
-        let mut taken: Vec<Waiting> = Vec::new();
-        let fits = |taken: &[Waiting], next: &Waiting| {
+    /// Takes up to `size` messages. It takes consecutive messages of one key together, which leaves
+    /// the other keys to other handlers. All taken messages have the same timeout, so that no
+    /// message fails because of another message's shorter timeout.
+    fn take(&mut self, size: usize, now: Instant) -> Vec<WaitingMessage> {
+        let mut taken: Vec<WaitingMessage> = Vec::new();
+        let fits = |taken: &[WaitingMessage], next: &WaitingMessage| {
             taken.len() < size
                 && taken.first().is_none_or(|first| first.delivery.timeout == next.delivery.timeout)
         };
@@ -180,9 +188,9 @@ impl Schedule {
         taken
     }
 
-    /// Lets each key's next message start. If one of the key has failed, the rest are abandoned
-    /// instead, as they must not overtake the retry.
-    pub fn finished(&mut self, messages: &[Started], outcomes: &[Result<(), impl Sized>]) {
+    /// Lets the next message of each key start. If a message of the key has failed, the key's
+    /// waiting messages are abandoned instead, because they must not overtake the retry.
+    pub fn finished(&mut self, messages: &[StartedMessage], outcomes: &[Result<(), impl Sized>]) {
         let mut keys = HashMap::<&Key, bool>::new();
         for (message, outcome) in messages.iter().zip(outcomes) {
             if let Some(key) = &message.key {
@@ -192,23 +200,23 @@ impl Schedule {
         for (key, failed) in keys {
             let rest = self.behind.get_mut(key).filter(|_| !failed);
             match rest.and_then(VecDeque::pop_front) {
-                Some(next) => drop(self.ready.insert(next.place, next)),
+                Some(next) => drop(self.ready.insert(next.sequence, next)),
                 None => self.abandon_behind(key),
             }
         }
     }
 
-    pub fn review_at(&self) -> Option<Instant> {
-        self.review_at
+    pub fn next_overdue_at(&self) -> Option<Instant> {
+        self.next_overdue_at
     }
 
-    /// Abandons the messages that have waited too long for their timeout, each with the rest of
-    /// its key, and tells how many. They come again with a fresh clock.
+    /// Abandons each message that has waited too long for its timeout, and the messages of its key
+    /// behind it. Returns their number. They are delivered again with a new timeout.
     pub fn abandon_overdue(&mut self, now: Instant) -> usize {
-        if self.review_at.is_none_or(|at| now < at) {
+        if self.next_overdue_at.is_none_or(|at| now < at) {
             return 0;
         }
-        let is_overdue = |message: &Waiting| message.start_by().is_some_and(|by| by <= now);
+        let is_overdue = |message: &WaitingMessage| message.start_by().is_some_and(|by| by <= now);
         let before = self.abandoned.len();
         let heads: Vec<_> = self.ready.extract_if(.., |_, head| is_overdue(head)).collect();
         heads.into_iter().for_each(|(_, head)| self.abandon(head));
@@ -217,11 +225,11 @@ impl Schedule {
             self.abandoned.extend(queue.drain(first..).map(|it| it.delivery.receipt));
         }
         let waiting = self.ready.values().chain(self.behind.values().flatten());
-        self.review_at = waiting.filter_map(Waiting::start_by).min();
+        self.next_overdue_at = waiting.filter_map(WaitingMessage::start_by).min();
         self.abandoned.len() - before
     }
 
-    fn abandon(&mut self, head: Waiting) {
+    fn abandon(&mut self, head: WaitingMessage) {
         let key = head.key();
         self.abandoned.push(head.delivery.receipt);
         if let Some(key) = key {
@@ -245,7 +253,7 @@ impl Schedule {
         std::mem::take(&mut self.abandoned)
     }
 
-    /// The messages whose leases have to be kept alive.
+    /// The messages whose leases must be extended.
     pub fn held(&self) -> impl ExactSizeIterator<Item = &Receipt> {
         self.leases.keys()
     }
@@ -268,8 +276,9 @@ impl Schedule {
     }
 }
 
-/// A message whose lease or timeout has ended may be with another consumer by now.
-fn is_held(leases: &HashMap<Receipt, Instant>, message: &Waiting, now: Instant) -> bool {
+/// Whether the message may still start. After its lease or timeout has ended, another consumer may
+/// have the message.
+fn is_held(leases: &HashMap<Receipt, Instant>, message: &WaitingMessage, now: Instant) -> bool {
     leases.get(&message.delivery.receipt).is_some_and(|until| now < *until)
-        && message.clock().is_none_or(|clock| now < clock.cancel_at())
+        && message.timer().is_none_or(|timer| now < timer.cancel_at())
 }

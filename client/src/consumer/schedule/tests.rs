@@ -7,8 +7,8 @@ const SECOND: Duration = Duration::from_secs(1);
 const SUCCESS: Result<(), ()> = Ok(());
 const FAILURE: Result<(), ()> = Err(());
 
-/// Holds a message for each word: `a1` is of the key `a`, `-1` has no key, and `a1!` has a timeout
-/// of ten seconds.
+/// A schedule with one message for each word: `a1` has the key `a`, `-1` has no key, and `a1!` has
+/// a timeout of ten seconds.
 fn holding(words: &str, now: Instant) -> Schedule {
     let deliveries = words.split(' ').map(|word| {
         let (topic, receipt) = ("t".parse().unwrap(), Receipt(word.to_owned()));
@@ -22,13 +22,19 @@ fn holding(words: &str, now: Instant) -> Schedule {
     schedule
 }
 
-fn start_all(schedule: &mut Schedule, portion: Portion, now: Instant) -> Vec<Vec<Started>> {
-    std::iter::from_fn(|| schedule.start(portion, now)).map(|job| job.started).collect()
+fn start_all(
+    schedule: &mut Schedule,
+    batch_policy: BatchPolicy,
+    now: Instant,
+) -> Vec<Vec<StartedMessage>> {
+    std::iter::from_fn(|| schedule.start(batch_policy, now)).map(|batch| batch.started).collect()
 }
 
-fn words(jobs: &[Vec<Started>]) -> Vec<String> {
-    let of = |job: &Vec<Started>| Vec::from_iter(job.iter().map(|one| &*one.receipt.0)).join(" ");
-    jobs.iter().map(of).collect()
+fn words(batches: &[Vec<StartedMessage>]) -> Vec<String> {
+    let of = |batch: &Vec<StartedMessage>| {
+        Vec::from_iter(batch.iter().map(|one| &*one.receipt.0)).join(" ")
+    };
+    batches.iter().map(of).collect()
 }
 
 fn abandoned(schedule: &mut Schedule) -> Vec<String> {
@@ -39,12 +45,12 @@ fn abandoned(schedule: &mut Schedule) -> Vec<String> {
 fn a_key_goes_on_after_a_success_and_stops_after_a_failure() {
     let now = Instant::now();
     let mut schedule = holding("a1 a2 b1 -1 b2 -2 b3", now);
-    let first = start_all(&mut schedule, Portion::ONE, now);
+    let first = start_all(&mut schedule, BatchPolicy::ONE, now);
     assert_eq!(words(&first), ["a1", "b1", "-1", "-2"]);
     schedule.finished(&first[0], &[SUCCESS]);
     schedule.finished(&first[1], &[FAILURE]);
     schedule.finished(&first[2], &[FAILURE]);
-    let second = start_all(&mut schedule, Portion::ONE, now);
+    let second = start_all(&mut schedule, BatchPolicy::ONE, now);
     assert_eq!(words(&second), ["a2"]);
     assert_eq!(abandoned(&mut schedule), ["b2", "b3"]);
     schedule.finished(&second[0], &[SUCCESS]);
@@ -57,7 +63,7 @@ fn only_a_message_that_is_still_held_starts() {
     let mut schedule = holding("a1 a2 b1 c1 d1!", now);
     let asked = ["a1", "a2", "b1", "d1!"].map(|word| Receipt(word.to_owned()));
     schedule.extended(&asked, vec![asked[0].clone()], now + LEASE * 2);
-    assert_eq!(words(&start_all(&mut schedule, Portion::ONE, now + LEASE)), ["b1"]);
+    assert_eq!(words(&start_all(&mut schedule, BatchPolicy::ONE, now + LEASE)), ["b1"]);
     assert_eq!(abandoned(&mut schedule), ["a1", "a2", "c1", "d1!"]);
 }
 
@@ -65,7 +71,7 @@ fn only_a_message_that_is_still_held_starts() {
 fn clearing_spares_what_runs() {
     let now = Instant::now();
     let mut schedule = holding("a1 a2 b1", now);
-    let running = schedule.start(Portion::ONE, now).unwrap();
+    let running = schedule.start(BatchPolicy::ONE, now).unwrap();
     schedule.clear();
     schedule.finished(&running.started, &[SUCCESS]);
     assert!(schedule.ready.is_empty());
@@ -74,31 +80,31 @@ fn clearing_spares_what_runs() {
 
 #[test]
 fn a_key_is_in_one_batch_at_a_time_and_a_short_batch_waits() {
-    let (now, portion) = (Instant::now(), Portion { size: 3, within: SECOND });
+    let (now, batch_policy) = (Instant::now(), BatchPolicy { size: 3, within: SECOND });
     let mut schedule = holding("a1 b1 a2 -1 a3 a4 b2 -2", now);
-    let full = start_all(&mut schedule, portion, now);
+    let full = start_all(&mut schedule, batch_policy, now);
     assert_eq!(words(&full), ["a1 a2 a3", "b1 -1 b2"]);
     schedule.finished(&full[0], &[SUCCESS; 3]);
-    assert_eq!(schedule.due_at(portion), Some(now + SECOND));
-    assert_eq!(words(&start_all(&mut schedule, portion, now + SECOND)), ["a4 -2"]);
+    assert_eq!(schedule.due_at(batch_policy), Some(now + SECOND));
+    assert_eq!(words(&start_all(&mut schedule, batch_policy, now + SECOND)), ["a4 -2"]);
 }
 
 #[test]
 fn a_timeout_cuts_a_batchs_wait_short_and_is_not_shared() {
-    let (now, portion) = (Instant::now(), Portion { size: 9, within: LEASE });
+    let (now, batch_policy) = (Instant::now(), BatchPolicy { size: 9, within: LEASE });
     let mut schedule = holding("-1 -2! -3!", now);
-    assert!(start_all(&mut schedule, portion, now).is_empty());
-    assert_eq!(words(&start_all(&mut schedule, portion, now + SECOND)), ["-1", "-2! -3!"]);
+    assert!(start_all(&mut schedule, batch_policy, now).is_empty());
+    assert_eq!(words(&start_all(&mut schedule, batch_policy, now + SECOND)), ["-1", "-2! -3!"]);
 }
 
 #[test]
 fn a_message_that_waits_for_a_tenth_of_its_timeout_goes_back_with_the_rest_of_its_key() {
     let now = Instant::now();
     let mut schedule = holding("a1! a2 a3! a4 b1! b2 -1", now);
-    let running = schedule.start(Portion::ONE, now).unwrap();
-    assert_eq!(running.clock.unwrap().cancel_at(), now + SECOND * 19 / 2);
+    let running = schedule.start(BatchPolicy::ONE, now).unwrap();
+    assert_eq!(running.timer.unwrap().cancel_at(), now + SECOND * 19 / 2);
     assert_eq!(schedule.abandon_overdue(now + SECOND / 2), 0);
     assert_eq!(schedule.abandon_overdue(now + SECOND), 4);
     assert_eq!(abandoned(&mut schedule), ["b1!", "b2", "a3!", "a4"]);
-    assert_eq!(schedule.review_at(), None);
+    assert_eq!(schedule.next_overdue_at(), None);
 }
