@@ -1,4 +1,4 @@
-//! Finishing messages.
+//! The request that acknowledges messages.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

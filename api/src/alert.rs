@@ -1,4 +1,4 @@
-//! Being told when messages are in trouble.
+//! The alert settings of topics and groups.
 
 mod channels;
 mod incident;
@@ -14,8 +14,8 @@ use crate::{
     limits,
 };
 
-/// Entries in a list of channels to tell, or of mail addresses.
-const RECIPIENTS: usize = 16;
+/// The most entries in a list of channels, or of mail addresses.
+const MAX_RECIPIENTS: usize = 16;
 const ADDRESS_BYTES: usize = 254;
 
 /// What is watched, and who is told. On a topic it holds for each group's share of the topic.
@@ -25,10 +25,10 @@ const ADDRESS_BYTES: usize = 254;
 pub struct Alerts {
     /// Channels that the brokers' configuration names. With no channel and no address, the
     /// default channels are told.
-    #[schemars(length(max = RECIPIENTS))]
+    #[schemars(length(max = MAX_RECIPIENTS))]
     pub channels: Vec<Name>,
     /// Mail addresses within the domains that the brokers' configuration allows.
-    #[schemars(length(max = RECIPIENTS), inner(length(max = ADDRESS_BYTES)))]
+    #[schemars(length(max = MAX_RECIPIENTS), inner(length(max = ADDRESS_BYTES)))]
     pub email: Vec<String>,
     /// Alerts while at least this many attempts have failed within `failureWindow`.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -74,10 +74,10 @@ impl Default for Alerts {
     }
 }
 
-/// The broker, which has the configuration, checks the channels and the domains.
+/// The broker checks the channels and the domains, because only it has their configuration.
 impl Validate for Alerts {
     fn validate(&self) -> Result<(), Invalid> {
-        check_count("channels", self.channels.len(), RECIPIENTS)?;
+        check_count("channels", self.channels.len(), MAX_RECIPIENTS)?;
         check_addresses("email", &self.email)?;
         check_range("failures", self.failures, 1..=u32::MAX)?;
         let (any, longer) = (Span::ZERO..=limits::LONGEST, Span::from_secs(1)..=limits::LONGEST);
@@ -94,12 +94,12 @@ pub(crate) fn check_alerts(alerts: Option<&Alerts>) -> Result<(), Invalid> {
 }
 
 fn check_addresses(field: &str, addresses: &[String]) -> Result<(), Invalid> {
-    check_count(field, addresses.len(), RECIPIENTS)?;
+    check_count(field, addresses.len(), MAX_RECIPIENTS)?;
     let mut addresses = addresses.iter().enumerate();
     addresses.try_for_each(|(index, address)| check_address(&format!("{field}[{index}]"), address))
 }
 
-/// Quotes, `%` and `!` are left out, as some mail servers route by them to another domain.
+/// Refuses quotes, `%` and `!`, because some mail servers use them to route to another domain.
 fn check_address(field: &str, address: &str) -> Result<(), Invalid> {
     let is_plain = address.split_once('@').is_some_and(|(user, domain)| {
         user.len() <= 64 && is_dotted(user, b"_+-='") && is_domain(domain)
@@ -115,7 +115,7 @@ fn is_domain(text: &str) -> bool {
     is_dotted(text, b"-") && text.split('.').all(is_label)
 }
 
-/// Words of letters, digits and `signs`, with dots between them.
+/// Whether `text` is dot-separated words of letters, digits and `signs`.
 fn is_dotted(text: &str, signs: &[u8]) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || signs.contains(&byte);
     text.split('.').all(|word| !word.is_empty() && word.bytes().all(is_allowed))

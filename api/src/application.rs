@@ -1,4 +1,4 @@
-//! Business lines, which group topics, groups and tokens.
+//! Applications, which group the topics, groups and tokens of one line of business.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

@@ -1,4 +1,4 @@
-//! Who changed or deleted what.
+//! The audit log, which records who changed or deleted what.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;

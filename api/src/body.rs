@@ -36,7 +36,7 @@ impl Body {
         serde_json::from_slice(self.as_bytes())
     }
 
-    /// The text, the JSON source or the binary data. `maxMessageBytes` counts these.
+    /// The text, the JSON source or the binary data. `maxMessageBytes` limits these bytes.
     pub fn as_bytes(&self) -> &[u8] {
         match self {
             Self::Text(text) => text.as_bytes(),
@@ -57,7 +57,7 @@ impl Body {
         if raw.get().contains('\\') {
             return serde_json::from_str(raw.get()).map(Self::Text);
         }
-        // Without escapes, only the quotes stand between the JSON and its text.
+        // A JSON string without escapes is its text between two quotes.
         let mut text = String::from(Box::<str>::from(raw));
         text.pop();
         text.remove(0);
@@ -89,7 +89,8 @@ impl Body {
         }
     }
 
-    /// Refuses JSON that consumers' parsers would choke on, along with the rest of its batch.
+    /// Refuses JSON that consumers' parsers would reject, which would fail the rest of its batch
+    /// too.
     pub(crate) fn validate(&self) -> Result<(), Invalid> {
         let Self::Json(json) = self else { return Ok(()) };
         let (mut depth, has_code_points) = (0, json.get().contains(r"\u"));
@@ -115,7 +116,7 @@ fn not_unicode() -> Invalid {
     Invalid::new("body", "has half of a surrogate pair; send such data as bodyBase64")
 }
 
-/// Tells `"body": null`, which is a payload, from a missing field.
+/// Distinguishes `"body": null`, which is a payload, from a missing field.
 pub(crate) fn present<'de, D: Deserializer<'de>>(
     from: D,
 ) -> Result<Option<Box<RawValue>>, D::Error> {

@@ -1,4 +1,4 @@
-//! What a consumer sends and gets.
+//! The requests and replies of a consumer.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;

@@ -38,7 +38,7 @@ pub struct DeadLetter {
 }
 
 impl DeadLetter {
-    /// `message`, dead after one attempt with no reason given.
+    /// A dead letter of `message`, with one attempt and no reason.
     pub fn new(
         id: MessageId,
         topic: Name,

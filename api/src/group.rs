@@ -199,7 +199,7 @@ impl Subscription {
     }
 }
 
-/// The broker, which has the parser, checks `filter`.
+/// The broker checks `filter`, because only it has the parser.
 impl Validate for Subscription {
     fn validate(&self) -> Result<(), Invalid> {
         check_count("tags", self.tags.len(), limits::TAGS)?;

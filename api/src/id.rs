@@ -1,4 +1,4 @@
-//! The opaque handles that a broker gives out.
+//! The opaque ids that a broker generates.
 
 use std::{fmt, str::FromStr};
 
@@ -12,7 +12,7 @@ use crate::{
 
 /// Identifies a message from publish to archive. It says nothing about order.
 ///
-/// It travels as a string, because JavaScript's numbers cannot hold 63 bits.
+/// It is a string in JSON, because JavaScript's numbers cannot hold 63 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MessageId(pub i64);
 

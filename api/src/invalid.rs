@@ -1,4 +1,4 @@
-//! Refusing bad input in words that name the field.
+//! Decoding and validation, with errors that name the field.
 
 use std::{
     collections::BTreeMap,
@@ -30,7 +30,7 @@ impl Invalid {
         Self { field: field.into(), reason: reason.into() }
     }
 
-    /// The same fault, seen from the object that holds the value under `parent`.
+    /// Puts `parent` in front of the field's path.
     #[must_use]
     pub fn within(mut self, parent: impl Display) -> Self {
         self.field = match self.field.as_str() {
@@ -41,12 +41,12 @@ impl Invalid {
     }
 }
 
-/// The checks that a type's shape alone does not make.
+/// The checks that decoding does not make, such as ranges.
 pub trait Validate {
     fn validate(&self) -> Result<(), Invalid>;
 }
 
-/// Reads a JSON object and validates it. No input at all reads as `{}`.
+/// Decodes a JSON object and validates it. Empty input is treated as `{}`.
 ///
 /// ```
 /// let refused = rowmq_api::decode::<rowmq_api::TopicSpec>(br#"{"partitions": 0}"#);
@@ -67,7 +67,8 @@ pub(crate) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, Invalid> {
         Some(_) => return Err(Invalid::new("", "the request must be a JSON object")),
     };
     shape::check(json)?;
-    // Tracking the path slows decoding down, so only a refused document pays for it.
+    // Tracking the path slows decoding down, so only a refused document is decoded again to find
+    // it.
     from_json(json).map_err(|error| {
         let mut reader = serde_json::Deserializer::from_slice(json);
         let field = match serde_path_to_error::deserialize::<_, T>(&mut reader) {
@@ -78,12 +79,12 @@ pub(crate) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, Invalid> {
     })
 }
 
-/// As `serde_json::from_slice`, but it checks for UTF-8 once rather than in each string.
+/// Like `serde_json::from_slice`, but checks for UTF-8 once instead of in each string.
 pub fn from_json<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
     str::from_utf8(json).map_or_else(|_| serde_json::from_slice(json), serde_json::from_str)
 }
 
-/// Deserialises a string that is only parsed, without keeping a copy of it.
+/// Deserialises a value by parsing a string, without copying the string.
 pub(crate) fn parsed<'de, T, D>(from: D) -> Result<T, D::Error>
 where
     T: FromStr<Err = Invalid>,
@@ -108,11 +109,12 @@ where
 
 /// Shortens text that may quote the input, so that an error never echoes megabytes.
 pub(crate) fn excerpt(text: &str) -> String {
-    const KEPT: usize = 250;
-    if text.len() <= 2 * KEPT {
+    const KEPT_BYTES: usize = 250;
+    if text.len() <= 2 * KEPT_BYTES {
         return text.to_owned();
     }
-    let (head, tail) = (text.floor_char_boundary(KEPT), text.ceil_char_boundary(text.len() - KEPT));
+    let (head, tail) =
+        (text.floor_char_boundary(KEPT_BYTES), text.ceil_char_boundary(text.len() - KEPT_BYTES));
     format!("{}…{}", &text[..head], &text[tail..])
 }
 
@@ -129,17 +131,17 @@ pub(crate) fn check_range<T: PartialOrd + Display>(
     }
 }
 
-pub(crate) fn check_count(field: &str, count: usize, most: usize) -> Result<(), Invalid> {
-    if count > most {
-        return Err(Invalid::new(field, format!("has {count} entries; send at most {most}")));
+pub(crate) fn check_count(field: &str, count: usize, max: usize) -> Result<(), Invalid> {
+    if count > max {
+        return Err(Invalid::new(field, format!("has {count} entries; send at most {max}")));
     }
     Ok(())
 }
 
-pub(crate) fn check_bytes(field: &str, text: Option<&str>, most: usize) -> Result<(), Invalid> {
+pub(crate) fn check_bytes(field: &str, text: Option<&str>, max: usize) -> Result<(), Invalid> {
     match text.map(str::len) {
-        Some(bytes) if bytes > most => {
-            Err(Invalid::new(field, format!("is {bytes} bytes long; use at most {most}")))
+        Some(bytes) if bytes > max => {
+            Err(Invalid::new(field, format!("is {bytes} bytes long; use at most {max}")))
         }
         _ => Ok(()),
     }

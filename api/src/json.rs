@@ -1,5 +1,5 @@
-//! Writes the types that carry bodies. The bytes are the same as serde's, which looks at each byte
-//! of a text in turn, and spends more time on that than a broker spends on delivering.
+//! A fast JSON writer for the types that carry bodies. Its output equals serde's. serde checks each
+//! byte of a string in turn, which takes longer than a broker needs to deliver the message.
 
 use std::ops::Range;
 
@@ -10,10 +10,10 @@ use serde_json::Result;
 
 use crate::{Body, Delivery, Headers, Message, Publish, Received};
 
-/// What the other fields of a message usually take.
-const ROOM: usize = 192;
+/// The usual size of a message's JSON without its body.
+const MESSAGE_OVERHEAD: usize = 192;
 
-/// A quicker way to what `serde_json::to_vec` gives.
+/// A faster way to get the output of `serde_json::to_vec`.
 pub trait ToJson {
     fn to_json(&self) -> Result<Vec<u8>>;
 }
@@ -49,36 +49,37 @@ impl ToJson for Received {
 
 struct Writer {
     bytes: Vec<u8>,
-    /// The last time that was written, and where. Most of a batch has the same.
+    /// The last timestamp that was written, and its place in `bytes`. Most messages of a batch have
+    /// the same timestamp.
     last_time: Option<(Timestamp, Range<usize>)>,
 }
 
 impl Writer {
     fn for_bodies<'a>(bodies: impl IntoIterator<Item = &'a Body>) -> Self {
-        let size = bodies.into_iter().map(|body| body.as_bytes().len() + ROOM).sum();
+        let size = bodies.into_iter().map(|body| body.as_bytes().len() + MESSAGE_OVERHEAD).sum();
         Self { bytes: Vec::with_capacity(size), last_time: None }
     }
 
-    /// Opens an object, and leaves it open.
+    /// Opens an object and writes its `messages` field. The caller closes the object.
     fn messages<T>(&mut self, all: &[T], write: fn(&mut Self, &T) -> Result<()>) -> Result<()> {
         self.raw(r#"{"messages":["#);
-        for (index, one) in all.iter().enumerate() {
+        for (index, message) in all.iter().enumerate() {
             self.raw(if index == 0 { "" } else { "," });
-            write(self, one)?;
+            write(self, message)?;
         }
         self.raw("]");
         Ok(())
     }
 
-    fn labels(
+    fn metadata(
         &mut self,
         [key, tag]: [&Option<String>; 2],
-        more_keys: &[String],
+        lookup_keys: &[String],
         headers: &Headers,
     ) -> Result<()> {
         self.field("key", key.as_ref())?;
         self.field("tag", tag.as_ref())?;
-        self.field("lookupKeys", Some(&more_keys).filter(|keys| !keys.is_empty()))?;
+        self.field("lookupKeys", Some(&lookup_keys).filter(|keys| !keys.is_empty()))?;
         self.field("headers", Some(headers).filter(|headers| !headers.is_empty()))
     }
 
@@ -98,7 +99,7 @@ impl Writer {
         } = message;
         self.raw("{");
         self.body(body)?;
-        self.labels([key, tag], lookup_keys, headers)?;
+        self.metadata([key, tag], lookup_keys, headers)?;
         self.field("delay", delay.as_ref())?;
         self.field("deliverAt", deliver_at.as_ref())?;
         self.field("dedupId", dedup_id.as_ref())?;
@@ -130,7 +131,7 @@ impl Writer {
         self.text(topic)?;
         self.raw(",");
         self.body(body)?;
-        self.labels([key, tag], lookup_keys, headers)?;
+        self.metadata([key, tag], lookup_keys, headers)?;
         self.field("attempt", Some(attempt))?;
         self.raw(r#","publishedAt":"#);
         self.time(*published_at)?;
@@ -152,14 +153,14 @@ impl Writer {
         }
     }
 
-    /// Any but an object's first.
+    /// Writes a field with a comma before it, so it cannot be an object's first field.
     #[inline]
     fn field(&mut self, name: &str, value: Option<&impl Serialize>) -> Result<()> {
         value.map_or(Ok(()), |value| self.raw(",\"").raw(name).raw("\":").value(value))
     }
 
     fn text(&mut self, text: &str) -> Result<()> {
-        // With no early exit, the compiler checks many bytes at once.
+        // The loop has no early exit, so that the compiler can vectorise it.
         let is_special = |byte| (byte < b' ') | (byte == b'"') | (byte == b'\\');
         if text.bytes().fold(false, |found, byte| found | is_special(byte)) {
             return self.value(text);

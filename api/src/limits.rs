@@ -14,7 +14,7 @@ pub const MAP_ENTRIES: usize = 128;
 pub const MAP_BYTES: usize = 32 << 10;
 /// Bytes in a nack's `reason` and in a topic's descriptive fields.
 pub const TEXT_BYTES: usize = 4096;
-/// Levels of nesting in a JSON body. Common parsers refuse an answer nested much deeper.
+/// Levels of nesting in a JSON body. Common parsers refuse a reply that is nested much deeper.
 pub const JSON_DEPTH: usize = 64;
 /// Values in the JSON of one request, outside its bodies.
 pub const JSON_VALUES: usize = 500_000;

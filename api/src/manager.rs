@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Invalid, Validate, invalid::check_bytes, limits};
 
-/// The things that are declared by name.
+/// The kinds of object that a manifest can manage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     Topic,

@@ -1,4 +1,4 @@
-//! What a producer sends.
+//! The message that a producer sends.
 
 use std::collections::BTreeMap;
 
@@ -171,7 +171,8 @@ impl Validate for Message {
         check_range("delay", self.delay, Span::ZERO..=limits::LONGEST)?;
         check_bytes("dedupId", self.dedup_id.as_deref(), limits::KEY_BYTES)?;
         if self.dedup_id.as_ref().is_some_and(String::is_empty) {
-            // An unset variable would otherwise make every message a repeat of the first.
+            // Otherwise an unset variable would make every message a duplicate of the first
+            // message.
             return Err(Invalid::new("dedupId", "is empty; give it a value or leave it out"));
         }
         check_range("ttl", self.ttl, Span::MILLISECOND..=limits::LONGEST)?;

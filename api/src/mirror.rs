@@ -1,4 +1,4 @@
-//! Following a topic of another cluster.
+//! The settings for mirroring a topic of another cluster.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,12 +8,12 @@ use crate::{
     invalid::{check_bytes, check_count},
 };
 
-/// The header in which a mirrored message lists the topics that it has come through, oldest first,
-/// as `CLUSTER/TOPIC` with commas between them.
+/// The header in which a mirrored message lists the topics that it has passed through. The entries
+/// have the form `CLUSTER/TOPIC`, oldest first, and are separated by commas.
 pub const MIRROR_PATH: &str = "rowmq-mirror-path";
 
-const REMOTES: usize = 64;
-const REMOTE_TOPICS: usize = 1024;
+const MAX_REMOTES: usize = 64;
+const MAX_REMOTE_TOPICS: usize = 1024;
 const PREFIX_BYTES: usize = 63;
 
 /// The topic of another cluster whose messages are copied into this one.
@@ -53,13 +53,13 @@ pub struct Remote<Secret> {
     /// remote needs a prefix of its own.
     pub group_prefix: Name,
     /// The remote's topics that may be followed, or "*" for all.
-    #[schemars(length(min = 1, max = REMOTE_TOPICS), inner(length(max = 253)))]
+    #[schemars(length(min = 1, max = MAX_REMOTE_TOPICS), inner(length(max = 253)))]
     pub topics: Vec<String>,
 }
 
 impl<Secret> Validate for [Remote<Secret>] {
     fn validate(&self) -> Result<(), Invalid> {
-        check_count("remotes", self.len(), REMOTES)?;
+        check_count("remotes", self.len(), MAX_REMOTES)?;
         for (index, remote) in self.iter().enumerate() {
             let checked = match self[..index].iter().find(|other| other.name == remote.name) {
                 Some(_) => Err(Invalid::new("name", "is that of an earlier remote; keep one")),
@@ -74,14 +74,14 @@ impl<Secret> Validate for [Remote<Secret>] {
 impl<Secret> Validate for Remote<Secret> {
     fn validate(&self) -> Result<(), Invalid> {
         check_bytes("groupPrefix", Some(&self.group_prefix), PREFIX_BYTES)?;
-        // With a dot, a topic's name could complete one cluster's prefix to another's.
+        // With a dot in a prefix, two clusters could get the same group name `PREFIX.TOPIC`.
         if self.group_prefix.contains('.') {
             return Err(Invalid::new("groupPrefix", "has a dot; use '-' instead"));
         }
         if self.topics.is_empty() {
             return Err(Invalid::new("topics", "is empty; name the topics that may be followed"));
         }
-        check_count("topics", self.topics.len(), REMOTE_TOPICS)?;
+        check_count("topics", self.topics.len(), MAX_REMOTE_TOPICS)?;
         let mut names = self.topics.iter().filter(|topic| *topic != "*");
         names.try_for_each(|name| name.parse::<Name>().map(drop).map_err(|it| it.within("topics")))
     }

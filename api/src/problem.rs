@@ -97,7 +97,7 @@ impl Problem {
         Self { status, title: title.to_owned(), code, detail: detail.into(), field: None }
     }
 
-    /// A refusal that one field of the request is to blame for.
+    /// A refusal that is caused by one field of the request.
     pub fn of_field(code: Code, fault: Invalid) -> Self {
         let detail = fault.to_string();
         Self {

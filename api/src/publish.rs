@@ -1,4 +1,4 @@
-//! The requests that carry messages, and how they are read.
+//! The requests that carry messages, and their decoding.
 
 use std::{borrow::Cow, collections::HashSet};
 
@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// Every field of a publish request. serde's `flatten` and `untagged` would be shorter, but they
-/// cannot keep a body's JSON as it was sent, nor say which field was wrong.
+/// cannot keep a body's JSON as it was sent, or report which field was wrong.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "a message")]
 pub(crate) struct Fields {
@@ -143,7 +143,7 @@ impl Publish {
         Self { messages, bare: false }
     }
 
-    /// A request that is the message itself, so that its faults are named without an index.
+    /// A request whose body is one message without a list. Its errors name fields without an index.
     pub fn one(message: Message) -> Self {
         Self { messages: vec![message], bare: true }
     }
@@ -168,7 +168,7 @@ impl Publish {
         Ok(publish)
     }
 
-    /// Gives a fault of the message at `index` its path in the request.
+    /// Puts the path of the message at `index` in front of an error's field.
     pub fn locate(&self, index: usize, fault: Invalid) -> Invalid {
         if self.bare { fault } else { fault.within(format_args!("messages[{index}]")) }
     }

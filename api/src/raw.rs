@@ -1,4 +1,4 @@
-//! What can be said of a message whose body is the whole request.
+//! The options of a message whose body is the whole request.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -34,7 +34,7 @@ pub struct RawOptions {
 }
 
 impl RawOptions {
-    /// The message with every option that is set.
+    /// Returns `message` with these options applied.
     pub fn applied_to(&self, message: Message) -> Message {
         let Self { key, tag, delay, deliver_at, dedup_id, ttl, max_attempts, timeout } =
             self.clone();

@@ -1,4 +1,4 @@
-//! Why a group's messages died.
+//! A group's dead letters, counted by reason.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;

@@ -1,4 +1,4 @@
-//! What happened to messages over time.
+//! Message counts by minute or by day.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;

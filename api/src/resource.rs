@@ -1,8 +1,9 @@
-//! The `spec` of each manifest that stands for something in a broker, for the operator and the
-//! command line. A `RetryPolicy`'s spec is a [`Retry`], and an `ArchivePolicy`'s an [`Archive`].
+//! The `spec` of each manifest that configures a broker, for the operator and the command line. A
+//! `RetryPolicy`'s spec is a [`Retry`], and an `ArchivePolicy`'s spec is an [`Archive`].
 //!
-//! These types ignore unknown fields, as an operator must while its CRDs are upgraded. Whoever
-//! reads a file checks for them, as the API server does.
+//! These types ignore unknown fields, because an operator must accept them while its CRDs are
+//! upgraded. Code that reads a manifest file checks for unknown fields itself, as the API server
+//! does.
 
 mod access;
 mod autoscaling;
@@ -22,7 +23,7 @@ pub const API_VERSION: &str = "rowmq.io/v1alpha1";
 /// The pattern of a Kubernetes object's name.
 const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
 
-/// Whether Kubernetes takes `text` as the name of an object.
+/// Whether Kubernetes accepts `text` as the name of an object.
 pub fn is_object_name(text: &str) -> bool {
     let is_label = |label: &str| {
         label.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
@@ -50,14 +51,14 @@ pub struct TopicResource {
     pub archive_policy_ref: Option<PolicyRef>,
     /// What other namespaces may do with the topic. By default nothing.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = access::GRANTS))]
+    #[schemars(length(max = access::MAX_GRANTS))]
     #[schemars(extend("x-kubernetes-list-type" = "map"))]
     #[schemars(extend("x-kubernetes-list-map-keys" = ["namespace"]))]
     pub access: Vec<Access>,
 }
 
 impl TopicResource {
-    /// The spec for the broker, given the content of the policy that is referred to, if any.
+    /// The spec for the broker. `policy` is the spec of the referenced `ArchivePolicy`, if any.
     pub fn resolve(&self, policy: Option<Archive>) -> TopicSpec {
         TopicSpec { archive: policy.or(self.topic.archive), ..self.topic.clone() }.stored()
     }
@@ -91,7 +92,7 @@ pub struct GroupResource {
 }
 
 impl GroupResource {
-    /// The spec for the broker, given the content of the policy that is referred to, if any.
+    /// The spec for the broker. `policy` is the spec of the referenced `RetryPolicy`, if any.
     pub fn resolve(&self, policy: Option<Retry>) -> GroupSpec {
         let retry = policy.or_else(|| self.group.retry.clone());
         GroupSpec { retry, ..self.group.clone() }.stored()

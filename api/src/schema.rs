@@ -1,4 +1,4 @@
-//! What the derived JSON schemas need beyond their own fields.
+//! Helpers for the derived JSON schemas.
 
 use std::borrow::Cow;
 
@@ -7,7 +7,8 @@ use serde_json::json;
 
 use crate::limits;
 
-/// Gives a type with hand-written serde a schema, which is written out wherever it is used.
+/// Implements `JsonSchema` for a type with hand-written serde. The schema is inlined wherever it is
+/// used.
 macro_rules! inline_schema {
     ($type:ident, $schema:tt) => {
         impl schemars::JsonSchema for $type {
@@ -28,12 +29,12 @@ macro_rules! inline_schema {
 
 pub(crate) use inline_schema;
 
-/// Stands in for a `jiff::Timestamp`, which schemars does not know.
+/// Provides the schema of a `jiff::Timestamp`, which schemars does not know.
 pub(crate) enum Time {}
 
 inline_schema!(Time, {"type": "string", "format": "date-time"});
 
-/// Stands in for a map that `check_map` limits.
+/// Provides the schema of a map that `check_map` limits.
 pub(crate) enum Map {}
 
 inline_schema!(Map, {
@@ -67,7 +68,7 @@ impl JsonSchema for crate::Body {
     }
 }
 
-/// Demands exactly one of the fields of a flattened body.
+/// Requires exactly one of the two fields of a flattened body.
 pub(crate) fn one_body(schema: &mut Schema) {
     schema.insert("oneOf".into(), json!([{"required": ["body"]}, {"required": ["bodyBase64"]}]));
 }

@@ -1,31 +1,34 @@
-//! Refusing a request that is small as text and huge once decoded, such as a million times `{},`.
+//! Refuses a request that is small as text but huge when decoded, such as a million times `{},`.
 
 use crate::{
     Invalid, limits,
     outline::{Token, tokens},
 };
 
-/// A message has itself, its headers and its look-up keys.
-const CONTAINERS: usize = 4 * limits::BATCH;
+/// The most objects and lists in a request. A message has three: itself, its headers and its lookup
+/// keys.
+const MAX_CONTAINERS: usize = 4 * limits::BATCH;
 
-/// Counts the lists, objects and entries of `json`, except in bodies, which stay text.
+/// Limits the lists, objects and values of `json`. Bodies do not count, because they are kept as
+/// text.
 pub(crate) fn check(json: &[u8]) -> Result<(), Invalid> {
-    let fits = |(containers, commas)| containers <= CONTAINERS && commas < limits::JSON_VALUES;
-    if json.len() <= CONTAINERS
+    let fits = |(containers, commas)| containers <= MAX_CONTAINERS && commas < limits::JSON_VALUES;
+    if json.len() <= MAX_CONTAINERS
         || str::from_utf8(json).map(upper_bounds).is_ok_and(fits)
         || fits(count(json))
     {
         return Ok(());
     }
     let reason = format!(
-        "the request has over {CONTAINERS} objects and lists, or over {} values, outside its \
+        "the request has over {MAX_CONTAINERS} objects and lists, or over {} values, outside its \
          bodies; split it",
         limits::JSON_VALUES
     );
     Err(Invalid::new("", reason))
 }
 
-/// Many times quicker than [`count`], as it skips from one find to the next.
+/// Counts brackets and commas anywhere, even in strings. This is many times faster than [`count`],
+/// because it jumps from one match to the next.
 fn upper_bounds(json: &str) -> (usize, usize) {
     let [objects, lists, commas] = ['{', '[', ','].map(|sign| json.matches(sign).count());
     (objects + lists, commas)
@@ -62,7 +65,7 @@ mod tests {
 
     #[test]
     fn only_what_is_decoded_has_a_limit() {
-        let many = "{},".repeat(CONTAINERS);
+        let many = "{},".repeat(MAX_CONTAINERS);
         assert!(check(format!(r#"{{"body": [{many}1]}}"#).as_bytes()).is_ok());
         assert!(check(format!(r#"{{"messages": [{many}1]}}"#).as_bytes()).is_err());
     }

@@ -1,7 +1,7 @@
 //! The frames of the WebSocket at `/v1/stream`.
 //!
-//! A frame that asks for something holds, under the name of its verb, the body that the HTTP route
-//! of that name takes.
+//! A request frame has one field that is named after its verb. That field holds the body that the
+//! HTTP route of the same name takes.
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -15,16 +15,16 @@ use crate::{
 
 /// The subprotocol that the broker selects if a client offers it.
 pub const PROTOCOL: &str = "rowmq.v1";
-/// Groups that one connection subscribes to.
+/// The most groups that one connection subscribes to.
 pub const SUBSCRIPTIONS: usize = 64;
 
 /// A client's frame.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Frame {
-    /// Comes back in the answer. Without it only a refusal is answered.
+    /// Returned in the reply. A frame without an id gets a reply only if it is refused.
     pub id: Option<u64>,
-    /// What it asks for, or why that is not clear.
+    /// The request, or the reason why it is invalid.
     pub request: Result<Request, Invalid>,
 }
 
@@ -68,7 +68,7 @@ pub enum Settle {
 pub struct Subscribe {
     /// How many messages the broker may send before it is given more credit.
     pub credit: u32,
-    /// As in a [`Receive`](crate::Receive), like the other fields.
+    /// This field and the following fields mean what they do in a [`Receive`](crate::Receive).
     pub consumer: Option<Name>,
     pub lease: Option<Span>,
     pub topics: Vec<Name>,
@@ -105,14 +105,14 @@ pub enum Event {
         messages: Vec<Delivery>,
         lease: Option<Span>,
     },
-    /// The subscription is over, though the client did not end it.
+    /// The broker has ended the subscription.
     Ended {
         group: Name,
         problem: Problem,
     },
 }
 
-/// What the HTTP route would have answered.
+/// The reply that the HTTP route would have sent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(untagged)]
 #[non_exhaustive]

@@ -1,4 +1,4 @@
-//! Tokens that may do less than the admin's.
+//! Tokens with fewer permissions than the admin token.
 
 use std::fmt;
 
@@ -39,12 +39,12 @@ impl TokenSpec {
         Self { publish, consume, application: None, sha256: None }
     }
 
-    /// A secret's SHA-256 in hexadecimal, which is all that a broker stores of it.
+    /// A secret's SHA-256 in hexadecimal. A broker stores only this hash.
     pub fn hash(secret: impl AsRef<[u8]>) -> String {
         hex::encode(Sha256::digest(secret))
     }
 
-    /// The secret that is made of these random bytes. Its prefix lets scanners find a leaked one.
+    /// Makes a secret from random bytes. Its prefix lets scanners find a leaked secret.
     pub fn secret(random: [u8; 32]) -> String {
         format!("rowmq_{}", hex::encode(random))
     }

@@ -1,4 +1,4 @@
-//! A stored message, where it stands, and what has happened to it.
+//! A stored message, its status in each group, and its history.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -28,7 +28,7 @@ pub enum Status {
 }
 
 impl Status {
-    /// Nothing more happens to it, and nobody has to look after it.
+    /// Whether the status is final and needs no attention. A dead letter is not settled.
     pub fn is_settled(self) -> bool {
         self > Self::Dead
     }
@@ -76,7 +76,7 @@ pub struct StoredMessage {
 }
 
 impl StoredMessage {
-    /// A message that no group has. A deleted one has no `content`.
+    /// A message without any groups. `content` is `None` for a deleted message.
     pub fn new(
         id: MessageId,
         topic: Name,
@@ -107,7 +107,7 @@ impl StoredMessage {
         }
     }
 
-    /// Its payload, unless it has been deleted.
+    /// The message's payload, or `None` if the message has been deleted.
     pub fn body(&self) -> Option<Body> {
         Body::from_fields(self.body.clone(), self.body_base64.clone()).ok()
     }
@@ -221,7 +221,7 @@ pub struct Attempt {
 }
 
 impl Attempt {
-    /// An attempt that is still going on.
+    /// An attempt that is still in flight.
     pub fn new(group: Name, consumer: Option<Name>, attempt: u32, started_at: Timestamp) -> Self {
         let outcome = Outcome::InFlight;
         Self { group, consumer, attempt, started_at, ended_at: None, outcome, note: None }

@@ -14,7 +14,8 @@ use crate::{
     schema::{Time, inline_schema},
 };
 
-/// Identifies a transaction. It comes from the same series as messages' ids, and travels like them.
+/// Identifies a transaction. It comes from the same sequence as message ids, and is also a string
+/// in JSON.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct TransactionId(pub i64);
@@ -165,7 +166,7 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    /// One that has just been prepared, without its topics and messages.
+    /// A transaction that has just been prepared, without its topics and messages.
     pub fn new(id: TransactionId, producer: Name, prepared_at: Timestamp) -> Self {
         let status = TransactionStatus::Prepared;
         let (topics, message_count, checks, next_check_at, decided_at, messages) =

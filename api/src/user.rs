@@ -1,4 +1,4 @@
-//! People, and how they sign in.
+//! Users, passwords and sessions.
 
 use std::fmt;
 

@@ -1,16 +1,17 @@
-//! Where brokers may send notices. `Secret` is however a configuration gives a secret value.
+//! Where brokers may send notices. The type parameter `Secret` is the form in which a configuration
+//! gives a secret value.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{ADDRESS_BYTES, RECIPIENTS, check_address, check_addresses, is_domain};
+use super::{ADDRESS_BYTES, MAX_RECIPIENTS, check_address, check_addresses, is_domain};
 use crate::{
     Invalid, Name, Span, Validate,
     invalid::{check_count, check_range},
 };
 
-/// Entries in the list of channels, and in that of domains.
-const ENTRIES: usize = 64;
+/// The most entries in the list of channels, and in the list of domains.
+const MAX_ENTRIES: usize = 64;
 
 /// Where alerts are sent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -24,7 +25,7 @@ pub struct AlertSettings<Secret> {
     pub mail: Option<MailServer<Secret>>,
     /// What the alerts of topics and groups may name.
     #[serde(default = "Vec::<Channel<Secret>>::new", skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = ENTRIES))]
+    #[schemars(length(max = MAX_ENTRIES))]
     pub channels: Vec<Channel<Secret>>,
 }
 
@@ -39,7 +40,7 @@ pub struct MailServer<Secret> {
     pub from: String,
     /// The domains in which topics and groups may list recipients of their own.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = ENTRIES), inner(length(max = ADDRESS_BYTES)))]
+    #[schemars(length(max = MAX_ENTRIES), inner(length(max = ADDRESS_BYTES)))]
     pub allowed_domains: Vec<String>,
 }
 
@@ -59,7 +60,7 @@ pub struct Channel<Secret> {
     pub secret: Option<Secret>,
     /// The recipients of an Email channel.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = RECIPIENTS), inner(length(max = ADDRESS_BYTES)))]
+    #[schemars(length(max = MAX_RECIPIENTS), inner(length(max = ADDRESS_BYTES)))]
     pub to: Vec<String>,
     /// Gets the alerts that name no channel and no address.
     #[serde(default)]
@@ -88,7 +89,7 @@ impl<Secret> Validate for AlertSettings<Secret> {
         if let Some(mail) = &self.mail {
             mail.validate().map_err(|fault| fault.within("mail"))?;
         }
-        check_count("channels", self.channels.len(), ENTRIES)?;
+        check_count("channels", self.channels.len(), MAX_ENTRIES)?;
         for (index, channel) in self.channels.iter().enumerate() {
             let checked = if self.channels[..index].iter().any(|it| it.name == channel.name) {
                 Err(Invalid::new("name", format!("{} is listed twice; keep one", channel.name)))
@@ -106,7 +107,7 @@ impl<Secret> Validate for AlertSettings<Secret> {
 impl<Secret> Validate for MailServer<Secret> {
     fn validate(&self) -> Result<(), Invalid> {
         check_address("from", &self.from)?;
-        check_count("allowedDomains", self.allowed_domains.len(), ENTRIES)?;
+        check_count("allowedDomains", self.allowed_domains.len(), MAX_ENTRIES)?;
         let Some(index) = self.allowed_domains.iter().position(|it| !is_domain(it)) else {
             return Ok(());
         };

@@ -1,4 +1,4 @@
-//! What brokers report.
+//! Incidents, and the notices that brokers send about them.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -54,7 +54,7 @@ impl Incident {
         Self { id, kind, topic, group, opened_at, summary, blocked_by }
     }
 
-    /// What it is about, in words.
+    /// The subject of the incident, in words.
     pub fn subject(&self) -> String {
         match self.kind {
             AlertKind::OutboxRejected => return "the outbox".to_owned(),
@@ -76,7 +76,7 @@ pub struct Incidents {
     pub next: Option<String>,
 }
 
-/// What a `Webhook` channel is sent.
+/// The body that is posted to a `Webhook` channel.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Notice {
@@ -92,7 +92,7 @@ impl Notice {
     }
 }
 
-/// In the order in which they happen.
+/// The events of an incident, in the order in which they happen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum NoticeEvent {
     Firing,

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Invalid, invalid::check_count};
 
-/// Entries in a topic's `access`.
-pub(super) const GRANTS: usize = 256;
+/// The most entries in a topic's `access`.
+pub(super) const MAX_GRANTS: usize = 256;
 
 /// What the resources of one namespace may do with a topic.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -26,14 +26,14 @@ pub struct Access {
 }
 
 impl Access {
-    /// Whether this entry speaks of `namespace`.
+    /// Whether this entry applies to `namespace`.
     pub fn covers(&self, namespace: &str) -> bool {
         self.namespace == "*" || self.namespace == namespace
     }
 }
 
 pub(super) fn check_access(access: &[Access]) -> Result<(), Invalid> {
-    check_count("access", access.len(), GRANTS)?;
+    check_count("access", access.len(), MAX_GRANTS)?;
     let mut seen = HashSet::new();
     for (index, Access { namespace, .. }) in access.iter().enumerate() {
         let refuse = |reason| Err(Invalid::new(format!("access[{index}].namespace"), reason));

@@ -1,12 +1,12 @@
-//! How a group's consumers follow its backlog.
+//! The autoscaling of a group's consumers by its backlog.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Invalid, Span, Validate, invalid::check_range};
 
-const MOST_REPLICAS: u32 = 10_000;
-const LONGEST_COOLDOWN: Span = Span::from_secs(86_400);
+const MAX_REPLICAS: u32 = 10_000;
+const MAX_COOLDOWN: Span = Span::from_secs(86_400);
 
 /// Scales the workload that runs a group's consumers by the group's backlog.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -17,10 +17,10 @@ pub struct Autoscaling {
     pub target_ref: TargetRef,
     /// The fewest replicas. With 0, none runs while there is nothing to do.
     #[serde(default = "default_min_replicas")]
-    #[schemars(range(min = 0, max = MOST_REPLICAS))]
+    #[schemars(range(min = 0, max = MAX_REPLICAS))]
     pub min_replicas: u32,
     /// The most replicas.
-    #[schemars(range(min = 1, max = MOST_REPLICAS))]
+    #[schemars(range(min = 1, max = MAX_REPLICAS))]
     pub max_replicas: u32,
     /// The ready and in-flight messages that call for one replica.
     #[serde(default = "default_messages_per_replica")]
@@ -46,10 +46,10 @@ fn default_cooldown() -> Span {
 impl Validate for Autoscaling {
     fn validate(&self) -> Result<(), Invalid> {
         super::check_object_name("targetRef.name", &self.target_ref.name)?;
-        check_range("maxReplicas", self.max_replicas, 1..=MOST_REPLICAS)?;
+        check_range("maxReplicas", self.max_replicas, 1..=MAX_REPLICAS)?;
         check_range("minReplicas", self.min_replicas, 0..=self.max_replicas)?;
         check_range("messagesPerReplica", self.messages_per_replica, 1..=u32::MAX)?;
-        check_range("cooldown", self.cooldown, Span::ZERO..=LONGEST_COOLDOWN)
+        check_range("cooldown", self.cooldown, Span::ZERO..=MAX_COOLDOWN)
     }
 }
 

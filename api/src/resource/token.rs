@@ -40,8 +40,8 @@ pub struct TokenResource {
 }
 
 impl TokenResource {
-    /// The name in the broker of the resource called `own_name`. A namespace has no dot, so no two
-    /// namespaces can arrive at the same name.
+    /// The name in the broker of the resource called `own_name`. A namespace has no dot, so two
+    /// namespaces can never produce the same name.
     pub fn broker_name(&self, namespace: &str, own_name: &str) -> Result<Name, Invalid> {
         let name = format!("{namespace}.{}", self.name.as_deref().unwrap_or(own_name));
         name.parse().map_err(|_| {
