@@ -57,8 +57,7 @@ pub async fn run(runtime: Runtime, settings: &Settings) -> Result<(), Error> {
         () = leadership.renew_until_lost() => return Err(Error::LeaseLost),
         () = lead(runtime, settings) => {}
     }
-    // Release the Lease only after the last reconcile has ended, so that two leaders do not
-    // overlap.
+    // Release the Lease only after the last reconcile, so that two leaders do not overlap.
     leadership.release().await;
     Ok(())
 }

@@ -26,7 +26,7 @@ use crate::{
 
 /// Keeps the cache of clusters current, and watches their Secrets and children, forever.
 pub async fn watch(context: &Context) {
-    let Clusters { informer, connections, .. } = &context.clusters;
+    let Clusters { informer, connections } = &context.clusters;
     let cluster_changed = |cluster: &Key<ClusterSpec>| {
         connections.retain(|key| informer.store.get(key).is_some());
         context.topology.enqueue_users_of(cluster);

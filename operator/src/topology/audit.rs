@@ -41,7 +41,7 @@ pub async fn audit(
     let topics = Peers::of(&topology.topics.resources, cluster);
     let audit = Audit { context, cluster, broker, inventory, topics };
 
-    // Withdraw access first, so that it does not wait for the calls of the garbage collection.
+    // Withdraw access first, so that the calls of the garbage collection cannot delay that.
     let mut steps = Vec::new();
     for (token, entry) in audit.resources_of(&topology.tokens, &tokens) {
         steps.push(audit.restrict_token(&token, entry).await);
@@ -57,13 +57,8 @@ pub async fn audit(
     audit.enqueue_drifted(&topology.groups, &audit.inventory.groups);
     topology.tokens.enqueue_where(|token| {
         let sha256 = topology.token_hashes.lock().get(&token.key()).cloned();
-        token.uses(cluster)
-            && token_has_drifted(
-                token,
-                sha256,
-                &tokens,
-                &audit.access_check(token, &audit.inventory),
-            )
+        let access = audit.access_check(token, &audit.inventory);
+        token.uses(cluster) && token_has_drifted(token, sha256, &tokens, &access)
     });
     steps.into_iter().collect()
 }
@@ -112,12 +107,8 @@ impl Audit<'_> {
         if !self.cluster.admits(token.own_namespace()) {
             return self.broker.delete::<TokenResource>(&manager, name).await;
         }
-        if self
-            .access_check(token, &self.inventory)
-            .allowed_scope(&spec.publish, &spec.consume)
-            .1
-            .is_ok()
-        {
+        let access = self.access_check(token, &self.inventory);
+        if let (_, Ok(())) = access.allowed_scope(&spec.publish, &spec.consume) {
             return Ok(());
         }
         // The audit's lists may be stale, so read the objects again before changing the token.
@@ -143,10 +134,8 @@ impl Audit<'_> {
     ) -> Result<(), Fault> {
         let violation = |inventory: &Inventory| {
             let spec = &inventory.groups.get(&entry.name).filter(|it| !it.spec.paused)?.spec;
-            let why = self
-                .access_check(group, inventory)
-                .check_subscriptions(&spec.subscriptions)
-                .err()?;
+            let access = self.access_check(group, inventory);
+            let why = access.check_subscriptions(&spec.subscriptions).err()?;
             Some((spec.clone(), why))
         };
         if violation(&self.inventory).is_none() {

@@ -104,7 +104,10 @@ async fn run_with_policies<S: TopicOrGroup + Routes>(
 ) {
     let reconcile = |object| {
         let context = context.clone();
-        async move { reconcile_topic_or_group(&context, informers(&context.topology), object).await }
+        async move {
+            let informers = informers(&context.topology);
+            reconcile_topic_or_group(&context, informers, object).await
+        }
     };
     let (runtime, Informers { resources, policies }) =
         (&context.runtime, informers(&context.topology));
