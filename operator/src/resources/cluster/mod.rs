@@ -1,5 +1,10 @@
 //! `BrokerCluster`.
 
+#![allow(
+    rustdoc::bare_urls,
+    reason = "the doc comments are the plain-text descriptions of the CRD"
+)]
+
 mod managed;
 pub mod quantity;
 mod status;
