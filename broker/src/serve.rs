@@ -1,23 +1,18 @@
 //! `rowmq serve`: starts the parts of a broker, and stops them in an order that loses no message.
 
-use std::{io::IsTerminal, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use axum::Router;
 use rowmq_api::Compat;
 use rowmq_console::Site;
+use rowmq_logging::start_logging;
 use rowmq_net::{Certificate, Server};
 use rowmq_service::{Channels, Lifecycle, Remotes, Service};
 use tokio::{net::TcpListener, time::timeout};
-use tracing::Level;
-use tracing_subscriber::{
-    EnvFilter,
-    filter::{Targets, filter_fn},
-    fmt,
-    prelude::*,
-};
+use tracing_subscriber::EnvFilter;
 
-use crate::settings::{LogFormat, Settings};
+use crate::settings::Settings;
 
 /// How long running requests get to finish.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
@@ -108,23 +103,4 @@ fn router(
     rowmq_http::count_responses(protocols, service.clone())
         .merge(rowmq_http::probes(service.clone(), net.clone()))
         .merge(rowmq_console::router(service.clone(), net.clone(), site))
-}
-
-fn start_logging(format: LogFormat, filter: EnvFilter) {
-    let lines = fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
-    let lines = match format {
-        LogFormat::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
-        LogFormat::Json => lines.json().flatten_event(true).boxed(),
-    };
-    // Below this level, libraries log what passes through them, secrets included.
-    let discreet = Targets::new().with_target("rowmq", Level::TRACE).with_default(Level::INFO);
-    // The driver's warning about a malformed line of `.pgpass` holds the line, with its password.
-    let no_passwords =
-        filter_fn(|it| !(it.target().ends_with("::pgpass") && it.fields().field("line").is_some()));
-    tracing_subscriber::registry()
-        .with(lines)
-        .with(filter)
-        .with(discreet)
-        .with(no_passwords)
-        .init();
 }

@@ -1,6 +1,8 @@
 //! The broker's settings. A flag overrides its environment variable, and the variable overrides the
 //! `--config` file.
 
+#![allow(rustdoc::bare_urls, reason = "the doc comments are the plain text of --help")]
+
 mod database;
 mod redacted;
 mod sections;
@@ -12,8 +14,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use clap::{ValueEnum, builder::BoolishValueParser};
+use clap::builder::BoolishValueParser;
 use rowmq_api::{AlertSettings, Compat, Remote, Span, limits};
+use rowmq_logging::LogFormat;
 use rowmq_net::{Origins, Prefix};
 use rowmq_service::Secret;
 use serde::Deserialize;
@@ -88,14 +91,6 @@ pub(crate) struct Args {
     #[arg(long, env = "ROWMQ_CONFIG", value_name = "FILE")]
     #[serde(skip)]
     config: Option<PathBuf>,
-}
-
-#[derive(Clone, Copy, Debug, Default, Deserialize, ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum LogFormat {
-    #[default]
-    Text,
-    Json,
 }
 
 /// The PEM files of the certificate chain and its private key.
