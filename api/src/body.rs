@@ -94,6 +94,12 @@ impl Body {
     pub(crate) fn validate(&self) -> Result<(), Invalid> {
         let Self::Json(json) = self else { return Ok(()) };
         let (mut depth, has_code_points) = (0, json.get().contains(r"\u"));
+        // A message is validated when it is decoded and again when it is published. Counting bytes
+        // is many times faster than reading tokens, and clears most bodies.
+        let brackets = json.get().bytes().filter(|byte| matches!(byte, b'{' | b'[')).count();
+        if brackets <= limits::JSON_DEPTH && !has_code_points {
+            return Ok(());
+        }
         for token in tokens(json.get().as_bytes()) {
             match token {
                 Token::Text(text) if has_code_points && text.contains(&b'\\') => {
@@ -168,5 +174,22 @@ impl From<Vec<u8>> for Body {
 impl From<Bytes> for Body {
     fn from(bytes: Bytes) -> Self {
         Self::Binary(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn json_may_nest_to_the_limit_and_only_real_brackets_count() {
+        let is_valid =
+            |json: String| Body::Json(RawValue::from_string(json).unwrap()).validate().is_ok();
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        assert!(is_valid(nested(limits::JSON_DEPTH)));
+        assert!(!is_valid(nested(limits::JSON_DEPTH + 1)));
+        assert!(is_valid(format!("[\"{}\"]", nested(100))));
+        assert!(is_valid(format!("[{}{{}}]", "{},".repeat(100))));
+        assert!(!is_valid(r#""\ud800""#.to_owned()));
     }
 }
