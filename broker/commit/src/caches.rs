@@ -1,18 +1,21 @@
-//! What one round keeps for the next.
+//! What a broker keeps in memory from one batch for the next.
 
 use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 use rowmq_engine::{Cursor, Offset};
-use rowmq_store::{Catalog, CursorId, PartitionId, Result, Segment, Store, Stored};
+use rowmq_store::{
+    Catalog, CursorId, PartitionId, Result, Segment, ServerId, Store, StoredMessage, TopicId,
+};
 
-use crate::{audiences::Audiences, weighted_map::WeightedMap};
+use crate::{subscribers::SubscriberIndex, weighted_map::WeightedMap};
 
-const SEGMENT_BYTES: usize = 32 << 20;
-const CURSOR_BYTES: usize = 64 << 20;
+const MAX_SEGMENT_BYTES: usize = 32 << 20;
+const MAX_CURSOR_BYTES: usize = 64 << 20;
 /// What a record's allocation may take beyond its encoding.
 const RECORD_OVERHEAD: usize = 96;
-const TURNS: usize = 1 << 16;
+/// The most topics with a round-robin counter. At this number, all counters are dropped.
+const MAX_COUNTERS: usize = 1 << 16;
 
 /// The database that cached rows came from. After a fail-over or a restore, the same keys can name
 /// other rows.
@@ -20,24 +23,27 @@ const TURNS: usize = 1 << 16;
 pub(crate) struct Source {
     /// See [`Store::epoch`].
     pub epoch: u64,
-    /// See [`rowmq_store::Session::moment_and_server`].
-    pub server: i64,
+    /// See [`rowmq_store::Session::read_clock_and_server_id`]. `None` for SQLite.
+    pub server: Option<ServerId>,
 }
 
-/// A broker's caches. They are replaced as a whole when their source changes, so a round that is
-/// still running on the old server can add nothing to the new ones.
+/// A broker's caches. They are replaced as a whole when their source changes, so a batch that still
+/// runs on the old server cannot add to the new caches.
 #[derive(Default)]
 pub(crate) struct CurrentCaches {
     caches: Mutex<Arc<Caches>>,
-    audiences: Mutex<Arc<Audiences>>,
+    subscribers: Mutex<Arc<SubscriberIndex>>,
 }
 
 impl CurrentCaches {
-    /// For a round that does not know its server yet. It may take ids, and must not read rows.
+    /// The caches, for a batch that does not know its server yet. The batch may take ids from them,
+    /// but must not read rows.
     pub fn latest(&self) -> Arc<Caches> {
         self.caches.lock().clone()
     }
 
+    /// The caches of `source`. If the current caches are of another source, empty caches replace
+    /// them.
     pub fn of(&self, source: Source) -> Arc<Caches> {
         let mut caches = self.caches.lock();
         if *caches.source.get_or_init(|| source) != source {
@@ -46,35 +52,47 @@ impl CurrentCaches {
         caches.clone()
     }
 
-    pub fn audiences(&self, catalog: &Arc<Catalog>) -> Arc<Audiences> {
-        let mut kept = self.audiences.lock();
-        if !Arc::ptr_eq(&kept.catalog, catalog) {
-            *kept = Audiences::new(catalog.clone()).into();
+    pub fn subscribers(&self, catalog: &Arc<Catalog>) -> Arc<SubscriberIndex> {
+        let mut cache = self.subscribers.lock();
+        if !Arc::ptr_eq(&cache.catalog, catalog) {
+            *cache = SubscriberIndex::new(catalog.clone()).into();
         }
-        kept.clone()
+        cache.clone()
     }
 }
 
 #[derive(Default)]
 pub(crate) struct Caches {
-    /// Set by the first round that learns it.
+    /// Set by the first batch that learns the source.
     source: std::sync::OnceLock<Source>,
-    /// By partition and first offset, each with the edition of its partition that it belongs to.
-    segments: Mutex<WeightedMap<(PartitionId, Offset), CachedSegment, SEGMENT_BYTES>>,
-    cursors: Mutex<WeightedMap<CursorId, (Version, Box<Cursor>), CURSOR_BYTES>>,
+    /// By partition and first offset.
+    segments: Mutex<WeightedMap<(PartitionId, Offset), CachedSegment, MAX_SEGMENT_BYTES>>,
+    cursors: Mutex<WeightedMap<CursorId, (CursorVersion, Box<Cursor>), MAX_CURSOR_BYTES>>,
     /// For each topic, how many messages have been spread over its partitions.
-    turns: Mutex<HashMap<i64, u64>>,
-    /// Message ids that are reserved for this broker.
+    round_robin: Mutex<HashMap<TopicId, u64>>,
+    /// Message ids that are reserved for this broker. The mutex is asynchronous, because it is held
+    /// while more ids are reserved in the database.
     ids: tokio::sync::Mutex<Range<i64>>,
 }
 
-type CachedSegment = (i64, Arc<Segment>);
+pub(crate) struct CachedSegment {
+    /// The edition of the partition in which the segment had this content.
+    pub edition: i64,
+    pub segment: Arc<Segment>,
+}
 
-/// The revision of the row that a cursor matches, and of the rules that it has read the log by.
-pub(crate) type Version = (i64, i64);
+/// What a cached cursor is valid for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct CursorVersion {
+    /// The revision of the cursor's row.
+    pub row: i64,
+    /// The revision of the group and topic settings with which the cursor has read the log.
+    pub settings: i64,
+}
 
 impl Caches {
-    /// The first of `count` consecutive unused message ids. It may need a transaction of its own.
+    /// Returns the first of `count` consecutive unused message ids. This may run a transaction of
+    /// its own.
     pub async fn take_ids(&self, store: &Store, count: i64) -> Result<i64> {
         let mut ids = self.ids.lock().await;
         if ids.end - ids.start < count {
@@ -90,14 +108,15 @@ impl Caches {
         Ok(ids.start - count)
     }
 
-    /// The first of `count` turns in spreading a topic's messages.
-    pub fn take_turns(&self, topic: i64, count: usize) -> u64 {
-        let mut turns = self.turns.lock();
-        if turns.len() >= TURNS {
-            turns.clear();
+    /// Advances a topic's round-robin counter by `count`, and returns its value from before.
+    pub fn next_round_robin(&self, topic: TopicId, count: usize) -> u64 {
+        let mut round_robin = self.round_robin.lock();
+        if round_robin.len() >= MAX_COUNTERS {
+            round_robin.clear();
         }
-        // Brokers that all began at 0 would favour the first partitions.
-        let next = turns.entry(topic).or_insert_with(|| rand::random::<u32>().into());
+        // Start at a random value. If every broker started at 0, the first partitions would get
+        // more messages.
+        let next = round_robin.entry(topic).or_insert_with(|| rand::random::<u32>().into());
         std::mem::replace(next, *next + count as u64)
     }
 
@@ -108,28 +127,31 @@ impl Caches {
         offset: Offset,
     ) -> Option<Arc<Segment>> {
         let segments = self.segments.lock();
-        let (cached, segment) = segments.last_in((partition, 0)..=(partition, offset))?;
-        (*cached == edition && offset < segment.end_offset()).then(|| segment.clone())
+        let cached = segments.last_in((partition, Offset(0))..=(partition, offset))?;
+        (cached.edition == edition && offset < cached.segment.end_offset())
+            .then(|| cached.segment.clone())
     }
 
-    /// The segments must be committed. Each comes after its edition.
-    pub fn keep_segments(&self, segments: impl IntoIterator<Item = CachedSegment>) {
-        let mut kept = self.segments.lock();
-        for (edition, segment) in segments {
+    /// Caches `segments`, which must be committed.
+    pub fn insert_segments(&self, segments: impl IntoIterator<Item = CachedSegment>) {
+        let mut cache = self.segments.lock();
+        for cached in segments {
+            let segment = &cached.segment;
             let bytes = size_of::<Segment>()
                 + segment.encoded_len()
-                + segment.messages.capacity() * size_of::<Stored>()
+                + segment.messages.capacity() * size_of::<StoredMessage>()
                 + segment.messages.len() * RECORD_OVERHEAD;
-            kept.insert((segment.partition, segment.first_offset), (edition, segment), bytes);
+            cache.insert((segment.partition, segment.first_offset), cached, bytes);
         }
     }
 
-    /// A round takes a cursor out, so that a round which fails leaves no half-changed one behind.
-    pub fn take_cursor(&self, id: CursorId) -> Option<(Version, Cursor)> {
+    /// Removes a cursor from the cache while a batch uses it, so that a failed batch leaves no
+    /// half-changed cursor behind.
+    pub fn take_cursor(&self, id: CursorId) -> Option<(CursorVersion, Cursor)> {
         self.cursors.lock().remove(id).map(|(version, cursor)| (version, *cursor))
     }
 
-    pub fn keep_cursor(&self, id: CursorId, version: Version, cursor: Cursor) {
+    pub fn insert_cursor(&self, id: CursorId, version: CursorVersion, cursor: Cursor) {
         let bytes = size_of::<Cursor>() + cursor.heap_bytes();
         self.cursors.lock().insert(id, (version, cursor.into()), bytes);
     }
@@ -138,36 +160,43 @@ impl Caches {
 #[cfg(test)]
 mod tests {
     use rowmq_api::Mode;
-    use rowmq_engine::{Grant, KEPT_AHEAD, Ledger, LogEntry, Progress};
+    use rowmq_engine::{CursorState, Grant, LogEntry, MAX_READ_AHEAD, Millis, Progress};
 
     use super::*;
 
     /// A cursor that has been given 8,192 entries of the log, and has leased `max` of them.
     fn after_receive(max: u32) -> Cursor {
-        let mut cursor =
-            Cursor::new(Mode::Parallel, Progress::starting_at(0, 0), Ledger::default());
+        let mut cursor = Cursor::new(
+            Mode::Parallel,
+            Progress::starting_at(Offset(0), 0),
+            CursorState::default(),
+        );
         cursor.supply_log(std::iter::repeat_n(LogEntry::default(), 8192));
-        cursor.grant(&mut Grant::new(None, max, 1000), 8192, 0).unwrap();
+        cursor.grant(&mut Grant::new(None, max, Millis(1000)), Offset(8192), Millis(0)).unwrap();
         cursor
     }
 
     #[test]
     fn a_cursor_keeps_little_of_the_log_and_counts_its_leases() {
-        assert!(after_receive(1).heap_bytes() < 2 * KEPT_AHEAD * size_of::<LogEntry>());
+        assert!(after_receive(1).heap_bytes() < 2 * MAX_READ_AHEAD * size_of::<LogEntry>());
         let caches = Caches::default();
-        (0..100).for_each(|id| caches.keep_cursor(id, (0, 0), after_receive(8192)));
-        assert!(caches.take_cursor(0).is_none() && caches.take_cursor(99).is_some());
+        (0..100).for_each(|id| {
+            caches.insert_cursor(CursorId(id), CursorVersion::default(), after_receive(8192))
+        });
+        assert!(
+            caches.take_cursor(CursorId(0)).is_none() && caches.take_cursor(CursorId(99)).is_some()
+        );
     }
 
     #[test]
-    fn a_round_on_the_old_server_adds_nothing_to_the_caches_of_the_new() {
-        let (all, [old, new]) =
-            (CurrentCaches::default(), [1, 2].map(|it| Source { epoch: 0, server: it }));
+    fn a_batch_on_the_old_server_adds_nothing_to_the_caches_of_the_new_server() {
+        let all = CurrentCaches::default();
+        let [old, new] = [1, 2].map(|it| Source { epoch: 0, server: Some(ServerId(it)) });
         let running = all.of(old);
-        running.keep_cursor(1, (0, 0), after_receive(1));
-        assert!(all.of(old).take_cursor(1).is_some());
+        running.insert_cursor(CursorId(1), CursorVersion::default(), after_receive(1));
+        assert!(all.of(old).take_cursor(CursorId(1)).is_some());
         all.of(new);
-        running.keep_cursor(1, (0, 0), after_receive(1));
-        assert!(all.of(new).take_cursor(1).is_none());
+        running.insert_cursor(CursorId(1), CursorVersion::default(), after_receive(1));
+        assert!(all.of(new).take_cursor(CursorId(1)).is_none());
     }
 }

@@ -1,64 +1,66 @@
-//! A round's work for groups: which cursors it looks at and locks, and when its waiting receives
-//! are to look again.
+//! The consuming side of a batch: which cursors to read and to lock, and when waiting receives must
+//! wake.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use rowmq_api::{Invalid, Mode, Name, Problem};
-use rowmq_engine::{Millis, NEVER};
-use rowmq_store::{CursorId, Feed, Group, PartitionId, Result, Survey};
+use rowmq_api::{Invalid, Mode, Name, Problem, Span};
+use rowmq_engine::Millis;
+use rowmq_store::{CursorId, CursorSnapshot, Feed, Group, PartitionId, Result};
 
 use crate::{
-    cursors::Cursors,
+    batch_tx::{BatchTx, catalog_changed},
+    cursors::LockedCursors,
+    group_jobs::GroupJobs,
+    heartbeats::renew_all,
     job::{Job, Next, Target, Work},
-    presence::renew_all,
     publish::Publishing,
-    receive::Effort,
-    round::{Round, catalog_changed},
+    receive::ReceiveBudget,
     storage::Snapshot,
-    visit::Visit,
 };
 
-/// How soon a receive looks again when there are messages that it may not take yet.
-const RETRY_AFTER: Millis = 20;
+/// How soon a receive tries again when there are messages that it may not take yet.
+const RETRY_AFTER: Span = Span::from_millis(20);
 
 pub(crate) struct Consuming<'a> {
-    visits: Vec<Visit<'a>>,
-    surveys: BTreeMap<CursorId, Survey>,
+    groups: Vec<GroupJobs<'a>>,
+    snapshots: BTreeMap<CursorId, CursorSnapshot>,
 }
 
 impl<'a> Consuming<'a> {
-    /// Refuses the jobs that the catalog rules out.
-    pub fn plan(round: &mut Round, snapshot: &'a Snapshot, jobs: &'a [Job]) -> Self {
-        let mut visits: Vec<Visit> = Vec::new();
+    /// Sorts the jobs by group, and refuses those that the catalog does not allow.
+    pub fn plan(batch: &mut BatchTx, snapshot: &'a Snapshot, jobs: &'a [Job]) -> Self {
+        let mut groups: Vec<GroupJobs> = Vec::new();
         for (index, job) in jobs.iter().enumerate() {
             let Target::Group(name) = &job.target else { continue };
             let group =
                 snapshot.group(name).and_then(|group| check_receive(group, job).map(|()| group));
-            match (group, visits.last_mut()) {
-                (Err(problem), _) => round.outcomes[index].refuse(problem),
-                (Ok(group), Some(visit)) if visit.group.id == group.id => {
-                    visit.jobs.push((index, job))
+            match (group, groups.last_mut()) {
+                (Err(problem), _) => batch.outcomes[index].refuse(problem),
+                (Ok(group), Some(group_jobs)) if group_jobs.group.id == group.id => {
+                    group_jobs.jobs.push((index, job))
                 }
-                (Ok(group), _) => visits.push(Visit {
+                (Ok(group), _) => groups.push(GroupJobs {
                     catalog: &snapshot.catalog,
                     group,
                     jobs: vec![(index, job)],
                 }),
             }
         }
-        // Their states are locked in this order.
-        visits.sort_by_key(|visit| visit.group.id);
-        Self { visits, surveys: BTreeMap::new() }
+        // Group states are locked in this order, which must be the same on every broker.
+        groups.sort_by_key(|group_jobs| group_jobs.group.id);
+        Self { groups, snapshots: BTreeMap::new() }
     }
 
-    /// Looks at the cursors without locking them, so that an empty receive holds up nobody. A busy
-    /// cursor needs no look: receipts have it locked, and its partition is among `published_to`.
-    pub async fn survey(
+    /// Reads the cursors without locking them, so that a receive that finds nothing blocks nobody.
+    ///
+    /// Skips the read when this batch will lock both rows anyway: the cursor, because a job names
+    /// it, and its partition, because that is in `published_to`.
+    pub async fn read_snapshots(
         &mut self,
-        round: &mut Round<'_>,
+        batch: &mut BatchTx<'_>,
         published_to: &BTreeSet<PartitionId>,
     ) -> Result<()> {
-        let looks_around = |(_, job): &(usize, &Job)| {
+        let needs_snapshots = |(_, job): &(usize, &Job)| {
             !matches!(
                 job.work,
                 Work::Settle { .. }
@@ -68,90 +70,110 @@ impl<'a> Consuming<'a> {
             )
         };
         let mut ids = Vec::new();
-        for visit in self.visits.iter().filter(|visit| visit.jobs.iter().any(looks_around)) {
-            let named = visit.named_cursors();
-            for feed in &visit.group.feeds {
-                let is_busy = |id: &CursorId| {
+        for group_jobs in
+            self.groups.iter().filter(|group_jobs| group_jobs.jobs.iter().any(needs_snapshots))
+        {
+            let named = group_jobs.named_cursors();
+            for feed in &group_jobs.group.feeds {
+                let will_be_locked = |id: &CursorId| {
                     named.binary_search(id).is_ok()
                         && published_to.contains(&feed.partition_of(*id))
                 };
-                ids.extend(feed.cursors().filter(|id| !is_busy(id)));
+                ids.extend(feed.cursors().filter(|id| !will_be_locked(id)));
             }
         }
         let count = ids.len();
-        self.surveys = round.tx.survey(ids).await?.into_iter().map(|it| (it.cursor, it)).collect();
-        if self.surveys.len() == count { Ok(()) } else { Err(catalog_changed()) }
+        self.snapshots = batch
+            .tx
+            .list_cursor_snapshots(ids)
+            .await?
+            .into_iter()
+            .map(|it| (it.cursor, it))
+            .collect();
+        if self.snapshots.len() == count { Ok(()) } else { Err(catalog_changed()) }
     }
 
     pub fn partitions_with_due_messages(&self, now: Millis) -> impl Iterator<Item = PartitionId> {
-        self.surveys.values().filter(move |it| it.delayed_due_at <= now).map(|it| it.partition)
+        self.snapshots.values().filter(move |it| it.delayed_due_at <= now).map(|it| it.partition)
     }
 
+    /// Locks the cursors that have work, and runs each group's jobs.
     pub async fn apply(
         &self,
-        round: &mut Round<'_>,
+        batch: &mut BatchTx<'_>,
         publishing: &mut Publishing<'_>,
-    ) -> Result<Cursors> {
+    ) -> Result<LockedCursors> {
         let mut wanted = BTreeMap::new();
-        for visit in &self.visits {
-            visit.choose_cursors(round, &self.surveys, &mut wanted)?;
+        for group_jobs in &self.groups {
+            group_jobs.choose_cursors(batch, &self.snapshots, &mut wanted)?;
         }
-        let mut cursors = Cursors::lock(round, wanted).await?;
-        publishing.recall_acks(round).await?;
-        let at_work: HashSet<_> = cursors.0.values().map(|locked| locked.group_id).collect();
-        let (idle, busy): (Vec<_>, Vec<_>) = (self.visits.iter())
-            .partition(|visit| !at_work.contains(&visit.group.id) && visit.only_waits());
-        let mut effort = Effort::default();
-        let heard = idle.iter().map(|visit| (visit.group.id, visit.heard())).collect();
-        for (visit, present) in idle.into_iter().zip(renew_all(round, heard).await?) {
-            visit.serve(round, &mut [], &present, &mut effort).await?;
+        let mut cursors = LockedCursors::lock(batch, wanted).await?;
+        publishing.load_ack_idempotency_records(batch).await?;
+        // An idle group has only waiting receives and no locked cursor. The heartbeats of all idle
+        // groups share one read and one write.
+        let with_locked_cursors: HashSet<_> =
+            cursors.by_id.values().map(|locked| locked.group_id).collect();
+        let (idle, busy): (Vec<_>, Vec<_>) = (self.groups.iter()).partition(|group_jobs| {
+            !with_locked_cursors.contains(&group_jobs.group.id) && group_jobs.only_receives()
+        });
+        let mut budget = ReceiveBudget::default();
+        let heartbeats =
+            idle.iter().map(|group_jobs| (group_jobs.group.id, group_jobs.heartbeats())).collect();
+        for (group_jobs, renewal_times) in idle.into_iter().zip(renew_all(batch, heartbeats).await?)
+        {
+            group_jobs.serve(batch, &mut [], &renewal_times, &mut budget).await?;
         }
-        for visit in busy {
-            visit.forward(round, &mut cursors, publishing).await?;
-            visit.run(round, &mut cursors, &mut effort).await?;
+        for group_jobs in busy {
+            group_jobs.ack_and_publish(batch, &mut cursors, publishing).await?;
+            group_jobs.run(batch, &mut cursors, &mut budget).await?;
         }
         Ok(cursors)
     }
 
-    /// Has each waiting receive woken when time gives it work. Call once the cursors are saved.
-    pub fn set_alarms(&self, round: &mut Round, cursors: &Cursors) {
-        for visit in self.visits.iter().filter(|visit| !visit.group.spec.paused) {
-            let is_waiting = |index: usize| matches!(round.outcomes[index].next, Next::Wait { .. });
-            let waiting: Vec<_> = visit.jobs.iter().filter(|it| is_waiting(it.0)).collect();
-            let polls = || waiting.iter().filter_map(|(_, job)| job.poll());
-            let feeds = visit.group.feeds.iter().filter(|feed| polls().any(|it| it.wants(feed)));
-            let due_at = feeds.map(|feed| self.due_at(round, cursors, feed)).min().unwrap_or(NEVER);
-            let due_at = if due_at > round.now { due_at } else { round.now + RETRY_AFTER };
+    /// Sets the wake time of each waiting receive to when a message may next be due. Call this
+    /// after the cursors are saved, which updates their times.
+    pub fn set_wake_times(&self, batch: &mut BatchTx, cursors: &LockedCursors) {
+        for group_jobs in self.groups.iter().filter(|group_jobs| !group_jobs.group.spec.paused) {
+            let is_waiting = |index: usize| matches!(batch.outcomes[index].next, Next::Wait { .. });
+            let waiting: Vec<_> =
+                group_jobs.jobs.iter().filter(|(index, _)| is_waiting(*index)).collect();
+            let receives = || waiting.iter().filter_map(|(_, job)| job.receive());
+            let feeds =
+                group_jobs.group.feeds.iter().filter(|feed| receives().any(|it| it.wants(feed)));
+            let due_at =
+                feeds.map(|feed| self.due_at(batch, cursors, feed)).min().unwrap_or(Millis::NEVER);
+            let due_at = if due_at > batch.now { due_at } else { batch.now + RETRY_AFTER };
             for (index, _) in waiting {
-                if let Next::Wait { wake_at } = &mut round.outcomes[*index].next {
+                if let Next::Wait { wake_at } = &mut batch.outcomes[*index].next {
                     *wake_at = due_at.min(*wake_at);
                 }
             }
         }
     }
 
-    /// When `feed` next has something to hand out, as far as this round knows.
-    fn due_at(&self, round: &Round, cursors: &Cursors, feed: &Feed) -> Millis {
+    /// When `feed` may next have a message to deliver, as far as this batch knows.
+    fn due_at(&self, batch: &BatchTx, cursors: &LockedCursors, feed: &Feed) -> Millis {
         let of_cursor = |id| {
-            let survey = self.surveys.get(&id);
-            let locked = cursors.0.get(&id).map(|locked| locked.cursor.progress());
-            let progress = locked.or(survey.map(|survey| &survey.progress))?;
-            let log = round.logs.partition(feed.partition_of(id)).map(|it| (it.head, it.due_at));
-            let (head, delayed) = log.or(survey.map(|it| (it.head, it.delayed_due_at)))?;
-            let next_time = delayed.min(progress.due_at).min(progress.lapse_at);
-            Some(if progress.next < head { round.now } else { next_time })
+            let snapshot = self.snapshots.get(&id);
+            let locked = cursors.by_id.get(&id).map(|locked| locked.cursor.progress());
+            let progress = locked.or(snapshot.map(|snapshot| &snapshot.progress))?;
+            let log = batch.logs.partition(feed.partition_of(id)).map(|it| (it.head, it.due_at));
+            let (head, delayed) = log.or(snapshot.map(|it| (it.head, it.delayed_due_at)))?;
+            let next_time = delayed.min(progress.due_at).min(progress.lease_expiry_at);
+            Some(if progress.next < head { batch.now } else { next_time })
         };
-        feed.cursors().filter_map(of_cursor).min().unwrap_or(NEVER)
+        feed.cursors().filter_map(of_cursor).min().unwrap_or(Millis::NEVER)
     }
 }
 
 fn check_receive(group: &Group, job: &Job) -> Result<(), Problem> {
-    let Some(poll) = job.poll() else { return Ok(()) };
-    check_subscribed(group, &poll.topics)?;
+    let Some(receive) = job.receive() else { return Ok(()) };
+    check_subscribed(group, &receive.topics)?;
     let spec = &group.spec;
-    let mut asked = spec.subscriptions.iter().filter(|it| poll.names(&it.topic));
-    if poll.consumer.is_none()
-        && asked.any(|it| spec.mode_of(it) == Mode::Serial || spec.broadcasts(it))
+    let mut subscriptions =
+        spec.subscriptions.iter().filter(|it| receive.includes_topic(&it.topic));
+    if receive.consumer.is_none()
+        && subscriptions.any(|it| spec.mode_of(it) == Mode::Serial || spec.broadcasts(it))
     {
         let reason =
             "is missing; Serial and broadcast subscriptions deliver only to named consumers";
@@ -161,9 +183,9 @@ fn check_receive(group: &Group, job: &Job) -> Result<(), Problem> {
 }
 
 pub fn check_subscribed(group: &Group, topics: &[Name]) -> Result<(), Invalid> {
-    let stranger =
+    let unknown =
         topics.iter().enumerate().find(|(_, topic)| group.spec.subscription(topic).is_none());
-    stranger.map_or(Ok(()), |(index, topic)| {
+    unknown.map_or(Ok(()), |(index, topic)| {
         let reason = format!(
             "group {} does not subscribe to {topic}; add it to the group first",
             group.name

@@ -1,5 +1,5 @@
-//! The cursors that a round has locked: the shell around the engine, which feeds it and stores
-//! what it decides.
+//! The cursors that a batch has locked. This module runs the engine on them: it loads the state
+//! that the engine needs, and stores the engine's changes.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -8,95 +8,108 @@ use std::{
 
 use rowmq_api::Mode;
 use rowmq_engine::{
-    Changes, Cursor, Death, KEPT_AHEAD, LaneId, LogEntry, Need, Offset, Ticket, next_serial,
+    Changes, Cursor, LaneId, LogEntry, MAX_READ_AHEAD, Need, NewDeadLetter, Offset, PendingMessage,
+    next_serial,
 };
 use rowmq_store::{
-    Catalog, CursorId, CursorRow, DeadRow, Error as StoreError, Feed, Group, PartitionId, Result,
-    Segment, Stored, Topic,
+    Catalog, CursorId, CursorRow, DeadLetterRow, Error as StoreError, Feed, Group, GroupId,
+    PartitionId, Result, Segment, StoredMessage, Topic,
 };
 
 use crate::{
-    View,
-    caches::Caches,
-    round::{Round, catalog_changed},
+    SubscriptionView,
+    batch_tx::{BatchTx, catalog_changed},
+    caches::{Caches, CursorVersion},
 };
 
-/// A read of the log brings in at least this many messages, for the receives that follow.
+/// A read of the log fetches at least this many messages, for the receives that follow.
 const READ_AHEAD: i64 = 2048;
-/// The bytes of messages that are looked at, or copied to the dead letters, in one step.
+/// The most bytes of messages that are read from the log, or copied to the dead letters, in one
+/// step.
 const STEP_BYTES: usize = 8 << 20;
 
-pub(crate) struct Locked {
+pub(crate) struct LockedCursor {
     pub id: CursorId,
     pub partition: PartitionId,
     pub cursor: Cursor,
-    /// The end of the partition, as far as the round knows it.
+    /// The end of the partition, as far as the batch knows it.
     pub head: Offset,
-    pub group_id: i64,
+    pub group_id: GroupId,
     revision: i64,
     edition: i64,
-    rules: Rules,
+    settings: ReadSettings,
 }
 
-impl Locked {
-    /// Runs an operation of the engine to its end, fetching what it asks for.
+/// A locked cursor, with the feed that it belongs to.
+pub(crate) struct FeedCursor<'c> {
+    pub feed: &'c Feed,
+    pub locked: &'c mut LockedCursor,
+}
+
+impl LockedCursor {
+    /// Runs an operation of the engine. Whenever the operation returns a [`Need`], loads that state
+    /// and repeats the operation.
     pub async fn run<T>(
         &mut self,
-        round: &mut Round<'_>,
+        batch: &mut BatchTx<'_>,
         mut operation: impl FnMut(&mut Cursor) -> Result<T, Need>,
     ) -> Result<T> {
         loop {
             match operation(&mut self.cursor) {
                 Ok(result) => return Ok(result),
                 Err(Need::Log { from, wanted }) => {
-                    let entries = self.entries(round, from, wanted.max(KEPT_AHEAD)).await?;
+                    let entries = self.read_log(batch, from, wanted.max(MAX_READ_AHEAD)).await?;
                     self.cursor.supply_log(entries);
                 }
-                Err(Need::Expiries(tickets)) => {
-                    let (ttl, mut expiries) = (self.rules.topic.spec.ttl, Vec::new());
-                    for (ticket, message) in
-                        tickets.iter().zip(self.messages(round, &tickets).await?)
+                Err(Need::Expiries(pending_messages)) => {
+                    let ttl = self.settings.topic.spec.ttl;
+                    let mut expiries = Vec::new();
+                    for (pending, message) in
+                        pending_messages.iter().zip(self.messages(batch, &pending_messages).await?)
                     {
-                        expiries.push((ticket.offset, message.entry(ttl)?.terms.expires_at));
+                        expiries.push((pending.offset, message.entry(ttl)?.limits.expires_at));
                     }
                     self.cursor.supply_expiries(expiries);
                 }
-                Err(need) => round.tx.supply(self.id, &mut self.cursor, need).await?,
+                Err(need) => batch.tx.load_delivery_state(self.id, &mut self.cursor, need).await?,
             }
         }
     }
 
-    /// Returns the last of the lanes that it has read, unless there were none above `after`.
+    /// Updates the expiry of the retries in the next lanes above `after`. Returns the last lane
+    /// that was read, or `None` if no lane was left.
     pub async fn update_retry_expiries(
         &mut self,
-        round: &mut Round<'_>,
+        batch: &mut BatchTx<'_>,
         after: LaneId,
     ) -> Result<Option<LaneId>> {
-        let lanes = round.tx.lanes_after(self.id, after).await?;
-        let retrying = lanes.iter().filter(|(_, it)| it.ends().any(|it| it.retry_at.is_some()));
-        let (ids, now) = (Vec::from_iter(retrying.map(|(id, _)| *id)), round.now);
-        self.run(round, |cursor| cursor.update_retry_expiries(&ids, now)).await?;
+        let lanes = batch.tx.list_lanes_after(self.id, after).await?;
+        let retrying = lanes.iter().filter(|(_, it)| it.unpaged().any(|it| it.retry_at.is_some()));
+        let ids = Vec::from_iter(retrying.map(|(id, _)| *id));
+        let now = batch.now;
+        self.run(batch, |cursor| cursor.update_retry_expiries(&ids, now)).await?;
         Ok(lanes.last().map(|(id, _)| *id))
     }
 
-    /// Up to `wanted` entries of the log, and at least one.
-    async fn entries(
+    /// Reads at least one and at most `wanted` entries of the log.
+    async fn read_log(
         &self,
-        round: &mut Round<'_>,
+        batch: &mut BatchTx<'_>,
         mut from: Offset,
         wanted: usize,
     ) -> Result<Vec<LogEntry>> {
         let to = from + wanted as i64;
-        let view = View::new(&self.rules.group, &self.rules.topic)?;
-        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let view = SubscriptionView::new(&self.settings.group, &self.settings.topic)?;
+        let mut entries = Vec::new();
+        let mut bytes = 0;
         while entries.is_empty() || (from < to.min(self.head) && bytes < STEP_BYTES) {
-            let segment = round
+            let segment = batch
                 .segment(self.partition, self.edition, from..to.max(from + READ_AHEAD))
                 .await?;
             for message in
-                segment.from(from).unwrap_or_default().iter().take(wanted - entries.len())
+                segment.messages_from(from).unwrap_or_default().iter().take(wanted - entries.len())
             {
-                bytes += Segment::room_for(&message.record);
+                bytes += Segment::framed_len(&message.record);
                 entries.push(view.entry(message)?);
             }
             from = segment.end_offset();
@@ -104,79 +117,99 @@ impl Locked {
         Ok(entries)
     }
 
-    /// The messages that `tickets` stand for, in the same order.
-    pub async fn messages(&self, round: &mut Round<'_>, tickets: &[Ticket]) -> Result<Vec<Stored>> {
-        let replayed = tickets.iter().filter(|it| it.replayed).map(|it| it.offset).collect();
+    /// Reads the stored messages of `pending_messages`, in the order of `pending_messages`.
+    pub async fn messages(
+        &self,
+        batch: &mut BatchTx<'_>,
+        pending_messages: &[PendingMessage],
+    ) -> Result<Vec<StoredMessage>> {
+        let replayed =
+            pending_messages.iter().filter(|it| it.replayed).map(|it| it.offset).collect();
         let mut replays: HashMap<_, _> =
-            round.tx.replays(self.id, replayed).await?.into_iter().collect();
-        let replay = |ticket: &Ticket| ticket.replayed.then(|| replays.remove(&ticket.offset))?;
-        let mut found: Vec<_> = tickets.iter().map(replay).collect();
+            batch.tx.list_replays(self.id, replayed).await?.into_iter().collect();
+        let replay =
+            |pending: &PendingMessage| pending.replayed.then(|| replays.remove(&pending.offset))?;
+        let mut found: Vec<_> = pending_messages.iter().map(replay).collect();
 
-        let logged = tickets.iter().enumerate().filter(|(_, ticket)| !ticket.replayed);
-        let mut logged: Vec<_> = logged.map(|(place, ticket)| (ticket.offset, place)).collect();
+        let logged = pending_messages.iter().enumerate().filter(|(_, pending)| !pending.replayed);
+        let mut logged: Vec<_> = logged.map(|(index, pending)| (pending.offset, index)).collect();
         logged.sort_unstable();
         let mut rest = logged.as_slice();
         while let Some(&(first, _)) = rest.first() {
             let before = |end: Offset| rest.partition_point(|(offset, _)| *offset < end);
             let (last, _) = rest[before(first + READ_AHEAD) - 1];
-            let segment = round.segment(self.partition, self.edition, first..last + 1).await?;
+            let segment = batch.segment(self.partition, self.edition, first..last + 1).await?;
             let (inside, later) = rest.split_at(before(segment.end_offset()));
-            for &(offset, place) in inside {
-                found[place] = segment.from(offset).and_then(<[_]>::first).cloned();
+            for &(offset, index) in inside {
+                found[index] = segment.messages_from(offset).and_then(<[_]>::first).cloned();
             }
             rest = later;
         }
         found.into_iter().map(|message| message.ok_or(StoreError::Damaged("message"))).collect()
     }
 
-    async fn bury(&self, round: &mut Round<'_>, mut deaths: &[Death]) -> Result<()> {
-        while !deaths.is_empty() {
+    /// Copies messages to the dead letters.
+    async fn write_dead_letters(
+        &self,
+        batch: &mut BatchTx<'_>,
+        mut dead_letters: &[NewDeadLetter],
+    ) -> Result<()> {
+        while !dead_letters.is_empty() {
             let mut bytes = 0;
-            let fitting = deaths.iter().take_while(|death| {
-                bytes += death.ticket.size as usize;
+            let fitting = dead_letters.iter().take_while(|dead_letter| {
+                bytes += dead_letter.message.size as usize;
                 bytes <= STEP_BYTES
             });
-            let (step, rest) = deaths.split_at(fitting.count().max(1));
-            let tickets: Vec<_> = step.iter().map(|death| death.ticket).collect();
-            let messages = self.messages(round, &tickets).await?;
-            let row = |(Death { ticket, reason }, message): (&Death, Stored)| {
-                let (offset, attempts, reason) = (ticket.offset, ticket.failures, reason.clone());
-                DeadRow { offset, dead_at: round.now, attempts, reason, message }
+            let (step, rest) = dead_letters.split_at(fitting.count().max(1));
+            let pending_messages: Vec<_> =
+                step.iter().map(|dead_letter| dead_letter.message).collect();
+            let messages = self.messages(batch, &pending_messages).await?;
+            let row = |(NewDeadLetter { message: pending, reason }, message): (
+                &NewDeadLetter,
+                StoredMessage,
+            )| {
+                let offset = pending.offset;
+                let attempts = pending.failures;
+                let reason = reason.clone();
+                DeadLetterRow { offset, dead_at: batch.now, attempts, reason, message }
             };
             let rows: Vec<_> = step.iter().zip(messages).map(row).collect();
-            round.tx.bury(self.id, &rows).await?;
-            deaths = rest;
+            batch.tx.insert_dead_letters(self.id, &rows).await?;
+            dead_letters = rest;
         }
         Ok(())
     }
 }
 
 #[derive(Default)]
-pub(crate) struct Cursors(pub BTreeMap<CursorId, Locked>);
+pub(crate) struct LockedCursors {
+    pub by_id: BTreeMap<CursorId, LockedCursor>,
+    has_saved_changes: bool,
+}
 
-/// What must be known of a cursor to lock it.
+/// What a locked cursor needs besides its row.
 #[derive(Clone)]
-pub(crate) struct Wanted {
-    pub rules: Rules,
+pub(crate) struct CursorToLock {
+    pub settings: ReadSettings,
     pub head: Offset,
 }
 
-/// How a cursor reads its log.
+/// The settings with which a cursor reads its log.
 #[derive(Clone)]
-pub(crate) struct Rules {
+pub(crate) struct ReadSettings {
     mode: Mode,
     group: Arc<Group>,
     topic: Arc<Topic>,
 }
 
-impl Rules {
+impl ReadSettings {
     pub fn of(catalog: &Catalog, group: &Arc<Group>, feed: &Feed) -> Result<Self> {
         let topic = catalog.topics.get(&feed.topic).ok_or(StoreError::Damaged("topic"))?;
         Ok(Self { mode: feed.mode, group: group.clone(), topic: topic.clone() })
     }
 
-    /// Whether the group and the topic are the same in `catalog`.
-    fn hold_in(&self, catalog: &Catalog) -> bool {
+    /// Whether the group and the topic are unchanged in `catalog`.
+    fn are_unchanged_in(&self, catalog: &Catalog) -> bool {
         catalog.groups.get(&self.group.name).is_some_and(|it| it.revision == self.group.revision)
             && catalog
                 .topics
@@ -189,68 +222,84 @@ impl Rules {
     }
 }
 
-impl Cursors {
-    /// Takes the round's last locks that it can wait long for, and then has it [check](Round::recheck)
-    /// what it read before them.
-    pub async fn lock(round: &mut Round<'_>, wanted: BTreeMap<CursorId, Wanted>) -> Result<Self> {
+impl LockedCursors {
+    /// Locks the cursors. These are the last locks that the batch may wait long for, so it then
+    /// [checks again](BatchTx::recheck) what it read before them.
+    pub async fn lock(
+        batch: &mut BatchTx<'_>,
+        wanted: BTreeMap<CursorId, CursorToLock>,
+    ) -> Result<Self> {
         let ids: Vec<_> = wanted.keys().copied().collect();
-        let rows = round.tx.lock_cursors(ids).await?;
+        let rows = batch.tx.lock_cursors(ids).await?;
         if rows.len() != wanted.len() {
             return Err(catalog_changed());
         }
-        if let Some(newer) = round.recheck(!rows.is_empty()).await?
-            && !wanted.values().all(|it| it.rules.hold_in(&newer))
+        if let Some(newer) = batch.recheck(!rows.is_empty()).await?
+            && !wanted.values().all(|it| it.settings.are_unchanged_in(&newer))
         {
             return Err(catalog_changed());
         }
         let mut cursors = Self::default();
         for mut row in rows {
-            round.tx.rewind_cursor(&mut row, round.now).await?;
-            let CursorRow { id, group_id, partition, revision, edition, progress, ledger } = row;
-            let Wanted { rules, head } = wanted.get(&id).cloned().ok_or_else(catalog_changed)?;
-            let version = (revision, rules.revision());
-            let mut cursor = match round.caches.take_cursor(id) {
-                // Revisions follow the clock, so one can be used again after it has stepped back.
-                Some((cached, it)) if cached == version && it.matches(&progress, &ledger) => it,
-                Some((_, cursor)) => cursor.refresh(progress, ledger),
-                None => Cursor::new(rules.mode, progress, ledger),
+            batch.tx.rewind_cursor(&mut row, batch.now).await?;
+            let CursorRow { id, group_id, partition, revision, edition, progress, state } = row;
+            let CursorToLock { settings, head } =
+                wanted.get(&id).cloned().ok_or_else(catalog_changed)?;
+            let version = CursorVersion { row: revision, settings: settings.revision() };
+            let mut cursor = match batch.caches.take_cursor(id) {
+                // Compare the contents too. Revisions come from the clock, so a revision can repeat
+                // after the clock has stepped back.
+                Some((cached, it)) if cached == version && it.matches(&progress, &state) => it,
+                Some((_, cursor)) => cursor.refresh(progress, state),
+                None => Cursor::new(settings.mode, progress, state),
             };
-            cursor.set_topic_has_ttl(rules.topic.spec.ttl.is_some());
-            cursors.0.insert(
+            cursor.set_topic_has_ttl(settings.topic.spec.ttl.is_some());
+            cursors.by_id.insert(
                 id,
-                Locked { id, partition, cursor, head, group_id, revision, edition, rules },
+                LockedCursor { id, partition, cursor, head, group_id, revision, edition, settings },
             );
         }
         Ok(cursors)
     }
 
-    /// Says whether any had changed.
-    pub async fn save(&mut self, round: &mut Round<'_>) -> Result<bool> {
+    /// Writes the changes of all cursors.
+    pub async fn save(&mut self, batch: &mut BatchTx<'_>) -> Result<()> {
         let mut rows = Vec::new();
-        let mut all: Vec<(CursorId, Changes)> = Vec::new();
-        for locked in self.0.values_mut() {
+        let mut all_changes: Vec<(CursorId, Changes)> = Vec::new();
+        for locked in self.by_id.values_mut() {
             let Some(mut changes) = locked.cursor.take_changes() else { continue };
-            // A replayed message that dies again is copied from its replay, so that goes second.
-            locked.bury(round, &changes.deaths).await?;
-            round
+            // A replayed message that is dead-lettered again is read from its replay copy, so write
+            // the dead letters before deleting the copies.
+            locked.write_dead_letters(batch, &changes.dead_letters).await?;
+            batch
                 .tx
-                .forget_replays(locked.id, std::mem::take(&mut changes.finished_replays))
+                .delete_replays(locked.id, std::mem::take(&mut changes.finished_replays))
                 .await?;
-            locked.revision = next_serial(locked.revision, round.now);
-            let Locked { id, group_id, partition, revision, edition, .. } = *locked;
-            let (progress, ledger) = (changes.progress, std::mem::take(&mut changes.ledger));
-            rows.push(CursorRow { id, group_id, partition, revision, edition, progress, ledger });
-            all.push((id, changes));
+            locked.revision = next_serial(locked.revision, batch.now);
+            let LockedCursor { id, group_id, partition, revision, edition, .. } = *locked;
+            let progress = changes.progress;
+            let state = std::mem::take(&mut changes.state);
+            rows.push(CursorRow { id, group_id, partition, revision, edition, progress, state });
+            all_changes.push((id, changes));
         }
-        round.tx.save_exceptions(&all).await?;
-        round.tx.save_cursors(&rows).await?;
-        Ok(!rows.is_empty())
+        batch.tx.update_delivery_state(&all_changes).await?;
+        batch.tx.upsert_cursors(&rows).await?;
+        self.has_saved_changes = !rows.is_empty();
+        Ok(())
     }
 
-    /// Call only after the commit.
-    pub fn keep(self, caches: &Caches) {
-        for Locked { id, revision, cursor, rules, .. } in self.0.into_values() {
-            caches.keep_cursor(id, (revision, rules.revision()), cursor);
+    pub fn has_saved_changes(&self) -> bool {
+        self.has_saved_changes
+    }
+
+    /// Returns the cursors to the cache. Call this only after the commit.
+    pub fn return_to_cache(self, caches: &Caches) {
+        for LockedCursor { id, revision, cursor, settings, .. } in self.by_id.into_values() {
+            caches.insert_cursor(
+                id,
+                CursorVersion { row: revision, settings: settings.revision() },
+                cursor,
+            );
         }
     }
 }

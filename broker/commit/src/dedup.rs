@@ -1,27 +1,27 @@
-//! What a round knows of the `dedupId`s in it.
+//! The dedup records of the `dedupId`s in a batch.
 //!
-//! They are read without a lock. Of two brokers that store one at the same time, the second fails
-//! on the table's key, and finds the first's message when it tries again.
+//! The records are read without a lock. If two brokers insert the same record at the same time, the
+//! second fails on the table's primary key, and finds the first broker's message when it retries.
 
 use std::collections::{BTreeSet, HashMap};
 
 use rowmq_api::{MessageId, Span};
-use rowmq_store::{DedupKey, Original, Result};
+use rowmq_store::{DedupKey, DedupRecord, Result};
 
-use crate::round::Round;
+use crate::batch_tx::BatchTx;
 
 #[derive(Default)]
 pub(crate) struct Dedup {
     known: HashMap<DedupKey, MessageId>,
     expired: BTreeSet<DedupKey>,
-    new: Vec<Original>,
+    new: Vec<DedupRecord>,
 }
 
 impl Dedup {
-    pub async fn load(round: &mut Round<'_>, keys: Vec<DedupKey>) -> Result<Self> {
+    pub async fn load(batch: &mut BatchTx<'_>, keys: Vec<DedupKey>) -> Result<Self> {
         let mut dedup = Self::default();
-        for Original { key, id, expires_at } in round.tx.originals(keys).await? {
-            if expires_at > round.now {
+        for DedupRecord { key, id, expires_at } in batch.tx.list_dedup_records(keys).await? {
+            if expires_at > batch.now {
                 dedup.known.insert(key, id);
             } else {
                 dedup.expired.insert(key);
@@ -30,25 +30,25 @@ impl Dedup {
         Ok(dedup)
     }
 
-    /// The earlier message that one with this key repeats.
+    /// The id of the earlier message with this key, if there is such a message.
     pub fn original(&self, key: Option<&DedupKey>) -> Option<MessageId> {
         self.known.get(key?).copied()
     }
 
-    /// Notes a message that is being stored.
-    pub fn note(&mut self, round: &Round, window: Span, key: Option<&DedupKey>, id: MessageId) {
+    /// Adds the dedup record of a message that is being stored.
+    pub fn insert(&mut self, batch: &BatchTx, window: Span, key: Option<&DedupKey>, id: MessageId) {
         let Some(key) = key else { return };
-        // `now` is rounded down, so a whole window ends one millisecond later.
-        let expires_at = round.now + window.millis() + 1;
+        // `now` is rounded down, so add a millisecond. Otherwise the window could be too short.
+        let expires_at = batch.now + window + Span::MILLISECOND;
         self.known.insert(key.clone(), id);
-        self.new.push(Original { key: key.clone(), id, expires_at });
+        self.new.push(DedupRecord { key: key.clone(), id, expires_at });
     }
 
-    pub async fn save(mut self, round: &mut Round<'_>) -> Result<()> {
-        // All brokers write in one order, so that they do not deadlock.
+    pub async fn save(mut self, batch: &mut BatchTx<'_>) -> Result<()> {
+        // All brokers insert in key order, so that they do not deadlock.
         self.new.sort_unstable_by(|one, other| one.key.cmp(&other.key));
         self.expired.retain(|key| self.known.contains_key(key));
-        round.tx.forget_originals(self.expired.into_iter().collect(), round.now).await?;
-        round.tx.remember_originals(self.new).await
+        batch.tx.delete_dedup_records(self.expired.into_iter().collect(), batch.now).await?;
+        batch.tx.insert_dedup_records(self.new).await
     }
 }

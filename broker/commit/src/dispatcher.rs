@@ -1,4 +1,4 @@
-//! Takes jobs, and runs the rounds that `Queues` makes of them.
+//! Accepts jobs, and runs the batches that `Queues` forms from them.
 
 use std::{
     panic::AssertUnwindSafe,
@@ -16,90 +16,107 @@ use tokio::{
 };
 
 use crate::{
+    batch_tx,
     caches::CurrentCaches,
-    job::{Answer, Job, Target, Work, footprint},
-    queues::{Batch, Committed, Queues, overloaded, release},
-    round,
+    job::{Job, JobResult, Target, Work, memory_footprint},
+    queues::{Batch, CommittedBatch, Queues, WaitingGroup, overloaded, release},
     storage::Storage,
 };
 
-/// The memory that all waiting jobs may take, and the part of it that one target's may.
-const WAITING_BYTES: usize = 256 << 20;
-const TARGET_BYTES: usize = WAITING_BYTES / 8 * 7;
+/// The most memory that all waiting jobs may take.
+const MAX_WAITING_BYTES: usize = 256 << 20;
+/// The most memory that the waiting jobs of one target may take.
+const MAX_TARGET_BYTES: usize = MAX_WAITING_BYTES / 8 * 7;
 
+/// The entry point for all work that goes through group commit.
 pub struct Dispatcher {
     storage: Arc<Storage>,
     caches: CurrentCaches,
+    /// A blocking mutex, because `Queues` does no I/O. It is never held across an `await`.
     queues: Mutex<Queues>,
-    room: Arc<Semaphore>,
-    /// How many rounds have ended well, and what they have cost.
-    done: Mutex<(u64, Cost)>,
-    news: Notify,
+    /// One permit for each byte that waiting jobs may take.
+    memory: Arc<Semaphore>,
+    stats: Mutex<BatchStats>,
+    changed: Notify,
+}
+
+/// Totals over the batches that have committed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct BatchStats {
+    pub batches: u64,
+    pub cost: Cost,
 }
 
 impl Dispatcher {
     pub fn new(storage: Arc<Storage>) -> Arc<Self> {
-        // On a server, a second round works while the first waits for the network or the disk.
-        let merged_rounds = if storage.store.is_server() { 2 } else { 1 };
+        // On PostgreSQL and MySQL, a second batch runs while the first waits for the network or the
+        // disk. SQLite has only one writer.
+        let shared_batches = if storage.store.is_server() { 2 } else { 1 };
         Arc::new(Self {
             storage,
             caches: CurrentCaches::default(),
-            queues: Mutex::new(Queues::new(merged_rounds, TARGET_BYTES)),
-            room: Semaphore::new(WAITING_BYTES).into(),
-            done: Mutex::default(),
-            news: Notify::new(),
+            queues: Mutex::new(Queues::new(shared_batches, MAX_TARGET_BYTES)),
+            memory: Semaphore::new(MAX_WAITING_BYTES).into(),
+            stats: Mutex::default(),
+            changed: Notify::new(),
         })
     }
 
     /// Does `work` and returns once it is committed. Dropping the future does not undo it, but
     /// the messages that a dropped receive has leased are released.
-    pub async fn submit(self: &Arc<Self>, target: Target, work: Work) -> Result<Answer, Problem> {
+    pub async fn submit(
+        self: &Arc<Self>,
+        target: Target,
+        work: Work,
+    ) -> Result<JobResult, Problem> {
         let job = Job::new(target.clone(), work);
-        let bytes = u32::try_from(footprint(job.weight, 1)).map_err(|_| overloaded())?;
-        let room = self.room.clone().try_acquire_many_owned(bytes).map_err(|_| overloaded())?;
+        let bytes = u32::try_from(memory_footprint(job.weight, 1)).map_err(|_| overloaded())?;
+        let permit = self.memory.clone().try_acquire_many_owned(bytes).map_err(|_| overloaded())?;
         let (sender, receiver) = oneshot::channel();
-        self.update(|queues| queues.push(Job { reply: Some(sender), _room: Some(room), ..job }))?;
-        let mut pending = PendingAnswer { dispatcher: self, target, receiver };
+        self.update(|queues| {
+            queues.push(Job { reply: Some(sender), _memory: Some(permit), ..job })
+        })?;
+        let mut pending = PendingReply { dispatcher: self, target, receiver };
         (&mut pending.receiver)
             .await
             .map_err(|_| Problem::new(Code::OutcomeUnknown, "the broker has stopped; try again"))?
     }
 
-    /// Has a target's due messages appended, or its lapsed leases taken back, without waiting.
-    pub fn tend(self: &Arc<Self>, target: Target) {
-        // A full queue means that rounds are coming anyway.
-        let _ = self.update(|queues| queues.push(Job::new(target, Work::Tend)));
+    /// Queues [`Work::ProcessTimers`] for `target`, and does not wait for it.
+    pub fn process_timers(self: &Arc<Self>, target: Target) {
+        // A full queue can be ignored: it means that batches for the target are coming anyway.
+        let _ = self.update(|queues| queues.push(Job::new(target, Work::ProcessTimers)));
     }
 
-    /// Gives the waiting receives of `groups` another round.
-    pub fn stir(self: &Arc<Self>, groups: Vec<Name>) {
-        self.update(|queues| groups.into_iter().for_each(|group| queues.stir(group)));
+    /// Makes the waiting receives of `groups` look for messages again.
+    pub fn wake_receivers(self: &Arc<Self>, groups: Vec<Name>) {
+        self.update(|queues| groups.into_iter().for_each(|group| queues.wake_receivers(group)));
     }
 
-    /// See [`Queues::tick`].
+    /// Ends the receives whose wait is over, and wakes the receives whose wake time has come.
     pub fn tick(self: &Arc<Self>) {
         self.update(|queues| queues.tick(Instant::now()));
     }
 
-    pub fn rounds(&self) -> (u64, Cost) {
-        *self.done.lock()
+    pub fn stats(&self) -> BatchStats {
+        *self.stats.lock()
     }
 
-    /// Returns once a round has changed a log or a cursor since the last call.
-    pub async fn news(&self) {
-        self.news.notified().await;
+    /// Returns once a batch has changed a log or a cursor since the last call.
+    pub async fn changed(&self) {
+        self.changed.notified().await;
     }
 
-    pub fn has_waiting(&self) -> bool {
-        self.queues.lock().has_waiting()
+    pub fn has_waiting_receives(&self) -> bool {
+        self.queues.lock().has_waiting_receives()
     }
 
-    /// See [`Queues::waiting`].
-    pub fn waiting(&self) -> Vec<(Name, Vec<Name>)> {
-        self.queues.lock().waiting()
+    /// The groups that have waiting receives.
+    pub fn waiting_groups(&self) -> Vec<WaitingGroup> {
+        self.queues.lock().waiting_groups()
     }
 
-    /// Answers the waiting receives, and lets no later one wait.
+    /// Replies to the waiting receives, and lets no later receive wait.
     pub fn drain(self: &Arc<Self>) {
         self.update(|queues| queues.drain(Instant::now()));
     }
@@ -109,19 +126,19 @@ impl Dispatcher {
     }
 
     /// Returns once no job is left.
-    pub async fn idle(&self) {
+    pub async fn wait_until_idle(&self) {
         while !self.queues.lock().is_idle() {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 
-    /// Changes the queues, and starts every round that then can start.
+    /// Changes the queues, and starts every batch that can start afterwards.
     fn update<T>(self: &Arc<Self>, change: impl FnOnce(&mut Queues) -> T) -> T {
         let mut queues = self.queues.lock();
         let result = change(&mut queues);
         while queues.has_ready()
             && let Some(batch) =
-                queues.next_batch(&self.caches.audiences(&self.storage.cached_catalog()))
+                queues.next_batch(&self.caches.subscribers(&self.storage.cached_catalog()))
         {
             self.storage.store.spawn(self.clone().run(batch));
         }
@@ -129,45 +146,46 @@ impl Dispatcher {
     }
 
     async fn run(self: Arc<Self>, batch: Batch) {
-        // A bug that one job sets off must not leave the others unanswered. The round's
-        // transaction and the cursors that it had taken are dropped with it.
-        let round = AssertUnwindSafe(round::run(&self.storage, &self.caches, &batch.jobs));
-        let result = round.catch_unwind().await;
+        // Catch a panic, so that a bug triggered by one job does not leave the other jobs without a
+        // reply. The batch's transaction and the cursors that it took from the cache are dropped.
+        let future = AssertUnwindSafe(batch_tx::run(&self.storage, &self.caches, &batch.jobs));
+        let result = future.catch_unwind().await;
         let result =
             result.unwrap_or_else(|_| Err(StoreError::Refused("the round panicked".to_owned())));
         if let Ok(committed) = &result {
-            self.note(committed);
+            self.record_commit(committed);
         }
         self.update(|queues| queues.finish(batch, result, Instant::now()));
     }
 
-    fn note(&self, committed: &Committed) {
-        let (rounds, cost) = &mut *self.done.lock();
-        *rounds += 1;
+    fn record_commit(&self, committed: &CommittedBatch) {
+        let BatchStats { batches, cost } = &mut *self.stats.lock();
+        *batches += 1;
         cost.statements += committed.cost.statements;
         cost.rows += committed.cost.rows;
-        if committed.is_news {
-            self.news.notify_one();
+        if committed.has_changes {
+            self.changed.notify_one();
         }
     }
 }
 
-/// The answer that a caller of [`Dispatcher::submit`] waits for.
-struct PendingAnswer<'a> {
+/// The reply that a caller of [`Dispatcher::submit`] waits for.
+struct PendingReply<'a> {
     dispatcher: &'a Arc<Dispatcher>,
     target: Target,
-    receiver: oneshot::Receiver<Result<Answer, Problem>>,
+    receiver: oneshot::Receiver<Result<JobResult, Problem>>,
 }
 
-impl Drop for PendingAnswer<'_> {
-    /// `Queues` releases the messages of an answer that it cannot send. This releases those of an
-    /// answer that was sent and never read. Closing the channel first leaves no third case.
+impl Drop for PendingReply<'_> {
+    /// Releases the messages of a reply that was sent but never read. `Queues` releases the
+    /// messages of a reply that it cannot send. The channel is closed first, so that no reply can
+    /// arrive between these two cases.
     fn drop(&mut self) {
         self.receiver.close();
-        let Ok(Ok(answer)) = self.receiver.try_recv() else { return };
-        // Without a runtime, or with a full queue, the leases lapse instead.
-        if !answer.messages.is_empty() && Handle::try_current().is_ok() {
-            let job = release(self.target.clone(), &answer.messages);
+        let Ok(Ok(result)) = self.receiver.try_recv() else { return };
+        // Without a runtime, or with a full queue, the leases expire instead.
+        if !result.messages.is_empty() && Handle::try_current().is_ok() {
+            let job = release(self.target.clone(), &result.messages);
             let _ = self.dispatcher.update(|queues| queues.push(job));
         }
     }

@@ -1,3 +1,5 @@
+//! Errors, and what a client is told of them.
+
 use std::fmt::Display;
 
 use rowmq_api::{Code, Invalid, Problem};
@@ -15,8 +17,8 @@ pub enum Failure {
 }
 
 impl From<Invalid> for Failure {
-    fn from(fault: Invalid) -> Self {
-        Self::Refused(fault.into())
+    fn from(invalid: Invalid) -> Self {
+        Self::Refused(invalid.into())
     }
 }
 
@@ -24,13 +26,13 @@ impl From<Failure> for Problem {
     fn from(failure: Failure) -> Self {
         match failure {
             Failure::Refused(problem) => problem,
-            Failure::Store(error) => report(&error),
+            Failure::Store(error) => report_store_error(&error),
         }
     }
 }
 
-/// Logs the database's own words, and returns what a client may know of them.
-pub fn report(error: &StoreError) -> Problem {
+/// Logs the database's error text, and returns an error that is safe to show to a client.
+pub fn report_store_error(error: &StoreError) -> Problem {
     let (code, detail) = match error {
         StoreError::Contended(_) => (Code::Unavailable, "the database is busy; try again"),
         StoreError::Unavailable(_) | StoreError::TableMissing(_) => {
@@ -43,7 +45,7 @@ pub fn report(error: &StoreError) -> Problem {
         ),
         StoreError::Refused(_)
         | StoreError::Damaged(_)
-        | StoreError::IndexExists(_)
+        | StoreError::AlreadyExists(_)
         | StoreError::Encoding(_) => {
             tracing::error!(error = error.to_string(), "a request failed");
             return Problem::new(Code::Internal, "the request failed; the broker's log says why");

@@ -1,191 +1,210 @@
-//! What a round is asked, and what it answers.
+//! Jobs and their results.
 
 use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use rowmq_api::{MessageId, Name, Problem, Span, TransactionId};
-use rowmq_engine::{Granted, Handle, LaneId, Millis, NOTE_BYTES, Offset, Verdict};
-use rowmq_store::{CursorId, Feed, Stored};
+use rowmq_engine::{DeliveryId, Granted, LaneId, MAX_NOTE_BYTES, Millis, Offset, Verdict};
+use rowmq_store::{CursorId, Feed, StoredMessage};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::publication::{Occasion, Publication};
+use crate::publication::{Publication, PublishKind};
 
-/// What a job works on. Jobs of one target run in the order in which they came.
+/// What a job works on. Jobs with the same target run in the order in which they arrived.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
     Topic(Name),
     Group(Name),
-    /// Transactions go by their producer, as they may span topics.
+    /// The target of a producer transaction, which may span several topics.
     Producer(Name),
 }
 
+/// What a job does.
 #[derive(Clone, Debug)]
 pub enum Work {
     Publish(Arc<Publication>),
-    /// Commits a transaction or rolls it back.
-    Decide {
+    /// Commits a producer transaction, or rolls it back.
+    ResolveTransaction {
         id: TransactionId,
         commit: bool,
-        /// What a commit reads into memory.
+        /// How many bytes committing the transaction reads into memory.
         bytes: usize,
     },
-    Receive(Poll),
+    Receive(ReceiveRequest),
+    /// Applies one verdict to deliveries.
     Settle {
-        claims: Arc<[Claim]>,
+        receipts: Arc<[DecodedReceipt]>,
         verdict: Verdict,
     },
-    /// Revives some of a cursor's dead letters above an offset.
+    /// Replays a bounded number of a cursor's dead letters with offsets above `after`. With `ids`,
+    /// it replays only those messages.
     Replay {
         cursor: CursorId,
         after: Offset,
         ids: Option<Arc<[MessageId]>>,
     },
-    /// Moves the retries in some of a cursor's lanes, above an id, to their present expiry.
+    /// Updates the expiry of the retries in a bounded number of a cursor's lanes with ids above
+    /// `after`, because the topic's `ttl` has changed.
     UpdateExpiries {
         cursor: CursorId,
         after: LaneId,
     },
     /// Deregisters a consumer and releases what it holds.
-    Leave(Name),
+    Deregister(Name),
     /// Settles messages that a consumer knows only by their ids.
-    Report(Arc<Report>),
-    /// Gives a sequential consumer nothing more, and soon releases what it holds.
+    SettleById(Arc<SettleById>),
+    /// Stops deliveries to a sequential consumer, and releases its messages after a grace period.
     Retire(Name),
-    /// Appends a topic's due messages, or takes back a group's lapsed ones.
-    Tend,
+    /// Appends a topic's delayed messages that are due, or expires a group's overdue leases.
+    ProcessTimers,
 }
 
-/// What the smallest job weighs.
-const OVERHEAD: usize = 4096;
+/// The weight of the smallest job.
+const MIN_WEIGHT: usize = 4096;
 
-/// The most memory that `count` waiting jobs of this weight take, with the two buffers that each
-/// one's connection has grown to read it.
-pub(crate) fn footprint(weight: usize, count: usize) -> usize {
-    const BUFFER: usize = 96 << 10;
-    weight + 2 * weight.saturating_sub(count * OVERHEAD).min(count * BUFFER)
+/// The most memory that `count` waiting jobs with a total of `weight` take. This includes the two
+/// buffers that each job's connection has grown to read the request.
+pub(crate) fn memory_footprint(weight: usize, count: usize) -> usize {
+    const BUFFER_BYTES: usize = 96 << 10;
+    weight + 2 * weight.saturating_sub(count * MIN_WEIGHT).min(count * BUFFER_BYTES)
 }
 
 impl Work {
-    /// About how many bytes of memory it takes while it waits.
+    /// About how many bytes of memory the job takes while it waits.
     pub fn weight(&self) -> usize {
-        const ITEM: usize = 96;
+        const ITEM_WEIGHT: usize = 96;
         let items = match self {
             Self::Publish(publication) => {
                 let sizes = publication.messages.iter().map(|message| message.record.bytes().len());
-                let claims = match &publication.occasion {
-                    Occasion::Ack { claims, .. } => claims.len(),
+                let receipts = match &publication.kind {
+                    PublishKind::Ack { receipts, .. } => receipts.len(),
                     _ => 0,
                 };
-                return OVERHEAD + claims * ITEM + sizes.map(|size| size + ITEM).sum::<usize>();
+                return MIN_WEIGHT
+                    + receipts * ITEM_WEIGHT
+                    + sizes.map(|size| size + ITEM_WEIGHT).sum::<usize>();
             }
-            Self::Decide { bytes, .. } => return OVERHEAD + bytes,
-            Self::Receive(poll) => poll.acks.len() + poll.topics.len(),
-            Self::Settle { claims, .. } => claims.len(),
+            Self::ResolveTransaction { bytes, .. } => return MIN_WEIGHT + bytes,
+            Self::Receive(receive) => receive.acks.len() + receive.topics.len(),
+            Self::Settle { receipts, .. } => receipts.len(),
             Self::Replay { ids, .. } => ids.as_ref().map_or(0, |ids| ids.len()),
-            Self::Report(report) => return OVERHEAD + report.verdicts.len() * (ITEM + NOTE_BYTES),
-            Self::Leave(_) | Self::Retire(_) | Self::Tend | Self::UpdateExpiries { .. } => 0,
+            Self::SettleById(request) => {
+                return MIN_WEIGHT + request.verdicts.len() * (ITEM_WEIGHT + MAX_NOTE_BYTES);
+            }
+            Self::Deregister(_)
+            | Self::Retire(_)
+            | Self::ProcessTimers
+            | Self::UpdateExpiries { .. } => 0,
         };
-        OVERHEAD + items * ITEM
+        MIN_WEIGHT + items * ITEM_WEIGHT
     }
 }
 
-/// A receipt, decoded.
+/// A receipt's content: the cursor, and the delivery within that cursor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Claim {
+pub struct DecodedReceipt {
     pub cursor: CursorId,
-    pub handle: Handle,
+    pub delivery_id: DeliveryId,
 }
 
-/// A receive. It goes through one round after another until it gets something or its time is up.
+/// A receive. It takes part in batch after batch until it gets messages or its wait ends.
 #[derive(Clone, Debug)]
-pub struct Poll {
+pub struct ReceiveRequest {
     pub consumer: Option<Name>,
     pub max: u32,
     pub lease: Option<Span>,
-    /// Empty for all of the group's.
+    /// The topics to receive from. Empty means all topics of the group.
     pub topics: Arc<[Name]>,
-    /// Applied by its first round.
-    pub acks: Arc<[Claim]>,
-    pub until: Instant,
-    /// It is a [sequential](rowmq_engine::Turn) consumer's, and `max` counts for each topic.
+    /// Acks that the first batch of this receive applies.
+    pub acks: Arc<[DecodedReceipt]>,
+    pub wait_until: Instant,
+    /// The consumer is [sequential](rowmq_engine::SequentialDelivery), and `max` applies to each
+    /// topic separately.
     pub sequential: bool,
 }
 
-/// What a consumer says of messages that it knows only by their ids.
+/// Verdicts on messages that a consumer holds and names by id, without receipts.
 #[derive(Debug)]
-pub struct Report {
+pub struct SettleById {
     pub consumer: Name,
     /// The topics of the messages. Empty if they are not known.
     pub topics: Vec<Name>,
     pub verdicts: HashMap<MessageId, Verdict>,
-    /// The consumer works in turns, so the report also tells which message it has come to.
+    /// The consumer is sequential, so these verdicts also show how far it has got in its list.
     pub sequential: bool,
 }
 
-impl Report {
-    pub fn concerns(&self, feed: &Feed) -> bool {
+impl SettleById {
+    /// Whether `feed` may hold some of the messages.
+    pub fn covers(&self, feed: &Feed) -> bool {
         (self.topics.is_empty() || self.topics.contains(&feed.topic))
             && feed.consumer.as_ref().is_none_or(|member| *member == self.consumer)
     }
 }
 
-impl Poll {
-    pub fn names(&self, topic: &Name) -> bool {
+impl ReceiveRequest {
+    pub fn includes_topic(&self, topic: &Name) -> bool {
         self.topics.is_empty() || self.topics.contains(topic)
     }
 
+    /// Whether the receive may take messages from `feed`.
     pub fn wants(&self, feed: &Feed) -> bool {
-        self.names(&feed.topic) && (feed.consumer.is_none() || feed.consumer == self.consumer)
+        self.includes_topic(&feed.topic)
+            && (feed.consumer.is_none() || feed.consumer == self.consumer)
     }
 }
 
-/// A message on its way to a consumer.
+/// A message that a receive has leased.
 #[derive(Debug)]
-pub struct Leased {
+pub struct LeasedMessage {
     pub topic: Name,
     pub cursor: CursorId,
     pub granted: Granted,
-    pub message: Stored,
+    pub message: StoredMessage,
 }
 
-impl Leased {
-    pub fn claim(&self) -> Claim {
-        Claim { cursor: self.cursor, handle: self.granted.handle }
+impl LeasedMessage {
+    pub fn receipt(&self) -> DecodedReceipt {
+        DecodedReceipt { cursor: self.cursor, delivery_id: self.granted.delivery_id }
     }
 }
 
-/// What a job achieved. Each kind of work fills in its own part.
+/// The result of a job. Each kind of work fills in only its own fields.
 #[derive(Debug, Default)]
-pub struct Answer {
+pub struct JobResult {
+    /// The ids of the published messages.
     pub ids: Vec<MessageId>,
-    pub stale: Vec<Claim>,
-    pub messages: Vec<Leased>,
+    /// The receipts that were stale.
+    pub stale: Vec<DecodedReceipt>,
+    pub messages: Vec<LeasedMessage>,
     pub lease: Option<Span>,
     /// The receive was not tried, because its consumer must first join the broadcast.
     pub must_join: bool,
-    /// The offsets of the dead letters that were revived, ascending.
+    /// The offsets of the dead letters that were replayed, ascending.
     pub replayed: Vec<Offset>,
-    /// The last lane whose expiries were updated, unless none was left.
+    /// The last lane that [`Work::UpdateExpiries`] has read. `None` if no lane was left.
     pub last_lane: Option<LaneId>,
 }
 
-/// What becomes of a job once its round has committed.
+/// A job's result, and what happens to the job after its batch has committed.
 #[derive(Debug, Default)]
 pub(crate) struct Outcome {
-    pub answer: Answer,
+    pub result: JobResult,
     pub next: Next,
 }
 
 #[derive(Debug, Default)]
 pub(crate) enum Next {
     #[default]
-    Answer,
+    Reply,
     Refuse(Problem),
-    /// A receive found nothing. At this time something falls due, or its consumer must be renewed.
+    /// A receive found nothing, and waits. At `wake_at` a message is due, or the consumer's
+    /// registration must be renewed.
     Wait {
         wake_at: Millis,
     },
-    /// A receive found nothing yet, and the round had no room to look further.
-    Search,
+    /// A receive found nothing yet, but the batch stopped its search early. The next batch
+    /// continues it.
+    ContinueSearch,
 }
 
 impl Outcome {
@@ -198,7 +217,7 @@ impl Outcome {
     }
 }
 
-pub(crate) type Reply = Result<Answer, Problem>;
+pub(crate) type Reply = Result<JobResult, Problem>;
 
 #[derive(Debug)]
 pub(crate) struct Job {
@@ -206,51 +225,54 @@ pub(crate) struct Job {
     pub work: Work,
     pub weight: usize,
     pub submitted_at: Instant,
-    /// Set once a receive's first round has committed: the acks that it found stale.
-    pub stale: Option<Vec<Claim>>,
-    /// Absent if nobody waits for the answer.
+    /// The stale acks of a receive. `None` until the receive's first batch has committed.
+    pub stale_acks: Option<Vec<DecodedReceipt>>,
+    /// `None` if nobody waits for the result.
     pub reply: Option<oneshot::Sender<Reply>>,
-    /// Its share of the memory that waiting jobs may take.
-    pub _room: Option<OwnedSemaphorePermit>,
+    /// The job's share of the memory limit for waiting jobs. Dropping the job returns it.
+    pub _memory: Option<OwnedSemaphorePermit>,
 }
 
 impl Job {
     pub fn new(target: Target, work: Work) -> Self {
-        let (weight, submitted_at) = (work.weight(), Instant::now());
-        Self { target, work, weight, submitted_at, stale: None, reply: None, _room: None }
+        let weight = work.weight();
+        let submitted_at = Instant::now();
+        Self { target, work, weight, submitted_at, stale_acks: None, reply: None, _memory: None }
     }
 
-    pub fn poll(&self) -> Option<&Poll> {
+    pub fn receive(&self) -> Option<&ReceiveRequest> {
         match &self.work {
-            Work::Receive(poll) => Some(poll),
+            Work::Receive(receive) => Some(receive),
             _ => None,
         }
     }
 
-    /// Whether its answer says that something is stored.
+    /// Whether the job's reply confirms that something is stored.
     pub fn confirms(&self) -> bool {
         match &self.work {
-            Work::Receive(poll) => !poll.acks.is_empty() && !self.has_waited(),
-            work => !matches!(work, Work::Tend | Work::UpdateExpiries { .. }),
+            Work::Receive(receive) => !receive.acks.is_empty() && !self.has_waited(),
+            work => !matches!(work, Work::ProcessTimers | Work::UpdateExpiries { .. }),
         }
     }
 
+    /// Whether this is a receive that has been in a committed batch already.
     pub fn has_waited(&self) -> bool {
-        self.stale.is_some()
+        self.stale_acks.is_some()
     }
 
+    /// Whether the caller has stopped waiting for the result.
     pub fn is_abandoned(&self) -> bool {
         self.reply.as_ref().is_some_and(oneshot::Sender::is_closed)
     }
 
-    /// Answers the job. Returns the messages that nobody was left to take.
-    pub fn finish(self, mut reply: Reply) -> Vec<Leased> {
-        if let (Ok(answer), Some(stale)) = (&mut reply, self.stale) {
-            answer.stale = stale;
+    /// Sends the reply. If the caller is gone, returns the leased messages, which must be released.
+    pub fn finish(self, mut reply: Reply) -> Vec<LeasedMessage> {
+        if let (Ok(result), Some(stale)) = (&mut reply, self.stale_acks) {
+            result.stale = stale;
         }
         let Some(sender) = self.reply else { return Vec::new() };
         match sender.send(reply) {
-            Err(Ok(answer)) => answer.messages,
+            Err(Ok(result)) => result.messages,
             _ => Vec::new(),
         }
     }

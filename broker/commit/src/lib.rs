@@ -1,50 +1,69 @@
-//! Group commit: whatever arrived while the last transaction ran goes into the next.
+//! Group commit: runs the work of many requests in one database transaction.
 //!
-//! There is no timer, so a lone request commits at once and a busy broker pays for one commit per
-//! *round* of many jobs. A job is answered only after its round has committed.
+//! One request's [`Work`] on one [`Target`] is a *job*. The jobs that arrive while a transaction
+//! runs form the next *batch*. There is no timer, so a single request commits at once, and a busy
+//! broker pays for one commit for many jobs. A job gets its result only after its batch has
+//! committed. [`Dispatcher::submit`] is the way in.
 //!
-//! | Module | Job |
+//! | Module | Holds |
 //! |---|---|
-//! | `job`, `publication` | What is asked and what is answered |
-//! | `queues` | Decides which jobs share a round, and which wait. No I/O |
-//! | `dispatcher` | Runs the rounds |
-//! | `round` | One transaction: `decide` and `publish` append to `logs`, then `consume` pays each group a `visit` on its `cursors` |
-//! | `intake`, `dedup` | The one way into a log: routing, ids, delays and repeats |
-//! | `sequential` | Reports and leases of the consumers that have no receipts |
-//! | `caches`, `audiences`, `weighted_map` | What a round may keep for the next. None of it is trusted without a check |
+//! | **Scheduling** | |
+//! | `job`, `publication` | The kinds of work, and their results |
+//! | `dispatcher` | Accepts jobs, and starts batches |
+//! | `queues` | Decides which jobs share a batch, which wait, and which are retried. No I/O |
+//! | **One batch** | |
+//! | `batch_tx` | The transaction: its steps, and the reasons for their order. Start reading here |
+//! | `transactions` | Prepares, commits and rolls back producer transactions |
+//! | `publish` | Routes publishes, and checks their idempotency records |
+//! | `appender`, `dedup` | Give each new message an id, and append it, delay it or drop it as a duplicate |
+//! | `logs` | The locked partitions, and their new segments |
+//! | `consume` | Chooses the cursors to lock, and the times at which waiting receives wake |
+//! | `group_jobs` | Applies one group's acks, nacks and lease expiries, then serves its receives |
+//! | `receive`, `group_state` | Fill one receive, within the group's limits and partition assignment |
+//! | `settle_by_id`, `sequential` | Settle without receipts; renew and release the leases of sequential consumers |
+//! | `heartbeats` | Keeps active consumers registered |
+//! | `cursors`, `subscription_view` | Run the engine on the locked cursors, and store its changes |
+//! | **Between batches** | |
+//! | `caches`, `subscribers`, `weighted_map` | Cached segments, cursors and indexes. Each is validated before use |
+//! | `storage`, `failure` | The database with its cached catalog, and errors. Code outside batches uses these too |
+//!
+//! This crate is a part of the broker, and its API is not for other programs.
 
-mod audiences;
+mod appender;
+mod batch_tx;
 mod caches;
 mod consume;
 mod cursors;
-mod decide;
 mod dedup;
 mod dispatcher;
 mod failure;
+mod group_jobs;
 mod group_state;
-mod intake;
+mod heartbeats;
 mod job;
 mod logs;
-mod presence;
 mod publication;
 mod publish;
 mod queues;
 mod receive;
-mod round;
 mod sequential;
+mod settle_by_id;
 mod storage;
-mod view;
-mod visit;
+mod subscribers;
+mod subscription_view;
+mod transactions;
 mod weighted_map;
 
 pub use consume::check_subscribed;
-pub use decide::no_transaction;
-pub use dispatcher::Dispatcher;
+pub use dispatcher::{BatchStats, Dispatcher};
 pub use failure::{Failure, Result, not_found};
-pub use group_state::Shared;
-pub use job::{Answer, Claim, Leased, Poll, Report, Target, Work};
+pub use group_state::LockedGroupState;
+pub use job::{DecodedReceipt, JobResult, LeasedMessage, ReceiveRequest, SettleById, Target, Work};
 pub use publication::{
-    CheckBacks, Destination, Idempotency, Occasion, Outgoing, Publication, Timing, check_size,
+    CheckBacks, Destination, Idempotency, LargestBody, OutgoingMessage, Publication, PublishKind,
+    Timing, check_size,
 };
-pub use storage::{Snapshot, Storage, absent, check_readable};
-pub use view::View;
+pub use queues::WaitingGroup;
+pub use storage::{Snapshot, Storage, check_readable, missing_object};
+pub use subscription_view::SubscriptionView;
+pub use transactions::transaction_not_found;

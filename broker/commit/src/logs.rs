@@ -1,38 +1,49 @@
-//! The partitions that a round has locked, and what it appends to them.
+//! The partitions that a batch has locked, and what the batch appends to them.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    iter::repeat,
     ops::Range,
     sync::Arc,
 };
 
 use rowmq_engine::{Millis, Offset};
 use rowmq_store::{
-    Delayed, Error as StoreError, Partition, PartitionId, Result, Segment, Session, Stored,
+    DelayedMessage, Error as StoreError, Partition, PartitionId, Result, Segment, Session,
+    StoredMessage, TopicId,
 };
 
-use crate::round::{Round, catalog_changed};
+use crate::{
+    batch_tx::{BatchTx, catalog_changed},
+    caches::CachedSegment,
+};
 
-struct Log {
+struct LockedLog {
     partition: Partition,
     /// The row as it was locked.
     stored: Partition,
     appended: Vec<Arc<Segment>>,
 }
 
-pub(crate) struct Logs {
-    logs: BTreeMap<PartitionId, Log>,
-    delayed: Vec<Delayed>,
+/// A number of messages, and their total size.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Volume {
+    pub messages: usize,
+    pub bytes: i64,
+}
+
+pub(crate) struct LockedLogs {
+    logs: BTreeMap<PartitionId, LockedLog>,
+    delayed: Vec<DelayedMessage>,
     segment_bytes: usize,
 }
 
-impl Logs {
+impl LockedLogs {
     pub fn new(segment_bytes: usize) -> Self {
         Self { logs: BTreeMap::new(), delayed: Vec::new(), segment_bytes }
     }
 
-    /// Locks partitions, and appends a bounded number of their due messages.
+    /// Locks partitions, and appends a bounded number of their delayed messages that are due. The
+    /// locks are held until the commit, so that offsets are in commit order.
     pub async fn lock(
         &mut self,
         tx: &mut Session,
@@ -44,15 +55,16 @@ impl Logs {
         if partitions.len() != wanted {
             return Err(catalog_changed());
         }
-        let mut room = 4 * Segment::TARGET_BYTES as i64;
+        let mut bytes_left = 4 * Segment::TARGET_BYTES as i64;
         for mut partition in partitions {
-            let (id, stored) = (partition.id, partition.clone());
+            let id = partition.id;
+            let stored = partition.clone();
             let mut due = Vec::new();
-            if partition.due_at <= now && room > 0 {
-                due = tx.take_due(&mut partition, now).await?;
-                room -= stored.delayed_bytes - partition.delayed_bytes;
+            if partition.due_at <= now && bytes_left > 0 {
+                due = tx.take_due_delayed(&mut partition, now).await?;
+                bytes_left -= stored.delayed_bytes - partition.delayed_bytes;
             }
-            self.logs.insert(id, Log { partition, stored, appended: Vec::new() });
+            self.logs.insert(id, LockedLog { partition, stored, appended: Vec::new() });
             self.append(id, due, now);
         }
         Ok(())
@@ -63,20 +75,22 @@ impl Logs {
         self.partition(id).is_some_and(|partition| partition.due_at <= now)
     }
 
-    /// Appends more overdue messages, in proportion to the new ones that are about to queue behind
-    /// them. So the queue shrinks however fast publishers are, and the work follows the requests.
+    /// Appends more overdue messages: up to twice the `new` messages that are about to queue behind
+    /// them. So the overdue messages get fewer however fast publishers are, and the work is in
+    /// proportion to the requests.
     pub async fn catch_up(
         &mut self,
         tx: &mut Session,
         id: PartitionId,
-        (new_messages, new_bytes): (usize, i64),
+        new: Volume,
         now: Millis,
     ) -> Result<()> {
         let Some(log) = self.logs.get_mut(&id).filter(|log| log.partition.due_at <= now) else {
             return Ok(());
         };
-        let (count, bytes) = (2 * new_messages, 2 * new_bytes);
-        let due = tx.take_due_within(&mut log.partition, now, count, bytes).await?;
+        let count = 2 * new.messages;
+        let bytes = 2 * new.bytes;
+        let due = tx.take_due_delayed_within(&mut log.partition, now, count, bytes).await?;
         self.append(id, due, now);
         Ok(())
     }
@@ -86,10 +100,10 @@ impl Logs {
     }
 
     /// Packs `messages` into new segments of a locked partition.
-    pub fn append(&mut self, id: PartitionId, mut messages: Vec<Stored>, now: Millis) {
-        let Some(Log { partition, appended, .. }) = self.logs.get_mut(&id) else { return };
+    pub fn append(&mut self, id: PartitionId, mut messages: Vec<StoredMessage>, now: Millis) {
+        let Some(LockedLog { partition, appended, .. }) = self.logs.get_mut(&id) else { return };
         while !messages.is_empty() {
-            let rest = messages.split_off(fitting(&messages, self.segment_bytes));
+            let rest = messages.split_off(segment_len(&messages, self.segment_bytes));
             let first_offset = partition.head;
             partition.head += messages.len() as i64;
             partition.head_bytes +=
@@ -103,49 +117,54 @@ impl Logs {
         }
     }
 
-    pub fn delay(&mut self, id: PartitionId, due_at: Millis, message: Stored) {
-        let Some(Log { partition, .. }) = self.logs.get_mut(&id) else { return };
+    /// Adds a delayed message to a locked partition.
+    pub fn delay(&mut self, id: PartitionId, due_at: Millis, message: StoredMessage) {
+        let Some(LockedLog { partition, .. }) = self.logs.get_mut(&id) else { return };
         partition.due_at = partition.due_at.min(due_at);
         partition.delayed_count += 1;
         partition.delayed_bytes += message.record.size();
         let arrival = partition.next_arrival();
-        self.delayed.push(Delayed { partition: id, due_at, arrival, message });
+        self.delayed.push(DelayedMessage { partition: id, due_at, arrival, message });
     }
 
     pub async fn save(&self, tx: &mut Session) -> Result<()> {
         let segments: Vec<&Segment> =
             self.logs.values().flat_map(|log| &log.appended).map(Arc::as_ref).collect();
-        tx.append(segments).await?;
-        tx.delay(&self.delayed).await?;
+        tx.insert_segments(segments).await?;
+        tx.insert_delayed(&self.delayed).await?;
         let changed = self.logs.values().filter(|log| log.partition != log.stored);
         let changed: Vec<_> = changed.map(|log| log.partition.clone()).collect();
-        tx.save_partitions(&changed).await
+        tx.upsert_partitions(&changed).await
     }
 
     /// The ids of the topics that have new messages, delayed or not.
-    pub fn grown_topics(&self) -> impl Iterator<Item = i64> {
+    pub fn changed_topics(&self) -> impl Iterator<Item = TopicId> {
         let changed = self.logs.values().filter(|log| log.partition != log.stored);
         changed.map(|log| log.partition.topic_id)
     }
 
-    /// Each after the edition of its partition.
-    pub fn into_segments(self) -> impl Iterator<Item = (i64, Arc<Segment>)> {
-        self.logs.into_values().flat_map(|log| repeat(log.partition.edition).zip(log.appended))
+    /// The new segments, to be cached after the commit.
+    pub fn into_segments(self) -> impl Iterator<Item = CachedSegment> {
+        self.logs.into_values().flat_map(|log| with_edition(log.partition.edition, log.appended))
     }
 }
 
-/// How many of the first `messages` make a segment.
-fn fitting(messages: &[Stored], segment_bytes: usize) -> usize {
+fn with_edition(edition: i64, segments: Vec<Arc<Segment>>) -> impl Iterator<Item = CachedSegment> {
+    segments.into_iter().map(move |segment| CachedSegment { edition, segment })
+}
+
+/// How many of the first `messages` fit into one segment. It is at least one.
+fn segment_len(messages: &[StoredMessage], segment_bytes: usize) -> usize {
     let mut bytes = 0;
-    let fit = messages.iter().take(Segment::MOST_MESSAGES).take_while(|message| {
-        bytes += Segment::room_for(&message.record);
+    let fit = messages.iter().take(Segment::MAX_MESSAGES).take_while(|message| {
+        bytes += Segment::framed_len(&message.record);
         bytes <= segment_bytes
     });
     fit.count().max(1)
 }
 
-impl Round<'_> {
-    /// The segment that holds the start of `offsets`: from this round, the cache or the database.
+impl BatchTx<'_> {
+    /// The segment that holds the start of `offsets`: from this batch, the cache or the database.
     /// A read from the database brings the rest of `offsets` into the cache.
     pub async fn segment(
         &mut self,
@@ -153,18 +172,23 @@ impl Round<'_> {
         edition: i64,
         offsets: Range<Offset>,
     ) -> Result<Arc<Segment>> {
-        let holds_start = |segment: &&Arc<Segment>| segment.from(offsets.start).is_some();
-        let own =
+        let holds_start = |segment: &&Arc<Segment>| segment.messages_from(offsets.start).is_some();
+        let appended =
             self.logs.logs.get(&partition).and_then(|log| log.appended.iter().find(holds_start));
         if let Some(segment) =
-            own.cloned().or_else(|| self.caches.segment(partition, edition, offsets.start))
+            appended.cloned().or_else(|| self.caches.segment(partition, edition, offsets.start))
         {
             return Ok(segment);
         }
-        let read: Vec<_> =
-            self.tx.segments(partition, offsets.clone()).await?.into_iter().map(Arc::new).collect();
+        let read: Vec<_> = self
+            .tx
+            .list_segments(partition, offsets.clone())
+            .await?
+            .into_iter()
+            .map(Arc::new)
+            .collect();
         let first = read.first().filter(holds_start).cloned();
-        self.caches.keep_segments(repeat(edition).zip(read));
+        self.caches.insert_segments(with_edition(edition, read));
         first.ok_or(StoreError::Damaged("segment"))
     }
 }

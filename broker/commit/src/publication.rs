@@ -1,25 +1,26 @@
-//! Messages on their way into a round.
+//! The content of a publish job.
 
 use rowmq_api::{Code, Invalid, Name, Problem, Span, TopicSpec};
 use rowmq_engine::{Millis, Verdict};
-use rowmq_store::{Catalog, Record};
+use rowmq_store::{Catalog, OutboxId, Record};
 
-use crate::job::Claim;
+use crate::job::DecodedReceipt;
 
-/// Messages that are stored together or not at all. They have passed every check that needs no topic.
+/// Messages that are stored together or not at all. They have passed every check that does not need
+/// the topic's spec.
 #[derive(Debug)]
 pub struct Publication {
-    pub occasion: Occasion,
+    pub kind: PublishKind,
     pub topics: Vec<Destination>,
-    pub messages: Vec<Outgoing>,
+    pub messages: Vec<OutgoingMessage>,
     pub idempotency: Option<Idempotency>,
-    /// The token that it was authorised for, unless its caller needs none.
+    /// The token that authorised the publish. `None` if the caller needs no token.
     pub token: Option<Name>,
 }
 
 impl Publication {
-    /// While a publication waits for its round, its token may lose a topic, as when another owner
-    /// takes the topic's name.
+    /// Checks again that the token may publish to the topics. The token can lose a topic while the
+    /// job is queued, for example when another owner takes the topic's name.
     pub fn check_token(&self, catalog: &Catalog) -> Result<(), Problem> {
         let Some(token) = self.token.as_ref().and_then(|name| catalog.tokens.get(name)) else {
             return Ok(());
@@ -32,40 +33,49 @@ impl Publication {
     }
 }
 
-/// What else commits with a publication.
+/// The kind of a publish, with what must commit together with its messages.
 #[derive(Debug)]
-pub enum Occasion {
+pub enum PublishKind {
     Plain,
-    /// The messages wait for a decision. The answer's first id is their transaction's.
+    /// Prepares a producer transaction. The first id of the result is the transaction's id.
     Prepare(CheckBacks),
-    /// The claims, no two of them equal, must all be held. The job's target is their group.
+    /// Acks deliveries and publishes, atomically. The receipts must be distinct, and all must be
+    /// held. The job's target is their group.
     Ack {
-        claims: Vec<Claim>,
+        receipts: Vec<DecodedReceipt>,
         verdict: Verdict,
     },
-    /// These rows of the outbox must all be there, and are deleted.
-    Outbox(Vec<i64>),
+    /// Publishes these rows of the outbox and deletes them. All of the rows must still exist.
+    Outbox(Vec<OutboxId>),
 }
 
-/// Who is asked about a transaction that stays undecided, and when.
+/// Which producer is asked about an undecided transaction, when, and how often.
 #[derive(Debug)]
 pub struct CheckBacks {
     pub producer: Name,
     pub after: Span,
     pub interval: Span,
-    pub most: u32,
+    pub max_checks: u32,
 }
 
+/// A topic of a [`Publication`].
 #[derive(Debug)]
 pub struct Destination {
     pub name: Name,
-    /// The size of the largest body for this topic, and its path in the request.
-    pub largest_body: (usize, String),
+    pub largest_body: LargestBody,
+}
+
+/// The largest message body that a request sends to one topic.
+#[derive(Debug, Default)]
+pub struct LargestBody {
+    pub size: usize,
+    /// The body's path in the request, for the error message.
+    pub field: String,
 }
 
 impl Destination {
     pub fn check_size(&self, spec: &TopicSpec) -> Result<(), Problem> {
-        check_size(spec, self.largest_body.0, &self.largest_body.1)
+        check_size(spec, self.largest_body.size, &self.largest_body.field)
     }
 }
 
@@ -80,17 +90,18 @@ pub fn check_size(spec: &TopicSpec, size: usize, field: &str) -> Result<(), Prob
 }
 
 #[derive(Debug)]
-pub struct Outgoing {
-    /// Its place among the publication's `topics`.
+pub struct OutgoingMessage {
+    /// The index of the message's topic in [`Publication::topics`].
     pub topic: usize,
     pub record: Record,
     pub timing: Timing,
-    /// A hash of its `dedupId`.
+    /// A hash of the message's `dedupId`.
     pub dedup: Option<[u8; 32]>,
-    /// How long that is remembered, instead of the topic's `dedupWindow`.
-    pub dedup_for: Option<Span>,
+    /// How long the dedup record is kept. Overrides the topic's `dedupWindow`.
+    pub dedup_window: Option<Span>,
 }
 
+/// When a message may be delivered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timing {
     Now,
@@ -99,34 +110,35 @@ pub enum Timing {
 }
 
 impl Timing {
-    /// When the message falls due, unless that is now.
+    /// When the message is due. `None` if it is due at once.
     pub fn due_at(self, now: Millis) -> Option<Millis> {
         match self {
             Self::Now | Self::After(Span::ZERO) => None,
-            // `now` is rounded down, so a whole delay ends one millisecond later.
-            Self::After(delay) => Some(now + delay.millis() + 1),
+            // `now` is rounded down, so add a millisecond. Otherwise the message could be early.
+            Self::After(delay) => Some(now + delay + Span::MILLISECOND),
             Self::At(time) => (time > now).then_some(time),
         }
     }
 
-    /// A delay and a time, each 0 unless it applies.
-    pub fn columns(self) -> (Millis, Millis) {
+    /// The delay and the time as they are stored. Each is zero unless it applies.
+    pub fn columns(self) -> (Span, Millis) {
         match self {
-            Self::Now => (0, 0),
-            Self::After(delay) => (delay.millis(), 0),
-            Self::At(time) => (0, time),
+            Self::Now => (Span::ZERO, Millis(0)),
+            Self::After(delay) => (delay, Millis(0)),
+            Self::At(time) => (Span::ZERO, time),
         }
     }
 
-    pub fn of_columns(delay: Millis, time: Millis) -> Self {
-        if delay > 0 { Self::After(Span::from_millis(delay)) } else { Self::At(time) }
+    pub fn from_columns(delay: Span, time: Millis) -> Self {
+        if delay > Span::ZERO { Self::After(delay) } else { Self::At(time) }
     }
 }
 
+/// Lets a retry of a publish be recognised.
 #[derive(Debug)]
 pub struct Idempotency {
-    /// Of the caller and its key.
+    /// A hash of the caller and its idempotency key.
     pub digest: [u8; 32],
     /// A hash of the messages.
-    pub content: i64,
+    pub content_hash: i64,
 }

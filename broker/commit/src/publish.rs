@@ -1,22 +1,26 @@
-//! A round's publications: plain ones, prepares, those that acks carry, and the outbox's.
+//! The publishes of a batch: plain publishes, prepares, acks that publish, and rows of the outbox.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use rowmq_api::{Code, Invalid, MessageId, Problem};
-use rowmq_store::{Answered, DedupKey, PartitionId, RequestKey, Result, Topic};
-
-use crate::{
-    decide::{Deciding, Preparing},
-    dedup::Dedup,
-    intake::{Intake, Placed, partition_for},
-    job::{Job, Target, Work},
-    publication::{Occasion, Publication},
-    round::Round,
-    storage::Snapshot,
+use rowmq_store::{
+    DedupKey, IdempotencyKey, IdempotencyRecord, OutboxId, PartitionId, Result, Topic,
 };
 
-/// Twice the messages, because it is not yet known which of them are delayed. A prepare's never are,
-/// which leaves it an id for its transaction.
+use crate::{
+    appender::{Appender, RoutedMessage, partition_for},
+    batch_tx::BatchTx,
+    dedup::Dedup,
+    job::{Job, Target, Work},
+    logs::Volume,
+    publication::{Publication, PublishKind},
+    storage::Snapshot,
+    transactions::{TxnPreparation, TxnResolution},
+};
+
+/// Reserves two ids for each message: one in its partition's consecutive range, and a spare that is
+/// used if the message is delayed. A prepare uses no partition range, so it always has an id left
+/// for the transaction.
 pub(crate) fn ids_needed(jobs: &[Job]) -> i64 {
     let count = |job: &Job| match &job.work {
         Work::Publish(publication) => publication.messages.len() as i64,
@@ -25,22 +29,30 @@ pub(crate) fn ids_needed(jobs: &[Job]) -> i64 {
     2 * jobs.iter().map(count).sum::<i64>()
 }
 
-struct Routed<'a> {
+/// A publication whose messages have partitions.
+struct RoutedPublication<'a> {
     job: usize,
-    occasion: &'a Occasion,
+    kind: &'a PublishKind,
     topics: Vec<&'a Topic>,
-    messages: Vec<Placed<'a>>,
-    request: Option<(RequestKey, i64)>,
+    messages: Vec<RoutedMessage<'a>>,
+    idempotency: Option<IdempotencyCheck>,
 }
 
-impl<'a> Routed<'a> {
+/// What is compared with a stored idempotency record.
+#[derive(Clone)]
+struct IdempotencyCheck {
+    key: IdempotencyKey,
+    content_hash: i64,
+}
+
+impl<'a> RoutedPublication<'a> {
     fn new(
-        round: &Round,
+        batch: &BatchTx,
         snapshot: &'a Snapshot,
         job: usize,
         publication: &'a Publication,
     ) -> Result<Self, Problem> {
-        let Publication { occasion, messages, idempotency, .. } = publication;
+        let Publication { kind, messages, idempotency, .. } = publication;
         publication.check_token(&snapshot.catalog)?;
         let mut topics: Vec<&Topic> = Vec::new();
         for destination in &publication.topics {
@@ -50,173 +62,201 @@ impl<'a> Routed<'a> {
         }
         let mut counts = vec![0; topics.len()];
         messages.iter().for_each(|message| counts[message.topic] += 1);
-        let turns = topics.iter().zip(counts);
-        let mut turns: Vec<_> = turns.map(|(it, n)| round.caches.take_turns(it.id, n)).collect();
+        let counters = topics.iter().zip(counts);
+        let mut counters: Vec<_> =
+            counters.map(|(it, n)| batch.caches.next_round_robin(it.id, n)).collect();
         let messages = messages.iter().map(|message| {
-            let (topic, record) = (topics[message.topic], message.record.clone());
-            turns[message.topic] += 1;
-            let partition = partition_for(topic, &record, turns[message.topic]);
+            let topic = topics[message.topic];
+            let record = message.record.clone();
+            counters[message.topic] += 1;
+            let partition = partition_for(topic, &record, counters[message.topic]);
             let dedup = message.dedup.map(|digest| DedupKey::new(topic.id, &digest));
-            Placed {
+            RoutedMessage {
                 topic,
                 partition,
                 record,
                 timing: message.timing,
                 dedup,
-                dedup_for: message.dedup_for,
+                dedup_window: message.dedup_window,
             }
         });
         let messages = messages.collect();
-        let scope = match (occasion, topics.first()) {
-            (Occasion::Plain, Some(topic)) => topic.id,
-            _ => 0,
+        let scope = match (kind, topics.first()) {
+            (PublishKind::Plain, Some(topic)) => Some(topic.id),
+            _ => None,
         };
-        let request =
-            idempotency.as_ref().map(|it| (RequestKey::new(scope, &it.digest), it.content));
-        Ok(Self { job, occasion, topics, messages, request })
+        let idempotency = idempotency.as_ref().map(|it| IdempotencyCheck {
+            key: IdempotencyKey::new(scope, &it.digest),
+            content_hash: it.content_hash,
+        });
+        Ok(Self { job, kind, topics, messages, idempotency })
     }
 
-    fn is_carried(&self) -> bool {
-        matches!(self.occasion, Occasion::Ack { .. })
+    fn is_ack(&self) -> bool {
+        matches!(self.kind, PublishKind::Ack { .. })
     }
 
-    fn outbox_rows(&self) -> &'a [i64] {
-        if let Occasion::Outbox(rows) = self.occasion { rows } else { &[] }
+    fn outbox_rows(&self) -> &'a [OutboxId] {
+        if let PublishKind::Outbox(rows) = self.kind { rows } else { &[] }
     }
 }
 
-/// A publication that nothing stands in the way of, by its place among the round's.
+/// A publication that has passed `admit`, as its index among the batch's publications.
 pub(crate) struct Admitted(usize);
 
+/// The publishing side of a batch.
 #[derive(Default)]
 pub(crate) struct Publishing<'a> {
-    pub intake: Intake,
+    pub appender: Appender,
     /// In the order of their jobs.
-    publishes: Vec<Routed<'a>>,
-    tended: Vec<&'a Topic>,
-    preparing: Preparing,
-    answered: HashMap<RequestKey, Answered>,
-    new_answers: Vec<(RequestKey, Answered)>,
-    published_rows: Vec<i64>,
+    publishes: Vec<RoutedPublication<'a>>,
+    /// Topics with a [`Work::ProcessTimers`] job. Locking their partitions appends their due
+    /// messages.
+    timer_topics: Vec<&'a Topic>,
+    preparation: TxnPreparation,
+    /// The idempotency records that were read, and those that this batch has added.
+    idempotency_records: HashMap<IdempotencyKey, IdempotencyRecord>,
+    new_idempotency_records: Vec<(IdempotencyKey, IdempotencyRecord)>,
+    /// The outbox rows to delete.
+    published_outbox_rows: Vec<OutboxId>,
 }
 
 impl<'a> Publishing<'a> {
-    /// Refuses the publications that the catalog rules out, and routes the rest.
-    pub fn plan(round: &mut Round, snapshot: &'a Snapshot, jobs: &'a [Job]) -> Self {
-        let mut plan = Self { preparing: Preparing::new(snapshot), ..Self::default() };
+    /// Refuses the publications that the catalog does not allow, and routes the others.
+    pub fn plan(batch: &mut BatchTx, snapshot: &'a Snapshot, jobs: &'a [Job]) -> Self {
+        let mut plan = Self { preparation: TxnPreparation::new(snapshot), ..Self::default() };
         for (index, job) in jobs.iter().enumerate() {
             let planned = match (&job.work, &job.target) {
-                _ if round.outcomes[index].is_refused() => continue,
-                (Work::Publish(publication), _) => Routed::new(round, snapshot, index, publication)
-                    .map(|routed| plan.publishes.push(routed)),
-                (_, Target::Topic(name)) => snapshot.topic(name).map(|it| plan.tended.push(it)),
+                _ if batch.outcomes[index].is_refused() => continue,
+                (Work::Publish(publication), _) => {
+                    RoutedPublication::new(batch, snapshot, index, publication)
+                        .map(|routed| plan.publishes.push(routed))
+                }
+                (_, Target::Topic(name)) => {
+                    snapshot.topic(name).map(|it| plan.timer_topics.push(it))
+                }
                 _ => continue,
             };
-            planned.unwrap_or_else(|problem| round.outcomes[index].refuse(problem));
+            planned.unwrap_or_else(|problem| batch.outcomes[index].refuse(problem));
         }
         plan
     }
 
-    /// Drops the outbox's publications that another broker has been quicker with, even in part.
-    pub async fn claim_outbox_rows(&mut self, round: &mut Round<'_>) -> Result<()> {
-        let ids = self.publishes.iter().flat_map(Routed::outbox_rows).copied().collect();
-        let mut free: HashSet<_> = round.tx.lock_outbox(ids).await?.into_iter().collect();
+    /// Locks the outbox rows. Refuses a publication if another broker has already published any of
+    /// its rows.
+    pub async fn lock_outbox_rows(&mut self, batch: &mut BatchTx<'_>) -> Result<()> {
+        let ids = self.publishes.iter().flat_map(RoutedPublication::outbox_rows).copied().collect();
+        let mut locked_rows: HashSet<_> =
+            batch.tx.lock_outbox_rows(ids).await?.into_iter().collect();
         self.publishes.retain(|publish| {
-            let is_whole = publish.outbox_rows().iter().all(|id| free.remove(id));
-            if !is_whole {
+            let has_all_rows = publish.outbox_rows().iter().all(|id| locked_rows.remove(id));
+            if !has_all_rows {
                 let problem = Problem::new(Code::Conflict, "another broker has taken the rows");
-                round.outcomes[publish.job].refuse(problem);
+                batch.outcomes[publish.job].refuse(problem);
             }
-            is_whole
+            has_all_rows
         });
         Ok(())
     }
 
-    /// The partitions to lock. A limit on the backlog is a limit on all of a topic's together.
+    /// The partitions to lock. A backlog limit covers a whole topic, so a topic with such a limit
+    /// needs all of its partitions.
     pub fn partitions(&self) -> impl Iterator<Item = PartitionId> {
-        let whole = self.limited().chain(self.tended.iter().copied());
-        self.messages().map(|message| message.partition).chain(whole.flat_map(Topic::partitions))
+        let whole_topics = self.limited_topics().chain(self.timer_topics.iter().copied());
+        self.messages()
+            .map(|message| message.partition)
+            .chain(whole_topics.flat_map(Topic::partitions))
     }
 
-    fn messages(&self) -> impl Iterator<Item = &Placed<'a>> {
+    fn messages(&self) -> impl Iterator<Item = &RoutedMessage<'a>> {
         self.publishes.iter().flat_map(|publish| &publish.messages)
     }
 
-    fn limited(&self) -> impl Iterator<Item = &'a Topic> {
+    fn limited_topics(&self) -> impl Iterator<Item = &'a Topic> {
         let topics = self.publishes.iter().flat_map(|publish| &publish.topics).copied();
         topics.filter(|topic| topic.spec.max_backlog_bytes.is_some())
     }
 
-    /// Readies the intake once the logs are locked, with ids from `first_id` on.
-    pub async fn open(
+    /// Appends overdue delayed messages, and reads the dedup records and the backlogs. The
+    /// partitions must be locked. New messages get ids from `first_id` on.
+    pub async fn start_appending(
         &mut self,
-        round: &mut Round<'_>,
+        batch: &mut BatchTx<'_>,
         first_id: i64,
-        deciding: &Deciding<'a>,
+        resolution: &TxnResolution<'a>,
     ) -> Result<()> {
-        let mut incoming = BTreeMap::<PartitionId, (usize, i64)>::new();
-        for message in self.messages().chain(deciding.messages()) {
-            if round.logs.has_overdue(message.partition, round.now) {
-                let (count, bytes) = incoming.entry(message.partition).or_default();
-                (*count, *bytes) = (*count + 1, *bytes + message.record.size());
+        let mut incoming = BTreeMap::<PartitionId, Volume>::new();
+        for message in self.messages().chain(resolution.messages()) {
+            if batch.logs.has_overdue(message.partition, batch.now) {
+                let volume = incoming.entry(message.partition).or_default();
+                volume.messages += 1;
+                volume.bytes += message.record.size();
             }
         }
         for (partition, new) in incoming {
-            round.logs.catch_up(&mut round.tx, partition, new, round.now).await?;
+            batch.logs.catch_up(&mut batch.tx, partition, new, batch.now).await?;
         }
-        let keys = self.messages().chain(deciding.messages()).filter_map(|it| it.dedup.clone());
+        let keys = self.messages().chain(resolution.messages()).filter_map(|it| it.dedup.clone());
         let keys = keys.collect();
-        let dedup = Dedup::load(round, keys).await?;
+        let dedup = Dedup::load(batch, keys).await?;
         let appended =
-            self.publishes.iter().filter(|it| !matches!(it.occasion, Occasion::Prepare(_)));
+            self.publishes.iter().filter(|it| !matches!(it.kind, PublishKind::Prepare(_)));
         let expected = appended.flat_map(|publish| &publish.messages).map(|it| it.partition);
-        self.intake = Intake::new(dedup, first_id, expected);
-        let limited: BTreeSet<_> = self.limited().flat_map(Topic::partitions).collect();
-        self.intake.measure(round, limited.into_iter().collect()).await
+        self.appender = Appender::new(dedup, first_id, expected);
+        let to_measure: BTreeSet<_> = self.limited_topics().flat_map(Topic::partitions).collect();
+        self.appender.measure_backlogs(batch, to_measure.into_iter().collect()).await
     }
 
-    /// Takes in all but what acks carry, which must wait for their cursors.
-    pub async fn apply(&mut self, round: &mut Round<'_>) -> Result<()> {
-        self.recall(round, false).await?;
-        let jobs = self.publishes.iter().filter(|it| !it.is_carried()).map(|it| it.job);
+    /// Applies every publication except the acks that publish, which need their cursors locked
+    /// first.
+    pub async fn apply(&mut self, batch: &mut BatchTx<'_>) -> Result<()> {
+        self.load_idempotency_records(batch, false).await?;
+        let jobs = self.publishes.iter().filter(|it| !it.is_ack()).map(|it| it.job);
         for job in jobs.collect::<Vec<_>>() {
-            if let Some(admitted) = self.admit(round, job) {
-                self.accept(round, admitted);
+            if let Some(admitted) = self.admit(batch, job) {
+                self.accept(batch, admitted);
             }
         }
-        self.intake.flush(round);
+        self.appender.flush(batch);
         Ok(())
     }
 
-    /// Call once the cursors are locked, so that an ack sees what its twin on another broker did.
-    pub async fn recall_acks(&mut self, round: &mut Round<'_>) -> Result<()> {
-        self.recall(round, true).await
+    /// Reads the idempotency records of the acks that publish. Call this after locking the cursors.
+    /// If another broker handles a retry of the same ack, this batch then sees its result.
+    pub async fn load_ack_idempotency_records(&mut self, batch: &mut BatchTx<'_>) -> Result<()> {
+        self.load_idempotency_records(batch, true).await
     }
 
-    async fn recall(&mut self, round: &mut Round<'_>, carried: bool) -> Result<()> {
-        let publishes = self.publishes.iter().filter(|publish| publish.is_carried() == carried);
-        let keys = publishes.filter_map(|publish| Some(publish.request.as_ref()?.0.clone()));
+    async fn load_idempotency_records(
+        &mut self,
+        batch: &mut BatchTx<'_>,
+        of_acks: bool,
+    ) -> Result<()> {
+        let publishes = self.publishes.iter().filter(|publish| publish.is_ack() == of_acks);
+        let keys = publishes.filter_map(|publish| Some(publish.idempotency.as_ref()?.key.clone()));
         let keys = keys.collect();
-        self.answered.extend(round.tx.answered(keys).await?);
+        self.idempotency_records.extend(batch.tx.list_idempotency_records(keys).await?);
         Ok(())
     }
 
-    /// Gives the job its outcome instead, if it is a repeat or must be refused.
-    pub fn admit(&self, round: &mut Round, job: usize) -> Option<Admitted> {
+    /// Checks whether the publication of `job` may be stored. If it is a retry or must be refused,
+    /// sets the job's outcome and returns `None`.
+    pub fn admit(&self, batch: &mut BatchTx, job: usize) -> Option<Admitted> {
         let index = self.publishes.binary_search_by_key(&job, |publish| publish.job).ok()?;
-        let (publish, outcome) = (&self.publishes[index], &mut round.outcomes[job]);
-        let request = publish.request.as_ref();
-        match request.and_then(|(key, content)| Some((self.answered.get(key)?, content))) {
-            Some((first, content)) if first.content == *content => {
-                outcome.answer.ids = first.ids.clone()
+        let publish = &self.publishes[index];
+        let outcome = &mut batch.outcomes[job];
+        let check = publish.idempotency.as_ref();
+        match check.and_then(|it| Some((self.idempotency_records.get(&it.key)?, it.content_hash))) {
+            Some((first, content_hash)) if first.content_hash == content_hash => {
+                outcome.result.ids = first.ids.clone()
             }
-            Some(_) if publish.is_carried() => outcome.refuse(stale_receipt()),
-            Some(_) => outcome.refuse(mismatch()),
+            Some(_) if publish.is_ack() => outcome.refuse(stale_receipt()),
+            Some(_) => outcome.refuse(idempotency_mismatch()),
             // The outbox's rows are in the database already, so refusing them would save nothing.
-            None if matches!(publish.occasion, Occasion::Outbox(_)) => {
+            None if matches!(publish.kind, PublishKind::Outbox(_)) => {
                 return Some(Admitted(index));
             }
-            None => match self.intake.check_room(&publish.messages) {
+            None => match self.appender.check_backlog(&publish.messages) {
                 Ok(()) => return Some(Admitted(index)),
                 Err(problem) => outcome.refuse(problem),
             },
@@ -224,40 +264,42 @@ impl<'a> Publishing<'a> {
         None
     }
 
-    pub fn accept(&mut self, round: &mut Round, Admitted(index): Admitted) {
-        let (publish, intake) = (&self.publishes[index], &mut self.intake);
-        let Routed { job, topics, messages, .. } = publish;
-        let ids: Vec<MessageId> = match publish.occasion {
-            Occasion::Prepare(checks) => {
-                self.preparing.add(round.now, intake, checks, topics, messages)
+    /// Stores an admitted publication, in memory until `save`.
+    pub fn accept(&mut self, batch: &mut BatchTx, Admitted(index): Admitted) {
+        let publish = &self.publishes[index];
+        let appender = &mut self.appender;
+        let RoutedPublication { job, topics, messages, .. } = publish;
+        let ids: Vec<MessageId> = match publish.kind {
+            PublishKind::Prepare(checks) => {
+                self.preparation.add(batch.now, appender, checks, topics, messages)
             }
-            _ => messages.iter().map(|message| intake.add(round, message, None)).collect(),
+            _ => messages.iter().map(|message| appender.add(batch, message, None)).collect(),
         };
-        self.published_rows.extend(publish.outbox_rows());
-        if let Some((key, content)) = publish.request.clone() {
-            let answer = Answered { content, ids: ids.clone() };
-            self.answered.insert(key.clone(), answer.clone());
-            self.new_answers.push((key, answer));
+        self.published_outbox_rows.extend(publish.outbox_rows());
+        if let Some(IdempotencyCheck { key, content_hash }) = publish.idempotency.clone() {
+            let record = IdempotencyRecord { content_hash, ids: ids.clone() };
+            self.idempotency_records.insert(key.clone(), record.clone());
+            self.new_idempotency_records.push((key, record));
         }
-        round.outcomes[*job].answer.ids = ids;
+        batch.outcomes[*job].result.ids = ids;
     }
 
-    /// Call before the logs are saved.
-    pub async fn save(mut self, round: &mut Round<'_>) -> Result<()> {
-        self.intake.flush(round);
-        self.intake.dedup.save(round).await?;
-        round.tx.remember(&self.new_answers, round.now).await?;
-        round.tx.delete_from_outbox(self.published_rows).await?;
-        self.preparing.save(round).await
+    /// Call this before the logs are saved, because it appends the messages of acks to them.
+    pub async fn save(mut self, batch: &mut BatchTx<'_>) -> Result<()> {
+        self.appender.flush(batch);
+        self.appender.dedup.save(batch).await?;
+        batch.tx.insert_idempotency_records(&self.new_idempotency_records, batch.now).await?;
+        batch.tx.delete_outbox_rows(self.published_outbox_rows).await?;
+        self.preparation.save(batch).await
     }
 }
 
-fn mismatch() -> Problem {
-    let fault = Invalid::new(
+fn idempotency_mismatch() -> Problem {
+    let invalid = Invalid::new(
         "Idempotency-Key",
         "was used for other messages; use a new key for each publish",
     );
-    Problem::of_field(Code::IdempotencyMismatch, fault)
+    Problem::of_field(Code::IdempotencyMismatch, invalid)
 }
 
 pub(crate) fn stale_receipt() -> Problem {

@@ -1,127 +1,143 @@
 //! Filling one receive from a group's locked cursors.
 
 use rowmq_api::limits;
-use rowmq_engine::{Fate, Grant, Granted, LogEntry, Patience, Subject};
+use rowmq_engine::{Disposition, Grant, Granted, LogEntry, SelectedMessage, SequentialTimeouts};
 use rowmq_store::{Catalog, Feed, Group, GroupState, Result};
 
 use crate::{
-    cursors::Locked,
-    job::{Leased, Poll},
-    round::Round,
+    batch_tx::BatchTx,
+    cursors::FeedCursor,
+    job::{LeasedMessage, ReceiveRequest},
 };
 
-/// A receive that has a grant for each topic starts no further one after this many bytes.
-const SEQUENTIAL_BYTES: i64 = 4 << 20;
+/// A sequential receive has a grant for each topic. After this many bytes it starts no further
+/// grant.
+const MAX_SEQUENTIAL_BYTES: i64 = 4 << 20;
 
-/// A locked cursor, with the feed that it belongs to.
-pub(crate) type Own<'c> = (&'c Feed, &'c mut Locked);
+/// What a receive has got.
+#[derive(Default)]
+pub(crate) struct Received {
+    pub messages: Vec<LeasedMessage>,
+    /// Searching on in another batch could find more messages.
+    pub unfinished: bool,
+}
 
-/// What a round's receives may do before the rest are left to the next round.
-pub(crate) struct Effort {
+impl Received {
+    const NOTHING_YET: Self = Self { messages: Vec::new(), unfinished: true };
+}
+
+/// How much work the receives of one batch may still do. The remaining receives go into the next
+/// batch.
+pub(crate) struct ReceiveBudget {
     bytes: i64,
-    /// Receives that look through many messages and find none that they can take.
+    /// How many more grants may skip so many messages that their search is cut short.
     searches: u32,
 }
 
-impl Default for Effort {
+impl Default for ReceiveBudget {
     fn default() -> Self {
         Self { bytes: 32 << 20, searches: 4 }
     }
 }
 
-/// What a group's receives in one round have in common.
+/// What the receives of one group share in a batch.
 pub(crate) struct Receiving<'a> {
     pub catalog: &'a Catalog,
     pub group: &'a Group,
     pub state: &'a mut GroupState,
-    pub effort: &'a mut Effort,
+    pub budget: &'a mut ReceiveBudget,
 }
 
 impl Receiving<'_> {
-    /// Returns the messages that `poll` gets, and whether more looking could find some.
+    /// Leases messages to `receive`, within the group's limits.
     pub async fn fill(
         &mut self,
-        round: &mut Round<'_>,
-        cursors: &mut [Own<'_>],
-        poll: &Poll,
-    ) -> Result<(Vec<Leased>, bool)> {
-        let (spec, now) = (&self.group.spec, round.advance_time());
-        // With no cursors the shares have not been read, and there is nothing to get anyway.
-        if !cursors.is_empty() && self.widen_registration(round, poll).await? {
-            return Ok((Vec::new(), true));
+        batch: &mut BatchTx<'_>,
+        cursors: &mut [FeedCursor<'_>],
+        receive: &ReceiveRequest,
+    ) -> Result<Received> {
+        let spec = &self.group.spec;
+        let now = batch.advance_time();
+        // Without cursors, the partition assignment has not been read, and there are no messages
+        // anyway.
+        if !cursors.is_empty() && self.register_unassigned_topics(batch, receive).await? {
+            return Ok(Received::NOTHING_YET);
         }
-        let in_flight: i64 =
-            cursors.iter().map(|(_, locked)| locked.cursor.progress().in_flight).sum();
+        let in_flight: i64 = cursors.iter().map(|it| it.locked.cursor.progress().in_flight).sum();
         let limits = [
             spec.max_in_flight.map(|limit| limit.saturating_sub(in_flight as u32)),
             spec.rate_limit.map(|limit| self.state.bucket.available(limit, now)),
         ];
-        let mut room = limits.into_iter().flatten().min().unwrap_or(u32::MAX);
-        let order = self.order(cursors, poll);
-        if spec.paused || room == 0 || order.is_empty() {
-            return Ok((Vec::new(), false));
+        let mut allowed = limits.into_iter().flatten().min().unwrap_or(u32::MAX);
+        let order = self.cursor_order(cursors, receive);
+        if spec.paused || allowed == 0 || order.is_empty() {
+            return Ok(Received::default());
         }
-        if self.effort.bytes <= 0 || self.effort.searches == 0 {
-            return Ok((Vec::new(), true));
+        if self.budget.bytes <= 0 || self.budget.searches == 0 {
+            return Ok(Received::NOTHING_YET);
         }
         let shares_a_grant = |one: &usize, next: &usize| {
-            !poll.sequential || cursors[*one].0.topic == cursors[*next].0.topic
+            !receive.sequential || cursors[*one].feed.topic == cursors[*next].feed.topic
         };
         let runs: Vec<_> = order.chunk_by(shares_a_grant).collect();
-        let (mut leased, mut unfinished) = (Vec::new(), false);
-        let enough = self.effort.bytes - SEQUENTIAL_BYTES;
+        let mut leased = Vec::new();
+        let mut unfinished = false;
+        let stop_at_budget = self.budget.bytes - MAX_SEQUENTIAL_BYTES;
         for run in runs {
-            let (more, cut_short) =
-                self.grant(round, cursors, run, poll, poll.max.min(room)).await?;
-            room = room.saturating_sub(more.len() as u32);
+            let Received { messages: more, unfinished: cut_short } =
+                self.grant(batch, cursors, run, receive, receive.max.min(allowed)).await?;
+            allowed = allowed.saturating_sub(more.len() as u32);
             if leased.is_empty() {
                 leased = more
             } else {
                 leased.extend(more)
             }
             unfinished |= cut_short;
-            if room == 0 || self.effort.bytes <= enough || self.effort.searches == 0 {
+            if allowed == 0 || self.budget.bytes <= stop_at_budget || self.budget.searches == 0 {
                 break;
             }
         }
-        Ok((leased, unfinished))
+        Ok(Received { messages: leased, unfinished })
     }
 
     /// Takes up to `max` messages from the cursors that `order` lists.
     async fn grant(
         &mut self,
-        round: &mut Round<'_>,
-        cursors: &mut [Own<'_>],
+        batch: &mut BatchTx<'_>,
+        cursors: &mut [FeedCursor<'_>],
         order: &[usize],
-        poll: &Poll,
+        receive: &ReceiveRequest,
         max: u32,
-    ) -> Result<(Vec<Leased>, bool)> {
-        let (spec, now) = (&self.group.spec, round.now);
-        let deadline = now + poll.lease.unwrap_or(spec.lease).millis();
-        let (mut grant, mut leased) =
-            (Grant::new(poll.consumer.clone(), max, deadline), Vec::new());
-        grant.set_sequential(poll.sequential);
+    ) -> Result<Received> {
+        let spec = &self.group.spec;
+        let now = batch.now;
+        let deadline = now + receive.lease.unwrap_or(spec.lease);
+        let mut grant = Grant::new(receive.consumer.clone(), max, deadline);
+        let mut leased = Vec::new();
+        grant.set_sequential(receive.sequential);
         let mut dropped = false;
         for &index in order {
-            let (feed, locked) = &mut cursors[index];
+            let FeedCursor { feed, locked } = &mut cursors[index];
             let head = locked.head;
             let timeout = self.group.timeout(&feed.topic);
-            let turn = poll.sequential.then(|| Patience::new(spec.lease).turn(timeout));
-            grant.set_timeout(turn.or(timeout));
+            let sequential_timeout = receive
+                .sequential
+                .then(|| SequentialTimeouts::new(spec.lease).per_message(timeout));
+            grant.set_timeout(sequential_timeout.or(timeout));
             grant.set_max_attempts(self.group.retry(&feed.topic).max_attempts);
-            let granted = locked.run(round, |cursor| cursor.grant(&mut grant, head, now)).await?;
-            let tickets: Vec<_> = granted.iter().map(|granted| granted.ticket).collect();
+            let granted = locked.run(batch, |cursor| cursor.grant(&mut grant, head, now)).await?;
+            let pending_messages: Vec<_> = granted.iter().map(|granted| granted.message).collect();
             let mut erased = Vec::new();
             leased.reserve(granted.len());
             for (granted, message) in
-                granted.into_iter().zip(locked.messages(round, &tickets).await?)
+                granted.into_iter().zip(locked.messages(batch, &pending_messages).await?)
             {
-                self.effort.bytes -= message.record.size() + 256;
+                self.budget.bytes -= message.record.size() + 256;
                 if message.record.is_erased() {
-                    erased.push(subject_of(granted));
+                    erased.push(select(granted));
                     continue;
                 }
-                leased.push(Leased {
+                leased.push(LeasedMessage {
                     topic: feed.topic.clone(),
                     cursor: locked.id,
                     granted,
@@ -129,7 +145,9 @@ impl Receiving<'_> {
                 });
             }
             if !erased.is_empty() {
-                locked.run(round, |cursor| cursor.dismiss(&erased, &Fate::Settled, now)).await?;
+                locked
+                    .run(batch, |cursor| cursor.dismiss(&erased, &Disposition::Settled, now))
+                    .await?;
                 dropped = true;
             }
             if grant.is_full() || grant.is_unfinished() {
@@ -139,55 +157,62 @@ impl Receiving<'_> {
         if let Some(limit) = spec.rate_limit {
             self.state.bucket.take(limit, leased.len() as u32, now);
         }
-        self.effort.searches -= u32::from(grant.is_unfinished());
-        Ok((leased, grant.is_unfinished() || dropped))
+        self.budget.searches -= u32::from(grant.is_unfinished());
+        Ok(Received { messages: leased, unfinished: grant.is_unfinished() || dropped })
     }
 
-    /// A receive that names a `Serial` topic which no consumer has adds it to its consumer's
-    /// registration, or it would wait for ever. Says whether it did, for the next round to act on.
-    async fn widen_registration(&self, round: &mut Round<'_>, poll: &Poll) -> Result<bool> {
-        let is_unowned = |feed: &&Feed| {
-            feed.is_shared_out()
-                && poll.topics.contains(&feed.topic)
-                && self.state.shares.owner(feed.first_cursor).is_none()
+    /// If a receive names a `Serial` topic that is assigned to no consumer, adds the topic to the
+    /// consumer's registration. Otherwise the receive would wait for ever. Returns whether a topic
+    /// was added; the next batch then assigns its partitions.
+    async fn register_unassigned_topics(
+        &self,
+        batch: &mut BatchTx<'_>,
+        receive: &ReceiveRequest,
+    ) -> Result<bool> {
+        let is_unassigned = |feed: &&Feed| {
+            feed.is_assigned()
+                && receive.topics.contains(&feed.topic)
+                && self.state.assignment.owner(feed.first_cursor.0).is_none()
         };
-        let unowned: Vec<_> = self.group.feeds.iter().filter(is_unowned).collect();
-        if unowned.is_empty() {
+        let unassigned: Vec<_> = self.group.feeds.iter().filter(is_unassigned).collect();
+        if unassigned.is_empty() {
             return Ok(false);
         }
-        let live = round.tx.consumers(self.group.id, "", limits::PAGE, round.now).await?;
-        let own = live.into_iter().find(|row| Some(&row.name) == poll.consumer.as_ref());
-        let Some(mut row) = own else { return Ok(false) };
-        let lacking: Vec<_> =
-            unowned.iter().map(|feed| feed.topic.clone()).filter(|it| !row.wants(it)).collect();
-        if lacking.is_empty() {
+        let live = batch.tx.list_consumers(self.group.id, "", limits::PAGE, batch.now).await?;
+        let registered = live.into_iter().find(|row| Some(&row.name) == receive.consumer.as_ref());
+        let Some(mut row) = registered else { return Ok(false) };
+        let missing: Vec<_> =
+            unassigned.iter().map(|feed| feed.topic.clone()).filter(|it| !row.wants(it)).collect();
+        if missing.is_empty() {
             return Ok(false);
         }
-        row.registration.topics.extend(lacking);
-        round.tx.register(self.group.id, &row).await?;
+        row.registration.topics.extend(missing);
+        batch.tx.upsert_consumer(self.group.id, &row).await?;
         Ok(true)
     }
 
-    /// The cursors that `poll` may take from, in a random order in which a topic comes first in
-    /// proportion to its weight. So no topic and no partition is ever starved.
-    fn order(&self, cursors: &[Own], poll: &Poll) -> Vec<usize> {
-        let is_open = |(feed, locked): &Own| {
-            poll.wants(feed)
-                && (!feed.is_shared_out()
-                    || self.state.shares.owner(locked.id) == poll.consumer.as_ref())
+    /// The indexes of the cursors that `receive` may take from, in a random order. A topic's chance
+    /// to come first is in proportion to its weight, so no topic and no partition is starved.
+    fn cursor_order(&self, cursors: &[FeedCursor], receive: &ReceiveRequest) -> Vec<usize> {
+        let is_open = |FeedCursor { feed, locked }: &FeedCursor| {
+            receive.wants(feed)
+                && (!feed.is_assigned()
+                    || self.state.assignment.owner(locked.id.0) == receive.consumer.as_ref())
         };
         let mut open: Vec<_> =
             (0..cursors.len()).filter(|index| is_open(&cursors[*index])).collect();
         let mut topics = Vec::new();
-        for topic in open.chunk_by_mut(|one, next| cursors[*one].0.topic == cursors[*next].0.topic)
+        for topic in
+            open.chunk_by_mut(|one, next| cursors[*one].feed.topic == cursors[*next].feed.topic)
         {
             topic.rotate_left(rand::random_range(..topic.len()));
             let weight = self
                 .catalog
                 .topics
-                .get(&cursors[topic[0]].0.topic)
+                .get(&cursors[topic[0]].feed.topic)
                 .map_or(1, |it| it.spec.weight());
-            // A race of exponential waits, which each topic wins in proportion to its rate.
+            // Draw an exponentially distributed number with the weight as its rate. The chance that
+            // a topic draws the smallest number is then in proportion to its weight.
             topics.push((-rand::random::<f64>().ln() / f64::from(weight), topic));
         }
         topics.sort_by(|(one, _), (other, _)| one.total_cmp(other));
@@ -195,8 +220,9 @@ impl Receiving<'_> {
     }
 }
 
-/// Goes by the grant, because an erased record has lost its key.
-fn subject_of(Granted { ticket, key, .. }: Granted) -> Subject {
-    let entry = LogEntry { size: ticket.size, key, terms: ticket.terms, unwanted: false };
-    Subject { offset: ticket.offset, entry, replayed: ticket.replayed }
+/// Selects a granted message. The key comes from the grant, because an erased record has lost its
+/// key.
+fn select(Granted { message, key, .. }: Granted) -> SelectedMessage {
+    let entry = LogEntry { size: message.size, key, limits: message.limits, filtered_out: false };
+    SelectedMessage { offset: message.offset, entry, replayed: message.replayed }
 }

@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
-/// Past `MOST_BYTES`, the entries that were inserted first are dropped. The newest always stays.
-pub(crate) struct WeightedMap<K, V, const MOST_BYTES: usize> {
+/// When the entries take more than `MAX_BYTES`, the oldest are dropped. The newest entry always
+/// stays.
+pub(crate) struct WeightedMap<K, V, const MAX_BYTES: usize> {
     entries: BTreeMap<K, Entry<V>>,
     /// The keys by their entries' `arrival`.
     arrivals: BTreeMap<u64, K>,
@@ -16,21 +17,21 @@ struct Entry<V> {
     arrival: u64,
 }
 
-impl<K, V, const MOST_BYTES: usize> Default for WeightedMap<K, V, MOST_BYTES> {
+impl<K, V, const MAX_BYTES: usize> Default for WeightedMap<K, V, MAX_BYTES> {
     fn default() -> Self {
         Self { entries: BTreeMap::new(), arrivals: BTreeMap::new(), bytes: 0 }
     }
 }
 
-impl<K: Ord + Copy, V, const MOST_BYTES: usize> WeightedMap<K, V, MOST_BYTES> {
-    /// An entry's place in both trees, whose nodes are at least half full.
+impl<K: Ord + Copy, V, const MAX_BYTES: usize> WeightedMap<K, V, MAX_BYTES> {
+    /// The memory that an entry takes in both B-trees, whose nodes are at least half full.
     const ENTRY_BYTES: usize = 2 * (size_of::<(K, Entry<V>)>() + size_of::<(u64, K)>());
 
     /// `heap_bytes` is the memory that `value` points to.
     pub fn insert(&mut self, key: K, value: V, heap_bytes: usize) {
         self.remove(key);
         let bytes = heap_bytes + Self::ENTRY_BYTES;
-        while self.bytes + bytes > MOST_BYTES
+        while self.bytes + bytes > MAX_BYTES
             && let Some((_, oldest)) = self.arrivals.first_key_value()
         {
             self.remove(*oldest);

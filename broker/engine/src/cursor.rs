@@ -6,91 +6,97 @@ use rowmq_api::Mode;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Dismissal, KeyHash, Lane, LaneId, Lease, LeaseId, LogEntry, Millis, NEVER, Need, Offset,
-    Outcome, PageId, Ticket, dismissals::Dismissals, expiry::Expiries, lanes::Lanes,
-    leases::Leases,
+    Dismissal, KeyHash, Lane, LaneId, Lease, LeaseId, LogEntry, Millis, Need, Offset, Outcome,
+    PageId, PendingMessage, dismissals::Dismissals, lanes::Lanes, leases::Leases, ttl::Expiries,
 };
 
-/// The figures of a cursor that can be read without loading it.
+/// A cursor's position and counts. They are stored as columns, so they can be read without loading
+/// the cursor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Progress {
-    /// The first offset that has not been looked at.
+    /// The first offset that the cursor has not passed.
     pub next: Offset,
-    /// The log must keep everything from here on, and also from each lane's floor.
+    /// The log must keep every message from this offset on. Each lane has a floor of its own too.
     pub floor: Offset,
     pub in_flight: i64,
-    /// Messages in lanes.
-    pub aside: i64,
-    /// Those of them that were told to wait for a retry.
+    /// How many messages wait in lanes.
+    pub in_lanes: i64,
+    /// How many of the messages in lanes have a retry time.
     pub retrying: i64,
+    /// How many dead letters are stored.
     pub dead: i64,
-    /// Messages in the log or in lanes that an admin has settled already.
+    /// How many messages in the log or in lanes an admin has settled already.
     pub dismissed: i64,
     pub totals: Totals,
-    /// Of all bytes ever appended to the partition, those that the group is done with.
+    /// Of all bytes ever appended to the partition, how many the group has settled.
     pub settled_bytes: i64,
     /// No lane is due before this.
     pub due_at: Millis,
     /// The earliest deadline of a message in flight.
-    pub lapse_at: Millis,
+    pub lease_expiry_at: Millis,
 }
 
-/// What has happened so far. These only grow.
+/// Counters over a cursor's whole life. They only grow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     pub acked: i64,
-    /// Attempts that ended in a nack or a lapse.
+    /// Attempts that ended in a nack or a lease expiry.
     pub failed: i64,
-    pub died: i64,
+    pub dead_lettered: i64,
+    /// Messages that were dropped because their TTL ended.
     pub expired: i64,
 }
 
 impl Progress {
-    /// A new cursor at `offset`, which has `bytes` of the partition before it.
+    /// The progress of a new cursor at `offset`. `bytes` is the size of all messages before
+    /// `offset`.
     pub fn starting_at(offset: Offset, bytes: i64) -> Self {
         Self {
             next: offset,
             floor: offset,
             in_flight: 0,
-            aside: 0,
+            in_lanes: 0,
             retrying: 0,
             dead: 0,
             dismissed: 0,
             totals: Totals::default(),
             settled_bytes: bytes,
-            due_at: NEVER,
-            lapse_at: NEVER,
+            due_at: Millis::NEVER,
+            lease_expiry_at: Millis::NEVER,
         }
     }
 
     /// Whether a receive could find something, in a partition that ends at `head`.
     pub fn has_work(&self, head: Offset, now: Millis) -> bool {
-        self.next < head || self.due_at <= now || self.lapse_at <= now
+        self.next < head || self.due_at <= now || self.lease_expiry_at <= now
     }
 
     /// The messages that are neither settled nor dead.
     pub fn backlog(&self, head: Offset) -> i64 {
-        head - self.next + self.aside + self.in_flight - self.dismissed
+        head - self.next + self.in_lanes + self.in_flight - self.dismissed
     }
 }
 
-/// The rest of a cursor's own row, which no statement looks into.
+/// The part of a cursor's row that is stored as one blob, because no SQL statement needs its
+/// fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ledger {
+pub struct CursorState {
+    /// The token of the latest receive.
     pub(crate) last_token: i64,
-    /// When the log last had its turn.
+    /// When a receive last moved `next` forward.
     pub(crate) scanned_at: Millis,
-    /// How many seeks there have been. Tokens up to `stale_token` are from before the last.
+    /// How many seeks there have been.
     seeks: i64,
+    /// Tokens up to this value are from before the last seek, so their receipts are stale.
     pub(crate) stale_token: i64,
-    lanes: i64,
-    /// The open leases and their edits.
-    open: Vec<(LeaseId, u32)>,
+    lane_count: i64,
+    /// The id and the version of each open lease.
+    open_leases: Vec<(LeaseId, u32)>,
     pub(crate) delivered: i64,
 }
 
-impl Ledger {
-    /// How many times a message has been handed out so far.
+impl CursorState {
+    /// How many deliveries the cursor has made.
     pub fn delivered(&self) -> i64 {
         self.delivered
     }
@@ -98,8 +104,8 @@ impl Ledger {
 
 /// A message to copy to the dead letters.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Death {
-    pub ticket: Ticket,
+pub struct NewDeadLetter {
+    pub message: PendingMessage,
     pub reason: Option<String>,
 }
 
@@ -107,16 +113,16 @@ pub struct Death {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Changes {
     pub progress: Progress,
-    pub ledger: Ledger,
+    pub state: CursorState,
     pub leases: Vec<Lease>,
     pub lanes: Vec<(LaneId, Lane)>,
     pub emptied_lanes: Vec<LaneId>,
-    pub pages: Vec<(PageId, Vec<Ticket>)>,
+    pub pages: Vec<(PageId, Vec<PendingMessage>)>,
     pub used_pages: Vec<PageId>,
-    /// By block. An empty one is to be removed.
+    /// The dismissals of each changed block. A block with none is to be deleted.
     pub dismissals: Vec<(i64, Vec<Dismissal>)>,
-    pub deaths: Vec<Death>,
-    /// Replayed messages that are settled or dead again, and whose copies can go.
+    pub dead_letters: Vec<NewDeadLetter>,
+    /// Replayed messages that are settled or dead again. Their stored copies can be deleted.
     pub finished_replays: Vec<Offset>,
 }
 
@@ -124,73 +130,75 @@ pub struct Changes {
 #[derive(Debug)]
 pub struct Cursor {
     pub(crate) mode: Mode,
-    /// As last loaded or saved.
-    stored: Progress,
-    /// The ledger has changed, even if nothing else has.
+    /// `progress` as it was last loaded or saved.
+    stored_progress: Progress,
+    /// `state` has changed, so the row must be saved even if nothing else has changed.
     pub(crate) must_save: bool,
     pub(crate) progress: Progress,
-    pub(crate) ledger: Ledger,
+    pub(crate) state: CursorState,
     pub(crate) leases: Leases,
     pub(crate) lanes: Lanes,
     pub(crate) dismissals: Dismissals,
     pub(crate) expiries: Expiries,
     /// The log from `progress.next` on, as far as it has been supplied.
-    pub(crate) ahead: VecDeque<LogEntry>,
-    pub(crate) deaths: Vec<Death>,
+    pub(crate) read_ahead: VecDeque<LogEntry>,
+    pub(crate) dead_letters: Vec<NewDeadLetter>,
     pub(crate) finished_replays: Vec<Offset>,
 }
 
 impl Cursor {
-    /// A cursor as it is stored.
-    pub fn new(mode: Mode, progress: Progress, ledger: Ledger) -> Self {
+    /// Builds a cursor from its stored row.
+    pub fn new(mode: Mode, progress: Progress, state: CursorState) -> Self {
         let mut leases = Leases::default();
-        leases.keep_current(&ledger.open);
+        leases.retain_current(&state.open_leases);
         Self {
             mode,
-            stored: progress,
+            stored_progress: progress,
             must_save: false,
             progress,
-            lanes: Lanes::new(ledger.lanes, progress.due_at),
-            ledger,
+            lanes: Lanes::new(state.lane_count, progress.due_at),
+            state,
             leases,
             dismissals: Dismissals::default(),
             expiries: Expiries::default(),
-            ahead: VecDeque::new(),
-            deaths: Vec::new(),
+            read_ahead: VecDeque::new(),
+            dead_letters: Vec::new(),
             finished_replays: Vec::new(),
         }
     }
 
-    /// Catches up with what another broker has stored, keeping the leases it did not touch.
-    /// Changes must have been taken first.
+    /// Takes over a row that another broker has written. Cached leases that the other broker did
+    /// not change are kept. Call [`Cursor::take_changes`] first.
     #[must_use]
-    pub fn refresh(mut self, progress: Progress, ledger: Ledger) -> Self {
-        self.leases.keep_current(&ledger.open);
-        Self { leases: self.leases, ..Self::new(self.mode, progress, ledger) }
+    pub fn refresh(mut self, progress: Progress, state: CursorState) -> Self {
+        self.leases.retain_current(&state.open_leases);
+        Self { leases: self.leases, ..Self::new(self.mode, progress, state) }
     }
 
-    /// Counts are always current. Times and the floor are brought up to date by `take_changes`.
+    /// The counts are always current. The times and the floor are updated by
+    /// [`Cursor::take_changes`].
     pub fn progress(&self) -> &Progress {
         &self.progress
     }
 
-    /// Whether the cursor is what a row with these contents would load.
-    pub fn matches(&self, progress: &Progress, ledger: &Ledger) -> bool {
-        self.progress == *progress && self.ledger == *ledger
+    /// Whether the cursor is up to date with a row that has these contents.
+    pub fn matches(&self, progress: &Progress, state: &CursorState) -> bool {
+        self.progress == *progress && self.state == *state
     }
 
     /// About how much memory the cursor holds between two transactions.
     pub fn heap_bytes(&self) -> usize {
-        self.ahead.capacity() * size_of::<LogEntry>()
-            + self.ledger.open.capacity() * size_of::<(LeaseId, u32)>()
+        self.read_ahead.capacity() * size_of::<LogEntry>()
+            + self.state.open_leases.capacity() * size_of::<(LeaseId, u32)>()
             + self.leases.heap_bytes()
             + self.lanes.heap_bytes()
     }
 
     pub fn supply_log(&mut self, entries: impl IntoIterator<Item = LogEntry>) {
         let mode = self.mode;
-        let bind = |entry: LogEntry| LogEntry { key: binding_key(mode, &entry), ..entry };
-        self.ahead.extend(entries.into_iter().map(bind));
+        let with_ordering_key =
+            |entry: LogEntry| LogEntry { key: ordering_key(mode, &entry), ..entry };
+        self.read_ahead.extend(entries.into_iter().map(with_ordering_key));
     }
 
     pub fn supply_leases(&mut self, asked: &[LeaseId], found: Vec<Lease>) {
@@ -201,11 +209,11 @@ impl Cursor {
         self.lanes.supply(asked, found);
     }
 
-    pub fn supply_due(&mut self, found: Vec<(LaneId, Lane)>) {
-        self.lanes.supply_due(found);
+    pub fn supply_due_lanes(&mut self, found: Vec<(LaneId, Lane)>) {
+        self.lanes.supply_due_lanes(found);
     }
 
-    pub fn supply_page(&mut self, id: PageId, page: Vec<Ticket>) {
+    pub fn supply_page(&mut self, id: PageId, page: Vec<PendingMessage>) {
         self.lanes.supply_page(id, page);
     }
 
@@ -213,77 +221,81 @@ impl Cursor {
         self.dismissals.supply(block, found);
     }
 
-    /// Starts again at `offset`, which has `bytes` of the partition before it. Every receipt turns
-    /// stale, and the caller deletes the stored lanes and dismissals. Returns how many seeks there have been.
+    /// Restarts the cursor at `offset`. `bytes` is the size of all messages before `offset`. Every
+    /// receipt becomes stale, and the caller must delete the stored lanes and dismissals. Returns
+    /// how many seeks there have been.
     pub fn seek(&mut self, offset: Offset, bytes: i64, now: Millis) -> Result<i64, Need> {
         self.leases.require_open()?;
         let held: Vec<_> =
-            self.leases.iter().flat_map(Lease::held).map(|(handle, _)| handle).collect();
-        for handle in held {
-            self.leases.update(handle, Outcome::Withdrawn, now);
+            self.leases.iter().flat_map(Lease::held).map(|(delivery_id, _)| delivery_id).collect();
+        for delivery_id in held {
+            self.leases.update(delivery_id, Outcome::Withdrawn, now);
         }
         let Progress { dead, totals, .. } = self.progress;
         self.progress = Progress { dead, totals, ..Progress::starting_at(offset, bytes) };
-        (self.lanes, self.ahead) = (Lanes::new(0, NEVER), VecDeque::new());
+        self.lanes = Lanes::new(0, Millis::NEVER);
+        self.read_ahead = VecDeque::new();
         self.dismissals = Dismissals::default();
-        self.ledger.stale_token = self.ledger.last_token;
-        self.ledger.seeks += 1;
+        self.state.stale_token = self.state.last_token;
+        self.state.seeks += 1;
         self.must_save = true;
-        Ok(self.ledger.seeks)
+        Ok(self.state.seeks)
     }
 
     /// What the operations since the last call have changed, if anything.
     pub fn take_changes(&mut self) -> Option<Changes> {
         self.expiries.clear();
-        // Every operation starts by loading the open leases, so without them none has run.
+        // Every operation first loads the open leases. If they are missing, no operation has run.
         self.leases.require_open().ok()?;
         let leases = self.leases.flush();
         self.progress.floor = self.leases.floor().min(self.progress.next);
-        self.progress.lapse_at = self.leases.earliest_deadline();
+        self.progress.lease_expiry_at = self.leases.earliest_deadline();
         self.progress.due_at = self.lanes.earliest_due();
-        self.ledger.lanes = self.lanes.total();
-        self.ledger.open = self.leases.iter().map(|lease| (lease.id, lease.edits)).collect();
+        self.state.lane_count = self.lanes.total();
+        self.state.open_leases =
+            self.leases.iter().map(|lease| (lease.id, lease.version)).collect();
         let mut changes = Changes {
             progress: self.progress,
-            ledger: self.ledger.clone(),
+            state: self.state.clone(),
             leases,
             lanes: Vec::new(),
             emptied_lanes: Vec::new(),
             pages: Vec::new(),
             used_pages: Vec::new(),
             dismissals: self.dismissals.flush(),
-            deaths: std::mem::take(&mut self.deaths),
+            dead_letters: std::mem::take(&mut self.dead_letters),
             finished_replays: std::mem::take(&mut self.finished_replays),
         };
         self.lanes.flush(&mut changes);
-        let moved = std::mem::replace(&mut self.stored, self.progress) != self.progress;
-        let moved = std::mem::take(&mut self.must_save) || moved;
+        let changed = std::mem::replace(&mut self.stored_progress, self.progress) != self.progress;
+        let changed = std::mem::take(&mut self.must_save) || changed;
         let rows = changes.leases.len() + changes.lanes.len() + changes.dismissals.len();
-        (moved || rows > 0).then_some(changes)
+        (changed || rows > 0).then_some(changes)
     }
 
     pub(crate) fn require_lanes(&self, keys: impl Iterator<Item = KeyHash>) -> Result<(), Need> {
         self.lanes.require(keys.map(LaneId::from))
     }
 
-    pub(crate) fn set_aside(&mut self, lane: LaneId, ticket: Ticket, now: Millis) {
-        self.lanes.push_back(lane, ticket);
-        self.progress.aside += 1;
+    pub(crate) fn append_to_lane(&mut self, lane: LaneId, message: PendingMessage, now: Millis) {
+        self.lanes.push_back(lane, message);
+        self.progress.in_lanes += 1;
         self.schedule(lane, now);
     }
 
-    /// Makes a lane due once its key is free. It joins the back of the schedule, and then keeps its
-    /// place.
+    /// Gives a lane a due time, unless its key is in flight. A lane that has a due time keeps it,
+    /// and so keeps its place in the schedule.
     pub(crate) fn schedule(&mut self, id: LaneId, now: Millis) {
         let busy = id.key().is_some_and(|key| self.leases.holder(key).is_some());
-        if !busy && self.lanes.get(id).is_some_and(|lane| lane.due == NEVER) {
-            self.lanes.edit(id, |lane| lane.due = lane.wake_at().map_or(now, |at| at.max(now)));
+        if !busy && self.lanes.get(id).is_some_and(|lane| lane.due == Millis::NEVER) {
+            self.lanes
+                .edit(id, |lane| lane.due = lane.backoff_ends_at().map_or(now, |at| at.max(now)));
         }
     }
 }
 
-/// The key whose order binds a message. A `Serial` partition behaves as one key.
-pub(crate) fn binding_key(mode: Mode, entry: &LogEntry) -> Option<KeyHash> {
+/// The key by which a message is ordered, if any. A `Serial` partition behaves as one key.
+pub(crate) fn ordering_key(mode: Mode, entry: &LogEntry) -> Option<KeyHash> {
     match mode {
         Mode::Parallel => None,
         Mode::Serial => Some(KeyHash(0)),

@@ -1,25 +1,25 @@
-//! The messages that an admin has settled before the cursor or their lane has reached them.
+//! Messages that an admin has settled while they are still in the log or in a page of a lane.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Need, Offset, Ticket, block_of};
+use crate::{Need, Offset, PendingMessage, block_of};
 
-/// Drops one ticket when its turn comes.
+/// Makes the cursor drop one message when it reaches that message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Dismissal {
     pub offset: Offset,
     pub replayed: bool,
 }
 
-impl From<&Ticket> for Dismissal {
-    fn from(ticket: &Ticket) -> Self {
-        Self { offset: ticket.offset, replayed: ticket.replayed }
+impl From<&PendingMessage> for Dismissal {
+    fn from(message: &PendingMessage) -> Self {
+        Self { offset: message.offset, replayed: message.replayed }
     }
 }
 
-/// The blocks that have been supplied, each sorted.
+/// The dismissals of the blocks that have been supplied, sorted within each block.
 #[derive(Debug, Default)]
 pub(crate) struct Dismissals {
     blocks: BTreeMap<i64, Vec<Dismissal>>,
@@ -36,33 +36,34 @@ impl Dismissals {
         self.blocks.entry(block).or_insert(found);
     }
 
-    pub fn has(&self, ticket: &Ticket) -> bool {
-        let block = self.blocks.get(&block_of(ticket.offset));
-        block.is_some_and(|block| block.binary_search(&ticket.into()).is_ok())
+    pub fn has(&self, message: &PendingMessage) -> bool {
+        let block = self.blocks.get(&block_of(message.offset));
+        block.is_some_and(|block| block.binary_search(&message.into()).is_ok())
     }
 
-    /// Its block must have been supplied, or be certain to be empty.
-    pub fn add(&mut self, ticket: &Ticket) {
-        let (block, dismissal) = (self.edit(ticket), Dismissal::from(ticket));
+    /// The message's block must have been supplied, or be known to have no dismissals.
+    pub fn add(&mut self, message: &PendingMessage) {
+        let block = self.edit(message);
+        let dismissal = Dismissal::from(message);
         block.insert(block.partition_point(|other| *other <= dismissal), dismissal);
     }
 
-    /// Says whether there was one.
-    pub fn remove(&mut self, ticket: &Ticket) -> bool {
-        let found = self.has(ticket);
+    /// Returns whether the message had a dismissal.
+    pub fn remove(&mut self, message: &PendingMessage) -> bool {
+        let found = self.has(message);
         if found {
-            let block = self.edit(ticket);
-            block.remove(block.partition_point(|other| *other < ticket.into()));
+            let block = self.edit(message);
+            block.remove(block.partition_point(|other| *other < message.into()));
         }
         found
     }
 
-    fn edit(&mut self, ticket: &Ticket) -> &mut Vec<Dismissal> {
-        self.changed.insert(block_of(ticket.offset));
-        self.blocks.entry(block_of(ticket.offset)).or_default()
+    fn edit(&mut self, message: &PendingMessage) -> &mut Vec<Dismissal> {
+        self.changed.insert(block_of(message.offset));
+        self.blocks.entry(block_of(message.offset)).or_default()
     }
 
-    /// Returns the blocks to store, and forgets all.
+    /// Returns the blocks to store, and drops all blocks from memory.
     pub fn flush(&mut self) -> Vec<(i64, Vec<Dismissal>)> {
         let Self { blocks, changed } = std::mem::take(self);
         blocks.into_iter().filter(|(block, _)| changed.contains(block)).collect()

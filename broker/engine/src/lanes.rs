@@ -4,24 +4,24 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 
-use crate::{Changes, DUE_PAGE, Lane, LaneId, Millis, NEVER, Need, PageId, Ticket};
+use crate::{Changes, DUE_LANES_PER_READ, Lane, LaneId, Millis, Need, PageId, PendingMessage};
 
-/// More lanes than this are not kept from one commit to the next.
-const KEPT: usize = 4096;
+/// If more lanes than this are in memory at a commit, all are dropped from memory.
+const MAX_CACHED_LANES: usize = 4096;
 
 #[derive(Debug)]
 pub(crate) struct Lanes {
-    /// An empty lane here is one that is known not to exist.
+    /// An empty lane in this map records that the lane does not exist.
     known: HashMap<LaneId, Lane>,
-    /// The known lanes that can fall due, soonest first.
+    /// The known lanes that have a due time, soonest first.
     schedule: BTreeSet<(Millis, LaneId)>,
-    /// How many lanes exist. Once that many are known, nothing needs to be asked.
+    /// How many lanes exist. When `known_total` equals this, no lane needs to be loaded.
     total: i64,
     known_total: i64,
-    /// Every unknown lane comes after this in the schedule.
-    frontier: (Millis, LaneId),
+    /// Every lane that is not in memory comes after this position in the schedule.
+    loaded_until: (Millis, LaneId),
     changed: BTreeSet<LaneId>,
-    new_pages: BTreeMap<PageId, Vec<Ticket>>,
+    new_pages: BTreeMap<PageId, Vec<PendingMessage>>,
     used_pages: Vec<PageId>,
 }
 
@@ -32,7 +32,7 @@ impl Lanes {
             schedule: BTreeSet::new(),
             total,
             known_total: 0,
-            frontier: (earliest_due, LaneId::BEFORE_ALL),
+            loaded_until: (earliest_due, LaneId::BEFORE_ALL),
             changed: BTreeSet::new(),
             new_pages: BTreeMap::new(),
             used_pages: Vec::new(),
@@ -58,9 +58,9 @@ impl Lanes {
 
     pub fn supply(&mut self, asked: &[LaneId], found: Vec<(LaneId, Lane)>) {
         for (id, lane) in found {
-            // What is known is newer than what is stored.
+            // The lane in memory is newer than the stored lane.
             if !self.known.contains_key(&id) {
-                self.remember(id, lane);
+                self.insert_known(id, lane);
             }
         }
         for id in asked {
@@ -68,15 +68,16 @@ impl Lanes {
         }
     }
 
-    pub fn supply_due(&mut self, found: Vec<(LaneId, Lane)>) {
-        let last = found.last().filter(|_| found.len() == DUE_PAGE);
-        self.frontier = last.map_or((NEVER, LaneId::BEFORE_ALL), |(id, lane)| (lane.due, *id));
+    pub fn supply_due_lanes(&mut self, found: Vec<(LaneId, Lane)>) {
+        let last = found.last().filter(|_| found.len() == DUE_LANES_PER_READ);
+        self.loaded_until =
+            last.map_or((Millis::NEVER, LaneId::BEFORE_ALL), |(id, lane)| (lane.due, *id));
         self.supply(&[], found);
     }
 
-    pub fn supply_page(&mut self, id: PageId, page: Vec<Ticket>) {
+    pub fn supply_page(&mut self, id: PageId, page: Vec<PendingMessage>) {
         self.used_pages.push(id);
-        self.edit(id.lane, |lane| lane.unfold(page));
+        self.edit(id.lane, |lane| lane.load_first_page(page));
     }
 
     /// A known lane, if it exists.
@@ -88,9 +89,9 @@ impl Lanes {
     pub fn next_due(&self, now: Millis) -> Result<Option<LaneId>, Need> {
         let first = self.schedule.first().filter(|(due, _)| *due <= now);
         let unknown_may_be_first =
-            self.frontier.0 <= now && first.is_none_or(|first| *first > self.frontier);
+            self.loaded_until.0 <= now && first.is_none_or(|first| *first > self.loaded_until);
         if unknown_may_be_first && !self.all_known() {
-            return Err(Need::Due { after: self.frontier });
+            return Err(Need::DueLanes { after: self.loaded_until });
         }
         Ok(first.map(|(_, id)| *id))
     }
@@ -101,7 +102,7 @@ impl Lanes {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        // A tree's nodes are at least half full.
+        // A B-tree's nodes are at least half full.
         self.known.capacity() * size_of::<(LaneId, Lane)>()
             + self.schedule.len() * 2 * size_of::<(Millis, LaneId)>()
             + self.known.values().map(Lane::heap_bytes).sum::<usize>()
@@ -109,24 +110,24 @@ impl Lanes {
 
     /// No lane is due before this.
     pub fn earliest_due(&self) -> Millis {
-        let known = self.schedule.first().map_or(NEVER, |(due, _)| *due);
-        if self.all_known() { known } else { known.min(self.frontier.0) }
+        let known = self.schedule.first().map_or(Millis::NEVER, |(due, _)| *due);
+        if self.all_known() { known } else { known.min(self.loaded_until.0) }
     }
 
-    pub fn peek(&mut self, lane: LaneId) -> Result<Option<Ticket>, Need> {
+    pub fn peek(&mut self, lane: LaneId) -> Result<Option<PendingMessage>, Need> {
         let number = match self.get(lane).map_or(Ok(None), Lane::peek) {
-            Ok(ticket) => return Ok(ticket),
+            Ok(message) => return Ok(message),
             Err(number) => number,
         };
         let id = PageId { lane, number };
         let page = self.new_pages.remove(&id).ok_or(Need::Page(id))?;
         let first = page.first().copied();
-        self.edit(lane, |lane| lane.unfold(page));
+        self.edit(lane, |lane| lane.load_first_page(page));
         Ok(first)
     }
 
-    pub fn push_back(&mut self, lane: LaneId, ticket: Ticket) {
-        if let Some((number, page)) = self.edit(lane, |lane| lane.push_back(ticket)) {
+    pub fn push_back(&mut self, lane: LaneId, message: PendingMessage) {
+        if let Some((number, page)) = self.edit(lane, |lane| lane.push_back(message)) {
             self.new_pages.insert(PageId { lane, number }, page);
         }
     }
@@ -140,13 +141,13 @@ impl Lanes {
         self.total += i64::from(!lane.is_empty()) - existed;
         self.known_total -= existed;
         self.changed.insert(id);
-        self.remember(id, lane);
+        self.insert_known(id, lane);
         result
     }
 
-    fn remember(&mut self, id: LaneId, lane: Lane) {
+    fn insert_known(&mut self, id: LaneId, lane: Lane) {
         self.known_total += i64::from(!lane.is_empty());
-        if lane.due != NEVER {
+        if lane.due != Millis::NEVER {
             self.schedule.insert((lane.due, id));
         }
         self.known.insert(id, lane);
@@ -163,7 +164,7 @@ impl Lanes {
         changes.used_pages = std::mem::take(&mut self.used_pages);
         changes.pages = std::mem::take(&mut self.new_pages).into_iter().collect();
         self.known.retain(|_, lane| !lane.is_empty());
-        if self.known.len() > KEPT {
+        if self.known.len() > MAX_CACHED_LANES {
             *self = Self::new(self.total, self.earliest_due());
         }
         if self.known.is_empty() {

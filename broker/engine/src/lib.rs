@@ -1,5 +1,5 @@
-//! Who gets which message when. These decisions are functions of state and time alone: there is no
-//! SQL, no runtime and no clock here.
+//! Decides which consumer gets which message, and when. The decisions are functions of state and
+//! time alone: this crate has no SQL, no runtime and no clock.
 //!
 //! A [`Cursor`] is one group's state in one partition. Every message below its `next` offset is in
 //! exactly one of three places:
@@ -8,73 +8,69 @@
 //!                   grant                      ack, dead letter, expiry
 //!   log ──────────────────────────▶ lease ─────────────────────────▶ settled
 //!    │                              ▲   │
-//!    │ its key is busy        grant │   │ nack, release, lapse
+//!    │ its key is busy        grant │   │ nack, release, lease expiry
 //!    │                              │   ▼
 //!    └────────────────────────────▶ lane ◀────────────────────────── replay
 //! ```
 //!
-//! - A [`Lease`] records a batch that a consumer holds. An ordinary message is never anywhere else,
-//!   and settled messages take no room at all.
-//! - A [`Lane`] is the queue of one key's messages that the cursor has passed. A message that is
-//!   bound to no order has a lane to itself.
+//! - A [`Lease`] records the messages that a consumer got from one receive. A message that is
+//!   delivered once and acked is never in a lane, and a settled message needs no state.
+//! - A [`Lane`] is the queue of one key's messages that the cursor has passed. A message that needs
+//!   no ordering has a lane of its own.
 //!
-//! An admin can settle a message that is still in the log, or deep in a lane. It then stays where it
-//! is, with a [`Dismissal`] that drops it when its turn comes.
+//! An admin can settle a message that is still in the log, or in the middle of a long lane. The
+//! message stays there, and a [`Dismissal`] makes the cursor drop it on reaching it.
 //!
-//! There can be millions of lanes, so a cursor holds only those it has been given. An operation
-//! that lacks something returns a [`Need`]; the caller supplies it and calls again.
-//! [`Cursor::take_changes`] then says what to store.
+//! There can be millions of lanes, so a cursor holds only the lanes that it was given. An operation
+//! that lacks stored state returns a [`Need`]. The caller supplies that state and repeats the call.
+//! [`Cursor::take_changes`] then returns what to store.
 
-mod amend;
+mod admin;
+mod assignment;
 mod backoff;
-mod bucket;
 mod clock;
 mod cursor;
 mod dismissals;
-mod expiry;
 mod filter;
 mod grant;
 mod lane;
 mod lanes;
 mod lease;
 mod leases;
+mod message;
 mod need;
+mod offset;
 mod routing;
+mod sequential;
 mod settle;
-mod shares;
-mod ticket;
-mod turns;
+mod time;
+mod token_bucket;
+mod ttl;
 
-pub use amend::{Fate, Subject};
+pub use admin::{Disposition, SelectedMessage};
+pub use assignment::PartitionAssignment;
 pub use backoff::retry_wait;
-pub use bucket::Bucket;
 pub use clock::{CLOCK_TOLERANCE, clock_step, rewound};
-pub use cursor::{Changes, Cursor, Death, Ledger, Progress, Totals};
+pub use cursor::{Changes, Cursor, CursorState, NewDeadLetter, Progress, Totals};
 pub use dismissals::Dismissal;
 pub use filter::Selector;
-pub use grant::{Grant, Granted, KEPT_AHEAD};
+pub use grant::{Grant, Granted, MAX_READ_AHEAD};
 pub use lane::{Lane, LaneId, PageId};
-pub use lease::{Entry, Handle, Lease, LeaseId, NOTE_BYTES, Outcome, block_of};
-pub use need::{DUE_PAGE, Need};
+pub use lease::{DeliveryId, Lease, LeaseEntry, LeaseId, MAX_NOTE_BYTES, Outcome, block_of};
+pub use message::{DeliveryLimits, LogEntry, PendingMessage};
+pub use need::{DUE_LANES_PER_READ, Need};
+pub use offset::Offset;
 pub use routing::{KeyHash, route};
+pub use sequential::{SequentialDelivery, SequentialPosition, SequentialTimeouts};
 pub use settle::Verdict;
-pub use shares::Shares;
-pub use ticket::{LogEntry, Terms, Ticket};
-pub use turns::{Patience, Place, Turn};
-
-/// A message's place in its partition.
-pub type Offset = i64;
-
-/// Milliseconds since 1970 on the database's clock.
-pub type Millis = i64;
-
-/// Later than any time, and beyond any offset.
-pub const NEVER: i64 = i64::MAX;
+pub use time::Millis;
+pub use token_bucket::TokenBucket;
 
 /// How many numbers [`next_serial`] has for each millisecond.
 pub const SERIALS_PER_MILLI: i64 = 1024;
 
-/// The next number of a series that must not repeat even if the database is restored from a backup.
+/// The next number of an increasing series. The number is at least the time multiplied by
+/// [`SERIALS_PER_MILLI`], so it does not repeat even if the database is restored from a backup.
 pub fn next_serial(previous: i64, now: Millis) -> i64 {
-    (previous + 1).max(now.saturating_mul(SERIALS_PER_MILLI))
+    (previous + 1).max(now.0.saturating_mul(SERIALS_PER_MILLI))
 }

@@ -1,18 +1,23 @@
-//! Ending deliveries: by a consumer's word, or by its silence.
+//! Ending deliveries: acks, nacks, releases and lease expiry.
 
 use std::collections::HashMap;
 
 use rowmq_api::{Name, Retry, Span};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{Cursor, Death, Entry, Handle, LaneId, Millis, Need, Outcome, Ticket, retry_wait};
+use crate::{
+    Cursor, DeliveryId, LaneId, LeaseEntry, Millis, Need, NewDeadLetter, Outcome, PendingMessage,
+    retry_wait,
+};
 
-/// One call of [`Cursor::lapse`] stops at the end of the receive that passes this many messages.
-const LAPSE_STEP: usize = 4096;
-/// Each lapse divides a batch by this, so that a hundred messages are down to one after two.
-const SPLIT: usize = 8;
+/// One call of [`Cursor::expire_leases`] handles about this many messages. It finishes the receive
+/// in which it passes this number.
+const MAX_EXPIRED_PER_CALL: usize = 4096;
+/// Each lease expiry divides the size of a suspect's next receive by this number, so a receive of
+/// 100 messages is down to 1 after two expiries.
+const SUSPECT_BATCH_DIVISOR: usize = 8;
 
-/// What a consumer says about messages that it holds.
+/// What a consumer reports about messages that it holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Ack { note: Option<String> },
@@ -33,61 +38,69 @@ pub(crate) enum LaterMessages {
 }
 
 impl Cursor {
-    /// Applies a verdict, and returns the handles that are stale.
+    /// Applies a verdict, and returns the deliveries that are stale.
     ///
-    /// Staleness is judged first, so a handle that the same verdict withdraws is not stale.
+    /// Staleness is checked before anything changes, so a delivery that this call withdraws is not
+    /// reported as stale.
     pub fn settle(
         &mut self,
-        handles: &[Handle],
+        delivery_ids: &[DeliveryId],
         verdict: &Verdict,
         retry: &Retry,
         now: Millis,
-    ) -> Result<Vec<Handle>, Need> {
-        self.settle_with(handles, verdict, LaterMessages::Withdraw, retry, now)
+    ) -> Result<Vec<DeliveryId>, Need> {
+        self.settle_with(delivery_ids, verdict, LaterMessages::Withdraw, retry, now)
     }
 
     pub(crate) fn settle_with(
         &mut self,
-        handles: &[Handle],
+        delivery_ids: &[DeliveryId],
         verdict: &Verdict,
         later: LaterMessages,
         retry: &Retry,
         now: Millis,
-    ) -> Result<Vec<Handle>, Need> {
+    ) -> Result<Vec<DeliveryId>, Need> {
         self.leases.require_open()?;
         let is_ack = matches!(verdict, Verdict::Ack { .. });
+        // A repeated ack succeeds, so an ack needs the closed leases too.
         if is_ack {
-            self.leases.require(handles.iter().map(|handle| handle.lease()))?;
+            self.leases.require(delivery_ids.iter().map(|delivery_id| delivery_id.lease_id()))?;
         }
-        let (mut held, mut stale) = (Vec::new(), Vec::new());
-        for &handle in handles {
-            match self.leases.entry(handle).filter(|_| handle.token > self.ledger.stale_token) {
-                Some(entry) if entry.is_held() => held.push((handle, entry)),
+        let mut held = Vec::new();
+        let mut stale = Vec::new();
+        for &delivery_id in delivery_ids {
+            match self
+                .leases
+                .entry(delivery_id)
+                .filter(|_| delivery_id.token > self.state.stale_token)
+            {
+                Some(entry) if entry.is_held() => held.push((delivery_id, entry)),
                 Some(entry) if entry.outcome == Outcome::Acked && is_ack => {}
-                _ => stale.push(handle),
+                _ => stale.push(delivery_id),
             }
         }
         if !matches!(verdict, Verdict::Extend { .. }) {
-            self.prepare(&mut held)?;
+            self.require_lanes_and_sort(&mut held)?;
         }
         if matches!(verdict, Verdict::Nack { dead: false, .. }) {
-            self.expiries.require(held.iter().map(|(_, entry)| entry.ticket))?;
+            self.expiries.require(held.iter().map(|(_, entry)| entry.message))?;
         }
         if matches!(verdict, Verdict::Nack { dead: true, .. }) {
-            // Last first, or a key's first message would withdraw the others before they die.
+            // Go from last to first. Otherwise a key's first message would withdraw the later
+            // messages before they are dead-lettered.
             held.reverse();
         }
-        for (handle, _) in held {
-            self.apply(handle, verdict, later, retry, now);
+        for (delivery_id, _) in held {
+            self.apply_verdict(delivery_id, verdict, later, retry, now);
         }
         Ok(stale)
     }
 
     /// The messages that `consumer` holds.
-    pub fn held_by(&self, consumer: &Name) -> Result<Vec<Handle>, Need> {
+    pub fn held_by(&self, consumer: &Name) -> Result<Vec<DeliveryId>, Need> {
         self.leases.require_open()?;
         let leases = self.leases.iter().filter(|lease| lease.consumer.as_ref() == Some(consumer));
-        Ok(leases.flat_map(|lease| lease.held()).map(|(handle, _)| handle).collect())
+        Ok(leases.flat_map(|lease| lease.held()).map(|(delivery_id, _)| delivery_id).collect())
     }
 
     /// For each message that a named consumer holds, that consumer and the message's deadline.
@@ -98,60 +111,68 @@ impl Cursor {
         Ok(held.collect())
     }
 
-    /// Who got the delivery, if its lease is open and names a consumer.
-    pub fn consumer_of(&self, handle: Handle) -> Option<&Name> {
-        self.leases.get(handle.lease())?.consumer.as_ref()
+    /// The consumer that got the delivery, if the lease is open and names a consumer.
+    pub fn consumer_of(&self, delivery_id: DeliveryId) -> Option<&Name> {
+        self.leases.get(delivery_id.lease_id())?.consumer.as_ref()
     }
 
-    /// Takes back a bounded number of the messages that are past their deadline. Each has used an
-    /// attempt, and has waited long enough to be due at once.
-    pub fn lapse(&mut self, retry: &Retry, now: Millis) -> Result<(), Need> {
+    /// Takes back a bounded number of the messages that are past their deadline. Each counts as a
+    /// failed attempt. Each is due again at once, because waiting for the deadline has served as
+    /// its backoff.
+    pub fn expire_leases(&mut self, retry: &Retry, now: Millis) -> Result<(), Need> {
         self.leases.require_open()?;
-        let mut overdue: Vec<(Handle, Entry)> = Vec::new();
+        let mut overdue: Vec<(DeliveryId, LeaseEntry)> = Vec::new();
         for lease in self.leases.overdue(now) {
-            if overdue.get(LAPSE_STEP..).is_some_and(|beyond| {
-                beyond.last().is_some_and(|(handle, _)| handle.token != lease.id.token)
+            if overdue.get(MAX_EXPIRED_PER_CALL..).is_some_and(|beyond| {
+                beyond.last().is_some_and(|(delivery_id, _)| delivery_id.token != lease.id.token)
             }) {
                 break;
             }
             let late = lease.held().filter(|(_, entry)| entry.until <= now);
-            overdue.extend(late.map(|(handle, entry)| (handle, *entry)));
+            overdue.extend(late.map(|(delivery_id, entry)| (delivery_id, *entry)));
         }
-        self.prepare(&mut overdue)?;
-        let mut batches = HashMap::<i64, usize>::new();
-        for (handle, _) in &overdue {
-            *batches.entry(handle.token).or_default() += 1;
+        self.require_lanes_and_sort(&mut overdue)?;
+        let mut expired_per_receive = HashMap::<i64, usize>::new();
+        for (delivery_id, _) in &overdue {
+            *expired_per_receive.entry(delivery_id.token).or_default() += 1;
         }
-        for (handle, _) in overdue {
-            let entry = self.take_back(handle, Outcome::Lapsed, LaterMessages::Withdraw, now);
+        for (delivery_id, _) in overdue {
+            let entry = self.take_back(delivery_id, Outcome::Lapsed, LaterMessages::Withdraw, now);
             let Some(entry) = entry else { continue };
-            let failures = entry.ticket.failures.saturating_add(1);
-            // Nothing dies of a neighbour's crash: a suspect's last attempt is made alone.
-            let alone = is_last(retry, &entry, failures.saturating_add(1));
-            let limit = if alone { 1 } else { (batches[&handle.token] / SPLIT).max(1) };
-            let ticket = Ticket { failures, batch_limit: Some(limit as u32), ..entry.ticket };
-            if is_last(retry, &entry, failures) {
-                let timed_out = entry.latest == Some(entry.until);
-                let reason = if timed_out { "the attempt timed out" } else { "the lease lapsed" };
-                self.bury(ticket, Some(reason.to_owned()));
+            let failures = entry.message.failures.saturating_add(1);
+            // Deliver the last attempt alone, so that a message is not dead-lettered because
+            // another message of its receive crashed the consumer.
+            let alone = is_last_attempt(retry, &entry, failures.saturating_add(1));
+            let limit = if alone {
+                1
             } else {
-                self.put_back(entry.lane(), ticket);
+                (expired_per_receive[&delivery_id.token] / SUSPECT_BATCH_DIVISOR).max(1)
+            };
+            let message =
+                PendingMessage { failures, batch_limit: Some(limit as u32), ..entry.message };
+            if is_last_attempt(retry, &entry, failures) {
+                let timed_out = entry.timeout_at == Some(entry.until);
+                let reason = if timed_out { "the attempt timed out" } else { "the lease lapsed" };
+                self.dead_letter(message, Some(reason.to_owned()));
+            } else {
+                self.return_to_lane(entry.lane(), message);
             }
             self.schedule(entry.lane(), now);
         }
         Ok(())
     }
 
-    /// Loads the lanes that ending these deliveries may touch, and sorts them into their order.
-    fn prepare(&self, held: &mut [(Handle, Entry)]) -> Result<(), Need> {
+    /// Requires the lanes that ending these deliveries may change, and sorts the deliveries into
+    /// the order in which they were made.
+    fn require_lanes_and_sort(&self, held: &mut [(DeliveryId, LeaseEntry)]) -> Result<(), Need> {
         self.require_lanes(held.iter().filter_map(|(_, entry)| entry.key))?;
-        held.sort_unstable_by_key(|(handle, entry)| (handle.token, entry.position));
+        held.sort_unstable_by_key(|(delivery_id, entry)| (delivery_id.token, entry.position));
         Ok(())
     }
 
-    fn apply(
+    fn apply_verdict(
         &mut self,
-        handle: Handle,
+        delivery_id: DeliveryId,
         verdict: &Verdict,
         later: LaterMessages,
         retry: &Retry,
@@ -159,33 +180,35 @@ impl Cursor {
     ) -> Option<()> {
         let entry = match verdict {
             Verdict::Extend { lease } => {
-                return self.leases.update(handle, Outcome::Held, now + lease.millis()).map(drop);
+                return self.leases.update(delivery_id, Outcome::Held, now + *lease).map(drop);
             }
             Verdict::Ack { note } => {
-                let entry = self.end(handle, Outcome::Acked, now)?;
-                self.leases.annotate(handle, note.as_deref());
-                self.finish(entry.ticket);
+                let entry = self.end_delivery(delivery_id, Outcome::Acked, now)?;
+                self.leases.annotate(delivery_id, note.as_deref());
+                self.count_settled(entry.message);
                 entry
             }
             Verdict::Release => {
-                let entry = self.take_back(handle, Outcome::Released, later, now)?;
-                self.put_back(entry.lane(), entry.ticket);
+                let entry = self.take_back(delivery_id, Outcome::Released, later, now)?;
+                self.return_to_lane(entry.lane(), entry.message);
                 entry
             }
             Verdict::Nack { reason, delay, dead } => {
-                let entry = self.take_back(handle, Outcome::Nacked, later, now)?;
-                self.leases.annotate(handle, reason.as_deref());
-                let failures = entry.ticket.failures.saturating_add(1);
-                // Its consumer lived to tell, so it is no longer a suspect.
-                let ticket = Ticket { failures, batch_limit: None, ..entry.ticket };
-                if *dead || is_last(retry, &entry, failures) {
-                    self.bury(ticket, reason.clone());
+                let entry = self.take_back(delivery_id, Outcome::Nacked, later, now)?;
+                self.leases.annotate(delivery_id, reason.as_deref());
+                let failures = entry.message.failures.saturating_add(1);
+                // The consumer did not crash, so the message stops being a suspect.
+                let message = PendingMessage { failures, batch_limit: None, ..entry.message };
+                if *dead || is_last_attempt(retry, &entry, failures) {
+                    self.dead_letter(message, reason.clone());
                 } else {
-                    let wait = delay.unwrap_or_else(|| retry_wait(retry, failures, seed(handle)));
-                    // `now` is rounded down, so a whole wait ends one millisecond later.
-                    let retry_at = (wait > Span::ZERO).then(|| now + wait.millis() + 1);
-                    let ticket = self.expiries.update(ticket).unwrap_or(ticket);
-                    self.put_back(entry.lane(), Ticket { retry_at, ..ticket });
+                    let wait = delay
+                        .unwrap_or_else(|| retry_wait(retry, failures, jitter_seed(delivery_id)));
+                    // `now` is rounded down, so add a millisecond. Otherwise the retry could come
+                    // early.
+                    let retry_at = (wait > Span::ZERO).then(|| now + wait + Span::MILLISECOND);
+                    let message = self.expiries.with_current_expiry(message).unwrap_or(message);
+                    self.return_to_lane(entry.lane(), PendingMessage { retry_at, ..message });
                 }
                 entry
             }
@@ -195,8 +218,13 @@ impl Cursor {
     }
 
     /// Ends a delivery, unless it has ended already.
-    pub(crate) fn end(&mut self, handle: Handle, outcome: Outcome, now: Millis) -> Option<Entry> {
-        let entry = self.leases.update(handle, outcome, now)?;
+    pub(crate) fn end_delivery(
+        &mut self,
+        delivery_id: DeliveryId,
+        outcome: Outcome,
+        now: Millis,
+    ) -> Option<LeaseEntry> {
+        let entry = self.leases.update(delivery_id, outcome, now)?;
         self.progress.in_flight -= 1;
         self.progress.totals.acked += i64::from(outcome == Outcome::Acked);
         self.progress.totals.failed +=
@@ -204,53 +232,56 @@ impl Cursor {
         Some(entry)
     }
 
-    /// Ends a delivery that did not succeed.
+    /// Ends a delivery that did not succeed. With `Withdraw`, the key's later messages in flight go
+    /// back to the lane, last first so that they keep their order.
     fn take_back(
         &mut self,
-        handle: Handle,
+        delivery_id: DeliveryId,
         outcome: Outcome,
         later: LaterMessages,
         now: Millis,
-    ) -> Option<Entry> {
-        let entry = self.end(handle, outcome, now)?;
+    ) -> Option<LeaseEntry> {
+        let entry = self.end_delivery(delivery_id, outcome, now)?;
         if later == LaterMessages::Keep {
             return Some(entry);
         }
-        for later in self.leases.behind(&entry).into_iter().rev() {
-            if let Some(later) = self.end(later, Outcome::Withdrawn, now) {
-                self.put_back(later.lane(), later.ticket);
+        for later in self.leases.later_in_key(&entry).into_iter().rev() {
+            if let Some(later) = self.end_delivery(later, Outcome::Withdrawn, now) {
+                self.return_to_lane(later.lane(), later.message);
             }
         }
         Some(entry)
     }
 
-    fn put_back(&mut self, lane: LaneId, ticket: Ticket) {
-        self.lanes.edit(lane, |lane| lane.push_front(ticket));
-        self.progress.aside += 1;
-        self.progress.retrying += i64::from(ticket.retry_at.is_some());
+    fn return_to_lane(&mut self, lane: LaneId, message: PendingMessage) {
+        self.lanes.edit(lane, |lane| lane.push_front(message));
+        self.progress.in_lanes += 1;
+        self.progress.retrying += i64::from(message.retry_at.is_some());
     }
 
-    pub(crate) fn bury(&mut self, ticket: Ticket, reason: Option<String>) {
-        self.finish(ticket);
+    pub(crate) fn dead_letter(&mut self, message: PendingMessage, reason: Option<String>) {
+        self.count_settled(message);
         self.progress.dead += 1;
-        self.progress.totals.died += 1;
-        self.deaths.push(Death { ticket, reason });
+        self.progress.totals.dead_lettered += 1;
+        self.dead_letters.push(NewDeadLetter { message, reason });
     }
 
-    pub(crate) fn finish(&mut self, ticket: Ticket) {
-        self.progress.settled_bytes += i64::from(ticket.size);
-        if ticket.replayed {
-            self.finished_replays.push(ticket.offset);
+    /// Accounts for a message that the group is done with.
+    pub(crate) fn count_settled(&mut self, message: PendingMessage) {
+        self.progress.settled_bytes += i64::from(message.size);
+        if message.replayed {
+            self.finished_replays.push(message.offset);
         }
     }
 }
 
-fn is_last(retry: &Retry, entry: &Entry, attempt: u32) -> bool {
-    let most = entry.ticket.terms.max_attempts.unwrap_or(retry.max_attempts);
-    most != 0 && attempt >= most
+fn is_last_attempt(retry: &Retry, entry: &LeaseEntry, attempt: u32) -> bool {
+    let max_attempts = entry.message.limits.max_attempts.unwrap_or(retry.max_attempts);
+    max_attempts != 0 && attempt >= max_attempts
 }
 
-/// Differs from one delivery to the next, so that messages which failed together come back apart.
-fn seed(handle: Handle) -> u64 {
-    xxh3_64_with_seed(&handle.offset.to_le_bytes(), handle.token.cast_unsigned())
+/// The seed of the jitter. It differs between deliveries, so that messages that failed together are
+/// retried at different times.
+fn jitter_seed(delivery_id: DeliveryId) -> u64 {
+    xxh3_64_with_seed(&delivery_id.offset.0.to_le_bytes(), delivery_id.token.cast_unsigned())
 }

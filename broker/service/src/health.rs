@@ -1,5 +1,5 @@
-//! What this broker knows of its database's health. Background work finds it out, so that a
-//! readiness probe costs the database nothing.
+//! The health of the database, as this broker last saw it. Background jobs record it here, so that
+//! a readiness probe sends no statement to the database.
 
 use std::time::{Duration, Instant};
 
@@ -8,15 +8,17 @@ use rowmq_api::Name;
 use rowmq_engine::Millis;
 use rowmq_store::Store;
 
-/// A database that neither answers nor fails counts as away after this.
-const SILENCE: Duration = Duration::from_secs(5);
+/// The database counts as unavailable when no check has succeeded for this long. This covers a
+/// database that hangs and returns no error.
+const MAX_CHECK_AGE: Duration = Duration::from_secs(5);
 
-pub(crate) struct Health(Mutex<Known>);
+/// The mutex is a blocking one, because no method holds it across an `await`.
+pub(crate) struct Health(Mutex<State>);
 
-struct Known {
-    /// When a read last succeeded, unless one has failed since.
+struct State {
+    /// When a read last succeeded. `None` if a read has failed since.
     read_at: Option<Instant>,
-    /// When a probe of writing last succeeded, unless one has failed since.
+    /// When a write probe last succeeded. `None` if a probe has failed since.
     written_at: Option<Instant>,
     has_reported_missing_table: bool,
     database_id: Option<Name>,
@@ -24,14 +26,14 @@ struct Known {
 }
 
 fn is_recent(time: Option<Instant>) -> bool {
-    time.is_some_and(|time| time.elapsed() < SILENCE)
+    time.is_some_and(|time| time.elapsed() < MAX_CHECK_AGE)
 }
 
 impl Health {
-    /// For a database that has just answered.
+    /// Starts as healthy, because the broker has just opened the database.
     pub fn new() -> Self {
         let now = Some(Instant::now());
-        Self(Mutex::new(Known {
+        Self(Mutex::new(State {
             read_at: now,
             written_at: now,
             has_reported_missing_table: false,
@@ -40,54 +42,56 @@ impl Health {
         }))
     }
 
-    /// Why a publish would fail now, if it would.
-    pub fn fault(&self, store: &Store) -> Option<&'static str> {
+    /// Returns the reason why a publish would fail now, or `None` if the broker is ready.
+    pub fn unready_reason(&self, store: &Store) -> Option<&'static str> {
         if !is_recent(self.0.lock().read_at) {
             return Some("the database is unavailable");
         }
-        (!self.takes_writes(store)).then_some("the database takes no writes")
+        (!self.accepts_writes(store)).then_some("the database takes no writes")
     }
 
-    /// On a busy broker the probe may wait long for a connection, so other commits count too.
-    pub fn takes_writes(&self, store: &Store) -> bool {
+    /// Whether the database accepts writes. On a busy broker the write probe may wait long for a
+    /// connection, so any recent commit also counts as proof.
+    pub fn accepts_writes(&self, store: &Store) -> bool {
         let written_at = self.0.lock().written_at;
         written_at.is_some() && (is_recent(written_at) || is_recent(store.committed_at()))
     }
 
-    pub fn note_read(&self, is_ok: bool) {
-        let mut known = self.0.lock();
-        if is_ok && known.read_at.is_none() {
+    pub fn record_read(&self, is_ok: bool) {
+        let mut state = self.0.lock();
+        if is_ok && state.read_at.is_none() {
             tracing::info!("the database is back");
-            known.has_reported_missing_table = false;
+            state.has_reported_missing_table = false;
         }
-        known.read_at = is_ok.then(Instant::now);
+        state.read_at = is_ok.then(Instant::now);
     }
 
-    pub fn note_write(&self, is_ok: bool) {
-        let mut known = self.0.lock();
-        if is_ok && known.written_at.is_none() {
+    pub fn record_write(&self, is_ok: bool) {
+        let mut state = self.0.lock();
+        if is_ok && state.written_at.is_none() {
             tracing::info!("the database takes writes again");
         }
-        known.written_at = is_ok.then(Instant::now);
+        state.written_at = is_ok.then(Instant::now);
     }
 
-    /// Logs it once, however many reads fail until the table is back.
-    pub fn note_missing_table(&self, reason: &str) {
+    /// Logs a missing table once, however many reads fail until the table is back.
+    pub fn record_missing_table(&self, reason: &str) {
         if !std::mem::replace(&mut self.0.lock().has_reported_missing_table, true) {
             tracing::error!(reason, "a table has been dropped, and what it held is gone");
         }
     }
 
-    /// Remembers the database's id, and reports it if the database had another before.
-    pub fn note_database(&self, id: Name, now: Millis) {
-        let mut known = self.0.lock();
-        if let Some(former) = known.database_id.replace(id.clone()).filter(|former| *former != id) {
+    /// Records the database's id. A change of the id means that the database was emptied or
+    /// replaced, which is logged and raises an alert.
+    pub fn record_database_id(&self, id: Name, now: Millis) {
+        let mut state = self.0.lock();
+        if let Some(former) = state.database_id.replace(id.clone()).filter(|former| *former != id) {
             tracing::error!(
                 %former,
                 %id,
                 "the database was emptied or replaced, and its earlier messages are gone"
             );
-            known.replaced_at = Some(now);
+            state.replaced_at = Some(now);
         }
     }
 
@@ -95,7 +99,7 @@ impl Health {
         self.0.lock().database_id.as_ref() == Some(id)
     }
 
-    /// When this broker last found that the database has another id.
+    /// When this broker last saw the database's id change.
     pub fn replaced_at(&self) -> Option<Millis> {
         self.0.lock().replaced_at
     }

@@ -2,7 +2,7 @@
 //!
 //! An adapter gives a token to the [`Service`] and gets a [`Handle`]. The handle knows its caller,
 //! and each of its methods authorises and validates, so that no adapter can forget to. Only the
-//! program that wires the broker together has the [`Lifecycle`].
+//! broker's `serve` command has the [`Lifecycle`].
 //!
 //! Each module uses only those below it in this table:
 //!
@@ -30,7 +30,7 @@ mod remotes;
 mod secret;
 mod time;
 
-pub use rowmq_engine::{NOTE_BYTES, Verdict};
+pub use rowmq_engine::{MAX_NOTE_BYTES, Verdict};
 
 pub use self::{
     alerts::Channels,
@@ -45,5 +45,5 @@ pub use self::{
     secret::Secret,
 };
 
-/// A failure is always a [`Problem`](rowmq_api::Problem), which a client may be shown.
+/// Every error is a [`Problem`](rowmq_api::Problem), which is safe to show to a client.
 pub type Result<T, E = rowmq_api::Problem> = std::result::Result<T, E>;

@@ -1,4 +1,4 @@
-//! Starting the service, and stopping it.
+//! Starts and stops the service.
 
 use std::sync::Arc;
 
@@ -14,11 +14,12 @@ use crate::{
     remotes::Remotes,
 };
 
-/// It has no `Debug`, which would show the database's password and the token.
+/// What the service needs to start. This type has no `Debug`, which would print the database's
+/// password and the admin token.
 pub struct Options {
     /// The database's URL.
     pub database: String,
-    /// Without one, every caller is the admin.
+    /// If there is no admin token, every caller is the admin.
     pub admin_token: Option<String>,
     /// Whether using a topic or a group that does not exist creates it.
     pub auto_create: bool,
@@ -29,7 +30,8 @@ pub struct Options {
     pub settings: Settings,
 }
 
-/// Unlike a client's error, this has the database's own words, as it is for whoever runs the broker.
+/// Why the service could not start. This error is for whoever runs the broker, so it includes the
+/// database's own message, which a client's error does not.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error(transparent)]
@@ -40,7 +42,8 @@ pub enum StartError {
     Apply { kind: Kind, name: Name, source: Failure },
 }
 
-/// A service whose database is open, and which no other broker or client knows of yet.
+/// A service whose database is open, but which has not started. Other brokers and clients do not
+/// see it yet.
 pub struct Lifecycle {
     broker: Arc<Broker>,
     admin_token: Option<String>,
@@ -60,13 +63,14 @@ impl Lifecycle {
             mut settings,
         } = options;
         let storage = Storage::new(Store::open(&database).await?);
-        settings.settings.insert("database".into(), storage.store.place().into());
+        settings.settings.insert("database".into(), storage.store.display_url().into());
         let broker = Broker::new(storage, auto_create, channels, remotes, response_limit);
-        background::identify(&broker).await?;
+        background::check_database_id(&broker).await?;
         Ok(Self { broker, admin_token, settings })
     }
 
-    /// Creates or updates the valid specs of manifests. The audit log names the broker for this.
+    /// Creates or updates the topics and groups of manifests. The specs must be valid. The audit
+    /// log names the broker as the author.
     pub async fn apply(
         &self,
         topics: Vec<Named<TopicSpec>>,
@@ -75,12 +79,12 @@ impl Lifecycle {
         let (broker, caller, edit) = (&self.broker, &Caller::Broker, &Edit::default());
         let declared: Vec<_> = groups.iter().map(|group| group.name.clone()).collect();
         for Named { name, spec, .. } in topics {
-            let put = broker.put_topic_beside(caller, &name, spec, edit, &declared).await;
-            put.map_err(|source| StartError::Apply { kind: Kind::Topic, name, source })?;
+            let result = broker.put_topic_with_groups(caller, &name, spec, edit, &declared).await;
+            result.map_err(|source| StartError::Apply { kind: Kind::Topic, name, source })?;
         }
         for Named { name, spec, .. } in groups {
-            let put = broker.put_group(caller, &name, spec, edit).await;
-            put.map_err(|source| StartError::Apply { kind: Kind::Group, name, source })?;
+            let result = broker.put_group(caller, &name, spec, edit).await;
+            result.map_err(|source| StartError::Apply { kind: Kind::Group, name, source })?;
         }
         Ok(())
     }
@@ -108,9 +112,9 @@ impl Running {
         &self.service
     }
 
-    /// Where the database is, without its credentials.
+    /// The database's URL, without its credentials.
     pub fn database(&self) -> &str {
-        self.broker.storage.store.place()
+        self.broker.storage.store.display_url()
     }
 
     /// Takes the broker out of the registry, so that clients stop choosing it.
@@ -118,19 +122,20 @@ impl Running {
         let (broker, heartbeat) = (self.broker.clone(), self.heartbeat.clone());
         async move {
             // If this fails, the broker drops out of the registry when its heartbeat stops.
-            let _ = heartbeat.withdraw(&broker).await;
+            let _ = heartbeat.deregister(&broker).await;
         }
     }
 
-    /// Ends the receives that wait for messages, and lets no later one wait.
+    /// Ends the receives that are waiting for messages. Later receives return without waiting.
     pub fn drain(&self) {
         self.broker.dispatcher.drain();
     }
 
-    /// Lets the background jobs and the commits finish, and only then closes the database.
+    /// Stops the background jobs, waits for the queued commits, and closes the database. The
+    /// background jobs stop first because they can queue more commits.
     pub async fn stop(self) {
         self.background.stop().await;
-        self.broker.dispatcher.idle().await;
+        self.broker.dispatcher.wait_until_idle().await;
         self.broker.storage.store.close().await;
     }
 }

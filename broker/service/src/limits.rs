@@ -1,4 +1,5 @@
-//! Bounds that several parts of the service share.
+//! Limits that several parts of the service share.
 
-/// Metrics and alerts count up to this many rejected rows, so that a flood of them costs little.
-pub(crate) const COUNTED_REJECTIONS: i64 = 10_000;
+/// Metrics and alerts stop counting rejected outbox rows at this number, so that the query stays
+/// cheap.
+pub(crate) const MAX_COUNTED_REJECTIONS: i64 = 10_000;

@@ -3,7 +3,7 @@
 use rowmq_api::Invalid;
 use serde::Deserialize;
 
-/// A value that no log and no answer may show.
+/// A value that must not appear in a log or a response.
 #[derive(Deserialize)]
 #[serde(untagged, deny_unknown_fields, expecting = "must be text, or {env: VARIABLE}")]
 pub enum Secret {
@@ -12,7 +12,8 @@ pub enum Secret {
 }
 
 impl Secret {
-    /// Its text, without the newline that one from a file ends in.
+    /// Returns the secret's text. Whitespace is trimmed, because a value from a file ends in a
+    /// newline.
     pub(crate) fn reveal(&self, field: &str) -> Result<String, Invalid> {
         let text = match self {
             Self::Text(text) => text.clone(),

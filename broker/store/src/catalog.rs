@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    ops::Range,
     sync::{Arc, LazyLock},
 };
 
@@ -13,9 +12,9 @@ use rowmq_api::{
 use rowmq_engine::{Millis, Offset};
 use serde::{Deserialize, Serialize};
 
-use crate::{CursorId, Expectations, Owner, PartitionId};
+use crate::{CursorId, ExpectedOwners, GroupId, IdRange, Owner, PartitionId, TopicId};
 
-/// A snapshot. Any change makes a new one with a higher revision.
+/// A snapshot of the configuration. Every change makes a new snapshot with a higher revision.
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
     pub revision: i64,
@@ -25,25 +24,26 @@ pub struct Catalog {
     pub applications: BTreeMap<Name, Arc<Application>>,
     pub users: BTreeMap<Name, Arc<User>>,
     /// The rows that this broker cannot read. Their objects are in none of the maps.
-    pub(crate) unreadable: Vec<Arc<Unreadable>>,
+    pub(crate) unreadable: Vec<Arc<UnreadableRow>>,
     /// The rows that name a feature which a broker must have.
     pub(crate) requirements: Vec<Arc<Requirement>>,
-    /// As stored, the groups that [`Self::hide_unusable_feeds`] has changed.
-    pub(crate) stored_groups: Vec<Arc<Group>>,
+    /// The stored form of the groups that [`Self::hide_unusable_feeds`] has changed.
+    pub(crate) unfiltered_groups: Vec<Arc<Group>>,
 }
 
-/// A row that is damaged, or has a kind or a value that only a newer broker knows.
+/// A catalog row that is damaged, or has a kind or a value that only a newer broker knows.
 #[derive(Clone, Debug)]
-pub struct Unreadable {
+pub struct UnreadableRow {
     pub id: i64,
     pub revision: i64,
-    /// Absent if the kind is unknown too.
+    /// `None` if this broker does not know the kind either.
     pub kind: Option<Object>,
     pub name: String,
-    /// Absent unless that part of the row can be read.
+    /// `None` if the owner cannot be read either.
     pub owner: Option<Owner>,
 }
 
+/// A catalog row which says that no broker may start without `feature`.
 #[derive(Clone, Debug)]
 pub(crate) struct Requirement {
     pub id: i64,
@@ -51,30 +51,29 @@ pub(crate) struct Requirement {
 }
 
 impl Catalog {
-    pub fn unreadable(&self, kind: Object, name: &str) -> Option<&Arc<Unreadable>> {
+    pub fn unreadable(&self, kind: Object, name: &str) -> Option<&Arc<UnreadableRow>> {
         self.unreadable.iter().find(|row| row.kind == Some(kind) && row.name == name)
     }
 
-    /// The features that have been used here, and without which no broker may start.
+    /// The features that have been used in this database. A broker that lacks one must not start.
     pub fn required_features(&self) -> BTreeSet<&str> {
         self.requirements.iter().map(|row| row.feature.as_str()).collect()
     }
 
-    /// Whether the topic with this id exists, even if it cannot be read.
-    pub fn has_topic(&self, id: i64, name: &str) -> bool {
+    /// Whether the topic with this id exists, even if its row cannot be read.
+    pub fn has_topic(&self, id: TopicId, name: &str) -> bool {
         self.topics.get(name).is_some_and(|topic| topic.id == id)
-            || self.unreadable.iter().any(|row| row.id == id)
+            || self.unreadable.iter().any(|row| row.id == id.0)
     }
 
-    /// Leaves out the feeds whose topic is unreadable or gone, so that their groups go on with the
-    /// other topics. The cursors stay in the database, and keep the messages.
+    /// Removes the feeds whose topic is unreadable or deleted, so that their groups go on with
+    /// their other topics. The cursors stay in the database, so no message is lost.
     pub(crate) fn hide_unusable_feeds(&mut self) {
-        let is_usable = |feed: &Feed| {
-            self.topics.get(&feed.topic).is_some_and(|it| it.id == feed.first_partition)
-        };
+        let is_usable =
+            |feed: &Feed| self.topics.get(&feed.topic).is_some_and(|it| it.id == feed.topic_id());
         for group in self.groups.values_mut() {
             if !group.feeds.iter().chain(&group.anchors).all(is_usable) {
-                self.stored_groups.push(group.clone());
+                self.unfiltered_groups.push(group.clone());
                 let group = Arc::make_mut(group);
                 group.feeds.retain(is_usable);
                 group.anchors.retain(is_usable);
@@ -83,8 +82,9 @@ impl Catalog {
     }
 
     /// Undoes [`Self::hide_unusable_feeds`], so that a group can be rewritten without loss.
-    pub(crate) fn show_all_feeds(&mut self) {
-        self.groups.extend(self.stored_groups.drain(..).map(|group| (group.name.clone(), group)));
+    pub(crate) fn restore_hidden_feeds(&mut self) {
+        self.groups
+            .extend(self.unfiltered_groups.drain(..).map(|group| (group.name.clone(), group)));
     }
 
     /// `None` if there is no such object, and otherwise its manager if it has one.
@@ -110,25 +110,25 @@ impl Catalog {
     }
 }
 
-/// Ids are never reused, so whatever is recreated under an old name inherits nothing.
+/// A topic. Ids are never reused, so a topic that is created under an old name inherits nothing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Topic {
-    pub id: i64,
+    pub id: TopicId,
     pub revision: i64,
     pub name: Name,
     pub spec: TopicSpec,
     pub manager: Option<Manager>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub rerouted: Option<Rerouted>,
+    pub rerouted: Option<RoutingChange>,
 }
 
-/// Where a topic's present routing began. An earlier message may be in another partition than the
-/// later messages of its key.
+/// The last change of a topic's routing. A message from before the change may be in another
+/// partition than the later messages of its key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Rerouted {
-    /// For each partition, the first offset under the present routing.
+pub struct RoutingChange {
+    /// For each partition, the first offset under the current routing.
     pub offsets: Vec<Offset>,
-    /// Every earlier message joined its log before this time.
+    /// Every message from before the change was appended before this time.
     pub at: Millis,
 }
 
@@ -137,41 +137,53 @@ impl Topic {
         Owner::new(&self.spec.application, self.manager.as_ref())
     }
 
-    /// The first offset of `partition` that a group in `mode` may be given.
+    /// The first offset of `partition` that a group in `mode` may be given. An `Ordered` group
+    /// cannot start before a change of routing, because the messages of one key may be in two
+    /// partitions.
     pub fn first_offset_for(&self, mode: Mode, partition: PartitionId) -> Offset {
         let rerouted = self.rerouted.as_ref().filter(|_| mode == Mode::Ordered);
-        let offset = rerouted.and_then(|it| it.offsets.get((partition - self.id) as usize));
+        let offset = rerouted.and_then(|it| it.offsets.get(self.index_of(partition) as usize));
         offset.copied().unwrap_or_default()
     }
 
-    pub fn partitions(&self) -> Range<PartitionId> {
-        self.id..self.id + i64::from(self.spec.partitions)
+    pub fn partitions(&self) -> IdRange<PartitionId> {
+        self.id.first_partition().range(self.spec.partitions)
+    }
+
+    /// The id of the partition that users know by the number `index`.
+    pub fn partition(&self, index: u32) -> PartitionId {
+        self.id.first_partition() + index
+    }
+
+    /// The number that users know `partition` by.
+    pub fn index_of(&self, partition: PartitionId) -> u32 {
+        (partition - self.id.first_partition()) as u32
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Group {
-    pub id: i64,
+    pub id: GroupId,
     pub revision: i64,
     pub name: Name,
     pub spec: GroupSpec,
     pub manager: Option<Manager>,
-    /// One for each subscription whose topic exists or, if it broadcasts, one for each member.
+    /// A feed for each subscription whose topic exists. A broadcast has a feed for each member.
     pub feeds: Vec<Feed>,
     /// The registered consumers, if a subscription broadcasts.
     pub members: Vec<Name>,
-    /// For each subscription that broadcasts, cursors that are always beyond the end of the log.
-    /// They make what is published while there is no member count as consumed.
+    /// For each subscription that broadcasts, a feed whose cursors are always beyond the end of the
+    /// log. With it, messages that are published while the group has no member count as consumed.
     pub anchors: Vec<Feed>,
-    /// For the subscriptions whose topic is missing.
-    #[serde(default, skip_serializing_if = "Expectations::is_empty")]
-    pub missing_topics: Expectations,
+    /// For each subscribed topic that does not exist, who may create it.
+    #[serde(default, skip_serializing_if = "ExpectedOwners::is_empty")]
+    pub missing_topics: ExpectedOwners,
 }
 
 impl Group {
     /// A group that is connected to no topic yet.
-    pub fn new(id: i64, name: Name, spec: GroupSpec, manager: Option<Manager>) -> Self {
+    pub fn new(id: GroupId, name: Name, spec: GroupSpec, manager: Option<Manager>) -> Self {
         let (feeds, members, anchors, missing_topics) = Default::default();
         Self { id, revision: 0, name, spec, manager, feeds, members, anchors, missing_topics }
     }
@@ -193,12 +205,12 @@ impl Group {
         self.broadcasts_any(|_| true)
     }
 
-    /// Whether it broadcasts one of the topics that a consumer wants.
+    /// Whether the group broadcasts a topic for which `wants` is true.
     pub fn broadcasts_any(&self, wants: impl Fn(&Name) -> bool) -> bool {
         self.spec.subscriptions.iter().any(|it| self.spec.broadcasts(it) && wants(&it.topic))
     }
 
-    /// The policy in force for `topic`.
+    /// The retry policy for `topic`: the subscription's, or else the group's, or else the default.
     pub fn retry(&self, topic: &str) -> &Retry {
         static DEFAULT: LazyLock<Retry> = LazyLock::new(Retry::default);
         let own = self.spec.subscription(topic).and_then(|it| it.retry.as_ref());
@@ -216,24 +228,34 @@ impl Group {
 pub struct Feed {
     pub topic: Name,
     pub mode: Mode,
-    /// The member that it serves, if the subscription broadcasts.
+    /// The member that the feed serves, if the subscription broadcasts.
     pub consumer: Option<Name>,
     pub first_partition: PartitionId,
     pub first_cursor: CursorId,
     pub partitions: u32,
-    /// Of an anchor: in each partition, how far any member is known to have settled everything.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub reached: Vec<Offset>,
+    /// Only an anchor has this: for each partition, the highest offset below which some member is
+    /// known to have settled everything.
+    #[serde(default, rename = "reached", skip_serializing_if = "Vec::is_empty")]
+    pub settled_to: Vec<Offset>,
 }
 
 impl Feed {
-    /// Whether each of its partitions is given to one of the group's consumers.
-    pub fn is_shared_out(&self) -> bool {
+    /// Whether each partition of the feed is assigned to one of the group's consumers.
+    pub fn is_assigned(&self) -> bool {
         self.mode == Mode::Serial && self.consumer.is_none()
     }
 
-    pub fn cursors(&self) -> Range<CursorId> {
-        self.first_cursor..self.first_cursor + i64::from(self.partitions)
+    pub fn topic_id(&self) -> TopicId {
+        TopicId(self.first_partition.0)
+    }
+
+    pub fn cursors(&self) -> IdRange<CursorId> {
+        self.first_cursor.range(self.partitions)
+    }
+
+    /// The feed's cursor in `partition`, which must be a partition of the feed's topic.
+    pub fn cursor_of(&self, partition: PartitionId) -> CursorId {
+        self.first_cursor + (partition - self.first_partition) as u32
     }
 
     /// The number that users know `cursor`'s partition by.
@@ -242,7 +264,7 @@ impl Feed {
     }
 
     pub fn partition_of(&self, cursor: CursorId) -> PartitionId {
-        self.first_partition + (cursor - self.first_cursor)
+        self.first_partition + self.index_of(cursor)
     }
 }
 
@@ -252,14 +274,15 @@ pub struct Token {
     pub id: i64,
     pub revision: i64,
     pub name: Name,
-    /// Always with its hash.
+    /// The stored spec always has the token's hash.
     pub spec: TokenSpec,
     pub manager: Option<Manager>,
-    /// For the names in `publish` and in `consume` that nothing has.
-    #[serde(default, skip_serializing_if = "Expectations::is_empty")]
-    pub missing_topics: Expectations,
-    #[serde(default, skip_serializing_if = "Expectations::is_empty")]
-    pub missing_groups: Expectations,
+    /// For each topic in `publish` that does not exist, who may create it.
+    #[serde(default, skip_serializing_if = "ExpectedOwners::is_empty")]
+    pub missing_topics: ExpectedOwners,
+    /// For each group in `consume` that does not exist, who may create it.
+    #[serde(default, skip_serializing_if = "ExpectedOwners::is_empty")]
+    pub missing_groups: ExpectedOwners,
 }
 
 impl Token {
@@ -282,9 +305,9 @@ pub struct User {
     pub id: i64,
     pub revision: i64,
     pub name: Name,
-    /// Never with its password.
+    /// The stored spec never has the password.
     pub spec: UserSpec,
     pub password_hash: String,
-    /// New with each password. A session holds only while it has the same.
+    /// Changes with the password. A sign-in is valid only while it has this number.
     pub credential: i64,
 }

@@ -2,6 +2,7 @@
 //! Configuration is stored as JSON, which people can read in a SQL shell.
 
 mod json;
+pub(crate) mod span_as_millis;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -24,40 +25,40 @@ const VERSIONS: [(&str, u8); 10] = [
     ("answer", 1),
 ];
 
-fn version(what: &'static str) -> Result<u8> {
-    let found = VERSIONS.iter().find(|(format, _)| *format == what);
-    found.map(|(_, version)| *version).ok_or(Error::Damaged(what))
+fn version(format: &'static str) -> Result<u8> {
+    let found = VERSIONS.iter().find(|(name, _)| *name == format);
+    found.map(|(_, version)| *version).ok_or(Error::Damaged(format))
 }
 
 /// Each format with the latest version that this broker reads.
 pub(crate) fn versions() -> impl Iterator<Item = (&'static str, u8)> {
-    VERSIONS.into_iter().chain([("segment", crate::bundle::COMPRESSED)])
+    VERSIONS.into_iter().chain([("segment", crate::log_row::COMPRESSED)])
 }
 
-pub(crate) fn pack(what: &'static str, value: &impl Serialize) -> Result<Bytes> {
-    pack_with_room(what, value, 0).map(Bytes::from)
+pub(crate) fn encode(format: &'static str, value: &impl Serialize) -> Result<Bytes> {
+    encode_with_capacity(format, value, 0).map(Bytes::from)
 }
 
-/// Leaves room for `more` bytes to follow.
-pub(crate) fn pack_with_room(
-    what: &'static str,
+/// Like [`encode`], with spare capacity for `extra_bytes` that the caller appends.
+pub(crate) fn encode_with_capacity(
+    format: &'static str,
     value: &impl Serialize,
-    more: usize,
+    extra_bytes: usize,
 ) -> Result<Vec<u8>> {
-    let mut bytes = Vec::with_capacity(64 + more);
-    bytes.push(version(what)?);
-    postcard::to_extend(value, bytes).map_err(|_| Error::Damaged(what))
+    let mut bytes = Vec::with_capacity(64 + extra_bytes);
+    bytes.push(version(format)?);
+    postcard::to_extend(value, bytes).map_err(|_| Error::Damaged(format))
 }
 
-pub(crate) fn unpack<'a, T: Deserialize<'a>>(what: &'static str, bytes: &'a [u8]) -> Result<T> {
-    unpack_start(what, bytes).map(|(value, _)| value)
+pub(crate) fn decode<'a, T: Deserialize<'a>>(format: &'static str, bytes: &'a [u8]) -> Result<T> {
+    decode_prefix(format, bytes).map(|(value, _)| value)
 }
 
 /// Returns the value and the bytes after it.
-pub(crate) fn unpack_start<'a, T: Deserialize<'a>>(
-    what: &'static str,
+pub(crate) fn decode_prefix<'a, T: Deserialize<'a>>(
+    format: &'static str,
     bytes: &'a [u8],
 ) -> Result<(T, &'a [u8])> {
-    let bytes = bytes.strip_prefix(&[version(what)?]).ok_or(Error::Damaged(what))?;
-    postcard::take_from_bytes(bytes).map_err(|_| Error::Damaged(what))
+    let bytes = bytes.strip_prefix(&[version(format)?]).ok_or(Error::Damaged(format))?;
+    postcard::take_from_bytes(bytes).map_err(|_| Error::Damaged(format))
 }

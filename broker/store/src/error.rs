@@ -5,15 +5,15 @@ use std::time::Duration;
 use rusqlite::{ErrorCode, ffi};
 use sqlx::{error::DatabaseError, mysql::MySqlDatabaseError};
 
-/// Why an operation failed. Unless the outcome is unknown, its transaction has changed nothing.
+/// Why an operation failed. Except after `OutcomeUnknown`, the transaction has changed nothing.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// Another transaction was in the way. The same one can be tried again.
+    /// The transaction conflicted with another transaction, and can be retried.
     #[error("another transaction is in the way: {0}")]
     Contended(String),
     #[error("the database is unavailable: {0}")]
     Unavailable(String),
-    /// The commit was sent and no answer came.
+    /// The commit was sent and no reply came, so it may have succeeded.
     #[error("the database did not confirm the commit: {0}")]
     OutcomeUnknown(String),
     /// The database has been emptied since the migrations ran.
@@ -21,7 +21,7 @@ pub enum Error {
     TableMissing(String),
     /// A migration is being repeated on MySQL, which has no `IF NOT EXISTS` for an index or a column.
     #[error("an index or a column exists already: {0}")]
-    IndexExists(String),
+    AlreadyExists(String),
     /// PostgreSQL holds text that it cannot send as UTF-8. Only the outbox has text columns.
     #[error("a stored text is not UTF-8: {0}")]
     Encoding(String),
@@ -32,13 +32,15 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn lost() -> Self {
+    pub(crate) fn connection_lost() -> Self {
         Self::Unavailable("the connection was lost".to_owned())
     }
 
-    /// For an error of a statement that is not a commit. TiDB has no code of its own for a lock that
-    /// it has tried for too often, and uses the code for an unknown error. Running the transaction
-    /// again is safe here, which it would not be after an unknown error of a commit.
+    /// Classifies the error of a statement that is not a commit.
+    ///
+    /// When TiDB has retried a lock too often, it gives only the code for an unknown error. Before
+    /// the commit it is safe to run the transaction again, so that code counts as contention here.
+    /// After a commit it would not be safe.
     pub(crate) fn before_commit(error: sqlx::Error) -> Self {
         const UNKNOWN: u16 = 1105;
         let cause = error.as_database_error();
@@ -48,7 +50,7 @@ impl Error {
         }
     }
 
-    pub(crate) fn silence(time: Duration) -> Self {
+    pub(crate) fn timed_out(time: Duration) -> Self {
         Self::Unavailable(format!("no answer within {time:?}"))
     }
 }
@@ -82,14 +84,16 @@ impl From<rusqlite::Error> for Error {
             | ErrorCode::SystemIoFailure
             | ErrorCode::DiskFull
             | ErrorCode::CannotOpen => Self::Unavailable(message),
-            // SQLite has no code for this. It is built in, and does not translate its messages.
+            // SQLite has no code for a missing table. Its text is stable, because SQLite is built
+            // into the broker and does not translate its messages.
             _ if message.starts_with("no such table") => Self::TableMissing(message),
             _ => Self::Refused(message),
         }
     }
 }
 
-/// A duplicate key counts as contention: it means that another broker got there first.
+/// Classifies a server's error. A duplicate key counts as contention, because it means that another
+/// broker inserted the row first.
 fn classify(cause: &dyn DatabaseError) -> fn(String) -> Error {
     if cause.is_unique_violation() {
         return Error::Contended;
@@ -117,10 +121,10 @@ fn classify_mysql(number: u16) -> fn(String) -> Error {
         8002 | 8005 | 8022 | 8028 | 9007 => Error::Contended,
         // TiDB gives 8113 if the table of a prepared statement has been dropped.
         1146 | 8113 => Error::TableMissing,
-        1060 | 1061 => Error::IndexExists,
+        1060 | 1061 => Error::AlreadyExists,
         // Galera has no quorum.
         1047 => Error::Unavailable,
-        // The server's prepared statements, or the login's allowance, are used up.
+        // The server's limit on prepared statements, or the login's resource limit, is reached.
         1461 | 1226 => Error::Unavailable,
         // Full, busy, stopping, interrupted, read-only or disconnected.
         1021 | 1114 | 1040 | 1203 | 1053 | 1317 | 1290 | 1792 | 1836 | 1927 | 4031 => {
@@ -141,8 +145,8 @@ pub enum OpenError {
         "the database URL {0}; write sqlite://FILE, postgres://USER:PASSWORD@HOST/NAME or mysql://USER:PASSWORD@HOST/NAME"
     )]
     Url(&'static str),
-    #[error("cannot open {place}: {reason}")]
-    Unreachable { place: String, reason: String },
+    #[error("cannot open {database}: {reason}")]
+    Unreachable { database: String, reason: String },
     #[error("another broker is using {0}; several brokers need PostgreSQL or MySQL")]
     InUse(String),
     #[error("{product} {found} is too old; use {needed} or later")]

@@ -6,10 +6,10 @@ use crate::encoding;
 /// every live broker lists it in the registry.
 #[derive(Clone, Copy, Debug)]
 pub struct Feature {
-    /// It is stored, and never changes.
+    /// The name is stored in the database, so it must never change.
     pub name: &'static str,
     /// Whether a broker that lacks the feature must refuse to start once the feature has been used.
-    /// Only a feature that such a broker can ignore without harm to stored data leaves this off.
+    /// This is false only if such a broker can ignore the feature without harm to stored data.
     pub excludes_older_brokers: bool,
 }
 
@@ -20,7 +20,7 @@ impl Feature {
     const ALL: [Self; 1] = [Self::REROUTED];
 
     /// What this broker lists in the registry: each version of each format, and each feature.
-    pub fn readable() -> Vec<String> {
+    pub fn supported() -> Vec<String> {
         let formats = encoding::versions().flat_map(|(format, latest)| {
             (1..=latest).map(move |version| format!("{}/{version}", format.replace(' ', "-")))
         });

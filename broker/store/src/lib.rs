@@ -1,28 +1,59 @@
-//! RowMQ's state in SQLite, PostgreSQL or MySQL. This crate knows rows and locks; it decides nothing.
+//! RowMQ's state in SQLite, PostgreSQL or MySQL. This crate reads, locks and writes rows. Its callers
+//! and the engine make the decisions.
 //!
-//! A [`Store`] hands out [`Session`]s, whose methods are the named operations on the tables:
+//! A [`Store`] hands out [`Session`]s, whose methods are the operations on the tables.
 //!
 //! | Module | Holds |
 //! |---|---|
-//! | `tables/*` | One file for each table or pair of tables: its row type and its statements |
+//! | `tables/*` | One file for each table or set of related tables: its row type and its statements |
 //! | `sql/*` | One way to run a statement on three drivers, and all that differs between them |
-//! | `record`, `segment`, `bundle` | How messages are encoded |
-//! | `summary` | The filters that tell a search where not to look |
-//! | `catalog`, `owner` | The topics and groups as of one revision, and whose they are |
+//! | `id` | The types of ids |
+//! | `record`, `segment`, `log_row` | How messages are encoded |
+//! | `summary` | The Bloom filters that let a search skip most of the log |
+//! | `catalog`, `owner` | The topics and groups as of one revision, and who owns them |
 //! | `encoding`, `feature` | The versions of stored formats, and what older brokers cannot read |
+//! | `migrate` | Creating and extending the tables |
 //!
-//! Transactions take their locks in one order: the catalog's counter, prepared transactions, outbox
-//! rows, partitions by id, cursors by id, a group's state, a partition's upkeep, the audit log. Nothing relies on
-//! `SKIP LOCKED`, collations or state that outlives a transaction, and only the outbox's order on
-//! auto-increment, so the same statements hold on TiDB and behind a transaction pooler.
+//! # Method names
+//!
+//! A method of [`Session`] is named after what it does and the table that it does it to.
+//!
+//! | Verb | Meaning |
+//! |---|---|
+//! | `get`, `list`, `count`, `has` | Reads one result, many results, a number, or a yes or no. Takes no lock |
+//! | `find`, `locate`, `search` | Looks for a position in a log. Takes no lock |
+//! | `lock` | Reads rows, and locks them until the transaction ends |
+//! | `insert` | Adds rows. Unless the method says otherwise, an existing key gives [`Error::Contended`] |
+//! | `upsert` | Adds rows, or overwrites the rows with the same keys |
+//! | `update` | Applies a set of changes, which may add, overwrite and delete rows |
+//! | `delete` | Deletes rows |
+//! | `take` | Deletes rows, and returns what they held |
+//!
+//! # Locks
+//!
+//! All transactions take their locks in this order, to avoid deadlocks:
+//!
+//! 1. the catalog's counter
+//! 2. prepared transactions
+//! 3. outbox rows
+//! 4. partitions, by id
+//! 5. cursors, by id
+//! 6. a group's state
+//! 7. a partition's maintenance state
+//! 8. the audit log
+//!
+//! Nothing relies on `SKIP LOCKED`, on collations or on state that outlives a transaction, and only
+//! the outbox's order relies on auto-increment. So the same statements are correct on TiDB and
+//! behind a transaction pooler.
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
 
-mod bundle;
 mod catalog;
 mod encoding;
 mod error;
 mod feature;
+mod id;
+mod log_row;
 mod migrate;
 mod owner;
 mod record;
@@ -32,36 +63,45 @@ mod store;
 mod summary;
 mod tables;
 
-pub use bundle::{Bundle, Packed};
-pub use catalog::{Application, Catalog, Feed, Group, Rerouted, Token, Topic, Unreadable, User};
+pub use catalog::{
+    Application, Catalog, Feed, Group, RoutingChange, Token, Topic, UnreadableRow, User,
+};
 pub use error::{Error, OpenError};
 pub use feature::Feature;
-pub use owner::{Expectations, Expected, Owner};
-pub use record::{Amendment, Labels, Record, Rewrite, Stored};
-pub use segment::Segment;
-pub use sql::{Cost, Session};
-pub use store::Store;
-pub use summary::{Summary, Term};
+pub use id::{CursorId, GroupId, IdRange, OutboxId, PartitionId, TopicId, TopicOrGroupId};
+pub use log_row::{EncodedLogRow, LogRow};
+pub use owner::{ExpectedOwner, ExpectedOwners, Owner};
+pub use record::{Amendment, Labels, Record, Rewrite, StoredMessage};
+pub use segment::{LogPosition, Segment};
+pub use sql::{CommitTimes, Cost, Session, Usage};
+pub use store::{ConnectionLimits, Store};
+pub use summary::{SearchTerm, Summary};
 pub use tables::{
     alerts::{ConditionKey, ConditionRow, NoticeRow},
+    backlogs::BacklogHistory,
     catalog::CatalogEdit,
-    copies::{Copied, home_of},
-    counters::Moment,
-    cursors::{CursorId, CursorRow, Survey},
-    dead_letters::{DeadRow, Obituary},
-    dedup::{DedupKey, Original},
-    delayed::Delayed,
-    garbage::Garbage,
+    consumers::{ConsumerLiveness, ConsumerRow},
+    copies::{DeadLetterCause, MessageCopy, original_offset},
+    counters::{ClockReading, ServerId},
+    cursors::{CursorRow, CursorSnapshot},
+    dead_letters::{DeadLetterInfo, DeadLetterRow},
+    dedup::{DedupKey, DedupRecord},
+    delayed::{DelayedMessage, DelayedPosition},
+    delivery_state::LaneFloors,
+    garbage::{Garbage, QueuedGarbage},
     group_states::GroupState,
-    outbox::{OutboxPage, OutboxRow, Rejection},
-    partitions::{Partition, PartitionId},
-    registry::{ConsumerRow, Presence},
-    requests::{Answered, RequestKey},
-    segments::{Extent, Sought},
-    sign_ins::{Attempts, SignInRow},
-    tallies::{ALL_TOPICS, Figures, Period},
-    transactions::{Half, TransactionRow, TransactionState},
-    upkeep::Upkeep,
+    idempotency::{IdempotencyKey, IdempotencyRecord},
+    maintenance::MaintenanceState,
+    metrics::PartitionCounts,
+    outbox::{OutboxPage, OutboxRow, RejectedOutboxRow},
+    partitions::Partition,
+    prepared_messages::PreparedMessage,
+    producers::ProducerRow,
+    segments::{LogRowFilter, LogRowInfo},
+    sign_ins::{SignInAttempts, SignInRow},
+    stats::{MessageCounts, Period},
+    summaries::SummaryMatches,
+    transactions::{CheckPosition, TransactionRow, TransactionState},
 };
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;

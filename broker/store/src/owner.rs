@@ -1,4 +1,5 @@
-//! Whose a topic or a group is, and whose it must be for an older grant of its name to hold.
+//! Who owns a topic or a group, and who may create one that a token or a subscription already
+//! names.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +9,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Owner {
     pub application: Option<String>,
-    /// That of the operator's resource which manages the object.
+    /// The Kubernetes namespace of the resource that manages the object.
     pub namespace: Option<String>,
 }
 
@@ -22,24 +23,25 @@ impl Owner {
         Self { application: application.clone(), namespace }
     }
 
-    /// A namespace counts only against another, so that a manifest can replace what was made by hand.
+    /// Namespaces are compared only if both owners have one, so that a manifest can replace an
+    /// object that was created by hand.
     pub fn is_same_as(&self, other: &Self) -> bool {
         let namespaces = self.namespace.as_ref().zip(other.namespace.as_ref());
         self.application == other.application && namespaces.is_none_or(|(one, other)| one == other)
     }
 }
 
-/// Who must create a missing topic or group for a subscription or a token that names it to hold.
+/// Who must create a missing topic or group, for a subscription or a token that names it to apply.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Expected {
-    /// An admin granted the name while nothing had it.
+pub enum ExpectedOwner {
+    /// An admin granted the name while no object had that name.
     Anyone,
-    /// The owner of what was deleted.
+    /// The owner of the deleted object that had the name.
     Owner(Owner),
-    /// That owner is unknown, or is an application that has been deleted too.
+    /// The deleted object's owner is unknown, or is an application that has been deleted too.
     Nobody,
 }
 
-/// By the name of what is missing.
-pub type Expectations = BTreeMap<Name, Expected>;
+/// The expected owners, by the name of the missing topic or group.
+pub type ExpectedOwners = BTreeMap<Name, ExpectedOwner>;

@@ -2,68 +2,71 @@
 
 use bytes::Bytes;
 use rowmq_api::{Action, Body, Message, MessageId, Name, Origin, Span};
-use rowmq_engine::{KeyHash, LogEntry, Millis, Terms};
+use rowmq_engine::{DeliveryLimits, KeyHash, LogEntry, Millis};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::{
     Error, Result,
-    encoding::{pack_with_room, unpack_start},
+    encoding::{decode_prefix, encode_with_capacity},
 };
 
-const WHAT: &str = "message";
-/// A message remembers this many of its latest amendments.
-const AMENDMENTS: usize = 32;
+const FORMAT: &str = "message";
+/// A record keeps only this many of its latest amendments.
+const MAX_AMENDMENTS: usize = 32;
 
-/// All that a producer gave a message, encoded: a head, and then the body as it came.
+/// Everything that a producer gave a message: its encoded metadata, followed by the unchanged body.
 ///
-/// It is made before a message joins a commit and read after it has left one, so commits only copy.
+/// A record is encoded before its message joins a commit batch, and decoded after the message has
+/// left one. So a batch, which holds locks, only copies bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     bytes: Bytes,
     key: Option<KeyHash>,
-    /// Its length when it was published.
+    /// The length of `bytes` when the message was published.
     size: u32,
-    has_wishes: bool,
+    has_options: bool,
     is_labelled: bool,
     is_erased: bool,
 }
 
-/// The ordinary message pays one byte for each part that it does not use.
+/// Everything in a record except the body. Each field that a message does not use takes one byte.
 #[derive(Default, Serialize, Deserialize)]
-struct Head<'a> {
+struct Metadata<'a> {
     key: Option<&'a str>,
     tag: Option<&'a str>,
     headers: Vec<(&'a str, &'a str)>,
-    form: Form,
-    wishes: Option<Wishes>,
+    body_kind: BodyKind,
+    options: Option<DeliveryOptions>,
     lookup_keys: Vec<&'a str>,
     token: Option<&'a str>,
     client: Option<&'a str>,
     history: Option<History>,
 }
 
-/// In milliseconds, where they are times.
+/// The delivery options of one message. Lengths of time are in milliseconds, because `Span`
+/// serializes as text.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-struct Wishes {
-    delay: Option<Millis>,
+struct DeliveryOptions {
+    delay: Option<i64>,
     deliver_at: Option<Millis>,
-    ttl: Option<Millis>,
+    ttl: Option<i64>,
     max_attempts: Option<u32>,
-    timeout: Option<Millis>,
+    timeout: Option<i64>,
 }
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
-enum Form {
+enum BodyKind {
     Text,
     Json,
     Binary,
-    /// The message was deleted, and only keeps its place.
+    /// The message was deleted. Its record stays as a tombstone, so that later offsets do not
+    /// change.
     #[default]
     Erased,
 }
 
-impl Form {
+impl BodyKind {
     fn of(body: &Body) -> Self {
         match body {
             Body::Text(_) => Self::Text,
@@ -75,12 +78,14 @@ impl Form {
 
 #[derive(Serialize, Deserialize)]
 struct History {
-    /// The sums of bytes in partitions and cursors go on counting this.
-    first_size: u32,
+    /// The record's size when it was published. The byte totals of partitions and cursors go on
+    /// counting this size.
+    original_size: u32,
     amendments: Vec<Amendment>,
 }
 
-/// Something that an admin did to a message. It is kept in the message, and goes with it.
+/// Something that an admin did to a message. It is stored in the message's record, and is deleted
+/// with the record.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Amendment {
     pub at: Millis,
@@ -101,119 +106,127 @@ pub struct Rewrite<'a> {
 
 impl Record {
     pub fn encode(message: &Message, origin: &Origin) -> Result<Self> {
-        let wishes = Wishes {
+        let options = DeliveryOptions {
             delay: message.delay.map(Span::millis),
-            deliver_at: message.deliver_at.map(|time| time.as_millisecond()),
+            deliver_at: message.deliver_at.map(|time| Millis(time.as_millisecond())),
             ttl: message.ttl.map(Span::millis),
             max_attempts: message.max_attempts,
             timeout: message.timeout.map(Span::millis),
         };
-        let head = Head {
+        let metadata = Metadata {
             key: message.key.as_deref(),
             tag: message.tag.as_deref(),
             headers: message.headers.iter().map(|(name, value)| (&**name, &**value)).collect(),
-            form: Form::of(&message.body),
-            wishes: Some(wishes).filter(|wishes| *wishes != Wishes::default()),
+            body_kind: BodyKind::of(&message.body),
+            options: Some(options).filter(|options| *options != DeliveryOptions::default()),
             lookup_keys: message.lookup_keys.iter().map(String::as_str).collect(),
             token: origin.token.as_deref(),
             client: origin.client.as_deref(),
             history: None,
         };
-        Self::pack(&head, message.body.as_bytes())
+        Self::from_parts(&metadata, message.body.as_bytes())
     }
 
-    fn pack(head: &Head, body: &[u8]) -> Result<Self> {
-        let mut bytes = pack_with_room(WHAT, head, body.len())?;
+    fn from_parts(metadata: &Metadata, body: &[u8]) -> Result<Self> {
+        let mut bytes = encode_with_capacity(FORMAT, metadata, body.len())?;
         bytes.extend_from_slice(body);
-        // A long head has doubled the buffer, which the cache of segments would not count.
+        // Long metadata has doubled the buffer. The segment cache counts only lengths, so give the
+        // spare capacity back.
         if bytes.capacity() > bytes.len() + 64 {
             bytes.shrink_to_fit();
         }
         let length = bytes.len();
-        Ok(Self { bytes: bytes.into(), ..Self::summary(head, length) })
+        Ok(Self { bytes: bytes.into(), ..Self::without_bytes(metadata, length) })
     }
 
-    /// All but the bytes, of which there are `length`.
-    fn summary(head: &Head, length: usize) -> Self {
+    /// The record for `metadata` with `bytes` still empty. `length` is the length that they will
+    /// have.
+    fn without_bytes(metadata: &Metadata, length: usize) -> Self {
         Self {
             bytes: Bytes::new(),
-            key: head.key.map(KeyHash::of),
-            size: head.history.as_ref().map_or(length as u32, |history| history.first_size),
-            has_wishes: head.wishes.is_some(),
-            is_labelled: head.key.or(head.tag).is_some() || !head.lookup_keys.is_empty(),
-            is_erased: head.form == Form::Erased,
+            key: metadata.key.map(KeyHash::of),
+            size: metadata.history.as_ref().map_or(length as u32, |history| history.original_size),
+            has_options: metadata.options.is_some(),
+            is_labelled: metadata.key.or(metadata.tag).is_some()
+                || !metadata.lookup_keys.is_empty(),
+            is_erased: metadata.body_kind == BodyKind::Erased,
         }
     }
 
     pub(crate) fn from_bytes(bytes: Bytes) -> Result<Self> {
-        let summary = Self::summary(&unpack_start(WHAT, &bytes)?.0, bytes.len());
-        Ok(Self { bytes, ..summary })
+        let record = Self::without_bytes(&decode_prefix(FORMAT, &bytes)?.0, bytes.len());
+        Ok(Self { bytes, ..record })
     }
 
-    fn unpack(&self) -> Result<(Head<'_>, &[u8])> {
-        unpack_start(WHAT, &self.bytes)
+    fn split(&self) -> Result<(Metadata<'_>, &[u8])> {
+        decode_prefix(FORMAT, &self.bytes)
     }
 
-    /// Its content, without its wishes. An erased record has none.
+    /// Decodes the message's content, without its delivery options. Fails for an erased record.
     pub fn decode(&self) -> Result<Message> {
-        let (head, body) = self.unpack()?;
+        let (metadata, body) = self.split()?;
         let text = || str::from_utf8(body).ok().map(str::to_owned);
-        let body = match head.form {
-            Form::Text => text().map(Body::Text),
-            Form::Json => text().and_then(|json| RawValue::from_string(json).ok()).map(Body::Json),
-            Form::Binary => Some(Body::Binary(self.bytes.slice_ref(body))),
-            Form::Erased => None,
+        let body = match metadata.body_kind {
+            BodyKind::Text => text().map(Body::Text),
+            BodyKind::Json => {
+                text().and_then(|json| RawValue::from_string(json).ok()).map(Body::Json)
+            }
+            BodyKind::Binary => Some(Body::Binary(self.bytes.slice_ref(body))),
+            BodyKind::Erased => None,
         };
-        let mut message = Message::new(body.ok_or(Error::Damaged(WHAT))?);
-        message.key = head.key.map(str::to_owned);
-        message.tag = head.tag.map(str::to_owned);
-        message.lookup_keys = head.lookup_keys.into_iter().map(str::to_owned).collect();
-        let headers = head.headers.iter().map(|&(name, value)| (name.into(), value.into()));
+        let mut message = Message::new(body.ok_or(Error::Damaged(FORMAT))?);
+        message.key = metadata.key.map(str::to_owned);
+        message.tag = metadata.tag.map(str::to_owned);
+        message.lookup_keys = metadata.lookup_keys.into_iter().map(str::to_owned).collect();
+        let headers = metadata.headers.iter().map(|&(name, value)| (name.into(), value.into()));
         message.headers.extend(headers);
         Ok(message)
     }
 
-    /// Who published it, and what admins have done to it since.
+    /// Who published the message, and what admins have done to it since.
     pub fn history(&self) -> Result<(Origin, Vec<Amendment>)> {
-        let (head, _) = self.unpack()?;
+        let (metadata, _) = self.split()?;
         let name = |text: Option<&str>| text.and_then(|text| text.parse().ok());
-        let amendments = head.history.map(|history| history.amendments).unwrap_or_default();
-        Ok((Origin::new(name(head.token), name(head.client)), amendments))
+        let amendments = metadata.history.map(|history| history.amendments).unwrap_or_default();
+        Ok((Origin::new(name(metadata.token), name(metadata.client)), amendments))
     }
 
+    /// A copy of the record with `rewrite` applied, and with `new` added to its history.
     pub fn amended(&self, new: &[Amendment], rewrite: Rewrite) -> Result<Self> {
-        let (mut head, mut body) = self.unpack()?;
-        let mut amendments = head.history.take().map(|it| it.amendments).unwrap_or_default();
+        let (mut metadata, mut body) = self.split()?;
+        let mut amendments = metadata.history.take().map(|it| it.amendments).unwrap_or_default();
         amendments.extend_from_slice(new);
-        amendments.drain(..amendments.len().saturating_sub(AMENDMENTS));
+        amendments.drain(..amendments.len().saturating_sub(MAX_AMENDMENTS));
         if let Some(new) = rewrite.body {
-            (head.form, body) = (Form::of(new), new.as_bytes());
+            (metadata.body_kind, body) = (BodyKind::of(new), new.as_bytes());
         }
         if let Some(time) = rewrite.due_at {
-            let wishes = head.wishes.get_or_insert_default();
-            (wishes.delay, wishes.deliver_at) = (None, Some(time));
+            let options = metadata.options.get_or_insert_default();
+            (options.delay, options.deliver_at) = (None, Some(time));
         }
-        if let Some(most) = rewrite.max_attempts {
-            head.wishes.get_or_insert_default().max_attempts = Some(most);
+        if let Some(max_attempts) = rewrite.max_attempts {
+            metadata.options.get_or_insert_default().max_attempts = Some(max_attempts);
         }
         if rewrite.erase {
-            (head, body) =
-                (Head { token: head.token, client: head.client, ..Head::default() }, &[]);
+            (metadata, body) = (
+                Metadata { token: metadata.token, client: metadata.client, ..Metadata::default() },
+                &[],
+            );
         }
-        head.history = Some(History { first_size: self.size, amendments });
-        Self::pack(&head, body)
+        metadata.history = Some(History { original_size: self.size, amendments });
+        Self::from_parts(&metadata, body)
     }
 
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
     }
 
-    /// The bytes that it counts for. No amendment changes them.
+    /// The size that the record adds to byte totals. No amendment changes this size.
     pub fn size(&self) -> i64 {
         self.size.into()
     }
 
-    /// Whether it has a key, a tag or look-up keys.
+    /// Whether the message has a key, a tag or look-up keys.
     pub fn is_labelled(&self) -> bool {
         self.is_labelled
     }
@@ -222,18 +235,24 @@ impl Record {
         self.is_erased
     }
 
-    /// Its size and its key. [`Stored::entry`] has the rest.
+    /// A log entry with only the size and the key. [`StoredMessage::entry`] adds the delivery
+    /// limits.
     pub fn entry(&self) -> LogEntry {
-        LogEntry { size: self.size, key: self.key, unwanted: self.is_erased, ..LogEntry::default() }
+        LogEntry {
+            size: self.size,
+            key: self.key,
+            filtered_out: self.is_erased,
+            ..LogEntry::default()
+        }
     }
 
     pub fn labels(&self) -> Result<Labels<'_>> {
-        let (Head { key, tag, lookup_keys, headers, .. }, _) = self.unpack()?;
+        let (Metadata { key, tag, lookup_keys, headers, .. }, _) = self.split()?;
         Ok(Labels { key, tag, lookup_keys, headers })
     }
 }
 
-/// What filters and searches go by.
+/// The parts of a message that filters and searches look at.
 pub struct Labels<'a> {
     pub key: Option<&'a str>,
     pub tag: Option<&'a str>,
@@ -244,30 +263,35 @@ pub struct Labels<'a> {
 
 /// A record with what the broker added when it was published.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Stored {
+pub struct StoredMessage {
     pub id: MessageId,
     pub published_at: Millis,
     pub record: Record,
 }
 
-impl Stored {
-    /// Whether a `deliverAt` held it back. Otherwise it falls due by the time of its publishing.
+impl StoredMessage {
+    /// Whether the message has a `deliverAt` that is later than its publish time. Otherwise its due
+    /// time is counted from its publish time.
     pub fn waits_for_fixed_time(&self) -> Result<bool> {
-        let deliver_at = self.record.unpack()?.0.wishes.and_then(|wishes| wishes.deliver_at);
+        let deliver_at = self.record.split()?.0.options.and_then(|options| options.deliver_at);
         Ok(deliver_at.is_some_and(|time| time > self.published_at))
     }
 
-    /// What delivery needs to know of it, in a topic whose messages live for `topic_ttl`.
+    /// What the engine needs to know to deliver the message, in a topic whose TTL is `topic_ttl`.
     pub fn entry(&self, topic_ttl: Option<Span>) -> Result<LogEntry> {
-        let mut wishes = Wishes::default();
-        if self.record.has_wishes {
-            wishes = self.record.unpack()?.0.wishes.unwrap_or_default();
+        let mut options = DeliveryOptions::default();
+        if self.record.has_options {
+            options = self.record.split()?.0.options.unwrap_or_default();
         }
-        let Wishes { delay, deliver_at, ttl, max_attempts, timeout } = wishes;
+        let DeliveryOptions { delay, deliver_at, ttl, max_attempts, timeout } = options;
+        let [delay, ttl, timeout] = [delay, ttl, timeout].map(|it| it.map(Span::from_millis));
         let delayed_to = self.published_at.saturating_add(delay.unwrap_or_default());
         let due_at = deliver_at.unwrap_or_default().max(delayed_to);
-        let expires_at = ttl.or(topic_ttl.map(Span::millis)).map(|ttl| due_at.saturating_add(ttl));
-        Ok(LogEntry { terms: Terms { expires_at, max_attempts, timeout }, ..self.record.entry() })
+        let expires_at = ttl.or(topic_ttl).map(|ttl| due_at.saturating_add(ttl));
+        Ok(LogEntry {
+            limits: DeliveryLimits { expires_at, max_attempts, timeout },
+            ..self.record.entry()
+        })
     }
 }
 
@@ -287,8 +311,8 @@ mod tests {
     fn a_damaged_time_does_not_wrap_around_and_expire_its_message() {
         let message = Message::new("hi").delay(Span::from_secs(1)).ttl(Span::from_secs(1));
         let record = Record::encode(&message, &Origin::default()).unwrap();
-        let stored = Stored { id: MessageId(1), published_at: Millis::MAX, record };
-        assert_eq!(stored.entry(None).unwrap().terms.expires_at, Some(Millis::MAX));
+        let stored = StoredMessage { id: MessageId(1), published_at: Millis::NEVER, record };
+        assert_eq!(stored.entry(None).unwrap().limits.expires_at, Some(Millis::NEVER));
     }
 
     #[test]

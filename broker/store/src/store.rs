@@ -1,3 +1,5 @@
+//! Opening a database, and its two pools of connections.
+
 use std::{
     fs::{File, TryLockError},
     path::Path,
@@ -6,55 +8,65 @@ use std::{
 };
 
 use crate::{
-    Error, OpenError, Result, Segment, Session,
+    CommitTimes, Error, OpenError, Result, Segment, Session, Usage,
     migrate::migrate,
     sql::{Address, Dialect, Pool, STATEMENT_TIMEOUT, Server, Status, UnsafeSetting, Worker},
 };
+
+/// How many connections to the database there may be.
+#[derive(Clone, Copy, Debug)]
+pub struct ConnectionLimits {
+    /// The most that this broker opens.
+    pub broker: u32,
+    /// The most that the server allows for all its clients, if it has a known limit.
+    pub server: Option<u32>,
+}
 
 /// An open database.
 pub struct Store {
     writers: Arc<Pool>,
     readers: Arc<Pool>,
     status: Arc<Status>,
-    place: String,
-    /// Only SQLite has one.
+    display_url: String,
+    /// The thread for commit batches. Only SQLite has one.
     worker: Option<Worker>,
-    /// Held for as long as the store is open.
+    /// Keeps a second broker away from a SQLite file for as long as the store is open.
     _file_lock: Option<File>,
 }
 
 impl Store {
     /// The connections for transactions on a database server. SQLite has one.
     const WRITERS: usize = 6;
-    /// The connections for reads, which are apart so that blocked transactions do not stop them.
+    /// The connections for reads. They are a separate pool, so that blocked transactions cannot
+    /// stop reads.
     const READERS: usize = 2;
-    const ADDRESS_CHECK_TIME: Duration = Duration::from_secs(4);
+    const ADDRESS_CHECK_TIMEOUT: Duration = Duration::from_secs(4);
     /// How long a broker that starts waits for another that is migrating.
-    const MIGRATION_WAIT: Duration = Duration::from_secs(120);
+    const MIGRATION_TIMEOUT: Duration = Duration::from_secs(120);
 
     /// Connects, checks the server and migrates.
     pub async fn open(url: &str) -> Result<Self, OpenError> {
         let address = Address::parse(url)?;
-        let (dialect, place) = (address.dialect(), address.place());
-        let unreachable = |reason| OpenError::Unreachable { place: place.clone(), reason };
+        let (dialect, display_url) = (address.dialect(), address.display_url());
+        let unreachable = |reason| OpenError::Unreachable { database: display_url.clone(), reason };
         let file_lock =
-            address.file().map(lock_beside).transpose().map_err(|error| match error {
-                TryLockError::WouldBlock => OpenError::InUse(place.clone()),
+            address.file().map(lock_file_beside).transpose().map_err(|error| match error {
+                TryLockError::WouldBlock => OpenError::InUse(display_url.clone()),
                 TryLockError::Error(error) => unreachable(error.to_string()),
             })?;
-        let explain = |error| match error {
+        let open_error = |error| match error {
             Error::Unavailable(reason) => unreachable(reason),
             error => unreachable(error.to_string()),
         };
-        let meeting = tokio::time::timeout(STATEMENT_TIMEOUT, async {
-            let address = address.adapted().await.map_err(explain)?;
-            let mut connection = address.connect().await.map_err(explain)?;
+        let inspection = tokio::time::timeout(STATEMENT_TIMEOUT, async {
+            let address = address.prepare().await.map_err(open_error)?;
+            let mut connection = address.connect().await.map_err(open_error)?;
             let server = Server::inspect(&address, &mut connection).await?;
             connection.close().await;
             Ok::<_, OpenError>((address, server))
         });
         let (address, server) =
-            meeting.await.map_err(|_| explain(Error::silence(STATEMENT_TIMEOUT)))??;
+            inspection.await.map_err(|_| open_error(Error::timed_out(STATEMENT_TIMEOUT)))??;
         let writers = if dialect == Dialect::Sqlite { 1 } else { Self::WRITERS };
         let worker = address.file().map(|_| Worker::start()).transpose();
         let status = Arc::<Status>::default();
@@ -63,7 +75,7 @@ impl Store {
             writers: Pool::new(address.clone(), server.clone(), status.clone(), writers),
             readers: Pool::new(address, server, status.clone(), Self::READERS),
             status,
-            place,
+            display_url,
             _file_lock: file_lock,
         };
         store.migrate_at_start().await?;
@@ -71,14 +83,14 @@ impl Store {
         Ok(store)
     }
 
-    /// Waits while another broker migrates. A statement that goes unanswered is given two more
+    /// Migrates, or waits while another broker migrates. A statement that times out gets two more
     /// attempts, because it may be waiting for that broker's lock, or be slow DDL on TiDB.
     async fn migrate_at_start(&self) -> Result<(), OpenError> {
         let (started, mut outages) = (Instant::now(), 0);
         loop {
             let reason = match self.migrate().await {
                 Err(OpenError::Setup(Error::Contended(reason)))
-                    if started.elapsed() < Self::MIGRATION_WAIT =>
+                    if started.elapsed() < Self::MIGRATION_TIMEOUT =>
                 {
                     reason
                 }
@@ -109,8 +121,9 @@ impl Store {
         Session::open(&self.readers).await
     }
 
-    /// Spawns `work`, which runs many statements in a row and waits for no other such work. The
-    /// caller bounds how much is spawned at a time.
+    /// Spawns `work` that runs many statements in a row. On SQLite all such work shares one thread,
+    /// so `work` must not wait for other spawned work. The caller bounds how much is spawned at a
+    /// time.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         match &self.worker {
             Some(worker) => worker.spawn(work),
@@ -118,15 +131,15 @@ impl Store {
         }
     }
 
-    /// Copies SQLite's write-ahead log into its file while transactions go on. Otherwise every so
-    /// many commits would have to, with all requests waiting.
-    pub async fn checkpoint(&self) -> Result<()> {
-        self.read().await?.script("PRAGMA wal_checkpoint(PASSIVE)").await
+    /// Copies SQLite's write-ahead log into the database file while transactions go on. Otherwise a
+    /// commit would have to do so from time to time, with all requests waiting.
+    pub async fn checkpoint_wal(&self) -> Result<()> {
+        self.read().await?.run_script("PRAGMA wal_checkpoint(PASSIVE)").await
     }
 
-    /// Fails if the server would refuse a publish. It writes nothing to the disk.
-    pub async fn probe_rights(&self) -> Result<()> {
-        Session::open(&self.writers).await?.probe_rights().await
+    /// Fails if the server would refuse a publish. Nothing is written to the disk.
+    pub async fn probe_write_access(&self) -> Result<()> {
+        Session::open(&self.writers).await?.probe_write_access().await
     }
 
     /// Commits a write that changes nothing. `nonce` must be random.
@@ -141,34 +154,37 @@ impl Store {
         self.status.committed_at()
     }
 
-    /// Reads the server's durability settings again. A new connection does that too, except behind
-    /// a pooler.
+    /// Reads the server's durability settings again. Each new connection reads them too, except
+    /// behind a pooler.
     pub async fn check_settings(&self) -> Result<()> {
         self.read().await?.check_settings().await
     }
 
-    /// As of the last check.
+    /// The settings that put durability at risk, as of the last check.
     pub fn unsafe_settings(&self) -> Vec<UnsafeSetting> {
         self.status.unsafe_settings()
     }
 
-    /// Opens one more connection for a moment. If that reaches another server, the others are
-    /// retired. Nothing else shows a switch-over whose old primary still takes writes.
+    /// Opens one more connection for a moment. If that connection reaches another server, all
+    /// pooled connections are dropped. Nothing else reveals a switch-over whose old primary still
+    /// takes writes.
     pub async fn check_address(&self) -> Result<()> {
         if self.is_server() && !self.readers.server.is_pooled {
-            let visit = async {
+            let attempt = async {
                 self.readers.connect().await?.connection.close().await;
                 Ok(())
             };
-            let visit = tokio::time::timeout(Self::ADDRESS_CHECK_TIME, Box::pin(visit));
-            return visit.await.unwrap_or_else(|_| Err(Error::silence(Self::ADDRESS_CHECK_TIME)));
+            let attempt = tokio::time::timeout(Self::ADDRESS_CHECK_TIMEOUT, Box::pin(attempt));
+            return attempt
+                .await
+                .unwrap_or_else(|_| Err(Error::timed_out(Self::ADDRESS_CHECK_TIMEOUT)));
         }
         Ok(())
     }
 
     /// The database's URL, without credentials.
-    pub fn place(&self) -> &str {
-        &self.place
+    pub fn display_url(&self) -> &str {
+        &self.display_url
     }
 
     /// Whether transactions run side by side, and other brokers may share the database.
@@ -176,25 +192,27 @@ impl Store {
         self.writers.server.dialect != Dialect::Sqlite
     }
 
-    /// The most connections that this broker opens, and that the server allows in all.
-    pub fn connections(&self) -> (u32, Option<u32>) {
+    pub fn connection_limits(&self) -> ConnectionLimits {
         let writers = if self.is_server() { Self::WRITERS } else { 1 };
-        ((writers + Self::READERS) as u32, self.writers.server.max_connections)
+        ConnectionLimits {
+            broker: (writers + Self::READERS) as u32,
+            server: self.writers.server.max_connections,
+        }
     }
 
-    /// How many statements transactions have run, and how long they have waited for the answers.
-    pub fn usage(&self) -> (u64, Duration) {
+    /// What transactions have asked of the database so far.
+    pub fn usage(&self) -> Usage {
         self.writers.usage()
     }
 
     /// How many statements have run in all, in transactions or not.
     pub fn statements(&self) -> u64 {
-        self.writers.usage().0 + self.readers.usage().0
+        self.writers.usage().statements + self.readers.usage().statements
     }
 
-    /// Has `observer` told how long each transaction that writes took, and how long its commit.
-    /// Only the first observer is kept.
-    pub fn observe_commits(&self, observer: impl Fn(Duration, Duration) + Send + Sync + 'static) {
+    /// Calls `observer` after the commit of each transaction that has written. Only the first
+    /// observer is kept.
+    pub fn observe_commits(&self, observer: impl Fn(CommitTimes) + Send + Sync + 'static) {
         self.writers.on_commit.get_or_init(|| Box::new(observer));
     }
 
@@ -208,8 +226,8 @@ impl Store {
         self.max_record_bytes().min(Segment::TARGET_BYTES)
     }
 
-    /// Changes whenever a connection breaks or reaches another server. The database may then be an
-    /// older copy, so nothing read before can be trusted.
+    /// A number that changes whenever a connection breaks or reaches another server. The database
+    /// may then be an older copy, so nothing that was read before can be trusted.
     pub fn epoch(&self) -> u64 {
         self.status.epoch()
     }
@@ -220,9 +238,9 @@ impl Store {
     }
 }
 
-/// The lock is on a file of its own, because closing any handle of the database file would drop
-/// SQLite's locks on it.
-fn lock_beside(database: &Path) -> Result<File, TryLockError> {
+/// Locks a file next to the database file. The database file itself cannot be used, because closing
+/// any handle of it would drop SQLite's own locks.
+fn lock_file_beside(database: &Path) -> Result<File, TryLockError> {
     let mut path = database.canonicalize().unwrap_or_else(|_| database.to_owned()).into_os_string();
     path.push(".lock");
     let file = File::options().create(true).append(true).open(path).map_err(TryLockError::Error)?;

@@ -1,4 +1,4 @@
-//! What lets a search skip most of the log, at a cost of a few bytes for each labelled message.
+//! Summaries let a search skip most of the log, at a cost of a few bytes for each labelled message.
 //!
 //! A summary is a split-block Bloom filter: all bits of a term lie in one block of 32 bytes. So the
 //! database can cut that block out of each filter, and a search reads nothing else of them.
@@ -12,16 +12,18 @@ use crate::{Record, Result};
 
 pub(crate) const BLOCK_BYTES: usize = 32;
 const BLOCKS: usize = 512;
-/// With 16 bits for each term, about one filter in 750 answers yes wrongly.
-const MOST_TERMS: i64 = 8192;
-/// What a search reads for one yes.
-pub(crate) const MOST_OFFSETS: i64 = 16_384;
+/// The terms in a full summary. With 16 bits for each term, about one filter in 750 gives a false
+/// positive.
+const MAX_TERMS: i64 = 8192;
+/// The offsets that one summary covers at most, and so the most that a search reads for one match.
+pub(crate) const MAX_OFFSETS: i64 = 16_384;
 
-/// The hash of something that a message can be searched by. Stored data depends on it.
+/// The hash of a key or a tag that messages can be searched by. Stored summaries depend on this
+/// hash, so it must never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Term(u128);
+pub struct SearchTerm(u128);
 
-impl Term {
+impl SearchTerm {
     /// A key, or a look-up key.
     pub fn key(text: &str) -> Self {
         Self(xxh3_128_with_seed(text.as_bytes(), 1))
@@ -31,8 +33,8 @@ impl Term {
         Self(xxh3_128_with_seed(text.as_bytes(), 2))
     }
 
-    /// Where its block begins in a filter.
-    pub(crate) fn position(self) -> usize {
+    /// The index at which the term's block begins in a filter.
+    pub(crate) fn block_start(self) -> usize {
         (self.0 >> 64) as usize % BLOCKS * BLOCK_BYTES
     }
 
@@ -49,7 +51,7 @@ impl Term {
     }
 }
 
-/// The terms of a stretch of a partition.
+/// A Bloom filter of the terms in a range of a partition's offsets.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Summary {
     pub(crate) offsets: Range<Offset>,
@@ -58,28 +60,28 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Adds a message to the last of `summaries`, or to a new one if that is full.
+    /// Adds a message to the last of `summaries`, or to a new summary if the last is full.
     pub fn extend(summaries: &mut Vec<Self>, offset: Offset, record: &Record) -> Result<()> {
         if !record.is_labelled() {
             return Ok(());
         }
-        let has_room =
-            |it: &Self| it.terms < MOST_TERMS && offset - it.offsets.start < MOST_OFFSETS;
+        let has_room = |it: &Self| it.terms < MAX_TERMS && offset - it.offsets.start < MAX_OFFSETS;
         let mut last = summaries.pop_if(|last| has_room(last)).unwrap_or_else(|| Self {
             offsets: offset..offset,
             terms: 0,
             bits: vec![0; BLOCKS * BLOCK_BYTES],
         });
         let labels = record.labels()?;
-        let keys = labels.key.into_iter().chain(labels.lookup_keys).map(Term::key);
-        keys.chain(labels.tag.map(Term::tag)).for_each(|term| last.add(term));
+        let keys = labels.key.into_iter().chain(labels.lookup_keys).map(SearchTerm::key);
+        keys.chain(labels.tag.map(SearchTerm::tag)).for_each(|term| last.add(term));
         last.offsets.end = offset + 1;
         summaries.push(last);
         Ok(())
     }
 
-    fn add(&mut self, term: Term) {
-        let Some(block) = self.bits[..].get_mut(term.position()..term.position() + BLOCK_BYTES)
+    fn add(&mut self, term: SearchTerm) {
+        let Some(block) =
+            self.bits[..].get_mut(term.block_start()..term.block_start() + BLOCK_BYTES)
         else {
             return;
         };
@@ -98,13 +100,13 @@ mod tests {
         let mut summaries = Vec::new();
         for (offset, message) in (0..).zip(messages) {
             let record = Record::encode(&message, &Default::default()).unwrap();
-            Summary::extend(&mut summaries, offset, &record).unwrap();
+            Summary::extend(&mut summaries, Offset(offset), &record).unwrap();
         }
         summaries
     }
 
-    fn admits(summary: &Summary, term: Term) -> bool {
-        term.may_be_in(&summary.bits[term.position()..][..BLOCK_BYTES])
+    fn may_contain(summary: &Summary, term: SearchTerm) -> bool {
+        term.may_be_in(&summary.bits[term.block_start()..][..BLOCK_BYTES])
     }
 
     #[test]
@@ -114,10 +116,14 @@ mod tests {
         let [full, rest] = &summaries[..] else { panic!("{} summaries", summaries.len()) };
         assert_eq!(
             (full.offsets.start, full.offsets.end, rest.offsets.end),
-            (0, rest.offsets.start, 9000)
+            (Offset(0), rest.offsets.start, Offset(9000))
         );
-        assert!(full.offsets.clone().all(|number| admits(full, Term::key(&key(number)))));
-        let wrong = (10_000..30_000).filter(|number| admits(full, Term::key(&key(*number))));
+        assert!(
+            (full.offsets.start.0..full.offsets.end.0)
+                .all(|number| may_contain(full, SearchTerm::key(&key(number))))
+        );
+        let wrong =
+            (10_000..30_000).filter(|number| may_contain(full, SearchTerm::key(&key(*number))));
         assert!(wrong.count() < 60);
     }
 
@@ -126,6 +132,9 @@ mod tests {
         assert_eq!(summarise((0..10).map(|_| Message::new(""))), []);
         let summaries = summarise((0..10).map(|_| Message::new("").tag("t").lookup_key("k")));
         assert_eq!((summaries.len(), summaries[0].terms), (1, 2));
-        assert!(admits(&summaries[0], Term::tag("t")) && !admits(&summaries[0], Term::key("t")));
+        assert!(
+            may_contain(&summaries[0], SearchTerm::tag("t"))
+                && !may_contain(&summaries[0], SearchTerm::key("t"))
+        );
     }
 }

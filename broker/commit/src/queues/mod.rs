@@ -1,4 +1,4 @@
-//! Which jobs share a round, and which wait. Nothing here does I/O or reads a clock.
+//! Decides which jobs share a batch, and which wait. Nothing here does I/O or reads a clock.
 
 mod queue;
 
@@ -11,104 +11,124 @@ use rowmq_api::{Code, Name, Problem};
 use rowmq_engine::Millis;
 use rowmq_store::{Cost, Error as StoreError};
 
-use self::queue::{Company, Queue};
+use self::queue::{Isolation, Queue};
 use crate::{
-    audiences::Audiences,
-    failure::report,
-    job::{Answer, Claim, Job, Leased, Next, Outcome, Target, Work, footprint},
-    storage::PATIENCE,
+    failure::report_store_error,
+    job::{
+        DecodedReceipt, Job, JobResult, LeasedMessage, Next, Outcome, Target, Work,
+        memory_footprint,
+    },
+    storage::RETRY_TIMEOUT,
+    subscribers::SubscriberIndex,
 };
 
-/// A round stops taking jobs at this weight, which bounds both its bytes and their number.
-const ROUND_WEIGHT: usize = 8 << 20;
-/// When more waits than one round takes, a topic gets this much of a round for each unit of its
+/// A batch takes no more jobs at this weight, which bounds both their bytes and their number.
+const MAX_BATCH_WEIGHT: usize = 8 << 20;
+/// When more is queued than one batch takes, a topic gets this much of a batch for each unit of its
 /// priority's weight.
 const SHARE_WEIGHT: usize = 128 << 10;
-/// From this weight on, a round leaves the other targets to a second one if that can start. The two
-/// then keep the broker and the database busy at once, which is worth another commit.
+/// From this weight on, a batch leaves the other targets to a second batch, if that can start. The
+/// two batches keep the broker and the database busy at the same time, which is worth another
+/// commit.
 const SPLIT_WEIGHT: usize = 32 << 10;
-/// How long a receive with a shorter `wait` may search through messages that it cannot take.
+/// How long a receive may keep searching through messages that it cannot take, even if its `wait`
+/// is shorter.
 const SEARCH_TIME: Duration = Duration::from_secs(2);
-/// Rounds of one target alone that may run at once. They may be blocked, so they have their own.
-pub(super) const LONE_ROUNDS: usize = 2;
+/// How many batches of isolated targets may run at once. Such a batch may be blocked on a lock, so
+/// it does not use a slot of the shared batches.
+pub(super) const MAX_ISOLATED_BATCHES: usize = 2;
 
 /// How often parked receives are checked for a client that has hung up.
-const ROLL_CALL: Duration = Duration::from_secs(1);
+const HANG_UP_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The jobs of one round. Those of one target lie together.
+/// The jobs of one batch. Jobs with the same target are next to each other.
 #[derive(Debug, Default)]
 pub(super) struct Batch {
     pub jobs: Vec<Job>,
     targets: usize,
     weight: usize,
-    company: Company,
+    isolation: Isolation,
 }
 
-/// What a committed round has to tell.
+/// The results of a committed batch.
 #[derive(Debug, Default)]
-pub(super) struct Committed {
-    /// One for each job.
+pub(super) struct CommittedBatch {
+    /// One outcome for each job, in the order of the jobs.
     pub outcomes: Vec<Outcome>,
-    /// The database's time in the round.
+    /// The database's time in the batch.
     pub now: Millis,
-    /// Groups outside the round that have new messages.
-    pub stirred: Vec<Name>,
-    /// It has changed something that receives on other brokers may be waiting for.
-    pub is_news: bool,
+    /// Groups that have new messages, and no job in the batch.
+    pub groups_to_wake: Vec<Name>,
+    /// The batch has changed a log or a cursor, which receives on other brokers may be waiting for.
+    pub has_changes: bool,
     pub cost: Cost,
 }
 
+/// A group that has waiting receives.
+#[derive(Debug)]
+pub struct WaitingGroup {
+    pub group: Name,
+    /// The topics that the receives want. Empty means all topics of the group.
+    pub topics: Vec<Name>,
+}
+
+/// The jobs of all targets. A target is in at most one running batch, which keeps its jobs in
+/// order.
 #[derive(Debug)]
 pub(super) struct Queues {
     queues: HashMap<Target, Queue>,
-    /// The targets that may have work, in the order in which they get a round.
+    /// The targets that may have work, in the order in which they get into a batch.
     ready: VecDeque<Target>,
-    free_merged: usize,
-    free_lone: usize,
-    /// The most memory that one target's jobs may take, so that a blocked one leaves room for the rest.
+    /// How many more shared batches may start.
+    free_shared_slots: usize,
+    /// How many more batches of isolated targets may start.
+    free_isolated_slots: usize,
+    /// The most memory that one target's jobs may take, so that a blocked target leaves memory for
+    /// the others.
     target_bytes: usize,
     /// No parked receive needs attention before this.
-    quiet_until: Option<Instant>,
+    next_tick_at: Option<Instant>,
     draining: bool,
 }
 
 impl Queues {
-    pub fn new(merged_rounds: usize, target_bytes: usize) -> Self {
-        let (queues, ready, quiet_until, draining) = Default::default();
+    pub fn new(shared_batches: usize, target_bytes: usize) -> Self {
         Self {
-            queues,
-            ready,
-            free_merged: merged_rounds,
-            free_lone: LONE_ROUNDS,
+            queues: HashMap::new(),
+            ready: VecDeque::new(),
+            free_shared_slots: shared_batches,
+            free_isolated_slots: MAX_ISOLATED_BATCHES,
             target_bytes,
-            quiet_until,
-            draining,
+            next_tick_at: None,
+            draining: false,
         }
     }
 
+    /// Queues a job. A target needs only one queued [`Work::ProcessTimers`], so a second is
+    /// dropped.
     pub fn push(&mut self, job: Job) -> Result<(), Problem> {
         let target = job.target.clone();
         let queue = self.queues.entry(target.clone()).or_default();
-        if footprint(queue.weight, queue.jobs.len()) >= self.target_bytes {
+        if memory_footprint(queue.weight, queue.jobs.len()) >= self.target_bytes {
             return Err(overloaded());
         }
-        if matches!(job.work, Work::Tend)
-            && queue.jobs.iter().any(|job| matches!(job.work, Work::Tend))
+        if matches!(job.work, Work::ProcessTimers)
+            && queue.jobs.iter().any(|job| matches!(job.work, Work::ProcessTimers))
         {
             return Ok(());
         }
         queue.weight += job.weight;
         queue.jobs.push_back(job);
-        self.review(target);
+        self.update_ready(target);
         Ok(())
     }
 
-    /// Gives the parked receives of `group` another round.
-    pub fn stir(&mut self, group: Name) {
+    /// Makes the parked receives of `group` take part in another batch.
+    pub fn wake_receivers(&mut self, group: Name) {
         let target = Target::Group(group);
         if let Some(queue) = self.queues.get_mut(&target) {
-            queue.stirred = true;
-            self.review(target);
+            queue.must_wake = true;
+            self.update_ready(target);
         }
     }
 
@@ -120,185 +140,212 @@ impl Queues {
         self.queues.is_empty()
     }
 
-    /// The jobs for the next round, if one can start.
-    pub fn next_batch(&mut self, audiences: &Audiences) -> Option<Batch> {
-        let (mut round, catalog) = (Batch::default(), &audiences.catalog);
+    /// The jobs for the next batch, if a batch can start.
+    pub fn next_batch(&mut self, subscribers: &SubscriberIndex) -> Option<Batch> {
+        let mut batch = Batch::default();
+        let catalog = &subscribers.catalog;
         let mut topics = Vec::new();
         let waiting = self.ready.iter().filter_map(|target| self.queues.get(target));
-        let contested =
-            self.ready.len() > 1 && waiting.map(|queue| queue.weight).sum::<usize>() > ROUND_WEIGHT;
-        // Shares by priority hold only among the targets of one round.
-        let may_split = self.free_merged > 1 && !contested;
-        let enough = if may_split { SPLIT_WEIGHT } else { ROUND_WEIGHT };
+        let is_overloaded = self.ready.len() > 1
+            && waiting.map(|queue| queue.weight).sum::<usize>() > MAX_BATCH_WEIGHT;
+        // Priorities apply only among the targets of one batch, so do not split under overload.
+        let may_split = self.free_shared_slots > 1 && !is_overloaded;
+        let max_weight = if may_split { SPLIT_WEIGHT } else { MAX_BATCH_WEIGHT };
         let share = |target: &Target| match target {
-            Target::Topic(name) if contested => {
+            Target::Topic(name) if is_overloaded => {
                 SHARE_WEIGHT
                     * catalog.topics.get(name).map_or(1, |topic| topic.spec.weight() as usize)
             }
-            _ => ROUND_WEIGHT,
+            _ => MAX_BATCH_WEIGHT,
         };
         for target in std::mem::take(&mut self.ready) {
             let Some(queue) = self.queues.get_mut(&target) else { continue };
-            let merged = queue.company == Company::Merged;
-            let may_join = match (round.targets, merged) {
-                (0, true) => self.free_merged > 0,
-                (0, false) => self.free_lone > 0,
-                _ => merged && round.company == Company::Merged && round.weight < enough,
+            let is_shared = queue.isolation == Isolation::Shared;
+            let may_join = match (batch.targets, is_shared) {
+                (0, true) => self.free_shared_slots > 0,
+                (0, false) => self.free_isolated_slots > 0,
+                _ => is_shared && batch.isolation == Isolation::Shared && batch.weight < max_weight,
             };
-            if queue.running || !queue.has_work() {
-                queue.listed = false;
-                self.review(target);
+            if queue.is_running || !queue.has_work() {
+                queue.is_listed = false;
+                self.update_ready(target);
             } else if may_join {
-                (queue.listed, round.company) = (false, queue.company);
-                queue.start(&mut round, share(&target));
+                queue.is_listed = false;
+                batch.isolation = queue.isolation;
+                queue.start(&mut batch, share(&target));
                 topics.extend(if let Target::Topic(name) = target { Some(name) } else { None });
             } else {
                 self.ready.push_back(target);
             }
         }
-        if round.jobs.is_empty() {
+        if batch.jobs.is_empty() {
             return None;
         }
-        if round.company != Company::Merged {
-            self.free_lone -= 1;
-            return Some(round);
+        if batch.isolation != Isolation::Shared {
+            self.free_isolated_slots -= 1;
+            return Some(batch);
         }
-        self.free_merged -= 1;
-        if may_split && round.weight >= SPLIT_WEIGHT {
-            return Some(round);
+        self.free_shared_slots -= 1;
+        if may_split && batch.weight >= SPLIT_WEIGHT {
+            return Some(batch);
         }
-        // A waiting consumer gets its lease in the very commit that stores the message.
+        // Add the waiting receives of the topics' groups, so that they lease the messages in the
+        // commit that stores them.
         let topics = topics.iter().filter_map(|name| catalog.topics.get(name));
-        for group in topics.flat_map(|topic| audiences.of(topic.id)) {
+        for group in topics.flat_map(|topic| subscribers.of(topic.id)) {
             if let Some(queue) = self.queues.get_mut(&Target::Group(group.clone()))
-                && !queue.running
+                && !queue.is_running
                 && !queue.parked.is_empty()
-                && queue.company == Company::Merged
+                && queue.isolation == Isolation::Shared
             {
-                queue.start(&mut round, ROUND_WEIGHT);
+                queue.start(&mut batch, MAX_BATCH_WEIGHT);
             }
         }
-        Some(round)
+        Some(batch)
     }
 
-    /// Answers, parks or requeues the jobs of a round that has ended.
-    pub fn finish(&mut self, round: Batch, result: Result<Committed, StoreError>, now: Instant) {
-        let mut targets: Vec<_> = round.jobs.iter().map(|job| job.target.clone()).collect();
+    /// Replies to, parks or requeues the jobs of a batch that has ended.
+    pub fn finish(
+        &mut self,
+        batch: Batch,
+        result: Result<CommittedBatch, StoreError>,
+        now: Instant,
+    ) {
+        let mut targets: Vec<_> = batch.jobs.iter().map(|job| job.target.clone()).collect();
         targets.dedup();
-        match round.company {
-            Company::Merged => self.free_merged += 1,
-            _ => self.free_lone += 1,
+        match batch.isolation {
+            Isolation::Shared => self.free_shared_slots += 1,
+            _ => self.free_isolated_slots += 1,
         }
-        let company = match result {
-            Ok(Committed { outcomes, stirred, now: began_at, .. }) => {
-                // Last first, as each goes back to the front of its queue.
-                for (job, outcome) in round.jobs.into_iter().zip(outcomes).rev() {
-                    self.conclude(job, outcome, began_at, now);
+        let isolation = match result {
+            Ok(CommittedBatch { outcomes, groups_to_wake, now: database_now, .. }) => {
+                // Go from last to first, because a job that continues goes to the front of its
+                // queue.
+                for (job, outcome) in batch.jobs.into_iter().zip(outcomes).rev() {
+                    self.finish_job(job, outcome, database_now, now);
                 }
-                stirred.into_iter().for_each(|group| self.stir(group));
-                if round.company == Company::JobByJob { Company::Alone } else { Company::Merged }
+                groups_to_wake.into_iter().for_each(|group| self.wake_receivers(group));
+                if batch.isolation == Isolation::PerJob {
+                    Isolation::PerTarget
+                } else {
+                    Isolation::Shared
+                }
             }
-            Err(error) => self.split_or_fail(round, &error, now),
+            Err(error) => self.retry_or_fail(batch, &error, now),
         };
         for target in targets {
             let queue = self.queues.entry(target.clone()).or_default();
-            (queue.running, queue.company) = (false, company);
-            queue.shed(now);
-            self.review(target);
+            queue.is_running = false;
+            queue.isolation = isolation;
+            queue.refuse_late_publishes(now);
+            self.update_ready(target);
         }
     }
 
-    fn conclude(&mut self, mut job: Job, outcome: Outcome, began_at: Millis, now: Instant) {
-        let Outcome { answer, next } = outcome;
-        let until = job.poll().map_or(now, |poll| poll.until);
+    fn finish_job(&mut self, mut job: Job, outcome: Outcome, database_now: Millis, now: Instant) {
+        let Outcome { result, next } = outcome;
+        let until = job.receive().map_or(now, |receive| receive.wait_until);
         let queue = self.queues.entry(job.target.clone()).or_default();
         match next {
             Next::Refuse(problem) => drop(job.finish(Err(problem))),
-            Next::Search if now < until.max(job.submitted_at + SEARCH_TIME) && !self.draining => {
-                job.stale.get_or_insert(answer.stale);
-                queue.put_back(job);
+            Next::ContinueSearch
+                if now < until.max(job.submitted_at + SEARCH_TIME) && !self.draining =>
+            {
+                job.stale_acks.get_or_insert(result.stale);
+                queue.push_front(job);
             }
             Next::Wait { wake_at } if now < until && !self.draining => {
-                job.stale.get_or_insert(answer.stale);
-                let sleep = Duration::from_millis((wake_at - began_at).max(0).unsigned_abs());
+                job.stale_acks.get_or_insert(result.stale);
+                let sleep = wake_at.since(database_now).duration();
                 let wake_at = (sleep < until - now).then(|| now + sleep);
                 queue.wake_at = wake_at.into_iter().chain(queue.wake_at).min();
-                self.quiet_until = self.quiet_until.min(Some(wake_at.unwrap_or(until)));
+                self.next_tick_at = self.next_tick_at.min(Some(wake_at.unwrap_or(until)));
                 queue.parked.push_front(job);
             }
             _ => {
                 let target = job.target.clone();
-                let unwanted = job.finish(Ok(answer));
-                if !unwanted.is_empty() {
-                    queue.put_back(release(target, &unwanted));
+                let undelivered = job.finish(Ok(result));
+                if !undelivered.is_empty() {
+                    queue.push_front(release(target, &undelivered));
                 }
             }
         }
     }
 
-    /// Returns the company that the round's targets keep from now on.
-    fn split_or_fail(&mut self, round: Batch, error: &StoreError, now: Instant) -> Company {
-        let (company, again) = match error {
-            StoreError::Contended(_) => (Company::Alone, true),
-            StoreError::Refused(_) | StoreError::Damaged(_) if round.targets > 1 => {
-                (Company::Alone, true)
+    /// Requeues or fails the jobs of a failed batch. Returns how to retry them: together, one
+    /// target at a time, or one job at a time.
+    fn retry_or_fail(&mut self, batch: Batch, error: &StoreError, now: Instant) -> Isolation {
+        let (isolation, may_retry) = match error {
+            StoreError::Contended(_) => (Isolation::PerTarget, true),
+            StoreError::Refused(_) | StoreError::Damaged(_) if batch.targets > 1 => {
+                (Isolation::PerTarget, true)
             }
             StoreError::Refused(_) | StoreError::Damaged(_) => {
-                (Company::JobByJob, round.jobs.len() > 1)
+                (Isolation::PerJob, batch.jobs.len() > 1)
             }
-            _ => (Company::Merged, false),
+            _ => (Isolation::Shared, false),
         };
         let mut problem = None;
-        for job in round.jobs.into_iter().rev() {
+        for job in batch.jobs.into_iter().rev() {
             let queue = self.queues.entry(job.target.clone()).or_default();
-            match job.poll() {
-                Some(poll) if again && job.has_waited() && (self.draining || now >= poll.until) => {
-                    job.finish(Ok(Answer::default()));
+            match job.receive() {
+                Some(receive)
+                    if may_retry
+                        && job.has_waited()
+                        && (self.draining || now >= receive.wait_until) =>
+                {
+                    job.finish(Ok(JobResult::default()));
                 }
-                Some(_) if again && job.has_waited() => {
-                    queue.stirred = true;
+                Some(_) if may_retry && job.has_waited() => {
+                    queue.must_wake = true;
                     queue.parked.push_front(job);
                 }
-                _ if again && now < job.submitted_at + PATIENCE => queue.put_back(job),
-                _ => drop(job.finish(Err(problem.get_or_insert_with(|| report(error)).clone()))),
+                _ if may_retry && now < job.submitted_at + RETRY_TIMEOUT => queue.push_front(job),
+                _ => {
+                    drop(job.finish(Err(
+                        problem.get_or_insert_with(|| report_store_error(error)).clone(),
+                    )))
+                }
             }
         }
-        company
+        isolation
     }
 
-    /// Ends the waits that are over, and wakes the receives whose time has come.
+    /// Ends the receives whose wait is over, and wakes the receives whose wake time has come.
     pub fn tick(&mut self, now: Instant) {
-        if !self.draining && self.quiet_until.is_some_and(|until| now < until) {
+        if !self.draining && self.next_tick_at.is_some_and(|until| now < until) {
             return;
         }
-        let (mut touched, mut quiet_until) = (Vec::new(), now + ROLL_CALL);
-        let end = |job: &Job| job.poll().map_or(now, |poll| poll.until);
-        let is_over = |job: &Job| self.draining || now >= end(job) || job.is_abandoned();
+        let mut touched = Vec::new();
+        let mut next_tick_at = now + HANG_UP_CHECK_INTERVAL;
+        let wait_end = |job: &Job| job.receive().map_or(now, |receive| receive.wait_until);
+        let is_over = |job: &Job| self.draining || now >= wait_end(job) || job.is_abandoned();
         for (target, queue) in self.queues.iter_mut().filter(|(_, queue)| !queue.parked.is_empty())
         {
             let is_due = queue.wake_at.take_if(|at| *at <= now).is_some();
             if is_due || queue.parked.iter().any(is_over) {
                 let (over, parked): (Vec<_>, Vec<_>) = queue.parked.drain(..).partition(is_over);
-                over.into_iter().for_each(|job| drop(job.finish(Ok(Answer::default()))));
-                (queue.parked, queue.stirred) = (parked.into(), queue.stirred || is_due);
+                over.into_iter().for_each(|job| drop(job.finish(Ok(JobResult::default()))));
+                queue.parked = parked.into();
+                queue.must_wake = queue.must_wake || is_due;
                 touched.push(target.clone());
             }
-            let times = queue.parked.iter().map(end).chain(queue.wake_at);
-            quiet_until = times.fold(quiet_until, Instant::min);
+            let times = queue.parked.iter().map(wait_end).chain(queue.wake_at);
+            next_tick_at = times.fold(next_tick_at, Instant::min);
         }
-        self.quiet_until = Some(quiet_until);
-        touched.into_iter().for_each(|target| self.review(target));
+        self.next_tick_at = Some(next_tick_at);
+        touched.into_iter().for_each(|target| self.update_ready(target));
     }
 
-    pub fn has_waiting(&self) -> bool {
+    pub fn has_waiting_receives(&self) -> bool {
         self.queues.values().any(|queue| !queue.parked.is_empty())
     }
 
-    /// Each group that has parked receives, with the topics that they want. No topics means all.
-    pub fn waiting(&self) -> Vec<(Name, Vec<Name>)> {
+    /// The groups that have parked receives.
+    pub fn waiting_groups(&self) -> Vec<WaitingGroup> {
         let waiting = self.queues.iter().filter_map(|(target, queue)| match target {
             Target::Group(name) if !queue.parked.is_empty() => {
-                Some((name.clone(), wanted_topics(&queue.parked)))
+                Some(WaitingGroup { group: name.clone(), topics: wanted_topics(&queue.parked) })
             }
             _ => None,
         });
@@ -309,21 +356,21 @@ impl Queues {
         self.draining
     }
 
-    /// From now on no receive waits.
+    /// Ends every wait, and lets no later receive wait.
     pub fn drain(&mut self, now: Instant) {
         self.draining = true;
         self.tick(now);
     }
 
-    /// Lists a target that has work, and forgets one that has nothing at all.
-    fn review(&mut self, target: Target) {
+    /// Adds a target to `ready` if it has work, and removes its queue if that is empty.
+    fn update_ready(&mut self, target: Target) {
         let Some(queue) =
-            self.queues.get_mut(&target).filter(|queue| !queue.running && !queue.listed)
+            self.queues.get_mut(&target).filter(|queue| !queue.is_running && !queue.is_listed)
         else {
             return;
         };
         if queue.has_work() {
-            queue.listed = true;
+            queue.is_listed = true;
             self.ready.push_back(target);
         } else if queue.parked.is_empty() {
             self.queues.remove(&target);
@@ -332,22 +379,23 @@ impl Queues {
 }
 
 fn wanted_topics(parked: &VecDeque<Job>) -> Vec<Name> {
-    let polls = parked.iter().filter_map(Job::poll);
-    if polls.clone().any(|poll| poll.topics.is_empty()) {
+    let receives = parked.iter().filter_map(Job::receive);
+    if receives.clone().any(|receive| receive.topics.is_empty()) {
         return Vec::new();
     }
-    let mut topics: Vec<_> = polls.flat_map(|poll| poll.topics.iter().cloned()).collect();
+    let mut topics: Vec<_> = receives.flat_map(|receive| receive.topics.iter().cloned()).collect();
     topics.sort_unstable();
     topics.dedup();
     topics
 }
 
-/// A consumer that hung up should cost its messages neither a lease's time nor an attempt.
-pub(super) fn release(target: Target, messages: &[Leased]) -> Job {
-    let claims: Vec<Claim> = messages.iter().map(Leased::claim).collect();
+/// A job that releases the messages of a consumer that has hung up, so that they neither wait for
+/// the lease to expire nor lose an attempt.
+pub(super) fn release(target: Target, messages: &[LeasedMessage]) -> Job {
+    let receipts: Vec<DecodedReceipt> = messages.iter().map(LeasedMessage::receipt).collect();
     Job::new(
         target,
-        Work::Settle { claims: claims.into(), verdict: rowmq_engine::Verdict::Release },
+        Work::Settle { receipts: receipts.into(), verdict: rowmq_engine::Verdict::Release },
     )
 }
 

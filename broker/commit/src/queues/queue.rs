@@ -5,19 +5,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Batch, ROUND_WEIGHT, overloaded};
+use super::{Batch, MAX_BATCH_WEIGHT, overloaded};
 use crate::job::{Job, Work};
 
-/// A publish that has found no round for this long is refused, as its client will not wait for ever.
-pub(super) const LONGEST_QUEUE: Duration = Duration::from_secs(30);
+/// A publish that has been queued for this long is refused, because its client will not wait for
+/// ever.
+pub(super) const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A round that fails is split, so that the cause of the failure holds up or fails only itself.
+/// How far a target is isolated after a failed batch, so that the cause of the failure delays or
+/// fails only itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Company {
+pub(super) enum Isolation {
+    /// The target shares batches with other targets.
     #[default]
-    Merged,
-    Alone,
-    JobByJob,
+    Shared,
+    /// The target gets a batch of its own.
+    PerTarget,
+    /// Each job of the target gets a batch of its own.
+    PerJob,
 }
 
 #[derive(Debug, Default)]
@@ -27,44 +32,49 @@ pub(super) struct Queue {
     /// Receives that have found nothing, longest waiting first.
     pub parked: VecDeque<Job>,
     /// Something may have happened that the parked receives are waiting for.
-    pub stirred: bool,
-    /// When they need a round even if nothing happens.
+    pub must_wake: bool,
+    /// When the parked receives need a batch even if nothing wakes them.
     pub wake_at: Option<Instant>,
-    pub running: bool,
-    pub listed: bool,
-    pub company: Company,
+    /// The target is in a running batch.
+    pub is_running: bool,
+    /// The target is in `Queues::ready`.
+    pub is_listed: bool,
+    pub isolation: Isolation,
 }
 
 impl Queue {
     pub fn has_work(&self) -> bool {
-        !self.jobs.is_empty() || (self.stirred && !self.parked.is_empty())
+        !self.jobs.is_empty() || (self.must_wake && !self.parked.is_empty())
     }
 
-    /// Moves jobs to a round. The parked receives go first, so that consumers are served in turn.
-    pub fn start(&mut self, round: &mut Batch, share: usize) {
-        self.running = true;
-        round.targets += 1;
-        if self.company == Company::JobByJob {
+    /// Moves jobs of about `share` in weight to `batch`. The parked receives go first, so that the
+    /// consumer that has waited longest is served first.
+    pub fn start(&mut self, batch: &mut Batch, share: usize) {
+        self.is_running = true;
+        batch.targets += 1;
+        if self.isolation == Isolation::PerJob {
             let job = self.jobs.pop_front().inspect(|job| self.weight -= job.weight);
-            round.jobs.extend(job.or_else(|| self.parked.pop_front()));
+            batch.jobs.extend(job.or_else(|| self.parked.pop_front()));
             return;
         }
-        (self.stirred, self.wake_at) = (false, None);
-        round.jobs.extend(self.parked.drain(..));
-        let enough = ROUND_WEIGHT.min(round.weight + share);
+        self.must_wake = false;
+        self.wake_at = None;
+        batch.jobs.extend(self.parked.drain(..));
+        let max_weight = MAX_BATCH_WEIGHT.min(batch.weight + share);
         while let Some(job) = self.jobs.pop_front() {
             self.weight -= job.weight;
-            round.weight += job.weight;
-            round.jobs.push(job);
-            if round.weight >= enough {
+            batch.weight += job.weight;
+            batch.jobs.push(job);
+            if batch.weight >= max_weight {
                 break;
             }
         }
     }
 
-    pub fn shed(&mut self, now: Instant) {
+    /// Refuses the publishes at the front of the queue that have waited too long.
+    pub fn refuse_late_publishes(&mut self, now: Instant) {
         let is_late = |job: &mut Job| {
-            matches!(job.work, Work::Publish(_)) && now >= job.submitted_at + LONGEST_QUEUE
+            matches!(job.work, Work::Publish(_)) && now >= job.submitted_at + QUEUE_TIMEOUT
         };
         while let Some(job) = self.jobs.pop_front_if(is_late) {
             self.weight -= job.weight;
@@ -72,7 +82,7 @@ impl Queue {
         }
     }
 
-    pub fn put_back(&mut self, job: Job) {
+    pub fn push_front(&mut self, job: Job) {
         self.weight += job.weight;
         self.jobs.push_front(job);
     }

@@ -1,17 +1,16 @@
 use rowmq_api::TopicSpec;
-use rowmq_engine::NEVER;
-use rowmq_store::{Catalog, Topic};
+use rowmq_store::{Catalog, Topic, TopicId};
 use tokio::sync::oneshot;
 
-use super::{queue::LONGEST_QUEUE, *};
-use crate::{Occasion, Poll, Publication, job::Reply};
+use super::{queue::QUEUE_TIMEOUT, *};
+use crate::{Publication, PublishKind, ReceiveRequest, job::Reply};
 
-struct Bench {
+struct Fixture {
     queues: Queues,
     now: Instant,
 }
 
-impl Bench {
+impl Fixture {
     fn new() -> Self {
         Self { queues: Queues::new(1, 1 << 20), now: Instant::now() }
     }
@@ -23,92 +22,105 @@ impl Bench {
         receiver
     }
 
-    fn leave(&mut self, group: &str) -> oneshot::Receiver<Reply> {
-        self.submit(group, Work::Leave("c".parse().unwrap()))
+    fn deregister(&mut self, group: &str) -> oneshot::Receiver<Reply> {
+        self.submit(group, Work::Deregister("c".parse().unwrap()))
     }
 
-    /// A receive that waits for a minute, told from others by its `max`.
+    /// A receive that waits for a minute, identified by its `max`.
     fn receive(&mut self, max: u32) -> oneshot::Receiver<Reply> {
         let (consumer, lease, topics, acks) = Default::default();
         let until = self.now + Duration::from_secs(60);
-        let poll = Poll { consumer, max, lease, topics, acks, until, sequential: false };
-        self.submit("g", Work::Receive(poll))
+        let receive = ReceiveRequest {
+            consumer,
+            max,
+            lease,
+            topics,
+            acks,
+            wait_until: until,
+            sequential: false,
+        };
+        self.submit("g", Work::Receive(receive))
     }
 
     fn next(&mut self) -> Option<Batch> {
-        self.queues.next_batch(&Audiences::default())
+        self.queues.next_batch(&SubscriberIndex::default())
     }
 
-    fn commit(&mut self, round: Batch, next: fn() -> Next) {
+    fn commit(&mut self, batch: Batch, next: fn() -> Next) {
         let outcomes =
-            round.jobs.iter().map(|_| Outcome { next: next(), ..Outcome::default() }).collect();
-        self.queues.finish(round, Ok(Committed { outcomes, ..Committed::default() }), self.now);
+            batch.jobs.iter().map(|_| Outcome { next: next(), ..Outcome::default() }).collect();
+        self.queues.finish(
+            batch,
+            Ok(CommittedBatch { outcomes, ..CommittedBatch::default() }),
+            self.now,
+        );
     }
 
-    fn fail(&mut self, round: Batch, error: fn(String) -> StoreError) {
-        self.queues.finish(round, Err(error(String::new())), self.now);
+    fn fail(&mut self, batch: Batch, error: fn(String) -> StoreError) {
+        self.queues.finish(batch, Err(error(String::new())), self.now);
     }
 }
 
 fn wait() -> Next {
-    Next::Wait { wake_at: NEVER }
+    Next::Wait { wake_at: Millis::NEVER }
 }
 
 #[test]
-fn what_arrives_during_a_round_shares_the_next() {
-    let mut bench = Bench::new();
-    let mut first = bench.leave("a");
-    let round = bench.next().unwrap();
-    let _later = ["a", "b", "b"].map(|group| bench.leave(group));
-    assert!(bench.next().is_none() && first.try_recv().is_err());
+fn jobs_that_arrive_during_a_batch_share_the_next_batch() {
+    let mut fixture = Fixture::new();
+    let mut first = fixture.deregister("a");
+    let batch = fixture.next().unwrap();
+    let _later = ["a", "b", "b"].map(|group| fixture.deregister(group));
+    assert!(fixture.next().is_none() && first.try_recv().is_err());
 
-    bench.commit(round, Next::default);
+    fixture.commit(batch, Next::default);
     assert!(first.try_recv().unwrap().is_ok());
-    let round = bench.next().unwrap();
-    assert_eq!(round.jobs.len(), 3);
-    bench.commit(round, Next::default);
-    assert!(bench.queues.is_idle());
+    let batch = fixture.next().unwrap();
+    assert_eq!(batch.jobs.len(), 3);
+    fixture.commit(batch, Next::default);
+    assert!(fixture.queues.is_idle());
 }
 
 #[test]
-fn a_publish_that_finds_no_round_in_time_is_refused() {
+fn a_publish_that_is_queued_too_long_is_refused() {
     let (topics, messages, idempotency) = Default::default();
     let publication =
-        Publication { occasion: Occasion::Plain, topics, messages, idempotency, token: None };
-    let (mut bench, publish) = (Bench::new(), Work::Publish(publication.into()));
-    let mut running = bench.submit("a", publish.clone());
-    let round = bench.next().unwrap();
-    let (mut queued, _other_work) = (bench.submit("a", publish), bench.leave("a"));
+        Publication { kind: PublishKind::Plain, topics, messages, idempotency, token: None };
+    let (mut fixture, publish) = (Fixture::new(), Work::Publish(publication.into()));
+    let mut running = fixture.submit("a", publish.clone());
+    let batch = fixture.next().unwrap();
+    let (mut queued, _other_work) = (fixture.submit("a", publish), fixture.deregister("a"));
 
-    bench.now = Instant::now() + LONGEST_QUEUE;
-    bench.commit(round, Next::default);
+    fixture.now = Instant::now() + QUEUE_TIMEOUT;
+    fixture.commit(batch, Next::default);
     assert!(running.try_recv().unwrap().is_ok());
     assert_eq!(queued.try_recv().unwrap().unwrap_err().code, Code::Overloaded);
-    assert_eq!(bench.next().unwrap().jobs.len(), 1);
+    assert_eq!(fixture.next().unwrap().jobs.len(), 1);
 }
 
 #[test]
-fn a_blocked_target_leaves_the_merge() {
-    let mut bench = Bench::new();
-    let _replies = ["blocked", "free"].map(|group| bench.leave(group));
-    let round = bench.next().unwrap();
-    bench.fail(round, StoreError::Contended);
+fn a_blocked_target_is_isolated() {
+    let mut fixture = Fixture::new();
+    let _replies = ["blocked", "free"].map(|group| fixture.deregister(group));
+    let batch = fixture.next().unwrap();
+    fixture.fail(batch, StoreError::Contended);
 
-    let (blocked, free) = (bench.next().unwrap(), bench.next().unwrap());
+    let (blocked, free) = (fixture.next().unwrap(), fixture.next().unwrap());
     assert_eq!((blocked.targets, free.targets), (1, 1));
-    bench.commit(free, Next::default);
-    let _replies = ["blocked", "free", "other"].map(|group| bench.leave(group));
-    assert_eq!(bench.next().unwrap().targets, 2);
+    fixture.commit(free, Next::default);
+    let _replies = ["blocked", "free", "other"].map(|group| fixture.deregister(group));
+    assert_eq!(fixture.next().unwrap().targets, 2);
 }
 
 #[test]
 fn a_job_that_the_database_refuses_fails_alone() {
-    let mut bench = Bench::new();
-    let mut replies = [bench.leave("a"), bench.receive(13), bench.receive(1), bench.leave("g")];
-    while let Some(round) = bench.next() {
-        match round.jobs.iter().any(|job| job.poll().is_some_and(|poll| poll.max == 13)) {
-            true => bench.fail(round, StoreError::Refused),
-            false => bench.commit(round, Next::default),
+    let mut fixture = Fixture::new();
+    let mut replies =
+        [fixture.deregister("a"), fixture.receive(13), fixture.receive(1), fixture.deregister("g")];
+    while let Some(batch) = fixture.next() {
+        match batch.jobs.iter().any(|job| job.receive().is_some_and(|receive| receive.max == 13)) {
+            true => fixture.fail(batch, StoreError::Refused),
+            false => fixture.commit(batch, Next::default),
         }
     }
     let codes =
@@ -118,56 +130,57 @@ fn a_job_that_the_database_refuses_fails_alone() {
 
 #[test]
 fn an_unconfirmed_commit_is_reported_and_not_repeated() {
-    let mut bench = Bench::new();
-    let mut reply = bench.leave("a");
-    let round = bench.next().unwrap();
-    bench.fail(round, StoreError::OutcomeUnknown);
+    let mut fixture = Fixture::new();
+    let mut reply = fixture.deregister("a");
+    let batch = fixture.next().unwrap();
+    fixture.fail(batch, StoreError::OutcomeUnknown);
     assert_eq!(reply.try_recv().unwrap().unwrap_err().code, Code::OutcomeUnknown);
-    assert!(bench.next().is_none());
+    assert!(fixture.next().is_none());
 }
 
 #[test]
-fn parked_receives_keep_their_turn_until_their_time_is_up() {
-    let mut bench = Bench::new();
-    let mut replies = [bench.receive(1), bench.receive(2)];
-    let round = bench.next().unwrap();
-    bench.commit(round, wait);
-    assert!(bench.next().is_none());
+fn parked_receives_keep_their_order_until_their_wait_is_over() {
+    let mut fixture = Fixture::new();
+    let mut replies = [fixture.receive(1), fixture.receive(2)];
+    let batch = fixture.next().unwrap();
+    fixture.commit(batch, wait);
+    assert!(fixture.next().is_none());
 
-    let _newcomer = bench.receive(3);
-    let round = bench.next().unwrap();
-    let order: Vec<_> = round.jobs.iter().filter_map(Job::poll).map(|poll| poll.max).collect();
+    let _newcomer = fixture.receive(3);
+    let batch = fixture.next().unwrap();
+    let order: Vec<_> =
+        batch.jobs.iter().filter_map(Job::receive).map(|receive| receive.max).collect();
     assert_eq!(order, [1, 2, 3]);
-    bench.commit(round, wait);
+    fixture.commit(batch, wait);
 
-    bench.queues.tick(bench.now);
-    assert_eq!(bench.queues.waiting().len(), 1);
-    bench.queues.tick(bench.now + Duration::from_secs(60));
+    fixture.queues.tick(fixture.now);
+    assert_eq!(fixture.queues.waiting_groups().len(), 1);
+    fixture.queues.tick(fixture.now + Duration::from_secs(60));
     assert!(replies.iter_mut().all(|reply| reply.try_recv().unwrap().unwrap().messages.is_empty()));
-    assert!(bench.queues.is_idle());
+    assert!(fixture.queues.is_idle());
 }
 
 #[test]
-fn a_parked_receive_gets_a_round_when_its_time_comes_and_no_sooner() {
-    let mut bench = Bench::new();
-    bench.queues.tick(bench.now);
-    let _reply = bench.receive(1);
-    let round = bench.next().unwrap();
-    bench.commit(round, || Next::Wait { wake_at: 100 });
+fn a_parked_receive_wakes_at_its_wake_time_and_no_sooner() {
+    let mut fixture = Fixture::new();
+    fixture.queues.tick(fixture.now);
+    let _reply = fixture.receive(1);
+    let batch = fixture.next().unwrap();
+    fixture.commit(batch, || Next::Wait { wake_at: Millis(100) });
     for (millis, is_woken) in [(99, false), (100, true)] {
-        bench.queues.tick(bench.now + Duration::from_millis(millis));
-        assert_eq!(bench.next().is_some(), is_woken);
+        fixture.queues.tick(fixture.now + Duration::from_millis(millis));
+        assert_eq!(fixture.next().is_some(), is_woken);
     }
 }
 
 #[test]
-fn a_hint_during_a_round_is_not_lost() {
-    let mut bench = Bench::new();
-    let _reply = bench.receive(1);
-    let round = bench.next().unwrap();
-    bench.queues.stir("g".parse().unwrap());
-    bench.commit(round, wait);
-    assert!(bench.next().is_some());
+fn a_wake_up_during_a_batch_is_not_lost() {
+    let mut fixture = Fixture::new();
+    let _reply = fixture.receive(1);
+    let batch = fixture.next().unwrap();
+    fixture.queues.wake_receivers("g".parse().unwrap());
+    fixture.commit(batch, wait);
+    assert!(fixture.next().is_some());
 }
 
 #[test]
@@ -176,51 +189,57 @@ fn a_full_queue_refuses_only_its_own_target() {
     let mut push = |group: &str| {
         let name: Name = group.parse().unwrap();
         queues
-            .push(Job::new(Target::Group(name.clone()), Work::Leave(name)))
+            .push(Job::new(Target::Group(name.clone()), Work::Deregister(name)))
             .map_err(|problem| problem.status)
     };
     assert_eq!([push("a"), push("a"), push("b")], [Ok(()), Err(429), Ok(())]);
 }
 
 #[test]
-fn a_receive_that_is_still_searching_answers_when_its_wait_is_over() {
-    let mut bench = Bench::new();
-    let mut receive = bench.receive(1);
-    for (seconds, is_answered) in [(59, false), (1, true)] {
-        let round = bench.next().unwrap();
-        bench.now += Duration::from_secs(seconds);
-        bench.commit(round, || Next::Search);
-        assert_eq!(receive.try_recv().is_ok(), is_answered);
+fn a_receive_that_is_still_searching_replies_when_its_wait_is_over() {
+    let mut fixture = Fixture::new();
+    let mut receive = fixture.receive(1);
+    for (seconds, has_replied) in [(59, false), (1, true)] {
+        let batch = fixture.next().unwrap();
+        fixture.now += Duration::from_secs(seconds);
+        fixture.commit(batch, || Next::ContinueSearch);
+        assert_eq!(receive.try_recv().is_ok(), has_replied);
     }
 }
 
 #[test]
-fn an_overloaded_broker_shares_its_rounds_by_priority() {
+fn an_overloaded_broker_shares_its_batches_by_priority() {
     let (mut queues, mut catalog) = (Queues::new(2, usize::MAX), Catalog::default());
     for priority in [1, 3, 5] {
         let (name, mut spec): (Name, _) =
             (format!("p{priority}").parse().unwrap(), TopicSpec::default());
         spec.priority = priority;
-        let topic =
-            Topic { id: 0, revision: 0, name: name.clone(), spec, manager: None, rerouted: None };
+        let topic = Topic {
+            id: TopicId(0),
+            revision: 0,
+            name: name.clone(),
+            spec,
+            manager: None,
+            rerouted: None,
+        };
         catalog.topics.insert(name.clone(), topic.into());
         for _ in 0..100 {
-            let job = Job::new(Target::Topic(name.clone()), Work::Leave(name.clone()));
+            let job = Job::new(Target::Topic(name.clone()), Work::Deregister(name.clone()));
             queues.push(Job { weight: SHARE_WEIGHT, ..job }).unwrap();
         }
     }
-    let round = queues.next_batch(&Audiences::new(catalog.into())).unwrap();
-    let shares = round.jobs.chunk_by(|one, next| one.target == next.target).map(<[Job]>::len);
+    let batch = queues.next_batch(&SubscriberIndex::new(catalog.into())).unwrap();
+    let shares = batch.jobs.chunk_by(|one, next| one.target == next.target).map(<[Job]>::len);
     assert_eq!(Vec::from_iter(shares), [1, 4, 16]);
 }
 
 #[test]
-fn only_a_heavy_round_leaves_targets_to_a_second_one() {
+fn only_a_heavy_batch_leaves_targets_to_a_second_batch() {
     for (jobs_each, targets) in [(1, vec![3]), (10, vec![1, 2])] {
-        let mut bench = Bench { queues: Queues::new(2, 1 << 20), ..Bench::new() };
+        let mut fixture = Fixture { queues: Queues::new(2, 1 << 20), ..Fixture::new() };
         let groups = ["a", "b", "c"].repeat(jobs_each);
-        let _replies: Vec<_> = groups.into_iter().map(|group| bench.leave(group)).collect();
-        let rounds = std::iter::from_fn(|| bench.next());
-        assert_eq!(rounds.map(|round| round.targets).collect::<Vec<_>>(), targets);
+        let _replies: Vec<_> = groups.into_iter().map(|group| fixture.deregister(group)).collect();
+        let batches = std::iter::from_fn(|| fixture.next());
+        assert_eq!(batches.map(|batch| batch.targets).collect::<Vec<_>>(), targets);
     }
 }

@@ -1,7 +1,7 @@
 //! Which messages a subscription wants: its `tags` and its SQL-92 `filter`. No I/O.
 //!
-//! `parse` turns the text into a `condition`, which is then asked about each message. `like` and
-//! `number` hold the two kinds of comparison that take some care.
+//! `parse` turns the text into a `condition`, which is evaluated for each message. `like` has
+//! pattern matching, and `number` has the comparison of numbers.
 
 mod condition;
 mod like;
@@ -17,7 +17,7 @@ use rowmq_api::Invalid;
 
 use self::condition::{Condition, Fields};
 
-/// A subscription's `tags` and `filter`, ready to be asked about messages.
+/// A subscription's `tags` and `filter`, parsed.
 #[derive(Debug)]
 pub struct Selector {
     tags: Option<BTreeSet<String>>,
@@ -25,22 +25,23 @@ pub struct Selector {
 }
 
 impl Selector {
-    /// `None` if there is nothing to check, so that such a subscription pays nothing.
+    /// Returns `None` if every message matches, so that such a subscription has no cost for
+    /// filtering.
     pub fn new(tags: &[String], filter: Option<&str>) -> Result<Option<Self>, Invalid> {
         let tags = wanted_tags(tags);
         let condition = filter
             .filter(|text| !text.trim().is_empty())
             .map(parse::condition)
             .transpose()
-            .map_err(|fault| Invalid::new("filter", fault.to_string()))?;
+            .map_err(|error| Invalid::new("filter", error.to_string()))?;
         Ok((tags.is_some() || condition.is_some()).then_some(Self { tags, condition }))
     }
 
-    /// `headers` must be sorted by name.
-    pub fn passes(&self, tag: Option<&str>, key: Option<&str>, headers: &[(&str, &str)]) -> bool {
+    /// Whether the subscription wants a message. `headers` must be sorted by name.
+    pub fn matches(&self, tag: Option<&str>, key: Option<&str>, headers: &[(&str, &str)]) -> bool {
         let fields = Fields { tag, key, headers };
         self.tags.as_ref().is_none_or(|tags| tag.is_some_and(|tag| tags.contains(tag)))
-            && self.condition.as_ref().is_none_or(|filter| filter.truth(&fields) == Some(true))
+            && self.condition.as_ref().is_none_or(|filter| filter.evaluate(&fields) == Some(true))
     }
 }
 

@@ -17,22 +17,22 @@ use sqlparser::tokenizer::{Location, Token};
 use super::condition::{Condition, Operand, Operator};
 use super::like::Pattern;
 use super::number::Number;
-use super::tokens::{Fault, Tokens};
+use super::tokens::{SyntaxError, Tokens};
 
-/// Parentheses and `NOT`s around any one place. It bounds every recursion over a condition.
+/// The deepest nesting of parentheses and `NOT`s. It bounds every recursion over a condition.
 const MAX_NESTING: usize = 32;
 
-/// As a header's name, these need double quotes.
+/// A header with one of these names must be written in double quotes.
 const RESERVED: [&str; 8] = ["AND", "BETWEEN", "ESCAPE", "IN", "IS", "LIKE", "NOT", "OR"];
 
-pub(super) fn condition(text: &str) -> Result<Condition, Fault> {
+pub(super) fn condition(text: &str) -> Result<Condition, SyntaxError> {
     let mut tokens = Tokens::new(text)?;
     let condition = any(&mut tokens, 0)?;
     tokens.expect(&Token::EOF, "AND, OR or the end")?;
     Ok(condition)
 }
 
-fn any(tokens: &mut Tokens, depth: usize) -> Result<Condition, Fault> {
+fn any(tokens: &mut Tokens, depth: usize) -> Result<Condition, SyntaxError> {
     let all = |tokens: &mut Tokens| chain(tokens, "AND", Condition::All, |t| factor(t, depth));
     chain(tokens, "OR", Condition::Any, all)
 }
@@ -41,8 +41,8 @@ fn chain(
     tokens: &mut Tokens,
     keyword: &str,
     join: fn(Vec<Condition>) -> Condition,
-    part: impl Fn(&mut Tokens) -> Result<Condition, Fault>,
-) -> Result<Condition, Fault> {
+    part: impl Fn(&mut Tokens) -> Result<Condition, SyntaxError>,
+) -> Result<Condition, SyntaxError> {
     let mut parts = vec![part(tokens)?];
     while tokens.take_keyword(keyword) {
         parts.push(part(tokens)?);
@@ -50,9 +50,12 @@ fn chain(
     Ok(if parts.len() == 1 { parts.remove(0) } else { join(parts) })
 }
 
-fn factor(tokens: &mut Tokens, depth: usize) -> Result<Condition, Fault> {
+fn factor(tokens: &mut Tokens, depth: usize) -> Result<Condition, SyntaxError> {
     if depth > MAX_NESTING {
-        return Err(Fault::new(format!("nests deeper than {MAX_NESTING}"), tokens.position()));
+        return Err(SyntaxError::new(
+            format!("nests deeper than {MAX_NESTING}"),
+            tokens.position(),
+        ));
     }
     if tokens.take_keyword("NOT") {
         return Ok(negated_if(true, factor(tokens, depth + 1)?));
@@ -65,7 +68,8 @@ fn factor(tokens: &mut Tokens, depth: usize) -> Result<Condition, Fault> {
     Ok(inner)
 }
 
-/// Tells the parenthesis of `(a) = 1` from that of `(a = 1)`.
+/// Whether the next parenthesis encloses an operand, as in `(a) = 1`, and not a condition, as in
+/// `(a = 1)`.
 fn at_enclosed_operand(tokens: &Tokens) -> bool {
     let opened = (0..MAX_NESTING).take_while(|n| *tokens.peek(*n) == Token::LParen).count();
     let signed = matches!(tokens.peek(opened), Token::Plus | Token::Minus);
@@ -73,7 +77,7 @@ fn at_enclosed_operand(tokens: &Tokens) -> bool {
     opened > 0 && (after..after + opened).all(|n| *tokens.peek(n) == Token::RParen)
 }
 
-fn predicate(tokens: &mut Tokens) -> Result<Condition, Fault> {
+fn predicate(tokens: &mut Tokens) -> Result<Condition, SyntaxError> {
     let left = operand(tokens)?;
     if let Some(operator) = operator(tokens.peek(0)) {
         tokens.advance();
@@ -91,7 +95,7 @@ fn predicate(tokens: &mut Tokens) -> Result<Condition, Fault> {
         Condition::In(left.comparable_by(Operator::Equal)?, list(tokens)?)
     } else if let Some(pattern) = pattern(tokens)? {
         if matches!(left.value, Operand::Number(_) | Operand::Boolean(_)) {
-            return Err(Fault::new("only a name or a string can match a pattern", left.at));
+            return Err(SyntaxError::new("only a name or a string can match a pattern", left.at));
         }
         Condition::Like(left.value, pattern)
     } else if negated {
@@ -120,18 +124,22 @@ fn operator(token: &Token) -> Option<Operator> {
     })
 }
 
-fn comparison(left: Placed, operator: Operator, right: Placed) -> Result<Condition, Fault> {
+fn comparison(
+    left: LocatedOperand,
+    operator: Operator,
+    right: LocatedOperand,
+) -> Result<Condition, SyntaxError> {
     Ok(Condition::Compare(left.comparable_by(operator)?, operator, right.comparable_by(operator)?))
 }
 
-fn between(tokens: &mut Tokens, value: Placed) -> Result<Condition, Fault> {
+fn between(tokens: &mut Tokens, value: LocatedOperand) -> Result<Condition, SyntaxError> {
     let low = operand(tokens)?;
     tokens.expect_keyword("AND")?;
     let high = operand(tokens)?;
     if let (Operand::Number(from), Operand::Number(to)) = (&low.value, &high.value)
         && from.compare(*to) == Some(Ordering::Greater)
     {
-        return Err(Fault::new("the lower bound of BETWEEN must come first", low.at));
+        return Err(SyntaxError::new("the lower bound of BETWEEN must come first", low.at));
     }
     Ok(Condition::All(vec![
         comparison(value.clone(), Operator::AtLeast, low)?,
@@ -139,7 +147,7 @@ fn between(tokens: &mut Tokens, value: Placed) -> Result<Condition, Fault> {
     ]))
 }
 
-fn list(tokens: &mut Tokens) -> Result<Vec<Operand>, Fault> {
+fn list(tokens: &mut Tokens) -> Result<Vec<Operand>, SyntaxError> {
     tokens.expect(&Token::LParen, "`(`")?;
     let mut items = Vec::new();
     while items.is_empty() || tokens.take(&Token::Comma) {
@@ -149,7 +157,7 @@ fn list(tokens: &mut Tokens) -> Result<Vec<Operand>, Fault> {
     Ok(items)
 }
 
-fn pattern(tokens: &mut Tokens) -> Result<Option<Pattern>, Fault> {
+fn pattern(tokens: &mut Tokens) -> Result<Option<Pattern>, SyntaxError> {
     Ok(Some(if tokens.take_keyword("LIKE") {
         like(tokens)?
     } else if tokens.take_keyword("CONTAINS") {
@@ -163,37 +171,40 @@ fn pattern(tokens: &mut Tokens) -> Result<Option<Pattern>, Fault> {
     }))
 }
 
-fn like(tokens: &mut Tokens) -> Result<Pattern, Fault> {
+fn like(tokens: &mut Tokens) -> Result<Pattern, SyntaxError> {
     let (at, text) = (tokens.position(), tokens.string()?);
     let mut escape = None;
     if tokens.take_keyword("ESCAPE") {
-        let fault = Fault::new("ESCAPE takes exactly one character", tokens.position());
-        escape = Some(tokens.string()?.parse().map_err(|_| fault)?);
+        let error = SyntaxError::new("ESCAPE takes exactly one character", tokens.position());
+        escape = Some(tokens.string()?.parse().map_err(|_| error)?);
     }
     Pattern::like(&text, escape)
-        .ok_or_else(|| Fault::new("the escape character must precede `%`, `_` or itself", at))
+        .ok_or_else(|| SyntaxError::new("the escape character must precede `%`, `_` or itself", at))
 }
 
-/// An operand and where it stands.
+/// An operand and its position in the text.
 #[derive(Clone)]
-struct Placed {
+struct LocatedOperand {
     value: Operand,
     at: Location,
 }
 
-impl Placed {
-    fn comparable_by(self, operator: Operator) -> Result<Operand, Fault> {
+impl LocatedOperand {
+    fn comparable_by(self, operator: Operator) -> Result<Operand, SyntaxError> {
         match self.value {
-            Operand::Null => Err(Fault::new("use IS NULL: nothing compares with NULL", self.at)),
-            Operand::Text(_) | Operand::Boolean(_) if operator.orders() => {
-                Err(Fault::new("only numbers have an order, not strings or booleans", self.at))
+            Operand::Null => {
+                Err(SyntaxError::new("use IS NULL: nothing compares with NULL", self.at))
             }
+            Operand::Text(_) | Operand::Boolean(_) if operator.orders() => Err(SyntaxError::new(
+                "only numbers have an order, not strings or booleans",
+                self.at,
+            )),
             value => Ok(value),
         }
     }
 }
 
-fn operand(tokens: &mut Tokens) -> Result<Placed, Fault> {
+fn operand(tokens: &mut Tokens) -> Result<LocatedOperand, SyntaxError> {
     let opened = (0..MAX_NESTING).take_while(|_| tokens.take(&Token::LParen)).count();
     let at = tokens.position();
     let sign = [Token::Plus, Token::Minus].into_iter().find(|sign| tokens.take(sign));
@@ -201,7 +212,9 @@ fn operand(tokens: &mut Tokens) -> Result<Placed, Fault> {
         Token::Number(digits, false) => {
             let sign = if sign == Some(Token::Minus) { "-" } else { "" };
             let number = Number::literal(&format!("{sign}{digits}"));
-            Operand::Number(number.ok_or_else(|| Fault::new("a number must fit 64 bits", at))?)
+            Operand::Number(
+                number.ok_or_else(|| SyntaxError::new("a number must fit 64 bits", at))?,
+            )
         }
         _ if sign.is_some() => return Err(tokens.expected("a number")),
         _ if tokens.at_keyword("TRUE") => Operand::Boolean(true),
@@ -219,5 +232,5 @@ fn operand(tokens: &mut Tokens) -> Result<Placed, Fault> {
     };
     tokens.advance();
     (0..opened).try_for_each(|_| tokens.expect(&Token::RParen, "`)`"))?;
-    Ok(Placed { value, at })
+    Ok(LocatedOperand { value, at })
 }

@@ -23,24 +23,24 @@ const HEADERS: &[(&str, &str)] = &[
     ("地区", "东"),
 ];
 
-fn passes(filter: &str) -> bool {
+fn matches(filter: &str) -> bool {
     let selector = Selector::new(&[], Some(filter)).unwrap_or_else(|e| panic!("{filter}: {e}"));
-    selector.unwrap().passes(Some("paid"), Some("order-7"), HEADERS)
+    selector.unwrap().matches(Some("paid"), Some("order-7"), HEADERS)
 }
 
 /// Checks each of the filters, which `;` separates. Unknown passes neither as it is nor negated.
 #[track_caller]
 fn assert_truth(expected: Option<bool>, filters: &str) {
     for filter in filters.split(';') {
-        let found = (passes(filter), passes(&format!("NOT ({filter}\n)")));
+        let found = (matches(filter), matches(&format!("NOT ({filter}\n)")));
         assert_eq!(found, (expected == Some(true), expected == Some(false)), "{filter}");
     }
 }
 
-fn refusal(filter: &str) -> String {
-    let fault = Selector::new(&[], Some(filter)).expect_err(filter);
-    assert_eq!(fault.field, "filter");
-    fault.reason
+fn error_of(filter: &str) -> String {
+    let error = Selector::new(&[], Some(filter)).expect_err(filter);
+    assert_eq!(error.field, "filter");
+    error.reason
 }
 
 fn tags(entries: &[&str], filter: Option<&str>) -> Option<Selector> {
@@ -51,10 +51,10 @@ fn tags(entries: &[&str], filter: Option<&str>) -> Option<Selector> {
 fn tags_match_exactly_in_either_spelling() {
     let selector = tags(&["a", " b || c ||", "d "], None).unwrap();
     for tag in ["a", "b", "c", "d "] {
-        assert!(selector.passes(Some(tag), None, &[]), "{tag}");
+        assert!(selector.matches(Some(tag), None, &[]), "{tag}");
     }
     for tag in [Some("A"), Some("d"), Some("ab"), Some(""), None] {
-        assert!(!selector.passes(tag, None, &[]), "{tag:?}");
+        assert!(!selector.matches(tag, None, &[]), "{tag:?}");
     }
 }
 
@@ -68,9 +68,9 @@ fn what_passes_everything_needs_no_selector() {
 #[test]
 fn a_message_must_pass_both_tags_and_filter() {
     let selector = tags(&["a"], Some("key = 'k'")).unwrap();
-    assert!(selector.passes(Some("a"), Some("k"), &[]));
-    assert!(!selector.passes(Some("b"), Some("k"), &[]));
-    assert!(!selector.passes(Some("a"), None, &[]));
+    assert!(selector.matches(Some("a"), Some("k"), &[]));
+    assert!(!selector.matches(Some("b"), Some("k"), &[]));
+    assert!(!selector.matches(Some("a"), None, &[]));
 }
 
 #[test]
@@ -147,7 +147,7 @@ fn unknown_spreads_by_three_valued_logic() {
 }
 
 #[test]
-fn a_refusal_gives_its_reason_and_position() {
+fn a_syntax_error_gives_its_reason_and_position() {
     for (filter, reason, column) in [
         ("upper(a) = 'A'", "found `(`", 6),
         ("a IN (SELECT 1)", "found `1`", 14),
@@ -175,22 +175,22 @@ fn a_refusal_gives_its_reason_and_position() {
         ("a LIKE 'x' ESCAPE '!!'", "one character", 19),
         ("a LIKE 'x!' ESCAPE '!'", "must precede", 8),
     ] {
-        let found = refusal(filter);
+        let found = error_of(filter);
         let position = format!("at line 1, column {column}");
         assert!(found.contains(reason) && found.ends_with(&position), "{filter}: {found}");
     }
-    assert!(refusal("a = 1 AND\n  b >").ends_with("at line 2, column 6"));
+    assert!(error_of("a = 1 AND\n  b >").ends_with("at line 2, column 6"));
 }
 
 #[test]
 fn length_and_nesting_are_bounded() {
     let nested = |depth| format!("{}n = 5{}", "(".repeat(depth), ")".repeat(depth));
-    assert!(passes(&nested(32)));
-    assert!(passes(&format!("{}n = 5", "off OR ".repeat(1100))));
+    assert!(matches(&nested(32)));
+    assert!(matches(&format!("{}n = 5", "off OR ".repeat(1100))));
     for filter in [nested(33), "(".repeat(8000), format!("{}a", "NOT ".repeat(2000))] {
-        assert!(refusal(&filter).contains("nests deeper than 32"));
+        assert!(error_of(&filter).contains("nests deeper than 32"));
     }
-    assert!(refusal(&format!("'{}' = a", "é".repeat(4096))).contains("8192 bytes"));
+    assert!(error_of(&format!("'{}' = a", "é".repeat(4096))).contains("8192 bytes"));
 }
 
 /// Every string of up to five of the letters.

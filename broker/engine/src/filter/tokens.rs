@@ -1,4 +1,4 @@
-//! A filter's text as sqlparser reads it, and faults that say where in the text they are.
+//! A filter's tokens as sqlparser reads them, and syntax errors with their position in the text.
 
 use sqlparser::dialect::Dialect;
 use sqlparser::parser::Parser;
@@ -8,12 +8,12 @@ const MAX_BYTES: usize = 8192;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{problem} at line {}, column {}", .at.line, .at.column)]
-pub(super) struct Fault {
+pub(super) struct SyntaxError {
     problem: String,
     at: Location,
 }
 
-impl Fault {
+impl SyntaxError {
     pub(super) fn new(problem: impl Into<String>, at: Location) -> Self {
         Self { problem: problem.into(), at }
     }
@@ -44,14 +44,14 @@ pub(super) struct Tokens {
 }
 
 impl Tokens {
-    pub(super) fn new(text: &str) -> Result<Self, Fault> {
+    pub(super) fn new(text: &str) -> Result<Self, SyntaxError> {
         if text.len() > MAX_BYTES {
             let allowed = &text[..text.floor_char_boundary(MAX_BYTES)];
-            return Err(Fault::new(format!("passes {MAX_BYTES} bytes"), end_of(allowed)));
+            return Err(SyntaxError::new(format!("passes {MAX_BYTES} bytes"), end_of(allowed)));
         }
         let tokens = Tokenizer::new(&FilterDialect, text)
             .tokenize_with_location()
-            .map_err(|error| Fault::new(error.message, error.location))?;
+            .map_err(|error| SyntaxError::new(error.message, error.location))?;
         let parser = Parser::new(&FilterDialect).with_tokens_with_locations(tokens);
         Ok(Self { parser, end: end_of(text) })
     }
@@ -74,11 +74,11 @@ impl Tokens {
         self.parser.consume_token(token)
     }
 
-    pub(super) fn expect(&mut self, token: &Token, wanted: &str) -> Result<(), Fault> {
+    pub(super) fn expect(&mut self, token: &Token, wanted: &str) -> Result<(), SyntaxError> {
         if self.take(token) { Ok(()) } else { Err(self.expected(wanted)) }
     }
 
-    /// Goes by spelling, as RocketMQ's operators are not among sqlparser's keywords.
+    /// Compares the spelling, because RocketMQ's operators are not among sqlparser's keywords.
     pub(super) fn at_keyword(&self, keyword: &str) -> bool {
         matches!(self.peek(0), Token::Word(word)
             if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(keyword))
@@ -92,11 +92,11 @@ impl Tokens {
         found
     }
 
-    pub(super) fn expect_keyword(&mut self, keyword: &str) -> Result<(), Fault> {
+    pub(super) fn expect_keyword(&mut self, keyword: &str) -> Result<(), SyntaxError> {
         if self.take_keyword(keyword) { Ok(()) } else { Err(self.expected(keyword)) }
     }
 
-    pub(super) fn string(&mut self) -> Result<String, Fault> {
+    pub(super) fn string(&mut self) -> Result<String, SyntaxError> {
         let Token::SingleQuotedString(text) = self.peek(0).clone() else {
             return Err(self.expected("a string in single quotes"));
         };
@@ -104,12 +104,12 @@ impl Tokens {
         Ok(text)
     }
 
-    pub(super) fn expected(&self, wanted: &str) -> Fault {
+    pub(super) fn expected(&self, wanted: &str) -> SyntaxError {
         let problem = match self.peek(0) {
             Token::EOF => format!("expected {wanted}, found the end"),
             found => format!("expected {wanted}, found `{found}`"),
         };
-        Fault::new(problem, self.position())
+        SyntaxError::new(problem, self.position())
     }
 }
 

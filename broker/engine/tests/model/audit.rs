@@ -1,13 +1,13 @@
-//! Compares the engine's figures and stored rows with the model.
+//! Compares the engine's counts and stored rows with the model.
 
-use rowmq_engine::{Millis, NEVER, Offset, Progress};
+use rowmq_engine::{Millis, Offset, Progress};
 
 use crate::{
     model::{Message, Model, State},
     storage::Storage,
 };
 
-/// What must hold whenever the model knows which void messages are left.
+/// What must hold whenever the model knows which droppable messages are left.
 pub fn counters(model: &Model, progress: &Progress, head: Offset) {
     let (mut waiting, mut retrying, mut in_flight, mut settled_bytes) = (0, 0, 0, 0);
     let (mut dead, totals) = (model.detached, model.totals);
@@ -31,8 +31,8 @@ pub fn counters(model: &Model, progress: &Progress, head: Offset) {
 /// What must hold after every commit and every rollback.
 pub fn stored(model: &Model, storage: &Storage, now: Millis) {
     counters(model, &storage.progress, storage.head());
-    assert_eq!(storage.ledger.delivered(), model.delivered);
-    assert_eq!(storage.progress.aside, storage.tickets().count() as i64);
+    assert_eq!(storage.state.delivered(), model.delivered);
+    assert_eq!(storage.progress.in_lanes, storage.pending_messages().count() as i64);
     assert_eq!(storage.progress.dismissed, storage.dismissals.values().flatten().count() as i64);
     wake_ups(model, storage, now);
     retention(model, storage);
@@ -45,16 +45,16 @@ pub fn nothing_left(storage: &Storage) {
     let idle = Progress { dead, totals, ..Progress::starting_at(storage.head(), settled_bytes) };
     assert_eq!(storage.progress, idle);
     assert_eq!((storage.lanes.len(), storage.pages.len(), storage.replays.len()), (0, 0, 0));
-    assert_eq!(storage.leases.values().find(|lease| lease.closed_at() == NEVER), None);
+    assert_eq!(storage.leases.values().find(|lease| lease.closed_at() == Millis::NEVER), None);
 }
 
 /// A broker that sleeps until the stored times misses nothing.
 fn wake_ups(model: &Model, storage: &Storage, now: Millis) {
     let progress = &storage.progress;
     let deadlines = model.messages.iter().filter_map(Message::delivery).map(|held| held.deadline);
-    let lapse_at = deadlines.min().unwrap_or(NEVER);
-    assert_eq!(progress.lapse_at, lapse_at);
-    assert!(lapse_at == NEVER || progress.has_work(storage.head(), lapse_at));
+    let lease_expiry_at = deadlines.min().unwrap_or(Millis::NEVER);
+    assert_eq!(progress.lease_expiry_at, lease_expiry_at);
+    assert!(lease_expiry_at == Millis::NEVER || progress.has_work(storage.head(), lease_expiry_at));
     for (message, from) in model.next_in_line(now) {
         let from = from.max(now);
         let in_log = message.offset >= progress.next && !message.replayed;
@@ -80,7 +80,10 @@ fn dead_letters(model: &Model, storage: &Storage) {
         State::Dead { reason } => Some((message.offset, message.failures, reason)),
         _ => None,
     });
-    let stored = storage.dead.iter().map(|(at, death)| (*at, death.ticket.failures, &death.reason));
+    let stored = storage
+        .dead
+        .iter()
+        .map(|(at, dead_letter)| (*at, dead_letter.message.failures, &dead_letter.reason));
     assert_eq!(stored.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
 
     let replays = model.messages.iter().filter(|it| it.replayed && it.is_unsettled());

@@ -2,16 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use rowmq_api::{Mode, Name, Retry};
+use rowmq_api::{Mode, Name, Retry, Span};
 use rowmq_engine::{
-    Cursor, Fate, Grant, Granted, Handle, Millis, Need, Offset, Progress, Subject, Verdict,
+    Cursor, DeliveryId, Disposition, Grant, Granted, Millis, Need, Offset, Progress,
+    SelectedMessage, Verdict,
 };
 
 use crate::storage::Storage;
 
 pub const BROKERS: usize = 3;
-/// An operation that asks for more than this is going round in circles.
-const MOST_NEEDS: usize = 50_000;
+/// An operation that returns more needs than this is in an endless loop.
+const MAX_NEEDS: usize = 50_000;
 
 pub struct Cluster {
     pub storage: Storage,
@@ -28,11 +29,11 @@ impl Cluster {
     }
 
     pub fn begin(&mut self, broker: usize, now: Millis) -> Transaction<'_> {
-        let (progress, ledger) = (self.storage.progress, self.storage.ledger.clone());
+        let (progress, state) = (self.storage.progress, self.storage.state.clone());
         let mut cursor = match self.cached[broker].take() {
             Some((version, cursor)) if version == self.storage.version => cursor,
-            Some((_, cursor)) => cursor.refresh(progress, ledger),
-            None => Cursor::new(self.mode, progress, ledger),
+            Some((_, cursor)) => cursor.refresh(progress, state),
+            None => Cursor::new(self.mode, progress, state),
         };
         cursor.set_topic_has_ttl(self.has_ttl);
         Transaction { cluster: self, broker, cursor, now, replayed: BTreeSet::new() }
@@ -43,7 +44,7 @@ impl Cluster {
     }
 }
 
-/// Dropping it rolls back, and costs the broker its cursor.
+/// Dropping a transaction rolls it back, and the broker loses its cached cursor.
 pub struct Transaction<'a> {
     pub now: Millis,
     cluster: &'a mut Cluster,
@@ -71,36 +72,36 @@ impl Transaction<'_> {
         self.run(|cursor, _| cursor.grant(grant, head, now))
     }
 
-    pub fn settle(&mut self, handles: &[Handle], verdict: &Verdict) -> Vec<Handle> {
+    pub fn settle(&mut self, delivery_ids: &[DeliveryId], verdict: &Verdict) -> Vec<DeliveryId> {
         let now = self.now;
-        self.run(|cursor, retry| cursor.settle(handles, verdict, retry, now))
+        self.run(|cursor, retry| cursor.settle(delivery_ids, verdict, retry, now))
     }
 
-    pub fn held_by(&mut self, consumer: &Name) -> Vec<Handle> {
+    pub fn held_by(&mut self, consumer: &Name) -> Vec<DeliveryId> {
         self.run(|cursor, _| cursor.held_by(consumer))
     }
 
     /// One bounded step. Returns how many messages it took back.
-    pub fn lapse(&mut self) -> i64 {
+    pub fn expire_leases(&mut self) -> i64 {
         let (before, now) = (self.progress().in_flight, self.now);
-        self.run(|cursor, retry| cursor.lapse(retry, now));
+        self.run(|cursor, retry| cursor.expire_leases(retry, now));
         before - self.progress().in_flight
     }
 
-    /// Replays the first `most` of the committed dead letters, and returns their offsets.
-    pub fn replay(&mut self, most: usize) -> Vec<Offset> {
+    /// Replays the first `max` of the committed dead letters, and returns their offsets.
+    pub fn replay(&mut self, max: usize) -> Vec<Offset> {
         let (storage, now) = (self.storage(), self.now);
         let offsets = storage.dead.keys().filter(|offset| !self.replayed.contains(offset));
-        let offsets: Vec<_> = offsets.copied().take(most).collect();
+        let offsets: Vec<_> = offsets.copied().take(max).collect();
         let dead: Vec<_> = offsets.iter().map(|offset| (*offset, storage.entry(*offset))).collect();
         self.run(|cursor, _| cursor.replay(&dead, now));
         self.replayed.extend(&offsets);
         offsets
     }
 
-    pub fn dismiss(&mut self, messages: &[(Offset, bool)], fate: &Fate) {
-        let (subjects, now) = (self.subjects(messages), self.now);
-        self.run(|cursor, _| cursor.dismiss(&subjects, fate, now));
+    pub fn dismiss(&mut self, messages: &[(Offset, bool)], disposition: &Disposition) {
+        let (selection, now) = (self.selection(messages), self.now);
+        self.run(|cursor, _| cursor.dismiss(&selection, disposition, now));
     }
 
     pub fn reschedule(
@@ -109,8 +110,8 @@ impl Transaction<'_> {
         at: Option<Millis>,
         left: Option<u32>,
     ) {
-        let (subjects, now) = (self.subjects(messages), self.now);
-        self.run(|cursor, _| cursor.reschedule(&subjects, at, left, now));
+        let (selection, now) = (self.selection(messages), self.now);
+        self.run(|cursor, _| cursor.reschedule(&selection, at, left, now));
     }
 
     /// A transaction stores or deletes a message's copy once.
@@ -132,8 +133,8 @@ impl Transaction<'_> {
         self.cluster.storage.clear_for_seek(offset);
     }
 
-    /// It has a transaction to itself, which must commit.
-    pub fn rewind(&mut self, step: Millis) {
+    /// A rewind has a transaction to itself, which must commit.
+    pub fn rewind(&mut self, step: Span) {
         self.run(|cursor, _| cursor.rewind(step));
         self.cluster.storage.rewind_lanes(step);
     }
@@ -144,10 +145,11 @@ impl Transaction<'_> {
     }
 
     /// Takes each message's offset, and whether it is a replay.
-    fn subjects(&self, messages: &[(Offset, bool)]) -> Vec<Subject> {
+    fn selection(&self, messages: &[(Offset, bool)]) -> Vec<SelectedMessage> {
         let entry = |offset| self.storage().entry(offset);
-        let subject = |&(offset, replayed)| Subject { offset, entry: entry(offset), replayed };
-        messages.iter().map(subject).collect()
+        let select =
+            |&(offset, replayed)| SelectedMessage { offset, entry: entry(offset), replayed };
+        messages.iter().map(select).collect()
     }
 
     pub fn commit(mut self) {
@@ -159,10 +161,10 @@ impl Transaction<'_> {
     }
 
     fn run<T>(&mut self, mut operation: impl FnMut(&mut Cursor, &Retry) -> Result<T, Need>) -> T {
-        for _ in 0..MOST_NEEDS {
+        for _ in 0..MAX_NEEDS {
             match operation(&mut self.cursor, &self.cluster.retry) {
                 Ok(result) => return result,
-                Err(need) => self.cluster.storage.answer(&need, &mut self.cursor),
+                Err(need) => self.cluster.storage.supply(&need, &mut self.cursor),
             }
         }
         panic!("the operation never has all that it needs");

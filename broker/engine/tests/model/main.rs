@@ -1,8 +1,8 @@
-//! Drives the engine with random work, and checks every answer against a naive model.
+//! Drives the engine with random work, and checks every result against a naive model.
 //!
 //! ```text
 //!   script ──▶ world ──▶ observer ──▶ cluster ──▶ engine and storage
-//!                │          └───────▶ model      judges each answer
+//!                │          └───────▶ model      checks each result
 //!                └─────▶ audit        compares what each commit stored with the model
 //! ```
 //!
@@ -25,43 +25,43 @@ use std::cell::RefCell;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 use rowmq_api::Mode;
 
-use crate::{storage::Traffic, world::World};
+use crate::{storage::IoStats, world::World};
 
-/// Runs the scripts, and returns the traffic of each of their cursors.
-fn explore(mode: Mode) -> Vec<Traffic> {
+/// Runs the scripts, and returns the I/O stats of each of their cursors.
+fn explore(mode: Mode) -> Vec<IoStats> {
     let config = Config { failure_persistence: None, ..Config::default() };
     let rng = TestRng::deterministic_rng(RngAlgorithm::ChaCha);
-    let traffic = RefCell::new(Vec::new());
+    let io_stats = RefCell::new(Vec::new());
     let outcome = TestRunner::new_with_rng(config, rng).run(&script::scripts(), |script| {
         let mut world = World::new(mode, &script.setup);
         script.steps.iter().for_each(|step| world.play(step));
         world.drain();
-        traffic.borrow_mut().extend(world.traffic());
+        io_stats.borrow_mut().extend(world.io_stats());
         Ok(())
     });
     outcome.unwrap_or_else(|failure| panic!("{failure}"));
-    let traffic = traffic.into_inner();
-    assert!(traffic.iter().any(|it| it.dismissals_read > 0), "no dismissal was stored");
-    assert!(traffic.iter().any(|it| it.expiries_read > 0), "no waiting message could expire");
-    traffic
+    let io_stats = io_stats.into_inner();
+    assert!(io_stats.iter().any(|it| it.dismissals_read > 0), "no dismissal was stored");
+    assert!(io_stats.iter().any(|it| it.expiries_read > 0), "no waiting message could expire");
+    io_stats
 }
 
 #[test]
 fn parallel_groups_keep_their_promises() {
-    let traffic = explore(Mode::Parallel);
-    assert!(traffic.iter().all(|it| it.pages_read == 0), "without order, no lane grows");
-    assert!(traffic.iter().any(|it| it.full_due_pages > 0), "few lanes were due at once");
+    let io_stats = explore(Mode::Parallel);
+    assert!(io_stats.iter().all(|it| it.pages_read == 0), "without order, no lane grows");
+    assert!(io_stats.iter().any(|it| it.full_due_pages > 0), "few lanes were due at once");
 }
 
 #[test]
 fn ordered_groups_keep_their_promises() {
-    let traffic = explore(Mode::Ordered);
-    assert!(traffic.iter().any(|it| it.pages_read > 0), "no script made a long lane");
-    assert!(traffic.iter().any(|it| it.full_due_pages > 0), "few lanes were due at once");
+    let io_stats = explore(Mode::Ordered);
+    assert!(io_stats.iter().any(|it| it.pages_read > 0), "no script made a long lane");
+    assert!(io_stats.iter().any(|it| it.full_due_pages > 0), "few lanes were due at once");
 }
 
 #[test]
 fn serial_groups_keep_their_promises() {
-    let traffic = explore(Mode::Serial);
-    assert!(traffic.iter().all(|it| it.full_due_pages == 0), "a partition has one lane");
+    let io_stats = explore(Mode::Serial);
+    assert!(io_stats.iter().all(|it| it.full_due_pages == 0), "a partition has one lane");
 }

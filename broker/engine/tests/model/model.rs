@@ -1,19 +1,19 @@
 //! The promises, stated as plainly as possible: a state for each message and a queue for each key.
 //!
-//! The model does not predict which messages a receive gets. It judges the engine's choice, and
-//! predicts everything else. Nor does it predict when a *void* message, one that is unwanted or has
-//! expired, is dropped. It learns that from what is delivered and what is stored.
+//! The model does not predict which messages a receive gets. It checks the engine's choice, and
+//! predicts everything else. Nor does it predict when a *droppable* message, which is filtered out
+//! or has expired, is dropped. It learns that from what is delivered and what is stored.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rowmq_api::{Mode, Name, Retry, Span};
 use rowmq_engine::{
-    Fate, Granted, Handle, KeyHash, LogEntry, Millis, NEVER, Offset, Terms, Totals, Verdict,
-    rewound,
+    DeliveryId, DeliveryLimits, Disposition, Granted, KeyHash, LogEntry, Millis, Offset, Totals,
+    Verdict, rewound,
 };
 
 /// For this long, repeating an ack succeeds.
-pub const ACK_MEMORY: Millis = 5 * 60 * 1000;
+pub const REPEATED_ACK_WINDOW: Span = Span::from_secs(5 * 60);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum State {
@@ -33,7 +33,7 @@ pub struct Delivery {
     pub token: i64,
     pub deadline: Millis,
     /// When its timeout ends.
-    latest: Millis,
+    timeout_at: Millis,
     consumer: Name,
     /// Its place in its receive, and the size of that receive.
     place: usize,
@@ -43,18 +43,18 @@ pub struct Delivery {
 #[derive(Clone, Debug)]
 pub struct Message {
     pub offset: Offset,
-    /// As the present rules make it look.
+    /// As the current settings make it look.
     pub entry: LogEntry,
-    terms: Terms,
+    limits: DeliveryLimits,
     /// By the filter that was in force when the cursor passed it, or else by the present one.
-    unwanted: bool,
+    filtered_out: bool,
     pub state: State,
     pub failures: u32,
     pub replayed: bool,
-    /// The key whose order binds it.
+    /// The key by which the message is ordered.
     key: Option<KeyHash>,
-    /// The size of the batch that it lapsed in, unless a consumer has nacked it since.
-    lapsed_among: Option<usize>,
+    /// The size of the receive in which its lease expired, unless a consumer has nacked it since.
+    lease_expired_among: Option<usize>,
     /// The token and the time of each ack since the last seek.
     acks: Vec<(i64, Millis)>,
 }
@@ -64,24 +64,25 @@ impl Message {
         matches!(self.state, State::Waiting { .. })
     }
 
-    pub fn is_void(&self, now: Millis) -> bool {
-        self.is_waiting() && (self.is_unwanted() || self.expires_at() <= now)
+    pub fn must_drop(&self, now: Millis) -> bool {
+        self.is_waiting() && (self.is_filtered_out() || self.expires_at() <= now)
     }
 
-    fn is_unwanted(&self) -> bool {
-        self.unwanted && !self.replayed
+    fn is_filtered_out(&self) -> bool {
+        self.filtered_out && !self.replayed
     }
 
     fn expires_at(&self) -> Millis {
-        self.terms.expires_at.unwrap_or(NEVER)
+        self.limits.expires_at.unwrap_or(Millis::NEVER)
     }
 
-    /// Makes it wait with no past.
-    fn refresh(&mut self, replayed: bool) {
-        (self.state, self.failures, self.lapsed_among) = (READY, 0, None);
-        self.unwanted = self.entry.unwanted;
-        let expires_at = self.entry.terms.expires_at.filter(|_| !replayed);
-        (self.replayed, self.terms) = (replayed, Terms { expires_at, ..self.entry.terms });
+    /// Makes the message wait, with no failed attempts.
+    fn reset(&mut self, replayed: bool) {
+        (self.state, self.failures, self.lease_expired_among) = (READY, 0, None);
+        self.filtered_out = self.entry.filtered_out;
+        let expires_at = self.entry.limits.expires_at.filter(|_| !replayed);
+        (self.replayed, self.limits) =
+            (replayed, DeliveryLimits { expires_at, ..self.entry.limits });
     }
 
     pub fn is_unsettled(&self) -> bool {
@@ -98,10 +99,10 @@ pub struct Model {
     pub messages: Vec<Message>,
     pub totals: Totals,
     pub delivered: i64,
-    /// The dead letters that a seek has parted from their messages.
+    /// Dead letters whose messages a seek has made pending again.
     pub detached: i64,
     pub mode: Mode,
-    pub timeout: Option<Millis>,
+    pub timeout: Option<Span>,
     start: Offset,
     /// Its strategy is taken to be `Linear`.
     retry: Retry,
@@ -112,13 +113,13 @@ pub struct Model {
 const READY: State = State::Waiting { retry_at: None };
 
 impl Model {
-    pub fn new(mode: Mode, retry: Retry, timeout: Option<Millis>, start: Offset) -> Self {
+    pub fn new(mode: Mode, retry: Retry, timeout: Option<Span>, start: Offset) -> Self {
         let (messages, totals, delivered, detached, queues) = Default::default();
         Self { messages, totals, delivered, detached, mode, timeout, start, retry, queues }
     }
 
     pub fn publish(&mut self, entry: LogEntry) {
-        let offset = self.start + self.messages.len() as Offset;
+        let offset = self.start + self.messages.len() as i64;
         let key = match self.mode {
             Mode::Ordered => entry.key,
             Mode::Serial => Some(KeyHash::of("the partition")),
@@ -127,49 +128,43 @@ impl Model {
         if let Some(key) = key {
             self.queues.entry(key).or_default().push_back(offset);
         }
-        let (terms, unwanted, state) = (entry.terms, entry.unwanted, READY);
-        let (failures, replayed, lapsed_among, acks) = Default::default();
+        let (limits, filtered_out, state) = (entry.limits, entry.filtered_out, READY);
+        let (failures, replayed, lease_expired_among, acks) = Default::default();
         let message = Message {
             offset,
             entry,
-            terms,
-            unwanted,
+            limits,
+            filtered_out,
             state,
             failures,
             replayed,
             key,
-            lapsed_among,
+            lease_expired_among,
             acks,
         };
         self.messages.push(message);
     }
 
     /// The `ttl` holds for every message, and the filter for those from `next` on.
-    pub fn change(
-        &mut self,
-        retry: Retry,
-        timeout: Option<Millis>,
-        log: &[LogEntry],
-        next: Offset,
-    ) {
+    pub fn change(&mut self, retry: Retry, timeout: Option<Span>, log: &[LogEntry], next: Offset) {
         (self.retry, self.timeout) = (retry, timeout);
         for (message, entry) in self.messages.iter_mut().zip(log) {
             message.entry = *entry;
-            message.terms.expires_at = entry.terms.expires_at.filter(|_| !message.replayed);
+            message.limits.expires_at = entry.limits.expires_at.filter(|_| !message.replayed);
             if message.offset >= next {
-                message.unwanted = entry.unwanted;
+                message.filtered_out = entry.filtered_out;
             }
         }
     }
 
     /// Each wait and each lease has as long to run as it had before the clock stepped back.
-    pub fn rewind(&mut self, step: Millis) {
+    pub fn rewind(&mut self, step: Span) {
         for message in &mut self.messages {
-            message.acks.iter_mut().for_each(|(_, at)| *at -= step);
+            message.acks.iter_mut().for_each(|(_, at)| *at = *at - step);
             match &mut message.state {
-                State::Waiting { retry_at: Some(at) } => *at -= step,
-                State::Held(Delivery { deadline, latest, .. }) => {
-                    (*deadline, *latest) = (*deadline - step, rewound(*latest, step));
+                State::Waiting { retry_at: Some(at) } => *at = *at - step,
+                State::Held(Delivery { deadline, timeout_at, .. }) => {
+                    (*deadline, *timeout_at) = (*deadline - step, rewound(*timeout_at, step));
                 }
                 _ => {}
             }
@@ -178,13 +173,13 @@ impl Model {
 
     /// The messages that wait for nothing but a consumer and the time that comes with each.
     pub fn next_in_line(&self, now: Millis) -> impl Iterator<Item = (&Message, Millis)> {
-        let is_live = |offset: &&Offset| self.get(**offset).is_some_and(|it| !it.is_void(now));
+        let is_live = |offset: &&Offset| self.get(**offset).is_some_and(|it| !it.must_drop(now));
         let firsts = self.queues.values().filter_map(|queue| queue.iter().find(is_live));
         let firsts: BTreeSet<_> = firsts.copied().collect();
         self.messages.iter().filter_map(move |message| {
             let State::Waiting { retry_at } = message.state else { return None };
             let first = message.key.is_none() || firsts.contains(&message.offset);
-            (first && !message.is_void(now)).then_some((message, retry_at.unwrap_or(now)))
+            (first && !message.must_drop(now)).then_some((message, retry_at.unwrap_or(now)))
         })
     }
 
@@ -192,75 +187,90 @@ impl Model {
         self.next_in_line(now).find(|(_, from)| *from <= now).map(|(message, _)| message)
     }
 
-    /// Checks the answer to a receive, and records it.
-    pub fn deliver(&mut self, answer: &[Granted], consumer: &Name, deadline: Millis, now: Millis) {
+    /// Checks the result of a receive, and records it.
+    pub fn deliver(
+        &mut self,
+        received: &[Granted],
+        consumer: &Name,
+        deadline: Millis,
+        now: Millis,
+    ) {
         let mut taken = BTreeMap::<KeyHash, usize>::new();
-        for (place, &Granted { handle, ticket, key, timeout }) in answer.iter().enumerate() {
-            let message = self.get(handle.offset).expect("it was published").clone();
+        for (place, &Granted { delivery_id, message: pending, key, timeout }) in
+            received.iter().enumerate()
+        {
+            let message = self.get(delivery_id.offset).expect("it was published").clone();
             let State::Waiting { retry_at } = message.state else {
                 panic!("handed out {message:?}");
             };
             assert!(retry_at.is_none_or(|at| at <= now), "early at {now}: {message:?}");
-            assert!(!message.is_void(now), "void at {now}: {message:?}");
+            assert!(!message.must_drop(now), "droppable at {now}: {message:?}");
             assert_eq!(
-                (ticket.offset, ticket.size, ticket.failures, ticket.replayed),
+                (pending.offset, pending.size, pending.failures, pending.replayed),
                 (message.offset, message.entry.size, message.failures, message.replayed),
             );
             assert!(key == message.key || (self.mode == Mode::Serial && key.is_some()));
-            assert_eq!(timeout.map(Span::millis), message.terms.timeout.or(self.timeout));
+            assert_eq!(timeout, message.limits.timeout.or(self.timeout));
             if let Some(key) = message.key {
                 // This also keeps a key to one holder, since held messages stay in the queue.
                 let ahead = taken.entry(key).or_default();
                 while let first = self.queues[&key][*ahead]
                     && first != message.offset
                 {
-                    assert!(self.at(first).is_void(now), "{message:?} overtook {first}");
-                    self.drop_void(first);
+                    assert!(self.at(first).must_drop(now), "{message:?} overtook {first}");
+                    self.drop_message(first);
                 }
                 *ahead += 1;
             }
-            if let Some(lapsed_among) = message.lapsed_among {
+            if let Some(lease_expired_among) = message.lease_expired_among {
                 let last = self.is_last(message.offset, message.failures + 1);
-                let smaller = !last && answer.len() < lapsed_among;
-                assert!(smaller || answer.len() == 1, "one of {}: {message:?}", answer.len());
+                let smaller = !last && received.len() < lease_expired_among;
+                assert!(smaller || received.len() == 1, "one of {}: {message:?}", received.len());
             }
-            let (token, consumer, batch) = (handle.token, consumer.clone(), answer.len());
-            let latest = timeout.map_or(NEVER, |timeout| now + timeout.millis());
-            let deadline = deadline.min(latest);
-            self.at(handle.offset).state =
-                State::Held(Delivery { token, deadline, latest, consumer, place, batch });
+            let (token, consumer, batch) = (delivery_id.token, consumer.clone(), received.len());
+            let timeout_at = timeout.map_or(Millis::NEVER, |timeout| now + timeout);
+            let deadline = deadline.min(timeout_at);
+            self.at(delivery_id.offset).state =
+                State::Held(Delivery { token, deadline, timeout_at, consumer, place, batch });
             self.delivered += 1;
         }
     }
 
-    /// Drops the void messages that the engine no longer has.
+    /// Drops the droppable messages that the engine no longer has.
     pub fn catch_up(&mut self, is_kept: impl Fn(Offset) -> bool, now: Millis) {
-        let gone = self.offsets(|message| message.is_void(now) && !is_kept(message.offset));
-        gone.collect::<Vec<_>>().into_iter().for_each(|offset| self.drop_void(offset));
+        let gone = self.offsets(|message| message.must_drop(now) && !is_kept(message.offset));
+        gone.collect::<Vec<_>>().into_iter().for_each(|offset| self.drop_message(offset));
     }
 
     pub fn offsets(&self, wanted: impl Fn(&Message) -> bool) -> impl Iterator<Item = Offset> {
         self.messages.iter().filter(move |message| wanted(message)).map(|message| message.offset)
     }
 
-    pub fn held_by(&self, consumer: &Name) -> Vec<Handle> {
+    pub fn held_by(&self, consumer: &Name) -> Vec<DeliveryId> {
         self.held(|delivery| delivery.consumer == *consumer)
     }
 
-    /// `None` where either answer keeps the promise.
-    pub fn is_stale(&self, handle: Handle, verdict: &Verdict, now: Millis) -> Option<bool> {
-        let mut acks = self.get(handle.offset).into_iter().flat_map(|message| &message.acks);
-        match (acks.find(|(token, _)| *token == handle.token), verdict) {
-            (Some((_, at)), Verdict::Ack { .. }) => (now - at <= ACK_MEMORY).then_some(false),
-            _ => Some(self.delivery(handle).is_none()),
+    /// `None` where either result keeps the promise.
+    pub fn is_stale(
+        &self,
+        delivery_id: DeliveryId,
+        verdict: &Verdict,
+        now: Millis,
+    ) -> Option<bool> {
+        let mut acks = self.get(delivery_id.offset).into_iter().flat_map(|message| &message.acks);
+        match (acks.find(|(token, _)| *token == delivery_id.token), verdict) {
+            (Some((_, at)), Verdict::Ack { .. }) => {
+                (now.since(*at) <= REPEATED_ACK_WINDOW).then_some(false)
+            }
+            _ => Some(self.delivery(delivery_id).is_none()),
         }
     }
 
-    pub fn settle(&mut self, handles: &[Handle], verdict: &Verdict, now: Millis) {
-        let named = self.in_delivery_order(handles);
-        for &Handle { token, offset } in &named {
-            if self.delivery(Handle { token, offset }).is_none() {
-                // An earlier message of this request has withdrawn it, but `dead` spares none.
+    pub fn settle(&mut self, delivery_ids: &[DeliveryId], verdict: &Verdict, now: Millis) {
+        let named = self.in_delivery_order(delivery_ids);
+        for &DeliveryId { token, offset } in &named {
+            if self.delivery(DeliveryId { token, offset }).is_none() {
+                // An earlier message of this request has withdrawn it, but `dead` applies even so.
                 if !matches!(verdict, Verdict::Nack { dead: true, .. }) {
                     continue;
                 }
@@ -274,28 +284,32 @@ impl Model {
                 Verdict::Release => self.give_back(offset, READY),
                 Verdict::Extend { lease } => {
                     if let State::Held(delivery) = &mut self.at(offset).state {
-                        delivery.deadline = delivery.latest.min(now + lease.millis());
+                        delivery.deadline = delivery.timeout_at.min(now + *lease);
                     }
                 }
                 Verdict::Nack { reason, delay, dead } => {
                     let failures = i64::from(self.at(offset).failures + 1);
                     let wait = delay.map_or(self.retry.interval.millis() * failures, Span::millis);
                     // The clock hides a fraction of a millisecond, which must not cut a wait short.
-                    let retry_at = (wait > 0).then_some(now + wait + 1);
-                    self.at(offset).lapsed_among = None;
+                    let retry_at = (wait > 0).then_some(now + Span::from_millis(wait + 1));
+                    self.at(offset).lease_expired_among = None;
                     self.fail(offset, State::Waiting { retry_at }, reason.as_deref(), *dead);
                 }
             }
         }
     }
 
-    pub fn lapse(&mut self, now: Millis) {
-        for handle in self.in_delivery_order(&self.held(|delivery| delivery.deadline <= now)) {
-            if let Some(&Delivery { batch, deadline, latest, .. }) = self.delivery(handle) {
-                self.at(handle.offset).lapsed_among = Some(batch);
-                let reason =
-                    if deadline == latest { "the attempt timed out" } else { "the lease lapsed" };
-                self.fail(handle.offset, READY, Some(reason), false);
+    pub fn expire_leases(&mut self, now: Millis) {
+        for delivery_id in self.in_delivery_order(&self.held(|delivery| delivery.deadline <= now)) {
+            if let Some(&Delivery { batch, deadline, timeout_at, .. }) = self.delivery(delivery_id)
+            {
+                self.at(delivery_id.offset).lease_expired_among = Some(batch);
+                let reason = if deadline == timeout_at {
+                    "the attempt timed out"
+                } else {
+                    "the lease lapsed"
+                };
+                self.fail(delivery_id.offset, READY, Some(reason), false);
             }
         }
     }
@@ -304,7 +318,7 @@ impl Model {
     pub fn replay(&mut self, offset: Offset, next: Offset) {
         let message = self.at(offset);
         assert!(!message.is_unsettled(), "replayed {message:?}");
-        message.refresh(true);
+        message.reset(true);
         let Some(key) = message.key else { return };
         let is_passed =
             |other: &&Offset| self.get(**other).is_some_and(|it| it.replayed || it.offset < next);
@@ -312,10 +326,10 @@ impl Model {
         self.queues.entry(key).or_default().insert(place, offset);
     }
 
-    pub fn dismiss(&mut self, offset: Offset, fate: &Fate) {
-        let state = match fate {
-            Fate::Settled => State::Settled,
-            Fate::Dead { reason } => State::Dead { reason: Some(reason.clone()) },
+    pub fn dismiss(&mut self, offset: Offset, disposition: &Disposition) {
+        let state = match disposition {
+            Disposition::Settled => State::Settled,
+            Disposition::Dead { reason } => State::Dead { reason: Some(reason.clone()) },
         };
         self.finish(offset, state);
     }
@@ -326,7 +340,7 @@ impl Model {
             message.state = State::Waiting { retry_at: Some(at) };
         }
         if let Some(left) = attempts_left {
-            message.terms.max_attempts = Some(message.failures + left);
+            message.limits.max_attempts = Some(message.failures + left);
         }
     }
 
@@ -338,7 +352,7 @@ impl Model {
             message.acks.clear();
             if message.offset >= to {
                 self.detached += i64::from(is_dead);
-                message.refresh(false);
+                message.reset(false);
                 if let Some(key) = message.key {
                     self.queues.entry(key).or_default().push_back(message.offset);
                 }
@@ -348,14 +362,14 @@ impl Model {
         }
     }
 
-    fn drop_void(&mut self, offset: Offset) {
-        self.totals.expired += i64::from(!self.at(offset).is_unwanted());
+    fn drop_message(&mut self, offset: Offset) {
+        self.totals.expired += i64::from(!self.at(offset).is_filtered_out());
         self.finish(offset, State::Settled);
     }
 
     fn is_last(&mut self, offset: Offset, attempt: u32) -> bool {
-        let most = self.at(offset).terms.max_attempts.unwrap_or(self.retry.max_attempts);
-        most != 0 && attempt >= most
+        let max = self.at(offset).limits.max_attempts.unwrap_or(self.retry.max_attempts);
+        max != 0 && attempt >= max
     }
 
     fn fail(&mut self, offset: Offset, retry: State, reason: Option<&str>, dead: bool) {
@@ -380,30 +394,33 @@ impl Model {
     }
 
     fn finish(&mut self, offset: Offset, state: State) {
-        self.totals.died += i64::from(state != State::Settled);
+        self.totals.dead_lettered += i64::from(state != State::Settled);
         self.at(offset).state = state;
         if let Some(queue) = self.queue_of(offset) {
             queue.remove(queue.iter().position(|other| *other == offset).expect("it is queued"));
         }
     }
 
-    /// The handles that are current, each once.
-    fn in_delivery_order(&self, handles: &[Handle]) -> Vec<Handle> {
-        let place =
-            |handle: &Handle| Some(((handle.token, self.delivery(*handle)?.place), *handle));
-        handles.iter().filter_map(place).collect::<BTreeMap<_, _>>().into_values().collect()
-    }
-
-    fn held(&self, wanted: impl Fn(&Delivery) -> bool) -> Vec<Handle> {
-        let handle = |message: &Message| {
-            let delivery = message.delivery().filter(|delivery| wanted(delivery))?;
-            Some(Handle { token: delivery.token, offset: message.offset })
+    /// The delivery ids that are current, each once.
+    fn in_delivery_order(&self, delivery_ids: &[DeliveryId]) -> Vec<DeliveryId> {
+        let place = |delivery_id: &DeliveryId| {
+            Some(((delivery_id.token, self.delivery(*delivery_id)?.place), *delivery_id))
         };
-        self.messages.iter().filter_map(handle).collect()
+        delivery_ids.iter().filter_map(place).collect::<BTreeMap<_, _>>().into_values().collect()
     }
 
-    fn delivery(&self, handle: Handle) -> Option<&Delivery> {
-        self.get(handle.offset)?.delivery().filter(|delivery| delivery.token == handle.token)
+    fn held(&self, wanted: impl Fn(&Delivery) -> bool) -> Vec<DeliveryId> {
+        let delivery_id = |message: &Message| {
+            let delivery = message.delivery().filter(|delivery| wanted(delivery))?;
+            Some(DeliveryId { token: delivery.token, offset: message.offset })
+        };
+        self.messages.iter().filter_map(delivery_id).collect()
+    }
+
+    fn delivery(&self, delivery_id: DeliveryId) -> Option<&Delivery> {
+        self.get(delivery_id.offset)?
+            .delivery()
+            .filter(|delivery| delivery.token == delivery_id.token)
     }
 
     fn queue_of(&mut self, offset: Offset) -> Option<&mut VecDeque<Offset>> {

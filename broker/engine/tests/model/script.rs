@@ -2,9 +2,9 @@
 
 use proptest::{collection::vec, option, prelude::*, sample::select};
 use rowmq_api::{Retry, Span};
-use rowmq_engine::{Fate, Millis, Offset, Verdict};
+use rowmq_engine::{Disposition, Offset, Verdict};
 
-use crate::{cluster::BROKERS, model::ACK_MEMORY};
+use crate::{cluster::BROKERS, model::REPEATED_ACK_WINDOW};
 
 #[derive(Clone, Debug)]
 pub struct Script {
@@ -16,23 +16,23 @@ pub struct Script {
 pub struct Setup {
     pub start: Offset,
     pub segment: usize,
-    pub rules: Rules,
+    pub settings: Settings,
 }
 
 /// The settings of the topic and the group.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Rules {
+pub struct Settings {
     pub max_attempts: u32,
-    pub retry_interval: Millis,
-    pub timeout: Option<Millis>,
-    pub ttl: Option<Millis>,
-    /// The filter lets the messages through that were published as unwanted.
+    pub retry_interval: Span,
+    pub timeout: Option<Span>,
+    pub ttl: Option<Span>,
+    /// The filter lets the messages through that were published as filtered out.
     pub wants_all: bool,
 }
 
-impl Rules {
+impl Settings {
     pub fn retry(self) -> Retry {
-        let mut retry = Retry::fixed(self.max_attempts, Span::from_millis(self.retry_interval));
+        let mut retry = Retry::fixed(self.max_attempts, self.retry_interval);
         retry.strategy = rowmq_api::Strategy::Linear;
         retry
     }
@@ -45,12 +45,12 @@ pub enum Step {
         count: usize,
         keys: usize,
         size: u32,
-        unusual: Option<Unusual>,
+        options: Option<MessageOptions>,
     },
-    Wait(Millis),
-    SetClockBack(Millis),
+    Wait(Span),
+    SetClockBack(Span),
     Change {
-        rules: Rules,
+        settings: Settings,
         broker: usize,
     },
     Crash {
@@ -79,12 +79,12 @@ pub enum Step {
 
 /// What sets every `nth` message of a publish apart.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Unusual {
+pub struct MessageOptions {
     pub nth: usize,
-    pub unwanted: bool,
-    pub ttl: Option<Millis>,
+    pub filtered_out: bool,
+    pub ttl: Option<Span>,
     pub max_attempts: Option<u32>,
-    pub timeout: Option<Millis>,
+    pub timeout: Option<Span>,
 }
 
 #[derive(Clone, Debug)]
@@ -92,22 +92,22 @@ pub enum Operation {
     Receive {
         consumer: u8,
         max: u32,
-        lease: Millis,
+        lease: Span,
     },
     Settle(Vec<Pick>, Verdict),
     Deregister {
         consumer: u8,
     },
-    Lapse,
+    ExpireLeases,
     Replay {
-        most: usize,
+        max: usize,
     },
     /// Of the unsettled messages.
-    Dismiss(Sample, Fate),
+    Dismiss(Sample, Disposition),
     /// Of those that have failed and wait.
     Reschedule {
         sample: Sample,
-        wait: Option<Millis>,
+        wait: Option<Span>,
         attempts_left: Option<u32>,
     },
     /// Of the settled ones.
@@ -119,14 +119,14 @@ pub enum Operation {
 pub struct Sample {
     pub skip: usize,
     pub step: usize,
-    pub most: usize,
+    pub max: usize,
 }
 
 impl Sample {
     pub fn of(self, all: impl Iterator<Item = Offset>) -> Vec<Offset> {
         let all = Vec::from_iter(all);
         let skip = self.skip.checked_rem(all.len()).unwrap_or_default();
-        all.into_iter().skip(skip).step_by(self.step).take(self.most).collect()
+        all.into_iter().skip(skip).step_by(self.step).take(self.max).collect()
     }
 }
 
@@ -148,7 +148,7 @@ pub enum Part {
     /// Well-formed, but never handed out.
     Shifted {
         tokens: i64,
-        offsets: Offset,
+        offsets: i64,
     },
 }
 
@@ -160,25 +160,30 @@ pub fn scripts() -> impl Strategy<Value = Script> {
 
 fn setup() -> impl Strategy<Value = Setup> {
     // A block ends at offset 1,024.
-    let start = select(&[0, 800, 1015][..]);
-    (start, select(&[1, 7, 500][..]), rules()).prop_map(|(start, segment, rules)| Setup {
+    let start = select(&[0, 800, 1015][..]).prop_map(Offset);
+    (start, select(&[1, 7, 500][..]), settings()).prop_map(|(start, segment, settings)| Setup {
         start,
         segment,
-        rules,
+        settings,
     })
 }
 
-fn rules() -> impl Strategy<Value = Rules> {
+fn settings() -> impl Strategy<Value = Settings> {
     let (timeout, ttl) = (option::weighted(0.3, span()), option::weighted(0.3, span()));
-    (0..5_u32, select(&[0, 1, 20][..]), timeout, ttl, proptest::bool::weighted(0.3)).prop_map(
-        |(max_attempts, retry_interval, timeout, ttl, wants_all)| Rules {
+    (
+        0..5_u32,
+        select(&[0, 1, 20][..]).prop_map(Span::from_millis),
+        timeout,
+        ttl,
+        proptest::bool::weighted(0.3),
+    )
+        .prop_map(|(max_attempts, retry_interval, timeout, ttl, wants_all)| Settings {
             max_attempts,
             retry_interval,
             timeout,
             ttl,
             wants_all,
-        },
-    )
+        })
 }
 
 fn step(burst: usize) -> impl Strategy<Value = Step> {
@@ -189,9 +194,9 @@ fn step(burst: usize) -> impl Strategy<Value = Step> {
     let member = || prop_oneof![3 => Just(0), 1 => 0..3_usize];
     let broker = || prop_oneof![Just(0), 0..BROKERS];
     prop_oneof![
-        12 => (1..=burst, keys, size, option::weighted(0.4, unusual()))
-            .prop_map(|(count, keys, size, unusual)| Step::Publish { count, keys, size, unusual }),
-        12 => prop_oneof![20 => span(), 1 => Just(ACK_MEMORY)].prop_map(Step::Wait),
+        12 => (1..=burst, keys, size, option::weighted(0.4, options()))
+            .prop_map(|(count, keys, size, options)| Step::Publish { count, keys, size, options }),
+        12 => prop_oneof![20 => span(), 1 => Just(REPEATED_ACK_WINDOW)].prop_map(Step::Wait),
         3 => (0..BROKERS).prop_map(|broker| Step::Crash { broker }),
         48 => (member(), broker(), operations, proptest::bool::weighted(0.92))
             .prop_map(|(member, broker, operations, commits)| Step::Transaction {
@@ -200,8 +205,8 @@ fn step(burst: usize) -> impl Strategy<Value = Step> {
                 operations,
                 commits,
             }),
-        4 => (rules(), broker()).prop_map(|(rules, broker)| Step::Change { rules, broker }),
-        1 => prop_oneof![span(), Just(86_400_000)].prop_map(Step::SetClockBack),
+        4 => (settings(), broker()).prop_map(|(settings, broker)| Step::Change { settings, broker }),
+        1 => prop_oneof![span(), Just(Span::from_secs(86_400))].prop_map(Step::SetClockBack),
         2 => Just(Step::Join),
         1 => (0..3_usize).prop_map(|member| Step::Leave { member }),
         2 => Just(Step::Trim),
@@ -210,38 +215,41 @@ fn step(burst: usize) -> impl Strategy<Value = Step> {
     ]
 }
 
-fn unusual() -> impl Strategy<Value = Unusual> {
-    let (unwanted, attempts) = (proptest::bool::weighted(0.3), option::weighted(0.4, 0..4_u32));
-    (1..4_usize, unwanted, option::of(span()), attempts, option::weighted(0.4, span())).prop_map(
-        |(nth, unwanted, ttl, max_attempts, timeout)| Unusual {
+fn options() -> impl Strategy<Value = MessageOptions> {
+    let (filtered_out, attempts) = (proptest::bool::weighted(0.3), option::weighted(0.4, 0..4_u32));
+    (1..4_usize, filtered_out, option::of(span()), attempts, option::weighted(0.4, span()))
+        .prop_map(|(nth, filtered_out, ttl, max_attempts, timeout)| MessageOptions {
             nth,
-            unwanted,
+            filtered_out,
             ttl,
             max_attempts,
             timeout,
-        },
-    )
+        })
 }
 
 fn sample(burst: usize) -> impl Strategy<Value = Sample> {
-    let (skip, most) = (prop_oneof![0..3_usize, 0..burst], prop_oneof![1..3_usize, 1..=burst]);
-    (skip, 1..4_usize, most).prop_map(|(skip, step, most)| Sample { skip, step, most })
+    let (skip, max) = (prop_oneof![0..3_usize, 0..burst], prop_oneof![1..3_usize, 1..=burst]);
+    (skip, 1..4_usize, max).prop_map(|(skip, step, max)| Sample { skip, step, max })
 }
 
 fn operation(burst: usize) -> impl Strategy<Value = Operation> {
-    // A page holds 128 tickets.
+    // A page holds 128 messages.
     let max = prop_oneof![1..4_u32, 1..=burst as u32, select(&[128, 1000][..])];
-    let fate = prop_oneof![Just(Fate::Settled), Just(Fate::Dead { reason: "given up".into() })];
+    let wait = option::of(prop_oneof![Just(Span::ZERO), span()]);
+    let disposition = prop_oneof![
+        Just(Disposition::Settled),
+        Just(Disposition::Dead { reason: "given up".into() })
+    ];
     prop_oneof![
         8 => (0..3_u8, max, span())
             .prop_map(|(consumer, max, lease)| Operation::Receive { consumer, max, lease }),
         9 => (vec(pick(burst), 1..3), verdict())
             .prop_map(|(picks, verdict)| Operation::Settle(picks, verdict)),
         1 => (0..3_u8).prop_map(|consumer| Operation::Deregister { consumer }),
-        2 => Just(Operation::Lapse),
-        1 => (1..=burst).prop_map(|most| Operation::Replay { most }),
-        1 => (sample(burst), fate).prop_map(|(sample, fate)| Operation::Dismiss(sample, fate)),
-        1 => (sample(burst), option::of(prop_oneof![Just(0), span()]), option::of(1..4_u32))
+        2 => Just(Operation::ExpireLeases),
+        1 => (1..=burst).prop_map(|max| Operation::Replay { max }),
+        1 => (sample(burst), disposition).prop_map(|(sample, disposition)| Operation::Dismiss(sample, disposition)),
+        1 => (sample(burst), wait, option::of(1..4_u32))
             .prop_map(|(sample, wait, attempts_left)| Operation::Reschedule {
                 sample,
                 wait,
@@ -267,7 +275,7 @@ fn pick(burst: usize) -> impl Strategy<Value = Pick> {
 
 fn verdict() -> impl Strategy<Value = Verdict> {
     let reason = option::of(Just("it failed".to_owned()));
-    let span = prop_oneof![1 => Just(0), 3 => span()].prop_map(Span::from_millis).boxed();
+    let span = prop_oneof![1 => Just(Span::ZERO), 3 => span()].boxed();
     prop_oneof![
         4 => Just(Verdict::ACK),
         4 => (reason, option::of(span.clone()), proptest::bool::weighted(0.25))
@@ -278,6 +286,6 @@ fn verdict() -> impl Strategy<Value = Verdict> {
 }
 
 /// Few values, so that the clock often stops just before a deadline or exactly on it.
-fn span() -> impl Strategy<Value = Millis> {
-    select(&[1, 1, 2, 20, 21, 100][..])
+fn span() -> impl Strategy<Value = Span> {
+    select(&[1, 1, 2, 20, 21, 100][..]).prop_map(Span::from_millis)
 }

@@ -1,17 +1,18 @@
-//! A database in memory: it applies [`Changes`] and answers [`Need`]s, and counts both.
+//! A database in memory. It applies [`Changes`], supplies [`Need`]s, and counts both.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     ops::Bound::{Excluded, Unbounded},
 };
 
+use rowmq_api::Span;
 use rowmq_engine::{
-    Changes, Cursor, DUE_PAGE, Death, Dismissal, Lane, LaneId, Lease, LeaseId, Ledger, LogEntry,
-    Millis, NEVER, Need, Offset, PageId, Progress, Ticket,
+    Changes, Cursor, CursorState, DUE_LANES_PER_READ, Dismissal, Lane, LaneId, Lease, LeaseId,
+    LogEntry, Millis, Need, NewDeadLetter, Offset, PageId, PendingMessage, Progress,
 };
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
+pub struct IoStats {
     pub needs: usize,
     /// The leases, lanes and pages that were written or removed.
     pub rows_written: usize,
@@ -25,18 +26,18 @@ pub struct Storage {
     /// Grows with each commit that changes something.
     pub version: u64,
     pub progress: Progress,
-    pub ledger: Ledger,
+    pub state: CursorState,
     pub leases: BTreeMap<LeaseId, Lease>,
     pub lanes: BTreeMap<LaneId, Lane>,
-    pub pages: BTreeMap<PageId, Vec<Ticket>>,
+    pub pages: BTreeMap<PageId, Vec<PendingMessage>>,
     pub dismissals: BTreeMap<i64, Vec<Dismissal>>,
-    pub dead: BTreeMap<Offset, Death>,
+    pub dead: BTreeMap<Offset, NewDeadLetter>,
     /// The copies of dead letters that are being replayed.
     pub replays: BTreeSet<Offset>,
-    /// The entries in one answer about the log, however many were wanted.
+    /// How many entries one read of the log returns, however many were wanted.
     pub segment: usize,
-    pub traffic: Traffic,
-    /// The log has lost all before this.
+    pub io_stats: IoStats,
+    /// Retention has removed the log before this offset.
     pub tail: Offset,
     start: Offset,
     log: Vec<LogEntry>,
@@ -49,7 +50,7 @@ impl Storage {
         Self {
             version: 0,
             progress: Progress::starting_at(start, 0),
-            ledger: Ledger::default(),
+            state: CursorState::default(),
             leases: BTreeMap::new(),
             lanes: BTreeMap::new(),
             pages: BTreeMap::new(),
@@ -57,7 +58,7 @@ impl Storage {
             dead: BTreeMap::new(),
             replays: BTreeSet::new(),
             segment,
-            traffic: Traffic::default(),
+            io_stats: IoStats::default(),
             tail: start,
             start,
             log: Vec::new(),
@@ -66,21 +67,22 @@ impl Storage {
     }
 
     pub fn head(&self) -> Offset {
-        self.start + self.log.len() as Offset
+        self.start + self.log.len() as i64
     }
 
     pub fn append(&mut self, entries: impl IntoIterator<Item = LogEntry>) {
         self.log.extend(entries);
     }
 
-    /// The log as new rules make it look. What brokers have read of it is outdated.
+    /// Replaces the log with how it looks under new settings. This outdates what brokers have
+    /// cached.
     pub fn replace_log(&mut self, log: Vec<LogEntry>) {
         (self.log, self.version) = (log, self.version + 1);
     }
 
-    pub fn rewind_lanes(&mut self, step: Millis) {
+    pub fn rewind_lanes(&mut self, step: Span) {
         self.lanes.values_mut().for_each(|lane| lane.rewind(step));
-        let scheduled = self.lanes.iter().filter(|(_, lane)| lane.due() != NEVER);
+        let scheduled = self.lanes.iter().filter(|(_, lane)| lane.due() != Millis::NEVER);
         self.by_due = scheduled.map(|(id, lane)| (lane.due(), *id)).collect();
     }
 
@@ -89,12 +91,12 @@ impl Storage {
     }
 
     pub fn bytes_before(&self, offset: Offset) -> i64 {
-        (self.start..offset).map(|at| i64::from(self.entry(at).size)).sum()
+        self.start.up_to(offset).map(|at| i64::from(self.entry(at).size)).sum()
     }
 
-    /// All that are in lanes.
-    pub fn tickets(&self) -> impl Iterator<Item = &Ticket> {
-        self.lanes.values().flat_map(Lane::ends).chain(self.pages.values().flatten())
+    /// All messages in lanes, pages included.
+    pub fn pending_messages(&self) -> impl Iterator<Item = &PendingMessage> {
+        self.lanes.values().flat_map(Lane::unpaged).chain(self.pages.values().flatten())
     }
 
     /// What a seek to `offset` does beside the cursor's changes. The dead letters from there on
@@ -109,39 +111,43 @@ impl Storage {
         self.lanes.values().map(Lane::floor).fold(self.progress.floor, Offset::min)
     }
 
-    pub fn answer(&mut self, need: &Need, cursor: &mut Cursor) {
-        self.traffic.needs += 1;
+    pub fn supply(&mut self, need: &Need, cursor: &mut Cursor) {
+        self.io_stats.needs += 1;
         let lane = |id: &LaneId| Some((*id, self.lanes.get(id)?.clone()));
         match need {
             Need::Log { from, wanted } => {
                 assert!(*wanted > 0 && (self.progress.next..self.head()).contains(from));
                 assert!(*from >= self.tail, "{from} is gone from the log");
-                cursor.supply_log((*from..self.head()).take(self.segment).map(|at| self.entry(at)));
+                cursor.supply_log(
+                    from.up_to(self.head()).take(self.segment).map(|at| self.entry(at)),
+                );
             }
             Need::Leases(ids) => {
                 let found = ids.iter().filter_map(|id| self.leases.get(id).cloned());
                 cursor.supply_leases(ids, found.collect());
             }
             Need::Lanes(ids) => cursor.supply_lanes(ids, ids.iter().filter_map(lane).collect()),
-            Need::Due { after } => {
+            Need::DueLanes { after } => {
                 let later = self.by_due.range((Excluded(*after), Unbounded));
-                let found: Vec<_> = later.take(DUE_PAGE).filter_map(|(_, id)| lane(id)).collect();
-                self.traffic.full_due_pages += usize::from(found.len() == DUE_PAGE);
-                cursor.supply_due(found);
+                let found: Vec<_> =
+                    later.take(DUE_LANES_PER_READ).filter_map(|(_, id)| lane(id)).collect();
+                self.io_stats.full_due_pages += usize::from(found.len() == DUE_LANES_PER_READ);
+                cursor.supply_due_lanes(found);
             }
             Need::Dismissals(block) => {
                 let found = self.dismissals.get(block).cloned().unwrap_or_default();
-                self.traffic.dismissals_read += found.len();
+                self.io_stats.dismissals_read += found.len();
                 cursor.supply_dismissals(*block, found);
             }
-            Need::Expiries(tickets) => {
-                self.traffic.expiries_read += tickets.len();
-                assert!(tickets.iter().all(|it| !it.replayed && it.offset >= self.tail));
-                let expiry = |it: &Ticket| (it.offset, self.entry(it.offset).terms.expires_at);
-                cursor.supply_expiries(tickets.iter().map(expiry));
+            Need::Expiries(pending_messages) => {
+                self.io_stats.expiries_read += pending_messages.len();
+                assert!(pending_messages.iter().all(|it| !it.replayed && it.offset >= self.tail));
+                let expiry =
+                    |it: &PendingMessage| (it.offset, self.entry(it.offset).limits.expires_at);
+                cursor.supply_expiries(pending_messages.iter().map(expiry));
             }
             Need::Page(id) => {
-                self.traffic.pages_read += 1;
+                self.io_stats.pages_read += 1;
                 cursor.supply_page(*id, self.pages.get(id).expect("the page is stored").clone());
             }
         }
@@ -150,7 +156,7 @@ impl Storage {
     /// Stores a transaction, which has put the dead letters `replayed` back.
     pub fn apply(&mut self, replayed: &BTreeSet<Offset>, changes: Changes) {
         self.version += 1;
-        self.traffic.rows_written += changes.leases.len()
+        self.io_stats.rows_written += changes.leases.len()
             + changes.lanes.len()
             + changes.emptied_lanes.len()
             + changes.pages.len()
@@ -168,7 +174,7 @@ impl Storage {
 
         for (id, lane) in changes.lanes {
             self.remove_lane(id);
-            self.by_due.extend((lane.due() != NEVER).then_some((lane.due(), id)));
+            self.by_due.extend((lane.due() != Millis::NEVER).then_some((lane.due(), id)));
             self.lanes.insert(id, lane);
         }
         for (id, page) in changes.pages {
@@ -176,12 +182,19 @@ impl Storage {
         }
         self.dismissals.extend(changes.dismissals);
         self.dismissals.retain(|_, block| !block.is_empty());
-        for death in changes.deaths {
-            assert!(death.ticket.replayed || death.ticket.offset >= self.tail, "nothing to copy");
-            assert_eq!(self.dead.insert(death.ticket.offset, death), None, "it died twice");
+        for dead_letter in changes.dead_letters {
+            assert!(
+                dead_letter.message.replayed || dead_letter.message.offset >= self.tail,
+                "nothing to copy"
+            );
+            assert_eq!(
+                self.dead.insert(dead_letter.message.offset, dead_letter),
+                None,
+                "dead-lettered twice"
+            );
         }
         self.leases.extend(changes.leases.into_iter().map(|lease| (lease.id, lease)));
-        (self.progress, self.ledger) = (changes.progress, changes.ledger);
+        (self.progress, self.state) = (changes.progress, changes.state);
     }
 
     pub fn forget_leases_closed_before(&mut self, time: Millis) {

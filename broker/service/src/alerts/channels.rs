@@ -1,51 +1,55 @@
-//! The ways to reach people that this broker was configured with. Nothing else is ever contacted.
+//! The alert channels from the broker's configuration. The broker sends notices nowhere else.
+//!
+//! A *recipient* is a mail address or the name of a webhook channel. A *route* is what rate limits
+//! apply to: each webhook has its own route, and all mail shares one.
 
 use std::collections::BTreeMap;
 
 use rowmq_api::{AlertSettings, Alerts, Invalid, Name, Span, Validate};
-use rowmq_engine::Millis;
+
 use rowmq_store::NoticeRow;
 
-use super::{condition::Audience, mail::Mailer, webhook::Webhook, wording};
+use super::{condition::Recipients, format, mail::Mailer, webhook::Webhook};
 use crate::secret::Secret;
 
 pub(crate) const DEFAULT_INTERVAL: Span = Span::from_secs(5);
-/// The route of all mail. No name has this character, and every address has.
-const MAIL: &str = "@";
-/// The most text in a merged message. DingTalk, which takes the least, refuses 20,000 bytes.
-const MERGED_BYTES: usize = 12_000;
+/// The route of all mail. Every mail address contains this character, and no channel name does.
+const MAIL_ROUTE: &str = "@";
+/// The maximum text size of a merged message. DingTalk has the lowest limit, and refuses 20,000
+/// bytes.
+const MAX_MERGED_BYTES: usize = 12_000;
 
-/// How much a route takes.
+/// The rate limit of a route.
 #[derive(Clone, Copy)]
-pub(crate) struct Limits {
+pub(crate) struct RouteLimits {
     /// The pause between the end of one message and the start of the next.
-    pub gap: Millis,
+    pub gap: Span,
     /// Whether one message may hold several notices.
     pub merges: bool,
 }
 
-impl Limits {
-    /// How many of the first `rows` go into one message. It is at least one.
+impl RouteLimits {
+    /// Returns how many of the first `rows` fit in one message. The result is at least 1.
     pub fn fitting(self, rows: &[NoticeRow]) -> usize {
         let mut bytes = 0;
         let fitting = rows.iter().take_while(|row| {
-            bytes += wording::paragraph(&row.notice).len();
-            self.merges && bytes <= MERGED_BYTES
+            bytes += format::paragraph(&row.notice).len();
+            self.merges && bytes <= MAX_MERGED_BYTES
         });
         fitting.count().max(1)
     }
 }
 
 /// Why a message was not sent.
-pub(crate) struct Unsent {
-    /// It is for the log, and holds no URL and no password.
+pub(crate) struct SendError {
+    /// The text for the log. It contains no URL and no password.
     pub reason: String,
-    /// The receiver says that it gets too many.
+    /// Whether the receiver replied that it gets too many requests.
     pub is_throttled: bool,
-    pub retry_after: Option<Millis>,
+    pub retry_after: Option<Span>,
 }
 
-impl From<String> for Unsent {
+impl From<String> for SendError {
     fn from(reason: String) -> Self {
         Self { reason, is_throttled: false, retry_after: None }
     }
@@ -53,15 +57,15 @@ impl From<String> for Unsent {
 
 pub struct Channels {
     pub(crate) interval: Span,
-    /// For each channel, the addresses that it stands for, or else its own name.
-    recipients: BTreeMap<Name, Audience>,
-    defaults: Audience,
+    /// The recipients of each channel: its mail addresses, or its own name if it is a webhook.
+    recipients: BTreeMap<Name, Recipients>,
+    defaults: Recipients,
     webhooks: BTreeMap<Name, Webhook>,
     mailer: Option<Mailer>,
 }
 
 pub(crate) fn route_of(recipient: &str) -> &str {
-    if recipient.contains(MAIL) { MAIL } else { recipient }
+    if recipient.contains(MAIL_ROUTE) { MAIL_ROUTE } else { recipient }
 }
 
 impl Channels {
@@ -72,28 +76,30 @@ impl Channels {
         let interval = settings.interval.unwrap_or(DEFAULT_INTERVAL);
         let mut all = Self { interval, recipients, defaults, webhooks, mailer };
         for (index, channel) in settings.channels.into_iter().enumerate() {
-            let mut audience = Audience::from_iter(channel.to.iter().cloned());
+            let mut recipients = Recipients::from_iter(channel.to.iter().cloned());
             if let Some(url) = &channel.url {
                 let webhook = Webhook::new(channel.r#type, url, channel.secret.as_ref())
-                    .map_err(|fault| fault.within(format_args!("channels[{index}]")))?;
+                    .map_err(|error| error.within(format_args!("channels[{index}]")))?;
                 all.webhooks.insert(channel.name.clone(), webhook);
-                audience.insert(channel.name.to_string());
+                recipients.insert(channel.name.to_string());
             }
             if channel.default {
-                all.defaults.extend(audience.iter().cloned());
+                all.defaults.extend(recipients.iter().cloned());
             }
-            all.recipients.insert(channel.name, audience);
+            all.recipients.insert(channel.name, recipients);
         }
         Ok(all)
     }
 
-    /// What is over sooner than this is a flicker: neither a recovery, nor a mirror's failure.
-    pub(crate) fn calm(&self) -> Span {
+    /// How long a change must last to count. A condition that is clear for less time has not ended,
+    /// and a mirror that fails for less time raises no alert.
+    pub(crate) fn debounce(&self) -> Span {
         Span::from_millis(2 * self.interval.millis())
     }
 
-    /// Refuses alerts that would not reach someone whom they name.
-    pub(crate) fn check(&self, alerts: Option<&Alerts>) -> Result<(), Invalid> {
+    /// Refuses alerts that name an unknown channel, or a mail address in a domain that is not
+    /// allowed.
+    pub(crate) fn check_recipients(&self, alerts: Option<&Alerts>) -> Result<(), Invalid> {
         let Some(Alerts { channels, email, .. }) = alerts else { return Ok(()) };
         if let Some(index) = channels.iter().position(|name| !self.recipients.contains_key(name)) {
             let reason = format!(
@@ -114,27 +120,28 @@ impl Channels {
         self.mailer.as_ref().is_some_and(|mailer| mailer.allows(address))
     }
 
-    /// Who is told on behalf of `declared`. If the configuration has dropped all that they name,
-    /// the default channels are.
-    pub(crate) fn audience(&self, declared: &[&Alerts]) -> Audience {
+    /// Returns the recipients that `declared` names. If the configuration allows none of them,
+    /// returns those of the default channels.
+    pub(crate) fn recipients(&self, declared: &[&Alerts]) -> Recipients {
         let channels = declared.iter().flat_map(|alerts| &alerts.channels);
         let named = channels.filter_map(|name| self.recipients.get(name)).flatten();
-        let own = declared.iter().flat_map(|alerts| &alerts.email).filter(|it| self.allows(it));
-        let audience: Audience = named.chain(own).cloned().collect();
-        if audience.is_empty() { self.defaults.clone() } else { audience }
+        let addresses =
+            declared.iter().flat_map(|alerts| &alerts.email).filter(|it| self.allows(it));
+        let recipients: Recipients = named.chain(addresses).cloned().collect();
+        if recipients.is_empty() { self.defaults.clone() } else { recipients }
     }
 
     pub(crate) fn routes(&self) -> impl Iterator<Item = String> {
-        let mail = self.mailer.as_ref().map(|_| MAIL.to_owned());
+        let mail = self.mailer.as_ref().map(|_| MAIL_ROUTE.to_owned());
         self.webhooks.keys().map(Name::to_string).chain(mail)
     }
 
-    pub(crate) fn limits(&self, route: &str) -> Limits {
+    pub(crate) fn limits(&self, route: &str) -> RouteLimits {
         self.webhooks.get(route).map_or(Mailer::LIMITS, Webhook::limits)
     }
 
-    /// Sends notices that have one recipient as one message.
-    pub(crate) async fn send(&self, rows: &[NoticeRow]) -> Result<(), Unsent> {
+    /// Sends `rows`, which all have one recipient, as one message.
+    pub(crate) async fn send(&self, rows: &[NoticeRow]) -> Result<(), SendError> {
         let recipient = rows.first().map_or("", |row| row.recipient.as_str());
         let notices: Vec<_> = rows.iter().map(|row| &row.notice).collect();
         match (self.webhooks.get(recipient), &self.mailer) {

@@ -1,15 +1,15 @@
-//! Notices by SMTP.
+//! Sends notices by SMTP.
 
 use lettre::{
     Address, AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor,
     message::header::ContentType,
     transport::smtp::{SMTP_PORT, extension::ClientId},
 };
-use rowmq_api::{Invalid, MailServer, Notice};
+use rowmq_api::{Invalid, MailServer, Notice, Span};
 use url::Url;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{channels::Limits, wording};
+use super::{channels::RouteLimits, format};
 use crate::secret::Secret;
 
 pub(super) struct Mailer {
@@ -19,18 +19,18 @@ pub(super) struct Mailer {
 }
 
 impl Mailer {
-    pub const LIMITS: Limits = Limits { gap: 500, merges: true };
+    pub const LIMITS: RouteLimits = RouteLimits { gap: Span::from_millis(500), merges: true };
 
     pub fn new(
         MailServer { url, from, allowed_domains }: MailServer<Secret>,
     ) -> Result<Self, Invalid> {
-        // A parser's message may quote a part of the URL.
+        // The parser's own error is not shown, because it may quote the URL with its password.
         let malformed = || {
             let forms = "write smtps://USER:PASSWORD@HOST or smtp://USER:PASSWORD@HOST:587";
             Invalid::new("url", format!("is not an SMTP URL; {forms}"))
         };
         let url = Url::parse(&url.reveal("url")?).map_err(|_| malformed())?;
-        let url = protecting_login(url)?;
+        let url = require_tls_for_login(url)?;
         let builder = AsyncSmtpTransport::<Tokio1Executor>::from_url(url.as_str());
         let mut builder = builder.map_err(|error| match error.is_tls() {
             true => Invalid::new("url", error.to_string()),
@@ -38,7 +38,8 @@ impl Mailer {
         })?;
         let from: Address =
             from.parse().map_err(|_| Invalid::new("from", "is not a mail address"))?;
-        // The URL's path can give the name. Servers refuse the default, which is `[127.0.0.1]`.
+        // The URL's path can set the EHLO name. Without a path, use the sender's domain, because
+        // servers refuse the default name `[127.0.0.1]`.
         if url.path().len() <= 1 {
             let domain = url::Host::parse(from.domain()).map(|ascii| ascii.to_string());
             let domain = domain.unwrap_or_else(|_| from.domain().to_owned());
@@ -59,9 +60,9 @@ impl Mailer {
             .message_id(Some(format!("<rowmq.{}@{}>", mail_id(notices), self.from.domain())))
             .from(self.from.clone().into())
             .to(to.into())
-            .subject(wording::title(notices))
+            .subject(format::title(notices))
             .header(ContentType::TEXT_PLAIN)
-            .body(wording::text(notices))
+            .body(format::text(notices))
             .map_err(|error| error.to_string())?;
         self.transport.send(mail).await.map(drop).map_err(|error| match error.to_string() {
             reason if reason.contains("STARTTLS is not supported") => {
@@ -72,15 +73,17 @@ impl Mailer {
     }
 }
 
-/// Has a login wait for STARTTLS, unless the URL says `tls=none`. The library would send the
-/// password in clear text, and would skip an option such as `ssl=true`.
-fn protecting_login(mut url: Url) -> Result<Url, Invalid> {
+/// Requires STARTTLS if the URL has a password, unless the URL says `tls=none`, and refuses unknown
+/// options. The library alone would send the password in clear text, and would ignore an option
+/// such as `ssl=true`.
+fn require_tls_for_login(mut url: Url) -> Result<Url, Invalid> {
     let has_login = url.password().is_some();
     match url.query().unwrap_or_default() {
         _ if url.scheme() != "smtp" => {}
         "tls=none" => url.set_query(None),
         "" if has_login => {
-            // With the option alone, the library would move to port 587.
+            // Set the port explicitly, because `tls=required` makes the library default to port
+            // 587.
             let _ = url.set_port(Some(url.port().unwrap_or(SMTP_PORT)));
             url.set_query(Some("tls=required"));
         }
@@ -94,7 +97,8 @@ fn protecting_login(mut url: Url) -> Result<Url, Invalid> {
     Ok(url)
 }
 
-/// Notices that are sent again keep their mail's id, by which mailboxes drop the repeat.
+/// Derives the `Message-ID` from the notices. A mail that is sent again keeps its id, so that
+/// mailboxes can drop the duplicate.
 fn mail_id(notices: &[&Notice]) -> String {
     let id = |it: &&Notice| format!("{}.{}", it.incident.id, it.at.as_millisecond());
     let mut ids: Vec<_> = notices.iter().map(id).collect();

@@ -1,22 +1,23 @@
-//! Alerts: watching conditions, and telling people once.
+//! Alerts: the conditions to watch, and the channels that notify people.
 //!
-//! Every broker checks every condition. What it concludes is stored only if the condition's row is
-//! as it was before the check, and the notices are queued in the same transaction. So one broker
-//! opens an incident, and any broker can send its notices.
+//! Every broker checks every condition. A broker stores its result only if the condition's row has
+//! not changed during the check, and it queues the notices in that transaction. So exactly one
+//! broker opens an incident, and any broker can send the notices. The jobs that do this are in
+//! `background::alerts`.
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `rules`, `measure`, `database`, `condition` | What is watched, how it stands and what follows. All pure |
-//! | `channels`, `webhook`, `mail`, `wording` | Where notices go, and in what form |
+//! | `rules`, `evaluate`, `database`, `condition` | List the conditions, evaluate them, and open and resolve incidents. No I/O |
+//! | `channels`, `webhook`, `mail`, `format` | Format notices and send them |
 
 pub(crate) mod channels;
 pub(crate) mod condition;
 pub(crate) mod database;
+pub(crate) mod evaluate;
+mod format;
 mod mail;
-pub(crate) mod measure;
 pub(crate) mod rules;
 mod webhook;
-mod wording;
 
 use std::collections::BTreeSet;
 
@@ -28,35 +29,37 @@ use self::{condition::State, rules::Rule};
 
 pub use self::channels::Channels;
 
-fn counting(catalog: &Catalog) -> impl Iterator<Item = Rule<'_>> {
+fn failure_rules(catalog: &Catalog) -> impl Iterator<Item = Rule<'_>> {
     rules::all(catalog).into_iter().filter(|rule| rule.kind() == AlertKind::Failures)
 }
 
-/// The conditions that count failures.
-pub(crate) fn counted(catalog: &Catalog) -> BTreeSet<ConditionKey> {
-    counting(catalog).map(|rule| rule.key()).collect()
+/// Returns the keys of the `Failures` conditions in `catalog`.
+pub(crate) fn failure_conditions(catalog: &Catalog) -> BTreeSet<ConditionKey> {
+    failure_rules(catalog).map(|rule| rule.key()).collect()
 }
 
-/// Notes the failures so far for each condition that a change of the catalog adds, so that it counts
-/// all that come after the change and none from before.
-pub(crate) async fn start_counting(
+/// Stores the current number of failures for each `Failures` condition that is in `catalog` and not
+/// in `existing`. Call this in the transaction that changes the catalog, so that a new condition
+/// counts every failure after the change and none from before it.
+pub(crate) async fn start_counting_failures(
     tx: &mut Session,
     catalog: &Catalog,
-    counted: &BTreeSet<ConditionKey>,
+    existing: &BTreeSet<ConditionKey>,
 ) -> Result<()> {
-    let added: Vec<_> = counting(catalog).filter(|rule| !counted.contains(&rule.key())).collect();
+    let added: Vec<_> =
+        failure_rules(catalog).filter(|rule| !existing.contains(&rule.key())).collect();
     for rule in added {
         let feeds = rule.group.iter().flat_map(|group| &group.feeds);
         let cursors = feeds.filter(|feed| rule.covers(&feed.topic)).flat_map(|it| it.cursors());
-        let surveys = tx.survey(cursors.collect()).await?;
+        let snapshots = tx.list_cursor_snapshots(cursors.collect()).await?;
         let old = tx.lock_condition::<State>(rule.key()).await?;
         let is_new = old.is_none();
-        let blank =
+        let initial =
             ConditionRow { key: rule.key(), revision: 0, incident: 0, state: State::default() };
-        let mut row = old.unwrap_or(blank);
+        let mut row = old.unwrap_or(initial);
         row.revision += 1;
-        row.state.total = surveys.iter().map(|it| it.progress.totals.failed.unsigned_abs()).sum();
-        tx.save_condition(&row, is_new).await?;
+        row.state.total = snapshots.iter().map(|it| it.progress.totals.failed.unsigned_abs()).sum();
+        tx.upsert_condition(&row, is_new).await?;
     }
     Ok(())
 }

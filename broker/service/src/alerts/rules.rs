@@ -1,13 +1,13 @@
-//! The conditions that a catalog asks to have watched.
+//! Lists the alert conditions that the specs in a catalog declare.
 
 use rowmq_api::{AlertKind, Alerts, Name, Span};
-use rowmq_store::{Catalog, ConditionKey, Group, Topic};
+use rowmq_store::{Catalog, ConditionKey, Group, Topic, TopicOrGroupId};
 
-/// A condition with its threshold.
+/// The kind of a condition, with its threshold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Test {
-    Failures { least: u32, window: Span },
-    DeadLetters { least: u32 },
+pub(crate) enum Threshold {
+    Failures { min: u32, window: Span },
+    DeadLetters { min: u32 },
     Backlog { above: u32 },
     BacklogAge(Span),
     Blocked(Span),
@@ -16,17 +16,17 @@ pub(crate) enum Test {
     MirrorFailing,
 }
 
-/// A test of a group, of a topic, or of a group's share of a topic.
+/// A threshold on a group, on a topic, or on one group's subscription to a topic.
 pub(crate) struct Rule<'a> {
-    pub test: Test,
+    pub threshold: Threshold,
     pub topic: Option<&'a Topic>,
     pub group: Option<&'a Group>,
-    /// The declarations that say who is told.
+    /// The declarations that name the recipients.
     pub alerts: Vec<&'a Alerts>,
 }
 
-impl Test {
-    /// The numbers are stored, and never change.
+impl Threshold {
+    /// The number and the kind of the condition. The numbers are stored, so they must never change.
     fn identity(self) -> (i64, AlertKind) {
         match self {
             Self::Failures { .. } => (1, AlertKind::Failures),
@@ -43,13 +43,15 @@ impl Test {
 
 impl Rule<'_> {
     pub fn kind(&self) -> AlertKind {
-        self.test.identity().1
+        self.threshold.identity().1
     }
 
     pub fn key(&self) -> ConditionKey {
-        let group = self.group.map_or(0, |group| group.id);
-        let owner = self.topic.map_or(group, |topic| topic.id);
-        ConditionKey { owner, group, kind: self.test.identity().0 }
+        let group = self.group.map(|group| group.id);
+        // Every rule has a topic or a group.
+        let owner = self.topic.map(|topic| topic.id.into()).or(group.map(TopicOrGroupId::from));
+        let owner = owner.unwrap_or(TopicOrGroupId::ALL);
+        ConditionKey { owner, group, kind: self.threshold.identity().0 }
     }
 
     pub fn covers(&self, topic: &Name) -> bool {
@@ -61,43 +63,56 @@ impl Rule<'_> {
     }
 }
 
-/// Those of one group follow each other.
+/// Returns all rules. The rules of one group are adjacent, so that its stats can be read once.
 pub(crate) fn all(catalog: &Catalog) -> Vec<Rule<'_>> {
     let mut rules = Vec::new();
     for group in catalog.groups.values() {
         let topics = group.spec.subscriptions.iter().filter_map(|it| catalog.topics.get(&it.topic));
-        let shares = topics.filter_map(|topic| Some((Some(&**topic), topic.spec.alerts.as_ref()?)));
+        let of_topics =
+            topics.filter_map(|topic| Some((Some(&**topic), topic.spec.alerts.as_ref()?)));
         let declared: Vec<_> =
-            group.spec.alerts.iter().map(|it| (None, it)).chain(shares).collect();
+            group.spec.alerts.iter().map(|it| (None, it)).chain(of_topics).collect();
         for &(topic, alerts) in &declared {
-            let rule = |test| Rule { test, topic, group: Some(group), alerts: vec![alerts] };
-            rules.extend(tests(alerts).map(rule));
+            let rule =
+                |threshold| Rule { threshold, topic, group: Some(group), alerts: vec![alerts] };
+            rules.extend(thresholds(alerts).map(rule));
         }
         if group.manager.as_ref().is_some_and(|manager| manager.orphaned) {
             let alerts = declared.into_iter().map(|(_, alerts)| alerts).collect();
-            rules.push(Rule { test: Test::Orphaned, topic: None, group: Some(group), alerts });
+            rules.push(Rule {
+                threshold: Threshold::Orphaned,
+                topic: None,
+                group: Some(group),
+                alerts,
+            });
         }
     }
     for topic in catalog.topics.values() {
         let alerts = topic.spec.alerts.as_ref();
-        let unattended = alerts.and_then(|alerts| alerts.no_consumer_for);
-        let unattended = unattended.filter(|_| catalog.subscribers(&topic.name).next().is_none());
-        let mirror = topic.spec.mirror.as_ref().map(|_| Test::MirrorFailing);
-        let rule =
-            |test| Rule { test, topic: Some(topic), group: None, alerts: Vec::from_iter(alerts) };
-        rules.extend(unattended.map(Test::NoConsumer).into_iter().chain(mirror).map(rule));
+        let no_consumer_for = alerts.and_then(|alerts| alerts.no_consumer_for);
+        let no_consumer_for =
+            no_consumer_for.filter(|_| catalog.subscribers(&topic.name).next().is_none());
+        let mirror = topic.spec.mirror.as_ref().map(|_| Threshold::MirrorFailing);
+        let rule = |threshold| Rule {
+            threshold,
+            topic: Some(topic),
+            group: None,
+            alerts: Vec::from_iter(alerts),
+        };
+        rules
+            .extend(no_consumer_for.map(Threshold::NoConsumer).into_iter().chain(mirror).map(rule));
     }
     rules
 }
 
-fn tests(alerts: &Alerts) -> impl Iterator<Item = Test> {
-    let tests = [
-        alerts.failures.map(|least| Test::Failures { least, window: alerts.failure_window }),
-        (alerts.dead_letters > 0).then_some(Test::DeadLetters { least: alerts.dead_letters }),
-        alerts.backlog_above.map(|above| Test::Backlog { above }),
-        alerts.backlog_age.map(Test::BacklogAge),
-        alerts.blocked_for.map(Test::Blocked),
-        alerts.no_consumer_for.map(Test::NoConsumer),
+fn thresholds(alerts: &Alerts) -> impl Iterator<Item = Threshold> {
+    let thresholds = [
+        alerts.failures.map(|min| Threshold::Failures { min, window: alerts.failure_window }),
+        (alerts.dead_letters > 0).then_some(Threshold::DeadLetters { min: alerts.dead_letters }),
+        alerts.backlog_above.map(|above| Threshold::Backlog { above }),
+        alerts.backlog_age.map(Threshold::BacklogAge),
+        alerts.blocked_for.map(Threshold::Blocked),
+        alerts.no_consumer_for.map(Threshold::NoConsumer),
     ];
-    tests.into_iter().flatten()
+    thresholds.into_iter().flatten()
 }

@@ -1,24 +1,25 @@
-//! Keeps SQLite's write-ahead log short, beside the rounds rather than in them.
+//! Checkpoints SQLite's write-ahead log, so that the log stays short and no commit batch has to do
+//! it.
 
 use std::time::Duration;
 
 use rowmq_commit::Result;
 
-use super::{Chore, Pace};
+use super::{BackgroundJob, NextStep};
 use crate::broker::Broker;
 
-pub(super) struct Checkpoint;
+pub(super) struct WalCheckpoint;
 
-impl Chore for Checkpoint {
+impl BackgroundJob for WalCheckpoint {
     const NAME: &str = "checkpoint";
-    const PAUSE: Duration = Duration::from_millis(100);
+    const INTERVAL: Duration = Duration::from_millis(100);
 
-    async fn reason(&self, broker: &Broker) {
-        broker.dispatcher.news().await;
+    async fn wait_for_work(&self, broker: &Broker) {
+        broker.dispatcher.changed().await;
     }
 
-    async fn step(&self, broker: &Broker) -> Result<Pace> {
-        broker.storage.store.checkpoint().await?;
-        Ok(Pace::Rest)
+    async fn step(&self, broker: &Broker) -> Result<NextStep> {
+        broker.storage.store.checkpoint_wal().await?;
+        Ok(NextStep::AfterInterval)
     }
 }

@@ -1,4 +1,4 @@
-//! Keeps this broker, and its load, in the registry.
+//! Keeps this broker and its load up to date in the registry.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,15 +8,16 @@ use rowmq_store::Feature;
 use tokio::sync::Mutex;
 
 use super::{
-    Chore, Pace,
-    load::{Pulse, Reading},
+    BackgroundJob, NextStep,
+    load::{LagProbe, LoadSample},
 };
 use crate::{broker::Broker, time::timestamp};
 
 pub(crate) struct Heartbeat {
-    /// Absent once the broker has withdrawn. Held while it is written, so no beat comes after that.
-    info: Mutex<Option<(BrokerInfo, Reading)>>,
-    pub(super) pulse: Arc<Pulse>,
+    /// `None` after the broker has deregistered. The lock is held during the write to the database,
+    /// so that no heartbeat can register the broker again after `deregister`.
+    info: Mutex<Option<(BrokerInfo, LoadSample)>>,
+    pub(super) lag_probe: Arc<LagProbe>,
 }
 
 impl Heartbeat {
@@ -25,36 +26,39 @@ impl Heartbeat {
         let id = format!("{:016x}", rand::random::<u64>());
         let started_at = timestamp(broker.snapshot().await?.now);
         let mut info = BrokerInfo::new(id, url, env!("CARGO_PKG_VERSION").to_owned(), started_at);
-        info.reads = Feature::readable();
-        broker.enter_registry(&info).await?;
-        let pulse = Arc::default();
-        let reading = Reading::take(&broker.storage.store, &pulse);
-        Ok(Self { info: Mutex::new(Some((info, reading))), pulse })
+        info.reads = Feature::supported();
+        broker.register_broker(&info).await?;
+        let lag_probe = Arc::default();
+        let sample = LoadSample::take(&broker.storage.store, &lag_probe);
+        Ok(Self { info: Mutex::new(Some((info, sample))), lag_probe })
     }
 
-    /// Takes this broker out of the registry, so that clients stop choosing it.
-    pub async fn withdraw(&self, broker: &Broker) -> Result<()> {
+    /// Removes this broker from the registry, so that clients stop choosing it.
+    pub async fn deregister(&self, broker: &Broker) -> Result<()> {
         let Some((info, _)) = self.info.lock().await.take() else { return Ok(()) };
-        transact!(broker.storage, |tx| Ok(tx.withdraw(&info.id).await?)).await
+        transact!(broker.storage, |tx| Ok(tx.delete_broker(&info.id).await?)).await
     }
 }
 
-impl Chore for Heartbeat {
+impl BackgroundJob for Heartbeat {
     const NAME: &str = "heartbeat";
-    const PAUSE: Duration = Duration::from_secs(5);
+    const INTERVAL: Duration = Duration::from_secs(5);
 
-    async fn step(&self, broker: &Broker) -> Result<Pace> {
-        let Some((info, earlier)) = &mut *self.info.lock().await else { return Ok(Pace::Rest) };
-        let reading = Reading::take(&broker.storage.store, &self.pulse);
-        if let Some(mut load) = reading.load_since(earlier) {
-            (load.connections, load.max_connections) = broker.storage.store.connections();
-            (info.load, *earlier) = (Some(load), reading);
+    async fn step(&self, broker: &Broker) -> Result<NextStep> {
+        let Some((info, earlier)) = &mut *self.info.lock().await else {
+            return Ok(NextStep::AfterInterval);
+        };
+        let sample = LoadSample::take(&broker.storage.store, &self.lag_probe);
+        if let Some(mut load) = sample.load_since(earlier) {
+            let limits = broker.storage.store.connection_limits();
+            (load.connections, load.max_connections) = (limits.broker, limits.server);
+            (info.load, *earlier) = (Some(load), sample);
         }
         transact!(broker.storage, |tx| {
             let mut info = info.clone();
-            info.last_seen_at = timestamp(tx.moment().await?.now);
-            tx.announce(&info).await?;
-            Ok(Pace::Rest)
+            info.last_seen_at = timestamp(tx.read_clock().await?.now);
+            tx.upsert_broker(&info).await?;
+            Ok(NextStep::AfterInterval)
         })
         .await
     }

@@ -1,4 +1,4 @@
-//! Measures how busy this broker is, for whoever decides how many brokers to run.
+//! Measures how busy this broker is, for autoscaling.
 
 use std::{
     sync::atomic::{AtomicU32, Ordering},
@@ -8,66 +8,67 @@ use std::{
 use cpu_time::ProcessTime;
 use rowmq_api::Load;
 use rowmq_commit::Result;
-use rowmq_store::Store;
+use rowmq_store::{Store, Usage};
 
-use super::{Chore, Pace};
+use super::{BackgroundJob, NextStep};
 use crate::broker::Broker;
 
-/// A statement of a database that keeps up is quicker than this, even from another zone.
+/// A database that keeps up runs a statement faster than this, even from another zone.
 const SLOW_STATEMENT: Duration = Duration::from_millis(5);
 
-/// Counts its own wake-ups. When they come late, the broker is short of CPU.
+/// Counts its own wake-ups. Late wake-ups mean that the broker is short of CPU.
 #[derive(Default)]
-pub(super) struct Pulse {
-    beats: AtomicU32,
+pub(super) struct LagProbe {
+    wake_ups: AtomicU32,
 }
 
-impl Chore for Pulse {
+impl BackgroundJob for LagProbe {
     const NAME: &str = "pulse";
-    const PAUSE: Duration = Duration::from_millis(100);
+    const INTERVAL: Duration = Duration::from_millis(100);
 
-    async fn step(&self, _: &Broker) -> Result<Pace> {
-        self.beats.fetch_add(1, Ordering::Relaxed);
-        // A rest would make up for the very lateness that is measured.
-        Ok(Pace::Wait(Self::PAUSE))
+    async fn step(&self, _: &Broker) -> Result<NextStep> {
+        self.wake_ups.fetch_add(1, Ordering::Relaxed);
+        // `AfterInterval` rounds to a tick, which would hide the lag that this job measures.
+        Ok(NextStep::After(Self::INTERVAL))
     }
 }
 
-/// The running totals at one time.
+/// The values of the load counters at one time.
 #[derive(Clone, Copy)]
-pub(super) struct Reading {
+pub(super) struct LoadSample {
     at: Instant,
     cpu: Duration,
-    beats: u32,
+    wake_ups: u32,
     statements: u64,
     waited: Duration,
 }
 
-impl Reading {
-    pub fn take(store: &Store, pulse: &Pulse) -> Self {
-        let (statements, waited) = store.usage();
+impl LoadSample {
+    pub fn take(store: &Store, lag_probe: &LagProbe) -> Self {
+        let Usage { statements, waited } = store.usage();
         let cpu = ProcessTime::try_now().map(|time| time.as_duration()).unwrap_or_default();
         Self {
             at: Instant::now(),
             cpu,
-            beats: pulse.beats.load(Ordering::Relaxed),
+            wake_ups: lag_probe.wake_ups.load(Ordering::Relaxed),
             statements,
             waited,
         }
     }
 
-    /// The load since `earlier`, unless that is too recent to tell.
+    /// Returns the load since `earlier`, or `None` if less than a second has passed.
     pub fn load_since(&self, earlier: &Self) -> Option<Load> {
         let elapsed = Some(self.at - earlier.at).filter(|elapsed| elapsed.as_secs() > 0)?;
         let waited = self.waited - earlier.waited;
         let statement = waited.div_f64((self.statements - earlier.statements).max(1) as f64);
-        let lag =
-            (elapsed / self.beats.wrapping_sub(earlier.beats).max(1)).saturating_sub(Pulse::PAUSE);
+        let lag = (elapsed / self.wake_ups.wrapping_sub(earlier.wake_ups).max(1))
+            .saturating_sub(LagProbe::INTERVAL);
         let mut load = Load::default();
         load.cpu_millis =
             (self.cpu.saturating_sub(earlier.cpu).div_duration_f64(elapsed) * 1000.0) as u32;
-        // Group commit keeps a connection busy under any load, so that alone says nothing. And a
-        // broker that is short of CPU reads every answer late, which is not the database's fault.
+        // Group commit keeps a connection busy under any load, so a long total wait is not enough:
+        // the statements must also be slow. A broker that is short of CPU reads every result late,
+        // so its own lag is allowed for.
         load.database_bound =
             waited >= elapsed.mul_f64(0.8) && statement >= SLOW_STATEMENT + 2 * lag;
         Some(load)
@@ -78,13 +79,18 @@ impl Reading {
 mod tests {
     use super::*;
 
-    /// The load of five seconds with 2.5 s of CPU.
-    fn load(beats: u32, statements: u64, waited_millis: u64) -> Load {
+    /// Returns the load of five seconds that used 2.5 s of CPU.
+    fn load(wake_ups: u32, statements: u64, waited_millis: u64) -> Load {
         let (at, cpu, waited) = (Instant::now(), Duration::ZERO, Duration::ZERO);
-        let start = Reading { at, cpu, beats: 0, statements: 0, waited };
+        let start = LoadSample { at, cpu, wake_ups: 0, statements: 0, waited };
         let (at, cpu) = (at + Duration::from_secs(5), Duration::from_millis(2500));
-        let end =
-            Reading { at, cpu, beats, statements, waited: Duration::from_millis(waited_millis) };
+        let end = LoadSample {
+            at,
+            cpu,
+            wake_ups,
+            statements,
+            waited: Duration::from_millis(waited_millis),
+        };
         end.load_since(&start).unwrap()
     }
 

@@ -1,24 +1,33 @@
-//! Work that no request asks for.
+//! Background jobs: the work that no request asks for.
 //!
-//! Every broker runs every chore, in bounded steps that are safe to run twice at once. There is no
-//! leader to elect or to lose.
+//! Every broker runs every job, in bounded steps that are safe to run on several brokers at once.
+//! So there is no leader to elect or to lose.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `waiting`, `sweep`, `ttl` | Wake waiting receives, and process the timers of messages and leases |
+//! | `publishing`, `mirror` | Relay the outbox, expire dedup records and transactions, and copy remote topics |
+//! | `heartbeat`, `load` | Keep this broker in the registry |
+//! | `listening`, `broadcast_expiry` | Let the registrations of consumers expire |
+//! | `retention`, `garbage`, `maintenance`, `checkpoint` | Remove, compact and index stored data |
+//! | `probes`, `clock`, `alerts` | Watch the database, its clock, and the alert conditions |
 
 mod alerts;
-mod archive;
+mod broadcast_expiry;
 mod checkpoint;
 mod clock;
-mod departures;
 mod garbage;
 mod heartbeat;
 mod listening;
 mod load;
+mod maintenance;
 mod mirror;
 mod probes;
 mod publishing;
+mod retention;
 mod sweep;
 mod ttl;
-mod upkeep;
-mod watch;
+mod waiting;
 
 use std::{
     sync::Arc,
@@ -31,105 +40,112 @@ use tokio_util::sync::CancellationToken;
 
 use crate::broker::Broker;
 
-pub(crate) use self::{heartbeat::Heartbeat, probes::identify};
+pub(crate) use self::{heartbeat::Heartbeat, probes::check_database_id};
 
-/// Rests end on multiples of this, so that an idle broker wakes once for many chores.
+/// Intervals end on multiples of this, so that an idle broker wakes once for many jobs.
 const TICK: Duration = Duration::from_millis(25);
 
-/// Something that is done again and again.
-pub(crate) trait Chore: Send + Sync + 'static {
+/// A job that runs in steps until the broker stops. The steps of one job never overlap on one
+/// broker.
+pub(crate) trait BackgroundJob: Send + Sync + 'static {
+    /// The name in the log.
     const NAME: &str;
-    const PAUSE: Duration;
+    /// The usual time between two steps.
+    const INTERVAL: Duration;
 
-    fn step(&self, broker: &Broker) -> impl Future<Output = Result<Pace>> + Send;
+    fn step(&self, broker: &Broker) -> impl Future<Output = Result<NextStep>> + Send;
 
-    /// For a chore that has nothing to do until something happens.
-    fn reason(&self, _: &Broker) -> impl Future<Output = ()> + Send {
+    /// Awaited before each step. A job that has nothing to do until some event waits for it here.
+    fn wait_for_work(&self, _: &Broker) -> impl Future<Output = ()> + Send {
         async {}
     }
 
-    /// For a chore whose pause is a setting.
-    fn pause(&self) -> Duration {
-        Self::PAUSE
+    /// A job whose interval is a setting overrides this.
+    fn interval(&self) -> Duration {
+        Self::INTERVAL
     }
 }
 
+/// When a job's next step runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Pace {
-    /// For the chore's pause, give or take half a tick.
-    Rest,
-    /// More is waiting.
-    Hurry,
-    /// For exactly this long.
-    Wait(Duration),
+pub(crate) enum NextStep {
+    /// After the job's interval, rounded to the nearest tick.
+    AfterInterval,
+    /// Almost at once, because more work is waiting.
+    Immediately,
+    /// After exactly this time.
+    After(Duration),
 }
 
-impl Pace {
-    pub fn hurry_if(more: bool) -> Self {
-        if more { Self::Hurry } else { Self::Rest }
+impl NextStep {
+    pub fn immediately_if(more: bool) -> Self {
+        if more { Self::Immediately } else { Self::AfterInterval }
     }
 }
 
 pub(crate) struct Background {
-    chores: JoinSet<()>,
+    jobs: JoinSet<()>,
     stop: CancellationToken,
     started: Instant,
 }
 
 impl Background {
     pub fn start(broker: &Arc<Broker>, heartbeat: Arc<Heartbeat>) -> Self {
-        let (chores, stop) = Default::default();
-        let mut all = Self { chores, stop, started: Instant::now() };
-        all.spawn(broker, Arc::new(watch::Watch::default()));
-        all.spawn(broker, Arc::new(watch::Deadlines));
+        let (jobs, stop) = Default::default();
+        let mut background = Self { jobs, stop, started: Instant::now() };
+        background.spawn(broker, Arc::new(waiting::WorkPoller::default()));
+        background.spawn(broker, Arc::new(waiting::ReceiveDeadlines));
         if broker.storage.store.is_server() {
-            all.spawn(broker, Arc::new(watch::Beacon));
+            background.spawn(broker, Arc::new(waiting::WorkSignal));
         } else {
-            all.spawn(broker, Arc::new(checkpoint::Checkpoint));
+            background.spawn(broker, Arc::new(checkpoint::WalCheckpoint));
         }
-        all.spawn(broker, Arc::new(sweep::Sweep));
-        all.spawn(broker, heartbeat.pulse.clone());
-        all.spawn(broker, heartbeat);
-        all.spawn(broker, Arc::new(archive::Archive));
-        all.spawn(broker, Arc::new(clock::ClockSteps::default()));
-        all.spawn(broker, Arc::new(ttl::TtlChanges::default()));
-        all.spawn(broker, Arc::new(listening::Listening::default()));
-        all.spawn(broker, Arc::new(departures::Departures));
-        all.spawn(broker, Arc::new(garbage::Collector));
-        probes::start(&mut all, broker);
-        publishing::start(&mut all, broker);
-        upkeep::start(&mut all, broker);
-        alerts::start(&mut all, broker);
-        all.chores.spawn(mirror::follow_all(broker.clone(), all.stop.clone()));
-        all
+        background.spawn(broker, Arc::new(sweep::TimerSweep));
+        background.spawn(broker, heartbeat.lag_probe.clone());
+        background.spawn(broker, heartbeat);
+        background.spawn(broker, Arc::new(retention::LogRetention));
+        background.spawn(broker, Arc::new(clock::ClockCheck::default()));
+        background.spawn(broker, Arc::new(ttl::TtlUpdate::default()));
+        background.spawn(broker, Arc::new(listening::ListeningRecorder::default()));
+        background.spawn(broker, Arc::new(broadcast_expiry::BroadcastExpiry));
+        background.spawn(broker, Arc::new(garbage::GarbageCollector));
+        probes::start(&mut background, broker);
+        publishing::start(&mut background, broker);
+        maintenance::start(&mut background, broker);
+        alerts::start(&mut background, broker);
+        background.jobs.spawn(mirror::follow_all(broker.clone(), background.stop.clone()));
+        background
     }
 
-    /// Lets each chore finish its step.
+    /// Stops all jobs, and waits for each to finish its current step.
     pub async fn stop(self) {
         self.stop.cancel();
-        self.chores.join_all().await;
+        self.jobs.join_all().await;
     }
 
-    pub fn spawn<C: Chore>(&mut self, broker: &Arc<Broker>, chore: Arc<C>) {
+    pub fn spawn<J: BackgroundJob>(&mut self, broker: &Arc<Broker>, job: Arc<J>) {
         let (broker, stop, started) = (broker.clone(), self.stop.clone(), self.started);
-        self.chores.spawn(async move {
+        self.jobs.spawn(async move {
             let mut failing = false;
-            while stop.run_until_cancelled(chore.reason(&broker)).await.is_some() {
-                let result = chore.step(&broker).await;
-                // An outage is logged when it begins, not at every step.
+            while stop.run_until_cancelled(job.wait_for_work(&broker)).await.is_some() {
+                let result = job.step(&broker).await;
+                // Log only the first of consecutive failures, so that an outage does not flood the
+                // log.
                 if let Some(error) = result.as_ref().err().filter(|_| !failing) {
                     tracing::warn!(
-                        chore = C::NAME,
+                        chore = J::NAME,
                         error = error.to_string(),
                         "background work failed"
                     );
                 }
                 failing = result.is_err();
                 let pause = match result {
-                    Ok(Pace::Hurry) => Duration::from_millis(2),
-                    Ok(Pace::Wait(time)) => time,
-                    Ok(Pace::Rest) => to_nearest_tick(started.elapsed(), chore.pause()),
-                    Err(_) => chore.pause().max(Duration::from_millis(250)),
+                    Ok(NextStep::Immediately) => Duration::from_millis(2),
+                    Ok(NextStep::After(time)) => time,
+                    Ok(NextStep::AfterInterval) => {
+                        to_nearest_tick(started.elapsed(), job.interval())
+                    }
+                    Err(_) => job.interval().max(Duration::from_millis(250)),
                 };
                 stop.run_until_cancelled(tokio::time::sleep(pause)).await;
             }
@@ -137,7 +153,7 @@ impl Background {
     }
 }
 
-/// The pause from `now` that ends on a tick, and is otherwise closest to `pause`.
+/// Returns the pause that is closest to `pause` and ends on a tick, when it starts at `now`.
 fn to_nearest_tick(now: Duration, pause: Duration) -> Duration {
     let latest = pause.max(TICK) + TICK / 2;
     latest - Duration::from_nanos(((now + latest).as_nanos() % TICK.as_nanos()) as u64)
@@ -148,10 +164,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_rest_ends_on_a_tick_and_is_never_skipped() {
-        let rest = |(now, pause)| {
+    fn a_pause_ends_on_a_tick_and_is_never_skipped() {
+        let pause_of = |(now, pause)| {
             to_nearest_tick(Duration::from_millis(now), Duration::from_millis(pause)).as_millis()
         };
-        assert_eq!([(26, 25), (45, 25), (1003, 250), (24, 1)].map(rest), [24, 30, 247, 26]);
+        assert_eq!([(26, 25), (45, 25), (1003, 250), (24, 1)].map(pause_of), [24, 30, 247, 26]);
     }
 }

@@ -1,4 +1,4 @@
-//! Checks that the database still takes writes, keeps them safe, and is the same database.
+//! Checks that the database accepts writes, has durable settings, and has not been replaced.
 
 use std::{
     sync::Arc,
@@ -9,27 +9,28 @@ use parking_lot::Mutex;
 use rowmq_commit::Result;
 use rowmq_store::{Error as StoreError, Store};
 
-use super::{Background, Chore, Pace};
+use super::{Background, BackgroundJob, NextStep};
 use crate::broker::Broker;
 
-pub(super) fn start(all: &mut Background, broker: &Arc<Broker>) {
-    all.spawn(broker, Arc::new(Writes));
-    all.spawn(broker, Arc::new(Database::default()));
+pub(super) fn start(background: &mut Background, broker: &Arc<Broker>) {
+    background.spawn(broker, Arc::new(WriteProbe));
+    background.spawn(broker, Arc::new(DatabaseCheck::default()));
     if broker.storage.store.is_server() {
-        all.spawn(broker, Arc::new(Address));
+        background.spawn(broker, Arc::new(AddressCheck));
     }
 }
 
-/// Finds out whether a publish would work.
-struct Writes;
+/// Checks whether a publish would work.
+struct WriteProbe;
 
-impl Writes {
-    /// Longer than the pause between heartbeats, so that a healthy broker makes no extra commit.
+impl WriteProbe {
+    /// Longer than the heartbeat interval, so that a healthy broker makes no extra commit.
     const COMMIT_EVERY: Duration = Duration::from_secs(7);
 
-    /// Only a real commit shows a full disk, or a synchronous standby that has gone.
+    /// Checks the write privileges, and commits if nothing else has committed recently. Only a real
+    /// commit detects a full disk or a lost synchronous standby.
     async fn probe(store: &Store) -> Result<(), StoreError> {
-        store.probe_rights().await?;
+        store.probe_write_access().await?;
         if store.committed_at().is_none_or(|at| at.elapsed() > Self::COMMIT_EVERY) {
             store.probe_commit(rand::random()).await?;
         }
@@ -37,67 +38,69 @@ impl Writes {
     }
 }
 
-impl Chore for Writes {
+impl BackgroundJob for WriteProbe {
     const NAME: &str = "write probe";
-    const PAUSE: Duration = Duration::from_secs(1);
+    const INTERVAL: Duration = Duration::from_secs(1);
 
-    async fn step(&self, broker: &Broker) -> Result<Pace> {
+    async fn step(&self, broker: &Broker) -> Result<NextStep> {
         let result = Self::probe(&broker.storage.store).await;
-        // A lock shows nothing. If it lasts, the last good result grows too old to count.
+        // A lock conflict says nothing about health. If it lasts, the last success becomes too old
+        // to count.
         if !matches!(result, Err(StoreError::Contended(_))) {
-            broker.health.note_write(result.is_ok());
+            broker.health.record_write(result.is_ok());
         }
         result?;
-        Ok(Pace::Rest)
+        Ok(NextStep::AfterInterval)
     }
 }
 
-/// Reads the database's id and its durability settings, at intervals and after a lost connection.
+/// Reads the database's id and durability settings, periodically and after a lost connection.
 #[derive(Default)]
-struct Database {
+struct DatabaseCheck {
     /// The time and the store's epoch of the last check.
     checked: Mutex<Option<(Instant, u64)>>,
 }
 
-impl Database {
+impl DatabaseCheck {
     const CHECK_EVERY: Duration = Duration::from_secs(5);
 }
 
-impl Chore for Database {
+impl BackgroundJob for DatabaseCheck {
     const NAME: &str = "database check";
-    const PAUSE: Duration = Duration::from_secs(1);
+    const INTERVAL: Duration = Duration::from_secs(1);
 
-    async fn step(&self, broker: &Broker) -> Result<Pace> {
+    async fn step(&self, broker: &Broker) -> Result<NextStep> {
         let (store, checked) = (&broker.storage.store, *self.checked.lock());
         let epoch = store.epoch();
         if checked.is_none_or(|(at, then)| then != epoch || at.elapsed() >= Self::CHECK_EVERY) {
             store.check_settings().await?;
-            identify(broker).await?;
+            check_database_id(broker).await?;
             *self.checked.lock() = Some((Instant::now(), epoch));
         }
-        Ok(Pace::Rest)
+        Ok(NextStep::AfterInterval)
     }
 }
 
-/// Reads the database's id. A database that has none is given a new one.
-pub(crate) async fn identify(broker: &Broker) -> Result<()> {
+/// Reads the database's id and records it in the broker's health. A database without an id gets a
+/// new one.
+pub(crate) async fn check_database_id(broker: &Broker) -> Result<()> {
     let id = broker.cluster().await?.id;
     if !broker.health.is_known_database(&id) {
-        let now = broker.storage.store.read().await?.moment().await?.now;
-        broker.health.note_database(id, now);
+        let now = broker.storage.store.read().await?.read_clock().await?.now;
+        broker.health.record_database_id(id, now);
     }
     Ok(())
 }
 
-/// Follows the database's address to another server while the old one still answers.
-struct Address;
+/// Detects that the database's address leads to another server while the old server still responds.
+struct AddressCheck;
 
-impl Chore for Address {
+impl BackgroundJob for AddressCheck {
     const NAME: &str = "address check";
-    const PAUSE: Duration = Duration::from_secs(15);
+    const INTERVAL: Duration = Duration::from_secs(15);
 
-    async fn step(&self, broker: &Broker) -> Result<Pace> {
+    async fn step(&self, broker: &Broker) -> Result<NextStep> {
         broker.storage.store.check_address().await?;
-        Ok(Pace::Rest)
+        Ok(NextStep::AfterInterval)
     }
 }

@@ -1,7 +1,7 @@
-//! After a topic's `ttl` has changed, moves the retries that wait in its groups to their new expiry.
+//! Updates the expiry of waiting retries after a topic's `ttl` has changed.
 //!
-//! No message is delivered or dropped by its old expiry even without this. It only keeps a retry
-//! that has now expired from holding up its key for the rest of its wait.
+//! Even without this job, no message is delivered or dropped by its old expiry. The job only keeps
+//! a retry that has expired from blocking its key for the rest of its backoff.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -11,27 +11,31 @@ use std::{
 use rowmq_api::{Code, Name, Span};
 use rowmq_commit::{Result, Target, Work};
 use rowmq_engine::LaneId;
-use rowmq_store::{Catalog, CursorId};
+use rowmq_store::{Catalog, CursorId, TopicId};
 use tokio::sync::Mutex;
 
-use super::{Chore, Pace};
+use super::{BackgroundJob, NextStep};
 use crate::broker::Broker;
 
+/// Only the job's own task uses the state. The mutex is an async one because a step holds it across
+/// statements.
 #[derive(Default)]
-pub(super) struct TtlChanges(Mutex<State>);
+pub(super) struct TtlUpdate(Mutex<State>);
 
 #[derive(Default)]
 struct State {
+    /// The revision of the catalog that was last compared.
     revision: i64,
-    /// By the id of the topic, as of `revision`.
-    ttls: HashMap<i64, Option<Span>>,
-    /// Each cursor that is left, with its group and the last lane that has been updated.
+    /// The `ttl` of each topic at `revision`.
+    ttls: HashMap<TopicId, Option<Span>>,
+    /// The cursors that are still to be updated, each with its group and its last updated lane.
     pending: VecDeque<(Name, CursorId, LaneId)>,
 }
 
 impl State {
-    /// The cursors of the topics whose `ttl` differs from the last catalog's, with their groups. A
-    /// topic that is seen for the first time may have got its `ttl` just before.
+    /// Returns the cursors, with their groups, of the topics whose `ttl` has changed since
+    /// `revision`. A topic that is seen for the first time counts as changed if it has a `ttl`,
+    /// because the `ttl` may have just been set.
     fn changed_cursors(&self, catalog: &Catalog) -> HashMap<CursorId, Name> {
         let has_changed = |name: &Name| {
             let topic = catalog.topics.get(name);
@@ -50,9 +54,9 @@ impl State {
         let mut changed = self.changed_cursors(catalog);
         self.pending.retain(|(_, cursor, _)| !changed.contains_key(cursor));
         let ids = changed.keys().copied().collect();
-        for survey in broker.storage.store.read().await?.survey(ids).await? {
-            let group = changed.remove(&survey.cursor).filter(|_| survey.progress.retrying > 0);
-            self.pending.extend(group.map(|group| (group, survey.cursor, LaneId::BEFORE_ALL)));
+        for snapshot in broker.storage.store.read().await?.list_cursor_snapshots(ids).await? {
+            let group = changed.remove(&snapshot.cursor).filter(|_| snapshot.progress.retrying > 0);
+            self.pending.extend(group.map(|group| (group, snapshot.cursor, LaneId::BEFORE_ALL)));
         }
         self.ttls = catalog.topics.values().map(|topic| (topic.id, topic.spec.ttl)).collect();
         self.revision = catalog.revision;
@@ -60,26 +64,28 @@ impl State {
     }
 }
 
-impl Chore for TtlChanges {
+impl BackgroundJob for TtlUpdate {
     const NAME: &str = "ttl";
-    const PAUSE: Duration = Duration::from_millis(500);
+    const INTERVAL: Duration = Duration::from_millis(500);
 
-    async fn step(&self, broker: &Broker) -> Result<Pace> {
-        // Other chores keep this catalog fresh, so an idle broker runs no statement here.
+    async fn step(&self, broker: &Broker) -> Result<NextStep> {
+        // Other jobs keep the cached catalog fresh, so an idle broker runs no statement here.
         let (mut state, catalog) = (self.0.lock().await, broker.storage.cached_catalog());
         if state.revision != catalog.revision {
             state.queue_changes(broker, &catalog).await?;
         }
-        let Some((group, cursor, after)) = state.pending.pop_front() else { return Ok(Pace::Rest) };
+        let Some((group, cursor, after)) = state.pending.pop_front() else {
+            return Ok(NextStep::AfterInterval);
+        };
         let work = Work::UpdateExpiries { cursor, after };
         match broker.dispatcher.submit(Target::Group(group.clone()), work).await {
-            Ok(answer) => state.pending.extend(answer.last_lane.map(|last| (group, cursor, last))),
+            Ok(result) => state.pending.extend(result.last_lane.map(|last| (group, cursor, last))),
             Err(problem) if problem.code == Code::NotFound => {}
             Err(problem) => {
                 state.pending.push_back((group, cursor, after));
                 return Err(problem.into());
             }
         }
-        Ok(Pace::Hurry)
+        Ok(NextStep::Immediately)
     }
 }

@@ -1,6 +1,7 @@
 //! What a caller may do.
 
 pub(super) mod grants;
+pub(super) mod member_limits;
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -10,31 +11,36 @@ use rowmq_store::{Catalog, Token, User};
 
 use super::Broker;
 
+/// Who sent a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Caller {
+    /// A program that sent the admin token, or any program if the broker has no admin token.
     Admin,
-    /// The same, but at the console, and so no program.
-    AdminInPerson,
-    /// The broker itself, when it applies manifests or creates what is missing.
+    /// The admin, at the console. Unlike `Admin`, this counts as a person, so transaction decisions
+    /// are written to the audit log.
+    AdminSession,
+    /// The broker itself, when it applies manifests or creates a missing topic or group.
     Broker,
-    /// Whoever sent the secret with this hash. It may belong to no token at all.
+    /// A program that sent the secret with this hash. The secret may match no token.
     Bearer(String),
-    /// Someone who has signed in, with the password that `credential` stands for.
-    User {
-        name: Name,
-        credential: i64,
-    },
+    /// A user who has signed in. `credential` identifies the password that was used, so a change of
+    /// password ends the session.
+    User { name: Name, credential: i64 },
 }
 
-/// What an operation asks of its caller.
+/// The right that an operation requires of its caller.
 #[derive(Clone, Copy, Debug)]
 pub enum Right<'a> {
+    /// Only admins have this right.
     Administer,
-    /// What admins and members may do, and tokens may not. A member is kept to their applications.
+    /// Admins and members have this right, and tokens do not. A member can use it only within their
+    /// own applications.
     Operate,
+    /// Publishing to this topic.
     Publish(&'a str),
+    /// Consuming as this group.
     Consume(&'a str),
-    /// Any token may find the brokers.
+    /// Every known caller has this right. It is enough to list the brokers.
     Connect,
 }
 
@@ -46,12 +52,13 @@ pub(crate) enum Scope {
 }
 
 impl Scope {
-    pub fn has(&self, application: &Option<String>) -> bool {
+    pub fn includes(&self, application: &Option<String>) -> bool {
         let Self::Member(user) = self else { return true };
         user.spec.applications.iter().any(|own| Some(own.as_str()) == application.as_deref())
     }
 
-    /// A member is told the same of what is missing as of what is another's.
+    /// Checks that the object is in the scope. A member gets the same error for a missing object as
+    /// for an object of another application, so the error does not reveal which names exist.
     pub fn check(&self, catalog: &Catalog, kind: Kind, name: &str) -> Result<(), Problem> {
         let Self::Member(user) = self else { return Ok(()) };
         let application = match kind {
@@ -59,7 +66,7 @@ impl Scope {
             Kind::Group => catalog.groups.get(name).map(|it| &it.spec.application),
             Kind::Token => catalog.tokens.get(name).map(|it| &it.spec.application),
         };
-        if application.is_some_and(|application| self.has(application)) {
+        if application.is_some_and(|application| self.includes(application)) {
             return Ok(());
         }
         let detail =
@@ -70,19 +77,21 @@ impl Scope {
 
 impl Caller {
     pub fn is_person(&self) -> bool {
-        matches!(self, Self::AdminInPerson | Self::User { .. })
+        matches!(self, Self::AdminSession | Self::User { .. })
     }
 
-    fn is_admin_for_good(&self) -> bool {
-        matches!(self, Self::Admin | Self::AdminInPerson | Self::Broker)
+    /// Whether the caller has every right, whatever the catalog says. This is not true of a user
+    /// with the role `Admin`, who can lose that role.
+    fn is_always_admin(&self) -> bool {
+        matches!(self, Self::Admin | Self::AdminSession | Self::Broker)
     }
 
-    /// Refuses a token.
+    /// The scope of a person or of the admin. A token has no scope, and gets an error.
     pub fn scope(&self, catalog: &Catalog) -> Result<Scope, Problem> {
         match self {
-            Self::Admin | Self::AdminInPerson | Self::Broker => Ok(Scope::All),
+            Self::Admin | Self::AdminSession | Self::Broker => Ok(Scope::All),
             Self::Bearer(hash) => {
-                Err(refuse_token(token(catalog, hash)?, "do this; use the admin token"))
+                Err(refuse_token(find_token(catalog, hash)?, "do this; use the admin token"))
             }
             Self::User { name, credential } => match catalog.users.get(name) {
                 Some(user) if user.credential != *credential => Err(signed_out()),
@@ -95,7 +104,7 @@ impl Caller {
 
     pub fn check(&self, catalog: &Catalog, right: Right) -> Result<(), Problem> {
         if let Self::Bearer(hash) = self {
-            return check_token(token(catalog, hash)?, right);
+            return check_token(find_token(catalog, hash)?, right);
         }
         match (self.scope(catalog)?, right) {
             (scope, Right::Publish(topic)) => scope.check(catalog, Kind::Topic, topic),
@@ -108,10 +117,10 @@ impl Caller {
         }
     }
 
-    /// What the audit log calls it.
-    pub(super) fn title(&self, catalog: &Catalog) -> String {
+    /// The caller's name in the audit log.
+    pub(super) fn audit_name(&self, catalog: &Catalog) -> String {
         match self {
-            Self::Admin | Self::AdminInPerson => "admin".to_owned(),
+            Self::Admin | Self::AdminSession => "admin".to_owned(),
             Self::Broker => "broker".to_owned(),
             Self::Bearer(hash) => {
                 format!("token/{}", catalog.token_with_hash(hash).map_or("", |it| &it.name))
@@ -129,7 +138,7 @@ impl Caller {
     }
 }
 
-fn token<'a>(catalog: &'a Catalog, hash: &str) -> Result<&'a Token, Problem> {
+fn find_token<'a>(catalog: &'a Catalog, hash: &str) -> Result<&'a Token, Problem> {
     let unknown = || Problem::new(Code::Unauthorized, "the token is unknown or revoked; check it");
     catalog.token_with_hash(hash).map(Arc::as_ref).ok_or_else(unknown)
 }
@@ -159,7 +168,8 @@ pub(super) fn signed_out() -> Problem {
 }
 
 impl Broker {
-    /// What a trace says of an authorised caller that calls itself `client`.
+    /// The sender that a message's trace shows for an authorised caller. `client` is the name that
+    /// the caller gave itself.
     pub fn origin(&self, caller: &Caller, client: Option<Name>) -> Origin {
         let hash = match caller {
             Caller::Bearer(hash) => hash,
@@ -170,10 +180,11 @@ impl Broker {
         Origin::new(catalog.token_with_hash(hash).map(|token| token.name.clone()), client)
     }
 
-    /// The catalog to check the caller's rights against. It is read now, so that a token works, or
-    /// stops working, on all brokers at once. The admin's rights depend on no catalog.
+    /// The catalog to check the caller's rights against. It is read from the database, so that a
+    /// token starts or stops working on all brokers at once. The admin's rights do not depend on
+    /// the catalog, so the admin needs no read.
     pub async fn catalog_to_authorize(&self, caller: &Caller) -> Result<Arc<Catalog>, Problem> {
-        match caller.is_admin_for_good() {
+        match caller.is_always_admin() {
             true => Ok(self.storage.cached_catalog()),
             false => self.storage.current_catalog().await,
         }
@@ -183,14 +194,15 @@ impl Broker {
         Ok(caller.check(&*self.catalog_to_authorize(caller).await?, right)?)
     }
 
-    /// Authorises the messages in the request's `field`, whose topics the path does not name.
+    /// Checks that the caller may publish to the topic of each message in the request's `field`.
+    /// The handle has not checked these topics, because the request's path does not name them.
     pub(super) async fn authorize_messages(
         &self,
         caller: &Caller,
         field: &str,
         messages: &[Addressed],
     ) -> Result<()> {
-        if caller.is_admin_for_good() {
+        if caller.is_always_admin() {
             return Ok(());
         }
         let (catalog, mut checked) = (self.storage.current_catalog().await?, HashSet::new());

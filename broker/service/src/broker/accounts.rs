@@ -1,7 +1,7 @@
-//! Declaring and deleting applications and users.
+//! Creates, changes and deletes applications and users.
 
 use rowmq_api::{ApplicationSpec, Code, Invalid, Name, Object, PasswordChange, Problem, UserSpec};
-use rowmq_commit::{Result, absent, check_readable, transact};
+use rowmq_commit::{Result, check_readable, missing_object, transact};
 use rowmq_store::{Application, Catalog, CatalogEdit, User};
 
 use super::{
@@ -12,14 +12,14 @@ use super::{
 
 impl Broker {
     pub async fn application(&self, caller: &Caller, name: &Name) -> Result<ApplicationSpec> {
-        let (catalog, scope) = self.catalog_for(caller).await?;
-        if !scope.has(&Some(name.to_string())) {
+        let (catalog, scope) = self.catalog_and_scope(caller).await?;
+        if !scope.includes(&Some(name.to_string())) {
             caller.check(&catalog, Right::Administer)?;
         }
         Ok(catalog
             .applications
             .get(name)
-            .ok_or_else(|| absent(&catalog, Object::Application, name))?
+            .ok_or_else(|| missing_object(&catalog, Object::Application, name))?
             .spec
             .clone())
     }
@@ -49,10 +49,10 @@ impl Broker {
     pub async fn delete_application(&self, caller: &Caller, name: &Name) -> Result<()> {
         self.edit_accounts(caller, Right::Administer, Object::Application, name, |edit| {
             if !remove_unreadable(edit, Object::Application, name) {
-                let missing = || absent(&edit.catalog, Object::Application, name);
+                let missing = || missing_object(&edit.catalog, Object::Application, name);
                 edit.catalog.applications.get(name).ok_or_else(missing)?;
                 check_unused(&edit.catalog, name)?;
-                grants::note_deleted_application(edit, name);
+                grants::record_application_deletion(edit, name);
             }
             edit.remove_application(name);
             Ok(())
@@ -66,7 +66,7 @@ impl Broker {
         Ok(catalog
             .users
             .get(name)
-            .ok_or_else(|| absent(&catalog, Object::User, name))?
+            .ok_or_else(|| missing_object(&catalog, Object::User, name))?
             .spec
             .clone())
     }
@@ -77,6 +77,7 @@ impl Broker {
         name: &Name,
         mut spec: UserSpec,
     ) -> Result<UserSpec> {
+        // Hashing is slow. So authorise before it, and finish it before the catalog is locked.
         self.authorize(caller, Right::Administer).await?;
         let hash = match spec.password.take() {
             Some(password) => Some(self.passwords.hash(password).await?),
@@ -107,7 +108,7 @@ impl Broker {
                 edit.catalog
                     .users
                     .get(name)
-                    .ok_or_else(|| absent(&edit.catalog, Object::User, name))?;
+                    .ok_or_else(|| missing_object(&edit.catalog, Object::User, name))?;
             }
             edit.remove_user(name);
             Ok(())
@@ -115,7 +116,8 @@ impl Broker {
         .await
     }
 
-    /// Ends all of the caller's sessions, the present one too.
+    /// Changes the caller's password. This ends all of the caller's sessions, including the current
+    /// session.
     pub async fn change_password(&self, caller: &Caller, change: PasswordChange) -> Result<()> {
         let Caller::User { name, .. } = caller else {
             return Err(Problem::new(
@@ -126,7 +128,7 @@ impl Broker {
         };
         self.authorize(caller, Right::Connect).await?;
         let wrong = || Problem::of_field(Code::Forbidden, Invalid::new("current", "is wrong"));
-        self.verify(name, change.current).await?.ok_or_else(wrong)?;
+        self.verify_password(name, change.current).await?.ok_or_else(wrong)?;
         let hash = self.passwords.hash(change.new).await?;
         self.edit_accounts(caller, Right::Connect, Object::User, name, |edit| {
             let old = User::clone(edit.catalog.users.get(name).ok_or_else(signed_out)?);
@@ -137,6 +139,8 @@ impl Broker {
         .await
     }
 
+    /// Applies `change` to the catalog, and writes the audit entry in the same transaction. `right`
+    /// is checked under the catalog's lock, so a user who has just lost it cannot make the change.
     async fn edit_accounts(
         &self,
         caller: &Caller,
@@ -145,9 +149,9 @@ impl Broker {
         name: &Name,
         change: impl Fn(&mut CatalogEdit) -> Result<(), Problem>,
     ) -> Result<()> {
-        let _turn = self.editing.lock().await;
+        let _guard = self.catalog_edit_lock.lock().await;
         let catalog = transact!(self.storage, |tx| {
-            let mut edit = tx.edit_catalog(self.storage.cached_catalog()).await?;
+            let mut edit = tx.lock_catalog(self.storage.cached_catalog()).await?;
             let before = edit.catalog.clone();
             caller.check(&before, right)?;
             change(&mut edit)?;
@@ -159,7 +163,7 @@ impl Broker {
     }
 }
 
-/// Says whether the object's row was unreadable.
+/// Removes the object's row if it is unreadable. Returns whether it was.
 fn remove_unreadable(edit: &mut CatalogEdit, kind: Object, name: &Name) -> bool {
     let Some(row) = edit.catalog.unreadable(kind, name).cloned() else { return false };
     edit.remove_unreadable(&row);
@@ -167,10 +171,11 @@ fn remove_unreadable(edit: &mut CatalogEdit, kind: Object, name: &Name) -> bool 
 }
 
 fn check_unused(catalog: &Catalog, name: &Name) -> Result<(), Problem> {
-    let is_it = |application: &Option<String>| application.as_deref() == Some(name.as_str());
-    let uses = catalog.topics.values().filter(|it| is_it(&it.spec.application)).count()
-        + catalog.groups.values().filter(|it| is_it(&it.spec.application)).count()
-        + catalog.tokens.values().filter(|it| is_it(&it.spec.application)).count()
+    let is_in_application =
+        |application: &Option<String>| application.as_deref() == Some(name.as_str());
+    let uses = catalog.topics.values().filter(|it| is_in_application(&it.spec.application)).count()
+        + catalog.groups.values().filter(|it| is_in_application(&it.spec.application)).count()
+        + catalog.tokens.values().filter(|it| is_in_application(&it.spec.application)).count()
         + catalog.users.values().filter(|it| it.spec.applications.contains(name)).count();
     if uses == 0 {
         return Ok(());

@@ -1,15 +1,15 @@
-//! What has happened to messages over time.
+//! Message counts over time, by minute or by day.
 
 use jiff::Timestamp;
-use rowmq_api::{Kind, Name, Report, ReportQuery, Resolution, Tally};
+use rowmq_api::{Kind, Name, Report, ReportQuery, Resolution, Span, Tally};
 use rowmq_commit::{Result, Snapshot};
-use rowmq_engine::{Millis, NEVER};
-use rowmq_store::{ALL_TOPICS, Figures, Period};
+use rowmq_engine::Millis;
+use rowmq_store::{BacklogHistory, MessageCounts, Period, TopicOrGroupId};
 
 use super::{Broker, Caller, Scope};
-use crate::time::timestamp;
+use crate::time::{timestamp, to_millis};
 
-/// Whose figures are wanted.
+/// The topics or the group to get stats for.
 #[derive(Clone, Copy)]
 pub enum StatsScope<'a> {
     /// All the topics that the caller may see.
@@ -18,15 +18,16 @@ pub enum StatsScope<'a> {
     Group(&'a Name),
 }
 
-/// The last minutes, without gaps. The last one is not over.
+/// The counts of the last minutes, oldest first and without gaps. The last minute is still running.
 pub struct Activity {
     pub now: Timestamp,
     pub minutes: Vec<Minute>,
 }
 
+/// The counts of one minute.
 pub struct Minute {
     pub counts: Tally,
-    /// At the end of the minute.
+    /// The backlog at the end of the minute.
     pub backlog: i64,
 }
 
@@ -40,14 +41,15 @@ impl Broker {
             .or(query.group.as_ref().map(StatsScope::Group));
         let owners = owners(caller, &snapshot, named.unwrap_or(StatsScope::All))?;
         let period = if query.by == Resolution::Day { Period::DAY } else { Period::MINUTE };
-        let millis = |time: Timestamp| time.as_millisecond();
-        let times = query.from.map_or(0, millis)..query.to.map_or(NEVER, millis);
+
+        let times =
+            query.from.map_or(Millis(0), to_millis)..query.to.map_or(Millis::NEVER, to_millis);
         let mut report = Report::default();
         report.periods = session
-            .tallies(owners, period, times)
+            .list_stats(owners, period, times)
             .await?
             .into_iter()
-            .map(|(start, counts)| tally(start, counts))
+            .map(|(start, counts)| to_tally(start, counts))
             .collect();
         Ok(report)
     }
@@ -60,15 +62,17 @@ impl Broker {
     ) -> Result<Activity> {
         let (mut session, snapshot) = self.storage.read().await?;
         let (owners, now) = (owners(caller, &snapshot, subject)?, snapshot.now);
-        let start =
-            |ago: u16| Period::MINUTE.start_of(now) - i64::from(ago) * Period::MINUTE.length;
-        let tallies =
-            session.tallies(owners.clone(), Period::MINUTE, start(minutes)..NEVER).await?;
-        let (mut backlog, growth) = session.backlog_history(owners, start(minutes)).await?;
+        let start = |ago: u16| minute_start(now, ago.into());
+        let by_minute = session
+            .list_stats(owners.clone(), Period::MINUTE, start(minutes)..Millis::NEVER)
+            .await?;
+        let BacklogHistory { latest: mut backlog, growth } =
+            session.get_backlog_history(owners, start(minutes)).await?;
+        // Go back from the current backlog, and subtract the growth of each minute.
         let minute = |start| {
             let closing = backlog;
             backlog -= growth.get(&start).unwrap_or(&0);
-            let counts = tally(start, tallies.get(&start).copied().unwrap_or_default());
+            let counts = to_tally(start, by_minute.get(&start).copied().unwrap_or_default());
             Minute { counts, backlog: closing.max(0) }
         };
         let mut minutes: Vec<_> = (0..=minutes).map(start).map(minute).collect();
@@ -77,23 +81,37 @@ impl Broker {
     }
 }
 
-pub(super) fn tally(start: Millis, counts: Figures) -> Tally {
-    Tally::new(timestamp(start), counts.map(i64::unsigned_abs))
+/// The start of the minute that is `minutes_ago` before the minute of `now`.
+pub(super) fn minute_start(now: Millis, minutes_ago: i64) -> Millis {
+    Period::MINUTE.start_of(now) - Span::from_millis(minutes_ago * Period::MINUTE.length.millis())
 }
 
-fn owners(caller: &Caller, snapshot: &Snapshot, subject: StatsScope) -> Result<Vec<i64>> {
+pub(super) fn to_tally(start: Millis, counts: MessageCounts) -> Tally {
+    let MessageCounts { published, acked, failed, dead_lettered, expired } = counts;
+    Tally::new(
+        timestamp(start),
+        [published, acked, failed, dead_lettered, expired].map(i64::unsigned_abs),
+    )
+}
+
+/// Returns the ids under which the counts of `subject` are stored, if the caller may see them.
+fn owners(
+    caller: &Caller,
+    snapshot: &Snapshot,
+    subject: StatsScope,
+) -> Result<Vec<TopicOrGroupId>> {
     let (catalog, scope) = (&snapshot.catalog, caller.scope(&snapshot.catalog)?);
     Ok(match (subject, &scope) {
         (StatsScope::Topic(name), _) => {
-            vec![scope.check(catalog, Kind::Topic, name).and(snapshot.topic(name))?.id]
+            vec![scope.check(catalog, Kind::Topic, name).and(snapshot.topic(name))?.id.into()]
         }
         (StatsScope::Group(name), _) => {
-            vec![scope.check(catalog, Kind::Group, name).and(snapshot.group(name))?.id]
+            vec![scope.check(catalog, Kind::Group, name).and(snapshot.group(name))?.id.into()]
         }
-        (StatsScope::All, Scope::All) => vec![ALL_TOPICS],
+        (StatsScope::All, Scope::All) => vec![TopicOrGroupId::ALL],
         (StatsScope::All, Scope::Member(_)) => {
-            let own = catalog.topics.values().filter(|it| scope.has(&it.spec.application));
-            own.map(|topic| topic.id).collect()
+            let own = catalog.topics.values().filter(|it| scope.includes(&it.spec.application));
+            own.map(|topic| topic.id.into()).collect()
         }
     })
 }

@@ -1,24 +1,24 @@
-//! Recording who changed what. An entry commits with its change, unless that takes several commits.
+//! Records who changed what. An entry commits together with its change, unless the change takes
+//! several commits.
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use rowmq_api::{Audit, AuditEntry, AuditQuery, Deed, Kind, Name, Object, limits};
 use rowmq_commit::{Result, transact};
-use rowmq_engine::NEVER;
 use rowmq_store::{Catalog, CatalogEdit, Session};
 use serde_json::{Value, json};
 
-use super::{Broker, Caller, Right, access::grants, publish::page_start};
+use super::{Broker, Caller, Right, access::grants, paging::page_start};
 
-const PAGE: u32 = 100;
+const DEFAULT_PAGE_SIZE: u32 = 100;
 
 impl Broker {
     pub async fn audit_log(&self, caller: &Caller, query: &AuditQuery) -> Result<Audit> {
         let (mut session, snapshot) = self.storage.read().await?;
         caller.check(&snapshot.catalog, Right::Administer)?;
-        let before = query.cursor.as_deref().map_or(Ok(NEVER), |it| page_start(Some(it)))?;
-        let (limit, mut page) = (query.limit.unwrap_or(PAGE), Audit::default());
-        let mut rows = session.audit_log(query.name.as_deref(), before, limit + 1).await?;
+        let before = query.cursor.as_deref().map_or(Ok(i64::MAX), |it| page_start(Some(it)))?;
+        let (limit, mut page) = (query.limit.unwrap_or(DEFAULT_PAGE_SIZE), Audit::default());
+        let mut rows = session.list_audit_entries(query.name.as_deref(), before, limit + 1).await?;
         if rows.len() > limit as usize {
             rows.pop();
             page.next = rows.last().map(|(id, _)| id.to_string());
@@ -27,19 +27,23 @@ impl Broker {
         Ok(page)
     }
 
-    pub(super) fn entry(
+    /// A new entry with `by` as its author.
+    pub(super) fn audit_entry(
         &self,
         by: &Caller,
         deed: Deed,
         kind: Object,
         name: impl ToString,
     ) -> AuditEntry {
-        AuditEntry::new(by.title(&self.storage.cached_catalog()), deed, kind, name)
+        AuditEntry::new(by.audit_name(&self.storage.cached_catalog()), deed, kind, name)
     }
 
-    /// For what has been committed already, and so must not be reported as failed.
-    pub(super) async fn audit_afterwards(&self, entry: AuditEntry) {
-        if let Err(error) = transact!(self.storage, |tx| Ok(tx.audit(entry.clone()).await?)).await {
+    /// Writes the entry for a change that has already committed. An error is only logged, because
+    /// the request must not report that change as failed.
+    pub(super) async fn audit_after_commit(&self, entry: AuditEntry) {
+        if let Err(error) =
+            transact!(self.storage, |tx| Ok(tx.insert_audit_entry(entry.clone()).await?)).await
+        {
             tracing::error!(?entry, error = error.to_string(), "the audit log lacks an entry");
         }
     }
@@ -53,8 +57,8 @@ pub(super) fn object_of(kind: Kind) -> Object {
     }
 }
 
-/// Stores `edit` together with the entries for what it has done since `before` to one object, and
-/// to the groups and tokens that have lost their access to that object.
+/// Stores `edit` together with its audit entries: an entry for the change to the named object since
+/// `before`, and an entry for each group or token that has lost its access to that object.
 pub(super) async fn save_catalog(
     tx: &mut Session,
     edit: CatalogEdit,
@@ -63,20 +67,24 @@ pub(super) async fn save_catalog(
     kind: Object,
     name: &str,
 ) -> Result<Arc<Catalog>> {
-    let after = tx.save_catalog(edit).await?;
-    for (kind, name) in narrowed(kind, name, [before, &after]) {
-        if let Some(entry) = difference(by, kind, &name, [before, &after]) {
-            tx.audit(entry).await?;
+    let after = tx.update_catalog(edit).await?;
+    for (kind, name) in holders_that_lost_access(kind, name, [before, &after]) {
+        if let Some(entry) = entry_for_change(by, kind, &name, [before, &after]) {
+            tx.insert_audit_entry(entry).await?;
         }
     }
-    if let Some(entry) = difference(by, kind, name, [before, &after]) {
-        tx.audit(entry).await?;
+    if let Some(entry) = entry_for_change(by, kind, name, [before, &after]) {
+        tx.insert_audit_entry(entry).await?;
     }
     Ok(after)
 }
 
-/// The groups and tokens that named an object, and no longer do.
-fn narrowed(kind: Object, name: &str, [before, after]: [&Catalog; 2]) -> Vec<(Object, Name)> {
+/// The groups and tokens that named the object in `before`, and whose specs have changed since.
+fn holders_that_lost_access(
+    kind: Object,
+    name: &str,
+    [before, after]: [&Catalog; 2],
+) -> Vec<(Object, Name)> {
     let kind = match kind {
         Object::Topic => Kind::Topic,
         Object::Group => Kind::Group,
@@ -92,14 +100,14 @@ fn narrowed(kind: Object, name: &str, [before, after]: [&Catalog; 2]) -> Vec<(Ob
     groups.chain(tokens.map(|it| (Object::Token, it.name.clone()))).collect()
 }
 
-/// The entry for what has become of one object between two catalogs, unless that is nothing.
-fn difference(
+/// The entry that describes how an object differs between two catalogs. `None` if it is unchanged.
+fn entry_for_change(
     by: &Caller,
     kind: Object,
     name: &str,
     [before, after]: [&Catalog; 2],
 ) -> Option<AuditEntry> {
-    let (old, new) = (fields(before, kind, name), fields(after, kind, name));
+    let (old, new) = (audited_fields(before, kind, name), audited_fields(after, kind, name));
     let deed = match (&old, &new) {
         _ if old == new => return None,
         (Value::Null, _) => Deed::Create,
@@ -109,16 +117,17 @@ fn difference(
         }
         _ => Deed::Update,
     };
-    let mut entry = AuditEntry::new(by.title(before), deed, kind, name);
+    let mut entry = AuditEntry::new(by.audit_name(before), deed, kind, name);
     entry.detail = match deed {
-        Deed::Update => shortened(changes(&old, &new)),
+        Deed::Update => truncate_detail(describe_changes(&old, &new)),
         _ => [new, old].iter().find_map(|it| it["manager"]["name"].as_str()).unwrap_or("").into(),
     };
     Some(entry)
 }
 
-/// An object's spec, with its manager. A secret is there only so that its change shows.
-fn fields(catalog: &Catalog, kind: Object, name: &str) -> Value {
+/// An object's spec and manager as JSON, or null if the object does not exist. Values that stand
+/// for secrets are included only so that their change is noticed.
+fn audited_fields(catalog: &Catalog, kind: Object, name: &str) -> Value {
     if catalog.unreadable(kind, name).is_some() {
         return json!({});
     }
@@ -138,7 +147,7 @@ fn fields(catalog: &Catalog, kind: Object, name: &str) -> Value {
     })
 }
 
-fn changes(old: &Value, new: &Value) -> String {
+fn describe_changes(old: &Value, new: &Value) -> String {
     let objects = [old, new].into_iter().filter_map(Value::as_object);
     let names: BTreeSet<_> = objects.flat_map(|object| object.keys()).collect();
     let changed = names.into_iter().filter(|name| old[name] != new[name]);
@@ -149,7 +158,8 @@ fn changes(old: &Value, new: &Value) -> String {
     Vec::from_iter(lines).join("; ")
 }
 
-pub(super) fn shortened(mut detail: String) -> String {
+/// Cuts an entry's detail to the limit for a text.
+pub(super) fn truncate_detail(mut detail: String) -> String {
     if detail.len() > limits::TEXT_BYTES {
         detail.truncate(detail.floor_char_boundary(limits::TEXT_BYTES));
         detail.push('…');
@@ -166,7 +176,7 @@ mod tests {
         let old = json!({"owner": "ann", "paused": false, "sha256": "aa", "lease": "30s"});
         let new = json!({"paused": true, "sha256": "bb", "lease": "30s"});
         assert_eq!(
-            changes(&old, &new),
+            describe_changes(&old, &new),
             r#"owner: "ann" → null; paused: false → true; sha256 changed"#
         );
     }

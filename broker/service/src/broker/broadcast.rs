@@ -1,5 +1,7 @@
-//! The members of a group that broadcasts. Each has cursors of its own, which the catalog lists
-//! like any others, so that delivery, stats and the archive need not know the difference.
+//! Adds and removes the members of a group that broadcasts.
+//!
+//! Each member has its own cursors. The catalog lists them like any other cursors, so delivery,
+//! stats and the archive need no special case.
 
 use std::collections::HashSet;
 
@@ -11,8 +13,9 @@ use rowmq_store::{ConsumerRow, Group, Session};
 use super::{Broker, changes};
 
 impl Broker {
-    /// Makes a consumer a member. It is registered in the same commit, or it would look departed.
-    pub(super) async fn join(
+    /// Makes a consumer a member. The same commit registers the consumer, because a member without
+    /// a registration counts as departed and would be removed.
+    pub(super) async fn join_broadcast(
         &self,
         group: &Name,
         name: &Name,
@@ -21,8 +24,9 @@ impl Broker {
         self.edit_members(group, Some((name, registration))).await
     }
 
-    /// Drops the members that have deregistered or expired, with all that they had yet to settle.
-    pub async fn drop_departed(&self, group: &Group) -> Result<()> {
+    /// Removes the members that have deregistered or expired, with the messages that they have not
+    /// settled. It reads without a lock first, because usually no member has departed.
+    pub async fn remove_departed_members(&self, group: &Group) -> Result<()> {
         let (mut session, snapshot) = self.storage.read().await?;
         let live = live_members(&mut session, group, snapshot.now).await?;
         drop(session);
@@ -33,32 +37,39 @@ impl Broker {
         }
     }
 
+    /// Removes the departed members, and adds `joining` unless it is a member already.
     async fn edit_members(
         &self,
         group: &Name,
         joining: Option<(&Name, &Registration)>,
     ) -> Result<()> {
-        let _turn = self.editing.lock().await;
+        let _guard = self.catalog_edit_lock.lock().await;
         let catalog = transact!(self.storage, |tx| {
-            let mut edit = tx.edit_catalog(self.storage.cached_catalog()).await?;
+            let mut edit = tx.lock_catalog(self.storage.cached_catalog()).await?;
             if let Some(old) = edit.catalog.groups.get(group).filter(|it| it.broadcasts()).cloned()
             {
                 let mut members = live_members(tx, &old, edit.now).await?;
                 if let Some((name, registration)) =
                     joining.filter(|(name, _)| !members.contains(name))
                 {
-                    check_room(&members)?;
+                    check_member_limit(&members)?;
                     members.push(name.clone());
                     let row = ConsumerRow::new(name.clone(), edit.now, registration.clone());
-                    tx.renew(&[(old.id, row)]).await?;
+                    tx.renew_consumers(&[(old.id, row)]).await?;
                 }
                 if members != old.members {
-                    tx.moment().await?.check_reading(edit.now)?;
-                    changes::rewire(tx, &mut edit, Group { members, ..Group::clone(&old) }, false)
-                        .await?;
+                    // If the clock has gone back since `edit.now`, live members could look expired.
+                    tx.read_clock().await?.check_not_before(edit.now)?;
+                    changes::put_group_with_cursors(
+                        tx,
+                        &mut edit,
+                        Group { members, ..Group::clone(&old) },
+                        false,
+                    )
+                    .await?;
                 }
             }
-            Ok(tx.save_catalog(edit).await?)
+            Ok(tx.update_catalog(edit).await?)
         })
         .await?;
         self.storage.cache_catalog(catalog);
@@ -67,12 +78,12 @@ impl Broker {
 }
 
 async fn live_members(session: &mut Session, group: &Group, now: Millis) -> Result<Vec<Name>> {
-    let live = session.live_among(group.id, &group.members, now).await?;
+    let live = session.list_live_consumer_names(group.id, &group.members, now).await?;
     let live: HashSet<_> = live.into_iter().collect();
     Ok(group.members.iter().filter(|member| live.contains(*member)).cloned().collect())
 }
 
-fn check_room(members: &[Name]) -> Result<(), Problem> {
+fn check_member_limit(members: &[Name]) -> Result<(), Problem> {
     if members.len() < limits::BROADCAST_CONSUMERS {
         return Ok(());
     }

@@ -1,4 +1,5 @@
-//! What a change to a topic or a group does to the catalog, the partitions and the cursors.
+//! Applies a change of a topic or a group to the catalog, the partitions and the cursors. The
+//! caller holds the catalog's lock.
 
 mod reroute;
 pub(super) mod unreadable;
@@ -9,10 +10,12 @@ use rowmq_api::{
     GroupSpec, Kind, Manager, Name, StartAt, Subscription, TopicSpec, Validate, limits,
 };
 use rowmq_commit::Result;
-use rowmq_store::{Catalog, CatalogEdit, Feed, Garbage, Group, Owner, Partition, Session, Topic};
+use rowmq_store::{
+    Catalog, CatalogEdit, Feed, Garbage, Group, GroupId, Owner, Partition, Session, Topic, TopicId,
+};
 
 use self::reroute::reroute;
-use super::{access::grants, rules, wiring::Wiring};
+use super::{access::grants, rules, subscription_edit::SubscriptionEdit};
 
 pub(super) async fn put_topic(
     tx: &mut Session,
@@ -23,28 +26,30 @@ pub(super) async fn put_topic(
 ) -> Result<()> {
     rules::check_topic(&edit.catalog, name, spec)?;
     let old = edit.catalog.topics.get(name).cloned();
-    let id = old.as_ref().map_or_else(|| edit.new_id(), |old| old.id);
+    let id = old.as_ref().map_or_else(|| TopicId(edit.new_id()), |old| old.id);
     let rerouted = old.as_ref().and_then(|old| old.rerouted.clone());
     let mut topic =
         Topic { id, revision: 0, name: name.clone(), spec: spec.clone(), manager, rerouted };
-    let mut wiring = match &old {
-        Some(old) => Wiring::lock(tx, edit.now, vec![old.clone()]).await?,
-        None => Wiring::create(edit.now, topic.partitions().map(|id| Partition::new(id, &topic))),
+    let mut locked = match &old {
+        Some(old) => SubscriptionEdit::lock(tx, edit.now, vec![old.clone()]).await?,
+        None => {
+            SubscriptionEdit::new(edit.now, topic.partitions().map(|id| Partition::new(id, &topic)))
+        }
     };
-    wiring.set_retention(spec.retention());
+    locked.set_retention(spec.retention());
     if old.as_ref().is_some_and(|old| rules::moves_keys(&old.spec, spec)) {
-        reroute(tx, edit, &mut wiring, &mut topic).await?;
+        reroute(tx, edit, &mut locked, &mut topic).await?;
     }
     if old.is_none() {
         for mut group in subscribers(&edit.catalog, name) {
             drop_deleted_feeds(&edit.catalog, &mut group);
-            // A subscription that is older than its topic misses nothing.
-            wiring.connect(tx, edit, &mut group, &topic, StartAt::Earliest).await?;
+            // A subscription that is older than its topic gets all of the topic's messages.
+            locked.connect(tx, edit, &mut group, &topic, StartAt::Earliest).await?;
             edit.put_group(group);
         }
     }
     edit.put_topic(topic);
-    wiring.save(tx).await
+    locked.save(tx).await
 }
 
 pub(super) async fn put_group(
@@ -59,12 +64,13 @@ pub(super) async fn put_group(
     let (name, spec) = (name.clone(), spec.clone());
     let mut group = match edit.catalog.groups.get(&name).cloned() {
         Some(old) => Group { spec, manager, ..Group::clone(&old) },
-        None => Group::new(edit.new_id(), name, spec, manager),
+        None => Group::new(GroupId(edit.new_id()), name, spec, manager),
     };
-    grants::note_group(&edit.catalog, &mut group);
+    grants::set_group_expectations(&edit.catalog, &mut group);
     if group.broadcasts() {
-        // Those that are registered already miss nothing of a new broadcast.
-        for consumer in tx.consumers(group.id, "", limits::PAGE, edit.now).await? {
+        // Consumers that are already registered become members at once, so that they miss no
+        // message of a new broadcast.
+        for consumer in tx.list_consumers(group.id, "", limits::PAGE, edit.now).await? {
             if group.broadcasts_any(|topic| consumer.wants(topic))
                 && !group.members.contains(&consumer.name)
                 && group.members.len() < limits::BROADCAST_CONSUMERS
@@ -73,10 +79,11 @@ pub(super) async fn put_group(
             }
         }
     }
-    rewire(tx, edit, group, force).await
+    put_group_with_cursors(tx, edit, group, force).await
 }
 
-/// For a group that is missing or has no manager.
+/// Adds the subscriptions to `topics` that the group lacks. The group must be missing, and is then
+/// created, or have no manager.
 pub(super) async fn subscribe(
     tx: &mut Session,
     edit: &mut CatalogEdit,
@@ -84,7 +91,7 @@ pub(super) async fn subscribe(
     topics: &[Name],
 ) -> Result<()> {
     if !edit.catalog.groups.contains_key(name) {
-        grants::before_creation(edit, Kind::Group, name, &Owner::new(&None, None));
+        grants::revoke_before_creation(edit, Kind::Group, name, &Owner::new(&None, None));
     }
     let old = edit.catalog.groups.get(name);
     let mut spec = old.map_or_else(|| GroupSpec::new([]).stored(), |old| old.spec.clone());
@@ -97,8 +104,9 @@ pub(super) async fn subscribe(
     put_group(tx, edit, name, &spec, None, false).await
 }
 
-/// Stores `group` with the cursors that its subscriptions and members call for.
-pub(super) async fn rewire(
+/// Stores `group`, and creates and deletes cursors to match its subscriptions and members. Without
+/// `force`, ending a subscription fails if it has unconsumed messages or dead letters.
+pub(super) async fn put_group_with_cursors(
     tx: &mut Session,
     edit: &mut CatalogEdit,
     mut group: Group,
@@ -114,22 +122,24 @@ pub(super) async fn rewire(
     let mut dropped: Vec<_> =
         feeds.extract_if(.., |feed| has_left(feed) || is_unsubscribed(feed)).collect();
     dropped.extend(anchors.extract_if(.., |feed| is_unsubscribed(feed)));
-    let lacking = spec
+    let to_connect = spec
         .subscriptions
         .iter()
         .filter(|it| spec.broadcasts(it) || feeds.iter().all(|feed| feed.topic != it.topic));
-    let added = existing(&edit.catalog, lacking.map(|subscription| &subscription.topic));
-    let left = existing(&edit.catalog, dropped.iter().map(|feed| &feed.topic));
+    let added = existing_topics(&edit.catalog, to_connect.map(|subscription| &subscription.topic));
+    let left = existing_topics(&edit.catalog, dropped.iter().map(|feed| &feed.topic));
 
-    let mut wiring = Wiring::lock(tx, edit.now, [added.as_slice(), &left].concat()).await?;
-    Wiring::note_reach(tx, anchors, &dropped).await?;
-    wiring.disconnect(tx, &dropped, |feed| !force && is_unsubscribed(feed)).await?;
+    let mut locked =
+        SubscriptionEdit::lock(tx, edit.now, [added.as_slice(), &left].concat()).await?;
+    // Read how far the departed members had got before their cursors are deleted.
+    SubscriptionEdit::record_settled_offsets(tx, anchors, &dropped).await?;
+    locked.disconnect(tx, &dropped, |feed| !force && is_unsubscribed(feed)).await?;
     let start_at = spec.start_at;
     for topic in added {
-        wiring.connect(tx, edit, &mut group, &topic, start_at).await?;
+        locked.connect(tx, edit, &mut group, &topic, start_at).await?;
     }
     edit.put_group(group);
-    wiring.save(tx).await
+    locked.save(tx).await
 }
 
 pub(super) async fn delete(
@@ -143,11 +153,11 @@ pub(super) async fn delete(
         (edit.catalog.topics.get(name).cloned(), edit.catalog.groups.get(name).cloned());
     match (kind, topic, group) {
         (Kind::Topic, Some(topic), _) => {
-            grants::note_deletion(edit, kind, name, Some(topic.owner()));
+            grants::record_deletion(edit, kind, name, Some(topic.owner()));
             delete_topic(tx, edit, topic, force).await?;
         }
         (Kind::Group, _, Some(group)) => {
-            grants::note_deletion(edit, kind, name, Some(group.owner()));
+            grants::record_deletion(edit, kind, name, Some(group.owner()));
             delete_group(tx, edit, &group, force).await?;
         }
         _ => {}
@@ -168,9 +178,9 @@ async fn delete_topic(
         feeds.extend(group.anchors.extract_if(.., |feed| feed.topic == topic.name));
         edit.put_group(group);
     }
-    let mut wiring = Wiring::lock(tx, edit.now, vec![topic.clone()]).await?;
-    wiring.disconnect(tx, &feeds, |_| !force).await?;
-    wiring.delete(tx, &topic, force).await
+    let mut locked = SubscriptionEdit::lock(tx, edit.now, vec![topic.clone()]).await?;
+    locked.disconnect(tx, &feeds, |_| !force).await?;
+    locked.delete(tx, &topic, force).await
 }
 
 async fn delete_group(
@@ -180,25 +190,28 @@ async fn delete_group(
     force: bool,
 ) -> Result<()> {
     let feeds = [group.feeds.as_slice(), &group.anchors].concat();
-    let topics = existing(&edit.catalog, feeds.iter().map(|feed| &feed.topic));
-    let mut wiring = Wiring::lock(tx, edit.now, topics).await?;
-    wiring.disconnect(tx, &feeds, |_| !force).await?;
-    tx.discard(&[Garbage::Group(group.id)], edit.now).await?;
-    wiring.save(tx).await
+    let topics = existing_topics(&edit.catalog, feeds.iter().map(|feed| &feed.topic));
+    let mut locked = SubscriptionEdit::lock(tx, edit.now, topics).await?;
+    locked.disconnect(tx, &feeds, |_| !force).await?;
+    tx.insert_garbage(&[Garbage::Group(group.id)], edit.now).await?;
+    locked.save(tx).await
 }
 
 /// A group that was unreadable when one of its topics was deleted still lists that topic's feeds.
 fn drop_deleted_feeds(catalog: &Catalog, group: &mut Group) {
     for feeds in [&mut group.feeds, &mut group.anchors] {
-        feeds.retain(|feed| catalog.has_topic(feed.first_partition, &feed.topic));
+        feeds.retain(|feed| catalog.has_topic(feed.topic_id(), &feed.topic));
     }
 }
 
-/// Copies to change.
+/// Copies of the groups that subscribe to `topic`, for editing.
 fn subscribers(catalog: &Catalog, topic: &Name) -> Vec<Group> {
     catalog.subscribers(topic).map(|group| Group::clone(group)).collect()
 }
 
-fn existing<'a>(catalog: &Catalog, topics: impl Iterator<Item = &'a Name>) -> Vec<Arc<Topic>> {
+fn existing_topics<'a>(
+    catalog: &Catalog,
+    topics: impl Iterator<Item = &'a Name>,
+) -> Vec<Arc<Topic>> {
     topics.filter_map(|name| catalog.topics.get(name)).cloned().collect()
 }

@@ -6,17 +6,19 @@ use rowmq_commit::{Result, transact};
 use super::Broker;
 
 impl Broker {
+    /// Returns the cluster's id, and creates it on first use.
     pub async fn cluster(&self) -> Result<Cluster> {
-        let stored = self.storage.store.read().await?.cluster_id().await?;
+        let stored = self.storage.store.read().await?.get_cluster_id().await?;
         if let Some(id) = stored {
             return Ok(Cluster::new(id));
         }
         transact!(self.storage, |tx| {
-            if let Some(id) = tx.cluster_id().await? {
+            // Another broker may have created the id since the read above.
+            if let Some(id) = tx.get_cluster_id().await? {
                 return Ok(Cluster::new(id));
             }
             let id = random_name();
-            tx.set_cluster_id(&id).await?;
+            tx.insert_cluster_id(&id).await?;
             Ok(Cluster::new(id))
         })
         .await

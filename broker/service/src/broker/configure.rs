@@ -1,4 +1,4 @@
-//! Declaring and deleting topics, groups and tokens.
+//! Creates, changes and deletes topics, groups and tokens.
 
 use std::sync::Arc;
 
@@ -10,27 +10,29 @@ use rowmq_store::{Catalog, CatalogEdit, Owner, Session, Token};
 
 use super::{
     Broker, Caller,
-    access::grants::{self, Move},
+    access::{
+        grants::{self, Move},
+        member_limits::MemberLimits,
+    },
     audit, changes,
-    members::Limits,
-    ownership::{Owned, manager_of},
+    ownership::{ExistingObject, manager_of},
     registry::versions,
 };
 use crate::alerts;
 
 #[derive(Clone, Copy)]
 enum Spec<'a> {
-    /// With the groups that the same manifests declare.
+    /// A topic's spec, and the groups that the same manifests declare.
     Topic(&'a TopicSpec, &'a [Name]),
     Group(&'a GroupSpec),
-    /// With the hash to use if neither the spec nor the stored token has one.
+    /// A token's spec, and the hash to use if neither the spec nor the stored token has a hash.
     Token(&'a TokenSpec, &'a str),
 }
 
 #[derive(Clone, Copy)]
 enum Change<'a> {
     Put(Spec<'a>),
-    /// A put that leaves an existing object as it is.
+    /// Like `Put`, but leaves an existing object unchanged.
     Create(Spec<'a>),
     /// Adds the subscriptions that a group lacks, and creates it if it is missing.
     Subscribe(&'a [Name]),
@@ -46,12 +48,12 @@ impl Broker {
         spec: TopicSpec,
         edit: &Edit,
     ) -> Result<TopicSpec> {
-        self.put_topic_beside(caller, name, spec, edit, &[]).await
+        self.put_topic_with_groups(caller, name, spec, edit, &[]).await
     }
 
-    /// For manifests that also declare `groups`. Those stay subscribed if the topic changes its
-    /// application, as the manifests would subscribe them again.
-    pub async fn put_topic_beside(
+    /// Like `put_topic`, for manifests that also declare `groups`. Those groups stay subscribed if
+    /// the topic moves to another application, because the manifests would subscribe them again.
+    pub async fn put_topic_with_groups(
         &self,
         caller: &Caller,
         name: &Name,
@@ -59,7 +61,7 @@ impl Broker {
         edit: &Edit,
         groups: &[Name],
     ) -> Result<TopicSpec> {
-        self.channels.check(spec.alerts.as_ref())?;
+        self.channels.check_recipients(spec.alerts.as_ref())?;
         spec.mirror.as_ref().map(|mirror| self.remotes.source(name, mirror)).transpose()?;
         let spec = spec.stored();
         self.change(caller, name, Change::Put(Spec::Topic(&spec, groups)), edit).await?;
@@ -73,7 +75,7 @@ impl Broker {
         spec: GroupSpec,
         edit: &Edit,
     ) -> Result<GroupSpec> {
-        self.channels.check(spec.alerts.as_ref())?;
+        self.channels.check_recipients(spec.alerts.as_ref())?;
         let spec = spec.stored();
         self.change(caller, name, Change::Put(Spec::Group(&spec)), edit).await?;
         Ok(spec)
@@ -98,20 +100,21 @@ impl Broker {
 
     pub(super) async fn create_topic(&self, name: &Name, mut spec: TopicSpec) -> Result<()> {
         spec.application = grants::former_application(&self.snapshot().await?.catalog, name);
-        self.change_itself(name, Change::Create(Spec::Topic(&spec.stored(), &[]))).await
+        self.change_as_broker(name, Change::Create(Spec::Topic(&spec.stored(), &[]))).await
     }
 
     pub(super) async fn create_group(&self, name: &Name, topics: &[Name]) -> Result<()> {
         let mut topics = topics.to_vec();
         topics.sort_unstable();
         topics.dedup();
-        self.change_itself(name, Change::Create(Spec::Group(&GroupSpec::new(topics).stored())))
+        self.change_as_broker(name, Change::Create(Spec::Group(&GroupSpec::new(topics).stored())))
             .await
     }
 
-    /// Leaves a group that has a manager as it is.
+    /// Subscribes a group to `topics`, and creates the group if it is missing. A group that has a
+    /// manager is left unchanged.
     pub(super) async fn subscribe(&self, name: &Name, topics: &[Name]) -> Result<()> {
-        self.change_itself(name, Change::Subscribe(topics)).await
+        self.change_as_broker(name, Change::Subscribe(topics)).await
     }
 
     pub async fn delete(
@@ -124,7 +127,7 @@ impl Broker {
         self.change(caller, name, Change::Delete(kind), edit).await.map(drop)
     }
 
-    /// Notes that the manifest which `edit` names is gone.
+    /// Records that the object's manifest, which `edit` names, has been deleted.
     pub async fn orphan(
         &self,
         caller: &Caller,
@@ -140,30 +143,34 @@ impl Broker {
         self.change(caller, name, Change::Orphan(kind), edit).await.map(drop)
     }
 
-    async fn change_itself(&self, name: &Name, change: Change<'_>) -> Result<()> {
+    async fn change_as_broker(&self, name: &Name, change: Change<'_>) -> Result<()> {
         self.change(&Caller::Broker, name, change, &Edit::default()).await.map(drop)
     }
 
+    /// Checks and applies a change in one transaction, together with its audit entries. The checks
+    /// run under the catalog's lock, so what they have read cannot change before the commit.
     async fn change(
         &self,
         caller: &Caller,
         name: &Name,
         change: Change<'_>,
-        asked: &Edit,
+        options: &Edit,
     ) -> Result<Arc<Catalog>> {
-        let _turn = self.editing.lock().await;
+        let _guard = self.catalog_edit_lock.lock().await;
         let catalog = transact!(self.storage, |tx| {
-            let mut edit = tx.edit_catalog(self.storage.cached_catalog()).await?;
-            // Manifests are applied before a starting broker enters the registry.
+            let mut edit = tx.lock_catalog(self.storage.cached_catalog()).await?;
+            // A starting broker applies its manifests before it registers, so the check in
+            // `register_broker` has not run yet.
             versions::check_requirements(&edit.catalog)?;
-            let (before, counted) = (edit.catalog.clone(), alerts::counted(&edit.catalog));
+            let before = edit.catalog.clone();
+            let counted = alerts::failure_conditions(&before);
             change.check(
-                &Limits { scope: &caller.scope(&before)?, catalog: &before },
+                &MemberLimits { scope: &caller.scope(&before)?, catalog: &before },
                 name,
-                asked,
+                options,
             )?;
-            apply(tx, &mut edit, name, change, asked).await?;
-            alerts::start_counting(tx, &edit.catalog, &counted).await?;
+            apply(tx, &mut edit, name, change, options).await?;
+            alerts::start_counting_failures(tx, &edit.catalog, &counted).await?;
             let kind = audit::object_of(change.kind());
             audit::save_catalog(tx, edit, &before, caller, kind, name).await
         })
@@ -182,8 +189,8 @@ impl Change<'_> {
         }
     }
 
-    fn check(self, limits: &Limits, name: &Name, asked: &Edit) -> Result<(), Problem> {
-        limits.check_change(self.kind(), name, asked)?;
+    fn check(self, limits: &MemberLimits, name: &Name, options: &Edit) -> Result<(), Problem> {
+        limits.check_change(self.kind(), name, options)?;
         match self {
             Self::Put(Spec::Topic(spec, _)) => limits.check_topic(name, spec),
             Self::Put(Spec::Group(spec)) => limits.check_group(name, spec),
@@ -193,59 +200,62 @@ impl Change<'_> {
     }
 }
 
-/// Ownership is checked under the catalog's lock, so two claimants cannot both pass.
+/// Applies a change if the object's manager allows it. The caller holds the catalog's lock, so two
+/// manifests cannot both take the same object.
 async fn apply(
     tx: &mut Session,
     edit: &mut CatalogEdit,
     name: &Name,
     change: Change<'_>,
-    asked: &Edit,
+    options: &Edit,
 ) -> Result<()> {
     let kind = change.kind();
     if let Some(row) = edit.catalog.unreadable(audit::object_of(kind), name).cloned()
         && matches!(change, Change::Delete(_))
-        && (asked.force || kind == Kind::Token)
+        && (options.force || kind == Kind::Token)
     {
         return changes::unreadable::delete(tx, edit, kind, name, &row).await;
     }
     check_readable(&edit.catalog, audit::object_of(kind), name)?;
-    let existing = edit.catalog.manager(kind, name).map(|manager| Owned { kind, name, manager });
+    let existing =
+        edit.catalog.manager(kind, name).map(|manager| ExistingObject { kind, name, manager });
     let (spec, manager) = match (change, existing) {
         (Change::Create(_), Some(_))
-        | (Change::Subscribe(_), Some(Owned { manager: Some(_), .. })) => return Ok(()),
+        | (Change::Subscribe(_), Some(ExistingObject { manager: Some(_), .. })) => return Ok(()),
         (Change::Subscribe(topics), _) => return changes::subscribe(tx, edit, name, topics).await,
-        (Change::Put(spec) | Change::Create(spec), None) => (spec, manager_of(asked)),
-        (Change::Put(spec), Some(owned)) => {
+        (Change::Put(spec) | Change::Create(spec), None) => (spec, manager_of(options)),
+        (Change::Put(spec), Some(object)) => {
             let unchanged = spec.is_stored(&edit.catalog, name);
-            // Anyone may say what is so already.
-            if unchanged && (asked.manager.is_none() || owned.manager == manager_of(asked).as_ref())
+            // A put that changes nothing succeeds, whoever manages the object.
+            if unchanged
+                && (options.manager.is_none() || object.manager == manager_of(options).as_ref())
             {
                 return Ok(());
             }
-            (spec, owned.after_put(asked)?)
+            (spec, object.after_put(options)?)
         }
         (Change::Delete(_) | Change::Orphan(_), None) => return Err(not_found(kind, name).into()),
-        (Change::Orphan(_), Some(owned)) => {
-            owned.check_delete(asked)?;
-            if let Some(manager) = owned.manager.filter(|manager| !manager.orphaned) {
+        (Change::Orphan(_), Some(object)) => {
+            object.check_delete(options)?;
+            if let Some(manager) = object.manager.filter(|manager| !manager.orphaned) {
                 edit.set_manager(kind, name, Manager::new(&manager.name, true));
             }
             return Ok(());
         }
-        (Change::Delete(_), Some(owned)) => {
-            owned.check_delete(asked)?;
-            return changes::delete(tx, edit, kind, name, asked.force).await;
+        (Change::Delete(_), Some(object)) => {
+            object.check_delete(options)?;
+            return changes::delete(tx, edit, kind, name, options.force).await;
         }
     };
-    update_grants(tx, edit, name, spec, manager.as_ref(), asked.force).await?;
+    update_grants(tx, edit, name, spec, manager.as_ref(), options.force).await?;
     match spec {
         Spec::Topic(spec, _) => changes::put_topic(tx, edit, name, spec, manager).await,
-        Spec::Group(spec) => changes::put_group(tx, edit, name, spec, manager, asked.force).await,
+        Spec::Group(spec) => changes::put_group(tx, edit, name, spec, manager, options.force).await,
         Spec::Token(spec, new_hash) => Ok(put_token(edit, name, spec.clone(), new_hash, manager)?),
     }
 }
 
-/// Ends the access that must not pass to the object as `spec` describes it.
+/// Removes the grants that must not apply to the object once `spec` is stored.
 async fn update_grants(
     tx: &mut Session,
     edit: &mut CatalogEdit,
@@ -265,11 +275,9 @@ async fn update_grants(
         Spec::Token(..) => return Ok(()),
     };
     match old.map(|old| old.application) {
-        None => grants::before_creation(edit, kind, name, &Owner::new(application, manager)),
+        None => grants::revoke_before_creation(edit, kind, name, &Owner::new(application, manager)),
         Some(Some(from)) if application.as_ref() != Some(&from) => {
-            Move { kind, name, from: &from, declared_groups, force }
-                .withdraw_access(tx, edit)
-                .await?
+            Move { kind, name, from: &from, declared_groups, force }.revoke_grants(tx, edit).await?
         }
         Some(_) => {}
     }
@@ -302,8 +310,8 @@ fn put_token(
     manager: Option<Manager>,
 ) -> Result<(), Problem> {
     let old = edit.catalog.tokens.get(name).cloned();
-    let kept = old.as_ref().and_then(|old| old.spec.sha256.as_deref());
-    let hash = spec.sha256.get_or_insert_with(|| kept.unwrap_or(new_hash).to_owned());
+    let stored_hash = old.as_ref().and_then(|old| old.spec.sha256.as_deref());
+    let hash = spec.sha256.get_or_insert_with(|| stored_hash.unwrap_or(new_hash).to_owned());
     if edit.catalog.token_with_hash(hash).is_some_and(|other| other.name != *name) {
         let fault = Invalid::new("sha256", "belongs to another token; give each its own secret");
         return Err(Problem::of_field(Code::Conflict, fault));
@@ -311,7 +319,7 @@ fn put_token(
     let id = old.map_or_else(|| edit.new_id(), |old| old.id);
     let (name, (missing_topics, missing_groups)) = (name.clone(), Default::default());
     let mut token = Token { id, revision: 0, name, spec, manager, missing_topics, missing_groups };
-    grants::note_token(&edit.catalog, &mut token);
+    grants::set_token_expectations(&edit.catalog, &mut token);
     edit.put_token(token);
     Ok(())
 }

@@ -7,14 +7,15 @@ use rowmq_api::{
     Settled, Span,
 };
 use rowmq_commit::{
-    Answer, Idempotency, Leased, Occasion, Poll, Publication, Result, Target, Work,
+    Idempotency, JobResult, LeasedMessage, Publication, PublishKind, ReceiveRequest, Result,
+    Target, Work,
 };
 use rowmq_engine::Verdict;
-use rowmq_store::Stored;
+use rowmq_store::StoredMessage;
 
 use super::{
     Broker, Caller, Right,
-    publish::{Draft, digest},
+    publish::{PublicationBuilder, digest},
     receipt,
 };
 use crate::time::timestamp;
@@ -26,52 +27,62 @@ impl Broker {
         group: &Name,
         request: Receive,
     ) -> Result<Received> {
-        let poll = Poll {
+        let request = ReceiveRequest {
             acks: receipt::decode_all("ack", &request.ack)?.into(),
             consumer: request.consumer,
             max: request.max,
             lease: request.lease,
             topics: request.topics.into(),
-            until: Instant::now() + request.wait.duration(),
+            wait_until: Instant::now() + request.wait.duration(),
             sequential: false,
         };
-        self.poll(caller, group, poll).await
+        self.run_receive(caller, group, request).await
     }
 
-    pub(super) async fn poll(&self, caller: &Caller, group: &Name, poll: Poll) -> Result<Received> {
+    /// Runs a receive. If need be, it creates the group, or makes the consumer a member of a
+    /// broadcast, and then tries again.
+    pub(super) async fn run_receive(
+        &self,
+        caller: &Caller,
+        group: &Name,
+        request: ReceiveRequest,
+    ) -> Result<Received> {
         let submit =
-            || self.dispatcher.submit(Target::Group(group.clone()), Work::Receive(poll.clone()));
-        let mut answer = match submit().await {
+            || self.dispatcher.submit(Target::Group(group.clone()), Work::Receive(request.clone()));
+        let mut result = match submit().await {
             Err(problem)
                 if problem.code == Code::NotFound
-                    && self.may_create_group(caller, &poll.topics) =>
+                    && self.may_create_group(caller, &request.topics) =>
             {
-                self.create_group(group, &poll.topics).await?;
+                self.create_group(group, &request.topics).await?;
                 submit().await?
             }
-            answer => answer?,
+            result => result?,
         };
-        if let Some(name) = poll.consumer.as_ref().filter(|_| answer.must_join) {
-            self.join(group, name, &Registration::default()).await?;
-            let stale = answer.stale;
-            answer = Answer { stale, ..submit().await? };
+        if let Some(name) = request.consumer.as_ref().filter(|_| result.must_join) {
+            self.join_broadcast(group, name, &Registration::default()).await?;
+            // The first try has applied the acks, so only its list of stale receipts is right.
+            let stale = result.stale;
+            result = JobResult { stale, ..submit().await? };
         }
-        // The token may have been revoked during the wait, and the round has just read the catalog.
+        // Check the right again, because the token may have been revoked during the wait. The
+        // cached catalog is current, because the batch has just read it.
         let allowed = caller.check(&self.storage.cached_catalog(), Right::Consume(group));
-        let bytes = answer.messages.iter().map(|it| it.message.record.bytes().len()).sum();
+        let bytes = result.messages.iter().map(|it| it.message.record.bytes().len()).sum();
         if let Err(problem) = allowed.and_then(|()| (self.response_limit)(bytes)) {
-            let claims = answer.messages.into_iter().map(|leased| leased.claim()).collect();
-            let release = Work::Settle { claims, verdict: Verdict::Release };
+            // The caller will not get these messages, so release them at no cost in attempts.
+            let receipts = result.messages.into_iter().map(|leased| leased.receipt()).collect();
+            let release = Work::Settle { receipts, verdict: Verdict::Release };
             self.dispatcher.submit(Target::Group(group.clone()), release).await?;
             return Err(problem.into());
         }
         let mut received = Received::default();
-        received.messages.reserve_exact(answer.messages.len());
-        for leased in answer.messages {
+        received.messages.reserve_exact(result.messages.len());
+        for leased in result.messages {
             received.messages.push(delivery(leased)?);
         }
-        received.stale = receipt::encode_all(answer.stale);
-        received.lease = answer.lease;
+        received.stale = receipt::encode_all(result.stale);
+        received.lease = result.lease;
         Ok(received)
     }
 
@@ -85,14 +96,14 @@ impl Broker {
         if ack.publish.is_empty() {
             return self.settle(group, &ack.receipts, Verdict::Ack { note: ack.note }).await;
         }
-        let publication = self.draft_ack(caller, group, ack, origin).await?;
+        let publication = self.build_ack_publication(caller, group, ack, origin).await?;
         let mut settled = Settled::default();
-        settled.ids = self.submit(Target::Group(group.clone()), publication).await?;
+        settled.ids = self.submit_publication(Target::Group(group.clone()), publication).await?;
         Ok(settled)
     }
 
-    /// For an ack that publishes.
-    pub(super) async fn draft_ack(
+    /// Builds the publication of an ack that also publishes.
+    pub(super) async fn build_ack_publication(
         &self,
         caller: &Caller,
         group: &Name,
@@ -101,15 +112,15 @@ impl Broker {
     ) -> Result<Publication> {
         let verdict = Verdict::Ack { note: ack.note };
         self.authorize_messages(caller, "publish", &ack.publish).await?;
-        let mut claims = receipt::decode_all("receipts", &ack.receipts)?;
-        claims.sort_unstable_by_key(|claim| (claim.cursor, claim.handle));
-        claims.dedup();
-        // A delivery is acked once, so the receipts are the request's own idempotency key.
-        let key: String = claims.iter().map(|claim| receipt::encode(*claim).0).collect();
-        let draft = Draft::addressed(self, origin, "publish", &ack.publish)?;
+        let mut receipts = receipt::decode_all("receipts", &ack.receipts)?;
+        receipts.sort_unstable_by_key(|it| (it.cursor, it.delivery_id));
+        receipts.dedup();
+        // A delivery can be acked only once, so the sorted receipts serve as the idempotency key.
+        let key: String = receipts.iter().map(|it| receipt::encode(*it).0).collect();
+        let builder = PublicationBuilder::addressed(self, origin, "publish", &ack.publish)?;
         let digest = digest(&[b"ack", group.as_bytes(), key.as_bytes()]);
-        let idempotency = Idempotency { digest, content: draft.fingerprint(&[]) };
-        Ok(draft.finish(Occasion::Ack { claims, verdict }, Some(idempotency)))
+        let idempotency = Idempotency { digest, content_hash: builder.fingerprint(&[]) };
+        Ok(builder.finish(PublishKind::Ack { receipts, verdict }, Some(idempotency)))
     }
 
     pub async fn nack(&self, group: &Name, nack: Nack) -> Result<Settled> {
@@ -118,11 +129,15 @@ impl Broker {
     }
 
     pub async fn extend(&self, group: &Name, extend: Extend) -> Result<Settled> {
-        self.settle(group, &extend.receipts, self.extension(group, extend.lease).await?).await
+        self.settle(group, &extend.receipts, self.extend_verdict(group, extend.lease).await?).await
     }
 
-    /// The verdict that extends by `lease`, or else by the group's.
-    pub(super) async fn extension(&self, group: &Name, lease: Option<Span>) -> Result<Verdict> {
+    /// The verdict that extends a lease by `lease`, or by the group's lease time if that is `None`.
+    pub(super) async fn extend_verdict(
+        &self,
+        group: &Name,
+        lease: Option<Span>,
+    ) -> Result<Verdict> {
         let lease = match lease {
             Some(lease) => lease,
             None => self.snapshot().await?.group(group)?.spec.lease,
@@ -136,28 +151,34 @@ impl Broker {
         receipts: &[Receipt],
         verdict: Verdict,
     ) -> Result<Settled> {
-        let claims = receipt::decode_all("receipts", receipts)?.into();
-        let answer = self
+        let receipts = receipt::decode_all("receipts", receipts)?.into();
+        let result = self
             .dispatcher
-            .submit(Target::Group(group.clone()), Work::Settle { claims, verdict })
+            .submit(Target::Group(group.clone()), Work::Settle { receipts, verdict })
             .await?;
-        Ok(Settled::new(receipt::encode_all(answer.stale)))
+        Ok(Settled::new(receipt::encode_all(result.stale)))
     }
 
-    /// A token that could create its group could read any topic through it.
+    /// Whether a missing group is created for this caller. Only an admin qualifies: a token that
+    /// could create its group could read any topic through that group.
     pub(super) fn may_create_group(&self, caller: &Caller, topics: &[Name]) -> bool {
         let is_admin = || caller.check(&self.storage.cached_catalog(), Right::Administer).is_ok();
         self.auto_create && !topics.is_empty() && is_admin()
     }
 }
 
-fn delivery(leased: Leased) -> Result<Delivery> {
-    let receipt = receipt::encode(leased.claim());
-    let Leased { topic, cursor, granted, message: Stored { id, published_at, record } } = leased;
+fn delivery(leased: LeasedMessage) -> Result<Delivery> {
+    let receipt = receipt::encode(leased.receipt());
+    let LeasedMessage {
+        topic,
+        cursor,
+        granted,
+        message: StoredMessage { id, published_at, record },
+    } = leased;
     let mut delivery = Delivery::new(id, topic, record.decode()?, timestamp(published_at), receipt);
-    delivery.attempt = granted.ticket.failures.saturating_add(1);
-    // The same key in two topics is two orders.
-    delivery.order_key = granted.key.map(|key| format!("{:x}", key.get() ^ cursor));
+    delivery.attempt = granted.message.failures.saturating_add(1);
+    // Equal keys in different topics are ordered independently, so mix in the cursor.
+    delivery.order_key = granted.key.map(|key| format!("{:x}", key.get() ^ cursor.0));
     delivery.timeout = granted.timeout;
     Ok(delivery)
 }

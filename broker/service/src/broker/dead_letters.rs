@@ -1,4 +1,4 @@
-//! Listing and replaying the messages that a group gave up on.
+//! Lists and replays the dead letters of a group.
 
 use std::sync::Arc;
 
@@ -7,38 +7,39 @@ use rowmq_api::{
 };
 use rowmq_commit::{Result, Target, Work};
 use rowmq_engine::Offset;
-use rowmq_store::{CursorId, DeadRow, Group, Session, Stored};
+use rowmq_store::{CursorId, DeadLetterRow, Group, Session, StoredMessage};
 use serde_json::json;
 
-use super::{Broker, Caller, Right, audit::shortened};
+use super::{Broker, Caller, Right, audit::truncate_detail};
 use crate::time::timestamp;
 
-const BEFORE_ALL: Offset = -1;
-/// A page ends early once its messages add up to this.
+const BEFORE_ALL: Offset = Offset(-1);
+/// A page ends early when its messages reach this size.
 const PAGE_BYTES: i64 = 8 << 20;
-/// The dead letters whose reasons are read at once.
-const SCAN_STEP: i64 = 1000;
+/// The number of dead letters whose reasons one statement reads.
+const REASONS_PER_READ: i64 = 1000;
 
 impl Broker {
-    /// Dead letters are listed by partition, and within one in the order of the log.
+    /// Lists dead letters by partition, and within a partition by offset.
     pub async fn dead_letters(
         &self,
         caller: &Caller,
         group: &Name,
         query: &PageQuery,
     ) -> Result<DeadLetters> {
-        let start = query.cursor.as_deref().map_or(Ok((0, BEFORE_ALL)), parse_position)?;
+        let start =
+            query.cursor.as_deref().map_or(Ok((CursorId(0), BEFORE_ALL)), parse_position)?;
         let (mut session, snapshot) = self.storage.read().await?;
         caller.check(&snapshot.catalog, Right::Consume(group))?;
         let group = snapshot.group(group)?;
         let (mut page, mut bytes, mut last) = (DeadLetters::default(), 0, start);
-        for (cursor, _) in cursors_with_dead(&mut session, group).await? {
+        for (cursor, _) in cursors_with_dead_letters(&mut session, group).await? {
             let Some(feed) = group.feed_of(cursor).filter(|_| cursor >= start.0) else { continue };
             let mut after = if cursor == start.0 { start.1 } else { BEFORE_ALL };
             loop {
-                // One more than fits tells whether there is a next page.
+                // Read one row more than fits, to learn whether there is a next page.
                 let wanted = query.limit as usize + 1 - page.messages.len();
-                let rows = session.dead_letters(cursor, after, None, wanted).await?;
+                let rows = session.list_dead_letters(cursor, after, None, wanted).await?;
                 let Some(end) = rows.last().map(|row| row.offset) else { break };
                 for row in rows {
                     if page.messages.len() == query.limit as usize || bytes >= PAGE_BYTES {
@@ -54,19 +55,23 @@ impl Broker {
         Ok(page)
     }
 
-    /// Works in steps that commit one by one, so a replay that fails can simply be repeated.
+    /// Replays dead letters in steps that commit separately. A replay that fails can be repeated.
     pub async fn replay(&self, caller: &Caller, name: &Name, replay: Replay) -> Result<Replayed> {
         let (mut session, snapshot) = self.storage.read().await?;
         caller.check(&snapshot.catalog, Right::Consume(name))?;
-        let cursors = cursors_with_dead(&mut session, snapshot.group(name)?).await?;
+        let cursors = cursors_with_dead_letters(&mut session, snapshot.group(name)?).await?;
+        // Give the connection back before waiting for the commit batches, which need one too.
         drop(session);
         let (mut count, mut result) = (0, Ok(()));
         for (cursor, dead) in cursors {
-            let mut revival = Revival { broker: self, group: name, cursor, count: &mut count };
+            let mut cursor_replay =
+                CursorReplay { broker: self, group: name, cursor, count: &mut count };
             result = match &replay.reason {
-                Some(reason) => revival.with_reason(reason, dead).await,
+                Some(reason) => cursor_replay.with_reason(reason, dead).await,
                 None => {
-                    revival.run((!replay.all).then(|| replay.ids.as_slice().into()), dead).await
+                    cursor_replay
+                        .run((!replay.all).then(|| replay.ids.as_slice().into()), dead)
+                        .await
                 }
             };
             if result.is_err() {
@@ -74,24 +79,24 @@ impl Broker {
             }
         }
         if count > 0 {
-            let mut entry = self.entry(caller, Deed::Replay, Object::Group, name);
-            (entry.count, entry.detail) = (Some(count), shortened(json!(replay).to_string()));
-            self.audit_afterwards(entry).await;
+            let mut entry = self.audit_entry(caller, Deed::Replay, Object::Group, name);
+            (entry.count, entry.detail) = (Some(count), truncate_detail(json!(replay).to_string()));
+            self.audit_after_commit(entry).await;
         }
         result.map(|()| Replayed::new(count))
     }
 }
 
-/// A replay within one cursor. It looks at no more than the `dead` letters that there were at its
-/// start, so that messages which die meanwhile do not make it endless.
-struct Revival<'a> {
+/// A replay within one cursor. Each method stops after `dead` dead letters, the number at the
+/// start. Otherwise messages that are dead-lettered again could keep the replay running for ever.
+struct CursorReplay<'a> {
     broker: &'a Broker,
     group: &'a Name,
     cursor: CursorId,
     count: &'a mut u64,
 }
 
-impl Revival<'_> {
+impl CursorReplay<'_> {
     async fn run(&mut self, ids: Option<Arc<[MessageId]>>, dead: i64) -> Result<()> {
         let (mut after, enough) = (BEFORE_ALL, *self.count + dead.unsigned_abs());
         while *self.count < enough {
@@ -108,7 +113,9 @@ impl Revival<'_> {
         let mut after = BEFORE_ALL;
         while dead > 0 {
             let mut session = self.broker.storage.store.read().await?;
-            let step = session.obituaries(self.cursor, Some(after), dead.min(SCAN_STEP)).await?;
+            let step = session
+                .list_dead_letter_infos(self.cursor, Some(after), dead.min(REASONS_PER_READ))
+                .await?;
             drop(session);
             let Some(last) = step.last() else { break };
             (after, dead) = (last.offset, dead - step.len() as i64);
@@ -120,13 +127,13 @@ impl Revival<'_> {
     }
 }
 
-/// By id, each with its number of dead letters.
-pub(super) async fn cursors_with_dead(
+/// Returns the group's cursors that have dead letters, sorted by id, each with their number.
+pub(super) async fn cursors_with_dead_letters(
     session: &mut Session,
     group: &Group,
 ) -> Result<Vec<(CursorId, i64)>> {
-    let surveys = session.survey(group.cursors().collect()).await?;
-    let mut cursors: Vec<_> = surveys
+    let snapshots = session.list_cursor_snapshots(group.cursors().collect()).await?;
+    let mut cursors: Vec<_> = snapshots
         .iter()
         .map(|it| (it.cursor, it.progress.dead))
         .filter(|(_, dead)| *dead > 0)
@@ -136,15 +143,15 @@ pub(super) async fn cursors_with_dead(
 }
 
 fn parse_position(text: &str) -> Result<(CursorId, Offset), Invalid> {
-    let position = text
-        .split_once('.')
-        .and_then(|(cursor, offset)| cursor.parse().ok().zip(offset.parse().ok()));
+    let position = text.split_once('.').and_then(|(cursor, offset)| {
+        cursor.parse().ok().map(CursorId).zip(offset.parse().ok().map(Offset))
+    });
     position
         .ok_or_else(|| Invalid::new("cursor", "is not a position; send the previous page's next"))
 }
 
-fn dead_letter(topic: Name, row: DeadRow) -> Result<DeadLetter> {
-    let Stored { id, published_at, record } = row.message;
+fn dead_letter(topic: Name, row: DeadLetterRow) -> Result<DeadLetter> {
+    let StoredMessage { id, published_at, record } = row.message;
     let mut letter = DeadLetter::new(
         id,
         topic,

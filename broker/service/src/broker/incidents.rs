@@ -7,14 +7,14 @@ use super::{Broker, Caller};
 use crate::alerts::condition::State;
 
 impl Broker {
-    /// The open incidents, oldest first.
-    pub async fn alerts(&self, caller: &Caller, query: &PageQuery) -> Result<Incidents> {
+    /// Lists the open incidents that the caller may see, oldest first.
+    pub async fn open_incidents(&self, caller: &Caller, query: &PageQuery) -> Result<Incidents> {
         let refuse = |_| Invalid::new("cursor", "is not the next of a page; start without it");
         let after = query.cursor.as_deref().map_or(Ok(0), str::parse).map_err(refuse)?;
         let (mut session, Snapshot { catalog, .. }) = self.storage.read().await?;
         let scope = caller.scope(&catalog)?;
-        let mut rows = session.open_conditions::<State>(after, query.limit + 1).await?;
-        let of_database = session.database_conditions::<State>().await?;
+        let mut rows = session.list_open_conditions::<State>(after, query.limit + 1).await?;
+        let of_database = session.list_database_conditions::<State>().await?;
         rows.extend(of_database.into_iter().filter(|row| row.incident > after.max(0)));
         rows.sort_unstable_by_key(|row| row.incident);
         let mut page = Incidents::default();

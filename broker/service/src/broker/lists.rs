@@ -1,4 +1,4 @@
-//! Reading the catalog, as far as the caller may see it.
+//! Reads the objects of the catalog that the caller may see.
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
@@ -6,7 +6,7 @@ use rowmq_api::{
     Applications, GroupSpec, Groups, Kind, Manager, Name, Named, PageQuery, TokenSpec, Tokens,
     TopicSpec, Topics, Users,
 };
-use rowmq_commit::{Result, absent};
+use rowmq_commit::{Result, missing_object};
 use rowmq_store::Catalog;
 
 use super::{Broker, Caller, Right, Scope, audit::object_of};
@@ -39,43 +39,46 @@ impl Broker {
         kind: Kind,
         name: &Name,
     ) -> Result<Option<Manager>> {
-        let (catalog, scope) = self.catalog_for(caller).await?;
+        let (catalog, scope) = self.catalog_and_scope(caller).await?;
         scope.check(&catalog, kind, name)?;
         Ok(catalog
             .manager(kind, name)
-            .ok_or_else(|| absent(&catalog, object_of(kind), name))?
+            .ok_or_else(|| missing_object(&catalog, object_of(kind), name))?
             .cloned())
     }
 
     pub async fn topics(&self, caller: &Caller, query: &PageQuery) -> Result<Topics> {
-        let (mut list, (catalog, scope)) = (Topics::default(), self.catalog_for(caller).await?);
+        let (mut list, (catalog, scope)) =
+            (Topics::default(), self.catalog_and_scope(caller).await?);
         (list.topics, list.next) = page(&catalog.topics, query, |it| {
-            scope.has(&it.spec.application).then_some((&it.spec, &it.manager))
+            scope.includes(&it.spec.application).then_some((&it.spec, &it.manager))
         });
         Ok(list)
     }
 
     pub async fn groups(&self, caller: &Caller, query: &PageQuery) -> Result<Groups> {
-        let (mut list, (catalog, scope)) = (Groups::default(), self.catalog_for(caller).await?);
+        let (mut list, (catalog, scope)) =
+            (Groups::default(), self.catalog_and_scope(caller).await?);
         (list.groups, list.next) = page(&catalog.groups, query, |it| {
-            scope.has(&it.spec.application).then_some((&it.spec, &it.manager))
+            scope.includes(&it.spec.application).then_some((&it.spec, &it.manager))
         });
         Ok(list)
     }
 
     pub async fn tokens(&self, caller: &Caller, query: &PageQuery) -> Result<Tokens> {
-        let (mut list, (catalog, scope)) = (Tokens::default(), self.catalog_for(caller).await?);
+        let (mut list, (catalog, scope)) =
+            (Tokens::default(), self.catalog_and_scope(caller).await?);
         (list.tokens, list.next) = page(&catalog.tokens, query, |it| {
-            scope.has(&it.spec.application).then_some((&it.spec, &it.manager))
+            scope.includes(&it.spec.application).then_some((&it.spec, &it.manager))
         });
         Ok(list)
     }
 
     pub async fn applications(&self, caller: &Caller, query: &PageQuery) -> Result<Applications> {
         let (mut list, (catalog, scope)) =
-            (Applications::default(), self.catalog_for(caller).await?);
+            (Applications::default(), self.catalog_and_scope(caller).await?);
         (list.applications, list.next) = page(&catalog.applications, query, |it| {
-            scope.has(&Some(it.name.to_string())).then_some((&it.spec, &None))
+            scope.includes(&Some(it.name.to_string())).then_some((&it.spec, &None))
         });
         Ok(list)
     }
@@ -87,7 +90,8 @@ impl Broker {
         Ok(list)
     }
 
-    pub(super) async fn catalog_for(&self, caller: &Caller) -> Result<(Arc<Catalog>, Scope)> {
+    /// Reads the current catalog, and the caller's scope in it.
+    pub(super) async fn catalog_and_scope(&self, caller: &Caller) -> Result<(Arc<Catalog>, Scope)> {
         let catalog = self.snapshot().await?.catalog;
         let scope = caller.scope(&catalog)?;
         Ok((catalog, scope))
@@ -104,7 +108,8 @@ pub(super) fn named<Spec: Clone>(
     entry
 }
 
-/// `parts` gives nothing for an object that is not to be listed.
+/// One page of `all`, and the cursor of the next page. `parts` returns an object's spec and
+/// manager, or `None` to leave the object out.
 fn page<T, Spec: Clone>(
     all: &BTreeMap<Name, T>,
     query: &PageQuery,

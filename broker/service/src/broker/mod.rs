@@ -1,8 +1,21 @@
 //! The operations behind [`Handle`](crate::Handle) and the background jobs.
 //!
-//! Input is valid by the time it gets here, and the caller has the right to the operation. An
-//! operation that takes the caller narrows its work to what that caller may see, and checks the
-//! right again where it must hold at the time of a commit.
+//! The handle has already validated the input and checked the caller's right. An operation that
+//! takes the caller limits its work to what that caller may see. It checks the right again if the
+//! right must still hold at the time of the commit.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `publish`, `consume`, `receipt` | Publishing, receiving and settling |
+//! | `pipeline`, `push`, `sequential` | Pipelined requests, push subscribers and sequential consumers |
+//! | `transactions`, `outbox` | Producer transactions, and the outbox table |
+//! | `registry`, `broadcast`, `producers`, `cluster` | Who consumes, publishes and serves |
+//! | `configure`, `changes`, `subscription_edit` | Changing topics, groups and tokens |
+//! | `rules`, `ownership` | Which changes are allowed |
+//! | `lists`, `paging` | Reading the catalog, and paging by id |
+//! | `access`, `accounts`, `sign_in`, `audit` | Rights, users, sessions and the audit log |
+//! | `seek`, `inspect`, `dead_letters`, `reasons` | Finding stored messages, and changing them by hand |
+//! | `stats`, `activity`, `overview`, `incidents` | Monitoring |
 
 mod access;
 mod accounts;
@@ -17,10 +30,10 @@ mod dead_letters;
 mod incidents;
 mod inspect;
 mod lists;
-mod members;
 mod outbox;
 mod overview;
 mod ownership;
+mod paging;
 mod pipeline;
 mod producers;
 mod publish;
@@ -33,8 +46,8 @@ mod seek;
 mod sequential;
 mod sign_in;
 mod stats;
+mod subscription_edit;
 mod transactions;
-mod wiring;
 
 use std::sync::Arc;
 
@@ -52,12 +65,13 @@ pub use self::{
 pub(crate) use self::{
     access::{Caller, Scope},
     cluster::random_name,
-    pipeline::Client,
+    pipeline::CommandSender,
     publish::RequestId,
 };
 use crate::{alerts::Channels, health::Health, remotes::Remotes};
 
-/// Refuses a response of about this many bytes while too many others wait for slow clients.
+/// Called with a response's approximate size in bytes. Returns an error while too many other
+/// responses are waiting for slow clients.
 pub type ResponseLimit = Box<dyn Fn(usize) -> Result<(), Problem> + Send + Sync>;
 
 pub(crate) struct Broker {
@@ -69,10 +83,11 @@ pub(crate) struct Broker {
     response_limit: ResponseLimit,
     /// Whether using a topic or a group that does not exist creates it.
     auto_create: bool,
-    /// This broker's changes to the catalog wait here, not on a lock with a connection in hand.
-    editing: tokio::sync::Mutex<()>,
-    producers: producers::Seen,
-    passwords: sign_in::Passwords,
+    /// Taken before a transaction that edits the catalog. This broker's edits then queue here, and
+    /// do not each hold a database connection while they wait for the catalog's lock.
+    catalog_edit_lock: tokio::sync::Mutex<()>,
+    producers: producers::RecentProducers,
+    passwords: sign_in::PasswordHashing,
 }
 
 impl Broker {
@@ -93,13 +108,13 @@ impl Broker {
             response_limit,
             health: Health::new(),
             auto_create,
-            editing: Default::default(),
+            catalog_edit_lock: Default::default(),
             producers: Default::default(),
             passwords: Default::default(),
         })
     }
 
-    /// The catalog as it is now.
+    /// Reads the current catalog and the database's time.
     pub async fn snapshot(&self) -> Result<Snapshot> {
         Ok(self.storage.read().await?.1)
     }

@@ -1,21 +1,25 @@
-//! How all of a person's topics and groups stand, read with a few statements for each 500 of them.
+//! The stats of all topics and groups that a caller may see, with a few statements per 500 names.
 
 use std::{collections::HashMap, time::Duration};
 
 use rowmq_api::{GroupSpec, Named, Tally, TopicSpec};
 use rowmq_commit::Result;
-use rowmq_store::{Period, Topic};
+use rowmq_store::Topic;
 
-use super::{Broker, Caller, activity::tally, lists::named};
+use super::{
+    Broker, Caller,
+    activity::{minute_start, to_tally},
+    lists::named,
+};
 
-/// The whole minutes that count as recent, besides the present one.
+/// The number of whole minutes that count as recent, in addition to the current minute.
 pub const RECENT_MINUTES: i64 = 5;
 
 /// The topics and the groups that a person may see. Both lists are sorted by name.
 pub struct Overview {
     pub topics: Vec<TopicSummary>,
     pub groups: Vec<GroupSummary>,
-    /// The length of the time that `recent` and `growth` cover.
+    /// The length of the period that `recent` and `growth` cover.
     pub recent_time: Duration,
 }
 
@@ -23,7 +27,7 @@ pub struct TopicSummary {
     pub topic: Named<TopicSpec>,
     pub stored: i64,
     pub delayed: i64,
-    /// Summed over all its groups, even those that the person may not see.
+    /// The sum over all groups of the topic, including those that the person may not see.
     pub backlog: i64,
     pub dead: i64,
     pub groups: i64,
@@ -49,13 +53,15 @@ pub struct GroupSummary {
 }
 
 impl GroupSummary {
-    /// A consumer need not register, so one that holds or has lately settled messages counts too.
+    /// Whether the group has a backlog and no consumer. A consumer need not register, so messages
+    /// that are in flight or were settled recently also count as a sign of a consumer.
     pub fn is_unattended(&self) -> bool {
         let has_settled = self.recent.acked + self.recent.failed > 0;
         self.backlog > 0 && self.consumers + self.in_flight == 0 && !has_settled
     }
 
-    /// More than half a minute of its own work has piled up.
+    /// Whether the backlog has recently grown by more than 10 messages, and by more than the group
+    /// acks in half a minute.
     pub fn is_falling_behind(&self) -> bool {
         let acked = self.recent.acked.cast_signed();
         self.growth.min(self.backlog) > (acked / (2 * RECENT_MINUTES)).max(10)
@@ -66,55 +72,59 @@ impl Broker {
     pub async fn overview(&self, caller: &Caller) -> Result<Overview> {
         let (mut session, snapshot) = self.storage.read().await?;
         let (catalog, scope) = (&snapshot.catalog, caller.scope(&snapshot.catalog)?);
-        let from = Period::MINUTE.start_of(snapshot.now) - RECENT_MINUTES * Period::MINUTE.length;
+        let from = minute_start(snapshot.now, RECENT_MINUTES);
         let (recent, growth) =
-            (session.recent_tallies(from).await?, session.backlog_growth(from).await?);
+            (session.list_recent_stats(from).await?, session.list_backlog_growth(from).await?);
         let consumers: HashMap<_, _> =
-            session.consumer_counts(snapshot.now).await?.into_iter().collect();
-        let topics = || catalog.topics.values().filter(|it| scope.has(&it.spec.application));
+            session.count_consumers_by_group(snapshot.now).await?.into_iter().collect();
+        let topics = || catalog.topics.values().filter(|it| scope.includes(&it.spec.application));
         let partitions =
-            session.partitions(topics().flat_map(|it| it.partitions()).collect()).await?;
+            session.list_partitions(topics().flat_map(|it| it.partitions()).collect()).await?;
         let cursors = catalog.groups.values().flat_map(|group| group.cursors()).collect();
-        let surveys: HashMap<_, _> =
-            session.survey(cursors).await?.into_iter().map(|it| (it.cursor, it)).collect();
+        let cursor_snapshots: HashMap<_, _> = session
+            .list_cursor_snapshots(cursors)
+            .await?
+            .into_iter()
+            .map(|it| (it.cursor, it))
+            .collect();
 
-        let recent = |id| tally(from, recent.get(&id).copied().unwrap_or_default());
-        let places: HashMap<_, _> = topics().enumerate().map(|(at, it)| (it.id, at)).collect();
+        let recent = |id| to_tally(from, recent.get(&id).copied().unwrap_or_default());
+        let indexes: HashMap<_, _> =
+            topics().enumerate().map(|(index, it)| (it.id, index)).collect();
         let mut topics: Vec<_> =
-            topics().map(|topic| TopicSummary::new(topic, recent(topic.id))).collect();
+            topics().map(|topic| TopicSummary::new(topic, recent(topic.id.into()))).collect();
         for partition in partitions {
-            let Some(row) = places.get(&partition.topic_id).map(|at| &mut topics[*at]) else {
+            let Some(row) = indexes.get(&partition.topic_id).map(|index| &mut topics[*index])
+            else {
                 continue;
             };
             row.stored += partition.head - partition.tail;
             row.delayed += partition.delayed_count;
             row.partitions.push(PartitionSummary {
-                first_offset: partition.tail,
-                end_offset: partition.head,
+                first_offset: partition.tail.0,
+                end_offset: partition.head.0,
                 bytes: partition.head_bytes - partition.tail_bytes,
             });
         }
         let mut groups = Vec::new();
         for group in catalog.groups.values() {
-            let [consumers, growth] =
-                [&consumers, &growth].map(|it| it.get(&group.id).map_or(0, |it| *it));
             let mut row = GroupSummary {
                 group: named(&group.name, &group.spec, &group.manager),
                 backlog: 0,
                 in_flight: 0,
                 dead: 0,
-                consumers,
-                growth,
-                recent: recent(group.id),
+                consumers: consumers.get(&group.id).copied().unwrap_or(0),
+                growth: growth.get(&group.id.into()).copied().unwrap_or(0),
+                recent: recent(group.id.into()),
             };
             for feed in &group.feeds {
-                for survey in feed.cursors().filter_map(|id| surveys.get(&id)) {
+                for cursor in feed.cursors().filter_map(|id| cursor_snapshots.get(&id)) {
                     let (backlog, dead) =
-                        (survey.progress.backlog(survey.head), survey.progress.dead);
+                        (cursor.progress.backlog(cursor.head), cursor.progress.dead);
                     (row.backlog, row.dead) = (row.backlog + backlog, row.dead + dead);
-                    row.in_flight += survey.progress.in_flight;
+                    row.in_flight += cursor.progress.in_flight;
                     if let Some(topic) =
-                        places.get(&feed.first_partition).map(|at| &mut topics[*at])
+                        indexes.get(&feed.topic_id()).map(|index| &mut topics[*index])
                     {
                         (topic.backlog, topic.dead) = (topic.backlog + backlog, topic.dead + dead);
                     }
@@ -123,11 +133,11 @@ impl Broker {
             let subscribed =
                 row.group.spec.subscriptions.iter().filter_map(|it| catalog.topics.get(&it.topic));
             subscribed
-                .filter_map(|topic| places.get(&topic.id))
-                .for_each(|at| topics[*at].groups += 1);
-            groups.extend(scope.has(&row.group.spec.application).then_some(row));
+                .filter_map(|topic| indexes.get(&topic.id))
+                .for_each(|index| topics[*index].groups += 1);
+            groups.extend(scope.includes(&row.group.spec.application).then_some(row));
         }
-        let recent_time = Duration::from_millis((snapshot.now - from).unsigned_abs());
+        let recent_time = snapshot.now.since(from).duration();
         Ok(Overview { topics, groups, recent_time })
     }
 }

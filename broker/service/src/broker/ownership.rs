@@ -2,31 +2,31 @@
 
 use rowmq_api::{Code, Edit, Kind, Manager, Name, Problem};
 
-/// An object that exists.
+/// An existing object, with the manifest that manages it, if any.
 #[derive(Clone, Copy)]
-pub(super) struct Owned<'a> {
+pub(super) struct ExistingObject<'a> {
     pub kind: Kind,
     pub name: &'a Name,
     pub manager: Option<&'a Manager>,
 }
 
-impl Owned<'_> {
-    /// The manager that the object has after a put.
+impl ExistingObject<'_> {
+    /// Checks that `edit` may change the object, and returns the object's manager after that put.
     pub fn after_put(self, edit: &Edit) -> Result<Option<Manager>, Problem> {
         self.check(edit.manager.as_deref(), edit.adopt)?;
-        // An orphan that is edited by hand still goes back to its old manifest.
+        // An orphan that is edited by hand keeps its manager, so its old manifest can take it back.
         Ok(manager_of(edit).or(self.manager.cloned()))
     }
 
-    /// Adopting is never part of deleting, so a manifest can delete only what it has applied.
+    /// A delete never adopts the object, so a manifest can delete only what it has applied.
     pub fn check_delete(self, edit: &Edit) -> Result<(), Problem> {
         self.check(edit.manager.as_deref(), false)
     }
 
-    fn check(self, asking: Option<&str>, adopt: bool) -> Result<(), Problem> {
+    fn check(self, requester: Option<&str>, adopt: bool) -> Result<(), Problem> {
         let Self { kind, name, manager } = self;
-        let detail = match (manager, asking) {
-            (Some(manager), Some(asking)) if manager.name == asking => return Ok(()),
+        let detail = match (manager, requester) {
+            (Some(manager), Some(requester)) if manager.name == requester => return Ok(()),
             (Some(Manager { name: manager, orphaned: false, .. }), _) => {
                 format!(
                     "{kind} {name} is managed by {manager}; change or delete that manifest instead"
@@ -45,7 +45,7 @@ impl Owned<'_> {
     }
 }
 
-/// The manager of what `edit` creates.
+/// The manager of an object that `edit` creates.
 pub(super) fn manager_of(edit: &Edit) -> Option<Manager> {
     edit.manager.as_ref().map(|name| Manager::new(name, false))
 }
@@ -55,12 +55,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_live_manager_shuts_out_all_others_and_the_rest_need_adopting() {
+    fn a_managed_object_refuses_others_and_an_unmanaged_object_must_be_adopted() {
         let name = "orders".parse().unwrap();
         let allowed = |manager: Option<Manager>| {
-            let object = Owned { kind: Kind::Topic, name: &name, manager: manager.as_ref() };
+            let object =
+                ExistingObject { kind: Kind::Topic, name: &name, manager: manager.as_ref() };
             [(None, false), (Some("a"), false), (Some("b"), false), (Some("b"), true)]
-                .map(|(asking, adopt)| object.check(asking, adopt).is_ok())
+                .map(|(requester, adopt)| object.check(requester, adopt).is_ok())
         };
         assert_eq!(allowed(Some(Manager::new("a", false))), [false, true, false, false]);
         assert_eq!(allowed(Some(Manager::new("a", true))), [true, true, false, true]);

@@ -1,7 +1,7 @@
-//! Requests that a connection sends without waiting for their answers.
+//! Runs the requests that a connection sends without waiting for their replies.
 //!
-//! Those that concern one topic or one group take effect in the order in which they were sent. They
-//! share commits wherever a shared commit keeps that order.
+//! Requests for the same topic or the same group take effect in the order in which they were sent.
+//! They share a commit batch whenever that keeps their order.
 
 use std::collections::{HashMap, HashSet};
 
@@ -10,7 +10,7 @@ use rowmq_api::{
     Code, Name, Origin, Problem, Publish, Published, Settled,
     stream::{Done, Settle},
 };
-use rowmq_commit::{Answer, Destination, Result, Target, Work};
+use rowmq_commit::{Destination, JobResult, Result, Target, Work};
 use rowmq_engine::Verdict;
 
 use super::{Broker, Caller, RequestId, receipt};
@@ -22,63 +22,66 @@ pub enum Command {
 }
 
 /// Who sends the commands.
-pub(crate) struct Client<'a> {
+pub(crate) struct CommandSender<'a> {
     pub caller: &'a Caller,
-    /// Scopes idempotency keys as HTTP does, so that a retry may take either way.
+    /// The secret that the caller sent. It scopes idempotency keys as it does over HTTP, so a
+    /// request can be retried over either protocol.
     pub token: &'a [u8],
     pub origin: &'a Origin,
 }
 
-/// A command that needs nothing more before it is queued.
-struct Prepared {
+/// A command that has been turned into a job for the dispatcher.
+struct CommandJob {
     target: Target,
     work: Work,
 }
 
-impl Prepared {
+impl CommandJob {
     fn destinations(&self) -> &[Destination] {
         if let Work::Publish(publication) = &self.work { &publication.topics } else { &[] }
     }
 
-    /// The topics and the group that it concerns.
-    fn subjects(&self) -> impl Iterator<Item = Target> {
+    /// The topics and the group that the command affects.
+    fn affected_targets(&self) -> impl Iterator<Item = Target> {
         let topics = self.destinations().iter().map(|it| Target::Topic(it.name.clone()));
         topics.chain([self.target.clone()])
     }
 
-    fn done(&self, answer: Answer) -> Done {
+    fn done(&self, reply: JobResult) -> Done {
         if matches!(self.target, Target::Topic(_)) {
-            return Done::Published(Published::new(answer.ids));
+            return Done::Published(Published::new(reply.ids));
         }
-        let mut settled = Settled::new(receipt::encode_all(answer.stale));
-        settled.ids = answer.ids;
+        let mut settled = Settled::new(receipt::encode_all(reply.stale));
+        settled.ids = reply.ids;
         Done::Settled(settled)
     }
 }
 
-/// The commands that are queued together, as far as they decide which others may join them.
+/// What is known about the commands that will be queued together. It decides whether the next
+/// command may be queued with them.
 #[derive(Default)]
-struct Queued {
-    /// The queue through which each topic is published to.
+struct QueuedCommands {
+    /// For each topic, the target in whose queue the publishes to that topic wait.
     publishers: HashMap<Name, Target>,
     /// The groups with a command that settles and does not publish.
     settling: HashSet<Target>,
 }
 
-impl Queued {
-    /// Whether `next` is sure to take effect after all that concern its topics or its group.
-    fn admits(&self, next: &Prepared) -> bool {
-        // Two queues have no order between them.
+impl QueuedCommands {
+    /// Whether `next` is sure to take effect after the earlier commands for its topics and its
+    /// group.
+    fn can_add(&self, next: &CommandJob) -> bool {
+        // Jobs with different targets can run in any order.
         let has_one_queue = |topic: &Destination| {
             self.publishers.get(&topic.name).is_none_or(|target| *target == next.target)
         };
-        // A commit applies a group's acks that publish before its other commands.
+        // A batch applies a group's acks that publish before the group's other jobs.
         let would_overtake =
             !next.destinations().is_empty() && self.settling.contains(&next.target);
         next.destinations().iter().all(has_one_queue) && !would_overtake
     }
 
-    fn add(&mut self, next: &Prepared) {
+    fn add(&mut self, next: &CommandJob) {
         if next.destinations().is_empty() {
             self.settling.insert(next.target.clone());
         }
@@ -88,18 +91,20 @@ impl Queued {
 }
 
 impl Broker {
-    /// Returns one result for each command. A command that the handle has refused comes as its error.
+    /// Returns one result for each command. A command that the handle has refused is passed in as
+    /// an error, and that error is its result.
     pub async fn run_in_order(
         &self,
-        client: &Client<'_>,
+        sender: &CommandSender<'_>,
         commands: Vec<Result<Command, Problem>>,
     ) -> Vec<Result<Done, Problem>> {
-        // Preparing may wait for the database, so all are prepared before the first is queued.
-        let preparing: Vec<_> = commands.into_iter().map(|it| self.prepare(client, it)).collect();
+        // Building a job can wait for the database. Build all jobs before queuing any, so that
+        // those waits cannot reorder them.
+        let building: Vec<_> = commands.into_iter().map(|it| self.build_job(sender, it)).collect();
         let (mut results, mut ready) = (Vec::new(), Vec::new());
-        for (index, prepared) in join_all(preparing).await.into_iter().enumerate() {
-            match prepared {
-                Ok(prepared) => ready.push((index, prepared)),
+        for (index, job) in join_all(building).await.into_iter().enumerate() {
+            match job {
+                Ok(job) => ready.push((index, job)),
                 Err(failure) => results.push((index, Err(failure.into()))),
             }
         }
@@ -114,82 +119,89 @@ impl Broker {
         results.into_iter().map(|(_, result)| result).collect()
     }
 
-    async fn prepare(
+    async fn build_job(
         &self,
-        client: &Client<'_>,
+        sender: &CommandSender<'_>,
         command: Result<Command, Problem>,
-    ) -> Result<Prepared> {
+    ) -> Result<CommandJob> {
         let (group, settle) = match command? {
             Command::Publish { topic, publish, idempotency_key } => {
                 let key = idempotency_key.as_ref().map(String::as_bytes);
-                let id = key.map(|key| RequestId { caller: client.token, key });
-                let publication = self.draft_publish(&topic, publish, client.origin, id)?;
+                let id = key.map(|key| RequestId { caller: sender.token, key });
+                let publication = self.build_publication(&topic, publish, sender.origin, id)?;
                 let work = Work::Publish(publication.into());
-                return Ok(Prepared { target: Target::Topic(topic), work });
+                return Ok(CommandJob { target: Target::Topic(topic), work });
             }
             Command::Settle { group, settle } => (group, settle),
         };
         let (receipts, verdict) = match settle {
             Settle::Ack(ack) if !ack.publish.is_empty() => {
-                let publication = self.draft_ack(client.caller, &group, ack, client.origin).await?;
+                let publication =
+                    self.build_ack_publication(sender.caller, &group, ack, sender.origin).await?;
                 let work = Work::Publish(publication.into());
-                return Ok(Prepared { target: Target::Group(group), work });
+                return Ok(CommandJob { target: Target::Group(group), work });
             }
             Settle::Ack(ack) => (ack.receipts, Verdict::Ack { note: ack.note }),
             Settle::Nack(it) => {
                 (it.receipts, Verdict::Nack { reason: it.reason, delay: it.delay, dead: it.dead })
             }
             Settle::Release(release) => (release.receipts, Verdict::Release),
-            Settle::Extend(it) => (it.receipts, self.extension(&group, it.lease).await?),
+            Settle::Extend(it) => (it.receipts, self.extend_verdict(&group, it.lease).await?),
         };
-        let claims = receipt::decode_all("receipts", &receipts)?.into();
-        Ok(Prepared { target: Target::Group(group), work: Work::Settle { claims, verdict } })
+        let receipts = receipt::decode_all("receipts", &receipts)?.into();
+        Ok(CommandJob { target: Target::Group(group), work: Work::Settle { receipts, verdict } })
     }
 
-    /// How many of the first commands can be queued at once. It is at least one.
-    fn count_together(&self, commands: &[(usize, Prepared)]) -> usize {
-        let (catalog, mut queued) = (self.storage.cached_catalog(), Queued::default());
-        let joins = |(_, next): &&(usize, Prepared)| {
-            // A command that must create its topic is queued twice, so later ones could overtake it.
+    /// How many of the first commands can be queued together. The result is at least 1.
+    fn count_together(&self, commands: &[(usize, CommandJob)]) -> usize {
+        let (catalog, mut queued) = (self.storage.cached_catalog(), QueuedCommands::default());
+        let joins = |(_, next): &&(usize, CommandJob)| {
+            // A command that must create its topic is queued twice, so later commands could
+            // overtake it.
             let has_topics =
                 next.destinations().iter().all(|it| catalog.topics.contains_key(&it.name));
-            let joins = has_topics && queued.admits(next);
+            let joins = has_topics && queued.can_add(next);
             queued.add(next);
             joins
         };
         commands.iter().take_while(joins).count().max(1)
     }
 
-    async fn run_together(&self, commands: &[(usize, Prepared)]) -> Vec<Result<Done, Problem>> {
-        // `join_all` starts them in order, and each is queued before it first waits.
+    async fn run_together(&self, commands: &[(usize, CommandJob)]) -> Vec<Result<Done, Problem>> {
+        // `join_all` polls the futures in order, and each queues its job before it first waits. So
+        // the jobs are queued in order.
         let mut queuing = Vec::new();
-        for (_, Prepared { target, work }) in commands {
+        for (_, CommandJob { target, work }) in commands {
             queuing.push(self.dispatcher.submit(target.clone(), work.clone()));
         }
-        let answers = join_all(queuing).await;
+        let replies = join_all(queuing).await;
 
-        // A command that found no topic may create it and try again, unless it has been overtaken.
-        let (mut changed_later, mut may_repeat) = (HashSet::new(), Vec::new());
-        for ((_, command), answer) in commands.iter().zip(&answers).rev() {
-            let code = answer.as_ref().err().map(|problem| problem.code);
-            may_repeat.push(
+        // A command whose topic was missing may create the topic and try again. It must not if a
+        // later command for the same topic or group may have taken effect, as that would reorder
+        // them.
+        let (mut changed_later, mut may_retry) = (HashSet::new(), Vec::new());
+        for ((_, command), reply) in commands.iter().zip(&replies).rev() {
+            let code = reply.as_ref().err().map(|problem| problem.code);
+            may_retry.push(
                 code == Some(Code::NotFound)
-                    && command.subjects().all(|subject| !changed_later.contains(&subject)),
+                    && command.affected_targets().all(|target| !changed_later.contains(&target)),
             );
             if matches!(code, None | Some(Code::OutcomeUnknown)) {
-                changed_later.extend(command.subjects());
+                changed_later.extend(command.affected_targets());
             }
         }
         let mut results = Vec::new();
-        for (index, mut answer) in answers.into_iter().enumerate() {
+        for (index, mut reply) in replies.into_iter().enumerate() {
             let (_, command) = &commands[index];
-            if may_repeat.pop() == Some(true)
+            if may_retry.pop() == Some(true)
                 && let Work::Publish(publication) = &command.work
             {
-                let ids = self.submit(command.target.clone(), publication.clone()).await;
-                answer = ids.map(|ids| Answer { ids, ..Answer::default() }).map_err(Problem::from);
+                let ids =
+                    self.submit_publication(command.target.clone(), publication.clone()).await;
+                reply =
+                    ids.map(|ids| JobResult { ids, ..JobResult::default() }).map_err(Problem::from);
             }
-            results.push(answer.map(|answer| command.done(answer)));
+            results.push(reply.map(|reply| command.done(reply)));
         }
         results
     }

@@ -1,26 +1,32 @@
-//! Who has lately sent messages. A publish only leaves a note in memory, which is stored later.
+//! Tracks who has published recently. A publish records its producer only in memory, and a
+//! background job saves those records.
 
 use std::collections::{HashMap, HashSet};
 
 use parking_lot::Mutex;
 use rowmq_api::{Kind, Name, Origin, Producer, ProducerQuery, Producers};
 use rowmq_commit::{Result, transact};
+use rowmq_store::ProducerRow;
 
 use super::{Broker, Caller};
 use crate::time::timestamp;
 
-/// Further producers are noted after the next save.
-const UNSAVED: usize = 2048;
-const LISTED: usize = 100;
+/// The most records that are kept in memory. Further producers are recorded when they publish after
+/// the next save.
+const MAX_UNSAVED: usize = 2048;
+/// The most producers in a list.
+const MAX_LISTED: usize = 100;
 
+/// The topics and producers that were seen since the last save. The mutex is a blocking one,
+/// because it is never held across an await.
 #[derive(Default)]
-pub(super) struct Seen(Mutex<HashSet<(Name, Origin)>>);
+pub(super) struct RecentProducers(Mutex<HashSet<(Name, Origin)>>);
 
-impl Seen {
-    pub fn note<'a>(&self, topics: impl Iterator<Item = &'a Name>, by: &Origin) {
+impl RecentProducers {
+    pub fn record<'a>(&self, topics: impl Iterator<Item = &'a Name>, origin: &Origin) {
         let mut seen = self.0.lock();
-        if seen.len() < UNSAVED {
-            seen.extend(topics.map(|topic| (topic.clone(), by.clone())));
+        if seen.len() < MAX_UNSAVED {
+            seen.extend(topics.map(|topic| (topic.clone(), origin.clone())));
         }
     }
 }
@@ -29,14 +35,15 @@ impl Broker {
     pub async fn save_producers(&self) -> Result<()> {
         let (seen, catalog) =
             (std::mem::take(&mut *self.producers.0.lock()), self.storage.cached_catalog());
-        let known = |(topic, by): (Name, Origin)| Some((catalog.topics.get(&topic)?.id, by));
+        let known =
+            |(topic, origin): (Name, Origin)| Some((catalog.topics.get(&topic)?.id, origin));
         let seen: Vec<_> = seen.into_iter().filter_map(known).collect();
         if seen.is_empty() {
             return Ok(());
         }
         transact!(self.storage, |tx| {
-            let now = tx.moment().await?.now;
-            Ok(tx.note_producers(&seen, now).await?)
+            let now = tx.read_clock().await?.now;
+            Ok(tx.upsert_producers(&seen, now).await?)
         })
         .await
     }
@@ -46,12 +53,15 @@ impl Broker {
         let (catalog, scope) = (&snapshot.catalog, caller.scope(&snapshot.catalog)?);
         let topics = match &query.topic {
             Some(name) => vec![scope.check(catalog, Kind::Topic, name).and(snapshot.topic(name))?],
-            None => catalog.topics.values().filter(|it| scope.has(&it.spec.application)).collect(),
+            None => {
+                catalog.topics.values().filter(|it| scope.includes(&it.spec.application)).collect()
+            }
         };
         let names: HashMap<_, _> = topics.into_iter().map(|it| (it.id, &it.name)).collect();
-        let rows = session.producers(names.keys().copied().collect(), LISTED).await?;
-        let producer =
-            |(id, by, at)| Some(Producer::new(Name::clone(names.get(&id)?), by, timestamp(at)));
+        let rows = session.list_producers(names.keys().copied().collect(), MAX_LISTED).await?;
+        let producer = |ProducerRow { topic_id, origin, seen_at }| {
+            Some(Producer::new(Name::clone(names.get(&topic_id)?), origin, timestamp(seen_at)))
+        };
         let mut list = Producers::default();
         list.producers = rows.into_iter().filter_map(producer).collect();
         Ok(list)

@@ -1,19 +1,19 @@
-//! Who is consuming, and which brokers are running.
+//! Registers and lists consumers, and lists the live brokers.
 
 pub(super) mod versions;
 
 use std::collections::HashMap;
 
-use rowmq_api::{Brokers, Consumer, Consumers, Name, PageQuery, PartitionRef, Registration};
-use rowmq_commit::{Result, Shared, Target, Work, check_subscribed, transact};
-use rowmq_engine::{Cursor, Millis, Shares};
+use rowmq_api::{Brokers, Consumer, Consumers, Name, PageQuery, PartitionRef, Registration, Span};
+use rowmq_commit::{LockedGroupState, Result, Target, Work, check_subscribed, transact};
+use rowmq_engine::{Cursor, Millis, PartitionAssignment};
 use rowmq_store::{ConsumerRow, Feed, Group, Session};
 
 use super::{Broker, Caller, Right};
 use crate::time::timestamp;
 
 /// A broker counts as live for this long after a heartbeat.
-const BROKER_TTL: Millis = 15_000;
+const BROKER_TTL: Span = Span::from_secs(15);
 
 impl Broker {
     pub async fn register(
@@ -31,6 +31,9 @@ impl Broker {
         self.store_registration(group, name, registration, false).await
     }
 
+    /// Stores a registration, and makes the consumer a member if it wants a topic that its group
+    /// broadcasts. Joining edits the catalog, whose lock comes first in the lock order, so it takes
+    /// a second transaction.
     pub(super) async fn store_registration(
         &self,
         group: &Name,
@@ -48,23 +51,31 @@ impl Broker {
                 registration: registration.clone(),
                 sequential,
             };
-            tx.register(group.id, &row).await?;
-            let shares = shares(tx, group, snapshot.now).await?;
-            // A member's backlog pins the log, so one who would never read it does not become one.
-            let listens = group.broadcasts_any(|topic| row.wants(topic));
-            Ok((consumer(group, &shares, row), listens && !group.members.contains(name)))
+            tx.upsert_consumer(group.id, &row).await?;
+            let assignment = assign_partitions(tx, group, snapshot.now).await?;
+            // A member's backlog keeps messages in the log, so a consumer that would never read the
+            // broadcast does not become a member.
+            let wants_broadcast = group.broadcasts_any(|topic| row.wants(topic));
+            Ok((
+                consumer_view(group, &assignment, row),
+                wants_broadcast && !group.members.contains(name),
+            ))
         })
         .await?;
         if must_join {
-            self.join(group, name, &registration).await?;
+            self.join_broadcast(group, name, &registration).await?;
         }
         Ok(consumer)
     }
 
     pub async fn deregister(&self, group: &Name, name: &Name) -> Result<()> {
-        self.dispatcher.submit(Target::Group(group.clone()), Work::Leave(name.clone())).await?;
+        self.dispatcher
+            .submit(Target::Group(group.clone()), Work::Deregister(name.clone()))
+            .await?;
         match self.storage.cached_catalog().groups.get(group) {
-            Some(group) if group.members.contains(name) => self.drop_departed(group).await,
+            Some(group) if group.members.contains(name) => {
+                self.remove_departed_members(group).await
+            }
             _ => Ok(()),
         }
     }
@@ -78,23 +89,31 @@ impl Broker {
         let (mut session, snapshot) = self.storage.read().await?;
         caller.check(&snapshot.catalog, Right::Consume(group))?;
         let (group, after) = (snapshot.group(group)?, query.cursor.as_deref().unwrap_or_default());
-        let mut rows = session.consumers(group.id, after, query.limit + 1, snapshot.now).await?;
+        let mut rows =
+            session.list_consumers(group.id, after, query.limit + 1, snapshot.now).await?;
         let mut page = Consumers::default();
         if rows.len() > query.limit as usize {
             rows.pop();
             page.next = rows.last().map(|last| last.name.to_string());
         }
-        let held = if rows.is_empty() { Held::new() } else { held(&mut session, group).await? };
+        let held = if rows.is_empty() {
+            HashMap::new()
+        } else {
+            held_by_consumer(&mut session, group).await?
+        };
         drop(session);
-        let mut owners = Shares::default();
-        if group.feeds.iter().any(Feed::is_shared_out) {
-            owners = transact!(self.storage, |tx| shares(tx, group, snapshot.now).await).await?;
+        let mut assignment = PartitionAssignment::default();
+        if group.feeds.iter().any(Feed::is_assigned) {
+            let now = snapshot.now;
+            assignment =
+                transact!(self.storage, |tx| assign_partitions(tx, group, now).await).await?;
         }
-        page.consumers = rows.into_iter().map(|row| consumer(group, &owners, row)).collect();
+        page.consumers =
+            rows.into_iter().map(|row| consumer_view(group, &assignment, row)).collect();
         for consumer in &mut page.consumers {
             let own = held.get(&consumer.id);
-            consumer.in_flight = own.map(|(count, _)| *count);
-            consumer.lease_ends_at = own.map(|(_, deadline)| timestamp(*deadline));
+            consumer.in_flight = own.map(|it| it.count);
+            consumer.lease_ends_at = own.map(|it| timestamp(it.first_expiry));
         }
         Ok(page)
     }
@@ -102,47 +121,62 @@ impl Broker {
     pub async fn brokers(&self) -> Result<Brokers> {
         let (mut session, snapshot) = self.storage.read().await?;
         let mut list = Brokers::default();
-        list.brokers = session.brokers(snapshot.now - BROKER_TTL).await?;
+        list.brokers = session.list_brokers(snapshot.now - BROKER_TTL).await?;
         Ok(list)
     }
 }
 
-/// For each consumer, how many messages it holds and their first deadline.
-type Held = HashMap<Name, (u64, Millis)>;
+/// The messages that one consumer holds.
+struct HeldMessages {
+    count: u64,
+    first_expiry: Millis,
+}
 
-async fn held(session: &mut Session, group: &Group) -> Result<Held> {
-    let mut held = Held::new();
-    for row in session.cursors(group.cursors().collect()).await? {
+async fn held_by_consumer(
+    session: &mut Session,
+    group: &Group,
+) -> Result<HashMap<Name, HeldMessages>> {
+    let mut held = HashMap::new();
+    for row in session.list_cursors(group.cursors().collect()).await? {
         let Some(feed) = group.feed_of(row.id).filter(|_| row.progress.in_flight > 0) else {
             continue;
         };
-        let mut cursor = Cursor::new(feed.mode, row.progress, row.ledger);
-        for (name, until) in session.drive(row.id, &mut cursor, |it| it.holders()).await? {
-            let (count, deadline) = held.entry(name).or_insert((0, until));
-            (*count, *deadline) = (*count + 1, until.min(*deadline));
+        let mut cursor = Cursor::new(feed.mode, row.progress, row.state);
+        for (name, until) in
+            session.run_cursor_operation(row.id, &mut cursor, |it| it.holders()).await?
+        {
+            let own = held.entry(name).or_insert(HeldMessages { count: 0, first_expiry: until });
+            own.count += 1;
+            own.first_expiry = own.first_expiry.min(until);
         }
     }
     Ok(held)
 }
 
-/// Who has which partition. What is shown is also stored, so that it holds for the next receive.
-async fn shares(tx: &mut Session, group: &Group, now: Millis) -> Result<Shares> {
-    let shared = Shared::lock(tx, group, now).await?;
-    shared.save(tx, group).await?;
-    Ok(shared.state.shares)
+/// Assigns the group's partitions to its consumers. The assignment is also stored, so that the next
+/// receive follows what was shown.
+async fn assign_partitions(
+    tx: &mut Session,
+    group: &Group,
+    now: Millis,
+) -> Result<PartitionAssignment> {
+    let locked = LockedGroupState::lock(tx, group, now).await?;
+    locked.save(tx, group).await?;
+    Ok(locked.state.assignment)
 }
 
-fn consumer(group: &Group, shares: &Shares, row: ConsumerRow) -> Consumer {
-    // An anchor has the partitions that each member of its subscription has.
+fn consumer_view(group: &Group, assignment: &PartitionAssignment, row: ConsumerRow) -> Consumer {
+    // Every member of a broadcast reads all partitions, and the anchor lists those.
     let feeds = group
         .feeds
         .iter()
         .filter(|feed| feed.consumer.is_none())
-        .map(|feed| (feed, feed.is_shared_out()));
+        .map(|feed| (feed, feed.is_assigned()));
     let feeds = feeds.chain(group.anchors.iter().map(|anchor| (anchor, false)));
     let mut partitions = Vec::new();
-    for (feed, shared_out) in feeds.filter(|(feed, _)| row.wants(&feed.topic)) {
-        let own = feed.cursors().filter(|id| !shared_out || shares.owner(*id) == Some(&row.name));
+    for (feed, is_assigned) in feeds.filter(|(feed, _)| row.wants(&feed.topic)) {
+        let own =
+            feed.cursors().filter(|id| !is_assigned || assignment.owner(id.0) == Some(&row.name));
         partitions.extend(
             own.map(|id| PartitionRef { topic: feed.topic.clone(), partition: feed.index_of(id) }),
         );

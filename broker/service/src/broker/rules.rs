@@ -1,4 +1,4 @@
-//! Which changes to topics and groups are allowed, given the others.
+//! Checks a change of a topic or a group against the rest of the catalog.
 
 use std::sync::Arc;
 
@@ -8,39 +8,42 @@ use rowmq_store::{Catalog, Group, PartitionId, Topic};
 
 use crate::time::timestamp;
 
-/// The delayed messages that a change of routing moves in its one transaction, and their size.
-const MOVED_MESSAGES: i64 = 20_000;
-const MOVED_BYTES: i64 = 32 << 20;
+/// The most delayed messages that a change of routing may move, because it moves them in one
+/// transaction.
+const MAX_MOVED_MESSAGES: i64 = 20_000;
+/// The limit on the total size of those delayed messages.
+const MAX_MOVED_BYTES: i64 = 32 << 20;
 
 fn refuse(code: Code, field: &str, reason: String) -> Result<(), Problem> {
     Err(Problem::of_field(code, Invalid::new(field, reason)))
 }
 
-/// Any change of routing moves keys to other partitions, where they would overtake their past.
+/// Whether the change can move a key to another partition. The key's new messages could then
+/// overtake its old messages.
 pub(super) fn moves_keys(old: &TopicSpec, new: &TopicSpec) -> bool {
     new.partitions > 1 && old.routing != new.routing
 }
 
-/// For the delayed messages of a topic whose routing changes.
+/// Checks that a topic has few enough delayed messages for its routing to change.
 pub(super) fn check_delayed(count: i64, bytes: i64) -> Result<(), Problem> {
-    if count <= MOVED_MESSAGES && bytes <= MOVED_BYTES {
+    if count <= MAX_MOVED_MESSAGES && bytes <= MAX_MOVED_BYTES {
         return Ok(());
     }
     let reason = format!(
-        "cannot change while more than {MOVED_MESSAGES} messages or {MOVED_BYTES} bytes are delayed; \
-         wait until fewer are, or create another topic"
+        "cannot change while more than {MAX_MOVED_MESSAGES} messages or {MAX_MOVED_BYTES} bytes \
+         are delayed; wait until fewer are, or create another topic"
     );
     refuse(Code::Conflict, "routing", reason)
 }
 
-/// For a new subscription that would start at `offset` in `partition`.
+/// Checks that a new subscription may start at `offset` in `partition`.
 pub(super) fn check_start(
     topic: &Topic,
     mode: Mode,
     partition: PartitionId,
     offset: Offset,
 ) -> Result<(), Problem> {
-    check_place(topic, mode, partition, offset, "startAt", "use Latest, and to go back, seek to")
+    check_position(topic, mode, partition, offset, "startAt", "use Latest, and to go back, seek to")
 }
 
 pub(super) fn check_seek(
@@ -49,10 +52,11 @@ pub(super) fn check_seek(
     partition: PartitionId,
     offset: Offset,
 ) -> Result<(), Problem> {
-    check_place(topic, mode, partition, offset, "to", "seek to")
+    check_position(topic, mode, partition, offset, "to", "seek to")
 }
 
-fn check_place(
+/// Refuses to put an `Ordered` group before the topic's last change of routing.
+fn check_position(
     topic: &Topic,
     mode: Mode,
     partition: PartitionId,
@@ -100,11 +104,11 @@ pub(super) fn check_topic(catalog: &Catalog, name: &Name, spec: &TopicSpec) -> R
 pub(super) fn check_group(catalog: &Catalog, name: &Name, spec: &GroupSpec) -> Result<(), Problem> {
     let old = catalog.groups.get(name).map(|group| &group.spec);
     for (index, subscription) in spec.subscriptions.iter().enumerate() {
-        let (topic, place) = (&subscription.topic, format!("subscriptions[{index}]"));
+        let (topic, path) = (&subscription.topic, format!("subscriptions[{index}]"));
         Selector::new(&subscription.tags, subscription.filter.as_deref())
-            .map_err(|fault| fault.within(&place))?;
+            .map_err(|fault| fault.within(&path))?;
         let field = |name: &str, is_own: bool| {
-            if is_own { format!("{place}.{name}") } else { name.to_owned() }
+            if is_own { format!("{path}.{name}") } else { name.to_owned() }
         };
         let mode_field = field("mode", subscription.mode.is_some());
         let fixed = |field: &str, value: String| {

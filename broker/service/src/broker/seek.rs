@@ -1,16 +1,18 @@
-//! Moving a group to another place in its topics.
+//! Moves a group to another position in its topics.
 
 use std::collections::BTreeSet;
 
 use rowmq_api::{Deed, Kind, Moved, Name, Object, Position, Seek};
 use rowmq_commit::{Result, transact};
-use rowmq_engine::{Cursor, Offset, Progress, next_serial};
-use rowmq_store::{CursorRow, Error as StoreError, Feed, Partition, Session};
+use rowmq_engine::{Cursor, Millis, Offset, Progress, next_serial};
+use rowmq_store::{CursorRow, Error as StoreError, Feed, LogPosition, Partition, Session};
 
-use super::{Broker, Caller, publish::rounded_up, rules, wiring::Wiring};
+use super::{Broker, Caller, rules, subscription_edit::SubscriptionEdit};
+use crate::time::ceil_millis;
 
 impl Broker {
-    /// All of the group's cursors move in one commit.
+    /// Moves all of the group's cursors in one commit. The partitions are locked first, as the lock
+    /// order requires, so that retention cannot delete the messages at the new position.
     pub async fn seek(&self, caller: &Caller, name: &Name, seek: Seek) -> Result<Moved> {
         if seek.dry_run {
             return self.preview_seek(caller, name, seek.to).await;
@@ -21,48 +23,50 @@ impl Broker {
             let group = snapshot.group(name)?;
             let topics =
                 group.feeds.iter().filter_map(|feed| snapshot.catalog.topics.get(&feed.topic));
-            let mut wiring = Wiring::lock(tx, snapshot.now, topics.cloned().collect()).await?;
+            let mut locked =
+                SubscriptionEdit::lock(tx, snapshot.now, topics.cloned().collect()).await?;
             let mut ids: Vec<_> = group.cursors().collect();
             ids.sort_unstable();
             for row in tx.lock_cursors(ids).await? {
                 if let Some((feed, partition)) =
-                    group.feed_of(row.id).zip(wiring.partition(row.partition))
+                    group.feed_of(row.id).zip(locked.partition(row.partition))
                 {
                     let target = locate(tx, partition, seek.to).await?;
                     rules::check_seek(
                         snapshot.topic(&feed.topic)?,
                         feed.mode,
                         partition.id,
-                        target.0,
+                        target.offset,
                     )?;
-                    count(&mut moved, &row.progress, partition, target.0);
+                    add_backlog(&mut moved, &row.progress, partition, target.offset);
                     move_cursor(tx, feed, row, target, snapshot.now).await?;
-                    Wiring::unarchive(tx, partition, target.0).await?;
+                    SubscriptionEdit::unarchive(tx, partition, target.offset).await?;
                 }
             }
-            wiring.save(tx).await?;
-            let mut entry = self.entry(caller, Deed::Seek, Object::Group, name);
+            locked.save(tx).await?;
+            let mut entry = self.audit_entry(caller, Deed::Seek, Object::Group, name);
             entry.detail =
                 format!("{}; backlog: {} → {}", seek.to, moved.backlog_before, moved.backlog_after);
-            tx.audit(entry).await?;
+            tx.insert_audit_entry(entry).await?;
             Ok(moved)
         })
         .await?;
-        self.dispatcher.stir(vec![name.clone()]);
+        self.dispatcher.wake_receivers(vec![name.clone()]);
         Ok(moved)
     }
 
+    /// Counts what a seek would do, without locking or changing anything.
     async fn preview_seek(&self, caller: &Caller, name: &Name, to: Position) -> Result<Moved> {
-        let (_turn, mut session, snapshot) = self.storage.browse().await?;
+        let (_guard, mut session, snapshot) = self.storage.bulk_read().await?;
         caller.scope(&snapshot.catalog)?.check(&snapshot.catalog, Kind::Group, name)?;
         let group = snapshot.group(name)?;
-        let surveys = session.survey(group.cursors().collect()).await?;
-        let ids = BTreeSet::from_iter(surveys.iter().map(|survey| survey.partition));
+        let cursors = session.list_cursor_snapshots(group.cursors().collect()).await?;
+        let ids = BTreeSet::from_iter(cursors.iter().map(|it| it.partition));
         let mut moved = Moved::default();
-        for partition in session.partitions(Vec::from_iter(ids)).await? {
-            let (offset, _) = locate(&mut session, &partition, to).await?;
-            for survey in surveys.iter().filter(|survey| survey.partition == partition.id) {
-                if let Some(feed) = group.feed_of(survey.cursor) {
+        for partition in session.list_partitions(Vec::from_iter(ids)).await? {
+            let offset = locate(&mut session, &partition, to).await?.offset;
+            for own in cursors.iter().filter(|it| it.partition == partition.id) {
+                if let Some(feed) = group.feed_of(own.cursor) {
                     rules::check_seek(
                         snapshot.topic(&feed.topic)?,
                         feed.mode,
@@ -70,47 +74,50 @@ impl Broker {
                         offset,
                     )?;
                 }
-                count(&mut moved, &survey.progress, &partition, offset);
+                add_backlog(&mut moved, &own.progress, &partition, offset);
             }
         }
         Ok(moved)
     }
 }
 
-fn count(moved: &mut Moved, progress: &Progress, partition: &Partition, target: Offset) {
+/// Adds one cursor's backlog before and after the seek to `moved`.
+fn add_backlog(moved: &mut Moved, progress: &Progress, partition: &Partition, target: Offset) {
     moved.backlog_before += progress.backlog(partition.head).max(0).unsigned_abs();
     moved.backlog_after += (partition.head - target).unsigned_abs();
 }
 
-/// The offset of `position`, and the bytes before it.
+/// Finds `position` in the partition's log.
 async fn locate(
     tx: &mut Session,
     partition: &Partition,
     position: Position,
-) -> Result<(Offset, i64)> {
-    let head = (partition.head, partition.head_bytes);
+) -> Result<LogPosition> {
     let time = match position {
-        Position::Earliest => return Ok((partition.tail, partition.tail_bytes)),
-        Position::Time(time) => rounded_up(time),
-        _ => return Ok(head),
+        Position::Earliest => return Ok(partition.tail_position()),
+        Position::Time(time) => ceil_millis(time),
+        _ => return Ok(partition.head_position()),
     };
-    Ok(tx.first_since(partition.id, partition.tail..partition.head, time).await?.unwrap_or(head))
+    let found =
+        tx.find_log_position_by_time(partition.id, partition.tail..partition.head, time).await?;
+    Ok(found.unwrap_or(partition.head_position()))
 }
 
 async fn move_cursor(
     tx: &mut Session,
     feed: &Feed,
     mut row: CursorRow,
-    (offset, bytes): (Offset, i64),
-    now: i64,
+    LogPosition { offset, bytes }: LogPosition,
+    now: Millis,
 ) -> Result<()> {
-    let mut cursor = Cursor::new(feed.mode, row.progress, row.ledger);
-    let seeks = tx.drive(row.id, &mut cursor, |it| it.seek(offset, bytes, now)).await?;
+    let mut cursor = Cursor::new(feed.mode, row.progress, row.state);
+    let seek_count =
+        tx.run_cursor_operation(row.id, &mut cursor, |it| it.seek(offset, bytes, now)).await?;
     let changes = cursor.take_changes().ok_or(StoreError::Damaged("cursor"))?;
-    (row.progress, row.ledger, row.revision) =
-        (changes.progress, changes.ledger.clone(), next_serial(row.revision, now));
-    tx.clear_lanes(row.id).await?;
-    tx.detach_dead_letters(row.id, offset, seeks).await?;
-    tx.save_exceptions(&[(row.id, changes)]).await?;
-    Ok(tx.save_cursors(&[row]).await?)
+    (row.progress, row.state, row.revision) =
+        (changes.progress, changes.state.clone(), next_serial(row.revision, now));
+    tx.delete_all_lanes(row.id).await?;
+    tx.detach_dead_letters(row.id, offset, seek_count).await?;
+    tx.update_delivery_state(&[(row.id, changes)]).await?;
+    Ok(tx.upsert_cursors(&[row]).await?)
 }

@@ -1,5 +1,11 @@
-//! Serving [sequential](rowmq_engine::Turn) consumers, which have no receipts and extend no lease.
-//! Their requests do not come through a route that names the group, so they are authorised here.
+//! Operations for sequential consumers.
+//!
+//! A [sequential consumer](rowmq_engine::SequentialDelivery) takes a list of messages, works
+//! through it in order, and settles by message id. It has no receipts, and keeps its leases by
+//! renewing its registration.
+//!
+//! These operations check the caller's right themselves. They read the catalog anyway, and a
+//! settlement does not name its group.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -8,15 +14,15 @@ use std::{
 };
 
 use rowmq_api::{Code, Delivery, MessageId, Name, Outcome, Problem, Registration, Span};
-use rowmq_commit::{Failure, Poll, Report, Result, Target, Work, transact};
-use rowmq_engine::{Patience, Verdict};
+use rowmq_commit::{Failure, ReceiveRequest, Result, SettleById, Target, Work, transact};
+use rowmq_engine::{SequentialTimeouts, Verdict};
 use rowmq_store::{ConsumerRow, Group};
 
 use super::{Broker, Caller, Right};
 
-/// Expiring costs a broadcast's member its backlog, so a short `lease` does not bring that about
-/// between two heartbeats.
-const MEMBER_TTL: Span = Span::from_secs(40);
+/// The shortest `ttl` of a registration that receives a broadcast. A member that expires loses its
+/// backlog, so a short `lease` must not make it expire between two heartbeats.
+const MIN_MEMBER_TTL: Span = Span::from_secs(40);
 
 /// A sequential consumer, with the topics that one of its requests names.
 pub struct SequentialConsumer {
@@ -25,11 +31,13 @@ pub struct SequentialConsumer {
     pub topics: Vec<Name>,
 }
 
-/// What became of one message, which is named by its id and not by a receipt.
+/// The verdict on one message, which is named by its id and not by a receipt.
 pub struct Settlement {
     pub id: MessageId,
+    /// The message's topic, if the consumer knows it.
     pub topic: Option<Name>,
-    /// Who says so. Without it, the settlement counts only if one sequential consumer holds the message.
+    /// The consumer that settles the message. If this is `None`, the settlement applies only if
+    /// exactly one sequential consumer holds the message.
     pub consumer: Option<Name>,
     pub verdict: Verdict,
 }
@@ -42,19 +50,20 @@ impl Broker {
         consumer: &SequentialConsumer,
     ) -> Result<Vec<Name>> {
         if consumer.topics.is_empty() {
-            // It only publishes, so it must get no share of the work.
+            // A consumer without topics is not registered, so that no partition is assigned to it.
             self.authorize(caller, Right::Connect).await?;
             return Ok(Vec::new());
         }
-        let (group, stored) = self.admit(caller, consumer).await?;
-        let (topics, strangers) = subscribed(&group, &consumer.topics);
+        let (group, stored) = self.authorize_and_subscribe(caller, consumer).await?;
+        let (topics, unsubscribed) = split_by_subscription(&group, &consumer.topics);
         let registration = registration(&group, topics);
         match stored {
-            // Writing only the time cannot undo a retirement that has come in between.
+            // Write only the heartbeat. Writing the registration too could undo a retirement that
+            // has committed since the read.
             Some(row) if row.is_retired() || row.registration == registration => {
                 transact!(self.storage, |tx| {
-                    let row = ConsumerRow { seen_at: tx.moment().await?.now, ..row.clone() };
-                    Ok(tx.renew(&[(group.id, row)]).await?)
+                    let row = ConsumerRow { seen_at: tx.read_clock().await?.now, ..row.clone() };
+                    Ok(tx.renew_consumers(&[(group.id, row)]).await?)
                 })
                 .await?
             }
@@ -63,7 +72,7 @@ impl Broker {
                 self.store_registration(&group.name, &consumer.name, registration, true).await?;
             }
         }
-        Ok(strangers)
+        Ok(unsubscribed)
     }
 
     /// Leases up to `max` messages of each topic, without waiting.
@@ -73,8 +82,8 @@ impl Broker {
         consumer: &SequentialConsumer,
         max: u32,
     ) -> Result<Vec<Delivery>> {
-        let (group, stored) = self.admit(caller, consumer).await?;
-        let (topics, _) = subscribed(&group, &consumer.topics);
+        let (group, stored) = self.authorize_and_subscribe(caller, consumer).await?;
+        let (topics, _) = split_by_subscription(&group, &consumer.topics);
         if topics.is_empty() {
             let detail =
                 format!("group {} subscribes to none of these topics; add them to it", group.name);
@@ -83,26 +92,27 @@ impl Broker {
         if stored.as_ref().is_some_and(ConsumerRow::is_retired) {
             return Ok(Vec::new());
         }
-        // A pull leaves out the topics that are busy, so it only ever adds to a registration.
+        // A receive may name only some of the consumer's topics, such as those for which it has no
+        // work left. So a receive adds topics to the registration, and never removes any.
         let known = stored.map(|row| row.registration.topics).unwrap_or_default();
         if topics.iter().any(|topic| !known.contains(topic)) {
-            let (all, _) = subscribed(&group, &[known.as_slice(), &topics].concat());
+            let (all, _) = split_by_subscription(&group, &[known.as_slice(), &topics].concat());
             self.store_registration(&group.name, &consumer.name, registration(&group, all), true)
                 .await?;
         }
-        let poll = Poll {
+        let request = ReceiveRequest {
             consumer: Some(consumer.name.clone()),
             max,
-            lease: Some(Patience::new(group.spec.lease).silence()),
+            lease: Some(SequentialTimeouts::new(group.spec.lease).heartbeat()),
             topics: topics.into(),
             acks: Arc::default(),
-            until: Instant::now(),
+            wait_until: Instant::now(),
             sequential: true,
         };
-        Ok(self.poll(caller, &group.name, poll).await?.messages)
+        Ok(self.run_receive(caller, &group.name, request).await?.messages)
     }
 
-    /// The consumer is stopping. It gets nothing more, however long it goes on asking.
+    /// Marks the consumer as stopping. It gets no more messages, even if it continues to receive.
     pub async fn retire_sequential(
         &self,
         caller: &Caller,
@@ -112,7 +122,9 @@ impl Broker {
         let (mut session, snapshot) = self.storage.read().await?;
         let Ok(group) = snapshot.group(&consumer.group) else { return Ok(()) };
         let names = std::slice::from_ref(&consumer.name);
-        if consumer.topics.is_empty() && session.presence(group.id, names).await?.is_empty() {
+        if consumer.topics.is_empty()
+            && session.list_consumer_liveness(group.id, names).await?.is_empty()
+        {
             return Ok(());
         }
         drop(session);
@@ -122,7 +134,7 @@ impl Broker {
         Ok(())
     }
 
-    /// Settles the messages that are held by whoever reports them. Repeats change nothing.
+    /// Applies each settlement whose consumer still holds the message. A repeat changes nothing.
     pub async fn settle_by_id(&self, caller: &Caller, settlements: Vec<Settlement>) -> Result<()> {
         self.authorize(caller, Right::Connect).await?;
         let mut by_consumer = BTreeMap::<Name, Vec<Settlement>>::new();
@@ -136,36 +148,40 @@ impl Broker {
             }
         }
         for (consumer, settlements) in by_consumer {
-            self.submit_report(caller, report(consumer, settlements)).await?;
+            self.submit_to_groups(caller, settle_request(consumer, settlements)).await?;
         }
         Ok(())
     }
 
-    /// A report does not name its group, but its consumer is registered there.
-    async fn submit_report(&self, caller: &Caller, report: Report) -> Result<()> {
+    /// Submits the request to each group in which its consumer is registered, because the request
+    /// names no group. Groups that the caller may not consume as are skipped. If that leaves no
+    /// group, the caller is refused.
+    async fn submit_to_groups(&self, caller: &Caller, request: SettleById) -> Result<()> {
         let (mut session, snapshot) = self.storage.read().await?;
-        let is_concerned = |group: &&Arc<Group>| group.feeds.iter().any(|it| report.concerns(it));
-        let mut groups: Vec<_> = snapshot.catalog.groups.values().filter(is_concerned).collect();
+        let is_covered = |group: &&Arc<Group>| group.feeds.iter().any(|it| request.covers(it));
+        let mut groups: Vec<_> = snapshot.catalog.groups.values().filter(is_covered).collect();
         let ids = groups.iter().map(|group| group.id).collect();
-        let own = session.groups_of_sequential(&report.consumer, ids).await?;
+        let registered_in =
+            session.list_groups_of_sequential_consumer(&request.consumer, ids).await?;
         drop(session);
-        groups.retain(|group| own.contains(&group.id));
+        groups.retain(|group| registered_in.contains(&group.id));
         let check = |group: &Group| caller.check(&snapshot.catalog, Right::Consume(&group.name));
-        let (allowed, barred): (Vec<_>, Vec<_>) =
+        let (allowed, forbidden): (Vec<_>, Vec<_>) =
             groups.into_iter().partition(|it| check(it).is_ok());
-        if let ([], Some(group)) = (allowed.as_slice(), barred.first()) {
+        if let ([], Some(group)) = (allowed.as_slice(), forbidden.first()) {
             check(group)?;
         }
-        let work = Work::Report(Arc::new(report));
+        let work = Work::SettleById(Arc::new(request));
         for group in allowed {
             self.dispatcher.submit(Target::Group(group.name.clone()), work.clone()).await?;
         }
         Ok(())
     }
 
-    /// The sequential consumer that holds a message, if the caller's groups have exactly one.
+    /// The sequential consumer that holds the message, if there is exactly one such consumer in the
+    /// caller's groups.
     async fn sole_holder(&self, caller: &Caller, id: MessageId) -> Result<Option<Name>> {
-        let attempts = match self.message(&Caller::Broker, id).await {
+        let attempts = match self.get_message(&Caller::Broker, id).await {
             Err(Failure::Refused(Problem { code: Code::NotFound, .. })) => return Ok(None),
             message => message?.trace.map(|trace| trace.attempts).unwrap_or_default(),
         };
@@ -176,7 +192,7 @@ impl Broker {
                 && caller.check(&snapshot.catalog, Right::Consume(&group.name)).is_ok()
             {
                 let name = attempt.consumer.as_slice();
-                holders.extend(session.sequential_consumers(group.id, name).await?);
+                holders.extend(session.list_sequential_consumers(group.id, name).await?);
             }
         }
         Ok(holders.pop().filter(|_| holders.is_empty()).map(|row| row.name))
@@ -184,7 +200,7 @@ impl Broker {
 
     /// Authorises a consumer, and subscribes its group to its topics where that is allowed.
     /// Returns the group, and the consumer's registration if it has one.
-    async fn admit(
+    async fn authorize_and_subscribe(
         &self,
         caller: &Caller,
         consumer: &SequentialConsumer,
@@ -192,14 +208,15 @@ impl Broker {
         let SequentialConsumer { group, name, topics } = consumer;
         let (mut session, mut snapshot) = self.storage.read().await?;
         caller.check(&snapshot.catalog, Right::Consume(group))?;
-        let is_lacking = |group: &Arc<Group>| {
+        let needs_subscription = |group: &Arc<Group>| {
             group.manager.is_none() && topics.iter().any(|it| group.spec.subscription(it).is_none())
         };
         if self.may_create_group(caller, topics)
-            && snapshot.group(group).ok().is_none_or(is_lacking)
+            && snapshot.group(group).ok().is_none_or(needs_subscription)
         {
+            // Free the connection first, because subscribing needs connections of its own.
             drop(session);
-            // A group that cannot take a new topic still serves its old ones.
+            // Ignore an error if the group exists, so that it still serves the topics that it has.
             let subscribed = self.subscribe(group, topics).await;
             (session, snapshot) = self.storage.read().await?;
             if snapshot.group(group).is_err() {
@@ -208,30 +225,35 @@ impl Broker {
         }
         let group = snapshot.group(group)?.clone();
         let stored =
-            session.sequential_consumers(group.id, std::slice::from_ref(name)).await?.pop();
+            session.list_sequential_consumers(group.id, std::slice::from_ref(name)).await?.pop();
         Ok((group, stored))
     }
 }
 
-/// Those of `topics` that `group` subscribes to, and the others. Both are sorted.
-fn subscribed(group: &Group, topics: &[Name]) -> (Vec<Name>, Vec<Name>) {
+/// Splits `topics` into those that `group` subscribes to and the others. Both lists are sorted.
+fn split_by_subscription(group: &Group, topics: &[Name]) -> (Vec<Name>, Vec<Name>) {
     let topics = BTreeSet::from_iter(topics).into_iter().cloned();
     topics.partition(|topic| group.spec.subscription(topic).is_some())
 }
 
 fn registration(group: &Group, topics: Vec<Name>) -> Registration {
     let mut registration = Registration::default();
-    registration.ttl = Patience::new(group.spec.lease).silence();
+    registration.ttl = SequentialTimeouts::new(group.spec.lease).heartbeat();
     if group.broadcasts_any(|topic| topics.contains(topic)) {
-        registration.ttl = registration.ttl.max(MEMBER_TTL);
+        registration.ttl = registration.ttl.max(MIN_MEMBER_TTL);
     }
     registration.topics = topics;
     registration
 }
 
-fn report(consumer: Name, settlements: Vec<Settlement>) -> Report {
+fn settle_request(consumer: Name, settlements: Vec<Settlement>) -> SettleById {
     let topics: Option<BTreeSet<_>> = settlements.iter().map(|it| it.topic.clone()).collect();
-    // Last first, so that the first word on a message stands.
+    // The map keeps the last verdict for an id. Reverse, so that the consumer's first verdict wins.
     let verdicts = settlements.into_iter().rev().map(|it| (it.id, it.verdict)).collect();
-    Report { consumer, topics: topics.into_iter().flatten().collect(), verdicts, sequential: true }
+    SettleById {
+        consumer,
+        topics: topics.into_iter().flatten().collect(),
+        verdicts,
+        sequential: true,
+    }
 }

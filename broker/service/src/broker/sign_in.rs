@@ -1,4 +1,4 @@
-//! Passwords and sessions. All state is in the database, so both hold across brokers.
+//! Passwords and sessions. All their state is in the database, so they work on every broker.
 
 use std::sync::Arc;
 
@@ -7,39 +7,41 @@ use argon2::{
     password_hash::{PasswordHasher, PasswordVerifier, phc::PasswordHash},
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-use rowmq_api::{Code, Name, Password, Problem, SignIn, SignedIn, TokenSpec};
+use rowmq_api::{Code, Name, Password, Problem, SignIn, SignedIn, Span, TokenSpec};
 use rowmq_commit::{Result, transact};
 use rowmq_engine::Millis;
-use rowmq_store::{Attempts, SignInRow, User};
+use rowmq_store::{SignInAttempts, SignInRow, User};
 use tokio::sync::Semaphore;
 
 use super::{Broker, Caller, access::signed_out, publish::digest};
 use crate::time::timestamp;
 
 const SESSION_PREFIX: &str = "rowmq_session_";
-const HOUR: Millis = 3_600_000;
-const SESSION_TIME: Millis = 12 * HOUR;
-const REMEMBERED_TIME: Millis = 30 * 24 * HOUR;
-/// After this many wrong attempts, each doubles the wait for the next, up to the longest.
+const HOUR_SECS: i64 = 3600;
+const SESSION_TTL: Span = Span::from_secs(12 * HOUR_SECS);
+const REMEMBERED_SESSION_TTL: Span = Span::from_secs(30 * 24 * HOUR_SECS);
+/// The backoff starts after this many wrong attempts. Each further attempt doubles it, up to
+/// `MAX_BACKOFF`.
 const FREE_ATTEMPTS: i64 = 5;
-const FIRST_WAIT: Millis = 15_000;
-const LONGEST_WAIT: Millis = 300_000;
-/// What the admin token's attempts are counted under. It is no user's name.
-const ADMIN_TOKEN: &str = "@admin";
+const FIRST_BACKOFF: Span = Span::from_secs(15);
+const MAX_BACKOFF: Span = Span::from_secs(300);
+/// The name under which attempts with the admin token are counted. No user can have this name.
+const ADMIN_ATTEMPTS_NAME: &str = "@admin";
 
-/// Hashing takes 19 MiB and tens of milliseconds, so one runs at a time and few may wait.
-pub(super) struct Passwords {
+/// Hashes and verifies passwords. One hash takes 19 MiB and tens of milliseconds, so only one runs
+/// at a time, and only a few sign-ins may wait.
+pub(super) struct PasswordHashing {
     waiting: Semaphore,
     running: Arc<Semaphore>,
 }
 
-impl Default for Passwords {
+impl Default for PasswordHashing {
     fn default() -> Self {
         Self { waiting: Semaphore::new(32), running: Semaphore::new(1).into() }
     }
 }
 
-impl Passwords {
+impl PasswordHashing {
     pub async fn hash(&self, Password(password): Password) -> Result<String, Problem> {
         let hash = self.run(move || Argon2::default().hash_password(password.as_bytes()).ok());
         hash.await?.map(|hash| hash.to_string()).ok_or_else(hashing_failed)
@@ -54,12 +56,15 @@ impl Passwords {
         &self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Problem> {
-        let turn = self.running.clone().acquire_owned().await;
-        let working = tokio::task::spawn_blocking(move || (work(), turn).0);
-        working.await.map_err(|_| hashing_failed())
+        let permit = self.running.clone().acquire_owned().await;
+        // The blocking task owns the permit, because that task continues if the request is
+        // cancelled.
+        let task = tokio::task::spawn_blocking(move || (work(), permit).0);
+        task.await.map_err(|_| hashing_failed())
     }
 
-    fn admit(&self) -> Result<impl Drop, Problem> {
+    /// Takes a place in the queue of sign-ins, or fails if the queue is full.
+    fn enter_queue(&self) -> Result<impl Drop, Problem> {
         let busy = |_| Problem::new(Code::Overloaded, "too many are signing in; try again");
         self.waiting.try_acquire().map_err(busy)
     }
@@ -72,7 +77,8 @@ fn hashing_failed() -> Problem {
 impl Broker {
     pub async fn sign_in(&self, request: SignIn) -> Result<SignedIn> {
         let wrong = || Problem::new(Code::Unauthorized, "the name or the password is wrong");
-        let user = self.verify(&request.user, request.password).await?.ok_or_else(wrong)?;
+        let user =
+            self.verify_password(&request.user, request.password).await?.ok_or_else(wrong)?;
         self.start_session(Some(&user.name), request.remember, |_| user.credential).await
     }
 
@@ -83,22 +89,24 @@ impl Broker {
         admin: &str,
         remember: bool,
     ) -> Result<SignedIn> {
-        let _place = self.passwords.admit()?;
-        self.count_attempt(ADMIN_TOKEN).await?;
+        let _permit = self.passwords.enter_queue()?;
+        self.count_attempt(ADMIN_ATTEMPTS_NAME).await?;
         if TokenSpec::hash(token.trim()) != admin {
             return Err(Problem::new(Code::Unauthorized, "that is not the admin token").into());
         }
-        self.forget_attempts(ADMIN_TOKEN).await?;
-        self.start_session(None, remember, |secret| seal(secret.as_bytes(), admin)).await
+        self.reset_attempts(ADMIN_ATTEMPTS_NAME).await?;
+        self.start_session(None, remember, |secret| admin_credential(secret.as_bytes(), admin))
+            .await
     }
 
-    /// The user, if `password` is theirs. A name that is nobody's takes as long and counts the same.
-    pub(super) async fn verify(
+    /// Returns the user if `password` is theirs. An unknown name takes as long and also counts as
+    /// an attempt, so that the reply does not reveal which names exist.
+    pub(super) async fn verify_password(
         &self,
         name: &Name,
         password: Password,
     ) -> Result<Option<Arc<User>>> {
-        let _place = self.passwords.admit()?;
+        let _permit = self.passwords.enter_queue()?;
         self.count_attempt(name).await?;
         let Some(user) = self.snapshot().await?.catalog.users.get(name).cloned() else {
             return Ok(self.passwords.hash(password).await.map(|_| None)?);
@@ -106,21 +114,26 @@ impl Broker {
         if !self.passwords.matches(password, user.password_hash.clone()).await? {
             return Ok(None);
         }
-        self.forget_attempts(name).await?;
+        self.reset_attempts(name).await?;
         Ok(Some(user))
     }
 
-    /// It is counted before it is checked, so that guesses at the same time count too.
+    /// Counts an attempt, or fails during the backoff. An attempt is counted before its password is
+    /// checked, so that concurrent guesses all count.
     async fn count_attempt(&self, name: &str) -> Result<()> {
         transact!(self.storage, |tx| {
-            let attempts = one_more(tx.lock_attempts(name).await?, tx.moment().await?.now)?;
-            Ok(tx.save_attempts(name, attempts).await?)
+            let attempts =
+                add_attempt(tx.lock_sign_in_attempts(name).await?, tx.read_clock().await?.now)?;
+            Ok(tx.upsert_sign_in_attempts(name, attempts).await?)
         })
         .await
     }
 
-    async fn forget_attempts(&self, name: &str) -> Result<()> {
-        transact!(self.storage, |tx| Ok(tx.save_attempts(name, Attempts::default()).await?)).await
+    async fn reset_attempts(&self, name: &str) -> Result<()> {
+        transact!(self.storage, |tx| Ok(tx
+            .upsert_sign_in_attempts(name, SignInAttempts::default())
+            .await?))
+        .await
     }
 
     async fn start_session(
@@ -131,29 +144,34 @@ impl Broker {
     ) -> Result<SignedIn> {
         let secret =
             SESSION_PREFIX.to_owned() + &BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 32]>());
-        let (credential, time) =
-            (credential(&secret), if remember { REMEMBERED_TIME } else { SESSION_TIME });
+        let (credential, ttl) =
+            (credential(&secret), if remember { REMEMBERED_SESSION_TTL } else { SESSION_TTL });
         transact!(self.storage, |tx| {
-            let expires_at = tx.moment().await?.now + time;
+            let expires_at = tx.read_clock().await?.now + ttl;
             let row = SignInRow { user: user.cloned(), credential, expires_at };
-            tx.add_sign_in(&TokenSpec::hash(&secret), &row).await?;
+            tx.insert_sign_in(&TokenSpec::hash(&secret), &row).await?;
             Ok(SignedIn::new(secret.clone(), timestamp(expires_at)))
         })
         .await
     }
 
-    /// Who `token` belongs to, if it is a session's. `admin` is the hash of the admin token.
-    pub async fn resume(&self, token: &[u8], admin: Option<&str>) -> Result<Option<Caller>> {
+    /// The caller that a session token belongs to. `None` if `token` does not have the form of a
+    /// session token. `admin` is the hash of the admin token.
+    pub async fn resume_session(
+        &self,
+        token: &[u8],
+        admin: Option<&str>,
+    ) -> Result<Option<Caller>> {
         if !token.starts_with(SESSION_PREFIX.as_bytes()) {
             return Ok(None);
         }
-        let row = self.storage.store.read().await?.sign_in(&TokenSpec::hash(token)).await?;
+        let row = self.storage.store.read().await?.get_sign_in(&TokenSpec::hash(token)).await?;
         match row.ok_or_else(signed_out)? {
             SignInRow { user: Some(name), credential, .. } => {
                 Ok(Some(Caller::User { name, credential }))
             }
-            row if admin.is_some_and(|admin| row.credential == seal(token, admin)) => {
-                Ok(Some(Caller::AdminInPerson))
+            row if admin.is_some_and(|admin| row.credential == admin_credential(token, admin)) => {
+                Ok(Some(Caller::AdminSession))
             }
             _ => Err(signed_out().into()),
         }
@@ -164,24 +182,30 @@ impl Broker {
     }
 }
 
-/// Ties a session to the admin token. As the secret is not stored, it tells a reader of the
-/// database nothing of the token.
-fn seal(secret: &[u8], admin: &str) -> i64 {
+/// The credential that ties a session to the admin token. The session's secret is not stored, so
+/// someone who reads the database learns nothing about the admin token from this value.
+fn admin_credential(secret: &[u8], admin: &str) -> i64 {
     let [a, b, c, d, e, f, g, h, ..] = digest(&[secret, admin.as_bytes()]);
     i64::from_be_bytes([a, b, c, d, e, f, g, h])
 }
 
-fn one_more(Attempts { count, next_at }: Attempts, now: Millis) -> Result<Attempts, Problem> {
+/// Counts one more attempt, and sets the time before which the next attempt is refused.
+fn add_attempt(
+    SignInAttempts { count, next_at }: SignInAttempts,
+    now: Millis,
+) -> Result<SignInAttempts, Problem> {
     if now < next_at {
-        let seconds = (next_at - now).unsigned_abs().div_ceil(1000);
+        let seconds = next_at.since(now).millis().unsigned_abs().div_ceil(1000);
         let detail = format!("there were too many wrong attempts; try again in {seconds} s");
         return Err(Problem::new(Code::Overloaded, detail));
     }
-    let wait = match count + 1 - FREE_ATTEMPTS {
-        ..0 => 0,
-        doublings => (FIRST_WAIT << doublings.min(16)).min(LONGEST_WAIT),
+    let backoff = match count + 1 - FREE_ATTEMPTS {
+        ..0 => Span::ZERO,
+        doublings => {
+            Span::from_millis(FIRST_BACKOFF.millis() << doublings.min(16)).min(MAX_BACKOFF)
+        }
     };
-    Ok(Attempts { count: count + 1, next_at: now + wait })
+    Ok(SignInAttempts { count: count + 1, next_at: now + backoff })
 }
 
 #[cfg(test)]
@@ -189,11 +213,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_wait_starts_with_the_fifth_attempt_and_doubles_up_to_a_bound() {
-        let wait = |count| one_more(Attempts { count, next_at: 7 }, 7).unwrap().next_at - 7;
-        assert_eq!([3, 4, 5, 9, 1000].map(wait), [0, 15_000, 30_000, 300_000, 300_000]);
+    fn the_backoff_starts_with_the_fifth_attempt_and_doubles_up_to_a_bound() {
+        let now = Millis(7);
+        let backoff = |count| {
+            add_attempt(SignInAttempts { count, next_at: now }, now)
+                .unwrap()
+                .next_at
+                .since(now)
+                .millis()
+        };
+        assert_eq!([3, 4, 5, 9, 1000].map(backoff), [0, 15_000, 30_000, 300_000, 300_000]);
         assert_eq!(
-            one_more(Attempts { count: 5, next_at: 8 }, 7).unwrap_err().code,
+            add_attempt(SignInAttempts { count: 5, next_at: Millis(8) }, now).unwrap_err().code,
             Code::Overloaded
         );
     }

@@ -1,4 +1,4 @@
-//! Preparing, deciding and showing transactions, and asking their producers about them.
+//! Prepares, commits, rolls back and lists producer transactions, and hands out their check-backs.
 
 use std::time::{Duration, Instant};
 
@@ -7,26 +7,24 @@ use rowmq_api::{
     TransactionId, TransactionIds, TransactionQuery, TransactionStatus, Transactions,
 };
 use rowmq_commit::{
-    CheckBacks, Idempotency, Occasion, Result, Snapshot, Target, Work, check_readable,
-    no_transaction, transact,
+    CheckBacks, Idempotency, PublishKind, Result, Snapshot, Target, Work, check_readable, transact,
+    transaction_not_found,
 };
-use rowmq_engine::NEVER;
-use rowmq_store::{Catalog, Error as StoreError, Session, TransactionRow};
+use rowmq_engine::Millis;
+use rowmq_store::{Catalog, CheckPosition, Error as StoreError, Session, TransactionRow};
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    Broker, Caller, RequestId, Right,
-    publish::{Draft, page_start},
-};
+use super::{Broker, Caller, RequestId, Right, paging::page_start, publish::PublicationBuilder};
 use crate::time::timestamp;
 
 /// How often a waiting poll looks for check-backs.
-const LOOK_EVERY: Duration = Duration::from_millis(250);
-/// The reads that one look, or one page of the list, spends on transactions that it passes over.
-const STEPS: usize = 64;
-/// An answer takes no further transaction once their messages come to this.
-const ANSWER_BYTES: i64 = 8 << 20;
-/// What a message takes in memory beyond its record.
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// The most pages of rows that are read for one search for check-backs, or for one page of the
+/// list. This bounds the work when most rows do not match.
+const MAX_PAGES_READ: usize = 64;
+/// A reply takes no further transaction once its messages reach this size.
+const REPLY_BYTES: i64 = 8 << 20;
+/// The bytes of memory that a message takes in addition to its record.
 const MESSAGE_OVERHEAD: usize = 256;
 
 impl Broker {
@@ -39,16 +37,18 @@ impl Broker {
     ) -> Result<TransactionIds> {
         let Prepare { producer, messages, check_after, check_interval, max_checks, .. } = prepare;
         self.authorize_messages(caller, "messages", &messages).await?;
-        let draft = Draft::addressed(self, origin, "messages", &messages)?;
-        let terms = format!("{producer} {check_after} {check_interval} {max_checks}");
+        let builder = PublicationBuilder::addressed(self, origin, "messages", &messages)?;
+        let schedule = format!("{producer} {check_after} {check_interval} {max_checks}");
         let idempotency = id.map(|id| Idempotency {
-            digest: id.name("prepare"),
-            content: draft.fingerprint(terms.as_bytes()),
+            digest: id.digest("prepare"),
+            content_hash: builder.fingerprint(schedule.as_bytes()),
         });
         let target = Target::Producer(producer.clone());
         let checks =
-            CheckBacks { producer, after: check_after, interval: check_interval, most: max_checks };
-        let ids = self.submit(target, draft.finish(Occasion::Prepare(checks), idempotency)).await?;
+            CheckBacks { producer, after: check_after, interval: check_interval, max_checks };
+        let ids = self
+            .submit_publication(target, builder.finish(PublishKind::Prepare(checks), idempotency))
+            .await?;
         let (id, ids) = ids.split_first().ok_or(StoreError::Damaged("answer"))?;
         Ok(TransactionIds::new(TransactionId(id.0), ids.to_vec()))
     }
@@ -62,27 +62,32 @@ impl Broker {
         let (session, Snapshot { catalog, now }, row) = self.find_transaction(caller, id).await?;
         drop(session);
         if commit && !row.status(&catalog, now).is_decided() {
-            // A commit leaves out the messages of deleted topics, and an unreadable one looks deleted.
+            // A commit drops the messages of deleted topics. An unreadable topic would look
+            // deleted, so refuse the commit.
             let mut names = row.state.topics.iter().filter_map(|(id, _)| row.topic(&catalog, *id));
             names.try_for_each(|name| check_readable(&catalog, Object::Topic, name))?;
         }
         let records = if commit { row.state.bytes as usize } else { 0 };
-        let work = Work::Decide { id, commit, bytes: records + row.ids.len() * MESSAGE_OVERHEAD };
-        let answer = self.dispatcher.submit(Target::Producer(row.producer), work).await?;
-        // Programs decide all the time, and that is no change by hand.
+        let work = Work::ResolveTransaction {
+            id,
+            commit,
+            bytes: records + row.ids.len() * MESSAGE_OVERHEAD,
+        };
+        let result = self.dispatcher.submit(Target::Producer(row.producer), work).await?;
+        // Only a person's decision is audited. For a program, deciding is routine work.
         if caller.is_person() {
             let deed = if commit { Deed::Commit } else { Deed::Rollback };
-            let mut entry = self.entry(caller, deed, Object::Transaction, id);
+            let mut entry = self.audit_entry(caller, deed, Object::Transaction, id);
             entry.count = Some(row.ids.len() as u64);
-            self.audit_afterwards(entry).await;
+            self.audit_after_commit(entry).await;
         }
-        Ok(TransactionIds::new(id, answer.ids))
+        Ok(TransactionIds::new(id, result.ids))
     }
 
     pub async fn transaction(&self, caller: &Caller, id: TransactionId) -> Result<Transaction> {
         let (mut session, snapshot, row) = self.find_transaction(caller, id).await?;
-        let shown = with_messages(&mut session, &snapshot, &[row]).await?;
-        Ok(shown.into_iter().next().ok_or_else(|| no_transaction(id))?)
+        let views = with_messages(&mut session, &snapshot, &[row]).await?;
+        Ok(views.into_iter().next().ok_or_else(|| transaction_not_found(id))?)
     }
 
     async fn find_transaction(
@@ -91,8 +96,8 @@ impl Broker {
         id: TransactionId,
     ) -> Result<(Session, Snapshot, TransactionRow)> {
         let (mut session, snapshot) = self.storage.read().await?;
-        let row = session.transaction(id).await?.ok_or_else(|| no_transaction(id))?;
-        check_scope(caller, &snapshot.catalog, &row)?;
+        let row = session.get_transaction(id).await?.ok_or_else(|| transaction_not_found(id))?;
+        check_access(caller, &snapshot.catalog, &row)?;
         Ok((session, snapshot, row))
     }
 
@@ -101,30 +106,30 @@ impl Broker {
         caller: &Caller,
         query: &TransactionQuery,
     ) -> Result<Transactions> {
-        let mut after = page_start(query.cursor.as_deref())?;
+        let mut after = TransactionId(page_start(query.cursor.as_deref())?);
         let (mut session, snapshot) = self.storage.read().await?;
         let only_undecided = !query.status.is_some_and(TransactionStatus::is_decided);
         let mut page = Transactions::default();
-        'steps: for _ in 0..STEPS {
-            let rows = session.transactions(after, only_undecided).await?;
+        'pages: for _ in 0..MAX_PAGES_READ {
+            let rows = session.list_transactions(after, only_undecided).await?;
             for row in &rows {
                 if page.transactions.len() == query.limit as usize {
-                    break 'steps;
+                    break 'pages;
                 }
-                after = row.id.0;
+                after = row.id;
                 let status = row.status(&snapshot.catalog, snapshot.now);
                 if query.status.map_or(!status.is_decided(), |wanted| wanted == status)
                     && query.producer.as_ref().is_none_or(|wanted| *wanted == row.producer)
-                    && check_scope(caller, &snapshot.catalog, row).is_ok()
+                    && check_access(caller, &snapshot.catalog, row).is_ok()
                 {
                     page.transactions.push(summary(&snapshot, row));
                 }
             }
-            if rows.len() < TransactionRow::STEP {
+            if rows.len() < TransactionRow::PAGE_ROWS {
                 return Ok(page);
             }
         }
-        page.next = Some(after.to_string());
+        page.next = Some(after.0.to_string());
         Ok(page)
     }
 
@@ -141,21 +146,22 @@ impl Broker {
             let due = self.due_checks(caller, producer, poll.max as usize).await?;
             if !due.is_empty() {
                 checks.transactions =
-                    transact!(self.storage, |tx| self.claim(tx, &due).await).await?;
+                    transact!(self.storage, |tx| self.claim_checks(tx, &due).await).await?;
             }
             let left = until.saturating_duration_since(Instant::now());
             if !checks.transactions.is_empty() || left.is_zero() {
                 return Ok(checks);
             }
-            // If another caller was quicker with these, more may be due behind them.
-            let pause = if due.is_empty() { left.min(LOOK_EVERY) } else { Duration::ZERO };
+            // If another caller claimed these first, more may be due, so search again at once.
+            let pause = if due.is_empty() { left.min(POLL_INTERVAL) } else { Duration::ZERO };
             if stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
                 return Ok(checks);
             }
         }
     }
 
-    /// Looks without locking, so that a poll which finds nothing writes nothing.
+    /// Finds the transactions that are due for a check-back. It takes no lock, so that a poll which
+    /// finds nothing writes nothing.
     async fn due_checks(
         &self,
         caller: &Caller,
@@ -165,43 +171,49 @@ impl Broker {
         let (mut session, Snapshot { now, catalog }) = self.storage.read().await?;
         // The token may have been revoked during the wait.
         caller.check(&catalog, Right::Connect)?;
-        let (mut due, mut bytes, mut after) = (Vec::new(), 0, (0, 0));
-        for _ in 0..STEPS {
-            let rows = session.transactions_to_check(producer, after, now).await?;
+        let (mut due, mut bytes, mut after) = (Vec::new(), 0, CheckPosition::START);
+        for _ in 0..MAX_PAGES_READ {
+            let rows = session.list_transactions_to_check(producer, after, now).await?;
             for row in &rows {
-                after = (row.check_at, row.id.0);
+                after = CheckPosition { check_at: row.check_at, id: row.id };
                 if !row.status(&catalog, now).is_decided()
-                    && check_scope(caller, &catalog, row).is_ok()
+                    && check_access(caller, &catalog, row).is_ok()
                 {
                     due.push(row.id);
                     bytes += row.state.bytes + (row.ids.len() * MESSAGE_OVERHEAD) as i64;
                 }
-                if due.len() == max || bytes >= ANSWER_BYTES {
+                if due.len() == max || bytes >= REPLY_BYTES {
                     return Ok(due);
                 }
             }
-            if rows.len() < TransactionRow::STEP {
+            if rows.len() < TransactionRow::PAGE_ROWS {
                 break;
             }
         }
         Ok(due)
     }
 
-    /// A check-back is counted as it is handed out, so one that is never answered holds up no other.
-    async fn claim(&self, tx: &mut Session, ids: &[TransactionId]) -> Result<Vec<Transaction>> {
+    /// Locks the transactions, and records a check-back for those that are still due. Another
+    /// caller may have claimed some since the unlocked read. A check-back counts when it is handed
+    /// out, so a producer that never replies does not delay the other transactions.
+    async fn claim_checks(
+        &self,
+        tx: &mut Session,
+        ids: &[TransactionId],
+    ) -> Result<Vec<Transaction>> {
         let mut rows = tx.lock_transactions(ids.to_vec()).await?;
         let snapshot = self.storage.snapshot(tx).await?;
         let Snapshot { now, catalog } = &snapshot;
         rows.retain(|row| row.check_at <= *now && !row.status(catalog, *now).is_decided());
-        rows.iter_mut().for_each(|row| row.check(*now));
-        tx.save_transactions(&rows).await?;
+        rows.iter_mut().for_each(|row| row.record_check(*now));
+        tx.upsert_transactions(&rows).await?;
         with_messages(tx, &snapshot, &rows).await
     }
 }
 
-/// A token has a say in a transaction only if it may publish to all of its topics that still exist.
-/// A later topic with the name of a deleted one gives no say.
-fn check_scope(caller: &Caller, catalog: &Catalog, row: &TransactionRow) -> Result<(), Problem> {
+/// Checks that the caller may publish to all of the transaction's topics that still exist. A new
+/// topic with the name of a deleted topic gives no access to the transaction.
+fn check_access(caller: &Caller, catalog: &Catalog, row: &TransactionRow) -> Result<(), Problem> {
     let topics = &row.state.topics;
     let mut existing = topics.iter().filter_map(|(id, _)| row.topic(catalog, *id)).peekable();
     if existing.peek().is_some() {
@@ -209,41 +221,40 @@ fn check_scope(caller: &Caller, catalog: &Catalog, row: &TransactionRow) -> Resu
     }
     caller.check_publish(catalog, topics.iter().map(|(_, name)| name))?;
     if topics.iter().any(|(_, name)| catalog.topics.contains_key(name)) {
-        caller.check(catalog, Right::Administer).map_err(|_| no_transaction(row.id))?;
+        caller.check(catalog, Right::Administer).map_err(|_| transaction_not_found(row.id))?;
     }
     Ok(())
 }
 
 fn summary(snapshot: &Snapshot, row: &TransactionRow) -> Transaction {
-    let time = |time| (time != NEVER).then(|| timestamp(time));
-    let mut shown =
-        Transaction::new(row.id, row.producer.clone(), timestamp(row.state.prepared_at));
-    shown.status = row.status(&snapshot.catalog, snapshot.now);
-    shown.topics = row.state.topics.iter().map(|(_, name)| name.clone()).collect();
-    shown.message_count = row.ids.len() as u32;
-    shown.checks = row.state.checks;
-    shown.next_check_at = time(row.check_at).filter(|_| !shown.status.is_decided());
-    shown.decided_at = time(row.decided_at);
-    shown
+    let time = |time| (time != Millis::NEVER).then(|| timestamp(time));
+    let mut view = Transaction::new(row.id, row.producer.clone(), timestamp(row.state.prepared_at));
+    view.status = row.status(&snapshot.catalog, snapshot.now);
+    view.topics = row.state.topics.iter().map(|(_, name)| name.clone()).collect();
+    view.message_count = row.ids.len() as u32;
+    view.checks = row.state.checks;
+    view.next_check_at = time(row.check_at).filter(|_| !view.status.is_decided());
+    view.decided_at = time(row.decided_at);
+    view
 }
 
-/// `rows` must ascend by id.
+/// The transactions with their prepared messages. `rows` must be sorted by id.
 async fn with_messages(
     session: &mut Session,
     snapshot: &Snapshot,
     rows: &[TransactionRow],
 ) -> Result<Vec<Transaction>> {
-    let mut shown: Vec<_> = rows.iter().map(|row| summary(snapshot, row)).collect();
-    let ids = rows.iter().flat_map(TransactionRow::halves).collect();
-    for half in session.halves(ids).await? {
-        let Ok(index) = rows.binary_search_by_key(&half.transaction, |row| row.id) else {
+    let mut views: Vec<_> = rows.iter().map(|row| summary(snapshot, row)).collect();
+    let ids = rows.iter().flat_map(TransactionRow::prepared_ids).collect();
+    for prepared in session.list_prepared_messages(ids).await? {
+        let Ok(index) = rows.binary_search_by_key(&prepared.transaction, |row| row.id) else {
             continue;
         };
-        let (row, messages) = (&rows[index], &mut shown[index].messages);
-        let id = row.ids.get((half.message.id.0 - row.id.0 - 1) as usize);
-        if let Some((id, topic)) = id.zip(row.topic(&snapshot.catalog, half.topic_id)) {
-            messages.push(HalfMessage::new(*id, topic.clone(), half.message.record.decode()?));
+        let (row, messages) = (&rows[index], &mut views[index].messages);
+        let id = row.ids.get((prepared.message.id.0 - row.id.0 - 1) as usize);
+        if let Some((id, topic)) = id.zip(row.topic(&snapshot.catalog, prepared.topic_id)) {
+            messages.push(HalfMessage::new(*id, topic.clone(), prepared.message.record.decode()?));
         }
     }
-    Ok(shown)
+    Ok(views)
 }

@@ -13,9 +13,10 @@ use crate::{
 
 /// An admin, or a member of some applications.
 pub struct Person {
-    /// Absent for whoever has the admin token.
+    /// The user's name. `None` for someone who has signed in with the admin token, or needs no
+    /// sign-in.
     pub name: Option<Name>,
-    /// The applications that a member is kept to. Absent for an admin.
+    /// The applications that a member is limited to. `None` for an admin.
     pub applications: Option<Vec<Name>>,
 }
 

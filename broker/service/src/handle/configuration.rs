@@ -14,7 +14,7 @@ impl Handle {
         Ok(broker.topics(&self.caller, query).await?)
     }
 
-    /// A topic's producers may read it too.
+    /// A caller that may publish to the topic may also read its spec.
     pub async fn topic(&self, name: &Name) -> Result<Named<TopicSpec>> {
         let broker = self.allow(Right::Publish(name)).await?;
         Ok(broker.topic(&self.caller, name).await?)
@@ -31,7 +31,7 @@ impl Handle {
         Ok(broker.groups(&self.caller, query).await?)
     }
 
-    /// A group's consumers may read it too.
+    /// A caller that may consume as the group may also read its spec.
     pub async fn group(&self, name: &Name) -> Result<Named<GroupSpec>> {
         let broker = self.allow(Right::Consume(name)).await?;
         Ok(broker.group(&self.caller, name).await?)
@@ -93,7 +93,8 @@ impl Handle {
         Ok(broker.seek(&self.caller, group, seek).await?)
     }
 
-    /// Whether an object has this name, in any application. A form asks before it creates one.
+    /// Whether an object has this name, in any application. A form checks this before it creates an
+    /// object, so that it does not overwrite another.
     pub async fn is_name_taken(&self, kind: Object, name: &Name) -> Result<bool> {
         let is_account = matches!(kind, Object::Application | Object::User);
         let broker =
@@ -109,8 +110,8 @@ impl Handle {
         })
     }
 
-    /// Whether the object exists and the caller may change it, by the catalog as it was last read.
-    /// This is only for choosing which buttons to show.
+    /// Whether the object exists and the caller may change it. This uses the cached catalog, so it
+    /// is only for choosing which buttons to show.
     pub fn may_change(&self, kind: Kind, name: &Name) -> bool {
         let catalog = self.broker().storage.cached_catalog();
         let in_scope =
@@ -119,7 +120,8 @@ impl Handle {
     }
 }
 
-/// A page that no list can fill. The catalog is in memory, so this costs the database nothing.
+/// A query whose page holds the whole list. The catalog is in memory, so the size of the page costs
+/// the database nothing.
 pub(super) fn whole_list() -> PageQuery {
     PageQuery::new(None, u32::MAX)
 }

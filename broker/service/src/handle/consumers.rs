@@ -1,8 +1,8 @@
 //! Registered consumers, and sequential consumers.
 //!
-//! A sequential consumer takes a list of messages, works through it in order, and settles by message
-//! id. It has no receipts and extends no lease. Its operations read the catalog together with its
-//! registration, so they check the caller's right themselves, at no extra cost.
+//! A sequential consumer takes a list of messages, works through it in order, and settles by
+//! message id. It has no receipts and extends no lease. The sequential operations read the catalog
+//! together with the registration, so they check the caller's right themselves, at no extra cost.
 
 use rowmq_api::{Consumer, Consumers, Delivery, Invalid, Name, PageQuery, Registration, limits};
 
@@ -35,8 +35,8 @@ impl Handle {
         Ok(broker.consumers(&self.caller, group, query).await?)
     }
 
-    /// Registers a sequential consumer, or renews it. Returns those of its topics that its group does
-    /// not subscribe to.
+    /// Registers a sequential consumer, or renews it. Returns those of its topics that its group
+    /// does not subscribe to.
     pub async fn renew_sequential(&self, consumer: &SequentialConsumer) -> Result<Vec<Name>> {
         check_count("topics", consumer.topics.len(), limits::SUBSCRIPTIONS)?;
         Ok(self.broker().renew_sequential(&self.caller, consumer).await?)
@@ -56,7 +56,7 @@ impl Handle {
             .await?)
     }
 
-    /// Says that the consumer is stopping. It gets no more messages, however long it goes on asking.
+    /// Marks the consumer as stopping. It gets no more messages, even if it continues to receive.
     pub async fn retire_sequential(&self, consumer: &SequentialConsumer) -> Result<()> {
         Ok(self.broker().retire_sequential(&self.caller, consumer).await?)
     }
@@ -68,9 +68,9 @@ impl Handle {
     }
 }
 
-fn check_count(field: &str, count: usize, most: usize) -> Result<(), Invalid> {
-    if count <= most {
+fn check_count(field: &str, count: usize, max: usize) -> Result<(), Invalid> {
+    if count <= max {
         return Ok(());
     }
-    Err(Invalid::new(field, format!("is too long; send at most {most} entries")))
+    Err(Invalid::new(field, format!("is too long; send at most {max} entries")))
 }

@@ -12,7 +12,7 @@ impl Handle {
     /// A message with its trace.
     pub async fn message(&self, id: MessageId) -> Result<StoredMessage> {
         let broker = self.allow(Right::Operate).await?;
-        Ok(broker.message(&self.caller, id).await?)
+        Ok(broker.get_message(&self.caller, id).await?)
     }
 
     pub async fn search(&self, search: &Search) -> Result<Found> {
@@ -35,13 +35,13 @@ impl Handle {
     ) -> Result<Changed> {
         let broker = self.accept(Right::Operate, search).await?;
         selection.validate()?;
-        Ok(broker.act(&self.caller, action, search, selection, &self.origin()).await?)
+        Ok(broker.edit_messages(&self.caller, action, search, selection, &self.origin()).await?)
     }
 
     /// Edits a delayed, retrying or dead message.
     pub async fn patch_message(&self, id: MessageId, patch: &Patch) -> Result<StoredMessage> {
         let broker = self.accept(Right::Operate, patch).await?;
-        Ok(broker.patch(&self.caller, id, patch, &self.origin()).await?)
+        Ok(broker.patch_message(&self.caller, id, patch, &self.origin()).await?)
     }
 
     /// Settles a message in every group, and erases it.
@@ -53,7 +53,7 @@ impl Handle {
     /// Deletes a message while it is delayed. A token that may publish to its topic may do this.
     pub async fn cancel_message(&self, id: MessageId) -> Result<()> {
         let broker = self.allow(Right::Connect).await?;
-        Ok(broker.cancel(&self.caller, id, &self.origin()).await?)
+        Ok(broker.cancel_message(&self.caller, id, &self.origin()).await?)
     }
 
     pub async fn dead_letters(&self, group: &Name, query: &PageQuery) -> Result<DeadLetters> {
@@ -64,7 +64,7 @@ impl Handle {
     /// Counts a group's dead letters by reason.
     pub async fn dead_letter_reasons(&self, group: &Name) -> Result<Reasons> {
         let broker = self.allow(Right::Consume(group)).await?;
-        Ok(broker.reasons(&self.caller, group).await?)
+        Ok(broker.dead_letter_reasons(&self.caller, group).await?)
     }
 
     /// Gives dead letters back to their group.

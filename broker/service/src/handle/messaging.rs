@@ -10,7 +10,7 @@ use rowmq_engine::Verdict;
 use super::Handle;
 use crate::{
     Result,
-    broker::{Client, Command, FlowControl, RequestId, Right, Subscriber},
+    broker::{Command, CommandSender, FlowControl, RequestId, Right, Subscriber},
 };
 
 impl Handle {
@@ -56,8 +56,8 @@ impl Handle {
         Ok(broker.extend(group, extend).await?)
     }
 
-    /// A consumer that is sent messages as they come. This call asks nothing of the database: the
-    /// subscriber checks the caller's right each time that it is used.
+    /// Creates a subscriber, which is sent messages as they arrive. This call does not read the
+    /// database. The subscriber checks the caller's right each time that it is used.
     pub fn subscribe(
         &self,
         group: Name,
@@ -74,8 +74,8 @@ impl Handle {
         ))
     }
 
-    /// Runs commands so that those of one topic or one group take effect in the given order, and
-    /// returns a result for each. A command that is refused does not stop those behind it.
+    /// Runs commands so that those for the same topic or group take effect in the given order, and
+    /// returns a result for each. A refused command does not stop the later commands.
     pub async fn run_in_order(&self, commands: Vec<Command>) -> Vec<Result<Done>> {
         if commands.is_empty() {
             return Vec::new();
@@ -90,8 +90,9 @@ impl Handle {
             Ok(command)
         };
         let commands = commands.into_iter().map(accept).collect();
-        let client = Client { caller: &self.caller, token: &self.token, origin: &self.origin() };
-        self.broker().run_in_order(&client, commands).await
+        let sender =
+            CommandSender { caller: &self.caller, token: &self.token, origin: &self.origin() };
+        self.broker().run_in_order(&sender, commands).await
     }
 
     pub(super) fn request_id<'a>(

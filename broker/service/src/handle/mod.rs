@@ -4,10 +4,10 @@
 //! |---|---|
 //! | `service` | What needs no caller: turning a token into a handle, signing in, readiness |
 //! | `messaging`, `publish_each`, `transactions` | Publishing, receiving and settling |
-//! | `consumers` | Registrations, and the consumers that have no receipts |
+//! | `consumers` | Registrations, and sequential consumers |
 //! | `configuration`, `accounts` | Topics, groups, tokens, applications and users |
 //! | `messages`, `monitoring` | Stored messages and dead letters; stats, alerts and metrics |
-//! | `retry` | Trying again, for protocols whose clients cannot be told to |
+//! | `retry` | Retries inside the broker, for protocols whose clients do not retry |
 //!
 //! Every method first checks the caller's right and then the input, so that a caller without the
 //! right learns nothing from the error.
@@ -43,23 +43,25 @@ use crate::{
     broker::{Broker, Caller, Right},
 };
 
-/// How long a request's methods may rely on the catalog that [`Handle::authorize`] has read. While a
-/// slow body arrives, its token may be revoked, or its topic may go to another application.
+/// How long a request's methods may reuse the catalog that [`Handle::authorize`] has read. The time
+/// is short because a body can arrive slowly. Meanwhile the token may be revoked, or the topic may
+/// move to another application.
 const CATALOG_REUSE: Duration = Duration::from_millis(5);
 
-/// The service as one caller may use it. Each method authorises the caller and validates its input.
+/// The service, bound to one caller. Each method authorises the caller and validates its input.
 ///
-/// Having a handle proves nothing: its token may be unknown, or be revoked at any time.
+/// A handle does not prove that its caller has any right. The token may be unknown, and can be
+/// revoked at any time.
 #[derive(Clone)]
 pub struct Handle {
     service: Service,
     caller: Caller,
     /// The secret that the caller sent. Idempotency keys are scoped by it.
     token: Arc<[u8]>,
-    /// What the caller calls itself.
+    /// The name that the caller gave itself.
     client: Option<Name>,
-    /// Only in a handle that [`Handle::authorize`] has returned.
-    read: Option<CatalogRead>,
+    /// The catalog that [`Handle::authorize`] has read. `None` in any other handle.
+    catalog_read: Option<CatalogRead>,
 }
 
 #[derive(Clone)]
@@ -77,7 +79,7 @@ impl Handle {
     pub async fn authorize(&self, right: Right<'_>) -> Result<Self> {
         let catalog = self.broker().catalog_to_authorize(&self.caller).await?;
         self.caller.check(&catalog, right)?;
-        Ok(Self { read: Some(CatalogRead { catalog, at: Instant::now() }), ..self.clone() })
+        Ok(Self { catalog_read: Some(CatalogRead { catalog, at: Instant::now() }), ..self.clone() })
     }
 
     /// Sets the name that traces and the list of producers show for the caller.
@@ -92,26 +94,27 @@ impl Handle {
 
     /// The catalog to check the caller's rights against.
     async fn catalog(&self) -> Result<Arc<Catalog>> {
-        match self.read.as_ref().filter(|read| read.at.elapsed() <= CATALOG_REUSE) {
+        match self.catalog_read.as_ref().filter(|read| read.at.elapsed() <= CATALOG_REUSE) {
             Some(read) => Ok(read.catalog.clone()),
             None => self.broker().catalog_to_authorize(&self.caller).await,
         }
     }
 
-    /// The operations, for a caller that has `right`.
+    /// Checks that the caller has `right`, and returns the broker to run the operation on.
     async fn allow(&self, right: Right<'_>) -> Result<&Broker> {
         self.caller.check(&*self.catalog().await?, right)?;
         Ok(self.broker())
     }
 
-    /// The operations, for a caller that has `right` and has sent valid `input`.
+    /// Like `allow`, but also validates `input`.
     async fn accept(&self, right: Right<'_>, input: &impl Validate) -> Result<&Broker> {
         let broker = self.allow(right).await?;
         input.validate()?;
         Ok(broker)
     }
 
-    /// Call it after authorising, which brings the token into the cached catalog.
+    /// The sender to record in traces. Call this after authorising, which loads the caller's token
+    /// into the cached catalog.
     fn origin(&self) -> Origin {
         self.broker().origin(&self.caller, self.client.clone())
     }

@@ -1,4 +1,4 @@
-//! How the brokers, the topics and the groups stand.
+//! Stats, alerts, metrics and settings.
 
 use jiff::Timestamp;
 use rowmq_api::{
@@ -38,7 +38,7 @@ impl Handle {
         Ok(broker.report(&self.caller, query).await?)
     }
 
-    /// The present minute, and this many before it.
+    /// The counts of the current minute, and of the `minutes` before it.
     pub async fn activity(&self, subject: StatsScope<'_>, minutes: u16) -> Result<Activity> {
         let broker = self.allow(Right::Operate).await?;
         Ok(broker.activity(&self.caller, subject, minutes).await?)
@@ -47,7 +47,7 @@ impl Handle {
     /// The open incidents, oldest first.
     pub async fn alerts(&self, query: &PageQuery) -> Result<Incidents> {
         let broker = self.accept(Right::Operate, query).await?;
-        Ok(broker.alerts(&self.caller, query).await?)
+        Ok(broker.open_incidents(&self.caller, query).await?)
     }
 
     /// Who has published within the last day.
@@ -68,7 +68,7 @@ impl Handle {
         Ok(broker.cluster().await?)
     }
 
-    /// The time on the database's clock, which is the only clock that the brokers go by.
+    /// The time on the database's clock, which is the only clock that the brokers use.
     pub async fn now(&self) -> Result<Timestamp> {
         Ok(timestamp(self.allow(Right::Connect).await?.snapshot().await?.now))
     }

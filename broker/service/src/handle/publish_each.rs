@@ -5,21 +5,24 @@ use rowmq_api::{Code, Message, MessageId, Name, Problem, Publish};
 use super::{Handle, RetryPolicy};
 use crate::Result;
 
-/// What becomes of the messages behind one that is refused.
+/// What happens to the messages after a refused message.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum OnRefusal {
-    /// They are published.
+    /// The later messages are published.
     Continue,
-    /// They are not published, and get its error. This is for protocols that confirm by position.
+    /// The later messages are not published, and get the same error. This is for protocols that
+    /// confirm by position.
     Stop,
 }
 
 impl Handle {
-    /// Publishes in the given order, in as few commits as it can, and returns each message's result.
+    /// Publishes in the given order, in as few commits as possible, and returns each message's
+    /// result.
     ///
-    /// An error that is no refusal of the message, such as an outage that outlasts `retry`, always
-    /// stops the rest, so that sending those again keeps the order. If `retry` goes on after an
-    /// unknown outcome, each commit gets an idempotency key, which makes that safe.
+    /// An error that is not the message's fault, such as an outage that lasts longer than `retry`,
+    /// always stops the remaining messages. Sending those again then keeps their order. If `retry`
+    /// continues after an unknown outcome, each commit gets an idempotency key, which makes that
+    /// retry safe.
     pub async fn publish_each(
         &self,
         topic: &Name,
@@ -36,7 +39,8 @@ impl Handle {
     }
 }
 
-/// Halves a part that is refused until the messages at fault stand alone. The others keep their order.
+/// Publishes `messages`, and splits each refused part in half until the refused messages are alone.
+/// The other messages keep their order.
 async fn publish_in_parts<Publishing: Future<Output = Result<Vec<MessageId>>>>(
     messages: &[Message],
     on_refusal: OnRefusal,
@@ -100,7 +104,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_refused_message_holds_up_no_other_unless_the_protocol_asks_for_that() {
+    async fn a_refused_message_stops_later_messages_only_if_the_protocol_asks_for_that() {
         assert_eq!(
             publish("abLcLde", OnRefusal::Continue).await,
             ("abcde".into(), "++L+L++".into())

@@ -1,4 +1,4 @@
-//! Trying again inside the broker, for protocols whose clients cannot be told to.
+//! Retries inside the broker, for protocols that cannot tell their clients to retry.
 
 use std::time::{Duration, Instant};
 
@@ -25,20 +25,20 @@ pub enum RetryUntil<'a> {
 }
 
 impl RetryPolicy<'_> {
-    /// Returns the first result that is not tried again.
+    /// Runs `attempt` until it succeeds, or fails with an error that this policy does not retry.
     pub async fn run<T, Attempt>(&self, attempt: impl Fn() -> Attempt) -> Result<T>
     where
         Attempt: Future<Output = Result<T>>,
     {
         loop {
             match attempt().await {
-                Err(problem) if self.retries(&problem) => tokio::time::sleep(self.pause).await,
+                Err(problem) if self.should_retry(&problem) => tokio::time::sleep(self.pause).await,
                 result => return result,
             }
         }
     }
 
-    fn retries(&self, problem: &Problem) -> bool {
+    fn should_retry(&self, problem: &Problem) -> bool {
         let is_safe = problem.code != Code::OutcomeUnknown || self.after_unknown_outcome;
         let has_time = match self.until {
             RetryUntil::Deadline(deadline) => Instant::now() < deadline,
@@ -55,15 +55,15 @@ mod tests {
     #[test]
     fn only_a_transient_error_that_is_safe_to_repeat_is_tried_again_and_only_in_time() {
         let stop = CancellationToken::new();
-        let retries = |until, after_unknown_outcome| {
+        let should_retry = |until, after_unknown_outcome| {
             let policy = RetryPolicy { pause: Duration::ZERO, until, after_unknown_outcome };
             [Code::Unavailable, Code::OutcomeUnknown, Code::Forbidden]
-                .map(|code| policy.retries(&Problem::new(code, "")))
+                .map(|code| policy.should_retry(&Problem::new(code, "")))
         };
-        assert_eq!(retries(RetryUntil::Cancelled(&stop), false), [true, false, false]);
-        assert_eq!(retries(RetryUntil::Cancelled(&stop), true), [true, true, false]);
+        assert_eq!(should_retry(RetryUntil::Cancelled(&stop), false), [true, false, false]);
+        assert_eq!(should_retry(RetryUntil::Cancelled(&stop), true), [true, true, false]);
         stop.cancel();
-        assert_eq!(retries(RetryUntil::Cancelled(&stop), true), [false; 3]);
-        assert_eq!(retries(RetryUntil::Deadline(Instant::now()), true), [false; 3]);
+        assert_eq!(should_retry(RetryUntil::Cancelled(&stop), true), [false; 3]);
+        assert_eq!(should_retry(RetryUntil::Deadline(Instant::now()), true), [false; 3]);
     }
 }

@@ -18,21 +18,22 @@ pub struct Service(Arc<Shared>);
 
 struct Shared {
     broker: Arc<Broker>,
-    /// The hash of the admin token. Without one, every caller is the admin.
-    admin: Option<String>,
+    /// The hash of the admin token. If there is no admin token, every caller is the admin.
+    admin_hash: Option<String>,
     metrics: Metrics,
     settings: Settings,
 }
 
 impl Service {
     pub(crate) fn new(broker: Arc<Broker>, admin_token: Option<&str>, settings: Settings) -> Self {
-        let (admin, metrics) = (admin_token.map(TokenSpec::hash), Metrics::new(&broker.storage));
-        Self(Arc::new(Shared { broker, admin, metrics, settings }))
+        let (admin_hash, metrics) =
+            (admin_token.map(TokenSpec::hash), Metrics::new(&broker.storage));
+        Self(Arc::new(Shared { broker, admin_hash, metrics, settings }))
     }
 
     /// The handle of a program that has sent the admin token or an access token.
     pub fn handle_for_token(&self, token: &[u8]) -> Handle {
-        let caller = self.0.admin.as_ref().map_or(Caller::Admin, |admin| {
+        let caller = self.0.admin_hash.as_ref().map_or(Caller::Admin, |admin| {
             let hash = TokenSpec::hash(token);
             let is_admin = hash.as_bytes().ct_eq(admin.as_bytes()).into();
             if is_admin { Caller::Admin } else { Caller::Bearer(hash) }
@@ -43,21 +44,27 @@ impl Service {
     /// The handle of a person who has signed in. It is `None` if `token` is not of the form that
     /// sessions have, and an error if the session has ended.
     pub async fn handle_for_session(&self, token: &[u8]) -> Result<Option<Handle>> {
-        let caller = self.broker().resume(token, self.0.admin.as_deref()).await?;
+        let caller = self.broker().resume_session(token, self.0.admin_hash.as_deref()).await?;
         Ok(caller.map(|caller| self.handle(caller, token)))
     }
 
-    /// The handle of a person who has not signed in. Only a broker without an admin token has one.
+    /// The handle of a person who has not signed in. It is `None` if the broker has an admin token.
     pub fn handle_without_session(&self) -> Option<Handle> {
-        (!self.has_admin_token()).then(|| self.handle(Caller::AdminInPerson, b""))
+        (!self.has_admin_token()).then(|| self.handle(Caller::AdminSession, b""))
     }
 
     fn handle(&self, caller: Caller, token: &[u8]) -> Handle {
-        Handle { service: self.clone(), caller, token: token.into(), client: None, read: None }
+        Handle {
+            service: self.clone(),
+            caller,
+            token: token.into(),
+            client: None,
+            catalog_read: None,
+        }
     }
 
     pub fn has_admin_token(&self) -> bool {
-        self.0.admin.is_some()
+        self.0.admin_hash.is_some()
     }
 
     /// Whether anyone could sign in with a password.
@@ -73,24 +80,24 @@ impl Service {
     /// Opens a session that lasts only while the broker has this admin token.
     pub async fn sign_in_as_admin(&self, token: &str, remember: bool) -> Result<SignedIn> {
         let missing = || Problem::new(Code::Unauthorized, "this broker has no admin token");
-        let admin = self.0.admin.as_deref().ok_or_else(missing)?;
+        let admin = self.0.admin_hash.as_deref().ok_or_else(missing)?;
         Ok(self.broker().sign_in_with_token(token, admin, remember).await?)
     }
 
-    /// Ends the session that has this token. Knowing the token is the right to do so.
+    /// Ends the session that has this token. Anyone who knows the token may end the session.
     pub async fn sign_out(&self, token: &[u8]) -> Result<()> {
         Ok(self.broker().sign_out(token).await?)
     }
 
-    /// Fails if a publish would fail now. It asks nothing of the database.
+    /// Fails if a publish would fail now. This call does not read the database.
     pub fn check_ready(&self) -> Result<()> {
-        let fault = self.broker().health.fault(&self.broker().storage.store);
+        let fault = self.broker().health.unready_reason(&self.broker().storage.store);
         fault.map_or(Ok(()), |detail| Err(Problem::new(Code::Unavailable, detail)))
     }
 
     /// Counts a response for the metrics, with its error's code if it has one.
     pub fn count_response(&self, error: Option<Code>) {
-        self.0.metrics.own.count_answer(error);
+        self.0.metrics.count_response(error);
     }
 
     pub(super) fn broker(&self) -> &Arc<Broker> {

@@ -1,6 +1,7 @@
 //! Transactional messages and the outbox.
 //!
-//! No path names a transaction's topics, so the operations check the caller against those themselves.
+//! These methods check only that the caller is known. A transaction can have several topics, so
+//! each operation then checks the caller's right to those topics.
 
 use rowmq_api::{
     CheckPoll, Checks, Name, PageQuery, Prepare, RejectedRows, Transaction, TransactionId,
@@ -48,7 +49,8 @@ impl Handle {
         Ok(broker.transactions(&self.caller, query).await?)
     }
 
-    /// Takes the transactions that are due for a check-back. The wait for them ends at `stopping`.
+    /// Claims the transactions that are due for a check-back. Cancelling `stopping` ends the wait
+    /// for them.
     pub async fn poll_checks(
         &self,
         producer: &Name,

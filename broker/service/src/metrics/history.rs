@@ -1,33 +1,49 @@
-//! A group's totals are the sums over its cursors, and those go when a subscription is dropped or a
-//! broadcast's member leaves. Prometheus would take the fall for a restart, and the rest for a burst.
+//! Keeps a group's counters from decreasing.
+//!
+//! A group's totals are sums over its cursors. A cursor is deleted when a subscription is dropped
+//! or a broadcast consumer leaves. If the sum then fell, Prometheus would assume a restart and
+//! count the remaining sum as a burst.
 
 use std::collections::HashMap;
 
-use rowmq_store::CursorId;
+use rowmq_store::{CursorId, GroupId};
 
-/// Delivered, acked, failed, died and expired.
-pub(super) type Tally = [i64; 5];
-
-/// By the id of the group, so that one which is created again starts at zero.
-pub(super) type History = HashMap<i64, Past>;
-
-#[derive(Default)]
-pub(super) struct Past {
-    cursors: HashMap<CursorId, Tally>,
-    /// The last that was seen of the cursors that have gone.
-    gone: Tally,
+/// The running totals of one cursor, or their sum for a group.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Counters {
+    pub delivered: i64,
+    pub acked: i64,
+    pub failed: i64,
+    pub dead_lettered: i64,
+    pub expired: i64,
 }
 
-impl Past {
-    /// The group's totals, given the cursors that it has now.
-    pub fn advance(&mut self, cursors: HashMap<CursorId, Tally>) -> Tally {
-        let gone = self.cursors.iter().filter(|(id, _)| !cursors.contains_key(id));
-        self.gone = gone.map(|(_, tally)| tally).fold(self.gone, add);
+/// Keyed by group id, so that a group that is deleted and created again starts at zero.
+pub(super) type History = HashMap<GroupId, GroupHistory>;
+
+#[derive(Default)]
+pub(super) struct GroupHistory {
+    cursors: HashMap<CursorId, Counters>,
+    /// The sum of the last known totals of the deleted cursors.
+    deleted: Counters,
+}
+
+impl GroupHistory {
+    /// Records the totals of the group's current cursors, and returns the group's totals.
+    pub fn advance(&mut self, cursors: HashMap<CursorId, Counters>) -> Counters {
+        let deleted = self.cursors.iter().filter(|(id, _)| !cursors.contains_key(id));
+        self.deleted = deleted.map(|(_, counters)| counters).fold(self.deleted, add);
         self.cursors = cursors;
-        self.cursors.values().fold(self.gone, add)
+        self.cursors.values().fold(self.deleted, add)
     }
 }
 
-fn add(sum: Tally, more: &Tally) -> Tally {
-    std::array::from_fn(|index| sum[index] + more[index])
+fn add(sum: Counters, more: &Counters) -> Counters {
+    Counters {
+        delivered: sum.delivered + more.delivered,
+        acked: sum.acked + more.acked,
+        failed: sum.failed + more.failed,
+        dead_lettered: sum.dead_lettered + more.dead_lettered,
+        expired: sum.expired + more.expired,
+    }
 }

@@ -1,4 +1,5 @@
-//! The clusters that this broker may follow. A topic's author only chooses among them.
+//! The remote clusters that this broker may mirror. They come from the broker's configuration, and
+//! a topic's spec can only choose among them.
 
 pub(crate) mod source;
 
@@ -23,9 +24,9 @@ impl Remotes {
         remotes.into_iter().enumerate().map(entry).collect::<Result<_, _>>().map(Self)
     }
 
-    /// What the topic `own` reads, if the configuration allows it.
-    pub(crate) fn source(&self, own: &Name, mirror: &Mirror) -> Result<Source, Invalid> {
-        let (name, topic) = (&mirror.remote, mirror.topic.as_ref().unwrap_or(own));
+    /// Returns the source that the topic `local_topic` mirrors, if the configuration allows it.
+    pub(crate) fn source(&self, local_topic: &Name, mirror: &Mirror) -> Result<Source, Invalid> {
+        let (name, topic) = (&mirror.remote, mirror.topic.as_ref().unwrap_or(local_topic));
         let Some((remote, client)) = self.0.get(name) else {
             let reason =
                 format!("there is no remote {name}; use one from the brokers' configuration");
@@ -38,8 +39,9 @@ impl Remotes {
             );
             return Err(Invalid::new("mirror.topic", reason));
         }
-        // No author chooses the group, or one could take the messages of the remote's own consumers.
-        let group = format!("{}.{own}", remote.group_prefix).parse().map_err(|_| {
+        // The group's name is derived and cannot be set in the spec. Otherwise a topic's author
+        // could take the messages of the remote's own consumers.
+        let group = format!("{}.{local_topic}", remote.group_prefix).parse().map_err(|_| {
             Invalid::new(
                 "mirror",
                 "makes too long a name for the remote's group; shorten the topic's",
@@ -49,7 +51,9 @@ impl Remotes {
     }
 }
 
-/// The follower does its own retrying, and the registry's addresses may not lead out of a region.
+/// Builds the client of a remote. Retries are off, because the follower retries by itself.
+/// Discovery is off, because the addresses in the remote's registry may be unreachable from another
+/// region.
 fn client_of(remote: &Remote<Secret>) -> Result<Client, Invalid> {
     let mut builder = Client::builder([&remote.url]).retry_for(Duration::ZERO).discover_every(None);
     if let Some(token) = &remote.token {
@@ -59,10 +63,10 @@ fn client_of(remote: &Remote<Secret>) -> Result<Client, Invalid> {
         builder = builder.root_certificate(ca.reveal("ca")?);
     }
     builder.timeout(Duration::from_secs(20)).build().map_err(|error| match error {
-        Error::Invalid(fault) if fault.field == "root_certificate" => {
-            Invalid::new("ca", fault.reason)
+        Error::Invalid(invalid) if invalid.field == "root_certificate" => {
+            Invalid::new("ca", invalid.reason)
         }
-        Error::Invalid(fault) => fault,
+        Error::Invalid(invalid) => invalid,
         error => Invalid::new("url", error.to_string()),
     })
 }

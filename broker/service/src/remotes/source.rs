@@ -1,4 +1,4 @@
-//! The remote's group through which a topic is followed.
+//! The group in the remote cluster through which a mirror consumes its source topic.
 
 use rowmq_api::{Code, GroupSpec, Invalid, Mode, Name, Retry, Span};
 use rowmq_client::{Client, Error};
@@ -6,7 +6,7 @@ use rowmq_commit::Failure;
 
 /// Why a mirror makes no progress.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Fault {
+pub(crate) enum MirrorError {
     #[error(transparent)]
     Configuration(#[from] Invalid),
     #[error("at the remote: {0}")]
@@ -18,9 +18,9 @@ pub(crate) enum Fault {
     #[error("the remote has no topic {0}; create it, or correct mirror.topic")]
     NoTopic(Name),
     #[error("the topic follows itself; correct mirror, or the remote's url")]
-    Itself,
+    MirrorsItself,
     #[error("the topic's mirror has just been changed or removed")]
-    Withdrawn,
+    Changed,
 }
 
 pub(crate) struct Source {
@@ -29,52 +29,55 @@ pub(crate) struct Source {
     pub(crate) topic: Name,
 }
 
-pub(crate) const OTHER_TOPICS: &str = "must subscribe to the followed topic and to no other";
+pub(crate) const WRONG_SUBSCRIPTIONS: &str = "must subscribe to the followed topic and to no other";
 
 impl Source {
-    /// Makes sure that the group exists, keeps order and gives up on no message.
-    pub(crate) async fn prepare(&self) -> Result<(), Fault> {
+    /// Creates the remote's group if it is missing, and checks that it keeps order and never
+    /// dead-letters a message.
+    pub(crate) async fn prepare(&self) -> Result<(), MirrorError> {
         let spec = match self.client.get_group(&self.group).await {
             Err(error) if error.is_not_found() => self.create().await?,
             Err(error) if error.code() == Some(Code::Forbidden) => {
-                return Err(self.unfit("is not among those that the token may consume as; add it"));
+                return Err(
+                    self.group_error("is not among those that the token may consume as; add it")
+                );
             }
             found => found?,
         };
-        check(&spec, &self.topic).map_err(|flaw| self.unfit(flaw))?;
+        check_group(&spec, &self.topic).map_err(|reason| self.group_error(reason))?;
         if self.client.stats(&self.group).await?.partitions.is_empty() {
-            return Err(Fault::NoTopic(self.topic.clone()));
+            return Err(MirrorError::NoTopic(self.topic.clone()));
         }
         Ok(())
     }
 
-    async fn create(&self) -> Result<GroupSpec, Fault> {
+    async fn create(&self) -> Result<GroupSpec, MirrorError> {
         let mut spec = GroupSpec::new([self.topic.clone()]);
         (spec.mode, spec.retry) = (Mode::Ordered, Some(Retry::fixed(0, Span::from_secs(1))));
         match self.client.put_group(&self.group, &spec, false).await {
-            // A topic that scatters its keys has no order but that of each partition.
+            // A topic that spreads a key over several partitions refuses `Ordered`. `Serial` keeps
+            // the only order that such a topic has, which is that of each partition.
             Err(error) if error.code() == Some(Code::Conflict) => {
                 spec.mode = Mode::Serial;
                 Ok(self.client.put_group(&self.group, &spec, false).await?)
             }
-            Err(error) if error.code() == Some(Code::Forbidden) => {
-                Err(self
-                    .unfit("does not exist; create it there, Ordered and with retry.maxAttempts 0"))
-            }
+            Err(error) if error.code() == Some(Code::Forbidden) => Err(self.group_error(
+                "does not exist; create it there, Ordered and with retry.maxAttempts 0",
+            )),
             created => Ok(created?),
         }
     }
 
-    pub(crate) fn unfit(&self, flaw: &'static str) -> Fault {
-        Fault::Group(self.group.clone(), flaw)
+    pub(crate) fn group_error(&self, reason: &'static str) -> MirrorError {
+        MirrorError::Group(self.group.clone(), reason)
     }
 }
 
-fn check(spec: &GroupSpec, topic: &Name) -> Result<(), &'static str> {
-    let [subscription] = &spec.subscriptions[..] else { return Err(OTHER_TOPICS) };
+fn check_group(spec: &GroupSpec, topic: &Name) -> Result<(), &'static str> {
+    let [subscription] = &spec.subscriptions[..] else { return Err(WRONG_SUBSCRIPTIONS) };
     let retry = subscription.retry.as_ref().or(spec.retry.as_ref());
     if subscription.topic != *topic {
-        Err(OTHER_TOPICS)
+        Err(WRONG_SUBSCRIPTIONS)
     } else if spec.mode_of(subscription) == Mode::Parallel || spec.broadcasts(subscription) {
         Err("would reorder or miss messages; make it Ordered, without broadcast")
     } else if retry.is_none_or(|retry| retry.max_attempts != 0) {

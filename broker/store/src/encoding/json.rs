@@ -13,35 +13,37 @@ use serde_json::Value;
 
 use crate::{Error, Result};
 
-/// The fields that say which entry of a list is which: a subscription's topic, and a feed's cursors.
+/// The fields that identify an entry of a list: a subscription's topic, and a feed's first cursor.
 const IDENTIFYING_FIELDS: [&str; 2] = ["topic", "firstCursor"];
 
-pub(crate) fn to_json(what: &'static str, value: &impl Serialize) -> Result<Bytes> {
-    serde_json::to_vec(value).map(Bytes::from).map_err(|_| Error::Damaged(what))
+pub(crate) fn to_json(format: &'static str, value: &impl Serialize) -> Result<Bytes> {
+    serde_json::to_vec(value).map(Bytes::from).map_err(|_| Error::Damaged(format))
 }
 
-/// Ignores unknown fields at any depth, also in the types that refuse them in a request.
-pub(crate) fn from_json<T: DeserializeOwned>(what: &'static str, bytes: &[u8]) -> Result<T> {
+/// Decodes a row. Unknown fields are ignored at any depth, even in types that refuse them in a
+/// request.
+pub(crate) fn from_json<T: DeserializeOwned>(format: &'static str, bytes: &[u8]) -> Result<T> {
     let leniently = |_| T::deserialize(Lenient(serde_json::from_slice(bytes)?));
-    serde_json::from_slice(bytes).or_else(leniently).map_err(|_| Error::Damaged(what))
+    serde_json::from_slice(bytes).or_else(leniently).map_err(|_| Error::Damaged(format))
 }
 
-/// Encodes `value` together with the fields of the `stored` row that `T` does not know.
+/// Encodes `value`, and keeps those fields of the `stored` row that `T` does not know. Otherwise an
+/// older broker would erase what a newer broker has stored.
 pub(crate) fn rewrite_json<T: Serialize + DeserializeOwned>(
-    what: &'static str,
+    format: &'static str,
     stored: Option<&[u8]>,
     value: &T,
 ) -> Result<Bytes> {
-    let readings = stored.and_then(|bytes| {
-        let known = serde_json::to_value(from_json::<T>(what, bytes).ok()?).ok()?;
+    let parsed = stored.and_then(|bytes| {
+        let known = serde_json::to_value(from_json::<T>(format, bytes).ok()?).ok()?;
         Some((serde_json::from_slice::<Value>(bytes).ok()?, known))
     });
-    let Some((stored, known)) = readings.filter(|(stored, known)| stored != known) else {
-        return to_json(what, value);
+    let Some((stored, known)) = parsed.filter(|(stored, known)| stored != known) else {
+        return to_json(format, value);
     };
-    let mut new = serde_json::to_value(value).map_err(|_| Error::Damaged(what))?;
+    let mut new = serde_json::to_value(value).map_err(|_| Error::Damaged(format))?;
     copy_unknown(&stored, &known, &mut new);
-    to_json(what, &new)
+    to_json(format, &new)
 }
 
 /// Adds to `new` what `stored` has and `known` lacks. `known` is `stored` as this broker reads it.
@@ -57,7 +59,11 @@ fn copy_unknown(stored: &Value, known: &Value, new: &mut Value) {
             }
         }
         (Value::Array(stored), Value::Array(known), Value::Array(new)) => {
-            for (stored, known) in stored.iter().zip(known).filter(|(one, other)| one != other) {
+            for (stored, known) in stored
+                .iter()
+                .zip(known)
+                .filter(|(stored_item, known_item)| stored_item != known_item)
+            {
                 if let Some(new) = new.iter_mut().find(|new| is_same_entry(known, new)) {
                     copy_unknown(stored, known, new);
                 }
@@ -74,7 +80,7 @@ fn is_same_entry(old: &Value, new: &Value) -> bool {
     IDENTIFYING_FIELDS.iter().all(|field| old.get(field) == new.get(field))
 }
 
-/// Shows each struct only the fields that it declares.
+/// A deserializer that gives each struct only the fields that the struct declares.
 struct Lenient(Value);
 
 impl<'de> IntoDeserializer<'de, serde_json::Error> for Lenient {

@@ -28,7 +28,8 @@ use super::{
 };
 use crate::{Error, OpenError, Result};
 
-/// An attempt that began in an outage must not delay the recovery for longer.
+/// The time for one attempt to connect. An attempt that began during an outage delays the recovery
+/// by up to this long.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Where a database is, and how to log in. It has no `Debug`, which would show the password.
@@ -40,19 +41,20 @@ pub(crate) enum Address {
 }
 
 impl Address {
-    /// No error quotes the URL, which holds the password.
+    /// Parses a database URL. No error quotes the URL, because it holds the password.
     pub fn parse(url: &str) -> Result<Self, OpenError> {
         // A URL from a file or a Secret often ends in a newline.
         let url = url.trim();
         let (is_jdbc, url) = url.strip_prefix("jdbc:").map_or((false, url), |rest| (true, rest));
         let (scheme, rest) = url.split_once(':').unwrap_or_default();
         let dialect = match scheme {
-            "sqlite" => return sqlite::file_of(url).map(Self::Sqlite),
+            "sqlite" => return sqlite::file_from_url(url).map(Self::Sqlite),
             "postgres" | "postgresql" => Dialect::Postgres,
             "mysql" | "mariadb" => Dialect::MySql,
             _ => return Err(OpenError::Url("has an unknown scheme")),
         };
-        let refuse = |reason| OpenError::Unreachable { place: "the database".to_owned(), reason };
+        let refuse =
+            |reason| OpenError::Unreachable { database: "the database".to_owned(), reason };
         let mut options = Options::read(dialect, Parts::split(rest)?).map_err(refuse)?;
         if dialect == Dialect::MySql && options.database.is_none() {
             return Err(OpenError::Url("names no database"));
@@ -65,15 +67,15 @@ impl Address {
         let tls = tls.resolve(is_jdbc && scheme != "mysql").map_err(refuse)?;
         let address = match dialect {
             Dialect::Postgres => Postgres::new(options, &tls).map(Self::Postgres),
-            _ => mysql::configured(&options, &tls).map(|options| Self::MySql(options.into())),
+            _ => mysql::connect_options(&options, &tls).map(|options| Self::MySql(options.into())),
         };
         address.map_err(refuse)
     }
 
-    /// The same address, adapted to a pooler if there is one, and with its schema ready for use.
-    pub async fn adapted(self) -> Result<Self> {
+    /// Adapts the address to a pooler if there is one, and makes its schema ready for use.
+    pub async fn prepare(self) -> Result<Self> {
         match self {
-            Self::Postgres(postgres) => postgres.adapted().await.map(Self::Postgres),
+            Self::Postgres(postgres) => postgres.prepare().await.map(Self::Postgres),
             other => Ok(other),
         }
     }
@@ -82,7 +84,8 @@ impl Address {
         matches!(self, Self::Postgres(postgres) if postgres.is_pooled())
     }
 
-    /// A statement for the start of each transaction, since a pooler keeps no session's settings.
+    /// A statement to run at the start of each transaction, because a pooler does not keep a
+    /// session's settings.
     pub fn transaction_setting(&self) -> Option<String> {
         match self {
             Self::Postgres(postgres) => postgres.transaction_setting(),
@@ -106,13 +109,13 @@ impl Address {
     }
 
     /// The URL without its credentials and options.
-    pub fn place(&self) -> String {
+    pub fn display_url(&self) -> String {
         match self {
             Self::Sqlite(file) => format!("sqlite://{}", file.display()),
-            Self::Postgres(postgres) => postgres.place(),
-            Self::MySql(at) => {
-                let name = at.get_database().unwrap_or_default();
-                format!("mysql://{}:{}/{name}", at.get_host(), at.get_port())
+            Self::Postgres(postgres) => postgres.display_url(),
+            Self::MySql(options) => {
+                let name = options.get_database().unwrap_or_default();
+                format!("mysql://{}:{}/{name}", options.get_host(), options.get_port())
             }
         }
     }
@@ -121,22 +124,23 @@ impl Address {
         match self {
             Self::Sqlite(file) => Sqlite::open(file).await.map(Connection::Sqlite),
             Self::Postgres(postgres) => postgres.connect().await.map(Connection::Postgres),
-            Self::MySql(options) => reach(&**options).await.map(Connection::MySql),
+            Self::MySql(options) => connect_with_timeout(&**options).await.map(Connection::MySql),
         }
     }
 }
 
-/// PostgreSQL's clients take from variables what the URL leaves out. The driver reads the files
-/// that they name by itself, but takes a misspelt mode for the default.
+/// Fills in from environment variables what the URL leaves out, as PostgreSQL's own clients do. The
+/// driver reads the files that the variables name, but it would silently take a misspelt mode for
+/// the default.
 fn add_postgres_variables(tls: &mut Tls) -> Result<(), String> {
     let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
-    let is_open = tls.named.is_none() && tls.enforced_authority.is_none();
-    if let Some(word) = variable("PGSSLMODE").filter(|_| is_open) {
-        tls.require_if(tls.authority.is_some() || tls.certificate.is_some(), Mode::Require);
-        tls.name_mode(Mode::parse(&word).ok_or("PGSSLMODE has a bad value")?);
+    let url_leaves_mode_open = tls.explicit_mode.is_none() && tls.database_ca.is_none();
+    if let Some(word) = variable("PGSSLMODE").filter(|_| url_leaves_mode_open) {
+        tls.require_if(tls.ca.is_some() || tls.certificate.is_some(), Mode::Require);
+        tls.set_explicit_mode(Mode::parse(&word).ok_or("PGSSLMODE has a bad value")?);
     }
-    if tls.authority.is_none() {
-        tls.authority = variable("PGSSLROOTCERT").filter(|name| name == "system");
+    if tls.ca.is_none() {
+        tls.ca = variable("PGSSLROOTCERT").filter(|name| name == "system");
     }
     if tls.certificate.is_some() && tls.key.is_none() {
         tls.key = variable("PGSSLKEY").filter(|key| !key.contains("-----BEGIN"));
@@ -144,33 +148,36 @@ fn add_postgres_variables(tls: &mut Tls) -> Result<(), String> {
     Ok(())
 }
 
-/// Has the driver read a URL that holds only `own` and the options that the driver honours.
+/// Builds the driver's options from a URL that holds only `own_options` and the options that the
+/// driver honours.
 fn driver_options<'a, O: ConnectOptions>(
     empty_url: &str,
-    own: impl IntoIterator<Item = (&'a str, &'a str)>,
+    own_options: impl IntoIterator<Item = (&'a str, &'a str)>,
     options: &Options,
 ) -> Result<O, String> {
     let read = || {
         let mut url = Url::parse(empty_url).ok()?;
-        url.query_pairs_mut().extend_pairs(own).extend_pairs(&options.for_driver);
+        url.query_pairs_mut().extend_pairs(own_options).extend_pairs(&options.driver_params);
         O::from_url(&url).ok()
     };
     Ok(read().ok_or("its URL has an option with a bad value")?.disable_statement_logging())
 }
 
-async fn reach<O: ConnectOptions<Connection: Sized>>(options: &O) -> Result<O::Connection> {
-    // Whatever the server's reason, there is no connection to be had for now.
+async fn connect_with_timeout<O: ConnectOptions<Connection: Sized>>(
+    options: &O,
+) -> Result<O::Connection> {
+    // Whatever the server's reason, a failure to connect counts as `Unavailable`.
     let reason = match tokio::time::timeout(CONNECT_TIMEOUT, options.connect()).await {
         Ok(Ok(connection)) => return Ok(connection),
         Ok(Err(sqlx::Error::Database(cause))) => without_values(&*cause),
-        Ok(Err(sqlx::Error::Io(cause))) => tls::explained(cause.to_string()),
+        Ok(Err(sqlx::Error::Io(cause))) => tls::with_remedy(cause.to_string()),
         Ok(Err(error)) => return Err(error.into()),
-        Err(_) => return Err(Error::silence(CONNECT_TIMEOUT)),
+        Err(_) => return Err(Error::timed_out(CONNECT_TIMEOUT)),
     };
     Err(Error::Unavailable(reason))
 }
 
-/// A server that refuses a setting quotes its value.
+/// The server's message, unless that message would quote a value from the URL.
 fn without_values(cause: &dyn DatabaseError) -> String {
     let number = cause.try_downcast_ref::<MySqlDatabaseError>().map(MySqlDatabaseError::number);
     match (number, cause.code().as_deref()) {
@@ -210,7 +217,8 @@ mod tests {
             "postgres://db/queue?password=a&hunter2=b",
             "postgres://db/queue?sslcert=hunter2&sslkey=hunter2",
         ] {
-            let shown = Address::parse(url).map_or_else(|error| error.to_string(), |at| at.place());
+            let shown = Address::parse(url)
+                .map_or_else(|error| error.to_string(), |address| address.display_url());
             assert!(!shown.contains("hunter2"), "{shown}");
         }
     }
@@ -225,14 +233,14 @@ mod tests {
 
     #[test]
     fn hosts_come_from_before_the_path_or_from_options() {
-        for (url, place) in [
+        for (url, display_url) in [
             ("postgresql://a:1,[::1]:2/q", "postgres://a:1,[::1]:2/q"),
             ("postgres:///q?host=a,b&port=7", "postgres://a:7,b:7/q"),
             ("postgres://u:p@:7/q?host=/run/pg", "postgres:///run/pg:7/q"),
             ("postgres://%2Frun%2Fpg:7?dbname=q", "postgres:///run/pg:7/q"),
             ("jdbc:mariadb://[::1]/q?user=a@b", "mysql://[::1]:3306/q"),
         ] {
-            assert_eq!(Address::parse(url).unwrap().place(), place);
+            assert_eq!(Address::parse(url).unwrap().display_url(), display_url);
         }
         for url in ["mysql://a,b/q", "postgres://a,b,c/q?port=1,2", "postgres://a,,,,,,,,b/q"] {
             assert!(Address::parse(url).is_err(), "{url}");
@@ -241,9 +249,9 @@ mod tests {
 
     #[test]
     fn the_strongest_demand_for_tls_holds() {
-        let mode = |query, switch_verifies| {
+        let mode = |query, ssl_flag_verifies| {
             let parts = Parts { query, hosts: vec![Default::default()], ..Parts::default() };
-            Options::read(Dialect::MySql, parts).unwrap().tls.mode(switch_verifies).unwrap()
+            Options::read(Dialect::MySql, parts).unwrap().tls.mode(ssl_flag_verifies).unwrap()
         };
         for (query, expected) in [
             ("", Mode::Prefer),

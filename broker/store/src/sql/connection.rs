@@ -7,10 +7,10 @@ use sqlx::{
     postgres::PgRow,
 };
 
-use super::{Value, sqlite::Sqlite};
+use super::{FromInt, Value, sqlite::Sqlite};
 use crate::{Error, Result};
 
-/// How many each connection keeps.
+/// How many prepared statements each connection keeps.
 pub(super) const PREPARED_STATEMENTS: usize = 200;
 
 pub(crate) enum Connection {
@@ -22,17 +22,18 @@ pub(crate) enum Connection {
 #[derive(Clone, Copy)]
 pub(crate) struct Request<'a> {
     pub kind: Kind,
-    /// Made of this crate's templates alone; all else travels in `values`.
+    /// Built only from this crate's templates. Everything else is bound as `values`.
     pub text: &'a str,
     pub values: &'a [Value],
 }
 
-/// What to read back.
+/// How a request is sent, and what is read back.
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
     /// One or more statements that have no values and are not prepared.
     Script,
-    Change,
+    /// A statement that changes rows. The reply has their number.
+    Execute,
     Query,
 }
 
@@ -49,10 +50,11 @@ impl<'a> Request<'a> {
 #[derive(Default)]
 pub(crate) struct Reply {
     pub rows: Vec<Row>,
-    pub changed: u64,
+    pub rows_affected: u64,
 }
 
-/// The same for both servers, but as a generic function it would take more bounds than lines.
+/// Sends a request to PostgreSQL or MySQL. This is a macro because a generic function would need
+/// more lines of trait bounds than of code.
 macro_rules! send_to_server {
     ($connection:expr, $request:expr, $wrap:expr) => {{
         let (Request { kind, text, values }, mut reply) = ($request, Reply::default());
@@ -66,14 +68,14 @@ macro_rules! send_to_server {
             Kind::Script => {
                 $connection.execute(sqlx::raw_sql(AssertSqlSafe(text))).await?;
             }
-            Kind::Change => {
+            Kind::Execute => {
                 let done = $connection.execute(prepared()).await;
-                reply.changed = done.map_err(Error::before_commit)?.rows_affected();
+                reply.rows_affected = done.map_err(Error::before_commit)?.rows_affected();
             }
             Kind::Query => {
                 let rows = $connection.fetch_all(prepared()).await;
                 let rows = rows.map_err(Error::before_commit)?.into_iter();
-                reply.rows = rows.map(|row| Row { columns: $wrap(row), read: 0 }).collect();
+                reply.rows = rows.map(|row| Row { columns: $wrap(row), next_index: 0 }).collect();
             }
         }
         Ok(reply)
@@ -89,23 +91,28 @@ impl Connection {
         }
     }
 
-    /// Sends `request` in a transaction of its own. Otherwise a pooler could parse it on one
-    /// connection and run it on another.
-    pub async fn send_enclosed(&mut self, begin: &str, request: Request<'_>) -> Result<Reply> {
+    /// Sends `request` in a transaction of its own. Otherwise a pooler could parse the request on
+    /// one server connection and run it on another.
+    pub async fn send_in_transaction(
+        &mut self,
+        begin: &str,
+        request: Request<'_>,
+    ) -> Result<Reply> {
         self.send(Request::script(begin)).await?;
         let reply = self.send(request).await;
-        // After an error this rolls back.
+        // If the request has failed, `COMMIT` rolls back.
         let ended = self.send(Request::script("COMMIT")).await;
         ended.and(reply)
     }
 
     /// The first row of a query that must have one.
-    pub async fn row(&mut self, text: &str, values: &[Value]) -> Result<Row> {
+    pub async fn query_one(&mut self, text: &str, values: &[Value]) -> Result<Row> {
         let rows = self.send(Request::query(text, values)).await?.rows;
         rows.into_iter().next().ok_or(Error::Damaged("server setting"))
     }
 
-    /// Says goodbye. The connection is gone whatever the answer.
+    /// Closes the connection cleanly. Errors are ignored, because the connection is gone either
+    /// way.
     pub async fn close(self) {
         match self {
             Self::Sqlite(connection) => connection.close().await,
@@ -124,20 +131,25 @@ enum Columns {
 /// A row, whose columns are read from left to right.
 pub(crate) struct Row {
     columns: Columns,
-    read: usize,
+    next_index: usize,
 }
 
 impl Row {
-    pub(super) fn of_values(values: Vec<Value>) -> Self {
-        Self { columns: Columns::Sqlite(values), read: 0 }
+    pub(super) fn from_values(values: Vec<Value>) -> Self {
+        Self { columns: Columns::Sqlite(values), next_index: 0 }
     }
 
     fn next_column(&mut self) -> usize {
-        self.read += 1;
-        self.read - 1
+        self.next_index += 1;
+        self.next_index - 1
     }
 
-    pub fn int(&mut self) -> Result<i64> {
+    /// Reads an integer column as a number, an id, an offset or a time.
+    pub fn int<T: FromInt>(&mut self) -> Result<T> {
+        self.number().map(T::from_int)
+    }
+
+    fn number(&mut self) -> Result<i64> {
         let column = self.next_column();
         match &self.columns {
             Columns::Postgres(row) => Ok(row.try_get_unchecked(column)?),
@@ -161,7 +173,7 @@ impl Row {
         }
     }
 
-    /// A copy, because a slice would keep the driver's whole read buffer alive.
+    /// Reads a copy of the column. A shared slice would keep the driver's whole read buffer alive.
     pub fn bytes(&mut self) -> Result<Bytes> {
         self.slice().map(Bytes::copy_from_slice)
     }
@@ -170,7 +182,7 @@ impl Row {
         self.slice().map(|bytes| String::from_utf8_lossy(bytes).into_owned())
     }
 
-    /// An empty column stands for none.
+    /// Reads a name, or `None` if the column is empty.
     pub fn optional_name(&mut self) -> Result<Option<Name>> {
         let text = Some(self.text()?).filter(|text| !text.is_empty());
         text.map(|text| text.parse().map_err(|_| Error::Damaged("name"))).transpose()

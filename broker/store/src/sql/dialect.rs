@@ -8,8 +8,8 @@ pub(crate) enum Dialect {
     MySql,
 }
 
-/// A word of a template, and its meaning in SQLite, PostgreSQL and MySQL.
-const WORDS: [(&str, [&str; 3]); 10] = [
+/// Each placeholder of a template, with its replacement in SQLite, PostgreSQL and MySQL.
+const PLACEHOLDERS: [(&str, [&str; 3]); 10] = [
     (
         "{now}",
         [
@@ -18,7 +18,7 @@ const WORDS: [(&str, [&str; 3]); 10] = [
             "CAST(FLOOR(UNIX_TIMESTAMP(NOW(3)) * 1000) AS SIGNED)",
         ],
     ),
-    // SQLite has one writer, which holds the whole file.
+    // SQLite needs no row locks, because its one writer locks the whole file.
     ("{lock}", ["", "FOR UPDATE", "FOR UPDATE"]),
     // MySQL would scan a small table, and wait for the locks of rows that were not asked for.
     ("{by key}", ["", "", "FORCE INDEX (PRIMARY)"]),
@@ -41,11 +41,11 @@ const WORDS: [(&str, [&str; 3]); 10] = [
 ];
 
 impl Dialect {
-    /// Fills in the words in braces.
+    /// Replaces the placeholders in braces.
     pub fn expand(self, template: &str) -> String {
-        let used = WORDS.iter().filter(|(word, _)| template.contains(word));
-        used.fold(template.to_owned(), |text, (word, meanings)| {
-            text.replace(word, meanings[self as usize])
+        let used = PLACEHOLDERS.iter().filter(|(placeholder, _)| template.contains(placeholder));
+        used.fold(template.to_owned(), |text, (placeholder, replacements)| {
+            text.replace(placeholder, replacements[self as usize])
         })
     }
 

@@ -1,6 +1,7 @@
 //! A bounded set of connections.
 //!
-//! sqlx's own pool pings on every return, and round trips are what a commit costs.
+//! sqlx's own pool is not used. It pings each connection that is returned, and round trips are the
+//! main cost of a commit.
 
 use std::{
     sync::{
@@ -23,19 +24,35 @@ use super::{
 use crate::{Error, Result};
 
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(20);
-/// How long a roll call may take, and the pause after it.
-const ROLL_CALL_TIME: Duration = Duration::from_secs(1);
+/// The timeout of one session probe, and the pause before the next.
+const PROBE_TIME: Duration = Duration::from_secs(1);
 
-pub(crate) struct Link {
+pub(crate) struct PooledConnection {
     pub connection: Connection,
-    /// See [`Roll`](super::server::Roll).
-    pub mark: Option<i64>,
-    /// The [`Status::epoch`] in which it was opened.
+    /// Identifies the connection to a [`SessionProbe`](super::server::SessionProbe).
+    pub session_id: Option<i64>,
+    /// The [`Status::epoch`] in which the connection was opened.
     pub epoch: u64,
 }
 
-/// Is told how long a whole transaction took, and how long its commit.
-type CommitObserver = Box<dyn Fn(Duration, Duration) + Send + Sync>;
+/// How long a transaction that wrote took.
+#[derive(Clone, Copy, Debug)]
+pub struct CommitTimes {
+    /// From getting a connection to the end of the commit.
+    pub transaction: Duration,
+    /// The `COMMIT` statement alone.
+    pub commit: Duration,
+}
+
+/// Running totals of a pool's statements.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub statements: u64,
+    /// The time spent waiting for their replies.
+    pub waited: Duration,
+}
+
+type CommitObserver = Box<dyn Fn(CommitTimes) + Send + Sync>;
 
 pub(crate) struct Pool {
     address: Address,
@@ -43,16 +60,19 @@ pub(crate) struct Pool {
     pub status: Arc<Status>,
     pub on_commit: OnceLock<CommitObserver>,
     permits: Arc<Semaphore>,
-    idle: Mutex<Vec<(Link, Instant)>>,
-    /// A slow server is asked over one more connection, not over one for each that waits.
-    calling: tokio::sync::Mutex<()>,
+    /// The unused connections, and since when. The mutex is a blocking one, because it is never
+    /// held across an `await`.
+    idle: Mutex<Vec<(PooledConnection, Instant)>>,
+    /// Held during a session probe, so that a slow server gets one extra connection, and not one
+    /// for each waiting statement.
+    probe_lock: tokio::sync::Mutex<()>,
     statements: AtomicU64,
     waited_micros: AtomicU64,
 }
 
 impl Pool {
     pub fn new(address: Address, server: Server, status: Arc<Status>, size: usize) -> Arc<Self> {
-        let (on_commit, idle, calling, statements, waited_micros) = Default::default();
+        let (on_commit, idle, probe_lock, statements, waited_micros) = Default::default();
         let permits = Semaphore::new(size).into();
         Arc::new(Self {
             address,
@@ -61,95 +81,102 @@ impl Pool {
             on_commit,
             permits,
             idle,
-            calling,
+            probe_lock,
             statements,
             waited_micros,
         })
     }
 
-    /// Waits for the right to hold a connection. Callers are served in turn.
-    pub async fn admit(&self) -> Result<OwnedSemaphorePermit> {
+    /// Waits for the right to hold a connection. Callers are served in the order of their arrival.
+    pub async fn acquire_permit(&self) -> Result<OwnedSemaphorePermit> {
         let permit = timeout(ACQUIRE_TIMEOUT, self.permits.clone().acquire_owned()).await;
         let permit = permit.ok().and_then(Result::ok);
         permit.ok_or_else(|| Error::Unavailable("every connection is busy".to_owned()))
     }
 
-    pub fn reuse(&self) -> Option<Link> {
+    /// Takes the most recently used idle connection. Drops those that are too old or from an
+    /// earlier epoch.
+    pub fn take_idle(&self) -> Option<PooledConnection> {
         let (mut idle, epoch) = (self.idle(), self.status.epoch());
-        idle.retain(|(link, since)| link.epoch == epoch && since.elapsed() < self.server.max_idle);
-        idle.pop().map(|(link, _)| link)
+        idle.retain(|(pooled, since)| {
+            pooled.epoch == epoch && since.elapsed() < self.server.max_idle
+        });
+        idle.pop().map(|(pooled, _)| pooled)
     }
 
-    pub async fn connect(&self) -> Result<Link> {
+    pub async fn connect(&self) -> Result<PooledConnection> {
         let mut connection = self.address.connect().await?;
-        if let Some(greeting) = &self.server.greeting {
-            connection.send(Request::script(greeting)).await?;
+        if let Some(init_script) = &self.server.init_script {
+            connection.send(Request::script(init_script)).await?;
         }
-        let mut mark = None;
-        if let Some(roll) = self.server.roll {
-            mark = match connection.row(roll.own_mark, &[]).await {
-                // Some servers keep the list to their admins.
+        let mut session_id = None;
+        if let Some(session_probe) = self.server.session_probe {
+            session_id = match connection.query_one(session_probe.own_id, &[]).await {
+                // Some servers show their list of sessions only to admins.
                 Err(Error::Refused(_) | Error::Damaged(_) | Error::TableMissing(_)) => None,
                 row => Some(row?.int()?),
             };
         }
-        // A connection to a pooler is tied to no server.
+        // A connection to a pooler is not tied to one server, so its variables say nothing about
+        // later statements.
         let epoch = match Variables::query(self.server.dialect).filter(|_| !self.server.is_pooled) {
             Some(query) => {
                 let rows = connection.send(Request::query(query, &[])).await?.rows;
                 let variables = Variables::read(rows)?;
-                self.status.note_settings(&variables);
-                self.status.note_server(&variables)
+                self.status.record_settings(&variables);
+                self.status.record_server(&variables)
             }
             None => self.status.epoch(),
         };
-        Ok(Link { connection, mark, epoch })
+        Ok(PooledConnection { connection, session_id, epoch })
     }
 
-    /// Completes once the server says that it has no session with this mark. When a host dies or
-    /// another takes its address, nothing else tells its clients.
-    pub async fn forgotten(&self, mark: Option<i64>) {
-        let Some((roll, mark)) = self.server.roll.zip(mark) else {
+    /// Completes once the server says that it has no session with this id. When a host dies or
+    /// another host takes its address, its clients get no error, and only this probe reveals the
+    /// loss early.
+    pub async fn wait_until_gone(&self, session_id: Option<i64>) {
+        let Some((session_probe, session_id)) = self.server.session_probe.zip(session_id) else {
             return std::future::pending().await;
         };
         let count = async || {
             let mut connection = self.address.connect().await?;
-            let count = connection.row(roll.count, &[Value::Int(mark)]).await?.int();
+            let count =
+                connection.query_one(session_probe.count, &[Value::Int(session_id)]).await?.int();
             connection.close().await;
             count
         };
         loop {
-            let turn = self.calling.lock().await;
-            if let Ok(Ok(0)) = timeout(ROLL_CALL_TIME, count()).await {
+            let guard = self.probe_lock.lock().await;
+            if let Ok(Ok(0_i64)) = timeout(PROBE_TIME, count()).await {
                 return;
             }
-            drop(turn);
-            sleep(ROLL_CALL_TIME).await;
+            drop(guard);
+            sleep(PROBE_TIME).await;
         }
     }
 
-    pub fn give_back(&self, link: Link) {
-        self.idle().push((link, Instant::now()));
+    pub fn put_idle(&self, pooled: PooledConnection) {
+        self.idle().push((pooled, Instant::now()));
     }
 
-    pub fn note_statement(&self, waited: Duration) {
+    pub fn record_statement(&self, waited: Duration) {
         self.statements.fetch_add(1, Ordering::Relaxed);
         self.waited_micros.fetch_add(waited.as_micros() as u64, Ordering::Relaxed);
     }
 
-    pub fn usage(&self) -> (u64, Duration) {
+    pub fn usage(&self) -> Usage {
         let waited = Duration::from_micros(self.waited_micros.load(Ordering::Relaxed));
-        (self.statements.load(Ordering::Relaxed), waited)
+        Usage { statements: self.statements.load(Ordering::Relaxed), waited }
     }
 
     pub async fn close(&self) {
         let idle = std::mem::take(&mut *self.idle());
-        for (link, _) in idle {
-            link.connection.close().await;
+        for (pooled, _) in idle {
+            pooled.connection.close().await;
         }
     }
 
-    fn idle(&self) -> MutexGuard<'_, Vec<(Link, Instant)>> {
+    fn idle(&self) -> MutexGuard<'_, Vec<(PooledConnection, Instant)>> {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

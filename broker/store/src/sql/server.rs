@@ -1,4 +1,4 @@
-//! What a server is, and how it must be spoken to for the promises to hold.
+//! A server's product, version and limits, and the settings that make its transactions safe.
 
 use std::time::Duration;
 
@@ -13,9 +13,12 @@ const STATEMENT_BYTES: usize = 8 << 20;
 /// Kept free in a MySQL packet, for the other columns of a row that holds a message.
 const PACKET_MARGIN: usize = 16 << 10;
 
-/// A blocked transaction gives up after 1 s. The server ends one that a frozen broker has left idle,
-/// or whose answer it has left unread, for 5 s. Statistics lag far behind tables that fill and drain
-/// in seconds, so the planner is told to trust the indexes.
+/// Starts a transaction on PostgreSQL.
+///
+/// A transaction waits at most 1 s for a lock. The server ends a transaction after 5 s if its
+/// broker leaves it idle or does not read a reply, so that a frozen broker cannot keep its locks.
+/// The planner is told to use indexes, because statistics lag far behind tables that fill and drain
+/// in seconds.
 ///
 /// `synchronous_commit` can change with any reload of the server's settings, so each transaction
 /// fixes it for itself: `off` becomes `on`, and any other value stays.
@@ -32,25 +35,25 @@ const MYSQL_SESSION: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMIT
     SET SESSION autocommit = 1, innodb_lock_wait_timeout = 1, net_read_timeout = 5, \
     net_write_timeout = 5";
 
-/// Two queries about the server's list of sessions.
+/// Two queries that find out whether the server still has a session.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Roll {
-    /// Gives a number that marks the session which asks, and no later one.
-    pub own_mark: &'static str,
-    /// Counts the sessions that have a mark.
+pub(crate) struct SessionProbe {
+    /// Gives an id for the session that runs this query. No later session has that id.
+    pub own_id: &'static str,
+    /// Counts the sessions that have a given id.
     pub count: &'static str,
 }
 
-/// A login that has switched to another role may not see when its own sessions started. Its mark is
-/// then the negated process id, which a later session rarely has too.
-const POSTGRES_ROLL: Roll = Roll {
-    own_mark: "SELECT COALESCE((extract(epoch FROM backend_start) * 1000000)::bigint, -pid) \
+/// A session's id is its start time. A login that has switched to another role may not be allowed
+/// to see that time. The id is then the negated process id, which a later session rarely has too.
+const POSTGRES_SESSION_PROBE: SessionProbe = SessionProbe {
+    own_id: "SELECT COALESCE((extract(epoch FROM backend_start) * 1000000)::bigint, -pid) \
         FROM pg_stat_activity WHERE pid = pg_backend_pid()",
     count: "SELECT COUNT(*) FROM pg_stat_activity \
         WHERE $1 IN ((extract(epoch FROM backend_start) * 1000000)::bigint, -pid)",
 };
-const MYSQL_ROLL: Roll = Roll {
-    own_mark: "SELECT CAST(CRC32(CONCAT(ID, HOST)) AS SIGNED) \
+const MYSQL_SESSION_PROBE: SessionProbe = SessionProbe {
+    own_id: "SELECT CAST(CRC32(CONCAT(ID, HOST)) AS SIGNED) \
         FROM information_schema.PROCESSLIST WHERE ID = CONNECTION_ID()",
     count: "SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE CRC32(CONCAT(ID, HOST)) = ?",
 };
@@ -58,29 +61,32 @@ const MYSQL_ROLL: Roll = Roll {
 #[derive(Clone, Debug)]
 pub(crate) struct Server {
     pub dialect: Dialect,
-    /// Run on each new connection.
-    pub greeting: Option<String>,
+    /// Statements to run on each new connection.
+    pub init_script: Option<String>,
+    /// The statements that start a transaction.
     pub begin: String,
     /// A connection that has been unused for longer is not trusted.
     pub max_idle: Duration,
+    /// The most bytes of values in one statement.
     pub statement_bytes: usize,
     pub max_connections: Option<u32>,
+    /// Whether connections go through a pooler in transaction mode.
     pub is_pooled: bool,
-    /// Absent where a second connection may not see the first.
-    pub roll: Option<Roll>,
+    /// `None` where a second connection may not see the session of the first.
+    pub session_probe: Option<SessionProbe>,
 }
 
 impl Server {
     fn new(dialect: Dialect) -> Self {
         Self {
             dialect,
-            greeting: None,
+            init_script: None,
             begin: "BEGIN IMMEDIATE".to_owned(),
             max_idle: Duration::from_secs(60),
             statement_bytes: STATEMENT_BYTES,
             max_connections: None,
             is_pooled: false,
-            roll: None,
+            session_probe: None,
         }
     }
 
@@ -93,10 +99,10 @@ impl Server {
             Dialect::Sqlite => server.max_idle = Duration::MAX,
             Dialect::Postgres => {
                 server.is_pooled = address.is_pooled();
-                server.roll = (!server.is_pooled).then_some(POSTGRES_ROLL);
+                server.session_probe = (!server.is_pooled).then_some(POSTGRES_SESSION_PROBE);
                 connection.send(Request::script("BEGIN")).await?;
                 let version = setting(connection, "current_setting('server_version')").await?;
-                require("PostgreSQL", &version, "12")?;
+                require_version("PostgreSQL", &version, "12")?;
                 server.begin = POSTGRES_BEGIN.to_owned();
                 server.begin.extend(address.transaction_setting().map(|it| format!("; {it}")));
                 server.max_connections =
@@ -106,8 +112,8 @@ impl Server {
             Dialect::MySql => {
                 server.adapt_to_mysql(&setting(connection, "VERSION()").await?)?;
                 let packet = setting(connection, "CONCAT(@@max_allowed_packet)").await?;
-                let room = packet.parse().unwrap_or(usize::MAX).saturating_sub(PACKET_MARGIN);
-                server.statement_bytes = room.min(STATEMENT_BYTES);
+                let available = packet.parse().unwrap_or(usize::MAX).saturating_sub(PACKET_MARGIN);
+                server.statement_bytes = available.min(STATEMENT_BYTES);
                 // On TiDB, 0 means that there is no limit.
                 let limit = setting(connection, "CONCAT(@@max_connections)").await?;
                 server.max_connections = limit.parse().ok().filter(|limit| *limit > 0);
@@ -117,33 +123,37 @@ impl Server {
     }
 
     fn adapt_to_mysql(&mut self, version: &str) -> Result<(), OpenError> {
-        (self.begin, self.roll) = ("BEGIN".to_owned(), Some(MYSQL_ROLL));
+        (self.begin, self.session_probe) = ("BEGIN".to_owned(), Some(MYSQL_SESSION_PROBE));
         let idle_limit = if let Some((_, own)) = version.split_once("-TiDB-") {
             // TiDB Cloud names its releases by date, as in `CLOUD.202603.4`.
             if let Some(number) = own.strip_prefix('v') {
-                require("TiDB", number, "7.6")?;
+                require_version("TiDB", number, "7.6")?;
             }
-            (self.begin, self.roll) = ("BEGIN PESSIMISTIC".to_owned(), None);
+            (self.begin, self.session_probe) = ("BEGIN PESSIMISTIC".to_owned(), None);
             "tidb_idle_transaction_timeout"
         } else if version.contains("MariaDB") {
-            require("MariaDB", version, "10.5")?;
+            require_version("MariaDB", version, "10.5")?;
             "idle_transaction_timeout"
         } else {
-            require("MySQL", version, "8.0")?;
+            require_version("MySQL", version, "8.0")?;
             // MySQL can end an idle transaction only by ending every idle connection.
             self.max_idle = Duration::from_secs(3);
             "wait_timeout"
         };
-        self.greeting = Some(format!("{MYSQL_SESSION}, {idle_limit} = 5"));
+        self.init_script = Some(format!("{MYSQL_SESSION}, {idle_limit} = 5"));
         Ok(())
     }
 }
 
 async fn setting(connection: &mut Connection, expression: &str) -> Result<String> {
-    connection.row(&format!("SELECT {expression}"), &[]).await?.text()
+    connection.query_one(&format!("SELECT {expression}"), &[]).await?.text()
 }
 
-fn require(product: &'static str, version: &str, needed: &'static str) -> Result<(), OpenError> {
+fn require_version(
+    product: &'static str,
+    version: &str,
+    needed: &'static str,
+) -> Result<(), OpenError> {
     let numbers = |version: &str| -> Vec<u32> {
         version.split(|c: char| !c.is_ascii_digit()).map_while(|part| part.parse().ok()).collect()
     };
@@ -165,20 +175,20 @@ mod tests {
     }
 
     #[test]
-    fn each_mysql_product_is_judged_by_its_own_version() {
-        let judge = |version: &str| {
+    fn each_mysql_product_is_checked_against_its_own_version() {
+        let check = |version: &str| {
             Server::new(Dialect::MySql).adapt_to_mysql(version).map_err(|error| error.to_string())
         };
         for version in ["8.0.36", "9.1.0", "10.11.6-MariaDB-0+deb12u1", "8.0.11-TiDB-v8.5.0"] {
-            assert_eq!(judge(version), Ok(()));
+            assert_eq!(check(version), Ok(()));
         }
         assert_eq!(
-            judge("5.7.44-log").unwrap_err(),
+            check("5.7.44-log").unwrap_err(),
             "MySQL 5.7.44-log is too old; use 8.0 or later"
         );
-        assert!(judge("10.4.3-MariaDB").unwrap_err().starts_with("MariaDB 10.4"));
-        assert!(judge("5.7.25-TiDB-v6.5.0").unwrap_err().starts_with("TiDB 6.5.0"));
-        assert!(require("PostgreSQL", "9.6.24", "12").is_err());
-        assert!(require("PostgreSQL", "15.8 (Debian 15.8-0+deb12u1)", "12").is_ok());
+        assert!(check("10.4.3-MariaDB").unwrap_err().starts_with("MariaDB 10.4"));
+        assert!(check("5.7.25-TiDB-v6.5.0").unwrap_err().starts_with("TiDB 6.5.0"));
+        assert!(require_version("PostgreSQL", "9.6.24", "12").is_err());
+        assert!(require_version("PostgreSQL", "15.8 (Debian 15.8-0+deb12u1)", "12").is_ok());
     }
 }

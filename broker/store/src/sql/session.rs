@@ -9,37 +9,39 @@ use std::{
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use super::{
-    Dialect, Pool, Row, Sql,
+    CommitTimes, Dialect, Pool, Row, Sql,
     address::CONNECT_TIMEOUT,
     connection::{Kind, Reply, Request},
-    pool::Link,
+    pool::PooledConnection,
     variables::Variables,
 };
 use crate::{Error, Result};
 
-/// A network that drops packets gives no error, so silence must become one.
+/// A network that drops packets gives no error, so a statement without a reply fails after this
+/// time.
 pub(crate) const STATEMENT_TIMEOUT: Duration = Duration::from_secs(15);
-/// After this much silence the server is asked whether it still knows the connection.
-const SUSPICION: Duration = Duration::from_millis(1500);
+/// After this long without a reply, the server is asked whether it still has the session.
+const PROBE_AFTER: Duration = Duration::from_millis(1500);
 
 /// What a session has asked of the database.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cost {
     pub statements: u64,
-    /// Read or written.
+    /// The rows that were read or written.
     pub rows: u64,
 }
 
 /// A connection, with a method for each operation on the tables.
 ///
-/// Dropping it inside a transaction or a statement closes the connection, and the database rolls
-/// back. [`Session::finish`] ends a transaction and keeps the connection.
+/// Dropping a session inside a transaction or a statement closes the connection, and the database
+/// rolls back. [`Session::finish`] ends a transaction and keeps the connection for reuse.
 pub struct Session {
     pool: Arc<Pool>,
-    /// Absent before the first statement, during each one, and once the connection has broken.
-    link: Option<Link>,
+    /// `None` before the first statement and after the connection has broken. A running statement
+    /// takes the connection out, so that a cancelled statement closes it.
+    pooled: Option<PooledConnection>,
     in_transaction: bool,
-    wrote: bool,
+    has_written: bool,
     cost: Cost,
     opened_at: Instant,
     _permit: OwnedSemaphorePermit,
@@ -47,12 +49,12 @@ pub struct Session {
 
 impl Session {
     pub(crate) async fn open(pool: &Arc<Pool>) -> Result<Self> {
-        let (_permit, pool) = (pool.admit().await?, pool.clone());
+        let (_permit, pool) = (pool.acquire_permit().await?, pool.clone());
         Ok(Self {
             pool,
-            link: None,
+            pooled: None,
             in_transaction: false,
-            wrote: false,
+            has_written: false,
             cost: Cost::default(),
             opened_at: Instant::now(),
             _permit,
@@ -62,28 +64,32 @@ impl Session {
     pub(crate) async fn begin(&mut self) -> Result<()> {
         let pool = self.pool.clone();
         self.in_transaction = true;
-        self.script(&pool.server.begin).await
+        self.run_script(&pool.server.begin).await
     }
 
-    /// Commits if `result` is good, and rolls back if not.
+    /// Commits if `result` is `Ok`, and rolls back if not.
     pub async fn finish<T, E: From<Error>>(mut self, result: Result<T, E>) -> Result<T, E> {
         self.end(result.is_ok()).await?;
         result
     }
 
     pub(crate) async fn end(&mut self, commit: bool) -> Result<()> {
-        // A commit waits for the disk even if the transaction has only taken locks.
-        let commit = commit && std::mem::take(&mut self.wrote);
+        // Roll back a transaction that has only taken locks, because a commit would still wait for
+        // the disk.
+        let commit = commit && std::mem::take(&mut self.has_written);
         let sent_at = Instant::now();
-        let answer = self.script(if commit { "COMMIT" } else { "ROLLBACK" }).await;
+        let reply = self.run_script(if commit { "COMMIT" } else { "ROLLBACK" }).await;
         if let Some(observer) = self.pool.on_commit.get().filter(|_| commit) {
-            observer(self.opened_at.elapsed(), sent_at.elapsed());
+            observer(CommitTimes {
+                transaction: self.opened_at.elapsed(),
+                commit: sent_at.elapsed(),
+            });
         }
-        match answer {
+        match reply {
             Ok(()) => {
                 self.in_transaction = false;
-                if let Some(link) = self.link.as_ref().filter(|_| commit) {
-                    self.pool.status.note_commit(link.epoch);
+                if let Some(pooled) = self.pooled.as_ref().filter(|_| commit) {
+                    self.pool.status.record_commit(pooled.epoch);
                 }
             }
             Err(_) if !commit => {}
@@ -97,8 +103,13 @@ impl Session {
         self.cost
     }
 
+    /// Whether other brokers can use the database at the same time.
+    pub fn is_shared(&self) -> bool {
+        self.dialect() != Dialect::Sqlite
+    }
+
     pub(crate) fn has_written(&self) -> bool {
-        self.wrote
+        self.has_written
     }
 
     pub(crate) fn dialect(&self) -> Dialect {
@@ -109,7 +120,7 @@ impl Session {
         self.pool.server.statement_bytes
     }
 
-    pub(crate) async fn script(&mut self, text: &str) -> Result<()> {
+    pub(crate) async fn run_script(&mut self, text: &str) -> Result<()> {
         self.send(Request::script(text)).await.map(drop)
     }
 
@@ -117,32 +128,33 @@ impl Session {
     pub(crate) async fn check_settings(&mut self) -> Result<()> {
         if let Some(query) = Variables::query(self.dialect()) {
             let rows = self.send(Request::query(query, &[])).await?.rows;
-            self.pool.status.note_settings(&Variables::read(rows)?);
+            self.pool.status.record_settings(&Variables::read(rows)?);
         }
         Ok(())
     }
 
-    /// Returns how many rows were changed.
-    pub(crate) async fn change(&mut self, sql: Sql) -> Result<u64> {
-        let changed = self.execute(sql).await?;
-        self.cost.rows += changed;
-        Ok(changed)
+    /// Runs a statement that changes rows, and returns how many rows it changed.
+    pub(crate) async fn execute(&mut self, sql: Sql) -> Result<u64> {
+        let rows_affected = self.send_changes(sql).await?;
+        self.cost.rows += rows_affected;
+        Ok(rows_affected)
     }
 
-    /// For a statement whose number of rows is known. MySQL would count an overwritten one twice.
-    pub(crate) async fn write(&mut self, sql: Sql, rows: usize) -> Result<()> {
+    /// Like [`Self::execute`], for a statement that is known to write `rows` rows. MySQL would
+    /// count each overwritten row twice.
+    pub(crate) async fn execute_counted(&mut self, sql: Sql, rows: usize) -> Result<()> {
         self.cost.rows += rows as u64;
-        self.execute(sql).await.map(drop)
+        self.send_changes(sql).await.map(drop)
     }
 
-    async fn execute(&mut self, sql: Sql) -> Result<u64> {
-        let mut changed = 0;
+    async fn send_changes(&mut self, sql: Sql) -> Result<u64> {
+        let mut rows_affected = 0;
         for (text, values) in sql.render(self.dialect()) {
-            self.wrote = true;
-            let request = Request { kind: Kind::Change, text: &text, values: &values };
-            changed += self.send(request).await?.changed;
+            self.has_written = true;
+            let request = Request { kind: Kind::Execute, text: &text, values: &values };
+            rows_affected += self.send(request).await?.rows_affected;
         }
-        Ok(changed)
+        Ok(rows_affected)
     }
 
     pub(crate) async fn query<T>(
@@ -160,7 +172,7 @@ impl Session {
         Ok(all)
     }
 
-    pub(crate) async fn first<T>(
+    pub(crate) async fn query_first<T>(
         &mut self,
         sql: Sql,
         read: impl Fn(&mut Row) -> Result<T>,
@@ -172,55 +184,58 @@ impl Session {
         self.cost.statements += 1;
         if self.cost.statements == 1 {
             // The server may have restarted since an idle connection was last used. The first
-            // statement is a read, a BEGIN or a hint, so it is safe to repeat on a new one.
-            self.link = self.pool.reuse();
-            if self.link.is_some() {
+            // statement is a read, a `BEGIN` or a hint, so it is safe to repeat on a new
+            // connection.
+            self.pooled = self.pool.take_idle();
+            if self.pooled.is_some() {
                 match self.send_once(request).await {
                     Err(Error::Unavailable(_)) => {}
-                    answer => return answer,
+                    reply => return reply,
                 }
             }
             let connecting = timeout(CONNECT_TIMEOUT, Box::pin(self.pool.connect()));
-            self.link = Some(connecting.await.map_err(|_| Error::silence(CONNECT_TIMEOUT))??);
+            self.pooled = Some(connecting.await.map_err(|_| Error::timed_out(CONNECT_TIMEOUT))??);
         }
         self.send_once(request).await
     }
 
     async fn send_once(&mut self, request: Request<'_>) -> Result<Reply> {
-        let mut link = self.link.take().ok_or_else(Error::lost)?;
+        let mut pooled = self.pooled.take().ok_or_else(Error::connection_lost)?;
         let sent = Instant::now();
-        let answer = self.exchange(&mut link, request).await;
-        self.pool.note_statement(sent.elapsed());
-        match answer {
+        let reply = self.send_with_timeout(&mut pooled, request).await;
+        self.pool.record_statement(sent.elapsed());
+        match reply {
             Err(Error::Unavailable(_)) => self.pool.status.start_epoch(),
-            _ => self.link = Some(link),
+            _ => self.pooled = Some(pooled),
         }
-        answer
+        reply
     }
 
-    fn exchange(
+    fn send_with_timeout(
         &self,
-        link: &mut Link,
+        pooled: &mut PooledConnection,
         request: Request<'_>,
     ) -> impl Future<Output = Result<Reply>> {
-        let (pool, Link { connection, mark, .. }) = (&*self.pool, link);
-        let is_enclosed = pool.server.is_pooled && !self.in_transaction;
+        let (pool, PooledConnection { connection, session_id, .. }) = (&*self.pool, pooled);
+        let needs_transaction = pool.server.is_pooled && !self.in_transaction;
         async move {
-            let mut answer = pin!(async {
-                match is_enclosed {
-                    true => Box::pin(connection.send_enclosed(&pool.server.begin, request)).await,
+            let mut reply = pin!(async {
+                match needs_transaction {
+                    true => {
+                        Box::pin(connection.send_in_transaction(&pool.server.begin, request)).await
+                    }
                     false => connection.send(request).await,
                 }
             });
-            if let Ok(answer) = timeout(SUSPICION, &mut answer).await {
-                return answer;
+            if let Ok(reply) = timeout(PROBE_AFTER, &mut reply).await {
+                return reply;
             }
             tokio::select! {
                 biased;
-                answer = timeout(STATEMENT_TIMEOUT - SUSPICION, answer) => {
-                    answer.unwrap_or_else(|_| Err(Error::silence(STATEMENT_TIMEOUT)))
+                reply = timeout(STATEMENT_TIMEOUT - PROBE_AFTER, reply) => {
+                    reply.unwrap_or_else(|_| Err(Error::timed_out(STATEMENT_TIMEOUT)))
                 }
-                () = Box::pin(pool.forgotten(*mark)) => Err(Error::lost()),
+                () = Box::pin(pool.wait_until_gone(*session_id)) => Err(Error::connection_lost()),
             }
         }
     }
@@ -228,8 +243,8 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        if let Some(link) = self.link.take().filter(|_| !self.in_transaction) {
-            self.pool.give_back(link);
+        if let Some(pooled) = self.pooled.take().filter(|_| !self.in_transaction) {
+            self.pool.put_idle(pooled);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! SQLite, whose calls block.
 //!
 //! Handing a statement to another thread and back takes longer than most statements do. So work
-//! that runs many in a row moves to the [`Worker`] as a whole.
+//! that runs many statements in a row moves to the [`Worker`] as a whole.
 
 use std::{
     io,
@@ -27,7 +27,7 @@ use super::{
 use crate::{Error, OpenError, Result};
 
 /// `synchronous = NORMAL` would lose confirmed commits when the power fails. The automatic
-/// checkpoint only finishes what [`Store::checkpoint`](crate::Store::checkpoint) has left.
+/// checkpoint only finishes what [`Store::checkpoint_wal`](crate::Store::checkpoint) has left.
 const SETTINGS: &str = "PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; \
     PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 4096; \
     PRAGMA journal_size_limit = 67108864";
@@ -35,11 +35,12 @@ const SETTINGS: &str = "PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; \
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
 tokio::task_local! {
+    /// Set only for work that runs on the [`Worker`].
     static MAY_BLOCK: ();
 }
 
-/// A thread on which statements run in place. It does one piece of work at a time, as SQLite has one
-/// writer, and ends when this is dropped.
+/// A thread whose work calls SQLite directly. It runs one piece of work at a time, because SQLite
+/// has one writer. The thread ends when the `Worker` is dropped.
 pub(crate) struct Worker(mpsc::Sender<Pin<Box<dyn Future<Output = ()> + Send>>>);
 
 impl Worker {
@@ -53,23 +54,27 @@ impl Worker {
     }
 
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        // Only a panic ends the thread early. Dropping the work then tells whoever waits for it.
+        // Sending fails only if a panic has ended the thread. The work is then dropped, which wakes
+        // whoever waits for its result.
         let _ = self.0.send(Box::pin(work));
     }
 }
 
-async fn elsewhere<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+async fn on_blocking_thread<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T> {
     spawn_blocking(work).await.map_err(|error| Error::Unavailable(error.to_string()))
 }
 
 /// The file that a `sqlite:` URL names.
-pub(super) fn file_of(url: &str) -> Result<PathBuf, OpenError> {
+pub(super) fn file_from_url(url: &str) -> Result<PathBuf, OpenError> {
     if url.contains(":memory:") || url.contains("mode=memory") {
         return Err(OpenError::Url("names a database in memory, which would lose messages"));
     }
     let rest = url.trim_start_matches("sqlite://").trim_start_matches("sqlite:");
     let (path, options) = rest.split_once('?').unwrap_or((rest, ""));
-    // These only ask for what happens anyway, and URLs from other programs often have them.
+    // Accept the options that only ask for the default, because URLs from other programs often have
+    // them.
     if !options.split('&').all(|it| ["", "mode=rw", "mode=rwc", "cache=private"].contains(&it)) {
         return Err(OpenError::Url("has an unknown option"));
     }
@@ -79,7 +84,8 @@ pub(super) fn file_of(url: &str) -> Result<PathBuf, OpenError> {
     }
 }
 
-/// Empty while another thread has the connection, and for good if its caller has stopped waiting.
+/// A connection. It is `None` while a blocking thread has it, and stays `None` if the caller is
+/// cancelled meanwhile.
 pub(crate) struct Sqlite(Option<rusqlite::Connection>);
 
 impl Sqlite {
@@ -96,29 +102,30 @@ impl Sqlite {
             connection.execute_batch(SETTINGS)?;
             Ok(Self(Some(connection)))
         };
-        // Whatever the reason, there is no connection to be had for now.
-        elsewhere(open).await?.map_err(|error| Error::Unavailable(error.to_string()))
+        // Whatever the reason, a failure to open the file counts as `Unavailable`.
+        on_blocking_thread(open).await?.map_err(|error| Error::Unavailable(error.to_string()))
     }
 
     pub async fn send(&mut self, request: Request<'_>) -> Result<Reply> {
         if MAY_BLOCK.try_with(|()| ()).is_ok() {
-            return Ok(run(self.0.as_ref().ok_or_else(Error::lost)?, request)?);
+            return Ok(run(self.0.as_ref().ok_or_else(Error::connection_lost)?, request)?);
         }
-        let connection = self.0.take().ok_or_else(Error::lost)?;
+        let connection = self.0.take().ok_or_else(Error::connection_lost)?;
         let Request { kind, text, values } = request;
         let (text, values) = (text.to_owned(), values.to_vec());
         let work = move || {
             let reply = run(&connection, Request { kind, text: &text, values: &values });
             (connection, reply)
         };
-        let (connection, reply) = elsewhere(work).await?;
+        let (connection, reply) = on_blocking_thread(work).await?;
         self.0 = Some(connection);
         Ok(reply?)
     }
 
-    /// The last connection to close folds the write-ahead log into the file, which takes a while.
+    /// Closes on a blocking thread, because the last connection copies the write-ahead log into the
+    /// database file.
     pub async fn close(self) {
-        let _ = elsewhere(|| drop(self)).await;
+        let _ = on_blocking_thread(|| drop(self)).await;
     }
 }
 
@@ -127,8 +134,8 @@ fn run(connection: &rusqlite::Connection, request: Request) -> rusqlite::Result<
     let mut reply = Reply::default();
     match kind {
         Kind::Script => connection.execute_batch(text)?,
-        Kind::Change => {
-            reply.changed =
+        Kind::Execute => {
+            reply.rows_affected =
                 connection.prepare_cached(text)?.execute(params_from_iter(values))? as u64;
         }
         Kind::Query => {
@@ -136,16 +143,17 @@ fn run(connection: &rusqlite::Connection, request: Request) -> rusqlite::Result<
             let width = statement.column_count();
             let mut rows = statement.query(params_from_iter(values))?;
             while let Some(row) = rows.next()? {
-                let columns = (0..width).map(|column| row.get_ref(column).map(copy));
-                reply.rows.push(Row::of_values(columns.collect::<rusqlite::Result<_>>()?));
+                let columns = (0..width).map(|column| row.get_ref(column).map(to_value));
+                reply.rows.push(Row::from_values(columns.collect::<rusqlite::Result<_>>()?));
             }
         }
     }
     Ok(reply)
 }
 
-/// No statement asks for a fraction or a NULL, so one comes out as bytes, and fails as a number.
-fn copy(value: ValueRef) -> Value {
+/// No statement selects a fraction or a NULL. If one appears, it becomes empty bytes, which fail to
+/// be read as a number.
+fn to_value(value: ValueRef) -> Value {
     match value {
         ValueRef::Integer(number) => Value::Int(number),
         ValueRef::Text(bytes) | ValueRef::Blob(bytes) => Bytes::copy_from_slice(bytes).into(),
@@ -173,8 +181,8 @@ mod tests {
             ("sqlite:rowmq.db?mode=rwc", "rowmq.db"),
             ("sqlite:///data/my%20queue%3F.db", "/data/my queue?.db"),
         ] {
-            assert_eq!(file_of(url).unwrap(), Path::new(file));
+            assert_eq!(file_from_url(url).unwrap(), Path::new(file));
         }
-        assert!(file_of("sqlite://rowmq.db?mode=ro").is_err());
+        assert!(file_from_url("sqlite://rowmq.db?mode=ro").is_err());
     }
 }

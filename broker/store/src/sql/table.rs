@@ -1,10 +1,12 @@
 //! Writing and deleting many rows in few statements.
 
+use rowmq_api::MessageId;
+
 use super::{Dialect, Session, Sql, Value};
 use crate::Result;
 
-/// Up to this many rows go in one statement whatever their number. Beyond it only `MANY_ROWS` do,
-/// which keeps the prepared statements few.
+/// A statement writes any number of rows up to `FEW_ROWS`, or else one of the numbers in
+/// `MANY_ROWS`. Each number of rows is another prepared statement, and this keeps them few.
 const FEW_ROWS: usize = 16;
 const MANY_ROWS: [usize; 6] = [256, 128, 64, 48, 32, FEW_ROWS];
 
@@ -30,8 +32,8 @@ impl Table {
         if dialect != Dialect::MySql {
             return self.delete(condition, values);
         }
-        // MySQL takes an index hint only in the form that is meant for several tables. It would
-        // still scan for a statement that needs nothing but the key, so this one names a column.
+        // MySQL accepts an index hint only in the multi-table form of `DELETE`. It would still scan
+        // if the statement needed only key columns, so the condition names another column too.
         let (name, other) = (self.name, self.rest.split(", ").next().unwrap_or(self.key));
         let condition = format!("({condition}) AND {other} <=> {other}");
         Sql::new(format!("DELETE {name} FROM {name} {{by key}} WHERE {condition}"), values)
@@ -39,7 +41,7 @@ impl Table {
 }
 
 impl Session {
-    /// Fails as contended if one of the rows exists.
+    /// Inserts rows. Fails with `Contended` if one of them exists.
     pub(crate) async fn insert(&mut self, table: &Table, rows: Vec<Vec<Value>>) -> Result<()> {
         self.write_rows(table, rows, "").await
     }
@@ -48,7 +50,7 @@ impl Session {
         self.upsert_columns(table, table.rest, rows).await
     }
 
-    /// Of a row that exists, only `columns` are overwritten.
+    /// Like [`Self::upsert`], but overwrites only `columns` of a row that exists.
     pub(crate) async fn upsert_columns(
         &mut self,
         table: &Table,
@@ -65,7 +67,7 @@ impl Session {
         &mut self,
         table: &Table,
         rows: Vec<Vec<Value>>,
-        ending: &str,
+        suffix: &str,
     ) -> Result<()> {
         let Table { name, key, rest } = table;
         let mut rows = rows.into_iter();
@@ -73,27 +75,31 @@ impl Session {
             let row = format!("({})", vec!["?"; first.len()].join(", "));
             let count = rows_that_fit(rows.as_slice(), self.statement_bytes());
             let all = vec![row; count].join(", ");
-            let template = format!("INSERT INTO {name} ({key}, {rest}) VALUES {all} {ending}");
+            let template = format!("INSERT INTO {name} ({key}, {rest}) VALUES {all} {suffix}");
             let values = rows.by_ref().take(count).flatten().collect();
-            self.write(Sql::new(template, values), count).await?;
+            self.execute_counted(Sql::new(template, values), count).await?;
         }
         Ok(())
     }
 
-    /// For a table whose key is one integer.
-    pub(crate) async fn delete_ids(&mut self, table: &Table, ids: Vec<i64>) -> Result<()> {
+    /// Deletes rows from a table whose key is one integer.
+    pub(crate) async fn delete_ids(
+        &mut self,
+        table: &Table,
+        ids: Vec<impl Into<Value>>,
+    ) -> Result<()> {
         if ids.is_empty() {
             return Ok(());
         }
         let sql = table.delete_by_key(self.dialect(), &format!("{} IN (?...)", table.key), vec![]);
-        self.change(sql.list(ids)).await.map(drop)
+        self.execute(sql.with_list(ids)).await.map(drop)
     }
 
-    /// For a table that has an index named `TABLE_by_id` on its column `id`.
+    /// Deletes rows from a table that has an index named `TABLE_by_id` on its column `id`.
     pub(crate) async fn delete_by_message_id(
         &mut self,
         table: &Table,
-        ids: Vec<i64>,
+        ids: Vec<MessageId>,
     ) -> Result<()> {
         if ids.is_empty() {
             return Ok(());
@@ -107,10 +113,10 @@ impl Session {
             ),
             _ => table.delete("id IN (?...)", vec![]),
         };
-        self.change(sql.list(ids)).await.map(drop)
+        self.execute(sql.with_list(ids)).await.map(drop)
     }
 
-    /// Deletes up to `limit` rows, and says whether more may be left.
+    /// Deletes up to `limit` rows, and returns whether more may be left.
     pub(crate) async fn delete_some(
         &mut self,
         table: &Table,
@@ -123,21 +129,22 @@ impl Session {
         let sql = match self.dialect() {
             Dialect::MySql => table.delete(&format!("{condition} LIMIT {limit}"), values),
             Dialect::Sqlite => table.delete(&format!("({key}) IN ({some})"), values),
-            // A row that changes meanwhile gets a new `ctid`, and is spared.
+            // A row that is updated meanwhile gets a new `ctid`, and is not deleted.
             Dialect::Postgres => {
                 let some = format!("SELECT ctid FROM {name} WHERE {condition} LIMIT {limit}");
                 table.delete(&format!("ctid = ANY (ARRAY({some}))"), values)
             }
         };
-        Ok(self.change(sql).await? == limit)
+        Ok(self.execute(sql).await? == limit)
     }
 }
 
-/// At least one, so that a row which is too large fails rather than waits.
-fn rows_that_fit(rows: &[Vec<Value>], mut room: usize) -> usize {
+/// How many of `rows` the next statement writes. This is at least one, so that a row which is too
+/// large gives an error instead of an endless loop.
+fn rows_that_fit(rows: &[Vec<Value>], mut free_bytes: usize) -> usize {
     let fitting = rows.iter().take(MANY_ROWS[0]).take_while(|row| {
-        let left = room.checked_sub(row.iter().map(Value::wire_bytes).sum());
-        room = left.unwrap_or_default();
+        let left = free_bytes.checked_sub(row.iter().map(Value::wire_bytes).sum());
+        free_bytes = left.unwrap_or_default();
         left.is_some()
     });
     let count = fitting.count();
@@ -150,7 +157,7 @@ mod tests {
 
     #[test]
     fn statements_are_sized_by_rows_and_by_bytes() {
-        let fit = |rows, room| rows_that_fit(&vec![vec![Value::Int(0)]; rows], room);
+        let fit = |rows, free_bytes| rows_that_fit(&vec![vec![Value::Int(0)]; rows], free_bytes);
         assert_eq!([15, 31, 63, 600].map(|rows| fit(rows, 9999)), [15, 16, 48, 256]);
         assert_eq!([fit(11, 50), fit(11, 0)], [3, 1]);
     }

@@ -1,11 +1,12 @@
-//! How much TLS a URL asks for, and what the drivers leave unchecked or unexplained about it.
+//! The TLS mode and files that a URL asks for, with the checks and error texts that the drivers
+//! lack.
 
 use std::{fs::File, io::Read};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use rustls::RootCertStore;
 
-const FILE_BYTES: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 /// As the name of an authority, this stands for the system's roots.
 const SYSTEM: &str = "system";
 
@@ -35,56 +36,57 @@ impl Mode {
     }
 }
 
-/// What a URL's options say. Where they disagree, the strongest holds.
+/// A URL's TLS options. Where they disagree, the strongest mode applies.
 #[derive(Default)]
 pub(super) struct Tls {
-    /// The mode that is given by its name.
-    pub named: Option<Mode>,
-    /// The least that the other options demand.
-    least: Option<Mode>,
+    /// The mode that an option such as `sslmode` names.
+    pub explicit_mode: Option<Mode>,
+    /// The weakest mode that the other options allow.
+    min_mode: Option<Mode>,
     /// `ssl=true`, which turns verification on in some clients and not in others.
-    pub is_switched_on: bool,
+    pub ssl_flag_on: bool,
     /// `useSSL=false`, which any other option about TLS overrules.
-    pub is_switched_off: bool,
+    pub ssl_flag_off: bool,
     /// Turns the verification that `ssl=true` implies off again.
     pub accepts_any_server: bool,
-    pub authority: Option<String>,
+    /// The file of the certificate authority.
+    pub ca: Option<String>,
     /// The file of `--database-ca`.
-    pub enforced_authority: Option<String>,
+    pub database_ca: Option<String>,
     pub certificate: Option<String>,
     pub key: Option<String>,
 }
 
 /// The mode, and the contents of the files in PEM form.
-pub(super) struct Resolved {
+pub(super) struct ResolvedTls {
     pub mode: Mode,
-    pub authority: Option<Vec<u8>>,
+    pub ca: Option<Vec<u8>>,
     pub certificate: Option<Vec<u8>>,
     pub key: Option<Vec<u8>>,
 }
 
 impl Tls {
-    pub fn name_mode(&mut self, mode: Mode) {
-        self.named = self.named.max(Some(mode));
+    pub fn set_explicit_mode(&mut self, mode: Mode) {
+        self.explicit_mode = self.explicit_mode.max(Some(mode));
     }
 
     pub fn require(&mut self, mode: Mode) {
-        self.least = self.least.max(Some(mode));
+        self.min_mode = self.min_mode.max(Some(mode));
     }
 
     pub fn require_if(&mut self, is_asked: bool, mode: Mode) {
-        self.least = self.least.max(is_asked.then_some(mode));
+        self.min_mode = self.min_mode.max(is_asked.then_some(mode));
     }
 
-    /// `switch_verifies` says whether `ssl=true` means verification to the URL's usual client.
-    pub fn mode(&self, switch_verifies: bool) -> Result<Mode, String> {
-        let is_lenient = self.accepts_any_server || self.named >= Some(Mode::Require);
-        let switched = self.is_switched_on.then_some(match switch_verifies && !is_lenient {
+    /// `ssl_flag_verifies` says whether `ssl=true` means verification to the URL's usual client.
+    pub fn mode(&self, ssl_flag_verifies: bool) -> Result<Mode, String> {
+        let is_lenient = self.accepts_any_server || self.explicit_mode >= Some(Mode::Require);
+        let flag_mode = self.ssl_flag_on.then_some(match ssl_flag_verifies && !is_lenient {
             true => Mode::VerifyFull,
             false => Mode::Require,
         });
-        let asked = self.named.max(self.least).max(switched);
-        Ok(match (asked, &self.enforced_authority, self.authority.as_deref()) {
+        let asked = self.explicit_mode.max(self.min_mode).max(flag_mode);
+        Ok(match (asked, &self.database_ca, self.ca.as_deref()) {
             (Some(Mode::Disable), Some(_), _) => {
                 return Err("--database-ca comes with a URL that disables TLS; keep one".to_owned());
             }
@@ -95,35 +97,35 @@ impl Tls {
             (_, _, Some(_)) => asked.unwrap_or(Mode::VerifyCa).max(Mode::VerifyCa),
             (Some(mode), ..) => mode,
             _ if self.certificate.is_some() => Mode::Require,
-            _ if self.is_switched_off => Mode::Disable,
+            _ if self.ssl_flag_off => Mode::Disable,
             _ => Mode::Prefer,
         })
     }
 
-    /// Reads the files, as a driver's error would not say which one is amiss.
-    pub fn resolve(mut self, switch_verifies: bool) -> Result<Resolved, String> {
+    /// Decides the mode and reads the files. A driver's error would not say which file is wrong.
+    pub fn resolve(mut self, ssl_flag_verifies: bool) -> Result<ResolvedTls, String> {
         // Prisma gives the authority as `sslcert`. A client's certificate comes with a key.
-        if self.key.is_none() && self.authority.is_none() {
-            self.authority = self.certificate.take();
+        if self.key.is_none() && self.ca.is_none() {
+            self.ca = self.certificate.take();
         }
-        let mode = self.mode(switch_verifies)?;
+        let mode = self.mode(ssl_flag_verifies)?;
         let read = |what, path: Option<String>| {
             path.filter(|_| mode != Mode::Disable).map(|path| read_pem(what, &path)).transpose()
         };
-        let authority = match self.enforced_authority.or(self.authority) {
+        let ca = match self.database_ca.or(self.ca) {
             Some(name) if name == SYSTEM && mode != Mode::Disable => Some(system_roots()?),
             path => read("the authority's file", path)?,
         };
         let certificate = read("the file of sslcert", self.certificate)?;
-        Ok(Resolved { mode, authority, certificate, key: read("the file of sslkey", self.key)? })
+        Ok(ResolvedTls { mode, ca, certificate, key: read("the file of sslkey", self.key)? })
     }
 }
 
-/// No error shows the path, since people paste the key itself in its place.
+/// Reads a PEM file. No error shows the path, because people paste the key itself in its place.
 fn read_pem(what: &str, path: &str) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(FILE_BYTES).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
         .map_err(|error| format!("cannot read {what}: {error}"))?;
     let text = String::from_utf8_lossy(&bytes);
     if !text.contains("-----BEGIN ") {
@@ -135,7 +137,8 @@ fn read_pem(what: &str, path: &str) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-/// The drivers fail on a root that they cannot read, so such a root is left out.
+/// The system's root certificates as PEM. A root that the drivers cannot read is left out, because
+/// they would fail on it.
 fn system_roots() -> Result<Vec<u8>, String> {
     let mut pem = String::new();
     for root in rustls_native_certs::load_native_certs().certs {
@@ -151,7 +154,7 @@ fn system_roots() -> Result<Vec<u8>, String> {
 }
 
 /// Adds the remedy to the reason for a failed handshake, which the drivers pass on only as text.
-pub(super) fn explained(reason: String) -> String {
+pub(super) fn with_remedy(reason: String) -> String {
     let remedy = if reason.contains("UnknownIssuer") || reason.contains("BadSignature") {
         "give the authority that signed the database's certificate as --database-ca"
     } else if reason.contains("not valid for name") {

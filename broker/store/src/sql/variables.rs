@@ -24,7 +24,8 @@ pub struct UnsafeSetting {
 pub(crate) struct Variables(BTreeMap<String, String>);
 
 impl Variables {
-    /// Gives a name and a value in each row. On SQLite the broker chooses the settings itself.
+    /// The query whose rows are a name and a value. SQLite has none, because the broker chooses its
+    /// settings.
     pub fn query(dialect: Dialect) -> Option<&'static str> {
         match dialect {
             Dialect::Sqlite => None,
@@ -46,7 +47,8 @@ impl Variables {
         self.get("version").is_some_and(|version| version.contains("-TiDB-"))
     }
 
-    /// Differs between two servers. The nodes of TiDB or Galera serve one database, so they have none.
+    /// A text that differs between two servers. It is `None` for TiDB and Galera, whose nodes all
+    /// serve one database.
     pub fn identity(&self) -> Option<String> {
         if self.is_tidb() || self.get("wsrep_on") == Some("ON") {
             return None;
@@ -68,7 +70,7 @@ impl Variables {
             check("fsync", &["on"]),
             // MariaDB's 3 flushes more often than 1 does.
             check("innodb_flush_log_at_trx_commit", &["1", "3"]),
-            // Recovery rolls back a transaction that the binary log has lost.
+            // Crash recovery rolls back a transaction that the binary log has lost.
             check("sync_binlog", &["1"]).filter(|_| self.get("log_bin") == Some("ON")),
         ];
         found.into_iter().flatten().collect()

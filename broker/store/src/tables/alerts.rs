@@ -1,4 +1,4 @@
-//! What alerts and mirrors keep, and what they look at.
+//! The tables of alerts and mirrors, and the queries that alerts make on other tables.
 
 mod blockers;
 mod conditions;

@@ -1,7 +1,7 @@
 //! The audit log.
 
 use jiff::Timestamp;
-use rowmq_api::AuditEntry;
+use rowmq_api::{AuditEntry, Span};
 use rowmq_engine::{Millis, next_serial};
 
 use super::counters::Counter;
@@ -12,28 +12,33 @@ use crate::{
 };
 
 pub(super) const AUDIT: Table = Table { name: "rowmq_audit", key: "id", rest: "name, entry" };
-const WHAT: &str = "audit entry";
-/// A long purge is many transactions, which should read as one deed.
-const MERGE_TIME: Millis = 60_000;
+const FORMAT: &str = "audit entry";
+/// Equal entries with a count are merged within this time. A long purge takes many transactions,
+/// and should show as one entry.
+const MERGE_TIME: Span = Span::from_secs(60);
 
-/// A newer broker may have recorded an action or a kind that this one cannot read.
-fn read(row: &mut Row) -> Result<(i64, Option<AuditEntry>)> {
-    Ok((row.int()?, from_json(WHAT, row.slice()?).ok()))
+/// Reads an id and its entry. The entry is `None` if a newer broker has recorded an action or a
+/// kind that this broker does not know.
+fn read_entry(row: &mut Row) -> Result<(i64, Option<AuditEntry>)> {
+    Ok((row.int()?, from_json(FORMAT, row.slice()?).ok()))
 }
 
 impl Session {
-    /// Adds `entry`, with the present time. It takes the last lock of a transaction.
-    pub async fn audit(&mut self, mut entry: AuditEntry) -> Result<()> {
+    /// Adds `entry` with the current time, or merges it into the last entry.
+    ///
+    /// This locks the audit counter, which is last in the lock order, so call it after taking all
+    /// other locks.
+    pub async fn insert_audit_entry(&mut self, mut entry: AuditEntry) -> Result<()> {
         let last_id = self.lock_counter(Counter::Audit).await?;
-        let now = self.moment().await?.now;
+        let now = self.read_clock().await?.now;
         let mut id = next_serial(last_id, now);
-        entry.at = Timestamp::from_millisecond(now).map_err(|_| Error::Damaged("clock"))?;
+        entry.at = Timestamp::from_millisecond(now.0).map_err(|_| Error::Damaged("clock"))?;
         let last = Sql::new("SELECT entry FROM rowmq_audit WHERE id = ?", values![last_id]);
         let mut replaced = None;
         if let Some(count) = entry.count
-            && let Some(stored) = self.first(last, Row::bytes).await?
-            && let Ok(mut last) = from_json::<AuditEntry>(WHAT, &stored)
-            && now - last.at.as_millisecond() < MERGE_TIME
+            && let Some(stored) = self.query_first(last, Row::bytes).await?
+            && let Ok(mut last) = from_json::<AuditEntry>(FORMAT, &stored)
+            && now.since(Millis(last.at.as_millisecond())) < MERGE_TIME
         {
             let earlier = last.count;
             (last.at, last.count) = (entry.at, entry.count);
@@ -42,26 +47,26 @@ impl Session {
                 replaced = Some(stored);
             }
         }
-        self.set_counter(Counter::Audit, id).await?;
-        let json = rewrite_json(WHAT, replaced.as_deref(), &entry)?;
+        self.upsert_counter(Counter::Audit, id).await?;
+        let json = rewrite_json(FORMAT, replaced.as_deref(), &entry)?;
         self.upsert(&AUDIT, vec![values![id, entry.name.as_str(), json]]).await
     }
 
     /// Up to `limit` readable entries with their ids, newest first.
-    pub async fn audit_log(
+    pub async fn list_audit_entries(
         &mut self,
         name: Option<&str>,
         mut before: i64,
         limit: u32,
     ) -> Result<Vec<(i64, AuditEntry)>> {
-        let (named, name) = name.map_or(("", vec![]), |it| ("name = ? AND", values![it]));
+        let (name_condition, name) = name.map_or(("", vec![]), |it| ("name = ? AND", values![it]));
         let sql = format!(
-            "SELECT id, entry FROM rowmq_audit WHERE {named} id < ? ORDER BY id DESC LIMIT ?"
+            "SELECT id, entry FROM rowmq_audit WHERE {name_condition} id < ? ORDER BY id DESC LIMIT ?"
         );
         let (limit, mut entries) = (limit as usize, Vec::new());
         loop {
             let values = [name.clone(), values![before, limit as i64]].concat();
-            let rows = self.query(Sql::new(sql.clone(), values), read).await?;
+            let rows = self.query(Sql::new(sql.clone(), values), read_entry).await?;
             let is_last = rows.len() < limit;
             before = rows.last().map_or(before, |(id, _)| *id);
             entries.extend(rows.into_iter().filter_map(|(id, entry)| Some((id, entry?))));

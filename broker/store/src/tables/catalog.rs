@@ -10,11 +10,11 @@ use std::{
 use rowmq_api::{Kind, Manager, limits};
 use rowmq_engine::{Millis, next_serial};
 
-use self::definition::{Definition, WHAT};
+use self::definition::{Definition, FORMAT, Version};
 use super::counters::Counter;
 use crate::{
-    Application, Catalog, CursorId, Error, Feature, Group, PartitionId, Result, Session, Token,
-    Topic, Unreadable, User,
+    Application, Catalog, Error, Feature, Group, Result, Session, Token, Topic, UnreadableRow,
+    User,
     catalog::Requirement,
     sql::{Row, Sql, Table, values},
 };
@@ -22,20 +22,22 @@ use crate::{
 const CATALOG: Table =
     Table { name: "rowmq_catalog", key: "id", rest: "kind, name, revision, definition" };
 
-/// A change to the catalog, made while no other can be.
+/// A change to the catalog. It is made under the catalog's lock, so no other change can run at the
+/// same time.
 pub struct CatalogEdit {
-    /// With the changes so far.
+    /// The catalog with the changes so far.
     pub catalog: Catalog,
     pub now: Millis,
-    /// Ids and revisions come from the one counter.
+    /// The last number taken from the catalog's counter, which gives both ids and revisions.
     serial: i64,
-    /// By id, so that a row which is changed twice is written once.
+    /// The changed rows. They are kept by id, so that a row which is changed twice is written once.
     written: BTreeMap<i64, Definition>,
     removed: Vec<i64>,
 }
 
 impl CatalogEdit {
-    /// A new id, with room after it for one for each partition.
+    /// Takes a new number for an id or a revision. The numbers after it stay free, so that a topic
+    /// or a feed has consecutive ids for its partitions or cursors.
     pub fn new_id(&mut self) -> i64 {
         let id = next_serial(self.serial, self.now);
         self.serial = id + i64::from(limits::PARTITIONS);
@@ -87,20 +89,20 @@ impl CatalogEdit {
 
     pub fn remove(&mut self, kind: Kind, name: &str) {
         self.removed.extend(match kind {
-            Kind::Topic => self.catalog.topics.remove(name).map(|topic| topic.id),
-            Kind::Group => self.catalog.groups.remove(name).map(|group| group.id),
+            Kind::Topic => self.catalog.topics.remove(name).map(|topic| topic.id.0),
+            Kind::Group => self.catalog.groups.remove(name).map(|group| group.id.0),
             Kind::Token => self.catalog.tokens.remove(name).map(|token| token.id),
         });
     }
 
-    pub fn remove_unreadable(&mut self, row: &Unreadable) {
+    pub fn remove_unreadable(&mut self, row: &UnreadableRow) {
         self.catalog.unreadable.retain(|other| other.id != row.id);
         self.removed.push(row.id);
     }
 
-    /// Records that no broker may start without `feature`. Release 0.1.0 cannot look for such a
-    /// row, but does not start on a catalog that has one, because it does not know the row's kind.
-    pub fn require(&mut self, feature: Feature) {
+    /// Records that no broker may start without `feature`. Release 0.1.0 does not look for such a
+    /// row, but it refuses to start anyway, because it does not know the row's kind.
+    pub fn require_feature(&mut self, feature: Feature) {
         if !self.catalog.required_features().contains(feature.name) {
             let requirement = Requirement { id: self.new_id(), feature: feature.name.to_owned() };
             self.put(Definition::Requirement(requirement.into()));
@@ -109,24 +111,31 @@ impl CatalogEdit {
 
     fn put(&mut self, definition: Definition) {
         definition.clone().add_to(&mut self.catalog);
-        self.written.insert(definition.version().0, definition);
+        self.written.insert(definition.version().id, definition);
     }
 }
 
 impl Session {
-    /// The catalog at `revision` or later. Only what differs from `cached` is read in full.
-    pub async fn catalog(&mut self, revision: i64, cached: Arc<Catalog>) -> Result<Arc<Catalog>> {
+    /// The catalog at `revision` or later. Only the rows that differ from `cached` are read in
+    /// full.
+    pub async fn get_catalog(
+        &mut self,
+        revision: i64,
+        cached: Arc<Catalog>,
+    ) -> Result<Arc<Catalog>> {
         if cached.revision == revision {
             return Ok(cached);
         }
         let known = Definition::all_of(&cached);
-        // One statement, so that it is one snapshot. Only after a restore can an old row be unknown.
+        // Use one statement, so that all rows come from one snapshot. After a restore from a
+        // backup, an old row can be missing from `cached`. The second pass then reads every row in
+        // full.
         let sql = "SELECT id, revision, kind, name, \
                    CASE WHEN revision > ? THEN definition ELSE name END FROM rowmq_catalog";
         for since in [cached.revision, 0] {
             let read = |row: &mut Row| match (row.int()?, row.int()?) {
                 (id, revision) if revision > since => Definition::read(id, revision, row).map(Some),
-                version => Ok(known.get(&version).cloned()),
+                (id, revision) => Ok(known.get(&Version { id, revision }).cloned()),
             };
             let rows = self.query(Sql::new(sql, values![since]), read).await?;
             if let Some(definitions) = rows.into_iter().collect::<Option<Vec<_>>>() {
@@ -136,28 +145,29 @@ impl Session {
                 return Ok(catalog.into());
             }
         }
-        Err(Error::Damaged(WHAT))
+        Err(Error::Damaged(FORMAT))
     }
 
-    /// Locks the catalog until the transaction ends.
-    pub async fn edit_catalog(&mut self, cached: Arc<Catalog>) -> Result<CatalogEdit> {
+    /// Locks the catalog until the transaction ends, and starts an edit. This lock is first in the
+    /// lock order.
+    pub async fn lock_catalog(&mut self, cached: Arc<Catalog>) -> Result<CatalogEdit> {
         let serial = self.lock_counter(Counter::Catalog).await?;
-        let mut catalog = Arc::unwrap_or_clone(self.catalog(serial, cached).await?);
-        catalog.show_all_feeds();
-        let now = self.moment().await?.now;
+        let mut catalog = Arc::unwrap_or_clone(self.get_catalog(serial, cached).await?);
+        catalog.restore_hidden_feeds();
+        let now = self.read_clock().await?.now;
         Ok(CatalogEdit { catalog, now, serial, written: BTreeMap::new(), removed: Vec::new() })
     }
 
-    /// Writes nothing if nothing was changed.
-    pub async fn save_catalog(&mut self, mut edit: CatalogEdit) -> Result<Arc<Catalog>> {
+    /// Stores an edit and returns the new catalog. Writes nothing if the edit has changed nothing.
+    pub async fn update_catalog(&mut self, mut edit: CatalogEdit) -> Result<Arc<Catalog>> {
         if !edit.written.is_empty() || !edit.removed.is_empty() {
             edit.catalog.revision = next_serial(edit.serial, edit.now);
-            self.set_counter(Counter::Catalog, edit.catalog.revision).await?;
-            self.change(CATALOG.delete("id IN (?...)", vec![]).list(edit.removed)).await?;
+            self.upsert_counter(Counter::Catalog, edit.catalog.revision).await?;
+            self.execute(CATALOG.delete("id IN (?...)", vec![]).with_list(edit.removed)).await?;
             let sql =
                 Sql::new("SELECT id, definition FROM rowmq_catalog WHERE id IN (?...)", vec![]);
-            let sql = sql.list(edit.written.keys().copied());
-            let stored = self.query(sql, |row| Ok((row.int()?, row.bytes()?))).await?;
+            let sql = sql.with_list(edit.written.keys().copied());
+            let stored = self.query(sql, |row| Ok((row.int::<i64>()?, row.bytes()?))).await?;
             let stored: HashMap<_, _> = stored.into_iter().collect();
             let rows = edit.written.iter().map(|(id, it)| it.row(stored.get(id).map(|it| &it[..])));
             let rows = rows.collect::<Result<_>>()?;
@@ -165,17 +175,5 @@ impl Session {
         }
         edit.catalog.hide_unusable_feeds();
         Ok(edit.catalog.into())
-    }
-
-    /// The cursors of a group whose row cannot be read, each with its partition.
-    pub async fn cursors_of_group(&mut self, group: i64) -> Result<Vec<(CursorId, PartitionId)>> {
-        let sql = "SELECT id, partition_id FROM rowmq_cursors WHERE group_id = ?";
-        self.query(Sql::new(sql, values![group]), |row| Ok((row.int()?, row.int()?))).await
-    }
-
-    /// Locks cursors without decoding them, so that a damaged one can be deleted. The ids must ascend.
-    pub async fn lock_cursors_for_deletion(&mut self, ids: Vec<CursorId>) -> Result<()> {
-        let sql = "SELECT id FROM rowmq_cursors {by key} WHERE id IN (?...) ORDER BY id {lock}";
-        self.query(Sql::new(sql, vec![]).list(ids), Row::int).await.map(drop)
     }
 }

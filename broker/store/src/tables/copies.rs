@@ -1,66 +1,80 @@
-//! Dead letters and replays taken together: the copies of a message that a cursor has.
+//! Queries over dead letters and replays together. Both hold a cursor's own copy of a message.
 
 use rowmq_api::MessageId;
 use rowmq_engine::{Millis, Offset};
 
 use super::{
-    dead_letters::{AT_OFFSETS, BEYOND, DEAD_LETTERS},
-    delayed::read_stored,
-    within_read_limit,
+    count_within_read_limit,
+    dead_letters::{AT_OFFSETS, DETACHED_OFFSETS},
+    delayed::read_message,
 };
 use crate::{
-    CursorId, Result, Session, Stored,
-    encoding::unpack,
+    CursorId, Result, Session, StoredMessage,
+    encoding::decode,
     sql::{Row, Sql, values},
 };
 
-/// A copy, without its message.
+/// A dead letter or a replay, without its message.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Copied {
+pub struct MessageCopy {
     pub id: MessageId,
     pub cursor: CursorId,
     pub offset: Offset,
-    /// When it died, after how many attempts and why. A replay has none.
-    pub death: Option<(Millis, u32, Option<String>)>,
+    /// `None` for a replay.
+    pub dead_letter: Option<DeadLetterCause>,
 }
 
-/// The offset in the log that a copy was made from, whatever seeks have done to its own.
-pub fn home_of(offset: Offset) -> Offset {
-    offset % BEYOND
+/// When and why a message became a dead letter. The latest cause is the greatest.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct DeadLetterCause {
+    pub dead_at: Millis,
+    pub attempts: u32,
+    pub reason: Option<String>,
+}
+
+/// The log offset that a copy was made from. The copy's own offset differs once a seek has detached
+/// it.
+pub fn original_offset(offset: Offset) -> Offset {
+    Offset(offset.0 % DETACHED_OFFSETS)
 }
 
 impl Session {
     /// Every copy of these messages, in any cursor.
-    pub async fn copies(&mut self, ids: &[MessageId]) -> Result<Vec<Copied>> {
-        let place = |row: &mut Row| {
-            Ok(Copied {
-                id: MessageId(row.int()?),
+    pub async fn list_copies(&mut self, ids: &[MessageId]) -> Result<Vec<MessageCopy>> {
+        let read_copy = |row: &mut Row| {
+            Ok(MessageCopy {
+                id: row.int()?,
                 cursor: row.int()?,
                 offset: row.int()?,
-                death: None,
+                dead_letter: None,
             })
         };
-        let dead = |row: &mut Row| {
-            let copied = place(row)?;
-            let death = (row.int()?, row.int()? as u32, unpack("reason", row.slice()?)?);
-            Ok(Copied { death: Some(death), ..copied })
+        let read_dead_letter = |row: &mut Row| {
+            let copy = read_copy(row)?;
+            let cause = DeadLetterCause {
+                dead_at: row.int()?,
+                attempts: row.int::<i64>()? as u32,
+                reason: decode("reason", row.slice()?)?,
+            };
+            Ok(MessageCopy { dead_letter: Some(cause), ..copy })
         };
-        let by_id = |sql| Sql::new(sql, vec![]).list(ids.iter().map(|id| id.0));
+        let by_id = |sql| Sql::new(sql, vec![]).with_list(ids.iter().copied());
         let sql = "SELECT id, cursor_id, log_offset, dead_at, attempts, reason \
                    FROM rowmq_dead_letters WHERE id IN (?...)";
-        let mut copies = self.query(by_id(sql), dead).await?;
+        let mut copies = self.query(by_id(sql), read_dead_letter).await?;
         let sql = "SELECT id, cursor_id, log_offset FROM rowmq_replays WHERE id IN (?...)";
-        copies.extend(self.query(by_id(sql), place).await?);
+        copies.extend(self.query(by_id(sql), read_copy).await?);
         Ok(copies)
     }
 
-    /// A cursor's next copies above `after`, by offset. Only an empty answer means the end.
-    pub async fn copies_after(
+    /// The messages of a cursor's next copies above `after`, by offset. Large messages shorten the
+    /// result, so only an empty result means the end.
+    pub async fn list_copied_messages_after(
         &mut self,
         cursor: CursorId,
         after: Offset,
         limit: usize,
-    ) -> Result<Vec<(Offset, Stored)>> {
+    ) -> Result<Vec<(Offset, StoredMessage)>> {
         let mut found = Vec::new();
         for table in ["rowmq_dead_letters", "rowmq_replays"] {
             let sql = format!(
@@ -71,59 +85,46 @@ impl Session {
             found.extend(self.query(sql, |row| Ok((row.int()?, row.int()?))).await?);
         }
         found.sort_unstable();
-        found.truncate(limit.min(within_read_limit(found.iter().map(|(_, size)| *size))));
-        self.copied_messages(cursor, found.into_iter().map(|(offset, _)| offset).collect()).await
+        found.truncate(limit.min(count_within_read_limit(found.iter().map(|(_, size)| *size))));
+        self.list_copied_messages(cursor, found.into_iter().map(|(offset, _)| offset).collect())
+            .await
     }
 
-    /// Each of these messages that one of `cursors` has a copy of, with its offset in the log.
-    pub async fn messages_with_copies(
+    /// Each of the messages `ids` that one of `cursors` has a copy of, with its offset in the log.
+    pub async fn list_copied_messages_by_id(
         &mut self,
         ids: &[MessageId],
         cursors: &[CursorId],
-    ) -> Result<Vec<(Offset, Stored)>> {
-        let mut copies = self.copies(ids).await?;
+    ) -> Result<Vec<(Offset, StoredMessage)>> {
+        let mut copies = self.list_copies(ids).await?;
         copies.retain(|copy| cursors.contains(&copy.cursor));
         copies.sort_by_key(|copy| (copy.id, copy.cursor));
         copies.dedup_by_key(|copy| copy.id);
         copies.sort_by_key(|copy| copy.cursor);
         let mut messages = Vec::new();
-        for run in copies.chunk_by(|one, next| one.cursor == next.cursor) {
+        for run in copies.chunk_by(|previous, next| previous.cursor == next.cursor) {
             let offsets = run.iter().map(|copy| copy.offset).collect();
-            messages.extend(self.copied_messages(run[0].cursor, offsets).await?);
+            messages.extend(self.list_copied_messages(run[0].cursor, offsets).await?);
         }
-        Ok(messages.into_iter().map(|(offset, message)| (home_of(offset), message)).collect())
+        Ok(messages
+            .into_iter()
+            .map(|(offset, message)| (original_offset(offset), message))
+            .collect())
     }
 
-    /// By offset.
-    pub async fn copied_messages(
+    /// The messages of a cursor's copies at `offsets`, by offset.
+    pub async fn list_copied_messages(
         &mut self,
         cursor: CursorId,
         offsets: Vec<Offset>,
-    ) -> Result<Vec<(Offset, Stored)>> {
+    ) -> Result<Vec<(Offset, StoredMessage)>> {
         let sql = format!(
             "SELECT log_offset, id, published_at, record FROM rowmq_dead_letters WHERE {AT_OFFSETS}"
         );
-        let sql = Sql::new(sql, values![cursor]).list(offsets.clone());
-        let mut messages = self.query(sql, |row| Ok((row.int()?, read_stored(row)?))).await?;
-        messages.extend(self.replays(cursor, offsets).await?);
+        let sql = Sql::new(sql, values![cursor]).with_list(offsets.clone());
+        let mut messages = self.query(sql, |row| Ok((row.int()?, read_message(row)?))).await?;
+        messages.extend(self.list_replays(cursor, offsets).await?);
         messages.sort_by_key(|(offset, _)| *offset);
         Ok(messages)
-    }
-
-    /// Some of the dead letters that died by `time`.
-    pub async fn dead_before(
-        &mut self,
-        cursor: CursorId,
-        time: Millis,
-        limit: usize,
-    ) -> Result<Vec<Offset>> {
-        let sql = "SELECT log_offset FROM rowmq_dead_letters WHERE cursor_id = ? AND dead_at <= ? \
-                   ORDER BY dead_at LIMIT ?";
-        self.query(Sql::new(sql, values![cursor, time, limit as i64]), Row::int).await
-    }
-
-    /// Deletes dead letters of a locked cursor.
-    pub async fn forget_dead(&mut self, cursor: CursorId, offsets: Vec<Offset>) -> Result<()> {
-        self.change(DEAD_LETTERS.delete(AT_OFFSETS, values![cursor]).list(offsets)).await.map(drop)
     }
 }

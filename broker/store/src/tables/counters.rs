@@ -1,7 +1,8 @@
-//! The clock, and the few numbers that all brokers share.
+//! The database's clock, and the few numbers that all brokers share.
 
 use std::ops::Range;
 
+use rowmq_api::Span;
 use rowmq_engine::Millis;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -12,28 +13,35 @@ use crate::{
 
 const COUNTERS: Table = Table { name: "rowmq_counters", key: "name", rest: "value" };
 
-const MOMENT: &str = "SELECT {now}, COALESCE((SELECT value FROM rowmq_counters WHERE name = ?), 0)";
-/// A table gets a new oid when a dump is restored in its place.
+const READ_CLOCK: &str =
+    "SELECT {now}, COALESCE((SELECT value FROM rowmq_counters WHERE name = ?), 0)";
+/// Identifies a PostgreSQL server and database. The table's oid is included, because it changes
+/// when a dump is restored.
 const POSTGRES_SERVER: &str = "CAST(concat_ws('/', extract(epoch FROM pg_postmaster_start_time()), \
     current_database(), CAST(CAST('rowmq_counters' AS regclass) AS oid)) AS TEXT)";
-/// Only MariaDB runs the first comment, and the upper bits of its `UUID_SHORT` are the time at which
-/// it started. MySQL and TiDB run the second. All servers of a TiDB cluster give the same answer.
+/// Identifies a MySQL server and database. Only MariaDB runs the first SQL comment, where the upper
+/// bits of `UUID_SHORT` are the server's start time. MySQL and TiDB run the second. All servers of
+/// a TiDB cluster give the same result.
 const MYSQL_SERVER: &str = "CAST(CONCAT_WS('/', DATABASE() \
     /*M! , @@hostname, @@port, UUID_SHORT() >> 24 */ /*!80000 , @@server_uuid */) AS BINARY)";
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter<'a> {
+    /// How many migrations have been applied.
     Schema,
     /// How many additive migrations have been applied.
     Additions,
+    /// The catalog's revision. Locking this counter locks the catalog.
     Catalog,
+    /// The first message id that no broker has reserved.
     MessageIds,
-    /// Only a lock.
-    Tallies,
+    /// Locked while stats or backlogs are updated. Its value is not used.
+    StatsLock,
+    /// The id of the last audit entry.
     Audit,
     /// Until this time, some broker may be changing logs or cursors.
-    Busy,
-    /// Only something to write.
+    BusyUntil,
+    /// Written to force a flush to disk. Its value is not used.
     Flush,
     /// Up to this time, some broker is known to have been listening for consumers.
     ListenedUntil,
@@ -48,9 +56,9 @@ impl Counter<'_> {
             Self::Additions => "additions",
             Self::Catalog => "catalog",
             Self::MessageIds => "message ids",
-            Self::Tallies => "tallies",
+            Self::StatsLock => "tallies",
             Self::Audit => "audit",
-            Self::Busy => "busy",
+            Self::BusyUntil => "busy",
             Self::Flush => "flush",
             Self::ListenedUntil => "listened until",
             // No other counter's name starts with an `@`.
@@ -60,21 +68,25 @@ impl Counter<'_> {
     }
 }
 
-/// The time, and which catalog is current at it.
+/// Changes when another server, or another copy of the database, replies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ServerId(pub i64);
+
+/// The database's time, and the revision of the catalog at that time.
 #[derive(Clone, Copy, Debug)]
-pub struct Moment {
+pub struct ClockReading {
     pub now: Millis,
     pub catalog_revision: i64,
 }
 
-impl Moment {
+impl ClockReading {
     fn read(row: &mut Row) -> Result<Self> {
         Ok(Self { now: row.int()?, catalog_revision: row.int()? })
     }
 
-    /// Fails as contended if the clock has gone back since the `earlier` reading. By that reading,
-    /// a row that was written after the step would seem due or expired.
-    pub fn check_reading(self, earlier: Millis) -> Result<()> {
+    /// Fails with `Contended` if the clock has gone back since the `earlier` reading. Judged by
+    /// that reading, a row that was written after the step would seem due or expired.
+    pub fn check_not_before(self, earlier: Millis) -> Result<()> {
         if self.now < earlier {
             return Err(Error::Contended("the database's clock has stepped back".to_owned()));
         }
@@ -83,77 +95,90 @@ impl Moment {
 }
 
 impl Session {
-    pub async fn moment(&mut self) -> Result<Moment> {
-        let moment = self.first(Sql::new(MOMENT, values![Counter::Catalog.name()]), Moment::read);
-        moment.await?.ok_or(Error::Damaged("clock"))
+    pub async fn read_clock(&mut self) -> Result<ClockReading> {
+        let reading = self.query_first(
+            Sql::new(READ_CLOCK, values![Counter::Catalog.name()]),
+            ClockReading::read,
+        );
+        reading.await?.ok_or(Error::Damaged("clock"))
     }
 
-    /// Also returns a number that changes when another server, or another copy of the database,
-    /// answers. A pooler or a proxy can switch to one without breaking a connection.
-    pub async fn moment_and_server(&mut self) -> Result<(Moment, i64)> {
+    /// Like [`Self::read_clock`], and also identifies the server. A pooler or a proxy can switch to
+    /// another server without breaking a connection.
+    pub async fn read_clock_and_server_id(&mut self) -> Result<(ClockReading, ServerId)> {
         let server = match self.dialect() {
             Dialect::Sqlite => "''",
             Dialect::Postgres => POSTGRES_SERVER,
             Dialect::MySql => MYSQL_SERVER,
         };
-        let sql = Sql::new(format!("{MOMENT}, {server}"), values![Counter::Catalog.name()]);
-        let read = |row: &mut Row| Ok((Moment::read(row)?, xxh3_64(row.slice()?).cast_signed()));
-        self.first(sql, read).await?.ok_or(Error::Damaged("clock"))
+        let sql = Sql::new(format!("{READ_CLOCK}, {server}"), values![Counter::Catalog.name()]);
+        let read = |row: &mut Row| {
+            Ok((ClockReading::read(row)?, ServerId(xxh3_64(row.slice()?).cast_signed())))
+        };
+        self.query_first(sql, read).await?.ok_or(Error::Damaged("clock"))
     }
 
-    /// Tells all brokers that one of them is at work. Call it outside a transaction: all brokers
-    /// write this row, so none may hold it.
-    pub async fn signal_work(&mut self, lasting: Millis) -> Result<()> {
-        let ending = self.dialect().on_duplicate(COUNTERS.key, COUNTERS.rest);
+    /// Tells all brokers that some broker is changing logs or cursors for the next `duration`. Call
+    /// this outside a transaction: all brokers write the row, so none may keep it locked.
+    pub async fn upsert_busy_signal(&mut self, duration: Span) -> Result<()> {
+        let suffix = self.dialect().on_duplicate(COUNTERS.key, COUNTERS.rest);
         let sql =
-            format!("INSERT INTO rowmq_counters (name, value) VALUES (?, {{now}} + ?) {ending}");
-        self.write(Sql::new(sql, values![Counter::Busy.name(), lasting]), 1).await
+            format!("INSERT INTO rowmq_counters (name, value) VALUES (?, {{now}} + ?) {suffix}");
+        self.execute_counted(Sql::new(sql, values![Counter::BusyUntil.name(), duration]), 1).await
     }
 
-    pub async fn is_work_signalled(&mut self) -> Result<bool> {
+    pub async fn has_busy_signal(&mut self) -> Result<bool> {
         let sql = "SELECT value FROM rowmq_counters WHERE name = ? AND value > {now}";
-        Ok(self.first(Sql::new(sql, values![Counter::Busy.name()]), Row::int).await?.is_some())
+        Ok(self
+            .query_first(Sql::new(sql, values![Counter::BusyUntil.name()]), Row::int::<i64>)
+            .await?
+            .is_some())
     }
 
-    /// Makes the commit wait until all that this transaction has read is on disk. Call it last.
+    /// Makes the commit wait until everything that this transaction has read is on disk. Call this
+    /// last, so that the shared row is locked only briefly, and only if nothing else was written.
     ///
-    /// InnoDB shows a commit to others before it has flushed it. A repeat that finds its original,
-    /// and so writes nothing, would confirm what a crash can still undo.
-    pub async fn vouch_for_reads(&mut self) -> Result<()> {
+    /// InnoDB shows a commit to other transactions before flushing it. A repeated request that
+    /// finds its first result writes nothing, and would otherwise confirm what a crash can still
+    /// undo.
+    pub async fn force_durable_commit(&mut self) -> Result<()> {
         if self.dialect() != Dialect::MySql || self.has_written() {
             return Ok(());
         }
         let sql = "INSERT INTO rowmq_counters (name, value) VALUES (?, 1) \
                    ON DUPLICATE KEY UPDATE value = value + 1";
-        self.write(Sql::new(sql, values![Counter::Flush.name()]), 1).await
+        self.execute_counted(Sql::new(sql, values![Counter::Flush.name()]), 1).await
     }
 
     /// Reserves about a million message ids. They lie above a floor taken from the clock, so that
-    /// none is used twice even after a restore from a backup.
+    /// no id is used twice even after a restore from a backup.
     pub async fn reserve_message_ids(&mut self) -> Result<Range<i64>> {
         const BITS: u32 = 20;
         let reserved = self.lock_counter(Counter::MessageIds).await?;
-        let start = reserved.max(self.moment().await?.now << BITS);
-        self.set_counter(Counter::MessageIds, start + (1 << BITS)).await?;
+        let start = reserved.max(self.read_clock().await?.now.0 << BITS);
+        self.upsert_counter(Counter::MessageIds, start + (1 << BITS)).await?;
         Ok(start..start + (1 << BITS))
     }
 
-    pub(crate) async fn counter(&mut self, counter: Counter<'_>) -> Result<i64> {
+    pub(crate) async fn get_counter(&mut self, counter: Counter<'_>) -> Result<i64> {
         let sql =
             Sql::new("SELECT value FROM rowmq_counters WHERE name = ?", values![counter.name()]);
-        Ok(self.first(sql, Row::int).await?.unwrap_or_default())
+        Ok(self.query_first(sql, Row::int).await?.unwrap_or_default())
     }
 
+    /// Locks a counter. A missing row cannot be locked, so the row is inserted on first use.
     pub(crate) async fn lock_counter(&mut self, counter: Counter<'_>) -> Result<i64> {
         let sql = "SELECT value FROM rowmq_counters {by key} WHERE name = ? {lock}";
-        if let Some(value) = self.first(Sql::new(sql, values![counter.name()]), Row::int).await? {
+        if let Some(value) =
+            self.query_first(Sql::new(sql, values![counter.name()]), Row::int).await?
+        {
             return Ok(value);
         }
         self.insert(&COUNTERS, vec![values![counter.name(), 0]]).await?;
         Ok(0)
     }
 
-    pub(crate) async fn set_counter(&mut self, counter: Counter<'_>, value: i64) -> Result<()> {
+    pub(crate) async fn upsert_counter(&mut self, counter: Counter<'_>, value: i64) -> Result<()> {
         self.upsert(&COUNTERS, vec![values![counter.name(), value]]).await
     }
 }

@@ -1,123 +1,135 @@
-//! The first message that had each `dedupId`.
+//! Dedup records: the first message that had each `dedupId`.
 
 use std::collections::HashMap;
 
 use bytes::Bytes;
-use rowmq_api::MessageId;
+use rowmq_api::{MessageId, Span};
 use rowmq_engine::Millis;
 
 use crate::{
-    Result, Session,
+    Result, Session, TopicId,
     sql::{Row, Sql, Table, values},
 };
 
 const DEDUP: Table = Table { name: "rowmq_dedup", key: "digest", rest: "id, expires_at" };
 
-/// The keys that one step of cleaning up takes.
-const STEP: usize = 2048;
-/// How long a deletion is remembered for a transaction that stays undecided.
-const DELETIONS_KEPT_FOR: Millis = 365 * 86_400_000;
+/// The most keys that one query for clean-up returns.
+const PAGE_ROWS: usize = 2048;
+/// How long a deletion marker is kept for a transaction that stays undecided.
+const DELETION_MARKER_TTL: Span = Span::from_secs(365 * 86_400);
 
 /// Names one `dedupId` in one topic.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct DedupKey(pub(super) Bytes);
 
 impl DedupKey {
-    pub fn new(topic_id: i64, digest: &[u8]) -> Self {
-        Self([&topic_id.to_be_bytes(), digest].concat().into())
+    pub fn new(topic_id: TopicId, digest: &[u8]) -> Self {
+        Self([&topic_id.0.to_be_bytes(), digest].concat().into())
     }
 
-    /// The key of a row which says that a message was deleted while a half message repeated it.
-    /// It is shorter than the key of any `dedupId`.
-    pub fn of_deleted(topic_id: i64, id: MessageId) -> Self {
+    /// The key of a record which says that a message was deleted while a prepared message repeated
+    /// its `dedupId`. This key is shorter than the key of any `dedupId`, so the two cannot collide.
+    pub fn deletion_marker(topic_id: TopicId, id: MessageId) -> Self {
         Self::new(topic_id, &id.0.to_be_bytes())
     }
 
     fn read(row: &mut Row) -> Result<Self> {
         row.bytes().map(Self)
     }
+
+    /// Reads a column that is empty if there is no key.
+    pub(super) fn read_optional(row: &mut Row) -> Result<Option<Self>> {
+        Ok(Some(Self::read(row)?).filter(|key| !key.0.is_empty()))
+    }
 }
 
-/// The message that repeats are answered with, until `expires_at`.
+/// Until `expires_at`, a publish that repeats the key gets `id` as its result, and stores nothing.
 #[derive(Clone, Debug)]
-pub struct Original {
+pub struct DedupRecord {
     pub key: DedupKey,
     pub id: MessageId,
     pub expires_at: Millis,
 }
 
 impl Session {
-    /// Expired ones are included, as they must be forgotten before their keys are used again.
-    pub async fn originals(&mut self, keys: Vec<DedupKey>) -> Result<Vec<Original>> {
+    /// The records of `keys`. Expired records are included, because they must be deleted before
+    /// their keys are inserted again.
+    pub async fn list_dedup_records(&mut self, keys: Vec<DedupKey>) -> Result<Vec<DedupRecord>> {
         let sql = DEDUP.select("WHERE digest IN (?...)", vec![]);
         let read = |row: &mut Row| {
-            let (key, id) = (DedupKey::read(row)?, MessageId(row.int()?));
-            Ok(Original { key, id, expires_at: row.int()? })
+            let (key, id) = (DedupKey::read(row)?, row.int()?);
+            Ok(DedupRecord { key, id, expires_at: row.int()? })
         };
-        self.query(sql.list(keys.into_iter().map(|key| key.0)), read).await
+        self.query(sql.with_list(keys.into_iter().map(|key| key.0)), read).await
     }
 
-    /// Fails as contended if another broker has stored one of the keys meanwhile.
-    pub async fn remember_originals(&mut self, originals: Vec<Original>) -> Result<()> {
-        let row = |Original { key, id, expires_at }| values![key.0, id.0, expires_at];
-        self.insert(&DEDUP, originals.into_iter().map(row).collect()).await
+    /// Fails with `Contended` if another broker has stored one of the keys meanwhile.
+    pub async fn insert_dedup_records(&mut self, records: Vec<DedupRecord>) -> Result<()> {
+        let row = |DedupRecord { key, id, expires_at }| values![key.0, id, expires_at];
+        self.insert(&DEDUP, records.into_iter().map(row).collect()).await
     }
 
     /// Some of the keys that have expired.
-    pub async fn expired_originals(&mut self, now: Millis) -> Result<Vec<DedupKey>> {
+    pub async fn list_expired_dedup_keys(&mut self, now: Millis) -> Result<Vec<DedupKey>> {
         let sql = format!(
-            "SELECT digest FROM rowmq_dedup WHERE expires_at <= ? ORDER BY expires_at LIMIT {STEP}"
+            "SELECT digest FROM rowmq_dedup WHERE expires_at <= ? ORDER BY expires_at LIMIT {PAGE_ROWS}"
         );
         self.query(Sql::new(sql, values![now]), DedupKey::read).await
     }
 
     /// Some of a topic's keys.
-    pub async fn originals_of_topic(&mut self, id: i64) -> Result<Vec<DedupKey>> {
-        let sql =
-            format!("SELECT digest FROM rowmq_dedup WHERE digest >= ? AND digest < ? LIMIT {STEP}");
-        let [from, to] = [id, id + 1].map(|id| DedupKey::new(id, &[]).0);
+    pub async fn list_dedup_keys_of_topic(&mut self, topic: TopicId) -> Result<Vec<DedupKey>> {
+        let sql = format!(
+            "SELECT digest FROM rowmq_dedup WHERE digest >= ? AND digest < ? LIMIT {PAGE_ROWS}"
+        );
+        let [from, to] = [topic, TopicId(topic.0 + 1)].map(|id| DedupKey::new(id, &[]).0);
         self.query(Sql::new(sql, values![from, to]), DedupKey::read).await
     }
 
-    /// Deletes those of `keys` that expire by `time`, which spares any that were just used again.
-    pub async fn forget_originals(&mut self, keys: Vec<DedupKey>, time: Millis) -> Result<()> {
+    /// Deletes the records of `keys` that expire by `time`. A key that another broker has just used
+    /// again has a later expiry, and stays.
+    pub async fn delete_dedup_records(&mut self, keys: Vec<DedupKey>, time: Millis) -> Result<()> {
         let condition = "digest IN (?...) AND expires_at <= ?";
         let sql = DEDUP.delete_by_key(self.dialect(), condition, values![time]);
-        self.change(sql.list(keys.into_iter().map(|key| key.0))).await.map(drop)
+        self.execute(sql.with_list(keys.into_iter().map(|key| key.0))).await.map(drop)
     }
 
-    /// Frees the `dedupId`s of deleted messages of a topic, so that their replacements are stored.
-    pub async fn free_originals(
+    /// Deletes the records of a topic's deleted messages, so that a replacement with the same
+    /// `dedupId` is stored. Leaves a deletion marker for each message whose `dedupId` a prepared
+    /// message repeats.
+    pub async fn delete_dedup_records_of_messages(
         &mut self,
-        topic_id: i64,
+        topic_id: TopicId,
         ids: Vec<MessageId>,
         now: Millis,
     ) -> Result<()> {
         let sql = Sql::new("SELECT digest, id FROM rowmq_dedup WHERE id IN (?...)", vec![]);
-        let read = |row: &mut Row| Ok((DedupKey::read(row)?, MessageId(row.int()?)));
-        let freed = self.query(sql.list(ids.into_iter().map(|id| id.0)), read).await?;
-        let freed: HashMap<_, _> = freed.into_iter().collect();
-        self.delete_by_message_id(&DEDUP, freed.values().map(|id| id.0).collect()).await?;
+        let read = |row: &mut Row| Ok((DedupKey::read(row)?, row.int()?));
+        let deleted = self.query(sql.with_list(ids), read).await?;
+        let deleted: HashMap<_, _> = deleted.into_iter().collect();
+        self.delete_by_message_id(&DEDUP, deleted.values().copied().collect()).await?;
 
         let sql = "SELECT DISTINCT dedup FROM rowmq_half_messages \
                    WHERE topic_id = ? AND dedup IN (?...)";
-        let keys: Vec<_> = freed.keys().map(|key| key.0.clone()).collect();
+        let keys: Vec<_> = deleted.keys().map(|key| key.0.clone()).collect();
         let repeated =
-            self.query(Sql::new(sql, values![topic_id]).list(keys), DedupKey::read).await?;
-        let deletion = |id: &MessageId| Original {
-            key: DedupKey::of_deleted(topic_id, *id),
+            self.query(Sql::new(sql, values![topic_id]).with_list(keys), DedupKey::read).await?;
+        let marker = |id: &MessageId| DedupRecord {
+            key: DedupKey::deletion_marker(topic_id, *id),
             id: *id,
-            expires_at: now + DELETIONS_KEPT_FOR,
+            expires_at: now + DELETION_MARKER_TTL,
         };
-        let deletions = repeated.iter().filter_map(|key| freed.get(key)).map(deletion).collect();
-        self.keep_originals(deletions).await
+        let markers = repeated.iter().filter_map(|key| deleted.get(key)).map(marker).collect();
+        self.upsert_dedup_records(markers).await
     }
 
-    /// Gives `dedupId`s another expiry, even if they have just been forgotten.
-    pub async fn keep_originals(&mut self, mut originals: Vec<Original>) -> Result<()> {
-        originals.sort_unstable_by(|one, other| one.key.cmp(&other.key));
-        originals.dedup_by(|one, other| one.key == other.key);
-        let rows = originals.into_iter().map(|it| values![it.key.0, it.id.0, it.expires_at]);
+    /// Stores records with a new expiry, even if they have just been deleted.
+    pub async fn upsert_dedup_records(&mut self, mut records: Vec<DedupRecord>) -> Result<()> {
+        // Write in key order, so that two brokers do not deadlock. PostgreSQL refuses an upsert
+        // that has one key twice.
+        records.sort_unstable_by(|first, second| first.key.cmp(&second.key));
+        records.dedup_by(|first, second| first.key == second.key);
+        let rows = records.into_iter().map(|it| values![it.key.0, it.id, it.expires_at]);
         self.upsert(&DEDUP, rows.collect()).await
     }
 }

@@ -1,144 +1,178 @@
 //! Deleting what is no longer needed, in steps that keep transactions short.
 
-use rowmq_engine::{Millis, NEVER, Offset, block_of, next_serial};
+use rowmq_api::Span;
+use rowmq_engine::{Millis, Offset, block_of, next_serial};
 
 use super::{
     audit::AUDIT,
     backlogs::BACKLOGS,
-    dead_letters::{DEAD_LETTERS, REPLAYS},
+    brokers::BROKERS,
+    consumer_expiry::EXPIRES_AT,
+    consumers::CONSUMERS,
+    dead_letters::DEAD_LETTERS,
     delayed::DELAYED,
-    exceptions::{DISMISSALS, LANES, LEASES, PAGES},
+    delivery_state::{DISMISSALS, LANES, LEASES, PAGES},
     group_states::GROUP_STATES,
-    listening::ENDS_AT,
+    idempotency::IDEMPOTENCY,
     locators::LOCATORS,
-    marks::MARKS,
+    maintenance::MAINTENANCE,
     producers::PRODUCERS,
-    registry::{BROKERS, CONSUMERS},
-    requests::REQUESTS,
+    replays::REPLAYS,
+    retention_checkpoints::RETENTION_CHECKPOINTS,
     segments::SEGMENTS,
-    sign_ins::{ATTEMPTS, SIGN_INS},
+    sign_ins::{SIGN_IN_ATTEMPTS, SIGN_INS},
+    stats::{SAMPLES, STATS},
     summaries::SUMMARIES,
-    tallies::{SAMPLES, TALLIES},
-    upkeep::UPKEEP,
 };
 use crate::{
-    CursorId, Error, PartitionId, Result, Session,
-    sql::{Row, Sql, Table, values},
+    CursorId, Error, GroupId, PartitionId, Result, Session,
+    sql::{Row, Sql, Table, Value, values},
 };
 
 const GARBAGE: Table = Table { name: "rowmq_garbage", key: "due_at, kind, id", rest: "bound" };
 
 /// A closed lease stays this long, so that a repeated ack still succeeds.
-const REPEATED_ACKS: Millis = 300_000;
+const CLOSED_LEASE_TTL: Span = Span::from_secs(300);
 /// An expired consumer or broker stays this long, in case it is only late.
-const GRACE: Millis = 60_000;
-const DAY: Millis = 86_400_000;
-/// The rows that one step deletes from a table of messages, and from any other.
-const LARGE_ROWS: u64 = 128;
-const SMALL_ROWS: u64 = 2000;
+const EXPIRY_GRACE: Span = Span::from_secs(60);
+const HOUR: Span = Span::from_secs(3600);
+/// The rows that one step deletes from a table with large rows, and from any other table.
+const LARGE_ROWS_PER_STEP: u64 = 128;
+const SMALL_ROWS_PER_STEP: u64 = 2000;
+
+const fn days(count: i64) -> Span {
+    Span::from_secs(count * 86_400)
+}
 
 /// Rows that nothing reads any more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Garbage {
-    /// A partition's segments below an offset, and later the leases of their messages.
-    Consumed(PartitionId, Offset),
+    /// A partition's segments below an offset. Once they are gone, `Leases` is queued.
+    Segments(PartitionId, Offset),
+    /// The closed leases of a partition's messages below an offset.
     Leases(PartitionId, Offset),
-    /// All that belonged to a deleted partition, cursor or group.
+    /// All rows of a deleted partition.
     Partition(PartitionId),
+    /// All rows of a deleted cursor.
     Cursor(CursorId),
-    Group(i64),
+    /// All rows of a deleted group.
+    Group(GroupId),
+}
+
+/// An entry of the garbage queue.
+#[derive(Clone, Copy, Debug)]
+pub struct QueuedGarbage {
+    pub due_at: Millis,
+    pub garbage: Garbage,
 }
 
 impl Garbage {
     /// Higher kinds are left to the newer brokers that know them.
     const LAST_KIND: i64 = 5;
 
-    fn columns(self) -> (i64, i64, i64) {
+    /// The columns `kind, id, bound`.
+    fn columns(self) -> (i64, i64, Offset) {
         match self {
-            Self::Consumed(id, bound) => (1, id, bound),
-            Self::Leases(id, bound) => (2, id, bound),
-            Self::Partition(id) => (3, id, NEVER),
-            Self::Cursor(id) => (4, id, NEVER),
-            Self::Group(id) => (5, id, NEVER),
+            Self::Segments(id, bound) => (1, id.0, bound),
+            Self::Leases(id, bound) => (2, id.0, bound),
+            Self::Partition(id) => (3, id.0, Offset::NEVER),
+            Self::Cursor(id) => (4, id.0, Offset::NEVER),
+            Self::Group(id) => (5, id.0, Offset::NEVER),
         }
     }
 
     fn read(row: &mut Row) -> Result<Self> {
-        match (row.int()?, row.int()?, row.int()?) {
-            (1, id, bound) => Ok(Self::Consumed(id, bound)),
-            (2, id, bound) => Ok(Self::Leases(id, bound)),
-            (3, id, _) => Ok(Self::Partition(id)),
-            (4, id, _) => Ok(Self::Cursor(id)),
-            (5, id, _) => Ok(Self::Group(id)),
+        match (row.int::<i64>()?, row.int()?, row.int()?) {
+            (1, id, bound) => Ok(Self::Segments(PartitionId(id), bound)),
+            (2, id, bound) => Ok(Self::Leases(PartitionId(id), bound)),
+            (3, id, _) => Ok(Self::Partition(PartitionId(id))),
+            (4, id, _) => Ok(Self::Cursor(CursorId(id))),
+            (5, id, _) => Ok(Self::Group(GroupId(id))),
             _ => Err(Error::Damaged("kind of garbage")),
         }
     }
 }
 
 impl Session {
-    /// Queues `garbage` to be collected from `due_at` on.
-    pub async fn discard(&mut self, garbage: &[Garbage], due_at: Millis) -> Result<()> {
+    /// Queues `garbage` to be collected from `due_at` on. An entry that is already queued for that
+    /// time is overwritten.
+    pub async fn insert_garbage(&mut self, garbage: &[Garbage], due_at: Millis) -> Result<()> {
         let rows = garbage.iter().map(|garbage| garbage.columns());
         let rows = rows.map(|(kind, id, bound)| values![due_at, kind, id, bound]).collect();
         self.upsert(&GARBAGE, rows).await
     }
 
-    /// The garbage that has been due for longest, with the time it is queued under.
-    pub async fn garbage(&mut self, now: Millis) -> Result<Vec<(Millis, Garbage)>> {
+    /// The entries that have been due for the longest time.
+    pub async fn list_due_garbage(&mut self, now: Millis) -> Result<Vec<QueuedGarbage>> {
         let clauses = "WHERE due_at <= ? AND kind <= ? ORDER BY due_at LIMIT 256";
         let sql = GARBAGE.select(clauses, values![now, Garbage::LAST_KIND]);
-        self.query(sql, |row| Ok((row.int()?, Garbage::read(row)?))).await
+        self.query(sql, |row| {
+            Ok(QueuedGarbage { due_at: row.int()?, garbage: Garbage::read(row)? })
+        })
+        .await
     }
 
-    /// Deletes some of `garbage`, and says whether any is left. What is left goes to the back of
-    /// the queue, so that a large topic does not hold up the rest.
-    pub async fn collect(
-        &mut self,
-        queued_at: Millis,
-        garbage: Garbage,
-        now: Millis,
-    ) -> Result<bool> {
+    /// Deletes some of the rows of a queue entry, and returns whether any are left. If so, the
+    /// entry goes to the back of the queue, so that a large topic does not hold up other garbage.
+    pub async fn collect_garbage(&mut self, queued: QueuedGarbage, now: Millis) -> Result<bool> {
+        let QueuedGarbage { due_at, garbage } = queued;
         let (kind, id, bound) = garbage.columns();
-        let this = "due_at = ? AND kind = ? AND id = ? AND bound = ?";
-        if self.change(GARBAGE.delete(this, values![queued_at, kind, id, bound])).await? == 0 {
-            // Another broker has taken it.
+        let by_key = "due_at = ? AND kind = ? AND id = ? AND bound = ?";
+        // Delete the entry first. That locks it, so only one broker works on it.
+        if self.execute(GARBAGE.delete(by_key, values![due_at, kind, id, bound])).await? == 0 {
+            // Another broker has taken the entry.
             return Ok(false);
         }
         let more = match garbage {
-            Garbage::Consumed(..) => {
+            Garbage::Segments(..) => {
                 let consumed = "partition_id = ? AND end_offset <= ?";
-                self.collect_from(&[&SEGMENTS, &LOCATORS, &SUMMARIES], consumed, &[id, bound])
-                    .await?
+                self.delete_from_tables(
+                    &[&SEGMENTS, &LOCATORS, &SUMMARIES],
+                    consumed,
+                    &[id, bound.0],
+                )
+                .await?
             }
-            Garbage::Leases(..) => self.collect_leases(id, bound, now).await?,
+            Garbage::Leases(partition, _) => {
+                self.delete_closed_leases(partition, bound, now).await?
+            }
             Garbage::Partition(_) => {
-                // The upkeep goes first, which waits for a compaction that is under way.
-                let tables = [&UPKEEP, &SEGMENTS, &LOCATORS, &SUMMARIES, &DELAYED, &MARKS];
-                self.collect_from(&tables, "partition_id = ?", &[id]).await?
-                    | self.collect_from(&[&TALLIES], "topic_id = ?", &[id]).await?
-                    | self.collect_from(&[&SAMPLES], "id = ?", &[id]).await?
+                // Delete the maintenance state first. A running compaction has that row locked, so
+                // this waits for it, and then also deletes the rows that it wrote.
+                let tables = [
+                    &MAINTENANCE,
+                    &SEGMENTS,
+                    &LOCATORS,
+                    &SUMMARIES,
+                    &DELAYED,
+                    &RETENTION_CHECKPOINTS,
+                ];
+                self.delete_from_tables(&tables, "partition_id = ?", &[id]).await?
+                    | self.delete_from_tables(&[&STATS], "topic_id = ?", &[id]).await?
+                    | self.delete_from_tables(&[&SAMPLES], "id = ?", &[id]).await?
             }
             Garbage::Cursor(_) => {
                 let tables = [&LEASES, &LANES, &PAGES, &DISMISSALS, &DEAD_LETTERS, &REPLAYS];
-                self.collect_from(&tables, "cursor_id = ?", &[id]).await?
-                    | self.collect_from(&[&SAMPLES], "id = ?", &[id]).await?
+                self.delete_from_tables(&tables, "cursor_id = ?", &[id]).await?
+                    | self.delete_from_tables(&[&SAMPLES], "id = ?", &[id]).await?
             }
             Garbage::Group(_) => {
-                self.collect_from(&[&CONSUMERS, &GROUP_STATES], "group_id = ?", &[id]).await?
-                    | self.collect_from(&[&TALLIES], "topic_id = ?", &[id]).await?
+                self.delete_from_tables(&[&CONSUMERS, &GROUP_STATES], "group_id = ?", &[id]).await?
+                    | self.delete_from_tables(&[&STATS], "topic_id = ?", &[id]).await?
             }
         };
         match garbage {
-            _ if more => self.discard(&[garbage], now).await?,
-            Garbage::Consumed(..) => {
-                self.discard(&[Garbage::Leases(id, bound)], now + REPEATED_ACKS).await?
+            _ if more => self.insert_garbage(&[garbage], now).await?,
+            Garbage::Segments(partition, _) => {
+                self.insert_garbage(&[Garbage::Leases(partition, bound)], now + CLOSED_LEASE_TTL)
+                    .await?
             }
             _ => {}
         }
         Ok(more)
     }
 
-    async fn collect_from(
+    async fn delete_from_tables(
         &mut self,
         tables: &[&Table],
         condition: &str,
@@ -147,63 +181,76 @@ impl Session {
         let mut more = false;
         for table in tables {
             let is_large = [SEGMENTS.name, SUMMARIES.name].contains(&table.name);
-            let limit = if is_large { LARGE_ROWS } else { SMALL_ROWS };
+            let limit = if is_large { LARGE_ROWS_PER_STEP } else { SMALL_ROWS_PER_STEP };
             let values = values.iter().copied().map(Into::into).collect();
             more |= self.delete_some(table, condition, values, limit).await?;
         }
         Ok(more)
     }
 
-    async fn collect_leases(
+    async fn delete_closed_leases(
         &mut self,
         partition: PartitionId,
         below: Offset,
         now: Millis,
     ) -> Result<bool> {
         let mut more = false;
-        for cursor in self.cursors_of(partition).await? {
-            // A replayed message can be on lease long after the log has let it go.
+        for cursor in self.list_cursor_ids_of_partition(partition).await? {
+            // Delete only closed leases. A replayed message can be leased long after the log has
+            // dropped it.
             let closed = "cursor_id = ? AND block < ? AND closed_at <= ?";
-            let values = values![cursor, block_of(below), now - REPEATED_ACKS];
-            more |= self.delete_some(&LEASES, closed, values, SMALL_ROWS).await?;
+            let values = values![cursor, block_of(below), now - CLOSED_LEASE_TTL];
+            more |= self.delete_some(&LEASES, closed, values, SMALL_ROWS_PER_STEP).await?;
         }
         Ok(more)
     }
 
-    /// Deletes some expired idempotency keys, consumers and brokers, and says whether any are left.
-    pub async fn collect_expired(&mut self, now: Millis) -> Result<bool> {
-        let (has_ended, listened_until) = (format!("{ENDS_AT} <= ?"), self.listened_until().await?);
+    /// Deletes some expired idempotency records, consumers and brokers, and returns whether more
+    /// may be left.
+    pub async fn delete_expired_rows(&mut self, now: Millis) -> Result<bool> {
+        let (has_expired, listened_until) =
+            (format!("{EXPIRES_AT} <= ?"), self.get_listened_until().await?);
         let rules = [
-            (&REQUESTS, "expires_at < ?", now),
-            (&CONSUMERS, has_ended.as_str(), listened_until.min(now - GRACE)),
-            (&BROKERS, "seen_at < ?", now - GRACE),
+            (&IDEMPOTENCY, "expires_at < ?", now.into()),
+            (&CONSUMERS, has_expired.as_str(), listened_until.min(now - EXPIRY_GRACE).into()),
+            (&BROKERS, "seen_at < ?", (now - EXPIRY_GRACE).into()),
         ];
-        self.collect_old(&rules, now).await
+        self.delete_by_age(&rules, now).await
     }
 
-    /// The same for what is kept for people, which is never urgent.
-    pub async fn collect_records(&mut self, now: Millis) -> Result<bool> {
+    /// Deletes some old sign-ins, sign-in attempts, producers, backlogs and audit entries, and
+    /// returns whether more may be left. These rows are never urgent.
+    pub async fn delete_old_history(&mut self, now: Millis) -> Result<bool> {
         let rules = [
-            (&SIGN_INS, "expires_at < ?", now),
-            (&ATTEMPTS, "next_at < ?", now - DAY / 24),
-            (&PRODUCERS, "seen_at < ?", now - DAY),
-            (&BACKLOGS, "starts_at > 0 AND starts_at < ?", now - 2 * DAY),
-            (&AUDIT, "id < ?", next_serial(0, now - 400 * DAY)),
+            (&SIGN_INS, "expires_at < ?", now.into()),
+            (&SIGN_IN_ATTEMPTS, "next_at < ?", (now - HOUR).into()),
+            (&PRODUCERS, "seen_at < ?", (now - days(1)).into()),
+            (&BACKLOGS, "starts_at > 0 AND starts_at < ?", (now - days(2)).into()),
+            (&AUDIT, "id < ?", next_serial(0, now - days(400)).into()),
         ];
-        self.collect_old(&rules, now).await
+        self.delete_by_age(&rules, now).await
     }
 
-    async fn collect_old(&mut self, rules: &[(&Table, &str, i64)], now: Millis) -> Result<bool> {
+    /// Each rule is a table, the condition for a row that is too old, and the condition's value.
+    async fn delete_by_age(
+        &mut self,
+        rules: &[(&Table, &str, Value)],
+        now: Millis,
+    ) -> Result<bool> {
         let mut more = false;
-        for &(table, expired, time) in rules {
-            // Looking first spares an idle database a write.
+        for (table, expired, bound) in rules {
+            // Read first, so that an idle database gets no write.
             let any = Sql::new(
                 format!("SELECT 1 FROM {} WHERE {expired} LIMIT 1", table.name),
-                values![time],
+                vec![bound.clone()],
             );
-            if self.first(any, |_| Ok(())).await?.is_some() {
-                more |= self.delete_some(table, expired, values![time], SMALL_ROWS).await?;
-                self.moment().await?.check_reading(now)?;
+            if self.query_first(any, |_| Ok(())).await?.is_some() {
+                more |= self
+                    .delete_some(table, expired, vec![bound.clone()], SMALL_ROWS_PER_STEP)
+                    .await?;
+                // If the clock has stepped back since `now`, new rows may have been deleted as old.
+                // The error rolls that back.
+                self.read_clock().await?.check_not_before(now)?;
             }
         }
         Ok(more)

@@ -1,39 +1,44 @@
-//! What a group shares across all its cursors. It is locked after them.
+//! The state that all cursors of a group share. It is locked after the cursors.
 
-use rowmq_engine::{Bucket, Shares};
+use rowmq_engine::{PartitionAssignment, TokenBucket};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Result, Session,
-    encoding::{pack, unpack},
+    GroupId, Result, Session,
+    encoding::{decode, encode},
     sql::{Sql, Table, values},
 };
 
 pub(super) const GROUP_STATES: Table =
     Table { name: "rowmq_group_states", key: "group_id", rest: "state" };
-const WHAT: &str = "group state";
+const FORMAT: &str = "group state";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GroupState {
-    /// By cursor id.
-    pub shares: Shares,
-    pub bucket: Bucket,
+    /// Which consumer each cursor is assigned to, by cursor id.
+    pub assignment: PartitionAssignment,
+    /// The token bucket of the group's rate limit.
+    pub bucket: TokenBucket,
 }
 
 impl Session {
-    /// Creates the row on first use.
-    pub async fn lock_group_state(&mut self, group: i64) -> Result<GroupState> {
+    /// Locks a group's state. A missing row cannot be locked, so the row is inserted on first use.
+    pub async fn lock_group_state(&mut self, group: GroupId) -> Result<GroupState> {
         let sql = "SELECT state FROM rowmq_group_states {by key} WHERE group_id = ? {lock}";
-        let stored =
-            self.first(Sql::new(sql, values![group]), |row| unpack(WHAT, row.slice()?)).await?;
+        let stored = self
+            .query_first(Sql::new(sql, values![group]), |row| decode(FORMAT, row.slice()?))
+            .await?;
         if stored.is_none() {
-            self.insert(&GROUP_STATES, vec![values![group, pack(WHAT, &GroupState::default())?]])
-                .await?;
+            self.insert(
+                &GROUP_STATES,
+                vec![values![group, encode(FORMAT, &GroupState::default())?]],
+            )
+            .await?;
         }
         Ok(stored.unwrap_or_default())
     }
 
-    pub async fn save_group_state(&mut self, group: i64, state: &GroupState) -> Result<()> {
-        self.upsert(&GROUP_STATES, vec![values![group, pack(WHAT, state)?]]).await
+    pub async fn upsert_group_state(&mut self, group: GroupId, state: &GroupState) -> Result<()> {
+        self.upsert(&GROUP_STATES, vec![values![group, encode(FORMAT, state)?]]).await
     }
 }

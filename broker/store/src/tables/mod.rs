@@ -1,40 +1,47 @@
-//! The named operations, grouped by the tables they work on. `migrations/` defines the tables.
+//! The methods of `Session`, grouped by the tables that they work on. `migrations/` defines the tables.
 
 pub(crate) mod alerts;
 mod audit;
-mod backlogs;
+pub(crate) mod backlogs;
+mod brokers;
 pub(crate) mod catalog;
-mod clock;
+mod consumer_expiry;
+pub(crate) mod consumers;
 pub(crate) mod copies;
 pub(crate) mod counters;
 pub(crate) mod cursors;
 pub(crate) mod dead_letters;
 pub(crate) mod dedup;
 pub(crate) mod delayed;
-mod exceptions;
+mod deleted_topics;
+pub(crate) mod delivery_state;
 pub(crate) mod garbage;
 pub(crate) mod group_states;
-mod listening;
+pub(crate) mod idempotency;
 mod locators;
-mod marks;
+pub(crate) mod maintenance;
+pub(crate) mod metrics;
 pub(crate) mod outbox;
 pub(crate) mod partitions;
-mod producers;
-pub(crate) mod registry;
-pub(crate) mod requests;
+pub(crate) mod prepared_messages;
+mod probes;
+pub(crate) mod producers;
+mod replays;
+mod retention_checkpoints;
+mod rewind;
 pub(crate) mod segments;
 pub(crate) mod sign_ins;
-mod summaries;
-pub(crate) mod tallies;
+pub(crate) mod stats;
+pub(crate) mod summaries;
 mod traces;
 pub(crate) mod transactions;
-pub(crate) mod upkeep;
 
-/// The bytes of messages that one read may bring into memory, unless a single one is larger.
+/// The most bytes of messages that one read brings into memory, unless a single message is larger.
 const READ_BYTES: i64 = 8 << 20;
 
-/// How many of the leading `sizes` one read may take.
-fn within_read_limit(sizes: impl Iterator<Item = i64>) -> usize {
+/// How many messages one read may take, given their `sizes` in order. The first message is always
+/// taken.
+fn count_within_read_limit(sizes: impl Iterator<Item = i64>) -> usize {
     let totals = sizes.scan(0, |total, size| Some(std::mem::replace(total, *total + size)));
     totals.take_while(|before| *before < READ_BYTES).count()
 }

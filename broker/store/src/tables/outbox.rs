@@ -1,16 +1,17 @@
-//! The rows that applications insert to publish, and those of them that were set aside.
+//! The outbox, into which applications insert rows to publish them, and the rows that were
+//! rejected.
 //!
-//! A row is deleted by the transaction that publishes it. No position is kept, so there is none for
-//! a late commit to fall behind.
+//! A row is deleted by the transaction that publishes it. The broker keeps no read position, so it
+//! cannot skip a row that an application commits late.
 
 use bytes::Bytes;
 use rowmq_api::limits;
 use rowmq_engine::Millis;
 
-use super::within_read_limit;
+use super::count_within_read_limit;
 use crate::{
-    Error, Result, Session,
-    sql::{Row, Sql, Table, values},
+    Error, OutboxId, Result, Session,
+    sql::{Row, Sql, Table, Value, values},
 };
 
 const OUTBOX: Table = Table {
@@ -18,17 +19,17 @@ const OUTBOX: Table = Table {
     key: "id",
     rest: "topic, body, message_key, tag, headers, dedup_id, delay, options",
 };
-/// Its other columns are those of the outbox.
+/// The table also has all text columns of the outbox.
 const REJECTED: Table =
     Table { name: "rowmq_outbox_rejected", key: "id", rest: "outbox_id, rejected_at, reason" };
 
-/// The rows that one read takes.
-const STEP: usize = 2048;
+/// The most rows that one read returns.
+const PAGE_ROWS: usize = 2048;
 
 /// A row as its application wrote it. Except in `body`, an empty text is the same as NULL.
 #[derive(Clone, Debug, Default)]
 pub struct OutboxRow {
-    pub id: i64,
+    pub id: OutboxId,
     pub topic: Bytes,
     pub body: Option<Bytes>,
     pub key: Bytes,
@@ -41,7 +42,7 @@ pub struct OutboxRow {
 
 impl OutboxRow {
     fn read(row: &mut Row) -> Result<Self> {
-        let (id, has_body) = (row.int()?, row.int()? == 1);
+        let (id, has_body) = (row.int()?, row.int::<i64>()? == 1);
         Ok(Self {
             id,
             topic: row.bytes()?,
@@ -59,19 +60,19 @@ impl OutboxRow {
 /// The first rows of the outbox.
 #[derive(Debug, Default)]
 pub struct OutboxPage {
-    /// By id.
+    /// The readable rows, by id.
     pub rows: Vec<OutboxRow>,
     /// The ids of rows that were not read, as they are larger than any request may be.
-    pub oversized: Vec<i64>,
+    pub oversized: Vec<OutboxId>,
     /// The ids of rows with text that the server cannot send as UTF-8.
-    pub unreadable: Vec<i64>,
+    pub unreadable: Vec<OutboxId>,
 }
 
-/// A row that was set aside, with the start of its texts.
+/// A rejected row, with the start of each of its texts.
 #[derive(Clone, Debug)]
-pub struct Rejection {
+pub struct RejectedOutboxRow {
     pub id: i64,
-    pub outbox_id: i64,
+    pub outbox_id: OutboxId,
     pub rejected_at: Millis,
     pub reason: String,
     pub topic: String,
@@ -79,8 +80,8 @@ pub struct Rejection {
     pub body: String,
 }
 
-impl Rejection {
-    /// Reads rows by their ids. Each text takes the place of the `@` in `wrapper`.
+impl RejectedOutboxRow {
+    /// A query for rows by their ids. Each text column takes the place of the `@` in `wrapper`.
     fn query(wrapper: &str) -> Sql {
         let texts = ["topic", "message_key", "body"].map(|column| {
             wrapper.replace('@', &format!("SUBSTR(COALESCE({column}, ''), 1, 1024)"))
@@ -102,20 +103,22 @@ impl Rejection {
     }
 }
 
-/// `template` for each of the outbox's text columns, which take the place of its `@`.
+/// Repeats `template` for each text column of the outbox, with the column in place of the `@`.
 fn each_column(template: &str, separator: &str) -> String {
     let columns = OUTBOX.rest.split(", ").map(|column| template.replace('@', column));
     columns.collect::<Vec<_>>().join(separator)
 }
 
 impl Session {
-    pub async fn outbox(&mut self) -> Result<OutboxPage> {
+    pub async fn get_outbox_page(&mut self) -> Result<OutboxPage> {
+        // Read the sizes first, so that large rows cannot take all memory.
         let size = each_column("CAST(COALESCE(OCTET_LENGTH(@), 0) AS {integer})", " + ");
-        let sql = format!("SELECT id, {size} FROM rowmq_outbox ORDER BY id LIMIT {STEP}");
-        let sizes = self.query(Sql::new(sql, vec![]), |row| Ok((row.int()?, row.int()?))).await?;
+        let sql = format!("SELECT id, {size} FROM rowmq_outbox ORDER BY id LIMIT {PAGE_ROWS}");
+        let sizes =
+            self.query(Sql::new(sql, vec![]), |row| Ok((row.int()?, row.int::<i64>()?))).await?;
         let (oversized, mut sizes): (Vec<_>, Vec<_>) =
             sizes.into_iter().partition(|(_, size)| *size > limits::REQUEST_BYTES as i64);
-        sizes.truncate(within_read_limit(sizes.iter().map(|(_, size)| *size)));
+        sizes.truncate(count_within_read_limit(sizes.iter().map(|(_, size)| *size)));
 
         let sql = format!(
             "SELECT id, CAST(CASE WHEN body IS NULL THEN 0 ELSE 1 END AS {{integer}}), {} \
@@ -129,18 +132,20 @@ impl Session {
         Ok(OutboxPage { rows, oversized, unreadable })
     }
 
-    /// Runs `sql` for the list `ids`, outside a transaction. One text that is not UTF-8 fails the
-    /// whole statement, so a list that fails is halved until those rows are found. Returns the
-    /// other rows, and the ids of those.
-    async fn query_readable<T>(
+    /// Runs `sql` for the list `ids`. Returns the readable rows, and the ids of the rows with text
+    /// that is not UTF-8.
+    ///
+    /// One such text fails the whole statement, so a list that fails is halved until those rows are
+    /// found. Call this outside a transaction, which the first failure would abort.
+    async fn query_readable<Id: Copy + Into<Value>, T>(
         &mut self,
         sql: Sql,
-        ids: &[i64],
+        ids: &[Id],
         read: fn(&mut Row) -> Result<T>,
-    ) -> Result<(Vec<T>, Vec<i64>)> {
+    ) -> Result<(Vec<T>, Vec<Id>)> {
         let (mut rows, mut unreadable, mut lists) = (Vec::new(), Vec::new(), vec![ids]);
         while let Some(list) = lists.pop() {
-            match self.query(sql.clone().list(list.to_vec()), read).await {
+            match self.query(sql.clone().with_list(list.to_vec()), read).await {
                 Ok(found) => rows.extend(found),
                 Err(Error::Encoding(_)) if list.len() == 1 => unreadable.extend(list),
                 Err(Error::Encoding(_)) => {
@@ -153,52 +158,66 @@ impl Session {
         Ok((rows, unreadable))
     }
 
-    /// Locks those of `ids` that no other broker has taken, and returns them. They are locked after
-    /// any transaction and before any partition.
-    pub async fn lock_outbox(&mut self, mut ids: Vec<i64>) -> Result<Vec<i64>> {
+    /// Locks the rows among `ids` that no other broker has published yet, and returns their ids. In
+    /// the lock order, outbox rows come after prepared transactions and before partitions.
+    pub async fn lock_outbox_rows(&mut self, mut ids: Vec<OutboxId>) -> Result<Vec<OutboxId>> {
         ids.sort_unstable();
-        // For the key alone, MySQL would scan, and wait for applications' open transactions.
+        // Select a column besides the key. For the key alone MySQL would scan the table, and wait
+        // for applications' open transactions.
         let sql = "SELECT id, CASE WHEN topic IS NULL THEN 0 ELSE 1 END FROM rowmq_outbox {by key} \
                    WHERE id IN (?...) ORDER BY id {lock}";
-        self.query(Sql::new(sql, vec![]).list(ids), Row::int).await
+        self.query(Sql::new(sql, vec![]).with_list(ids), Row::int).await
     }
 
-    pub async fn delete_from_outbox(&mut self, ids: Vec<i64>) -> Result<()> {
+    pub async fn delete_outbox_rows(&mut self, ids: Vec<OutboxId>) -> Result<()> {
         self.delete_ids(&OUTBOX, ids).await
     }
 
-    /// Moves locked rows to the rejected ones.
-    pub async fn reject(&mut self, ids: Vec<i64>, reason: &str, now: Millis) -> Result<()> {
+    /// Moves locked rows from the outbox to the table of rejected rows.
+    pub async fn reject_outbox_rows(
+        &mut self,
+        ids: Vec<OutboxId>,
+        reason: &str,
+        now: Millis,
+    ) -> Result<()> {
         let columns = OUTBOX.rest;
         let sql = format!(
             "INSERT INTO rowmq_outbox_rejected (outbox_id, rejected_at, reason, {columns}) \
              SELECT id, ?, ?, {columns} FROM rowmq_outbox {{by key}} WHERE id IN (?...) ORDER BY id"
         );
-        self.change(Sql::new(sql, values![now, reason]).list(ids.clone())).await?;
-        self.delete_from_outbox(ids).await
+        self.execute(Sql::new(sql, values![now, reason]).with_list(ids.clone())).await?;
+        self.delete_outbox_rows(ids).await
     }
 
-    pub async fn rejections(&mut self, after: i64, limit: u32) -> Result<Vec<Rejection>> {
+    pub async fn list_rejected_outbox_rows(
+        &mut self,
+        after: i64,
+        limit: u32,
+    ) -> Result<Vec<RejectedOutboxRow>> {
         let sql = "SELECT id FROM rowmq_outbox_rejected WHERE id > ? ORDER BY id LIMIT ?";
-        let ids = self.query(Sql::new(sql, values![after, i64::from(limit)]), Row::int).await?;
-        let (mut rows, unreadable) =
-            self.query_readable(Rejection::query("@"), &ids, Rejection::read).await?;
-        // Only PostgreSQL has unreadable rows. This makes it send their bytes as they are stored.
-        let as_stored = Rejection::query("convert_to(@, 'SQL_ASCII')").list(unreadable);
-        rows.extend(self.query(as_stored, Rejection::read).await?);
+        let ids: Vec<i64> =
+            self.query(Sql::new(sql, values![after, i64::from(limit)]), Row::int).await?;
+        let (mut rows, unreadable) = self
+            .query_readable(RejectedOutboxRow::query("@"), &ids, RejectedOutboxRow::read)
+            .await?;
+        // Only PostgreSQL has unreadable rows. The conversion makes it send their bytes as they are
+        // stored.
+        let as_stored =
+            RejectedOutboxRow::query("convert_to(@, 'SQL_ASCII')").with_list(unreadable);
+        rows.extend(self.query(as_stored, RejectedOutboxRow::read).await?);
         rows.sort_unstable_by_key(|row| row.id);
         Ok(rows)
     }
 
-    /// How many rows are set aside, up to `most`.
-    pub async fn count_rejections(&mut self, most: i64) -> Result<i64> {
+    /// How many rows have been rejected, counting up to `max`.
+    pub async fn count_rejected_outbox_rows(&mut self, max: i64) -> Result<i64> {
         let sql = "SELECT COUNT(*) FROM \
                    (SELECT id FROM rowmq_outbox_rejected ORDER BY id LIMIT ?) counted";
-        Ok(self.first(Sql::new(sql, values![most]), Row::int).await?.unwrap_or_default())
+        Ok(self.query_first(Sql::new(sql, values![max]), Row::int).await?.unwrap_or_default())
     }
 
-    /// Says whether there was such a row.
-    pub async fn delete_rejection(&mut self, id: i64) -> Result<bool> {
-        Ok(self.change(REJECTED.delete("id = ?", values![id])).await? > 0)
+    /// Deletes a rejected row, and returns whether it existed.
+    pub async fn delete_rejected_outbox_row(&mut self, id: i64) -> Result<bool> {
+        Ok(self.execute(REJECTED.delete("id = ?", values![id])).await? > 0)
     }
 }

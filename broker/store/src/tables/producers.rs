@@ -1,4 +1,4 @@
-//! Who has lately sent messages to each topic.
+//! The producers that have recently published to each topic.
 
 use std::cmp::Reverse;
 
@@ -6,17 +6,28 @@ use rowmq_api::Origin;
 use rowmq_engine::Millis;
 
 use crate::{
-    Result, Session,
+    Result, Session, TopicId,
     sql::{Row, Table, values},
 };
 
 pub(super) const PRODUCERS: Table =
     Table { name: "rowmq_producers", key: "topic_id, token, client", rest: "seen_at" };
 
+#[derive(Clone, Debug)]
+pub struct ProducerRow {
+    pub topic_id: TopicId,
+    pub origin: Origin,
+    pub seen_at: Millis,
+}
+
 impl Session {
-    /// Takes each topic's id with one of its producers.
-    pub async fn note_producers(&mut self, seen: &[(i64, Origin)], now: Millis) -> Result<()> {
-        // In one order, so that two brokers do not deadlock.
+    /// Records that each producer in `seen` has published to its topic at `now`.
+    pub async fn upsert_producers(
+        &mut self,
+        seen: &[(TopicId, Origin)],
+        now: Millis,
+    ) -> Result<()> {
+        // Write in key order, so that two brokers do not deadlock.
         let mut seen: Vec<_> = seen.iter().map(|(id, by)| (*id, &by.token, &by.client)).collect();
         seen.sort_unstable();
         let rows = seen.into_iter().map(|(topic, token, client)| {
@@ -26,19 +37,23 @@ impl Session {
         self.upsert(&PRODUCERS, rows.collect()).await
     }
 
-    /// The last `limit` that were seen with any of `topics`, newest first.
-    pub async fn producers(
+    /// The `limit` producers that have published to any of `topics` most recently, newest first.
+    pub async fn list_producers(
         &mut self,
-        topics: Vec<i64>,
+        topics: Vec<TopicId>,
         limit: usize,
-    ) -> Result<Vec<(i64, Origin, Millis)>> {
+    ) -> Result<Vec<ProducerRow>> {
         let clauses = "WHERE topic_id IN (?...) ORDER BY seen_at DESC LIMIT ?";
         let read = |row: &mut Row| {
-            Ok((row.int()?, Origin::new(row.optional_name()?, row.optional_name()?), row.int()?))
+            Ok(ProducerRow {
+                topic_id: row.int()?,
+                origin: Origin::new(row.optional_name()?, row.optional_name()?),
+                seen_at: row.int()?,
+            })
         };
-        let sql = PRODUCERS.select(clauses, values![limit as i64]).list(topics);
+        let sql = PRODUCERS.select(clauses, values![limit as i64]).with_list(topics);
         let mut all = self.query(sql, read).await?;
-        all.sort_by_key(|(_, _, seen_at)| Reverse(*seen_at));
+        all.sort_by_key(|producer| Reverse(producer.seen_at));
         all.truncate(limit);
         Ok(all)
     }

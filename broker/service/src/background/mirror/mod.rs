@@ -1,13 +1,13 @@
-//! Mirroring: following a topic of another cluster, as an ordinary consumer of its API.
+//! Mirroring: copies a topic of another cluster, as an ordinary consumer of that cluster's API.
 //!
-//! Every broker follows every mirrored topic. They share one group of the remote, which hands a key
-//! to one of them at a time. A message is acked there once it is committed here, and its `dedupId`
-//! makes a second delivery harmless.
+//! Every broker follows every mirrored topic. The brokers share one group in the remote cluster,
+//! which gives a key to one broker at a time. A message is acked in the remote cluster after its
+//! copy is committed here. The copy's `dedupId` makes a second delivery harmless.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `copy` | What a delivery becomes here, if anything. Pure |
-//! | `follower` | The loop of one topic |
+//! | `copy` | Turns a remote delivery into a local message. No I/O |
+//! | `follower` | The loop that copies one topic |
 
 mod copy;
 mod follower;
@@ -15,18 +15,20 @@ mod follower;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use rowmq_api::Mirror;
+use rowmq_store::TopicId;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::follower::Follower;
 use crate::broker::Broker;
 
-const PAUSE: Duration = Duration::from_secs(1);
+const INTERVAL: Duration = Duration::from_secs(1);
 
-/// Keeps a follower running for each mirrored topic, until `stop`.
+/// Keeps one follower running for each mirrored topic, until `stop` is cancelled.
 pub(crate) async fn follow_all(broker: Arc<Broker>, stop: CancellationToken) {
-    let (tasks, mut running) = (TaskTracker::new(), BTreeMap::<i64, (Mirror, _)>::new());
+    let (tasks, mut running) = (TaskTracker::new(), BTreeMap::<TopicId, (Mirror, _)>::new());
     while !stop.is_cancelled() {
-        // Other chores keep this copy fresh, and a follower checks the current one before it writes.
+        // Other jobs keep the cached catalog fresh. A follower checks the current catalog before it
+        // writes.
         let catalog = broker.storage.cached_catalog();
         let mirrored =
             catalog.topics.values().filter_map(|it| Some((it, it.spec.mirror.as_ref()?)));
@@ -40,8 +42,9 @@ pub(crate) async fn follow_all(broker: Arc<Broker>, stop: CancellationToken) {
             });
             running.insert(topic.id, follower);
         }
+        // Dropping the guards stops the followers whose mirror was changed or removed.
         drop(before);
-        stop.run_until_cancelled(tokio::time::sleep(PAUSE)).await;
+        stop.run_until_cancelled(tokio::time::sleep(INTERVAL)).await;
     }
     tasks.close();
     tasks.wait().await;

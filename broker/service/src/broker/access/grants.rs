@@ -1,21 +1,27 @@
-//! Subscriptions and tokens name topics and groups, but their access is to one owner's object.
+//! Keeps access from passing to another owner's object of the same name.
 //!
-//! When an object is deleted, each group and token that names it remembers its owner. When the name
-//! is used again by another owner, or the object moves to another application, the same transaction
-//! removes the name from them. So checking a name is enough everywhere else, on every version.
+//! A *grant* is a group's subscription to a topic, or a topic or group in a token's lists. The
+//! group or token is the grant's *holder*. A grant names its object, but is meant only for that
+//! object's owner.
+//!
+//! When an object is deleted, each holder records the object's owner. When another owner uses the
+//! name again, or the object moves to another application, that transaction also removes the name
+//! from the holders. So all other code, including older brokers, only has to compare names.
 
 use std::sync::Arc;
 
 use rowmq_api::{Code, Invalid, Kind, Manager, Name, Problem};
 use rowmq_commit::Result;
-use rowmq_store::{Catalog, CatalogEdit, Expectations, Expected, Group, Owner, Session, Token};
+use rowmq_store::{
+    Catalog, CatalogEdit, ExpectedOwner, ExpectedOwners, Group, Owner, Session, Token,
+};
 
 use crate::broker::changes;
 
-/// The groups that a refusal names.
-const NAMED: usize = 8;
+/// The most groups that an error message lists.
+const MAX_LISTED_GROUPS: usize = 8;
 
-/// The groups that subscribe to the object.
+/// The groups that subscribe to the object. Only a topic has any.
 pub fn groups_naming(catalog: &Catalog, kind: Kind, name: &str) -> Vec<Arc<Group>> {
     match kind {
         Kind::Topic => catalog.subscribers(name).cloned().collect(),
@@ -23,7 +29,7 @@ pub fn groups_naming(catalog: &Catalog, kind: Kind, name: &str) -> Vec<Arc<Group
     }
 }
 
-/// The tokens that have the object in their scope.
+/// The tokens that may publish to the topic, or consume as the group.
 pub fn tokens_naming(catalog: &Catalog, kind: Kind, name: &str) -> Vec<Arc<Token>> {
     let names = |token: &&Arc<Token>| match kind {
         Kind::Topic => token.spec.publish.iter().any(|it| it.as_str() == name),
@@ -33,76 +39,90 @@ pub fn tokens_naming(catalog: &Catalog, kind: Kind, name: &str) -> Vec<Arc<Token
     catalog.tokens.values().filter(names).cloned().collect()
 }
 
-/// The names of one kind in a token's scope, and what it expects of those that are missing.
-fn scope_of(token: &mut Token, kind: Kind) -> (&mut Vec<Name>, &mut Expectations) {
+/// A token's list of topics or of groups, and the expected owners of the missing objects in that
+/// list.
+fn token_grants(token: &mut Token, kind: Kind) -> (&mut Vec<Name>, &mut ExpectedOwners) {
     match kind {
         Kind::Topic => (&mut token.spec.publish, &mut token.missing_topics),
         _ => (&mut token.spec.consume, &mut token.missing_groups),
     }
 }
 
-/// Release 0.1.0 records no expectation. A member of the holder's application may then have made the
-/// grant, so it holds only within that application. Only an admin makes a holder without one.
-fn expected(recorded: &Expectations, name: &Name, holder: &Owner) -> Expected {
+/// The owner that a holder expects for the missing object `name`.
+///
+/// Release 0.1.0 records no expected owners. If the holder is in an application, a member may have
+/// made the grant, so the grant is valid only within that application. A holder without an
+/// application was made by an admin, so its grant is valid for any owner.
+fn expected_owner(recorded: &ExpectedOwners, name: &Name, holder: &Owner) -> ExpectedOwner {
     recorded.get(name).cloned().unwrap_or_else(|| match holder.application {
-        Some(_) => Expected::Owner(holder.clone()),
-        None => Expected::Anyone,
+        Some(_) => ExpectedOwner::Owner(holder.clone()),
+        None => ExpectedOwner::Anyone,
     })
 }
 
-/// Whether a grant holds for what `creator` creates under its name. Forgets the expectation.
-fn holds(recorded: &mut Expectations, name: &Name, holder: &Owner, creator: &Owner) -> bool {
-    let is_expected = match expected(recorded, name, holder) {
-        Expected::Anyone => true,
-        Expected::Owner(owner) => owner.is_same_as(creator),
-        Expected::Nobody => false,
+/// Returns whether a grant applies to the object that `creator` is creating under its name. Removes
+/// the expected owner, because the object is no longer missing.
+fn resolve_grant(
+    recorded: &mut ExpectedOwners,
+    name: &Name,
+    holder: &Owner,
+    creator: &Owner,
+) -> bool {
+    let is_expected = match expected_owner(recorded, name, holder) {
+        ExpectedOwner::Anyone => true,
+        ExpectedOwner::Owner(owner) => owner.is_same_as(creator),
+        ExpectedOwner::Nobody => false,
     };
     recorded.remove(name);
     is_expected || holder.is_same_as(creator)
 }
 
-/// Repeating a missing name in a `PUT` grants nothing new. Adding one does, and takes an admin.
-fn expectations<'a>(
+/// The expected owners to store for the `missing` names of a holder. A name that the holder already
+/// had keeps its expected owner, so repeating a `PUT` grants nothing new. A new name is granted for
+/// any owner, and only an admin can add one. Values that equal the default are left out.
+fn expected_owners<'a>(
     missing: impl Iterator<Item = &'a Name>,
-    before: impl Fn(&Name) -> Option<Expected>,
+    before: impl Fn(&Name) -> Option<ExpectedOwner>,
     holder: &Owner,
-) -> Expectations {
-    let all = missing.map(|name| (name.clone(), before(name).unwrap_or(Expected::Anyone)));
-    all.filter(|(name, it)| *it != expected(&Expectations::new(), name, holder)).collect()
+) -> ExpectedOwners {
+    let all = missing.map(|name| (name.clone(), before(name).unwrap_or(ExpectedOwner::Anyone)));
+    all.filter(|(name, it)| *it != expected_owner(&ExpectedOwners::new(), name, holder)).collect()
 }
 
-/// Sets what `group`, which is about to be stored, expects of its missing topics.
-pub fn note_group(catalog: &Catalog, group: &mut Group) {
+/// Sets the expected owners of the missing topics of `group`, which is about to be stored.
+pub fn set_group_expectations(catalog: &Catalog, group: &mut Group) {
     let before = |name: &Name| {
         let old =
             catalog.groups.get(&group.name).filter(|it| it.spec.subscription(name).is_some())?;
-        Some(expected(&old.missing_topics, name, &old.owner()))
+        Some(expected_owner(&old.missing_topics, name, &old.owner()))
     };
     let topics = group.spec.subscriptions.iter().map(|it| &it.topic);
     let missing = topics.filter(|name| !catalog.topics.contains_key(*name));
-    group.missing_topics = expectations(missing, before, &group.owner());
+    group.missing_topics = expected_owners(missing, before, &group.owner());
 }
 
-/// Sets what `token`, which is about to be stored, expects of its missing topics and groups.
-pub fn note_token(catalog: &Catalog, token: &mut Token) {
+/// Sets the expected owners of the missing topics and groups of `token`, which is about to be
+/// stored.
+pub fn set_token_expectations(catalog: &Catalog, token: &mut Token) {
     let old = catalog.tokens.get(&token.name);
     let before = |name: &Name| {
         let old = old.filter(|old| old.spec.publish.contains(name))?;
-        Some(expected(&old.missing_topics, name, &old.owner()))
+        Some(expected_owner(&old.missing_topics, name, &old.owner()))
     };
     let missing = token.spec.publish.iter().filter(|name| !catalog.topics.contains_key(*name));
-    token.missing_topics = expectations(missing, before, &token.owner());
+    token.missing_topics = expected_owners(missing, before, &token.owner());
     let before = |name: &Name| {
         let old = old.filter(|old| old.spec.consume.contains(name))?;
-        Some(expected(&old.missing_groups, name, &old.owner()))
+        Some(expected_owner(&old.missing_groups, name, &old.owner()))
     };
     let missing = token.spec.consume.iter().filter(|name| !catalog.groups.contains_key(*name));
-    token.missing_groups = expectations(missing, before, &token.owner());
+    token.missing_groups = expected_owners(missing, before, &token.owner());
 }
 
-/// Has those that name a deleted object remember its `owner`, if that is known.
-pub fn note_deletion(edit: &mut CatalogEdit, kind: Kind, name: &Name, owner: Option<Owner>) {
-    let expected = owner.map_or(Expected::Nobody, Expected::Owner);
+/// Records a deleted object's `owner` in each holder that names the object. If the owner is
+/// unknown, the holders expect nobody.
+pub fn record_deletion(edit: &mut CatalogEdit, kind: Kind, name: &Name, owner: Option<Owner>) {
+    let expected = owner.map_or(ExpectedOwner::Nobody, ExpectedOwner::Owner);
     for mut group in groups_naming(&edit.catalog, kind, name).into_iter().map(Arc::unwrap_or_clone)
     {
         group.missing_topics.insert(name.clone(), expected.clone());
@@ -110,38 +130,47 @@ pub fn note_deletion(edit: &mut CatalogEdit, kind: Kind, name: &Name, owner: Opt
     }
     for mut token in tokens_naming(&edit.catalog, kind, name).into_iter().map(Arc::unwrap_or_clone)
     {
-        scope_of(&mut token, kind).1.insert(name.clone(), expected.clone());
+        token_grants(&mut token, kind).1.insert(name.clone(), expected.clone());
         edit.put_token(token);
     }
 }
 
-/// A later application of the same name inherits no grant to a deleted application's objects.
-pub fn note_deleted_application(edit: &mut CatalogEdit, name: &Name) {
-    let is_it = |it: &Expected| matches!(it, Expected::Owner(owner) if owner.application.as_deref() == Some(name.as_str()));
-    let forget = |all: &mut Expectations| {
-        all.values_mut().filter(|it| is_it(it)).for_each(|it| *it = Expected::Nobody);
+/// Makes the holders that expect the deleted application expect nobody. A later application with
+/// the same name must not inherit their grants.
+pub fn record_application_deletion(edit: &mut CatalogEdit, name: &Name) {
+    let is_of_application = |it: &ExpectedOwner| match it {
+        ExpectedOwner::Owner(owner) => owner.application.as_deref() == Some(name.as_str()),
+        ExpectedOwner::Anyone | ExpectedOwner::Nobody => false,
     };
-    let groups = edit.catalog.groups.values().filter(|it| it.missing_topics.values().any(is_it));
+    let expect_nobody = |all: &mut ExpectedOwners| {
+        all.values_mut()
+            .filter(|it| is_of_application(it))
+            .for_each(|it| *it = ExpectedOwner::Nobody);
+    };
+    let groups =
+        edit.catalog.groups.values().filter(|it| it.missing_topics.values().any(is_of_application));
     for mut group in Vec::from_iter(groups.map(|it| Group::clone(it))) {
-        forget(&mut group.missing_topics);
+        expect_nobody(&mut group.missing_topics);
         edit.put_group(group);
     }
     let tokens = edit.catalog.tokens.values();
-    let tokens =
-        tokens.filter(|it| it.missing_topics.values().chain(it.missing_groups.values()).any(is_it));
+    let tokens = tokens.filter(|it| {
+        it.missing_topics.values().chain(it.missing_groups.values()).any(is_of_application)
+    });
     for mut token in Vec::from_iter(tokens.map(|it| Token::clone(it))) {
-        forget(&mut token.missing_topics);
-        forget(&mut token.missing_groups);
+        expect_nobody(&mut token.missing_topics);
+        expect_nobody(&mut token.missing_groups);
         edit.put_token(token);
     }
 }
 
-/// Call before `creator` creates an object. Removes the grants of its name that were for another's.
-pub fn before_creation(edit: &mut CatalogEdit, kind: Kind, name: &Name, creator: &Owner) {
+/// Removes the grants of `name` that were meant for another owner. Call this before `creator`
+/// creates the object.
+pub fn revoke_before_creation(edit: &mut CatalogEdit, kind: Kind, name: &Name, creator: &Owner) {
     for mut group in groups_naming(&edit.catalog, kind, name).into_iter().map(Arc::unwrap_or_clone)
     {
         let holder = group.owner();
-        if !holds(&mut group.missing_topics, name, &holder, creator) {
+        if !resolve_grant(&mut group.missing_topics, name, &holder, creator) {
             group.spec.subscriptions.retain(|it| it.topic != *name);
             if !group.broadcasts() {
                 group.members.clear();
@@ -152,27 +181,28 @@ pub fn before_creation(edit: &mut CatalogEdit, kind: Kind, name: &Name, creator:
     for mut token in tokens_naming(&edit.catalog, kind, name).into_iter().map(Arc::unwrap_or_clone)
     {
         let holder = token.owner();
-        let (names, recorded) = scope_of(&mut token, kind);
-        if !holds(recorded, name, &holder, creator) {
+        let (names, recorded) = token_grants(&mut token, kind);
+        if !resolve_grant(recorded, name, &holder, creator) {
             names.retain(|it| it != name);
         }
         edit.put_token(token);
     }
 }
 
-/// The application for a topic that a publish creates: the one that the topic had before its
-/// deletion, unless a token that may publish to it was meant for another.
+/// The application for a topic that a publish creates. This is the application that the topic had
+/// before it was deleted, provided that its holders agree. For example, there is none if a token
+/// that may publish to the topic expects another owner.
 pub fn former_application(catalog: &Catalog, topic: &Name) -> Option<String> {
     let groups = groups_naming(catalog, Kind::Topic, topic);
-    let groups = groups.iter().map(|it| expected(&it.missing_topics, topic, &it.owner()));
+    let groups = groups.iter().map(|it| expected_owner(&it.missing_topics, topic, &it.owner()));
     let tokens = tokens_naming(catalog, Kind::Topic, topic);
-    let tokens = tokens.iter().map(|it| expected(&it.missing_topics, topic, &it.owner()));
-    let mut applications =
-        groups.filter(|it| matches!(it, Expected::Owner(_))).chain(tokens).map(|expected| {
-            match expected {
-                Expected::Owner(owner) => owner.application,
-                Expected::Anyone | Expected::Nobody => None,
-            }
+    let tokens = tokens.iter().map(|it| expected_owner(&it.missing_topics, topic, &it.owner()));
+    let mut applications = groups
+        .filter(|it| matches!(it, ExpectedOwner::Owner(_)))
+        .chain(tokens)
+        .map(|expected| match expected {
+            ExpectedOwner::Owner(owner) => owner.application,
+            ExpectedOwner::Anyone | ExpectedOwner::Nobody => None,
         });
     let first = applications.next()?;
     applications.all(|other| other == first).then_some(first)?
@@ -189,24 +219,25 @@ pub struct Move<'a> {
 }
 
 impl Move<'_> {
-    /// Removes the access that the old application had as the owner. An admin has granted that of
-    /// other applications on purpose, and also what a manifest declares.
-    pub async fn withdraw_access(&self, tx: &mut Session, edit: &mut CatalogEdit) -> Result<()> {
+    /// Removes the grants that the old application had because it owned the object. Grants to other
+    /// applications stay, and so do grants that a manifest declares, because an admin made those on
+    /// purpose.
+    pub async fn revoke_grants(&self, tx: &mut Session, edit: &mut CatalogEdit) -> Result<()> {
         let Self { kind, name, .. } = *self;
         let mut groups = groups_naming(&edit.catalog, kind, name);
         groups.retain(|it| {
             self.affects(&it.spec.application, &it.manager)
                 && !self.declared_groups.contains(&it.name)
         });
-        self.check_loss(&groups)?;
+        self.check_forced(&groups)?;
         for mut group in groups.into_iter().map(Arc::unwrap_or_clone) {
             group.spec.subscriptions.retain(|it| it.topic != *name);
-            changes::rewire(tx, edit, group, true).await?;
+            changes::put_group_with_cursors(tx, edit, group, true).await?;
         }
         let mut tokens = tokens_naming(&edit.catalog, kind, name);
         tokens.retain(|it| self.affects(&it.spec.application, &it.manager));
         for mut token in tokens.into_iter().map(Arc::unwrap_or_clone) {
-            scope_of(&mut token, kind).0.retain(|it| it != name);
+            token_grants(&mut token, kind).0.retain(|it| it != name);
             edit.put_token(token);
         }
         Ok(())
@@ -216,12 +247,14 @@ impl Move<'_> {
         application.as_deref() == Some(self.from) && manager.as_ref().is_none_or(|it| it.orphaned)
     }
 
-    /// A token that has lost access is told so by its next request, but a group would just fall silent.
-    fn check_loss(&self, groups: &[Arc<Group>]) -> Result<(), Problem> {
+    /// Requires `force` before groups lose their subscription. A token that loses access gets an
+    /// error on its next request, but a group would only stop getting messages.
+    fn check_forced(&self, groups: &[Arc<Group>]) -> Result<(), Problem> {
         if groups.is_empty() || self.force {
             return Ok(());
         }
-        let names: Vec<_> = groups.iter().take(NAMED).map(|it| it.name.as_str()).collect();
+        let names: Vec<_> =
+            groups.iter().take(MAX_LISTED_GROUPS).map(|it| it.name.as_str()).collect();
         let reason = format!(
             "cannot change while groups of {} subscribe, such as {}; move or unsubscribe them first, \
              or add ?force=true to end their subscriptions and discard their messages",

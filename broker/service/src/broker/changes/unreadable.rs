@@ -1,25 +1,26 @@
-//! Deleting a topic, a group or a token whose catalog row this broker cannot read.
+//! Deletes a topic, a group or a token whose catalog row this broker cannot read.
 
 use rowmq_api::{GroupSpec, Kind, Mode, Name, TopicSpec, limits};
 use rowmq_commit::Result;
-use rowmq_store::{CatalogEdit, Feed, Group, Session, Topic, Unreadable};
+use rowmq_store::{CatalogEdit, Feed, Group, GroupId, Session, Topic, TopicId, UnreadableRow};
 
 use super::{delete_group, delete_topic};
 use crate::broker::access::grants;
 
-/// The partitions and cursors tell what the row would have told.
+/// Rebuilds enough of the object from its partitions or cursors to delete it in the usual way.
 pub async fn delete(
     tx: &mut Session,
     edit: &mut CatalogEdit,
     kind: Kind,
     name: &Name,
-    row: &Unreadable,
+    row: &UnreadableRow,
 ) -> Result<()> {
-    let (id, name) = (row.id, name.clone());
+    let name = name.clone();
     match kind {
         Kind::Topic => {
-            let partitions =
-                tx.partitions((id..id + i64::from(limits::PARTITIONS)).collect()).await?;
+            let id = TopicId(row.id);
+            let candidates = id.first_partition().range(limits::PARTITIONS);
+            let partitions = tx.list_partitions(candidates.collect()).await?;
             let mut spec = TopicSpec::default();
             spec.partitions = partitions.iter().filter(|it| it.topic_id == id).count() as u32;
             let name = name.clone();
@@ -27,8 +28,9 @@ pub async fn delete(
             delete_topic(tx, edit, topic.into(), true).await?;
         }
         Kind::Group => {
+            let id = GroupId(row.id);
             let mut group = Group::new(id, name.clone(), GroupSpec::new([]), None);
-            for (cursor, partition) in tx.cursors_of_group(id).await? {
+            for (cursor, partition) in tx.list_cursor_ids_of_group(id).await? {
                 group.feeds.push(Feed {
                     topic: edit.catalog.topic_of(partition).map_or(&name, |it| &it.name).clone(),
                     mode: Mode::default(),
@@ -36,14 +38,14 @@ pub async fn delete(
                     first_partition: partition,
                     first_cursor: cursor,
                     partitions: 1,
-                    reached: Vec::new(),
+                    settled_to: Vec::new(),
                 });
             }
             delete_group(tx, edit, &group, true).await?;
         }
         Kind::Token => {}
     }
-    grants::note_deletion(edit, kind, &name, row.owner.clone());
+    grants::record_deletion(edit, kind, &name, row.owner.clone());
     edit.remove_unreadable(row);
     Ok(())
 }

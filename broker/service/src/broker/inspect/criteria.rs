@@ -1,28 +1,29 @@
-//! Which messages a search selects.
+//! The conditions by which a search selects messages.
 
 use std::{collections::HashMap, ops::Range, sync::Arc};
 
-use rowmq_api::{Kind, Name, Search, Status};
+use rowmq_api::{Kind, Name, Search, Span, Status};
 use rowmq_commit::{Result, Snapshot};
-use rowmq_engine::{Millis, NEVER};
+use rowmq_engine::Millis;
 use rowmq_store::{
-    Catalog, Feed, Partition, PartitionId, Session, Sought, Stored, Survey, Term, Topic,
+    Catalog, CursorSnapshot, Feed, LogRowFilter, Partition, PartitionId, SearchTerm, Session,
+    StoredMessage, Topic,
 };
 
-use super::case::{Case, Place};
-use crate::broker::{Scope, publish::rounded_up};
+use super::message::{InspectedMessage, Location};
+use crate::{broker::Scope, time::ceil_millis};
 
-/// Fewer partitions are as quickly opened one by one.
-const NARROWED_FROM: usize = 4;
+/// With fewer partitions than this, opening each is as fast as ruling some out first.
+const MIN_PARTITIONS_TO_NARROW: usize = 4;
 
 pub(super) struct Criteria<'a> {
     search: &'a Search,
     pub scope: Scope,
-    /// As of the start of the request.
+    /// The catalog at the start of the request.
     pub catalog: Arc<Catalog>,
-    /// Of publishing.
+    /// The range of publish times.
     pub times: Range<Millis>,
-    /// Ascending.
+    /// The partitions to search, in ascending order.
     pub partitions: Vec<PartitionId>,
 }
 
@@ -35,22 +36,24 @@ impl<'a> Criteria<'a> {
         let group = search.group.as_ref().map(|name| snapshot.group(name)).transpose()?;
         let is_wanted = |it: &&Topic| {
             topic.is_none_or(|topic| topic.id == it.id)
-                && scope.has(&it.spec.application)
+                && scope.includes(&it.spec.application)
                 && group.is_none_or(|group| group.spec.subscription(&it.name).is_some())
         };
         let topics = snapshot.catalog.topics.values().map(AsRef::as_ref).filter(is_wanted);
         let mut partitions: Vec<_> = topics.flat_map(Topic::partitions).collect();
         partitions.sort_unstable();
 
-        let aged = search.older_than.map_or(NEVER, |age| snapshot.now - age.millis() + 1);
-        let times =
-            search.from.map_or(0, rounded_up)..search.to.map_or(NEVER, rounded_up).min(aged);
+        let aged =
+            search.older_than.map_or(Millis::NEVER, |age| snapshot.now - age + Span::MILLISECOND);
+        let times = search.from.map_or(Millis(0), ceil_millis)
+            ..search.to.map_or(Millis::NEVER, ceil_millis).min(aged);
         Ok(Self { search, scope, catalog: snapshot.catalog.clone(), times, partitions })
     }
 
-    /// Leaves out the partitions whose figures rule out a match, at a few statements for hundreds.
+    /// Drops the partitions whose counts rule out a match. This takes a few statements for hundreds
+    /// of partitions.
     pub async fn narrow(&mut self, session: &mut Session, snapshot: &Snapshot) -> Result<()> {
-        if self.partitions.len() < NARROWED_FROM {
+        if self.partitions.len() < MIN_PARTITIONS_TO_NARROW {
             return Ok(());
         }
         let groups = snapshot.catalog.groups.values();
@@ -60,11 +63,12 @@ impl<'a> Criteria<'a> {
         let feeds =
             feeds.filter(|feed| self.partitions.binary_search(&feed.first_partition).is_ok());
         let cursors = feeds.flat_map(Feed::cursors).collect();
-        // In the order in which a message moves, so that none slips through.
-        let partitions = session.partitions(self.partitions.clone()).await?;
-        let mut readers = HashMap::<PartitionId, Vec<Survey>>::new();
-        for survey in session.survey(cursors).await? {
-            readers.entry(survey.partition).or_default().push(survey);
+        // Read the partitions before the cursors. A message moves in that direction, so a message
+        // that moves between the reads is not missed.
+        let partitions = session.list_partitions(self.partitions.clone()).await?;
+        let mut readers = HashMap::<PartitionId, Vec<CursorSnapshot>>::new();
+        for cursor in session.list_cursor_snapshots(cursors).await? {
+            readers.entry(cursor.partition).or_default().push(cursor);
         }
         let may_match =
             |it: &&Partition| self.may_match(it, readers.get(&it.id).map_or(&[], Vec::as_slice));
@@ -72,8 +76,9 @@ impl<'a> Criteria<'a> {
         Ok(())
     }
 
-    fn may_match(&self, partition: &Partition, readers: &[Survey]) -> bool {
-        let any = |count: fn(&Survey) -> i64| readers.iter().any(|reader| count(reader) > 0);
+    fn may_match(&self, partition: &Partition, readers: &[CursorSnapshot]) -> bool {
+        let any =
+            |count: fn(&CursorSnapshot) -> i64| readers.iter().any(|reader| count(reader) > 0);
         let has_logged =
             partition.head > partition.tail && partition.appended_at >= self.times.start;
         match self.status() {
@@ -85,7 +90,7 @@ impl<'a> Criteria<'a> {
             Some(_) => has_logged,
             None => {
                 let has_copies =
-                    any(|it| it.progress.dead + it.progress.aside + it.progress.in_flight);
+                    any(|it| it.progress.dead + it.progress.in_lanes + it.progress.in_flight);
                 has_logged || has_copies || partition.delayed_count > 0
             }
         }
@@ -99,18 +104,19 @@ impl<'a> Criteria<'a> {
         self.search.status
     }
 
-    /// What the summaries are asked for. A key is rarer than a tag.
-    pub fn term(&self) -> Option<Term> {
+    /// The term to look up in the summaries. A key is preferred to a tag, because a key is rarer.
+    pub fn term(&self) -> Option<SearchTerm> {
         let Search { key, tag, .. } = self.search;
-        key.as_deref().map(Term::key).or(tag.as_deref().map(Term::tag))
+        key.as_deref().map(SearchTerm::key).or(tag.as_deref().map(SearchTerm::tag))
     }
 
-    pub fn sought(&self) -> Sought {
-        Sought { labelled: self.term().is_some(), published_before: self.times.end }
+    pub fn row_filter(&self) -> LogRowFilter {
+        LogRowFilter { is_labelled: self.term().is_some(), published_before: self.times.end }
     }
 
-    /// The conditions that the message alone decides.
-    pub fn admit(&self, message: &Stored) -> Result<bool> {
+    /// Checks the conditions that need only the message itself: its time, key and tag, and whether
+    /// it is deleted.
+    pub fn matches_content(&self, message: &StoredMessage) -> Result<bool> {
         let Search { key, tag, status, .. } = self.search;
         let is_visible = !message.record.is_erased() || *status == Some(Status::Deleted);
         if !is_visible || !self.times.contains(&message.published_at) {
@@ -124,18 +130,21 @@ impl<'a> Criteria<'a> {
         Ok(key.as_deref().is_none_or(has_key) && (tag.is_none() || tag.as_deref() == labels.tag))
     }
 
-    /// The rest. A message waits or is dead if that is so with any group, and is settled only if
-    /// it is so with all.
-    pub fn match_status(&self, case: &Case) -> bool {
-        let (group, overall) = (self.group(), case.status(self.group()));
-        let is_logged = matches!(case.place, Place::Log(_));
-        if group.is_some() && is_logged && case.stands_of(group).next().is_none() {
+    /// Checks the conditions on the group and the status. A waiting or dead status matches if the
+    /// message has it in any group. A settled status matches only if the message is settled in all
+    /// groups.
+    pub fn matches_status(&self, inspected: &InspectedMessage) -> bool {
+        let (group, overall) = (self.group(), inspected.status(self.group()));
+        let is_logged = matches!(inspected.location, Location::Log(_));
+        if group.is_some() && is_logged && inspected.statuses_in(group).next().is_none() {
             return false;
         }
         match self.status() {
             None => overall != Status::Deleted,
             Some(status) if status.is_settled() => status == overall,
-            Some(status) => status == overall || case.stands_of(group).any(|it| it.has(status)),
+            Some(status) => {
+                status == overall || inspected.statuses_in(group).any(|it| it.has(status))
+            }
         }
     }
 }

@@ -1,43 +1,47 @@
-//! Reading the ends of logs, without a cursor of a group and so without consuming.
+//! Reads the newest messages of logs. This uses no group's cursor, and so consumes nothing.
 
 use std::{cmp::Reverse, ops::Range, time::Instant};
 
-use rowmq_api::{Found, Invalid, Search, StoredMessage, Tail};
+use rowmq_api::{Found, Invalid, Search, StoredMessage as ApiMessage, Tail};
 use rowmq_commit::{Result, Snapshot};
 use rowmq_engine::{Millis, Offset};
-use rowmq_store::{Partition, Session, Stored};
+use rowmq_store::{Partition, PartitionId, Session, StoredMessage};
 
-use super::{PAGE_BYTES, PAGE_TIME, case::Place, criteria::Criteria, site::Site};
+use super::{
+    PAGE_BYTES, PAGE_TIME, criteria::Criteria, message::Location, partition::PartitionView,
+};
 use crate::broker::{Broker, Caller};
 
-const MESSAGES: u32 = 10;
+const DEFAULT_LIMIT: u32 = 10;
 
 struct Logged {
     appended_at: Millis,
-    /// Its partition's place in the list.
+    /// The index of the message's partition in the list of partitions.
     partition: usize,
     offset: Offset,
-    message: Stored,
+    message: StoredMessage,
 }
 
 impl Logged {
-    fn order(&self) -> (Millis, usize, Offset) {
+    fn sort_key(&self) -> (Millis, usize, Offset) {
         (self.appended_at, self.partition, self.offset)
     }
 }
 
 impl Broker {
-    /// The messages are in the order in which they joined their logs.
+    /// Returns the newest messages, or those after `tail.cursor`, in the order in which they were
+    /// appended.
     pub async fn tail(&self, caller: &Caller, tail: &Tail) -> Result<Found> {
-        let (_turn, mut session, snapshot) = self.storage.browse().await?;
+        let (_permit, mut session, snapshot) = self.storage.bulk_read().await?;
         let mut search = Search::default();
         search.topic.clone_from(&tail.topic);
         let criteria = Criteria::new(&search, &snapshot, caller.scope(&snapshot.catalog)?)?;
-        let partitions = session.partitions(criteria.partitions).await?;
-        let limit = tail.limit.unwrap_or(MESSAGES) as usize;
+        let partitions = session.list_partitions(criteria.partitions).await?;
+        let limit = tail.limit.unwrap_or(DEFAULT_LIMIT) as usize;
         let (logged, reached) = match &tail.cursor {
             Some(cursor) => {
-                since(&mut session, &partitions, parse(cursor, &partitions)?, limit).await?
+                since(&mut session, &partitions, parse_position(cursor, &partitions)?, limit)
+                    .await?
             }
             None => (
                 newest(&mut session, &partitions, limit).await?,
@@ -46,35 +50,39 @@ impl Broker {
         };
         let mut found = Found::default();
         found.messages = describe(&mut session, &snapshot, &partitions, logged).await?;
-        let numbers = partitions.first().map(|first| first.id).into_iter().chain(reached);
-        found.next =
-            tail.topic.as_ref().map(|_| Vec::from_iter(numbers.map(|it| it.to_string())).join("."));
+        found.next = tail.topic.as_ref().map(|_| format_position(&partitions, &reached));
         Ok(found)
     }
 }
 
-/// A cursor is the topic's id, and then an offset for each partition.
-fn parse(cursor: &str, partitions: &[Partition]) -> Result<Vec<Offset>, Invalid> {
+/// A position is the topic's id and then one offset for each partition.
+fn format_position(partitions: &[Partition], offsets: &[Offset]) -> String {
+    let id = partitions.first().map(|first| first.id.to_string());
+    Vec::from_iter(id.into_iter().chain(offsets.iter().map(Offset::to_string))).join(".")
+}
+
+fn parse_position(cursor: &str, partitions: &[Partition]) -> Result<Vec<Offset>, Invalid> {
     let numbers: Result<Vec<i64>, _> =
         cursor.split('.').take(partitions.len() + 2).map(str::parse).collect();
     match (numbers.unwrap_or_default().split_first(), partitions.first()) {
         (Some((id, offsets)), Some(first))
-            if *id == first.id && offsets.len() == partitions.len() =>
+            if PartitionId(*id) == first.id && offsets.len() == partitions.len() =>
         {
-            Ok(offsets.to_vec())
+            Ok(offsets.iter().copied().map(Offset).collect())
         }
         _ => Err(Invalid::new("cursor", "is not from this topic; start again without it")),
     }
 }
 
-/// Goes from the partition that was written last, until no other can have a newer message.
+/// Returns the newest `limit` messages. Partitions are read from the most recently written, until
+/// no other partition can have a newer message.
 async fn newest(
     session: &mut Session,
     partitions: &[Partition],
     limit: usize,
 ) -> Result<Vec<Logged>> {
-    /// These many are read however slow the database is.
-    const SHARE: usize = 8;
+    /// This many partitions are read however slow the database is.
+    const MIN_PARTITIONS: usize = 8;
     let mut written: Vec<_> =
         partitions.iter().enumerate().filter(|(_, it)| it.head > it.tail).collect();
     written.sort_by_key(|(_, partition)| Reverse(partition.appended_at));
@@ -82,17 +90,20 @@ async fn newest(
     for (done, (index, partition)) in written.into_iter().enumerate() {
         let is_older = found.len() == limit
             && found.last().is_none_or(|it| it.appended_at >= partition.appended_at);
-        if is_older || (done >= SHARE && !found.is_empty() && started.elapsed() > PAGE_TIME / 2) {
+        if is_older
+            || (done >= MIN_PARTITIONS && !found.is_empty() && started.elapsed() > PAGE_TIME / 2)
+        {
             break;
         }
         let wanted = partition.tail.max(partition.head - limit as i64)..partition.head;
-        // One read takes only so many bytes, and those must be the last ones.
-        let extents = session.extents(partition.id, wanted.clone()).await?;
+        // One read returns a limited number of bytes, so start late enough that it reaches the
+        // head.
+        let row_infos = session.list_log_row_infos(partition.id, wanted.clone()).await?;
         let first =
-            extents.iter().find(|it| partition.head_bytes - it.end_bytes < PAGE_BYTES as i64 / 2);
+            row_infos.iter().find(|it| partition.head_bytes - it.end_bytes < PAGE_BYTES as i64 / 2);
         let start = first.map_or(wanted.start, |it| it.offsets.start.max(wanted.start));
         found.extend(read(session, partition, index, start..wanted.end).await?);
-        found.sort_by_key(|it| Reverse(it.order()));
+        found.sort_by_key(|it| Reverse(it.sort_key()));
         let mut bytes = 0;
         let fitting = found.iter().take(limit).take_while(|it| {
             let before = bytes;
@@ -104,7 +115,7 @@ async fn newest(
     Ok(found)
 }
 
-/// The messages from `offsets` on, and the offsets after them.
+/// Returns the messages from `offsets` on, and the offsets to continue from.
 async fn since(
     session: &mut Session,
     partitions: &[Partition],
@@ -112,7 +123,7 @@ async fn since(
     limit: usize,
 ) -> Result<(Vec<Logged>, Vec<Offset>)> {
     let (mut found, mut bytes) = (Vec::new(), 0);
-    // Each answer starts elsewhere, so that a busy partition does not hide the others.
+    // Start at a random partition, so that a busy partition does not hide the others.
     let first = rand::random_range(..partitions.len());
     for index in (first..partitions.len()).chain(0..first) {
         let partition = &partitions[index];
@@ -135,8 +146,10 @@ async fn read(
     index: usize,
     offsets: Range<Offset>,
 ) -> Result<Vec<Logged>> {
-    let rows = session.rows(partition.id, offsets.clone()).await?;
-    let all = rows.into_iter().flat_map(|row| row.offsets().zip(row.messages));
+    let rows = session.list_log_rows(partition.id, offsets.clone()).await?;
+    let all = rows
+        .into_iter()
+        .flat_map(|row| row.offsets().start.up_to(row.offsets().end).zip(row.messages));
     let logged = |(offset, (appended_at, message))| Logged {
         appended_at,
         partition: index,
@@ -151,20 +164,21 @@ async fn describe(
     snapshot: &Snapshot,
     partitions: &[Partition],
     mut logged: Vec<Logged>,
-) -> Result<Vec<StoredMessage>> {
+) -> Result<Vec<ApiMessage>> {
     logged.retain(|it| !it.message.record.is_erased());
     logged.sort_by_key(|it| (it.partition, it.offset));
     let mut described = Vec::new();
     let runs: Vec<_> = logged.chunk_by(|one, next| one.partition == next.partition).collect();
     for run in runs {
-        let Some(site) = Site::new(snapshot, partitions[run[0].partition].clone()) else {
+        let Some(view) = PartitionView::new(snapshot, partitions[run[0].partition].clone()) else {
             continue;
         };
-        let messages = run.iter().map(|it| (Place::Log(it.offset), it.message.clone())).collect();
-        for (case, logged) in site.cases(session, messages).await?.iter().zip(run) {
-            described.push((logged.order(), case.describe(&site, None)?));
+        let messages =
+            run.iter().map(|it| (Location::Log(it.offset), it.message.clone())).collect();
+        for (inspected, logged) in view.inspect(session, messages).await?.iter().zip(run) {
+            described.push((logged.sort_key(), inspected.describe(&view, None)?));
         }
     }
-    described.sort_by_key(|(order, _)| *order);
+    described.sort_by_key(|(sort_key, _)| *sort_key);
     Ok(described.into_iter().map(|(_, message)| message).collect())
 }

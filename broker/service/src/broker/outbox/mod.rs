@@ -1,7 +1,8 @@
-//! Publishing the rows that applications insert into the outbox table.
+//! Publishes the rows that applications insert into the outbox table.
 //!
-//! Every broker reads the first rows, without a lock. The round that publishes a topic's rows also
-//! deletes them, and is refused if one is gone, so each is published once and none overtakes another.
+//! Every broker reads the first rows, without a lock. The batch that publishes a topic's rows also
+//! deletes them, and refuses the publish if any of the rows is already gone. So each row is
+//! published once, and no row overtakes another.
 
 mod row;
 
@@ -12,86 +13,88 @@ use rowmq_api::{
     Code, Deed, Message, Name, Object, Origin, PageQuery, Problem, RejectedRow, RejectedRows,
     TopicSpec, limits,
 };
-use rowmq_commit::{Failure, Occasion, Result, Snapshot, Target, check_size, transact};
-use rowmq_store::{OutboxPage, Session};
+use rowmq_commit::{Failure, PublishKind, Result, Snapshot, Target, check_size, transact};
+use rowmq_store::{OutboxId, OutboxPage, Session};
 
-use super::{
-    Broker, Caller,
-    publish::{Draft, page_start},
-};
+use super::{Broker, Caller, paging::page_start, publish::PublicationBuilder};
 use crate::time::timestamp;
 
-/// The ids of rows that cannot be published, by the reason.
+/// The ids of the rows that cannot be published, grouped by reason.
 #[derive(Default)]
-struct Rejects(BTreeMap<String, Vec<i64>>);
+struct Rejections(BTreeMap<String, Vec<OutboxId>>);
 
-impl Rejects {
-    fn add(&mut self, id: i64, reason: String) {
+impl Rejections {
+    fn add(&mut self, id: OutboxId, reason: String) {
         self.0.entry(reason).or_default().push(id);
     }
 
-    async fn set_aside(&self, tx: &mut Session) -> Result<()> {
+    /// Moves the rows to the table of rejected rows. They are locked first, so that a row which
+    /// another broker has already handled is skipped.
+    async fn save(&self, tx: &mut Session) -> Result<()> {
         let ids = self.0.values().flatten().copied().collect();
-        let locked: HashSet<_> = tx.lock_outbox(ids).await?.into_iter().collect();
-        let now = tx.moment().await?.now;
+        let locked: HashSet<_> = tx.lock_outbox_rows(ids).await?.into_iter().collect();
+        let now = tx.read_clock().await?.now;
         for (reason, ids) in &self.0 {
             let ids = ids.iter().copied().filter(|id| locked.contains(id)).collect();
-            tx.reject(ids, reason, now).await?;
+            tx.reject_outbox_rows(ids, reason, now).await?;
         }
         Ok(())
     }
 }
 
 impl Broker {
-    /// Publishes or sets aside the first rows of the outbox, and says whether there were any.
+    /// Publishes or rejects the first rows of the outbox. Returns whether there were any rows.
     pub async fn relay_outbox(&self) -> Result<bool> {
         let OutboxPage { rows, oversized, unreadable } =
-            self.storage.store.read().await?.outbox().await?;
+            self.storage.store.read().await?.get_outbox_page().await?;
         if rows.is_empty() && oversized.is_empty() && unreadable.is_empty() {
             return Ok(false);
         }
-        let (mut rejects, mut by_topic) = (Rejects::default(), BTreeMap::<_, Vec<_>>::new());
+        let (mut rejections, mut by_topic) = (Rejections::default(), BTreeMap::<_, Vec<_>>::new());
         for id in oversized {
-            let most = limits::REQUEST_BYTES;
-            rejects.add(id, format!("the row is over {most} bytes long; make its message smaller"));
+            let max = limits::REQUEST_BYTES;
+            rejections
+                .add(id, format!("the row is over {max} bytes long; make its message smaller"));
         }
         for id in unreadable {
             let reason = "the row has text that is not UTF-8 and cannot be converted to it; \
                           check the client_encoding of the application that inserts it";
-            rejects.add(id, reason.to_owned());
+            rejections.add(id, reason.to_owned());
         }
         for row in rows {
             match row::parse(&row) {
                 Ok((topic, message)) => by_topic.entry(topic).or_default().push((row.id, message)),
-                Err(fault) => rejects.add(row.id, fault.to_string()),
+                Err(fault) => rejections.add(row.id, fault.to_string()),
             }
         }
-        // It is read after the rows, so it has every topic that was created before one of them.
+        // Read the catalog after the rows, so that it has every topic that was created before one
+        // of the rows was inserted.
         let snapshot = self.snapshot().await?;
         let (origin, mut publishes) = (Origin::new(None, "outbox".parse().ok()), Vec::new());
         for (topic, rows) in &by_topic {
-            let (mut draft, mut ids) = (Draft::new(self, &origin), Vec::new());
+            let (mut builder, mut ids) = (PublicationBuilder::new(self, &origin), Vec::new());
             for (id, message) in rows {
                 let fits = self.check_row(&snapshot, topic, message);
-                match fits.and_then(|()| draft.push(topic, message, |fault| fault)) {
+                match fits.and_then(|()| builder.push(topic, message, |fault| fault)) {
                     Ok(()) => ids.push(*id),
-                    Err(failure) => rejects.add(*id, failure.to_string()),
+                    Err(failure) => rejections.add(*id, failure.to_string()),
                 }
             }
             if !ids.is_empty() {
-                let publication = draft.finish(Occasion::Outbox(ids), None);
-                publishes.push(self.submit(Target::Topic(topic.clone()), publication));
+                let publication = builder.finish(PublishKind::Outbox(ids), None);
+                publishes.push(self.submit_publication(Target::Topic(topic.clone()), publication));
             }
         }
         let published = join_all(publishes).await;
-        if !rejects.0.is_empty() {
-            transact!(self.storage, |tx| rejects.set_aside(tx).await).await?;
-            let rows = rejects.0.values().map(Vec::len).sum::<usize>();
+        if !rejections.0.is_empty() {
+            transact!(self.storage, |tx| rejections.save(tx).await).await?;
+            let rows = rejections.0.values().map(Vec::len).sum::<usize>();
             tracing::warn!(rows, "set outbox rows aside; `rowmq outbox rejected` shows why");
         }
         for result in published {
             match result {
-                // Another broker was quicker or the topic has changed, and the next pass sees which.
+                // Another broker has published the rows, or the topic has changed. The next pass
+                // handles both cases.
                 Err(Failure::Refused(problem)) if matches!(problem.status, 404 | 409 | 413) => {}
                 result => drop(result?),
             }
@@ -110,28 +113,36 @@ impl Broker {
 
     pub async fn rejected_rows(&self, query: &PageQuery) -> Result<RejectedRows> {
         let (after, mut page) = (page_start(query.cursor.as_deref())?, RejectedRows::default());
-        let mut rows = self.storage.store.read().await?.rejections(after, query.limit + 1).await?;
+        let mut rows = self
+            .storage
+            .store
+            .read()
+            .await?
+            .list_rejected_outbox_rows(after, query.limit + 1)
+            .await?;
         if rows.len() > query.limit as usize {
             rows.pop();
             page.next = rows.last().map(|last| last.id.to_string());
         }
         for row in rows {
-            let mut shown = RejectedRow::default();
-            (shown.id, shown.outbox_id) = (row.id, row.outbox_id);
-            (shown.rejected_at, shown.reason) = (timestamp(row.rejected_at), row.reason);
-            (shown.topic, shown.key, shown.body) = (row.topic, row.key, row.body);
-            page.rows.push(shown);
+            let mut rejected = RejectedRow::default();
+            (rejected.id, rejected.outbox_id) = (row.id, row.outbox_id.0);
+            (rejected.rejected_at, rejected.reason) = (timestamp(row.rejected_at), row.reason);
+            (rejected.topic, rejected.key, rejected.body) = (row.topic, row.key, row.body);
+            page.rows.push(rejected);
         }
         Ok(page)
     }
 
     pub async fn delete_rejected_row(&self, caller: &Caller, id: i64) -> Result<()> {
         transact!(self.storage, |tx| {
-            if !tx.delete_rejection(id).await? {
+            if !tx.delete_rejected_outbox_row(id).await? {
                 let detail = format!("there is no rejected outbox row {id}");
                 return Err(Problem::new(Code::NotFound, detail).into());
             }
-            Ok(tx.audit(self.entry(caller, Deed::Delete, Object::OutboxRow, id)).await?)
+            Ok(tx
+                .insert_audit_entry(self.audit_entry(caller, Deed::Delete, Object::OutboxRow, id))
+                .await?)
         })
         .await
     }

@@ -1,4 +1,4 @@
-//! Reading a row of the outbox as a message.
+//! Parses a row of the outbox as a message.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,8 @@ use rowmq_api::{Invalid, Message, Name, Publish};
 use rowmq_store::OutboxRow;
 use serde_json::value::{RawValue, to_raw_value};
 
-/// The columns are put together as the JSON of a publish, so that one set of rules judges both.
+/// Returns the row's topic and message. The columns are assembled into the JSON of a publish
+/// request, so that rows and requests are validated by the same code.
 pub(super) fn parse(row: &OutboxRow) -> Result<(Name, Message), Invalid> {
     if row.topic.is_empty() {
         return Err(Invalid::new("topic", "is missing; name the topic to publish to"));
@@ -22,11 +23,11 @@ pub(super) fn parse(row: &OutboxRow) -> Result<(Name, Message), Invalid> {
     }
     for (column, field, bytes) in [
         ("body", "body", row.body.as_deref()),
-        ("message_key", "key", given(&row.key)),
-        ("tag", "tag", given(&row.tag)),
-        ("headers", "headers", given(&row.headers)),
-        ("dedup_id", "dedupId", given(&row.dedup_id)),
-        ("delay", "delay", given(&row.delay)),
+        ("message_key", "key", non_empty(&row.key)),
+        ("tag", "tag", non_empty(&row.tag)),
+        ("headers", "headers", non_empty(&row.headers)),
+        ("dedup_id", "dedupId", non_empty(&row.dedup_id)),
+        ("delay", "delay", non_empty(&row.delay)),
     ] {
         let Some(bytes) = bytes else { continue };
         let value = match (column, text(column, bytes)?) {
@@ -45,7 +46,7 @@ pub(super) fn parse(row: &OutboxRow) -> Result<(Name, Message), Invalid> {
     Ok((topic, message.ok_or_else(|| Invalid::new("body", "is missing"))?))
 }
 
-fn given(bytes: &[u8]) -> Option<&[u8]> {
+fn non_empty(bytes: &[u8]) -> Option<&[u8]> {
     Some(bytes).filter(|bytes| !bytes.is_empty())
 }
 
@@ -57,7 +58,7 @@ fn not_an_object(column: &str) -> Invalid {
     Invalid::new(column, r#"is not a JSON object; write it as {"name": "value"}"#)
 }
 
-/// A position in JSON that the application never saw would only mislead.
+/// Removes the line and column from an error. They refer to JSON that the application never saw.
 fn without_position(mut fault: Invalid) -> Invalid {
     fault.reason.truncate(fault.reason.rfind(" at line ").unwrap_or(fault.reason.len()));
     fault

@@ -1,7 +1,9 @@
-//! Pushing a group's messages down a connection. A subscriber is a loop of ordinary receives that
-//! remembers what it got, so that it can give that back. If it is lost, the leases still lapse.
+//! Pushes a group's messages over a connection.
+//!
+//! A subscriber is a loop of ordinary receives. It tracks the messages in flight, so that it can
+//! release them when it ends. If the subscriber is lost with its broker, the leases still expire.
 
-mod holdings;
+mod in_flight;
 
 use std::{
     sync::{
@@ -15,48 +17,53 @@ use parking_lot::Mutex;
 use rowmq_api::{
     MessageId, Name, Problem, Receipt, Receive, Received, Span, limits, stream::Subscribe,
 };
-use rowmq_commit::{Report, Result, Target, Work};
+use rowmq_commit::{Result, SettleById, Target, Work};
 use rowmq_engine::Verdict;
 use tokio::{
     sync::Notify,
     time::{sleep, timeout},
 };
 
-use self::holdings::Holdings;
+use self::in_flight::InFlight;
 use super::{Broker, Caller, Right};
 
-/// How often a subscriber without room shows that it is alive, and finds that it is still allowed.
-const IDLE_TIME: Duration = Duration::from_secs(5);
+/// How often a subscriber without capacity sends a heartbeat and checks its caller's right.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 /// The wait before the database is tried again.
-const RETRY_TIME: Duration = Duration::from_millis(500);
+const RETRY_DELAY: Duration = Duration::from_millis(500);
 
 /// A consumer on a connection. It checks its caller's right before each receive and each ack.
 pub struct Subscriber {
     broker: Arc<Broker>,
     caller: Caller,
     group: Name,
-    terms: Subscribe,
-    holdings: Mutex<Holdings>,
-    has_room: Notify,
+    request: Subscribe,
+    /// A blocking mutex, because it is never held across an await.
+    in_flight: Mutex<InFlight>,
+    /// Wakes `next` when credit is added or a message is settled.
+    has_capacity: Notify,
     ended: AtomicBool,
 }
 
 /// How much a subscriber may be sent.
 pub enum FlowControl {
-    /// As much as it has asked for.
+    /// As many messages as the consumer has given credit for.
     Credit,
-    /// Whatever keeps this many messages unsettled.
+    /// Any number of messages, with at most this many unsettled at once.
     Window(usize),
 }
 
-/// Why a subscriber ends, which decides what becomes of its messages and its registration.
+/// Why a subscriber ends. This decides what happens to its messages and its registration.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum EndReason {
-    /// The consumer said goodbye. Its messages cost no attempt, and it is deregistered.
+    /// The consumer closed the subscription. Its messages are released at no cost in attempts, and
+    /// it is deregistered.
     ConsumerLeft,
-    /// The broker ends it, and the consumer may go on through another. It stays registered.
+    /// The broker closed the subscription. The messages are released, but the consumer stays
+    /// registered, because it may continue through another broker.
     BrokerClosed,
-    /// The consumer vanished, perhaps killed by a message. Its leases lapse now.
+    /// The connection broke, perhaps because a message crashed the consumer. The leases expire at
+    /// once, which counts as a failed attempt.
     ConnectionLost,
 }
 
@@ -65,89 +72,97 @@ impl Subscriber {
         broker: Arc<Broker>,
         caller: Caller,
         group: Name,
-        terms: Subscribe,
+        request: Subscribe,
         flow: FlowControl,
     ) -> Self {
-        let holdings = Mutex::new(match flow {
-            FlowControl::Credit => Holdings::new(terms.credit.into(), limits::BATCH),
-            FlowControl::Window(size) => Holdings::new(u64::MAX, size),
+        let in_flight = Mutex::new(match flow {
+            FlowControl::Credit => InFlight::new(request.credit.into(), limits::BATCH),
+            FlowControl::Window(size) => InFlight::new(u64::MAX, size),
         });
         Self {
             broker,
             caller,
             group,
-            terms,
-            holdings,
-            has_room: Notify::new(),
+            request,
+            in_flight,
+            has_capacity: Notify::new(),
             ended: false.into(),
         }
     }
 
-    /// Does all that a receive does, such as registering or refusing, but takes no message.
+    /// Runs a receive for no messages. This registers the consumer, and returns any error that a
+    /// real receive would get.
     pub async fn announce(&self) -> Result<(), Problem> {
         self.receive(0, Span::ZERO).await.map(drop)
     }
 
-    /// Waits for room and then for messages, through any outage. It is safe to cancel.
+    /// Waits until the flow control allows more messages, and then for messages. It retries while
+    /// the database is unavailable. It is safe to cancel.
     pub async fn next(&self) -> Result<Received, Problem> {
         loop {
-            let room = self.holdings.lock().room(Instant::now());
-            let received = match room {
-                0 if timeout(IDLE_TIME, self.has_room.notified()).await.is_ok() => continue,
+            let capacity = self.in_flight.lock().capacity(Instant::now());
+            let received = match capacity {
+                0 if timeout(HEARTBEAT_INTERVAL, self.has_capacity.notified()).await.is_ok() => {
+                    continue;
+                }
                 0 => self.receive(0, Span::ZERO).await,
-                _ => self.receive(room, limits::WAIT).await,
+                _ => self.receive(capacity, limits::WAIT).await,
             };
             match received {
                 Ok(received) if !received.messages.is_empty() => {
                     let (now, lease) = (Instant::now(), received.lease.unwrap_or(Span::ZERO));
-                    self.holdings.lock().add(&received.messages, now, now + lease.duration());
+                    self.in_flight.lock().add(&received.messages, now, now + lease.duration());
                     return Ok(received);
                 }
                 Err(problem) if !problem.is_transient() => return Err(problem),
-                Ok(_) if room == 0 => {}
-                // A wait ends early and empty while the broker stops, which must not spin.
-                _ => sleep(RETRY_TIME).await,
+                Ok(_) if capacity == 0 => {}
+                // While the broker stops, a receive returns at once without messages. Sleep, so
+                // that this loop does not spin.
+                _ => sleep(RETRY_DELAY).await,
             }
         }
     }
 
     async fn receive(&self, max: u32, wait: Span) -> Result<Received, Problem> {
         self.broker.authorize(&self.caller, Right::Consume(&self.group)).await?;
-        let Subscribe { consumer, lease, topics, .. } = self.terms.clone();
+        let Subscribe { consumer, lease, topics, .. } = self.request.clone();
         let mut request = Receive::default();
         (request.max, request.wait) = (max, wait);
         (request.consumer, request.lease, request.topics) = (consumer, lease, topics);
         Ok(self.broker.receive(&self.caller, &self.group, request).await?)
     }
 
+    /// Allows `credit` more messages to be sent.
     pub fn grant(&self, credit: u32) {
-        self.holdings.lock().grant(credit.into());
-        self.has_room.notify_one();
+        self.in_flight.lock().add_credit(credit.into());
+        self.has_capacity.notify_one();
     }
 
-    /// Notes that these deliveries are over.
+    /// Stops tracking these deliveries, because they are settled or stale.
     pub fn forget(&self, receipts: &[Receipt]) {
-        self.holdings.lock().remove(receipts);
-        self.has_room.notify_one();
+        self.in_flight.lock().remove(receipts);
+        self.has_capacity.notify_one();
     }
 
-    /// The same for a message that was settled by its id.
+    /// Stops tracking a message that was settled by its id.
     pub fn forget_message(&self, id: MessageId) {
-        let receipts = self.holdings.lock().receipts_of(id);
+        let receipts = self.in_flight.lock().receipts_of(id);
         self.forget(&receipts);
     }
 
-    /// Notes that these leases have started again, for `lease` or else for the group's.
+    /// Records that these leases were extended by `lease`, or by the group's lease time if that is
+    /// `None`.
     pub fn note_extended(&self, receipts: &[Receipt], lease: Option<Span>) {
         let until = Instant::now() + lease.unwrap_or_else(|| self.lease()).duration();
-        self.holdings.lock().extend(receipts, until);
+        self.in_flight.lock().extend(receipts, until);
     }
 
-    /// Extends leases for a consumer that cannot, each for up to `longest`. It never ends.
+    /// Extends the leases for a consumer whose protocol cannot, until a message has been held for
+    /// `longest`. This future never completes.
     pub async fn keep_leases(&self, longest: Duration) {
         loop {
-            sleep((self.lease().duration() / 3).clamp(RETRY_TIME / 10, IDLE_TIME)).await;
-            let receipts = self.holdings.lock().younger_than(longest, Instant::now());
+            sleep((self.lease().duration() / 3).clamp(RETRY_DELAY / 10, HEARTBEAT_INTERVAL)).await;
+            let receipts = self.in_flight.lock().younger_than(longest, Instant::now());
             let lease = self.lease();
             if !receipts.is_empty()
                 && let Ok(settled) =
@@ -161,16 +176,16 @@ impl Subscriber {
 
     fn lease(&self) -> Span {
         let catalog = self.broker.storage.cached_catalog();
-        catalog.groups.get(&self.group).map_or(IDLE_TIME.into(), |group| group.spec.lease)
+        catalog.groups.get(&self.group).map_or(HEARTBEAT_INTERVAL.into(), |group| group.spec.lease)
     }
 
-    /// Acks messages by their ids. Returns those that this subscriber does not hold, which are
-    /// acked too if a consumer of the same name holds them.
+    /// Acks messages by their ids. Returns the ids that this subscriber does not hold. Those are
+    /// also acked if a consumer with the same name holds them.
     pub async fn ack_ids(&self, ids: &[MessageId]) -> Result<Vec<MessageId>, Problem> {
         self.broker.authorize(&self.caller, Right::Consume(&self.group)).await?;
         let (mut receipts, mut others) = (Vec::new(), Vec::new());
         for &id in ids {
-            let own = self.holdings.lock().receipts_of(id);
+            let own = self.in_flight.lock().receipts_of(id);
             others.extend(own.is_empty().then_some(id));
             receipts.extend(own);
         }
@@ -178,12 +193,12 @@ impl Subscriber {
             self.broker.settle(&self.group, &receipts, Verdict::ACK).await?;
             self.forget(&receipts);
         }
-        if let Some(consumer) = self.terms.consumer.clone().filter(|_| !others.is_empty()) {
+        if let Some(consumer) = self.request.consumer.clone().filter(|_| !others.is_empty()) {
             let verdicts = others.iter().map(|id| (*id, Verdict::ACK)).collect();
-            let report =
-                Arc::new(Report { consumer, topics: Vec::new(), verdicts, sequential: false });
+            let request =
+                Arc::new(SettleById { consumer, topics: Vec::new(), verdicts, sequential: false });
             let group = Target::Group(self.group.clone());
-            self.broker.dispatcher.submit(group, Work::Report(report)).await?;
+            self.broker.dispatcher.submit(group, Work::SettleById(request)).await?;
         }
         Ok(others)
     }
@@ -192,10 +207,11 @@ impl Subscriber {
         self.ended.load(Relaxed)
     }
 
-    /// Gives back all that it holds. Call it once nothing waits in [`Self::next`].
+    /// Gives back all messages in flight. Call this only when no call of [`Self::next`] is running,
+    /// because such a call could lease more messages.
     pub async fn end(&self, reason: EndReason) -> Result<(), Problem> {
         self.ended.store(true, Relaxed);
-        let receipts = self.holdings.lock().take_all();
+        let receipts = self.in_flight.lock().take_all();
         if !receipts.is_empty() {
             let verdict = match reason {
                 EndReason::ConnectionLost => Verdict::Extend { lease: Span::ZERO },
@@ -203,7 +219,7 @@ impl Subscriber {
             };
             self.broker.settle(&self.group, &receipts, verdict).await?;
         }
-        match &self.terms.consumer {
+        match &self.request.consumer {
             Some(name) if reason == EndReason::ConsumerLeft => {
                 self.broker.authorize(&self.caller, Right::Consume(&self.group)).await?;
                 Ok(self.broker.deregister(&self.group, name).await?)

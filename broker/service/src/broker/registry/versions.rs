@@ -1,7 +1,8 @@
-//! Keeps brokers of several versions from writing what one of them cannot read.
+//! Keeps a broker from writing data that another running broker cannot read.
 //!
-//! A first use of a feature and a broker's start both hold the catalog's lock. So either the use
-//! sees the broker in the registry, or the broker sees the requirement.
+//! The first use of a feature and the start of a broker both hold the catalog's lock. So either the
+//! first use sees the broker in the registry, or the starting broker sees that the feature is
+//! required.
 
 use rowmq_api::{BrokerInfo, Code, Invalid, Problem};
 use rowmq_commit::{Result, transact};
@@ -10,10 +11,11 @@ use rowmq_store::{Catalog, CatalogEdit, Feature, Session};
 use super::BROKER_TTL;
 use crate::{broker::Broker, time::timestamp};
 
-/// The brokers that a refusal names.
-const NAMED: usize = 8;
+/// The most brokers that an error message lists.
+const MAX_LISTED_BROKERS: usize = 8;
 
-/// Call before writing anything that needs `feature`. The refusal blames the request's `field`.
+/// Fails if a live broker cannot read `feature`, with an error on the request's `field`. Call this
+/// before writing anything that needs the feature.
 pub async fn require(
     tx: &mut Session,
     edit: &mut CatalogEdit,
@@ -23,12 +25,12 @@ pub async fn require(
     if edit.catalog.required_features().contains(feature.name) {
         return Ok(());
     }
-    // A SQLite file has one broker, so any other in its registry has crashed.
+    // Only one broker can use a SQLite file, so any other broker in its registry has crashed.
     if tx.is_shared() {
-        check_brokers(&tx.brokers(edit.now - BROKER_TTL).await?, feature, field)?;
+        check_brokers(&tx.list_brokers(edit.now - BROKER_TTL).await?, feature, field)?;
     }
     if feature.excludes_older_brokers {
-        edit.require(feature);
+        edit.require_feature(feature);
     }
     Ok(())
 }
@@ -39,8 +41,8 @@ fn check_brokers(live: &[BrokerInfo], feature: Feature, field: &str) -> Result<(
     if old.is_empty() {
         return Ok(());
     }
-    if old.len() > NAMED {
-        let more = old.split_off(NAMED).len();
+    if old.len() > MAX_LISTED_BROKERS {
+        let more = old.split_off(MAX_LISTED_BROKERS).len();
         old.push(format!("{more} more"));
     }
     let reason = format!(
@@ -58,8 +60,8 @@ fn describe(BrokerInfo { id, url, version, .. }: &BrokerInfo) -> String {
 
 /// Refuses a database that uses a feature which this broker lacks.
 pub fn check_requirements(catalog: &Catalog) -> Result<(), Problem> {
-    let (readable, mut lacking) = (Feature::readable(), catalog.required_features());
-    lacking.retain(|feature| readable.iter().all(|it| it != feature));
+    let (supported, mut lacking) = (Feature::supported(), catalog.required_features());
+    lacking.retain(|feature| supported.iter().all(|it| it != feature));
     if lacking.is_empty() {
         return Ok(());
     }
@@ -72,13 +74,13 @@ pub fn check_requirements(catalog: &Catalog) -> Result<(), Problem> {
 
 impl Broker {
     /// Adds this broker to the registry, unless the database uses a feature which it lacks.
-    pub async fn enter_registry(&self, info: &BrokerInfo) -> Result<()> {
+    pub async fn register_broker(&self, info: &BrokerInfo) -> Result<()> {
         transact!(self.storage, |tx| {
-            let edit = tx.edit_catalog(self.storage.cached_catalog()).await?;
+            let edit = tx.lock_catalog(self.storage.cached_catalog()).await?;
             check_requirements(&edit.catalog)?;
             let mut info = info.clone();
             info.last_seen_at = timestamp(edit.now);
-            Ok(tx.announce(&info).await?)
+            Ok(tx.upsert_broker(&info).await?)
         })
         .await
     }

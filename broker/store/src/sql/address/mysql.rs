@@ -5,10 +5,13 @@ use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
 use super::{driver_options, options::Options};
 use crate::sql::{
     connection::PREPARED_STATEMENTS,
-    tls::{Mode, Resolved},
+    tls::{Mode, ResolvedTls},
 };
 
-pub(super) fn configured(options: &Options, tls: &Resolved) -> Result<MySqlConnectOptions, String> {
+pub(super) fn connect_options(
+    options: &Options,
+    tls: &ResolvedTls,
+) -> Result<MySqlConnectOptions, String> {
     // Several servers of a cluster may take writes, and row locks hold only within one.
     let [host] = &options.hosts[..] else {
         return Err(
@@ -31,13 +34,14 @@ pub(super) fn configured(options: &Options, tls: &Resolved) -> Result<MySqlConne
     if let Some(port) = host.port {
         driver = driver.port(port);
     }
-    // The clock is read through local time, which must have no repeated hour.
+    // The statement that reads the clock goes through local time, so use a zone without daylight
+    // saving time.
     let driver = driver.timezone("+00:00".to_owned());
-    Ok(secured(driver, tls).statement_cache_capacity(PREPARED_STATEMENTS))
+    Ok(with_tls(driver, tls).statement_cache_capacity(PREPARED_STATEMENTS))
 }
 
-fn secured(mut options: MySqlConnectOptions, tls: &Resolved) -> MySqlConnectOptions {
-    if let Some(pem) = &tls.authority {
+fn with_tls(mut options: MySqlConnectOptions, tls: &ResolvedTls) -> MySqlConnectOptions {
+    if let Some(pem) = &tls.ca {
         options = options.ssl_ca_from_pem(pem.clone());
     }
     if let Some(pem) = &tls.certificate {

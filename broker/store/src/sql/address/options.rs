@@ -1,7 +1,7 @@
 //! The options of a server's URL. Each is honoured, knowingly ignored, or refused.
 //!
-//! The drivers never see the URL itself, as they skip the options that they do not know, and log
-//! their values. No error here holds a value.
+//! The drivers never see the URL itself, because they skip the options that they do not know and
+//! log their values. No error in this module holds a value.
 
 use url::form_urlencoded;
 
@@ -14,9 +14,10 @@ use crate::sql::{
     tls::{Mode, Tls},
 };
 
-const HOSTS: usize = 8;
+const MAX_HOSTS: usize = 8;
 
-/// These tune another driver's pool, timeouts or conversions. The broker has its own.
+/// Options that tune another driver's pool, timeouts or conversions. The broker has its own
+/// settings for these.
 const IGNORED: &str = "connect_timeout connection_limit pool_timeout socket_timeout loginTimeout \
     max_idle_connection_lifetime max_connection_lifetime statement_cache_size tcpKeepAlive \
     tcpNoDelay characterEncoding useUnicode serverTimezone timezone autoReconnect \
@@ -49,16 +50,16 @@ pub(super) struct Options {
     pub needs_primary: bool,
     pub schema: Option<Schema>,
     /// Options that the driver honours, under the driver's names.
-    pub for_driver: Vec<(String, String)>,
+    pub driver_params: Vec<(String, String)>,
     /// The lists of the options `host` and `port`.
     host_names: Vec<String>,
     ports: Vec<Option<u16>>,
 }
 
-enum Refusal {
+enum OptionError {
     Unknown,
     BadValue,
-    /// With what to do instead.
+    /// The text says what to do instead.
     Unsupported(&'static str),
 }
 
@@ -68,18 +69,19 @@ impl Options {
         let mut options = Self { user, password, database, hosts, ..Self::default() };
         let mut follows_password = false;
         for (name, value) in form_urlencoded::parse(query.as_bytes()) {
-            let is_showable = !follows_password && !value.is_empty() && is_word(&name);
-            options.apply(dialect, &name, &value).map_err(|it| it.explain(&name, is_showable))?;
+            let may_show_name = !follows_password && !value.is_empty() && is_word(&name);
+            options.apply(dialect, &name, &value).map_err(|it| it.explain(&name, may_show_name))?;
             follows_password |= name.to_ascii_lowercase().contains("password");
         }
         options.merge_hosts()?;
         Ok(options)
     }
 
-    fn apply(&mut self, dialect: Dialect, name: &str, value: &str) -> Result<(), Refusal> {
+    fn apply(&mut self, dialect: Dialect, name: &str, value: &str) -> Result<(), OptionError> {
         let (key, text) = (normalised(name), Some(value.to_owned()));
         match (dialect, key.as_str()) {
-            // As with each database's own clients, only PostgreSQL's options beat the login.
+            // Like each database's own clients, let these options override the URL's login only on
+            // PostgreSQL.
             (Dialect::MySql, "user") => self.user = self.user.take().or(text),
             (Dialect::MySql, "password") => self.password = self.password.take().or(text),
             (_, "user") => self.user = text,
@@ -89,33 +91,37 @@ impl Options {
             (_, "port") => {
                 let port = |text: &str| (!text.is_empty()).then(|| text.parse()).transpose();
                 let ports = value.split(',').map(port).collect::<Result<_, _>>();
-                self.ports = ports.map_err(|_| Refusal::BadValue)?;
+                self.ports = ports.map_err(|_| OptionError::BadValue)?;
             }
             (Dialect::Postgres, _) if name.starts_with("options[") && name.ends_with(']') => {
-                self.pass_on(name, value);
+                self.pass_to_driver(name, value);
             }
             _ if is_listed(IGNORED, &key) => {}
             _ if key.contains("ssl") || key.contains("tls") => {
                 self.apply_tls(dialect, &key, value)?
             }
-            (_, "verifyservercertificate") => self.tls.require_if(flag(value)?, Mode::VerifyCa),
-            (_, "trustservercertificate") => self.tls.accepts_any_server = flag(value)?,
+            (_, "verifyservercertificate") => {
+                self.tls.require_if(parse_flag(value)?, Mode::VerifyCa)
+            }
+            (_, "trustservercertificate") => self.tls.accepts_any_server = parse_flag(value)?,
             // `--database-ca` arrives as this option.
-            (_, "databaseca") => self.tls.enforced_authority = text,
+            (_, "databaseca") => self.tls.database_ca = text,
             (Dialect::Postgres, _) => self.apply_postgres(&key, value)?,
             _ => self.apply_mysql(&key, value)?,
         }
         Ok(())
     }
 
-    fn apply_tls(&mut self, dialect: Dialect, key: &str, value: &str) -> Result<(), Refusal> {
+    fn apply_tls(&mut self, dialect: Dialect, key: &str, value: &str) -> Result<(), OptionError> {
         let (tls, text) = (&mut self.tls, Some(value.to_owned()));
         match (key, normalised(value).as_str()) {
-            ("sslmode", mode) => tls.name_mode(Mode::parse(mode).ok_or(Refusal::BadValue)?),
-            ("sslrootcert" | "sslca" | "serversslcert", _) => tls.authority = text,
+            ("sslmode", mode) => {
+                tls.set_explicit_mode(Mode::parse(mode).ok_or(OptionError::BadValue)?)
+            }
+            ("sslrootcert" | "sslca" | "serversslcert", _) => tls.ca = text,
             ("sslcert", _) => tls.certificate = text,
             ("sslkey", _) => tls.key = text,
-            // It is of use only for an encrypted key, which is refused.
+            // This password is only for an encrypted key, and encrypted keys are refused.
             ("sslpassword", _) => {}
             ("sslaccept", "strict")
             | ("tls", "true")
@@ -123,16 +129,16 @@ impl Options {
             ("sslaccept", "acceptinvalidcerts") | ("tls", "skipverify") => {
                 tls.require(Mode::Require);
             }
-            ("tls", "preferred") => tls.name_mode(Mode::Prefer),
-            ("sslaccept", _) => return Err(Refusal::BadValue),
-            ("ssl" | "usessl" | "tls", _) => match flag(value)? {
-                true => tls.is_switched_on = true,
-                false => tls.is_switched_off = dialect == Dialect::MySql,
+            ("tls", "preferred") => tls.set_explicit_mode(Mode::Prefer),
+            ("sslaccept", _) => return Err(OptionError::BadValue),
+            ("ssl" | "usessl" | "tls", _) => match parse_flag(value)? {
+                true => tls.ssl_flag_on = true,
+                false => tls.ssl_flag_off = dialect == Dialect::MySql,
             },
-            ("requiressl", _) => tls.require_if(flag(value)?, Mode::Require),
-            ("sslverifycert", _) => tls.require_if(flag(value)?, Mode::VerifyCa),
+            ("requiressl", _) => tls.require_if(parse_flag(value)?, Mode::Require),
+            ("sslverifycert", _) => tls.require_if(parse_flag(value)?, Mode::VerifyCa),
             ("sslverifyidentity" | "sslverifyservercert", _) => {
-                tls.require_if(flag(value)?, Mode::VerifyFull);
+                tls.require_if(parse_flag(value)?, Mode::VerifyFull);
             }
             ("sslfactory", "org.postgresql.ssl.nonvalidatingfactory") => {
                 tls.accepts_any_server = true;
@@ -145,59 +151,63 @@ impl Options {
             }
             ("sslcompression" | "sslsni", _) => {}
             ("tlssniservername", _) if dialect == Dialect::MySql => {
-                self.pass_on("tls-sni-servername", value);
+                self.pass_to_driver("tls-sni-servername", value);
             }
-            _ => return Err(Refusal::Unknown),
+            _ => return Err(OptionError::Unknown),
         }
         Ok(())
     }
 
-    fn apply_postgres(&mut self, key: &str, value: &str) -> Result<(), Refusal> {
-        let number = || value.parse::<i64>().map_err(|_| Refusal::BadValue);
+    fn apply_postgres(&mut self, key: &str, value: &str) -> Result<(), OptionError> {
+        let number = || value.parse::<i64>().map_err(|_| OptionError::BadValue);
         match (key, normalised(value).as_str()) {
-            ("applicationname", _) => self.pass_on("application_name", value),
-            ("hostaddr" | "options", _) => self.pass_on(key, value),
+            ("applicationname", _) => self.pass_to_driver("application_name", value),
+            ("hostaddr" | "options", _) => self.pass_to_driver(key, value),
             ("statementcachecapacity", _) => self.is_pooled = Some(number()? == 0),
             ("preparethreshold", _) if number()? == 0 => self.is_pooled = Some(true),
-            ("pgbouncer", _) if flag(value)? => self.is_pooled = Some(true),
+            ("pgbouncer", _) if parse_flag(value)? => self.is_pooled = Some(true),
             ("preparethreshold" | "pgbouncer", _) => {}
-            ("schema", _) => self.schema = Some(Schema::named(value).ok_or(Refusal::BadValue)?),
+            ("schema", _) => self.schema = Some(Schema::named(value).ok_or(OptionError::BadValue)?),
             ("currentschema" | "searchpath", _) => {
-                self.schema = Some(Schema::first_of(value).ok_or(Refusal::BadValue)?);
+                self.schema = Some(Schema::first_of(value).ok_or(OptionError::BadValue)?);
             }
             ("targetsessionattrs" | "targetservertype", kind) => match kind {
                 "readwrite" | "primary" | "master" => self.needs_primary = true,
                 "any" | "preferprimary" => {}
-                _ => return Err(Refusal::Unsupported("a broker writes, so ask for the primary")),
+                _ => {
+                    return Err(OptionError::Unsupported(
+                        "a broker writes, so ask for the primary",
+                    ));
+                }
             },
             ("channelbinding" | "gssencmode", "disable" | "prefer") => {}
             ("channelbinding" | "gssencmode", _) => {
                 let remedy = "to be sure of the server, write sslmode=verify-full in its place";
-                return Err(Refusal::Unsupported(remedy));
+                return Err(OptionError::Unsupported(remedy));
             }
             _ if is_listed(IGNORED_BY_POSTGRES, key) => {}
-            _ => return Err(Refusal::Unknown),
+            _ => return Err(OptionError::Unknown),
         }
         Ok(())
     }
 
-    fn apply_mysql(&mut self, key: &str, value: &str) -> Result<(), Refusal> {
+    fn apply_mysql(&mut self, key: &str, value: &str) -> Result<(), OptionError> {
         match key {
-            "socket" | "unixsocket" | "localsocket" => self.pass_on("socket", value),
-            // The driver puts these into a statement as they are.
-            "charset" | "collation" if is_word(value) => self.pass_on(key, value),
-            "charset" | "collation" => return Err(Refusal::BadValue),
+            "socket" | "unixsocket" | "localsocket" => self.pass_to_driver("socket", value),
+            // The driver puts these values into a statement without quoting them.
+            "charset" | "collation" if is_word(value) => self.pass_to_driver(key, value),
+            "charset" | "collation" => return Err(OptionError::BadValue),
             "schema" | "currentschema" => {
-                return Err(Refusal::Unsupported("on MySQL, name the database after the host"));
+                return Err(OptionError::Unsupported("on MySQL, name the database after the host"));
             }
             _ if is_listed(IGNORED_BY_MYSQL, key) => {}
-            _ => return Err(Refusal::Unknown),
+            _ => return Err(OptionError::Unknown),
         }
         Ok(())
     }
 
-    fn pass_on(&mut self, name: &str, value: &str) {
-        self.for_driver.push((name.to_owned(), value.to_owned()));
+    fn pass_to_driver(&mut self, name: &str, value: &str) {
+        self.driver_params.push((name.to_owned(), value.to_owned()));
     }
 
     /// The options `host` and `port` replace what stands before the path.
@@ -210,8 +220,8 @@ impl Options {
             true => self.hosts.drain(..).map(|host| host.name).collect(),
             false => self.host_names.drain(..).map(|it| (!it.is_empty()).then_some(it)).collect(),
         };
-        if names.len() > HOSTS {
-            return Err(format!("its URL has more than {HOSTS} hosts"));
+        if names.len() > MAX_HOSTS {
+            return Err(format!("its URL has more than {MAX_HOSTS} hosts"));
         }
         if ports.len() != 1 && ports.len() != names.len() {
             return Err("its URL needs one port, or one for each host".to_owned());
@@ -222,11 +232,12 @@ impl Options {
     }
 }
 
-impl Refusal {
-    /// An unknown name may be the rest of a password with a '?' or an '&' in it.
-    fn explain(self, name: &str, is_showable: bool) -> String {
+impl OptionError {
+    /// The error's text. An unknown name is not always shown, because it may be the rest of a
+    /// password with a '?' or an '&' in it.
+    fn explain(self, name: &str, may_show_name: bool) -> String {
         match self {
-            Self::Unknown if is_showable => {
+            Self::Unknown if may_show_name => {
                 format!("its URL has the option {name}, which is not supported; remove it")
             }
             Self::Unknown => "its URL has an option that is not supported, or a password that \
@@ -240,7 +251,8 @@ impl Refusal {
     }
 }
 
-/// Clients spell one option as `sslMode`, `ssl-mode` and `ssl_mode`.
+/// Removes case, `-` and `_`, because clients spell one option as `sslMode`, `ssl-mode` and
+/// `ssl_mode`.
 fn normalised(text: &str) -> String {
     text.chars().filter(|it| !matches!(it, '-' | '_')).map(|it| it.to_ascii_lowercase()).collect()
 }
@@ -254,10 +266,10 @@ fn is_word(text: &str) -> bool {
 }
 
 /// JDBC reads an option with no value as true.
-fn flag(value: &str) -> Result<bool, Refusal> {
+fn parse_flag(value: &str) -> Result<bool, OptionError> {
     match value.to_ascii_lowercase().as_str() {
         "" | "true" | "1" | "yes" | "on" => Ok(true),
         "false" | "0" | "no" | "off" => Ok(false),
-        _ => Err(Refusal::BadValue),
+        _ => Err(OptionError::BadValue),
     }
 }

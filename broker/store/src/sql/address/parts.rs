@@ -14,10 +14,10 @@ const MALFORMED: OpenError = OpenError::Url("is malformed, or its password needs
 pub(super) struct Parts<'a> {
     pub user: Option<String>,
     pub password: Option<String>,
-    /// Never empty.
+    /// There is always at least one host.
     pub hosts: Vec<Host>,
     pub database: Option<String>,
-    /// Still encoded.
+    /// The query string, still percent-encoded.
     pub query: &'a str,
 }
 
@@ -37,7 +37,8 @@ impl<'a> Parts<'a> {
             Some(location) => location.split_once('/').unwrap_or((location, "")),
             None => ("", location.strip_prefix('/').ok_or(MALFORMED)?),
         };
-        // A '/' or '#' in a password would move the rest of it to parts that are shown.
+        // An unencoded '/' or '#' in a password would move the rest of the password into parts that
+        // are logged.
         if path.contains('@') || rest.contains('#') {
             return Err(MALFORMED);
         }

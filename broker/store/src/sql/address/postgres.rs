@@ -1,4 +1,5 @@
-//! Reaches PostgreSQL: the primary among several hosts, through a pooler, in a schema.
+//! Connects to PostgreSQL. Finds the primary among several hosts, detects a pooler, and selects the
+//! schema.
 
 use std::{
     sync::{
@@ -15,29 +16,29 @@ use sqlx::{
 use tokio::time::timeout;
 
 use super::{
-    CONNECT_TIMEOUT, driver_options,
+    CONNECT_TIMEOUT, connect_with_timeout, driver_options,
     options::Options,
-    reach, reason_of,
-    schema::{Schema, holds, refusal},
+    reason_of,
+    schema::{Schema, is_true, unavailable},
 };
 use crate::{
     Error, Result,
     sql::{
         connection::PREPARED_STATEMENTS,
         pooler,
-        tls::{Mode, Resolved},
+        tls::{Mode, ResolvedTls},
     },
 };
 
-/// The time for one of several hosts. It ends before callers give up, so that the next attempt
-/// does not begin with the same silent host.
+/// The time to connect to one of several hosts. It ends before the caller's timeout, so that the
+/// next attempt does not begin with the host that has just timed out.
 const HOST_TIMEOUT: Duration = CONNECT_TIMEOUT.saturating_sub(Duration::from_secs(1));
 
 #[derive(Clone)]
 pub(crate) struct Postgres {
     hosts: Arc<[PgConnectOptions]>,
     /// The index of the host to try first. All pools share it.
-    first: Arc<AtomicUsize>,
+    preferred: Arc<AtomicUsize>,
     needs_primary: bool,
     /// Whether a pooler forbids named statements, once that is known.
     is_pooled: Option<bool>,
@@ -45,66 +46,67 @@ pub(crate) struct Postgres {
 }
 
 impl Postgres {
-    pub(super) fn new(options: Options, tls: &Resolved) -> Result<Self, String> {
+    pub(super) fn new(options: Options, tls: &ResolvedTls) -> Result<Self, String> {
         let mut hosts = Vec::new();
         for host in &options.hosts {
             // The driver looks into `.pgpass` only while it reads a URL.
             let port = host.port.map(|port| port.to_string());
-            let own = [
+            let own_options = [
                 ("host", &host.name),
                 ("port", &port),
                 ("user", &options.user),
                 ("password", &options.password),
                 ("dbname", &options.database),
             ];
-            let own = own.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?)));
-            let driver: PgConnectOptions = driver_options("postgres:///", own, &options)?;
+            let own_options =
+                own_options.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?)));
+            let driver: PgConnectOptions = driver_options("postgres:///", own_options, &options)?;
             let name = driver.get_application_name().unwrap_or("rowmq").to_owned();
             // Poolers refuse start-up parameters that they do not know.
-            hosts.push(secured(driver, tls).application_name(&name).extra_float_digits(None));
+            hosts.push(with_tls(driver, tls).application_name(&name).extra_float_digits(None));
         }
-        if hosts.len() > 1 && options.for_driver.iter().any(|(name, _)| name == "hostaddr") {
+        if hosts.len() > 1 && options.driver_params.iter().any(|(name, _)| name == "hostaddr") {
             return Err("its URL has the option hostaddr, which needs a single host".to_owned());
         }
         Ok(Self {
             needs_primary: options.needs_primary || hosts.len() > 1,
             hosts: hosts.into(),
-            first: Arc::default(),
+            preferred: Arc::default(),
             is_pooled: options.is_pooled,
             schema: options.schema,
         })
     }
 
-    /// Looks for a pooler unless the URL has settled that, and prepares the schema.
-    pub(super) async fn adapted(mut self) -> Result<Self> {
+    /// Looks for a pooler unless the URL says whether there is one, and prepares the schema.
+    pub(super) async fn prepare(mut self) -> Result<Self> {
         if self.is_pooled.is_none() {
-            let is_pooled =
-                pooler::is_between(self.connect().await?, self.connect().await?).await?;
+            let is_pooled = pooler::detect(self.connect().await?, self.connect().await?).await?;
             if is_pooled {
                 tracing::info!("the database is behind a pooler, so no statement is kept prepared");
             }
             self.is_pooled = Some(is_pooled);
         }
-        let named = if self.is_pooled() { 0 } else { PREPARED_STATEMENTS };
-        self.change_hosts(|host| host.statement_cache_capacity(named));
+        let cache_capacity = if self.is_pooled() { 0 } else { PREPARED_STATEMENTS };
+        self.change_hosts(|host| host.statement_cache_capacity(cache_capacity));
         if let Some(schema) = self.schema.clone() {
-            self.enter(&schema).await?;
+            self.use_schema(&schema).await?;
         }
         Ok(self)
     }
 
-    async fn enter(&mut self, schema: &Schema) -> Result<()> {
+    async fn use_schema(&mut self, schema: &Schema) -> Result<()> {
         let mut connection = self.connect().await?;
         schema.prepare(&mut connection).await?;
         connection.close().await?;
         if self.is_pooled() {
             return Ok(());
         }
-        // Behind a pooler that went unnoticed, a `SET` would change the sessions of other programs.
+        // Use a start-up parameter, not `SET`. Behind an undetected pooler, `SET` would change the
+        // sessions of other programs.
         self.change_hosts(|host| host.options([("search_path", schema.quoted())]));
         let remedy = "if it is behind a pooler, add statement-cache-capacity=0 to the URL";
         let failed =
-            |reason: String| refusal(&format!("cannot set the schema: {reason}; {remedy}"));
+            |reason: String| unavailable(&format!("cannot set the schema: {reason}; {remedy}"));
         let mut connection = self.connect().await.map_err(|error| failed(reason_of(error)))?;
         if !schema.is_current(&mut connection).await? {
             return Err(failed("the search path was ignored".to_owned()));
@@ -125,45 +127,46 @@ impl Postgres {
         Some(format!("SET LOCAL search_path = {}", schema.quoted()))
     }
 
-    pub(super) fn place(&self) -> String {
+    pub(super) fn display_url(&self) -> String {
         let hosts: Vec<_> = self.hosts.iter().map(host_and_port).collect();
         let name = self.hosts.first().and_then(PgConnectOptions::get_database);
         format!("postgres://{}/{}", hosts.join(","), name.unwrap_or_default())
     }
 
-    /// Tries the hosts in turn, from the last one that worked.
+    /// Tries the hosts in turn, starting with the host that worked last.
     pub(super) async fn connect(&self) -> Result<PgConnection> {
         if let [only] = &*self.hosts {
             return self.connect_to(only, CONNECT_TIMEOUT).await;
         }
-        let (first, count, mut reasons) = (self.first.load(Relaxed), self.hosts.len(), Vec::new());
-        for (index, host) in self.hosts.iter().enumerate().cycle().skip(first).take(count) {
+        let (preferred, count, mut reasons) =
+            (self.preferred.load(Relaxed), self.hosts.len(), Vec::new());
+        for (index, host) in self.hosts.iter().enumerate().cycle().skip(preferred).take(count) {
             match self.connect_to(host, HOST_TIMEOUT).await {
                 Ok(connection) => {
-                    self.first.store(index, Relaxed);
+                    self.preferred.store(index, Relaxed);
                     return Ok(connection);
                 }
                 Err(error) => {
                     reasons.push(format!("{}: {}", host_and_port(host), reason_of(error)))
                 }
             }
-            // Another attempt may have found the primary meanwhile.
-            let _ = self.first.compare_exchange(index, (index + 1) % count, Relaxed, Relaxed);
+            // Move on to the next host, unless another attempt has found the primary meanwhile.
+            let _ = self.preferred.compare_exchange(index, (index + 1) % count, Relaxed, Relaxed);
         }
         Err(Error::Unavailable(format!("no host takes writes ({})", reasons.join("; "))))
     }
 
     async fn connect_to(&self, host: &PgConnectOptions, time: Duration) -> Result<PgConnection> {
         let attempt = async {
-            let mut connection = reach(host).await?;
+            let mut connection = connect_with_timeout(host).await?;
             let is_writable = "current_setting('transaction_read_only') = 'off'";
-            if self.needs_primary && !holds(&mut connection, is_writable).await? {
+            if self.needs_primary && !is_true(&mut connection, is_writable).await? {
                 connection.close().await?;
-                return Err(refusal("the server is read-only"));
+                return Err(unavailable("the server is read-only"));
             }
             Ok(connection)
         };
-        timeout(time, attempt).await.unwrap_or_else(|_| Err(Error::silence(time)))
+        timeout(time, attempt).await.unwrap_or_else(|_| Err(Error::timed_out(time)))
     }
 }
 
@@ -172,8 +175,8 @@ fn host_and_port(options: &PgConnectOptions) -> String {
     format!("{}:{}", socket.as_deref().unwrap_or(options.get_host()), options.get_port())
 }
 
-fn secured(mut options: PgConnectOptions, tls: &Resolved) -> PgConnectOptions {
-    if let Some(pem) = &tls.authority {
+fn with_tls(mut options: PgConnectOptions, tls: &ResolvedTls) -> PgConnectOptions {
+    if let Some(pem) = &tls.ca {
         options = options.ssl_root_cert_from_pem(pem.clone());
     }
     if let Some(pem) = &tls.certificate {

@@ -15,7 +15,7 @@ impl Schema {
         (is_plain && (1..=63).contains(&name.len())).then(|| Self(name.to_owned()))
     }
 
-    /// The schema of a search path in which tables are created, as JDBC gives it.
+    /// The first schema of a search path, as JDBC gives it. Tables are created in that schema.
     pub fn first_of(path: &str) -> Option<Self> {
         let first = path.split(',').next()?.trim();
         match first.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
@@ -30,14 +30,15 @@ impl Schema {
 
     /// Creates the schema if it is missing. `connection` has the login's own search path.
     pub async fn prepare(&self, connection: &mut PgConnection) -> Result<()> {
-        // Version 0.1.0 ignored the option. New tables would leave its messages and users behind.
+        // Release 0.1.0 ignored the schema option, so its tables are in the default schema.
+        // Creating new tables would abandon its messages and users.
         let has_other_tables = format!(
             "to_regclass('rowmq_counters') IS NOT NULL AND NOT EXISTS (SELECT 1 FROM pg_tables \
              WHERE schemaname = '{}' AND tablename = 'rowmq_counters')",
             self.0
         );
-        if holds(connection, &has_other_tables).await? {
-            return Err(refusal(
+        if is_true(connection, &has_other_tables).await? {
+            return Err(unavailable(
                 "RowMQ's tables are in the login's default schema, not in the one that the URL \
                  names; remove the option to go on using them, or move them",
             ));
@@ -47,12 +48,13 @@ impl Schema {
              WHERE nspname = '{}' AND has_schema_privilege(oid, 'USAGE'))",
             self.0
         );
-        if !holds(connection, &is_usable).await? {
-            // Another broker may be creating it too, so only the result counts.
+        if !is_true(connection, &is_usable).await? {
+            // Another broker may be creating the schema too, so ignore an error and check the
+            // result.
             let create = format!("CREATE SCHEMA {}", self.quoted());
             let _ = connection.execute(raw_sql(AssertSqlSafe(create))).await;
-            if !holds(connection, &is_usable).await? {
-                return Err(refusal(
+            if !is_true(connection, &is_usable).await? {
+                return Err(unavailable(
                     "the login can neither use nor create the schema that the URL names; create \
                      it, and grant USAGE and CREATE on it",
                 ));
@@ -63,16 +65,16 @@ impl Schema {
 
     /// Whether a connection has this schema. A pooler may drop the parameter that asks for it.
     pub async fn is_current(&self, connection: &mut PgConnection) -> Result<bool> {
-        holds(connection, &format!("current_schema() IS NOT DISTINCT FROM '{}'", self.0)).await
+        is_true(connection, &format!("current_schema() IS NOT DISTINCT FROM '{}'", self.0)).await
     }
 }
 
-/// The query is not prepared, which is safe behind any pooler.
-pub(super) async fn holds(connection: &mut PgConnection, condition: &str) -> Result<bool> {
+/// Evaluates a SQL condition. The query is not prepared, so it is safe behind any pooler.
+pub(super) async fn is_true(connection: &mut PgConnection, condition: &str) -> Result<bool> {
     let query = raw_sql(AssertSqlSafe(format!("SELECT {condition}")));
     Ok(connection.fetch_one(query).await?.try_get(0)?)
 }
 
-pub(super) fn refusal(reason: &str) -> Error {
+pub(super) fn unavailable(reason: &str) -> Error {
     Error::Unavailable(reason.to_owned())
 }

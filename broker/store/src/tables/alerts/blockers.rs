@@ -1,36 +1,51 @@
-//! Bounded looks at a cursor's oldest lanes and leases. They take no lock.
+//! Bounded reads of a cursor's oldest lanes and leases, to find what blocks a group. They take no
+//! lock.
 
-use rowmq_engine::{Lane, Lease, NEVER};
+use rowmq_engine::{Lane, Lease, Millis};
 
 use crate::{
     CursorId, Result, Session,
-    encoding::unpack,
+    encoding::decode,
     sql::{Sql, values},
 };
 
-/// The blocks in which open leases are looked for. The closed ones there have to be passed over.
+/// How many blocks are searched for open leases. The limit bounds the closed leases that the query
+/// has to skip.
 const BLOCKS: i64 = 8;
 
 impl Session {
-    /// The lanes of keys that are not in flight.
-    pub async fn oldest_waiting_keys(&mut self, cursor: CursorId) -> Result<Vec<Lane>> {
+    /// The oldest lanes of keys that have no message in flight.
+    pub async fn list_oldest_waiting_key_lanes(&mut self, cursor: CursorId) -> Result<Vec<Lane>> {
         let sql = "SELECT state FROM rowmq_lanes WHERE cursor_id = ? AND lane >= 0 AND due_at <> ? \
                    ORDER BY floor_offset LIMIT 64";
-        self.query(Sql::new(sql, values![cursor, NEVER]), |row| unpack("lane", row.slice()?)).await
+        self.query(Sql::new(sql, values![cursor, Millis::NEVER]), |row| {
+            decode("lane", row.slice()?)
+        })
+        .await
     }
 
-    pub async fn oldest_open_leases(&mut self, cursor: CursorId, block: i64) -> Result<Vec<Lease>> {
+    /// The oldest open leases in the few blocks from `block` on.
+    pub async fn list_oldest_open_leases(
+        &mut self,
+        cursor: CursorId,
+        block: i64,
+    ) -> Result<Vec<Lease>> {
         let sql = "SELECT state FROM rowmq_leases \
                    WHERE cursor_id = ? AND block >= ? AND block < ? AND closed_at = ? \
                    ORDER BY block, token LIMIT 64";
-        let sql = Sql::new(sql, values![cursor, block, block + BLOCKS, NEVER]);
-        self.query(sql, |row| unpack("lease", row.slice()?)).await
+        let sql = Sql::new(sql, values![cursor, block, block + BLOCKS, Millis::NEVER]);
+        self.query(sql, |row| decode("lease", row.slice()?)).await
     }
 
-    /// Enough of a block's leases for each of its messages to have gone out alone, twice.
-    pub async fn earliest_leases(&mut self, cursor: CursorId, block: i64) -> Result<Vec<Lease>> {
+    /// A block's first leases. The limit is enough for each message of the block to have been
+    /// leased alone, twice.
+    pub async fn list_earliest_leases(
+        &mut self,
+        cursor: CursorId,
+        block: i64,
+    ) -> Result<Vec<Lease>> {
         let sql = "SELECT state FROM rowmq_leases WHERE cursor_id = ? AND block = ? \
                    ORDER BY token LIMIT 2048";
-        self.query(Sql::new(sql, values![cursor, block]), |row| unpack("lease", row.slice()?)).await
+        self.query(Sql::new(sql, values![cursor, block]), |row| decode("lease", row.slice()?)).await
     }
 }

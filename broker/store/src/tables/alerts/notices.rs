@@ -1,4 +1,5 @@
-//! Notices that wait to be sent. They are written with the change that they report.
+//! Notices that wait to be sent. A notice is written in the transaction of the change that it
+//! reports, so that a crash cannot lose it.
 
 use rowmq_api::Notice;
 use rowmq_engine::Millis;
@@ -15,13 +16,13 @@ const NOTICES: Table = Table {
     rest: "route, due_at, attempts, notice",
 };
 const UNCHANGED: &str = "incident = ? AND recipient = ? AND stage = ? AND due_at = ?";
-const WHAT: &str = "notice";
+const FORMAT: &str = "notice";
 
 #[derive(Clone, Debug)]
 pub struct NoticeRow {
     pub incident: i64,
     pub recipient: String,
-    /// Notices that share it are sent one after another.
+    /// A channel's name, or `@` for mail. Notices with the same route are sent one after another.
     pub route: String,
     pub due_at: Millis,
     pub attempts: i64,
@@ -29,15 +30,16 @@ pub struct NoticeRow {
 }
 
 impl NoticeRow {
-    /// Ends the stored route of a notice that release 0.1.0 cannot read. That release takes such a
-    /// route for a channel that it lacks, and leaves the notice alone. No name has this character.
-    pub const NEWER: &str = "+";
+    /// Ends the stored route of a notice that release 0.1.0 cannot read. That release sees a
+    /// channel that it does not have, and leaves the notice alone. No channel's name has this
+    /// character.
+    pub const NEWER_ROUTE_SUFFIX: &str = "+";
 
-    /// An unreadable notice is left for a broker that can read it.
+    /// Gives `None` for an unreadable notice, which stays for a broker that can read it.
     fn read(row: &mut Row) -> Result<Option<Self>> {
-        let (incident, recipient, _stage) = (row.int()?, row.text()?, row.int()?);
+        let (incident, recipient, _stage) = (row.int()?, row.text()?, row.int::<i64>()?);
         let (route, due_at, attempts) = (row.text()?, row.int()?, row.int()?);
-        let notice = from_json(WHAT, row.slice()?).ok();
+        let notice = from_json(FORMAT, row.slice()?).ok();
         Ok(notice.map(|notice| Self { incident, recipient, route, due_at, attempts, notice }))
     }
 
@@ -47,34 +49,35 @@ impl NoticeRow {
 }
 
 impl Session {
-    /// A reminder replaces one that has not gone out, so they do not pile up.
-    pub async fn queue_notices(&mut self, notices: &[NoticeRow]) -> Result<()> {
+    /// Queues notices. A reminder replaces an earlier reminder that has not been sent, so that
+    /// reminders do not pile up.
+    pub async fn upsert_notices(&mut self, notices: &[NoticeRow]) -> Result<()> {
         let row = |it: &NoticeRow| {
-            let notice = to_json(WHAT, &it.notice)?;
+            let notice = to_json(FORMAT, &it.notice)?;
             Ok([it.key(), values![it.route.as_str(), it.due_at, it.attempts, notice]].concat())
         };
         self.upsert(&NOTICES, notices.iter().map(row).collect::<Result<_>>()?).await
     }
 
-    /// The routes that have notices, and when the first of each is due.
-    pub async fn notice_routes(&mut self) -> Result<Vec<(String, Millis)>> {
+    /// Each route that has notices, with the time at which its first notice is due.
+    pub async fn list_notice_routes(&mut self) -> Result<Vec<(String, Millis)>> {
         let sql = "SELECT route, MIN(due_at) FROM rowmq_notices GROUP BY route";
         self.query(Sql::new(sql, vec![]), |row| Ok((row.text()?, row.int()?))).await
     }
 
-    /// The route's next notice, and others that are due for the same recipient.
-    pub async fn due_notices(&mut self, route: &str, now: Millis) -> Result<Vec<NoticeRow>> {
-        for route in [&format!("{route}{}", NoticeRow::NEWER), route] {
-            if let Some(first) = self.due_notices_by("route", route, now).await?.first() {
-                return self.due_notices_by("recipient", &first.recipient, now).await;
+    /// The route's next due notice, and the other notices that are due for the same recipient.
+    pub async fn list_due_notices(&mut self, route: &str, now: Millis) -> Result<Vec<NoticeRow>> {
+        for route in [&format!("{route}{}", NoticeRow::NEWER_ROUTE_SUFFIX), route] {
+            if let Some(first) = self.list_due_notices_by("route", route, now).await?.first() {
+                return self.list_due_notices_by("recipient", &first.recipient, now).await;
             }
         }
         Ok(Vec::new())
     }
 
     /// Some of the due notices with `value` in `column`, oldest first. A notice is left out while
-    /// an earlier one of its incident waits.
-    async fn due_notices_by(
+    /// an earlier notice of its incident waits, so that a recipient gets them in order.
+    async fn list_due_notices_by(
         &mut self,
         column: &'static str,
         value: &str,
@@ -90,20 +93,21 @@ impl Session {
         Ok(rows.into_iter().flatten().collect())
     }
 
-    /// Moves a notice to a later time and stores its attempts, unless another broker has moved it.
+    /// Moves a notice to a later time and stores its attempts. Returns false if another broker has
+    /// moved the notice since it was read.
     pub async fn postpone_notice(&mut self, notice: &NoticeRow, until: Millis) -> Result<bool> {
         let sql = format!("UPDATE rowmq_notices SET due_at = ?, attempts = ? WHERE {UNCHANGED}");
         let values = [values![until, notice.attempts], notice.key(), values![notice.due_at]];
-        Ok(self.change(Sql::new(sql, values.concat())).await? > 0)
+        Ok(self.execute(Sql::new(sql, values.concat())).await? > 0)
     }
 
     pub async fn delete_notice(&mut self, notice: &NoticeRow) -> Result<()> {
         let values = [notice.key(), values![notice.due_at]].concat();
-        self.change(NOTICES.delete(UNCHANGED, values)).await.map(drop)
+        self.execute(NOTICES.delete(UNCHANGED, values)).await.map(drop)
     }
 
     /// Deletes some of a route's notices that were due before `time`.
-    pub async fn drop_notices(&mut self, route: &str, time: Millis) -> Result<()> {
+    pub async fn delete_old_notices(&mut self, route: &str, time: Millis) -> Result<()> {
         let values = values![route, time];
         self.delete_some(&NOTICES, "route = ? AND due_at < ?", values, 1000).await.map(drop)
     }

@@ -6,7 +6,7 @@ use rowmq_api::{Manager, Object};
 use serde::Deserialize;
 
 use crate::{
-    Application, Catalog, Error, Group, Owner, Result, Token, Topic, Unreadable, User,
+    Application, Catalog, Error, Group, Owner, Result, Token, Topic, UnreadableRow, User,
     catalog::Requirement,
     encoding::{from_json, rewrite_json},
     sql::{Row, Value, values},
@@ -18,7 +18,14 @@ const GROUP: i64 = 2;
 const TOKEN: i64 = 3;
 const APPLICATION: i64 = 4;
 const USER: i64 = 5;
-pub(super) const WHAT: &str = "definition";
+pub(super) const FORMAT: &str = "definition";
+
+/// Identifies one state of a catalog row.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Version {
+    pub id: i64,
+    pub revision: i64,
+}
 
 #[derive(Clone)]
 pub(super) enum Definition {
@@ -28,7 +35,7 @@ pub(super) enum Definition {
     Application(Arc<Application>),
     User(Arc<User>),
     Requirement(Arc<Requirement>),
-    Unreadable(Arc<Unreadable>),
+    Unreadable(Arc<UnreadableRow>),
 }
 
 impl Definition {
@@ -37,48 +44,50 @@ impl Definition {
         let (kind, name, json) = (row.int()?, row.text()?, row.slice()?);
         let (kind, definition) = match kind {
             REQUIREMENT => return Ok(Self::Requirement(Requirement { id, feature: name }.into())),
-            TOPIC => (Some(Object::Topic), from_json(WHAT, json).map(Self::Topic)),
-            GROUP => (Some(Object::Group), from_json(WHAT, json).map(Self::Group)),
-            TOKEN => (Some(Object::Token), from_json(WHAT, json).map(Self::Token)),
+            TOPIC => (Some(Object::Topic), from_json(FORMAT, json).map(Self::Topic)),
+            GROUP => (Some(Object::Group), from_json(FORMAT, json).map(Self::Group)),
+            TOKEN => (Some(Object::Token), from_json(FORMAT, json).map(Self::Token)),
             APPLICATION => {
-                (Some(Object::Application), from_json(WHAT, json).map(Self::Application))
+                (Some(Object::Application), from_json(FORMAT, json).map(Self::Application))
             }
-            USER => (Some(Object::User), from_json(WHAT, json).map(Self::User)),
-            _ => (None, Err(Error::Damaged(WHAT))),
+            USER => (Some(Object::User), from_json(FORMAT, json).map(Self::User)),
+            _ => (None, Err(Error::Damaged(FORMAT))),
         };
-        Ok(definition.ok().filter(|it| it.version().0 == id).unwrap_or_else(|| {
+        Ok(definition.ok().filter(|it| it.version().id == id).unwrap_or_else(|| {
             tracing::warn!(id, name, ?kind, "cannot read a row of rowmq_catalog");
-            Self::Unreadable(Unreadable { id, revision, kind, name, owner: owner_in(json) }.into())
+            Self::Unreadable(
+                UnreadableRow { id, revision, kind, name, owner: owner_in(json) }.into(),
+            )
         }))
     }
 
-    /// Its id and its revision.
-    pub fn version(&self) -> (i64, i64) {
-        match self {
-            Self::Topic(it) => (it.id, it.revision),
-            Self::Group(it) => (it.id, it.revision),
+    pub fn version(&self) -> Version {
+        let (id, revision) = match self {
+            Self::Topic(it) => (it.id.0, it.revision),
+            Self::Group(it) => (it.id.0, it.revision),
             Self::Token(it) => (it.id, it.revision),
             Self::Application(it) => (it.id, it.revision),
             Self::User(it) => (it.id, it.revision),
             Self::Requirement(it) => (it.id, it.id),
             Self::Unreadable(it) => (it.id, it.revision),
-        }
+        };
+        Version { id, revision }
     }
 
-    /// The row that replaces one with the definition `stored`.
+    /// The row to write. `stored` is the JSON that it replaces, whose unknown fields are kept.
     pub fn row(&self, stored: Option<&[u8]>) -> Result<Vec<Value>> {
         let (kind, name, json) = match self {
-            Self::Topic(it) => (TOPIC, it.name.as_str(), rewrite_json(WHAT, stored, it)?),
-            Self::Group(it) => (GROUP, it.name.as_str(), rewrite_json(WHAT, stored, it)?),
-            Self::Token(it) => (TOKEN, it.name.as_str(), rewrite_json(WHAT, stored, it)?),
+            Self::Topic(it) => (TOPIC, it.name.as_str(), rewrite_json(FORMAT, stored, it)?),
+            Self::Group(it) => (GROUP, it.name.as_str(), rewrite_json(FORMAT, stored, it)?),
+            Self::Token(it) => (TOKEN, it.name.as_str(), rewrite_json(FORMAT, stored, it)?),
             Self::Application(it) => {
-                (APPLICATION, it.name.as_str(), rewrite_json(WHAT, stored, it)?)
+                (APPLICATION, it.name.as_str(), rewrite_json(FORMAT, stored, it)?)
             }
-            Self::User(it) => (USER, it.name.as_str(), rewrite_json(WHAT, stored, it)?),
+            Self::User(it) => (USER, it.name.as_str(), rewrite_json(FORMAT, stored, it)?),
             Self::Requirement(it) => (REQUIREMENT, it.feature.as_str(), "{}".into()),
-            Self::Unreadable(_) => return Err(Error::Damaged(WHAT)),
+            Self::Unreadable(_) => return Err(Error::Damaged(FORMAT)),
         };
-        let (id, revision) = self.version();
+        let Version { id, revision } = self.version();
         Ok(values![id, kind, name, revision, json])
     }
 
@@ -94,10 +103,10 @@ impl Definition {
         }
     }
 
-    /// All of `catalog` as it is stored, by id and revision.
-    pub fn all_of(catalog: &Catalog) -> HashMap<(i64, i64), Self> {
+    /// Every row of `catalog` in its stored form.
+    pub fn all_of(catalog: &Catalog) -> HashMap<Version, Self> {
         // A stored group comes after its copy with hidden feeds, and so replaces that copy.
-        let groups = catalog.groups.values().chain(&catalog.stored_groups);
+        let groups = catalog.groups.values().chain(&catalog.unfiltered_groups);
         (catalog.topics.values().cloned().map(Self::Topic))
             .chain(groups.cloned().map(Self::Group))
             .chain(catalog.tokens.values().cloned().map(Self::Token))
@@ -110,9 +119,10 @@ impl Definition {
     }
 }
 
+/// Reads only the owner from a definition that cannot be read as a whole.
 fn owner_in(json: &[u8]) -> Option<Owner> {
     #[derive(Deserialize)]
-    struct Stored {
+    struct Fields {
         spec: Spec,
         manager: Option<Manager>,
     }
@@ -120,6 +130,6 @@ fn owner_in(json: &[u8]) -> Option<Owner> {
     struct Spec {
         application: Option<String>,
     }
-    let Stored { spec, manager } = serde_json::from_slice(json).ok()?;
+    let Fields { spec, manager } = serde_json::from_slice(json).ok()?;
     Some(Owner::new(&spec.application, manager.as_ref()))
 }

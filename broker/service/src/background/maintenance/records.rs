@@ -1,0 +1,44 @@
+//! Maintains the records that only people read: producers, backlog history, sessions and the audit
+//! log.
+
+use std::time::Duration;
+
+use rowmq_commit::{Result, transact};
+
+use crate::{
+    background::{BackgroundJob, NextStep},
+    broker::Broker,
+};
+
+/// Saves the recent producers and the changes of the backlogs.
+pub(super) struct RecordWriter;
+
+impl BackgroundJob for RecordWriter {
+    const NAME: &str = "notes";
+    const INTERVAL: Duration = Duration::from_secs(5);
+
+    async fn step(&self, broker: &Broker) -> Result<NextStep> {
+        broker.save_producers().await?;
+        let has_changed = broker.storage.store.read().await?.has_changed_backlogs().await?;
+        if has_changed {
+            transact!(broker.storage, |tx| Ok(tx.update_backlogs().await?)).await?;
+        }
+        Ok(NextStep::AfterInterval)
+    }
+}
+
+/// Deletes the records that are too old.
+pub(super) struct RecordExpiry;
+
+impl BackgroundJob for RecordExpiry {
+    const NAME: &str = "expiry of records";
+    const INTERVAL: Duration = Duration::from_secs(60);
+
+    async fn step(&self, broker: &Broker) -> Result<NextStep> {
+        transact!(broker.storage, |tx| {
+            let now = tx.read_clock().await?.now;
+            Ok(NextStep::immediately_if(tx.delete_old_history(now).await?))
+        })
+        .await
+    }
+}

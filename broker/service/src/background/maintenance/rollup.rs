@@ -1,0 +1,24 @@
+//! Keeps the message counts per minute and per day up to date.
+
+use std::time::Duration;
+
+use rowmq_commit::{Result, transact};
+
+use crate::{
+    background::{BackgroundJob, NextStep},
+    broker::Broker,
+};
+
+pub(super) struct StatsRollup;
+
+impl BackgroundJob for StatsRollup {
+    const NAME: &str = "tallies";
+    const INTERVAL: Duration = Duration::from_secs(5);
+
+    async fn step(&self, broker: &Broker) -> Result<NextStep> {
+        if !broker.storage.store.read().await?.has_stale_stats().await? {
+            return Ok(NextStep::AfterInterval);
+        }
+        transact!(broker.storage, |tx| Ok(NextStep::immediately_if(tx.update_stats().await?))).await
+    }
+}

@@ -1,0 +1,279 @@
+//! A cursor's delivery state: its leases, lanes, lane pages and dismissals. The engine defines
+//! their content, and they change only while the cursor is locked.
+
+use rowmq_engine::{
+    Changes, Cursor, DUE_LANES_PER_READ, Dismissal, Lane, LaneId, Lease, LeaseId, Millis, Need,
+    Offset, PageId, PendingMessage,
+};
+
+use super::replays::REPLAYS;
+use crate::{
+    CursorId, Error, Result, Session,
+    encoding::{decode, encode},
+    sql::{Row, Sql, Table, Value, values},
+};
+
+pub(super) const LEASES: Table = Table {
+    name: "rowmq_leases",
+    key: "cursor_id, block, token",
+    rest: "closed_at, first_offset, last_offset, state",
+};
+pub(super) const LANES: Table = Table {
+    name: "rowmq_lanes",
+    key: "cursor_id, lane",
+    rest: "due_at, floor_offset, retry_at, state",
+};
+pub(super) const PAGES: Table = Table {
+    name: "rowmq_lane_pages",
+    key: "cursor_id, lane, page",
+    rest: "first_offset, last_offset, tickets",
+};
+
+pub(super) const DISMISSALS: Table =
+    Table { name: "rowmq_dismissals", key: "cursor_id, block", rest: "offsets" };
+
+/// The count of due retries stops here, so that stats stay cheap. The rest are shown as retrying.
+const MAX_COUNTED: usize = 100_000;
+
+fn read_lane(row: &mut Row) -> Result<(LaneId, Lane)> {
+    Ok((row.int()?, decode("lane", row.slice()?)?))
+}
+
+fn lane_row(cursor: CursorId, id: LaneId, lane: &Lane) -> Result<Vec<Value>> {
+    let retry_at = lane.retry_at().unwrap_or_default();
+    Ok(values![cursor, id, lane.due(), lane.floor(), retry_at, encode("lane", lane)?])
+}
+
+/// The lowest and the highest of `offsets`.
+fn offset_bounds(offsets: impl Iterator<Item = Offset>) -> (Offset, Offset) {
+    offsets.fold((Offset::NEVER, Offset(0)), |(first, last), offset| {
+        (first.min(offset), last.max(offset))
+    })
+}
+
+/// The lowest offsets in a cursor's lanes. Each is `Offset::NEVER` if there is no such lane.
+#[derive(Clone, Copy, Debug)]
+pub struct LaneFloors {
+    /// The lowest offset in any lane.
+    pub all: Offset,
+    /// The lowest offset in a lane that does not wait for a retry.
+    pub ready: Offset,
+}
+
+impl Session {
+    /// Runs an engine operation on a locked cursor, and loads the rows that it needs until it
+    /// succeeds. The operation must not need the log.
+    pub async fn run_cursor_operation<T>(
+        &mut self,
+        id: CursorId,
+        cursor: &mut Cursor,
+        operation: impl Fn(&mut Cursor) -> Result<T, Need>,
+    ) -> Result<T> {
+        loop {
+            match operation(cursor) {
+                Ok(result) => return Ok(result),
+                Err(need) => self.load_delivery_state(id, cursor, need).await?,
+            }
+        }
+    }
+
+    /// Loads the rows that a locked cursor needs. A need for the log is an error, because only the
+    /// caller can meet it.
+    pub async fn load_delivery_state(
+        &mut self,
+        id: CursorId,
+        cursor: &mut Cursor,
+        need: Need,
+    ) -> Result<()> {
+        match need {
+            Need::Leases(ids) => cursor.supply_leases(&ids, self.list_leases(id, &ids).await?),
+            Need::Lanes(ids) => cursor.supply_lanes(&ids, self.list_lanes(id, &ids).await?),
+            Need::DueLanes { after } => {
+                cursor.supply_due_lanes(self.list_lanes_by_due(id, after).await?)
+            }
+            Need::Page(page) => cursor.supply_page(page, self.get_lane_page(id, page).await?),
+            Need::Dismissals(block) => {
+                cursor.supply_dismissals(block, self.list_dismissals(id, vec![block]).await?);
+            }
+            Need::Log { .. } | Need::Expiries(_) => return Err(Error::Damaged("cursor")),
+        }
+        Ok(())
+    }
+
+    pub async fn list_dismissals(
+        &mut self,
+        cursor: CursorId,
+        blocks: Vec<i64>,
+    ) -> Result<Vec<Dismissal>> {
+        let sql = "SELECT offsets FROM rowmq_dismissals WHERE cursor_id = ? AND block IN (?...)";
+        let read = |row: &mut Row| decode::<Vec<Dismissal>>("dismissal", row.slice()?);
+        Ok(self.query(Sql::new(sql, values![cursor]).with_list(blocks), read).await?.concat())
+    }
+
+    async fn list_leases(&mut self, cursor: CursorId, ids: &[LeaseId]) -> Result<Vec<Lease>> {
+        let mut ids = ids.to_vec();
+        ids.sort_unstable_by_key(|id| id.block);
+        let mut leases = Vec::new();
+        for block in ids.chunk_by(|previous, next| previous.block == next.block) {
+            let sql = "SELECT state FROM rowmq_leases WHERE cursor_id = ? AND block = ? AND token IN (?...)";
+            let sql = Sql::new(sql, values![cursor, block[0].block])
+                .with_list(block.iter().map(|id| id.token));
+            leases.extend(self.query(sql, |row| decode::<Lease>("lease", row.slice()?)).await?);
+        }
+        Ok(leases)
+    }
+
+    pub async fn list_lanes(
+        &mut self,
+        cursor: CursorId,
+        ids: &[LaneId],
+    ) -> Result<Vec<(LaneId, Lane)>> {
+        let sql = "SELECT lane, state FROM rowmq_lanes WHERE cursor_id = ? AND lane IN (?...)";
+        let sql = Sql::new(sql, values![cursor]).with_list(ids.iter().copied());
+        self.query(sql, read_lane).await
+    }
+
+    /// A cursor's next lanes, by id. Only an empty result means the end.
+    pub async fn list_lanes_after(
+        &mut self,
+        cursor: CursorId,
+        after: LaneId,
+    ) -> Result<Vec<(LaneId, Lane)>> {
+        let sql = format!(
+            "SELECT lane, state FROM rowmq_lanes WHERE cursor_id = ? AND lane > ? \
+             ORDER BY lane LIMIT {DUE_LANES_PER_READ}"
+        );
+        self.query(Sql::new(sql, values![cursor, after]), read_lane).await
+    }
+
+    pub(super) async fn upsert_lanes(
+        &mut self,
+        cursor: CursorId,
+        lanes: &[(LaneId, Lane)],
+    ) -> Result<()> {
+        let rows = lanes.iter().map(|(id, lane)| lane_row(cursor, *id, lane));
+        self.upsert(&LANES, rows.collect::<Result<_>>()?).await
+    }
+
+    async fn list_lanes_by_due(
+        &mut self,
+        cursor: CursorId,
+        after: (Millis, LaneId),
+    ) -> Result<Vec<(LaneId, Lane)>> {
+        let sql = format!(
+            "SELECT lane, state FROM rowmq_lanes \
+             WHERE cursor_id = ? AND due_at >= ? AND due_at < ? AND (due_at > ? OR lane > ?) \
+             ORDER BY due_at, lane LIMIT {DUE_LANES_PER_READ}"
+        );
+        let (due, lane) = after;
+        self.query(Sql::new(sql, values![cursor, due, Millis::NEVER, due, lane]), read_lane).await
+    }
+
+    async fn get_lane_page(&mut self, cursor: CursorId, id: PageId) -> Result<Vec<PendingMessage>> {
+        let sql =
+            "SELECT tickets FROM rowmq_lane_pages WHERE cursor_id = ? AND lane = ? AND page = ?";
+        let sql = Sql::new(sql, values![cursor, id.lane, id.number]);
+        self.query_first(sql, |row| decode("page", row.slice()?))
+            .await?
+            .ok_or(Error::Damaged("page"))
+    }
+
+    /// Stores the leases, lanes, pages and dismissals of `changes`. Deletes run first, because
+    /// `changes` may delete a row and write it again. The writes of all cursors share their
+    /// statements.
+    pub async fn update_delivery_state(&mut self, changes: &[(CursorId, Changes)]) -> Result<()> {
+        let (mut leases, mut lanes, mut pages) = (Vec::new(), Vec::new(), Vec::new());
+        for &(cursor, ref changes) in changes {
+            let emptied = LANES.delete("cursor_id = ? AND lane IN (?...)", values![cursor]);
+            let emptied = emptied.with_list(changes.emptied_lanes.iter().copied());
+            self.execute(emptied).await?;
+            for used in changes.used_pages.chunk_by(|previous, next| previous.lane == next.lane) {
+                let condition = "cursor_id = ? AND lane = ? AND page IN (?...)";
+                let sql = PAGES.delete(condition, values![cursor, used[0].lane]);
+                let sql = sql.with_list(used.iter().map(|id| id.number));
+                self.execute(sql).await?;
+            }
+            self.update_dismissals(cursor, &changes.dismissals).await?;
+            for lease in &changes.leases {
+                let LeaseId { token, block } = lease.id;
+                let (first, last) =
+                    offset_bounds(lease.entries.iter().map(|entry| entry.message.offset));
+                leases.push(values![
+                    cursor,
+                    block,
+                    token,
+                    lease.closed_at(),
+                    first,
+                    last,
+                    encode("lease", lease)?
+                ]);
+            }
+            for (id, lane) in &changes.lanes {
+                lanes.push(lane_row(cursor, *id, lane)?);
+            }
+            for (id, messages) in &changes.pages {
+                let in_log = messages.iter().filter(|message| !message.replayed);
+                let (first, last) = offset_bounds(in_log.map(|message| message.offset));
+                pages.push(values![
+                    cursor,
+                    id.lane,
+                    id.number,
+                    first,
+                    last,
+                    encode("page", messages)?
+                ]);
+            }
+        }
+        self.upsert(&LEASES, leases).await?;
+        self.upsert(&LANES, lanes).await?;
+        self.upsert(&PAGES, pages).await
+    }
+
+    async fn update_dismissals(
+        &mut self,
+        cursor: CursorId,
+        blocks: &[(i64, Vec<Dismissal>)],
+    ) -> Result<()> {
+        let (emptied, kept): (Vec<_>, Vec<_>) = blocks.iter().partition(|(_, it)| it.is_empty());
+        let sql = DISMISSALS.delete("cursor_id = ? AND block IN (?...)", values![cursor]);
+        self.execute(sql.with_list(emptied.iter().map(|(block, _)| *block))).await?;
+        let rows =
+            kept.iter().map(|(block, it)| Ok(values![cursor, *block, encode("dismissal", it)?]));
+        self.upsert(&DISMISSALS, rows.collect::<Result<_>>()?).await
+    }
+
+    /// Deletes every lane and dismissal of a locked cursor, and the copies of the replays in them.
+    pub async fn delete_all_lanes(&mut self, cursor: CursorId) -> Result<()> {
+        for table in [&LANES, &PAGES, &DISMISSALS, &REPLAYS] {
+            self.execute(table.delete("cursor_id = ?", values![cursor])).await?;
+        }
+        Ok(())
+    }
+
+    /// How many retries have finished their backoff and could be delivered.
+    pub async fn count_due_retries(&mut self, cursor: CursorId, now: Millis) -> Result<i64> {
+        let sql = format!(
+            "SELECT COUNT(*) FROM (SELECT 1 AS one FROM rowmq_lanes \
+             WHERE cursor_id = ? AND due_at <= ? AND retry_at > 0 LIMIT {MAX_COUNTED}) due"
+        );
+        Ok(self
+            .query_first(Sql::new(sql, values![cursor, now]), Row::int)
+            .await?
+            .unwrap_or_default())
+    }
+
+    pub async fn get_lane_floors(&mut self, cursor: CursorId, now: Millis) -> Result<LaneFloors> {
+        Ok(LaneFloors {
+            all: self.get_lane_floor(cursor, Millis::NEVER).await?,
+            ready: self.get_lane_floor(cursor, now).await?,
+        })
+    }
+
+    /// The lowest offset in a lane that has no retry after `retry_by`.
+    async fn get_lane_floor(&mut self, cursor: CursorId, retry_by: Millis) -> Result<Offset> {
+        let sql = "SELECT floor_offset FROM rowmq_lanes WHERE cursor_id = ? AND retry_at <= ? \
+                   ORDER BY floor_offset LIMIT 1";
+        let floor = self.query_first(Sql::new(sql, values![cursor, retry_by]), Row::int).await?;
+        Ok(floor.unwrap_or(Offset::NEVER))
+    }
+}

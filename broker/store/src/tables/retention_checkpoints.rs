@@ -1,0 +1,149 @@
+//! Retention checkpoints. Each says that all groups had settled everything below an offset at a
+//! time. The retention of those messages counts from that time.
+
+use std::collections::HashMap;
+
+use rowmq_api::Span;
+use rowmq_engine::{Millis, Offset};
+
+use crate::{
+    CursorId, Partition, PartitionId, Result, Session,
+    sql::{Row, Sql, Table, Value, values},
+};
+
+pub(super) const RETENTION_CHECKPOINTS: Table =
+    Table { name: "rowmq_marks", key: "partition_id, marked_at", rest: "passed" };
+
+/// A checkpoint is made once a minute, or a hundred times within the retention if that is more
+/// often.
+const CHECKPOINT_INTERVAL: Span = Span::from_secs(60);
+
+fn read_pair(row: &mut Row) -> Result<(PartitionId, i64)> {
+    Ok((row.int()?, row.int()?))
+}
+
+impl Session {
+    /// The partitions that may need a new checkpoint, or whose first checkpoint is older than their
+    /// retention.
+    pub async fn list_partitions_to_archive(&mut self, now: Millis) -> Result<Vec<PartitionId>> {
+        let sql = "SELECT p.id FROM rowmq_partitions p WHERE ? - p.first_mark_at >= p.retention \
+                   OR (p.passed < p.head \
+                       AND (p.last_mark_at <= ? OR (? - p.last_mark_at) * 100 >= p.retention) \
+                       AND p.passed < (SELECT MIN(c.floor_offset) FROM rowmq_cursors c \
+                                       WHERE c.partition_id = p.id) \
+                       AND NOT EXISTS (SELECT 1 FROM rowmq_cursors c \
+                           JOIN rowmq_lanes l ON l.cursor_id = c.id \
+                           WHERE c.partition_id = p.id AND l.floor_offset <= p.passed)) \
+                   ORDER BY p.id";
+        self.query(Sql::new(sql, values![now, now - CHECKPOINT_INTERVAL, now]), Row::int).await
+    }
+
+    /// For each of `partitions` that has a group, the offset below which all groups have settled
+    /// everything.
+    pub async fn list_lowest_floors(
+        &mut self,
+        partitions: &[PartitionId],
+    ) -> Result<HashMap<PartitionId, Offset>> {
+        self.list_floors("c.partition_id", partitions, Offset::min).await
+    }
+
+    /// For each partition of `cursors`, the highest offset below which one of `cursors` has settled
+    /// everything.
+    pub async fn list_highest_floors(
+        &mut self,
+        cursors: &[CursorId],
+    ) -> Result<HashMap<PartitionId, Offset>> {
+        self.list_floors("c.id", cursors, Offset::max).await
+    }
+
+    async fn list_floors(
+        &mut self,
+        column: &'static str,
+        ids: &[impl Copy + Into<Value>],
+        pick: fn(Offset, Offset) -> Offset,
+    ) -> Result<HashMap<PartitionId, Offset>> {
+        // Use one statement. With two, a message that moves from a lease to a lane could be missed
+        // in both.
+        let sql = format!(
+            "SELECT c.partition_id, p.head, c.floor_offset, COALESCE((SELECT l.floor_offset FROM rowmq_lanes l \
+                 WHERE l.cursor_id = c.id ORDER BY l.floor_offset LIMIT 1), c.floor_offset) \
+             FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
+             WHERE {column} IN (?...)"
+        );
+        let read =
+            |row: &mut Row| Ok((row.int()?, row.int::<Offset>()?.min(row.int()?).min(row.int()?)));
+        let mut floors = HashMap::new();
+        for (partition, floor) in
+            self.query(Sql::new(sql, vec![]).with_list(ids.to_vec()), read).await?
+        {
+            let picked = floors.entry(partition).or_insert(floor);
+            *picked = pick(floor, *picked);
+        }
+        Ok(floors)
+    }
+
+    /// For each of `partitions` in which anything is consumed, the bytes that the slowest group has
+    /// settled. Archived messages still count as consumed after the last group is deleted.
+    pub async fn list_settled_bytes(
+        &mut self,
+        partitions: Vec<PartitionId>,
+    ) -> Result<HashMap<PartitionId, i64>> {
+        let sql = "SELECT partition_id, MIN(settled_bytes) FROM rowmq_cursors \
+                   WHERE partition_id IN (?...) GROUP BY partition_id";
+        let sql = Sql::new(sql, vec![]).with_list(partitions.clone());
+        let mut settled: HashMap<_, _> = self.query(sql, read_pair).await?.into_iter().collect();
+        let sql = "SELECT p.id, COALESCE((SELECT s.end_bytes FROM rowmq_segments s \
+                       WHERE s.partition_id = p.id AND s.end_offset <= p.passed \
+                       ORDER BY s.end_offset DESC LIMIT 1), p.tail_bytes) \
+                   FROM rowmq_partitions p WHERE p.passed > p.tail AND p.id IN (?...)";
+        let without_group = partitions.into_iter().filter(|id| !settled.contains_key(id));
+        let sql = Sql::new(sql, vec![]).with_list(without_group);
+        settled.extend(self.query(sql, read_pair).await?);
+        Ok(settled)
+    }
+
+    /// Records that all groups of a locked partition have settled everything below `archive_end`.
+    /// Updates `partition`, which the caller stores.
+    pub async fn upsert_retention_checkpoint(
+        &mut self,
+        partition: &mut Partition,
+        archive_end: Offset,
+        now: Millis,
+    ) -> Result<()> {
+        partition.archive_end = archive_end;
+        partition.last_checkpoint_at = now.max(partition.last_checkpoint_at);
+        partition.first_checkpoint_at =
+            partition.first_checkpoint_at.min(partition.last_checkpoint_at);
+        self.upsert(
+            &RETENTION_CHECKPOINTS,
+            vec![values![partition.id, partition.last_checkpoint_at, archive_end]],
+        )
+        .await
+    }
+
+    /// Deletes a locked partition's checkpoints up to `time`, and returns the offset of the last of
+    /// them. Updates `partition`, which the caller stores.
+    pub async fn take_retention_checkpoints(
+        &mut self,
+        partition: &mut Partition,
+        time: Millis,
+    ) -> Result<Option<Offset>> {
+        if partition.first_checkpoint_at == Millis::NEVER || partition.first_checkpoint_at > time {
+            return Ok(None);
+        }
+        let sql = "SELECT passed FROM rowmq_marks WHERE partition_id = ? AND marked_at <= ? \
+                   ORDER BY marked_at DESC LIMIT 1";
+        let archive_end =
+            self.query_first(Sql::new(sql, values![partition.id, time]), Row::int).await?;
+        self.execute(
+            RETENTION_CHECKPOINTS
+                .delete("partition_id = ? AND marked_at <= ?", values![partition.id, time]),
+        )
+        .await?;
+        let sql = "SELECT marked_at FROM rowmq_marks WHERE partition_id = ? AND marked_at > ? \
+                   ORDER BY marked_at LIMIT 1";
+        let next = self.query_first(Sql::new(sql, values![partition.id, time]), Row::int).await?;
+        partition.first_checkpoint_at = next.unwrap_or(Millis::NEVER);
+        Ok(archive_end)
+    }
+}
