@@ -43,6 +43,7 @@ mod offset;
 mod routing;
 mod sequential;
 mod settle;
+mod spec_rules;
 mod time;
 mod token_bucket;
 mod ttl;
@@ -63,6 +64,7 @@ pub use offset::Offset;
 pub use routing::{KeyHash, route};
 pub use sequential::{SequentialDelivery, SequentialPosition, SequentialTimeouts};
 pub use settle::Verdict;
+pub use spec_rules::{SpecError, check_subscriptions, check_topic_change};
 pub use time::Millis;
 pub use token_bucket::TokenBucket;
 

@@ -3,10 +3,10 @@
 use std::{collections::HashMap, hash::Hash};
 
 use rowmq_api::{
-    GroupSpec, Invalid, Mode, Name, Named, TopicSpec,
+    Invalid, Name, Named,
     resource::{Placement, PolicyRef},
 };
-use rowmq_engine::Selector;
+use rowmq_engine::check_subscriptions;
 
 use crate::{
     Error, Manifests,
@@ -57,8 +57,10 @@ pub fn resolve(objects: &[Object]) -> Result<Manifests, Error> {
         }
     }
     for (group, location) in manifests.groups.iter().zip(group_locations) {
-        check_subscriptions(&group.spec, &manifests.topics)
-            .map_err(|fault| location.error(fault.within("spec")))?;
+        let topic =
+            |name: &Name| manifests.topics.iter().find(|it| it.name == *name).map(|it| &it.spec);
+        check_subscriptions(None, &group.spec, topic)
+            .map_err(|error| location.error(error.fault.within("spec")))?;
     }
     Ok(manifests)
 }
@@ -102,21 +104,4 @@ fn policy<Policy>(
         _ => format!("several namespaces have a policy {name:?}; set metadata.namespace"),
     };
     Err(Invalid::new("name", reason))
-}
-
-/// A broker would refuse the same, but only after the objects before this one were written.
-fn check_subscriptions(group: &GroupSpec, topics: &[Named<TopicSpec>]) -> Result<(), Invalid> {
-    for (index, subscription) in group.subscriptions.iter().enumerate() {
-        let (name, place) = (&subscription.topic, format!("subscriptions[{index}]"));
-        Selector::new(&subscription.tags, subscription.filter.as_deref())
-            .map_err(|fault| fault.within(&place))?;
-        if group.mode_of(subscription) == Mode::Ordered
-            && topics.iter().any(|topic| topic.name == *name && topic.spec.scatters_keys())
-        {
-            let reason = format!("is Ordered, but the routing of {name} scatters keys; use Hash");
-            let fault = Invalid::new("mode", reason);
-            return Err(if subscription.mode.is_some() { fault.within(place) } else { fault });
-        }
-    }
-    Ok(())
 }

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
-use rowmq_api::{GroupSpec, Named, TopicSpec};
+use anyhow::Context;
+use rowmq_api::{GroupSpec, Named};
+use rowmq_engine::{SpecError, check_subscriptions, check_topic_change};
 use rowmq_manifest::Manifests;
 
 use super::{
@@ -54,12 +55,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut topic_changes = Vec::new();
     for Named { name, spec, .. } in &topics {
         let stored = if_found(client.get_topic(name).await)?;
-        topic_changes.push(compare(stored, spec, check_topic).context(format!("topic/{name}"))?);
+        topic_changes
+            .push(compare(stored, spec, check_topic_change).context(format!("topic/{name}"))?);
     }
     let mut group_changes = Vec::new();
     for Named { name, spec, .. } in &groups {
         let stored = if_found(client.get_group(name).await)?;
-        group_changes.push(compare(stored, spec, check_group).context(format!("group/{name}"))?);
+        group_changes
+            .push(compare(stored, spec, check_group_change).context(format!("group/{name}"))?);
     }
 
     let note = if args.dry_run { " (dry run)" } else { "" };
@@ -88,8 +91,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 fn compare<Spec: PartialEq>(
     stored: Option<Spec>,
     wanted: &Spec,
-    check: fn(&Spec, &Spec) -> anyhow::Result<()>,
-) -> anyhow::Result<Option<&'static str>> {
+    check: fn(&Spec, &Spec) -> Result<(), SpecError>,
+) -> Result<Option<&'static str>, SpecError> {
     match stored {
         None => Ok(Some("created")),
         Some(stored) if stored == *wanted => Ok(None),
@@ -97,28 +100,6 @@ fn compare<Spec: PartialEq>(
     }
 }
 
-fn check_topic(stored: &TopicSpec, wanted: &TopicSpec) -> anyhow::Result<()> {
-    if stored.partitions != wanted.partitions {
-        bail!("partitions: is fixed at {}; keep that, or use a new topic", stored.partitions);
-    }
-    Ok(())
-}
-
-fn check_group(stored: &GroupSpec, wanted: &GroupSpec) -> anyhow::Result<()> {
-    for (index, new) in wanted.subscriptions.iter().enumerate() {
-        let Some(old) = stored.subscription(&new.topic) else { continue };
-        let (field, is_own, value) = if stored.mode_of(old) != wanted.mode_of(new) {
-            ("mode", new.mode.is_some(), format!("{:?}", stored.mode_of(old)))
-        } else if stored.broadcasts(old) != wanted.broadcasts(new) {
-            ("broadcast", new.broadcast.is_some(), stored.broadcasts(old).to_string())
-        } else {
-            continue;
-        };
-        let place = if is_own { format!("subscriptions[{index}].") } else { String::new() };
-        let topic = &new.topic;
-        bail!(
-            "{place}{field}: is fixed at {value} for topic {topic}; keep that, or use a new group"
-        );
-    }
-    Ok(())
+fn check_group_change(stored: &GroupSpec, wanted: &GroupSpec) -> Result<(), SpecError> {
+    check_subscriptions(Some(stored), wanted, |_| None)
 }

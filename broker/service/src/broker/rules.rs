@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rowmq_api::{Code, GroupSpec, Invalid, Mode, Name, Problem, TopicSpec};
-use rowmq_engine::{Offset, Selector};
+use rowmq_engine::{Offset, check_subscriptions, check_topic_change};
 use rowmq_store::{Catalog, Group, PartitionId, Topic};
 
 use crate::time::timestamp;
@@ -80,10 +80,7 @@ fn check_position(
 
 pub(super) fn check_topic(catalog: &Catalog, name: &Name, spec: &TopicSpec) -> Result<(), Problem> {
     let old = catalog.topics.get(name).map(|topic| &topic.spec);
-    if let Some(old) = old.filter(|old| old.partitions != spec.partitions) {
-        let reason = format!("is fixed at {}; keep that, or create another topic", old.partitions);
-        return refuse(Code::Immutable, "partitions", reason);
-    }
+    old.map(|old| check_topic_change(old, spec)).transpose()?;
     let moves_keys = old.is_some_and(|old| moves_keys(old, spec));
     let is_ordered = |group: &&Arc<Group>| {
         group.spec.subscription(name).is_some_and(|it| group.spec.mode_of(it) == Mode::Ordered)
@@ -103,43 +100,5 @@ pub(super) fn check_topic(catalog: &Catalog, name: &Name, spec: &TopicSpec) -> R
 
 pub(super) fn check_group(catalog: &Catalog, name: &Name, spec: &GroupSpec) -> Result<(), Problem> {
     let old = catalog.groups.get(name).map(|group| &group.spec);
-    for (index, subscription) in spec.subscriptions.iter().enumerate() {
-        let (topic, path) = (&subscription.topic, format!("subscriptions[{index}]"));
-        Selector::new(&subscription.tags, subscription.filter.as_deref())
-            .map_err(|fault| fault.within(&path))?;
-        let field = |name: &str, is_own: bool| {
-            if is_own { format!("{path}.{name}") } else { name.to_owned() }
-        };
-        let mode_field = field("mode", subscription.mode.is_some());
-        let fixed = |field: &str, value: String| {
-            refuse(
-                Code::Immutable,
-                field,
-                format!(
-                    "is fixed at {value} for topic {topic}; keep that, or create another group"
-                ),
-            )
-        };
-        if let Some((old, kept)) = old.and_then(|old| Some((old, old.subscription(topic)?))) {
-            if old.mode_of(kept) != spec.mode_of(subscription) {
-                return fixed(&mode_field, format!("{:?}", old.mode_of(kept)));
-            }
-            if old.broadcasts(kept) != spec.broadcasts(subscription) {
-                return fixed(
-                    &field("broadcast", subscription.broadcast.is_some()),
-                    old.broadcasts(kept).to_string(),
-                );
-            }
-        }
-        if spec.mode_of(subscription) == Mode::Ordered
-            && catalog.topics.get(topic).is_some_and(|it| it.spec.scatters_keys())
-        {
-            let reason = format!(
-                "cannot be Ordered, because the routing of topic {topic} scatters each key over its \
-                 partitions; change that routing to Hash, and start the group with startAt Latest"
-            );
-            return refuse(Code::Conflict, &mode_field, reason);
-        }
-    }
-    Ok(())
+    Ok(check_subscriptions(old, spec, |topic| catalog.topics.get(topic).map(|it| &it.spec))?)
 }
