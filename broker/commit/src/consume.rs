@@ -21,6 +21,7 @@ use crate::{
 /// How soon a receive tries again when there are messages that it may not take yet.
 const RETRY_AFTER: Span = Span::from_millis(20);
 
+/// The consuming side of a batch.
 pub(crate) struct Consuming<'a> {
     groups: Vec<GroupJobs<'a>>,
     snapshots: BTreeMap<CursorId, CursorSnapshot>,
@@ -47,7 +48,7 @@ impl<'a> Consuming<'a> {
             }
         }
         // Group states are locked in this order, which must be the same on every broker.
-        groups.sort_by_key(|group_jobs| group_jobs.group.id);
+        groups.sort_by_key(|it| it.group.id);
         Self { groups, snapshots: BTreeMap::new() }
     }
 
@@ -70,9 +71,7 @@ impl<'a> Consuming<'a> {
             )
         };
         let mut ids = Vec::new();
-        for group_jobs in
-            self.groups.iter().filter(|group_jobs| group_jobs.jobs.iter().any(needs_snapshots))
-        {
+        for group_jobs in self.groups.iter().filter(|it| it.jobs.iter().any(needs_snapshots)) {
             let named = group_jobs.named_cursors();
             for feed in &group_jobs.group.feeds {
                 let will_be_locked = |id: &CursorId| {
@@ -83,13 +82,8 @@ impl<'a> Consuming<'a> {
             }
         }
         let count = ids.len();
-        self.snapshots = batch
-            .tx
-            .list_cursor_snapshots(ids)
-            .await?
-            .into_iter()
-            .map(|it| (it.cursor, it))
-            .collect();
+        let snapshots = batch.tx.list_cursor_snapshots(ids).await?;
+        self.snapshots = snapshots.into_iter().map(|it| (it.cursor, it)).collect();
         if self.snapshots.len() == count { Ok(()) } else { Err(catalog_changed()) }
     }
 

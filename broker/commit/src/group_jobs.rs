@@ -113,13 +113,8 @@ impl GroupJobs<'_> {
                         || progress.lease_expiry_at <= batch.now
                 });
                 if needed || limited || named.binary_search(&id).is_ok() {
-                    wanted.insert(
-                        id,
-                        CursorToLock {
-                            settings: ReadSettings::of(self.catalog, self.group, feed)?,
-                            head,
-                        },
-                    );
+                    let settings = ReadSettings::of(self.catalog, self.group, feed)?;
+                    wanted.insert(id, CursorToLock { settings, head });
                 }
             }
         }
@@ -239,8 +234,8 @@ impl GroupJobs<'_> {
             let Outcome { result, next } = &mut batch.outcomes[index];
             match (messages.is_empty(), unfinished) {
                 (false, _) => {
-                    (result.messages, result.lease) =
-                        (messages, receive.lease.or(Some(group.spec.lease)))
+                    result.messages = messages;
+                    result.lease = receive.lease.or(Some(group.spec.lease));
                 }
                 (true, true) => *next = Next::ContinueSearch,
                 (true, false) => *next = Next::Wait { wake_at: renew_at.unwrap_or(Millis::NEVER) },

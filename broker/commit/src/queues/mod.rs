@@ -302,9 +302,8 @@ impl Queues {
                 }
                 _ if may_retry && now < job.submitted_at + RETRY_TIMEOUT => queue.push_front(job),
                 _ => {
-                    drop(job.finish(Err(
-                        problem.get_or_insert_with(|| report_store_error(error)).clone(),
-                    )))
+                    let problem = problem.get_or_insert_with(|| report_store_error(error));
+                    job.finish(Err(problem.clone()));
                 }
             }
         }
@@ -327,7 +326,7 @@ impl Queues {
                 let (over, parked): (Vec<_>, Vec<_>) = queue.parked.drain(..).partition(is_over);
                 over.into_iter().for_each(|job| drop(job.finish(Ok(JobResult::default()))));
                 queue.parked = parked.into();
-                queue.must_wake = queue.must_wake || is_due;
+                queue.must_wake |= is_due;
                 touched.push(target.clone());
             }
             let times = queue.parked.iter().map(wait_end).chain(queue.wake_at);
