@@ -28,6 +28,7 @@ mod http;
 mod janitor;
 pub mod kubernetes;
 mod languages;
+pub mod manual;
 mod port;
 mod process;
 mod programs;

@@ -27,6 +27,7 @@ mod election;
 mod kubelet;
 mod lifecycle;
 mod managed;
+mod manual;
 mod modes;
 mod operations;
 mod operator;

@@ -1,0 +1,7 @@
+//! Keeps the manual equal to the product. The Kubernetes tests run its `kubectl` and `helm` commands.
+
+mod coverage;
+mod crds;
+mod examples;
+mod links;
+mod runner;
