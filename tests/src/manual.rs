@@ -291,12 +291,11 @@ impl Script {
     }
 
     /// Gives the scratch folder the files that pages name. The examples are copies, because they
-    /// have addresses too.
+    /// have addresses too. The CRDs are copies, because `kubectl` does not follow a link to a folder.
     fn copy_repository(&mut self) {
-        for name in ["charts", "crds"] {
-            symlink(workspace_root().join(name), self.folder.path().join(name)).expect("linking");
-        }
-        for file in files_under("examples", "yaml") {
+        let charts = self.folder.path().join("charts");
+        symlink(workspace_root().join("charts"), charts).expect("linking the charts");
+        for file in ["crds", "examples"].iter().flat_map(|folder| files_under(folder, "yaml")) {
             let text = self.with_own_ports(&read(&file));
             self.file(&file, &text);
         }
