@@ -36,7 +36,7 @@ impl Body {
         serde_json::from_slice(self.as_bytes())
     }
 
-    /// The text, the JSON source or the binary data. `maxMessageBytes` counts these.
+    /// The text, the JSON source or the binary data. `maxMessageBytes` limits these bytes.
     pub fn as_bytes(&self) -> &[u8] {
         match self {
             Self::Text(text) => text.as_bytes(),
@@ -57,7 +57,7 @@ impl Body {
         if raw.get().contains('\\') {
             return serde_json::from_str(raw.get()).map(Self::Text);
         }
-        // Without escapes, only the quotes stand between the JSON and its text.
+        // A JSON string without escapes is its text between two quotes.
         let mut text = String::from(Box::<str>::from(raw));
         text.pop();
         text.remove(0);
@@ -89,10 +89,17 @@ impl Body {
         }
     }
 
-    /// Refuses JSON that consumers' parsers would choke on, along with the rest of its batch.
+    /// Refuses JSON that consumers' parsers would reject, which would fail the rest of its batch
+    /// too.
     pub(crate) fn validate(&self) -> Result<(), Invalid> {
         let Self::Json(json) = self else { return Ok(()) };
         let (mut depth, has_code_points) = (0, json.get().contains(r"\u"));
+        // A message is validated when it is decoded and again when it is published. Counting bytes
+        // is many times faster than reading tokens, and clears most bodies.
+        let brackets = json.get().bytes().filter(|byte| matches!(byte, b'{' | b'[')).count();
+        if brackets <= limits::JSON_DEPTH && !has_code_points {
+            return Ok(());
+        }
         for token in tokens(json.get().as_bytes()) {
             match token {
                 Token::Text(text) if has_code_points && text.contains(&b'\\') => {
@@ -115,7 +122,7 @@ fn not_unicode() -> Invalid {
     Invalid::new("body", "has half of a surrogate pair; send such data as bodyBase64")
 }
 
-/// Tells `"body": null`, which is a payload, from a missing field.
+/// Distinguishes `"body": null`, which is a payload, from a missing field.
 pub(crate) fn present<'de, D: Deserializer<'de>>(
     from: D,
 ) -> Result<Option<Box<RawValue>>, D::Error> {
@@ -167,5 +174,22 @@ impl From<Vec<u8>> for Body {
 impl From<Bytes> for Body {
     fn from(bytes: Bytes) -> Self {
         Self::Binary(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn json_may_nest_to_the_limit_and_only_real_brackets_count() {
+        let is_valid =
+            |json: String| Body::Json(RawValue::from_string(json).unwrap()).validate().is_ok();
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        assert!(is_valid(nested(limits::JSON_DEPTH)));
+        assert!(!is_valid(nested(limits::JSON_DEPTH + 1)));
+        assert!(is_valid(format!("[\"{}\"]", nested(100))));
+        assert!(is_valid(format!("[{}{{}}]", "{},".repeat(100))));
+        assert!(!is_valid(r#""\ud800""#.to_owned()));
     }
 }

@@ -58,6 +58,7 @@ mod topic;
 mod trace;
 mod transaction;
 mod user;
+mod variant;
 
 pub use ack::Ack;
 pub use alert::{AlertKind, Alerts, Incident, Incidents, Notice, NoticeEvent};
@@ -106,7 +107,8 @@ pub use self::{
     invalid::from_json,
     json::ToJson,
     mirror::Remote,
-    outline::nesting,
+    outline::{indent_json, nesting},
+    variant::variant_name,
 };
 
 /// The header that makes a publish safe to repeat.

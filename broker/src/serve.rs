@@ -1,133 +1,106 @@
-//! `rowmq serve`: starts the parts of a broker, and stops them in the order that loses nothing.
+//! `rowmq serve`: starts the parts of a broker, and stops them in an order that loses no message.
 
-use std::{io::IsTerminal, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use rowmq_api::Edit;
-use rowmq_store::Store;
+use axum::Router;
+use rowmq_api::Compat;
+use rowmq_console::Site;
+use rowmq_logging::start_logging;
+use rowmq_net::{Certificate, Server};
+use rowmq_service::{Channels, Lifecycle, Remotes, Service};
 use tokio::{net::TcpListener, time::timeout};
-use tokio_util::sync::CancellationToken;
-use tracing::Level;
-use tracing_subscriber::{
-    EnvFilter,
-    filter::{Targets, filter_fn},
-    fmt,
-    prelude::*,
-};
+use tracing_subscriber::EnvFilter;
 
-use crate::{
-    alerts::Channels,
-    background::{self, Background, Heartbeat},
-    http::{self, Access, Server, Sockets},
-    manifests::{self, Manifests},
-    mirror::Remotes,
-    service::{Broker, Caller},
-    settings::{LogFormat, Settings},
-    storage::Storage,
-};
+use crate::settings::Settings;
 
-/// How long running requests get to finish, and then how long the rest of the shutdown gets.
-const DRAIN_TIME: Duration = Duration::from_secs(15);
-const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
+/// How long running requests get to finish.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
+/// How long the rest of the shutdown gets.
+const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Serves until `shutdown` completes.
 pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>) -> Result<()> {
-    // What can fail without the database comes first, so that a typo creates nothing.
+    // Check everything that needs no database first, so that a typo in a setting creates nothing.
     let filter = EnvFilter::builder().parse(&settings.log_level).context("--log-level")?;
-    let manifests = manifests::load(&settings.manifests)?;
-    let mut shown = settings.shown();
+    let manifests = rowmq_manifest::load(&settings.manifests)?;
+    let redacted = settings.redacted();
     let channels = Channels::new(settings.alerts).map_err(|fault| fault.within("alerts"))?;
     let remotes = Remotes::new(settings.remotes)?;
-    let tls =
-        settings.tls.map(|(chain, key)| http::tls::Certificate::load(chain, key)).transpose()?;
+    let tls = settings.tls.map(|files| Certificate::load(files.chain, files.key)).transpose()?;
     let listener = TcpListener::bind(settings.listen)
         .await
         .with_context(|| format!("cannot listen on {}", settings.listen))?;
     let address = listener.local_addr()?;
     start_logging(settings.log_format, filter);
 
-    let storage = Storage::new(Store::open(&settings.database).await?);
-    shown.settings.insert("database".into(), storage.store.place().into());
-    let broker = Broker::new(storage, settings.auto_create, channels, remotes);
-    background::identify(&broker).await?;
-    apply(&broker, manifests).await?;
-    let heartbeat = Arc::new(Heartbeat::start(&broker, settings.advertise).await?);
-    let background = Background::start(&broker, heartbeat.clone());
-
-    let (stopping, closing) = (CancellationToken::new(), CancellationToken::new());
-    let sockets = Sockets::new(closing.clone());
     let client_timeout = settings.client_timeout.duration();
-    let access = Access::new(settings.admin_token.as_deref(), settings.allow_origins);
-    let options = http::Options { access, compat: settings.compat, client_timeout, shown };
-    let router = http::router(broker.clone(), stopping.clone(), sockets.clone(), options);
+    let is_local_only = settings.admin_token.is_none();
+    let net = rowmq_net::Context::new(settings.allow_origins, client_timeout, is_local_only);
+    let response_budget = net.response_budget.clone();
+    let lifecycle = Lifecycle::open(rowmq_service::Options {
+        database: settings.database,
+        admin_token: settings.admin_token,
+        auto_create: settings.auto_create,
+        channels,
+        remotes,
+        response_limit: Box::new(move |bytes| response_budget.check(bytes)),
+        settings: redacted,
+    })
+    .await?;
+    lifecycle.apply(manifests.topics, manifests.groups).await?;
+    let running = lifecycle.start(settings.advertise).await?;
+
+    let site = Site { has_tls: tls.is_some(), path_prefix: settings.path_prefix.0.to_string() };
+    let router = router(running.service(), &net, &settings.compat, site);
     let server = Server {
-        router: settings.path_prefix.around(router),
+        router: settings.path_prefix.wrap(router),
+        context: net.clone(),
         tls,
         max_age: settings.max_connection_age.map(Into::into),
         idle_timeout: settings.idle_timeout.duration(),
-        client_timeout,
-        unsent: broker.unsent.clone(),
-        stopping: stopping.clone(),
-        closing: closing.clone(),
     };
     let server = tokio::spawn(server.run(listener));
-    tracing::info!(%address, database = broker.storage.store.place(), version = env!("CARGO_PKG_VERSION"), "listening");
+    tracing::info!(%address, database = running.database(), version = env!("CARGO_PKG_VERSION"), "listening");
 
     shutdown.await;
     tracing::info!("stopping");
-    stopping.cancel();
-    let withdrawn = tokio::spawn({
-        let broker = broker.clone();
-        async move { heartbeat.withdraw(&broker).await }
-    });
+    // Load balancers and clients need time to learn of the shutdown, so the broker keeps serving
+    // during the delay.
+    net.stopping.cancel();
+    let deregistered = tokio::spawn(running.deregister());
     tokio::time::sleep(settings.shutdown_delay.duration()).await;
-    closing.cancel();
-    broker.dispatcher.drain();
-    if timeout(DRAIN_TIME, futures::future::join(server, sockets.ended())).await.is_err() {
+    net.closing.cancel();
+    running.drain();
+    if timeout(DRAIN_TIMEOUT, futures::future::join(server, net.sockets.wait_until_closed()))
+        .await
+        .is_err()
+    {
         tracing::warn!("some requests did not finish in time");
     }
     let clean_up = async {
-        // A broker that could not withdraw drops out of the registry when its heartbeat stops.
-        let _ = withdrawn.await;
-        background.stop().await;
-        broker.dispatcher.idle().await;
-        broker.storage.store.close().await;
+        let _ = deregistered.await;
+        running.stop().await;
     };
     // Nothing that was confirmed depends on the clean-up.
-    let _ = timeout(CLEAN_UP_TIME, clean_up).await;
+    let _ = timeout(CLEAN_UP_TIMEOUT, clean_up).await;
     tracing::info!("stopped");
     Ok(())
 }
 
-fn start_logging(format: LogFormat, filter: EnvFilter) {
-    let lines = fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
-    let lines = match format {
-        LogFormat::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
-        LogFormat::Json => lines.json().flatten_event(true).boxed(),
-    };
-    // Below this level, libraries log what passes through them, secrets included.
-    let discreet = Targets::new().with_target("rowmq", Level::TRACE).with_default(Level::INFO);
-    // The driver's warning about a malformed line of `.pgpass` holds the line, with its password.
-    let no_passwords =
-        filter_fn(|it| !(it.target().ends_with("::pgpass") && it.fields().field("line").is_some()));
-    tracing_subscriber::registry()
-        .with(lines)
-        .with(filter)
-        .with(discreet)
-        .with(no_passwords)
-        .init();
-}
-
-async fn apply(broker: &Broker, manifests: Manifests) -> Result<()> {
-    let edit = Edit::default();
-    let groups: Vec<_> = manifests.groups.iter().map(|group| group.name.clone()).collect();
-    for topic in manifests.topics {
-        let put = broker.put_topic_beside(&Caller::Broker, &topic.name, topic.spec, &edit, &groups);
-        put.await.with_context(|| format!("cannot apply topic {}", topic.name))?;
-    }
-    for group in manifests.groups {
-        let put = broker.put_group(&Caller::Broker, &group.name, group.spec, &edit);
-        put.await.with_context(|| format!("cannot apply group {}", group.name))?;
-    }
-    Ok(())
+fn router(
+    service: &Service,
+    net: &Arc<rowmq_net::Context>,
+    compat: &[Compat],
+    site: Site,
+) -> Router {
+    let protocols = rowmq_http::api(service.clone(), net.clone()).merge(rowmq_compat::router(
+        compat,
+        service.clone(),
+        net.clone(),
+    ));
+    // The probes and the console are not counted, because their failures are not errors of the API.
+    rowmq_http::count_responses(protocols, service.clone())
+        .merge(rowmq_http::probes(service.clone(), net.clone()))
+        .merge(rowmq_console::router(service.clone(), net.clone(), site))
 }

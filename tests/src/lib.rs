@@ -27,6 +27,7 @@ pub mod faults;
 mod http;
 mod janitor;
 mod languages;
+pub mod manual;
 mod port;
 mod process;
 mod programs;

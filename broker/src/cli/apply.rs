@@ -2,14 +2,15 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
-use rowmq_api::{GroupSpec, Named, TopicSpec};
+use anyhow::Context;
+use rowmq_api::{GroupSpec, Named};
+use rowmq_engine::{SpecError, check_subscriptions, check_topic_change};
+use rowmq_manifest::Manifests;
 
 use super::{
-    connection::{Connection, about, existing},
+    connection::{Connection, if_found, object_error},
     output::{one_line, print},
 };
-use crate::manifests::{self, Manifests};
 
 #[derive(clap::Args)]
 #[command(mut_arg("filename", |filename| filename.required(true)))]
@@ -37,11 +38,11 @@ pub struct Files {
 }
 
 impl Files {
-    pub fn load(&self) -> Result<Manifests, manifests::Error> {
+    pub fn load(&self) -> Result<Manifests, rowmq_manifest::Error> {
         if self.recursive {
-            manifests::load_recursively(&self.filename)
+            rowmq_manifest::load_recursively(&self.filename)
         } else {
-            manifests::load(&self.filename)
+            rowmq_manifest::load(&self.filename)
         }
     }
 }
@@ -50,40 +51,48 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let Manifests { topics, groups, skipped } = args.files.load()?;
     let client = args.connection.client()?;
 
-    // Everything is compared first, so that a change that cannot be made stops the others too.
+    // Compare everything before writing, so that one impossible change also stops the others.
     let mut topic_changes = Vec::new();
     for Named { name, spec, .. } in &topics {
-        let stored = existing(client.get_topic(name).await)?;
-        topic_changes.push(compare(stored, spec, check_topic).context(format!("topic/{name}"))?);
+        let stored = if_found(client.get_topic(name).await)?;
+        topic_changes
+            .push(compare(stored, spec, check_topic_change).context(format!("topic/{name}"))?);
     }
     let mut group_changes = Vec::new();
     for Named { name, spec, .. } in &groups {
-        let stored = existing(client.get_group(name).await)?;
-        group_changes.push(compare(stored, spec, check_group).context(format!("group/{name}"))?);
+        let stored = if_found(client.get_group(name).await)?;
+        group_changes
+            .push(compare(stored, spec, check_group_change).context(format!("group/{name}"))?);
     }
 
     let note = if args.dry_run { " (dry run)" } else { "" };
     for (Named { name, spec, .. }, change) in topics.iter().zip(topic_changes) {
         if change.is_some() && !args.dry_run {
-            client.put_topic(name, spec).await.map_err(|error| about("topic", name, &error))?;
+            client
+                .put_topic(name, spec)
+                .await
+                .map_err(|error| object_error("topic", name, &error))?;
         }
         print(format_args!("topic/{name} {}{note}", change.unwrap_or("unchanged")))?;
     }
     for (Named { name, spec, .. }, change) in groups.iter().zip(group_changes) {
         if change.is_some() && !args.dry_run {
-            client.put_group(name, spec, args.force).await.map_err(|e| about("group", name, &e))?;
+            client
+                .put_group(name, spec, args.force)
+                .await
+                .map_err(|e| object_error("group", name, &e))?;
         }
         print(format_args!("group/{name} {}{note}", change.unwrap_or("unchanged")))?;
     }
     skipped.iter().try_for_each(|object| print(format_args!("{} skipped", one_line(object))))
 }
 
-/// The word for what applying `wanted` does, if it does anything.
+/// Returns "created" or "configured", or `None` if applying `wanted` changes nothing.
 fn compare<Spec: PartialEq>(
     stored: Option<Spec>,
     wanted: &Spec,
-    check: fn(&Spec, &Spec) -> anyhow::Result<()>,
-) -> anyhow::Result<Option<&'static str>> {
+    check: fn(&Spec, &Spec) -> Result<(), SpecError>,
+) -> Result<Option<&'static str>, SpecError> {
     match stored {
         None => Ok(Some("created")),
         Some(stored) if stored == *wanted => Ok(None),
@@ -91,28 +100,6 @@ fn compare<Spec: PartialEq>(
     }
 }
 
-fn check_topic(stored: &TopicSpec, wanted: &TopicSpec) -> anyhow::Result<()> {
-    if stored.partitions != wanted.partitions {
-        bail!("partitions: is fixed at {}; keep that, or use a new topic", stored.partitions);
-    }
-    Ok(())
-}
-
-fn check_group(stored: &GroupSpec, wanted: &GroupSpec) -> anyhow::Result<()> {
-    for (index, new) in wanted.subscriptions.iter().enumerate() {
-        let Some(old) = stored.subscription(&new.topic) else { continue };
-        let (field, is_own, value) = if stored.mode_of(old) != wanted.mode_of(new) {
-            ("mode", new.mode.is_some(), format!("{:?}", stored.mode_of(old)))
-        } else if stored.broadcasts(old) != wanted.broadcasts(new) {
-            ("broadcast", new.broadcast.is_some(), stored.broadcasts(old).to_string())
-        } else {
-            continue;
-        };
-        let place = if is_own { format!("subscriptions[{index}].") } else { String::new() };
-        let topic = &new.topic;
-        bail!(
-            "{place}{field}: is fixed at {value} for topic {topic}; keep that, or use a new group"
-        );
-    }
-    Ok(())
+fn check_group_change(stored: &GroupSpec, wanted: &GroupSpec) -> Result<(), SpecError> {
+    check_subscriptions(Some(stored), wanted, |_| None)
 }

@@ -81,7 +81,7 @@ async fn the_document_has_every_route_and_no_other() {
     let documented = all.iter().map(|it| it.path.clone()).filter(|path| path.starts_with("/v1/"));
     assert_eq!(
         BTreeSet::from_iter(documented),
-        paths_in(&workspace_root().join("broker/src/http"))
+        paths_in(&workspace_root().join("broker/http/src"))
     );
 
     for operation in &all {

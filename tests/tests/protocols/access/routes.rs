@@ -119,7 +119,7 @@ fn quoted(line: &str) -> Option<String> {
 
 /// The console's own table.
 pub fn pages() -> Vec<String> {
-    let table = block("broker/src/http/console/pages/mod.rs", "static ALL");
+    let table = block("broker/console/src/pages/mod.rs", "static ALL");
     table.iter().filter_map(|line| quoted(line)).collect()
 }
 
@@ -144,14 +144,15 @@ async fn no_route_is_missing() {
     let others = ["id", "topic", "group", "idempotency_key"];
     assert_eq!(set(fields), set(FRAMES.map(|it| it.0).into_iter().chain(others)));
 
-    let methods = block("broker/src/http/xxl/envelope.rs", "enum Method");
+    let methods = block("broker/compat/src/xxl/envelope.rs", "enum Method");
     let methods = methods.iter().map(|line| line.trim().trim_end_matches(',').to_lowercase());
     assert_eq!(set(methods), set(XXL_METHODS.map(str::to_lowercase)));
 
-    let routes = block("broker/src/http/kapok/mod.rs", "fn router");
+    let routes = block("broker/compat/src/kapok/mod.rs", "fn router");
     let listed = KAPOK_FORMS.map(|it| it.0).into_iter().chain(KAPOK_SOCKETS);
     assert_eq!(set(routes.iter().filter_map(|line| quoted(line))), set(listed));
 
-    let protocols = block("broker/src/http/mod.rs", "pub(crate) fn router").concat();
-    assert_eq!(protocols.matches(".merge(").count(), ["xxl", "kapok", "console"].len());
+    let merges = |file| block(file, "fn router").concat().matches(".merge(").count();
+    assert_eq!(merges("broker/src/serve.rs"), ["compat", "probes", "console"].len());
+    assert_eq!(merges("broker/compat/src/lib.rs"), ["xxl", "kapok"].len());
 }

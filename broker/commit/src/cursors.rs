@@ -1,0 +1,305 @@
+//! The cursors that a batch has locked. This module runs the engine on them: it loads the state
+//! that the engine needs, and stores the engine's changes.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use rowmq_api::Mode;
+use rowmq_engine::{
+    Changes, Cursor, LaneId, LogEntry, MAX_READ_AHEAD, Need, NewDeadLetter, Offset, PendingMessage,
+    next_serial,
+};
+use rowmq_store::{
+    Catalog, CursorId, CursorRow, DeadLetterRow, Error as StoreError, Feed, Group, GroupId,
+    PartitionId, Result, Segment, StoredMessage, Topic,
+};
+
+use crate::{
+    SubscriptionView,
+    batch_tx::{BatchTx, catalog_changed},
+    caches::{Caches, CursorVersion},
+};
+
+/// A read of the log fetches at least this many messages, for the receives that follow.
+const READ_AHEAD: i64 = 2048;
+/// The most bytes of messages that are read from the log, or copied to the dead letters, in one
+/// step.
+const STEP_BYTES: usize = 8 << 20;
+
+pub(crate) struct LockedCursor {
+    pub id: CursorId,
+    pub partition: PartitionId,
+    pub cursor: Cursor,
+    /// The end of the partition, as far as the batch knows it.
+    pub head: Offset,
+    pub group_id: GroupId,
+    revision: i64,
+    edition: i64,
+    settings: ReadSettings,
+}
+
+/// A locked cursor, with the feed that it belongs to.
+pub(crate) struct FeedCursor<'c> {
+    pub feed: &'c Feed,
+    pub locked: &'c mut LockedCursor,
+}
+
+impl LockedCursor {
+    /// Runs an operation of the engine. Whenever the operation returns a [`Need`], loads that state
+    /// and repeats the operation.
+    pub async fn run<T>(
+        &mut self,
+        batch: &mut BatchTx<'_>,
+        mut operation: impl FnMut(&mut Cursor) -> Result<T, Need>,
+    ) -> Result<T> {
+        loop {
+            match operation(&mut self.cursor) {
+                Ok(result) => return Ok(result),
+                Err(Need::Log { from, wanted }) => {
+                    let entries = self.read_log(batch, from, wanted.max(MAX_READ_AHEAD)).await?;
+                    self.cursor.supply_log(entries);
+                }
+                Err(Need::Expiries(pending_messages)) => {
+                    let ttl = self.settings.topic.spec.ttl;
+                    let mut expiries = Vec::new();
+                    for (pending, message) in
+                        pending_messages.iter().zip(self.messages(batch, &pending_messages).await?)
+                    {
+                        expiries.push((pending.offset, message.entry(ttl)?.limits.expires_at));
+                    }
+                    self.cursor.supply_expiries(expiries);
+                }
+                Err(need) => batch.tx.load_delivery_state(self.id, &mut self.cursor, need).await?,
+            }
+        }
+    }
+
+    /// Updates the expiry of the retries in the next lanes above `after`. Returns the last lane
+    /// that was read, or `None` if no lane was left.
+    pub async fn update_retry_expiries(
+        &mut self,
+        batch: &mut BatchTx<'_>,
+        after: LaneId,
+    ) -> Result<Option<LaneId>> {
+        let lanes = batch.tx.list_lanes_after(self.id, after).await?;
+        let retrying = lanes.iter().filter(|(_, it)| it.unpaged().any(|it| it.retry_at.is_some()));
+        let ids = Vec::from_iter(retrying.map(|(id, _)| *id));
+        let now = batch.now;
+        self.run(batch, |cursor| cursor.update_retry_expiries(&ids, now)).await?;
+        Ok(lanes.last().map(|(id, _)| *id))
+    }
+
+    /// Reads at least one and at most `wanted` entries of the log.
+    async fn read_log(
+        &self,
+        batch: &mut BatchTx<'_>,
+        mut from: Offset,
+        wanted: usize,
+    ) -> Result<Vec<LogEntry>> {
+        let to = from + wanted as i64;
+        let view = SubscriptionView::new(&self.settings.group, &self.settings.topic)?;
+        let mut entries = Vec::new();
+        let mut bytes = 0;
+        while entries.is_empty() || (from < to.min(self.head) && bytes < STEP_BYTES) {
+            let segment = batch
+                .segment(self.partition, self.edition, from..to.max(from + READ_AHEAD))
+                .await?;
+            for message in
+                segment.messages_from(from).unwrap_or_default().iter().take(wanted - entries.len())
+            {
+                bytes += Segment::framed_len(&message.record);
+                entries.push(view.entry(message)?);
+            }
+            from = segment.end_offset();
+        }
+        Ok(entries)
+    }
+
+    /// Reads the stored messages of `pending_messages`, in the order of `pending_messages`.
+    pub async fn messages(
+        &self,
+        batch: &mut BatchTx<'_>,
+        pending_messages: &[PendingMessage],
+    ) -> Result<Vec<StoredMessage>> {
+        let replayed =
+            pending_messages.iter().filter(|it| it.replayed).map(|it| it.offset).collect();
+        let mut replays: HashMap<_, _> =
+            batch.tx.list_replays(self.id, replayed).await?.into_iter().collect();
+        let replay =
+            |pending: &PendingMessage| pending.replayed.then(|| replays.remove(&pending.offset))?;
+        let mut found: Vec<_> = pending_messages.iter().map(replay).collect();
+
+        let logged = pending_messages.iter().enumerate().filter(|(_, pending)| !pending.replayed);
+        let mut logged: Vec<_> = logged.map(|(index, pending)| (pending.offset, index)).collect();
+        logged.sort_unstable();
+        let mut rest = logged.as_slice();
+        while let Some(&(first, _)) = rest.first() {
+            let before = |end: Offset| rest.partition_point(|(offset, _)| *offset < end);
+            let (last, _) = rest[before(first + READ_AHEAD) - 1];
+            let segment = batch.segment(self.partition, self.edition, first..last + 1).await?;
+            let (inside, later) = rest.split_at(before(segment.end_offset()));
+            for &(offset, index) in inside {
+                found[index] = segment.messages_from(offset).and_then(<[_]>::first).cloned();
+            }
+            rest = later;
+        }
+        found.into_iter().map(|message| message.ok_or(StoreError::Damaged("message"))).collect()
+    }
+
+    /// Copies messages to the dead letters.
+    async fn write_dead_letters(
+        &self,
+        batch: &mut BatchTx<'_>,
+        mut dead_letters: &[NewDeadLetter],
+    ) -> Result<()> {
+        while !dead_letters.is_empty() {
+            let mut bytes = 0;
+            let fitting = dead_letters.iter().take_while(|dead_letter| {
+                bytes += dead_letter.message.size as usize;
+                bytes <= STEP_BYTES
+            });
+            let (step, rest) = dead_letters.split_at(fitting.count().max(1));
+            let pending_messages: Vec<_> =
+                step.iter().map(|dead_letter| dead_letter.message).collect();
+            let messages = self.messages(batch, &pending_messages).await?;
+            let row = |(NewDeadLetter { message: pending, reason }, message): (
+                &NewDeadLetter,
+                StoredMessage,
+            )| {
+                let offset = pending.offset;
+                let attempts = pending.failures;
+                let reason = reason.clone();
+                DeadLetterRow { offset, dead_at: batch.now, attempts, reason, message }
+            };
+            let rows: Vec<_> = step.iter().zip(messages).map(row).collect();
+            batch.tx.insert_dead_letters(self.id, &rows).await?;
+            dead_letters = rest;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct LockedCursors {
+    pub by_id: BTreeMap<CursorId, LockedCursor>,
+    has_saved_changes: bool,
+}
+
+/// What a locked cursor needs besides its row.
+#[derive(Clone)]
+pub(crate) struct CursorToLock {
+    pub settings: ReadSettings,
+    pub head: Offset,
+}
+
+/// The settings with which a cursor reads its log.
+#[derive(Clone)]
+pub(crate) struct ReadSettings {
+    mode: Mode,
+    group: Arc<Group>,
+    topic: Arc<Topic>,
+}
+
+impl ReadSettings {
+    pub fn of(catalog: &Catalog, group: &Arc<Group>, feed: &Feed) -> Result<Self> {
+        let topic = catalog.topics.get(&feed.topic).ok_or(StoreError::Damaged("topic"))?;
+        Ok(Self { mode: feed.mode, group: group.clone(), topic: topic.clone() })
+    }
+
+    /// Whether the group and the topic are unchanged in `catalog`.
+    fn are_unchanged_in(&self, catalog: &Catalog) -> bool {
+        catalog.groups.get(&self.group.name).is_some_and(|it| it.revision == self.group.revision)
+            && catalog
+                .topics
+                .get(&self.topic.name)
+                .is_some_and(|it| it.revision == self.topic.revision)
+    }
+
+    fn revision(&self) -> i64 {
+        self.group.revision.max(self.topic.revision)
+    }
+}
+
+impl LockedCursors {
+    /// Locks the cursors. These are the last locks that the batch may wait long for, so it then
+    /// [checks again](BatchTx::recheck) what it read before them.
+    pub async fn lock(
+        batch: &mut BatchTx<'_>,
+        wanted: BTreeMap<CursorId, CursorToLock>,
+    ) -> Result<Self> {
+        let ids: Vec<_> = wanted.keys().copied().collect();
+        let rows = batch.tx.lock_cursors(ids).await?;
+        if rows.len() != wanted.len() {
+            return Err(catalog_changed());
+        }
+        if let Some(newer) = batch.recheck(!rows.is_empty()).await?
+            && !wanted.values().all(|it| it.settings.are_unchanged_in(&newer))
+        {
+            return Err(catalog_changed());
+        }
+        let mut cursors = Self::default();
+        for mut row in rows {
+            batch.tx.rewind_cursor(&mut row, batch.now).await?;
+            let CursorRow { id, group_id, partition, revision, edition, progress, state } = row;
+            let CursorToLock { settings, head } =
+                wanted.get(&id).cloned().ok_or_else(catalog_changed)?;
+            let version = CursorVersion { row: revision, settings: settings.revision() };
+            let mut cursor = match batch.caches.take_cursor(id) {
+                // Compare the contents too. Revisions come from the clock, so a revision can repeat
+                // after the clock has stepped back.
+                Some((cached, it)) if cached == version && it.matches(&progress, &state) => it,
+                Some((_, cursor)) => cursor.refresh(progress, state),
+                None => Cursor::new(settings.mode, progress, state),
+            };
+            cursor.set_topic_has_ttl(settings.topic.spec.ttl.is_some());
+            cursors.by_id.insert(
+                id,
+                LockedCursor { id, partition, cursor, head, group_id, revision, edition, settings },
+            );
+        }
+        Ok(cursors)
+    }
+
+    /// Writes the changes of all cursors.
+    pub async fn save(&mut self, batch: &mut BatchTx<'_>) -> Result<()> {
+        let mut rows = Vec::new();
+        let mut all_changes: Vec<(CursorId, Changes)> = Vec::new();
+        for locked in self.by_id.values_mut() {
+            let Some(mut changes) = locked.cursor.take_changes() else { continue };
+            // A replayed message that is dead-lettered again is read from its replay copy, so write
+            // the dead letters before deleting the copies.
+            locked.write_dead_letters(batch, &changes.dead_letters).await?;
+            batch
+                .tx
+                .delete_replays(locked.id, std::mem::take(&mut changes.finished_replays))
+                .await?;
+            locked.revision = next_serial(locked.revision, batch.now);
+            let LockedCursor { id, group_id, partition, revision, edition, .. } = *locked;
+            let progress = changes.progress;
+            let state = std::mem::take(&mut changes.state);
+            rows.push(CursorRow { id, group_id, partition, revision, edition, progress, state });
+            all_changes.push((id, changes));
+        }
+        batch.tx.update_delivery_state(&all_changes).await?;
+        batch.tx.upsert_cursors(&rows).await?;
+        self.has_saved_changes = !rows.is_empty();
+        Ok(())
+    }
+
+    pub fn has_saved_changes(&self) -> bool {
+        self.has_saved_changes
+    }
+
+    /// Returns the cursors to the cache. Call this only after the commit.
+    pub fn return_to_cache(self, caches: &Caches) {
+        for LockedCursor { id, revision, cursor, settings, .. } in self.by_id.into_values() {
+            caches.insert_cursor(
+                id,
+                CursorVersion { row: revision, settings: settings.revision() },
+                cursor,
+            );
+        }
+    }
+}

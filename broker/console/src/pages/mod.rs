@@ -1,0 +1,112 @@
+//! The pages, and the table that routes to them.
+
+mod accounts;
+mod act;
+mod audit;
+mod charts;
+mod cluster;
+mod common;
+mod dead_letters;
+mod editor;
+mod group;
+mod group_forms;
+mod help;
+mod message;
+mod message_forms;
+mod overview;
+mod search;
+mod session;
+mod tokens;
+mod topic;
+mod topic_forms;
+mod transactions;
+
+use futures::future::BoxFuture;
+use rowmq_api::{Code, Problem};
+use rowmq_service::Result;
+
+use crate::{
+    i18n::{self, t},
+    request::PageRequest,
+    response::PageResponse,
+    view::{Block, Item, Page, Tone},
+};
+
+/// An entry of the table of pages.
+pub(crate) struct Route {
+    pub name: &'static str,
+    pub methods: Methods,
+    pub handler: for<'a> fn(&'a PageRequest) -> BoxFuture<'a, Result<PageResponse>>,
+}
+
+/// The HTTP methods that a page accepts. Only `PublicForm` works without signing in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Methods {
+    Get,
+    Post,
+    /// A GET shows a form, and a POST submits it.
+    Form,
+    /// A form that also works for someone who has not signed in.
+    PublicForm,
+}
+
+macro_rules! pages {
+    ($($methods:ident $name:literal => $handler:path,)+) => {
+        &[$(Route { name: $name, methods: Methods::$methods, handler: |request| Box::pin($handler(request)) }),+]
+    };
+}
+
+pub(crate) static ALL: &[Route] = pages! {
+    Get "" => overview::show,
+    Get "topics" => topic::list,
+    Get "topic" => topic::show,
+    Form "edit-topic" => topic_forms::edit,
+    Form "delete-topic" => topic_forms::delete,
+    Get "groups" => group::list,
+    Get "group" => group::show,
+    Form "edit-group" => group_forms::edit,
+    Form "delete-group" => group_forms::delete,
+    Post "pause" => group_forms::pause,
+    Form "seek" => group_forms::seek,
+    Get "messages" => search::show,
+    Get "message" => message::show,
+    Form "publish" => message_forms::publish,
+    Form "edit-message" => message_forms::edit,
+    Form "cancel-message" => message_forms::cancel,
+    Form "act" => act::run,
+    Get "dead-letters" => dead_letters::show,
+    Form "replay" => dead_letters::replay,
+    Get "transactions" => transactions::list,
+    Form "transaction" => transactions::decide,
+    Get "cluster" => cluster::show,
+    Get "applications" => accounts::applications,
+    Form "edit-application" => accounts::edit_application,
+    Form "delete-application" => accounts::delete_application,
+    Get "users" => accounts::users,
+    Form "edit-user" => accounts::edit_user,
+    Form "delete-user" => accounts::delete_user,
+    Get "tokens" => tokens::list,
+    Form "edit-token" => tokens::edit,
+    Form "delete-token" => tokens::delete,
+    Get "audit" => audit::show,
+    Get "help" => help::show,
+    Form "password" => session::password,
+    PublicForm "sign-in" => session::sign_in,
+    PublicForm "sign-out" => session::sign_out,
+    PublicForm "preferences" => session::preferences,
+};
+
+pub(crate) fn error_page(problem: &Problem) -> PageResponse {
+    let title = match problem.code {
+        Code::Forbidden => t("Not allowed"),
+        Code::NotFound => t("Not found"),
+        _ if problem.is_transient() => t("Try again in a moment"),
+        _ => t("That did not work"),
+    };
+    let field = problem.field.iter().map(|field| format!("{field}: "));
+    let mut page = Page::new("-", title)
+        .with(Block::Notice(Tone::Bad, field.chain([i18n::problem_detail(problem)]).collect()));
+    page.status = problem.status;
+    page.actions = vec![Item::button(t("Overview"), "./".into())];
+    page.into()
+}

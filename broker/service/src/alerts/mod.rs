@@ -1,0 +1,65 @@
+//! Alerts: the conditions to watch, and the channels that notify people.
+//!
+//! Every broker checks every condition. A broker stores its result only if the condition's row has
+//! not changed during the check, and it queues the notices in that transaction. So exactly one
+//! broker opens an incident, and any broker can send the notices. The jobs that do this are in
+//! `background::alerts`.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `rules`, `evaluate`, `database`, `condition` | List the conditions, evaluate them, and open and resolve incidents. No I/O |
+//! | `channels`, `webhook`, `mail`, `format` | Format notices and send them |
+
+pub(crate) mod channels;
+pub(crate) mod condition;
+pub(crate) mod database;
+pub(crate) mod evaluate;
+mod format;
+mod mail;
+pub(crate) mod rules;
+mod webhook;
+
+use std::collections::BTreeSet;
+
+use rowmq_api::AlertKind;
+use rowmq_commit::Result;
+use rowmq_store::{Catalog, ConditionKey, ConditionRow, Session};
+
+use self::{condition::State, rules::Rule};
+
+pub use self::channels::Channels;
+
+fn failure_rules(catalog: &Catalog) -> impl Iterator<Item = Rule<'_>> {
+    rules::all(catalog).into_iter().filter(|rule| rule.kind() == AlertKind::Failures)
+}
+
+/// Returns the keys of the `Failures` conditions in `catalog`.
+pub(crate) fn failure_conditions(catalog: &Catalog) -> BTreeSet<ConditionKey> {
+    failure_rules(catalog).map(|rule| rule.key()).collect()
+}
+
+/// Stores the current number of failures for each `Failures` condition that is in `catalog` and not
+/// in `existing`. Call this in the transaction that changes the catalog, so that a new condition
+/// counts every failure after the change and none from before it.
+pub(crate) async fn start_counting_failures(
+    tx: &mut Session,
+    catalog: &Catalog,
+    existing: &BTreeSet<ConditionKey>,
+) -> Result<()> {
+    let added: Vec<_> =
+        failure_rules(catalog).filter(|rule| !existing.contains(&rule.key())).collect();
+    for rule in added {
+        let feeds = rule.group.iter().flat_map(|group| &group.feeds);
+        let cursors = feeds.filter(|feed| rule.covers(&feed.topic)).flat_map(|it| it.cursors());
+        let snapshots = tx.list_cursor_snapshots(cursors.collect()).await?;
+        let old = tx.lock_condition::<State>(rule.key()).await?;
+        let is_new = old.is_none();
+        let initial =
+            ConditionRow { key: rule.key(), revision: 0, incident: 0, state: State::default() };
+        let mut row = old.unwrap_or(initial);
+        row.revision += 1;
+        row.state.total = snapshots.iter().map(|it| it.progress.totals.failed.unsigned_abs()).sum();
+        tx.upsert_condition(&row, is_new).await?;
+    }
+    Ok(())
+}

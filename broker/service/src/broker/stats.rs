@@ -1,0 +1,85 @@
+//! The stats of one group, for each of its partitions.
+
+mod blockers;
+
+use rowmq_api::{Counts, GroupStats, Mode, Name, PartitionStats};
+use rowmq_commit::Result;
+use rowmq_engine::{Millis, Offset};
+use rowmq_store::{CursorSnapshot, Feed, LaneFloors, Session};
+
+use super::{Broker, Caller, Right};
+
+/// Only this many blockers, the oldest, are reported, because each needs a read of its segment.
+const MAX_BLOCKERS: usize = 32;
+
+impl Broker {
+    pub async fn stats(&self, caller: &Caller, group: &Name) -> Result<GroupStats> {
+        let (mut session, snapshot) = self.storage.read().await?;
+        caller.check(&snapshot.catalog, Right::Consume(group))?;
+        let group = snapshot.group(group)?;
+        let (mut partitions, mut unread) = (Vec::new(), Vec::new());
+        for cursor_snapshot in session.list_cursor_snapshots(group.cursors().collect()).await? {
+            if let Some(feed) = group.feed_of(cursor_snapshot.cursor) {
+                if feed.mode != Mode::Parallel {
+                    let found =
+                        blockers::find(&mut session, group, cursor_snapshot, snapshot.now).await?;
+                    unread.extend(found.map(|blocker| (partitions.len(), blocker)));
+                }
+                partitions.push(
+                    partition_stats(&mut session, feed, cursor_snapshot, snapshot.now).await?,
+                );
+            }
+        }
+        unread.sort_by_key(|(_, blocker)| blocker.since);
+        for (index, blocker) in unread.into_iter().take(MAX_BLOCKERS) {
+            partitions[index].blocked_by = blocker.read(&mut session).await?;
+        }
+        partitions.sort_by(|one, other| {
+            (&one.topic, one.partition, &one.consumer).cmp(&(
+                &other.topic,
+                other.partition,
+                &other.consumer,
+            ))
+        });
+        Ok(GroupStats::new(partitions))
+    }
+}
+
+/// Builds the stats of one cursor. The counts come from the cursor's row. Other tables are read
+/// only for due retries, for lanes, and for the age of the oldest ready message.
+async fn partition_stats(
+    session: &mut Session,
+    feed: &Feed,
+    cursor_snapshot: CursorSnapshot,
+    now: Millis,
+) -> Result<PartitionStats> {
+    let CursorSnapshot { cursor, partition, head, tail, progress, .. } = cursor_snapshot;
+    let mut retrying = progress.retrying;
+    if retrying > 0 && progress.due_at <= now {
+        // A retry whose backoff has ended counts as ready.
+        retrying -= session.count_due_retries(cursor, now).await?.min(retrying);
+    }
+    let floors = match progress.in_lanes {
+        0 => LaneFloors { all: Offset::NEVER, ready: Offset::NEVER },
+        _ => session.get_lane_floors(cursor, now).await?,
+    };
+    let ready = progress.backlog(head) - progress.in_flight - retrying;
+    let count = |number: i64| number.max(0).unsigned_abs();
+    let mut counts =
+        Counts::new(count(ready), count(progress.in_flight), count(retrying), count(progress.dead));
+    if ready > 0
+        && let Some(since) = session
+            .get_append_or_publish_time(partition, floors.ready.min(progress.next), now)
+            .await?
+    {
+        counts.oldest_ready_seconds = now.since(since).millis() as f64 / 1000.0;
+    }
+    let mut stats = PartitionStats::new(feed.topic.clone(), feed.index_of(cursor), counts);
+    stats.counts.acked = count(progress.totals.acked);
+    stats.counts.failed = count(progress.totals.failed);
+    stats.counts.expired = count(progress.totals.expired);
+    stats.consumer.clone_from(&feed.consumer);
+    [stats.first_offset, stats.settled_offset, stats.next_offset, stats.end_offset] =
+        [tail, progress.floor.min(floors.all), progress.next, head].map(|offset| count(offset.0));
+    Ok(stats)
+}
