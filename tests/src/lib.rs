@@ -26,13 +26,13 @@ mod disk;
 pub mod faults;
 mod http;
 mod janitor;
-pub mod kubernetes;
 mod languages;
 pub mod manual;
 mod port;
 mod process;
 mod programs;
 mod proxy;
+pub mod rig;
 mod wait;
 
 pub use authority::{Authority, Identity};
@@ -40,7 +40,7 @@ pub use broker::{Broker, BrokerBuilder};
 pub use browser::Browser;
 pub use database::{Database, Dialect, Session};
 pub use disk::Disk;
-pub use http::{Answer, Http};
+pub use http::{Answer, Http, install_crypto};
 pub use janitor::temp_dir;
 pub use languages::Language;
 pub use port::Port;
@@ -88,6 +88,34 @@ macro_rules! on_each_server {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {
             $crate::server_tests!($name);
+        }
+    )+};
+}
+
+/// Makes only `name::sqlite`, for a scenario of a protocol or a client. Use it if other scenarios
+/// run its SQL on each database.
+#[macro_export]
+macro_rules! on_sqlite {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[tokio::test]
+            async fn sqlite() {
+                super::$name($crate::Dialect::Sqlite).await;
+            }
+        }
+    )+};
+}
+
+/// Like [`on_sqlite!`] for a scenario that needs a server: makes only `name::postgres`.
+#[macro_export]
+macro_rules! on_postgres {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[tokio::test]
+            #[ignore = "needs PostgreSQL; use tests/run"]
+            async fn postgres() {
+                super::$name($crate::Dialect::Postgres).await;
+            }
         }
     )+};
 }
