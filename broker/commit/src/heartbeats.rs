@@ -18,8 +18,8 @@ pub(crate) type RenewalTimes = HashMap<Name, Millis>;
 /// The consumers of one group that are active in a batch.
 #[derive(Default)]
 pub(crate) struct Heartbeats {
-    /// Each consumer's topics if it has sent a new request, or `None` if it only has a receive that
-    /// still waits.
+    /// Each consumer's topics if it has sent a new receive. It is `None` if the consumer has only
+    /// settled by id, or has a receive that still waits.
     consumers: BTreeMap<Name, Option<Vec<Name>>>,
 }
 

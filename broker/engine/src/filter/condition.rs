@@ -52,7 +52,7 @@ impl Condition {
         match self {
             Self::All(parts) => decided_by(false, parts.iter().map(|part| part.evaluate(fields))),
             Self::Any(parts) => decided_by(true, parts.iter().map(|part| part.evaluate(fields))),
-            Self::Not(inner) => inner.evaluate(fields).map(|evaluate| !evaluate),
+            Self::Not(inner) => inner.evaluate(fields).map(|truth| !truth),
             Self::Compare(left, operator, right) => operator.apply(left, right, fields),
             Self::In(value, list) => {
                 decided_by(true, list.iter().map(|item| Operator::Equal.apply(value, item, fields)))
@@ -68,9 +68,9 @@ impl Condition {
 /// SQL's `OR` when `decisive` is true, and its `AND` when it is false.
 fn decided_by(decisive: bool, truths: impl Iterator<Item = Option<bool>>) -> Option<bool> {
     let mut otherwise = Some(!decisive);
-    for evaluate in truths {
-        match evaluate {
-            Some(evaluate) if evaluate == decisive => return Some(decisive),
+    for truth in truths {
+        match truth {
+            Some(truth) if truth == decisive => return Some(decisive),
             Some(_) => {}
             None => otherwise = None,
         }

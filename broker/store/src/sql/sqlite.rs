@@ -27,7 +27,7 @@ use super::{
 use crate::{Error, OpenError, Result};
 
 /// `synchronous = NORMAL` would lose confirmed commits when the power fails. The automatic
-/// checkpoint only finishes what [`Store::checkpoint_wal`](crate::Store::checkpoint) has left.
+/// checkpoint only finishes what [`Store::checkpoint_wal`](crate::Store::checkpoint_wal) has left.
 const SETTINGS: &str = "PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; \
     PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 4096; \
     PRAGMA journal_size_limit = 67108864";

@@ -37,7 +37,7 @@ pub struct Partition {
     /// The end of the archive. All groups had settled everything below this offset at the last
     /// retention checkpoint.
     pub archive_end: Offset,
-    /// The time of the oldest retention checkpoint, or `Millis::Millis::NEVER` if there is none.
+    /// The time of the oldest retention checkpoint, or `Millis::NEVER` if there is none.
     pub first_checkpoint_at: Millis,
     pub last_checkpoint_at: Millis,
     /// The topic's retention, or [`Self::FOREVER`]. It is copied here so that one query finds all
@@ -45,7 +45,7 @@ pub struct Partition {
     pub retention: Span,
     /// Grows whenever stored messages change, so that no cached copy of them is used again.
     pub edition: i64,
-    /// The last [`arrival`](crate::Delayed::arrival) that was given out.
+    /// The last [`arrival`](crate::DelayedMessage::arrival) that was given out.
     pub last_arrival: i64,
 }
 
