@@ -47,6 +47,7 @@ pub mod resource;
 mod retry;
 mod schema;
 mod search;
+mod secret;
 mod seek;
 mod shape;
 mod span;
@@ -108,6 +109,7 @@ pub use self::{
     json::ToJson,
     mirror::Remote,
     outline::{indent_json, nesting},
+    secret::Secret,
     variant::variant_name,
 };
 

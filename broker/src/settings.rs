@@ -15,10 +15,9 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::builder::BoolishValueParser;
-use rowmq_api::{AlertSettings, Compat, Remote, Span, limits};
+use rowmq_api::{AlertSettings, Compat, Remote, Secret, Span, limits};
 use rowmq_logging::LogFormat;
 use rowmq_net::{Origins, Prefix};
-use rowmq_service::Secret;
 use serde::Deserialize;
 
 use self::sections::Section;

@@ -65,7 +65,7 @@ pub use routing::{KeyHash, route};
 pub use sequential::{SequentialDelivery, SequentialPosition, SequentialTimeouts};
 pub use settle::Verdict;
 pub use spec_rules::{SpecError, check_subscriptions, check_topic_change};
-pub use time::Millis;
+pub use time::{Millis, ceil_millis, timestamp, to_millis};
 pub use token_bucket::TokenBucket;
 
 /// How many numbers [`next_serial`] has for each millisecond.

@@ -5,6 +5,7 @@ use std::{
     ops::{Add, AddAssign, Sub},
 };
 
+use jiff::Timestamp;
 use rowmq_api::Span;
 use serde::{Deserialize, Serialize};
 
@@ -31,6 +32,21 @@ impl Millis {
     pub const fn saturating_sub(self, span: Span) -> Self {
         Self(self.0.saturating_sub(span.millis()))
     }
+}
+
+/// `time` as the API shows it.
+pub fn timestamp(time: Millis) -> Timestamp {
+    Timestamp::from_millisecond(time.0).unwrap_or(Timestamp::MAX)
+}
+
+/// Rounds `time` toward zero, to a whole millisecond.
+pub fn to_millis(time: Timestamp) -> Millis {
+    Millis(time.as_millisecond())
+}
+
+/// The first whole millisecond that is not before `time`.
+pub fn ceil_millis(time: Timestamp) -> Millis {
+    Millis(time.as_millisecond() + i64::from(time.subsec_nanosecond() % 1_000_000 > 0))
 }
 
 impl Add<Span> for Millis {

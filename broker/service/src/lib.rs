@@ -13,27 +13,23 @@
 //! | `metrics` | What Prometheus scrapes |
 //! | `background` | Work that no request asks for, including alerting and mirroring |
 //! | `broker` | The operations: messaging, administration, inspection and access |
-//! | `alerts`, `remotes` | The rules and channels of alerts, and the clusters that may be mirrored |
-//! | `health`, `limits`, `secret`, `time` | Small parts that the others share |
+//! | `remotes` | The clusters that may be mirrored |
+//! | `health` | Whether the database would take a publish |
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
 
-mod alerts;
 mod background;
 mod broker;
 mod handle;
 mod health;
 mod lifecycle;
-mod limits;
 mod metrics;
 mod remotes;
-mod secret;
-mod time;
 
+pub use rowmq_alerts::Channels;
 pub use rowmq_engine::{MAX_NOTE_BYTES, Verdict};
 
 pub use self::{
-    alerts::Channels,
     broker::{
         Activity, Command, EndReason, FlowControl, GroupSummary, Minute, Overview,
         PartitionSummary, RECENT_MINUTES, ResponseLimit, Right, SequentialConsumer, Settlement,
@@ -42,7 +38,6 @@ pub use self::{
     handle::{Handle, OnRefusal, Person, RetryPolicy, RetryUntil, Service, UnsafeSetting},
     lifecycle::{Lifecycle, Options, Running, StartError},
     remotes::Remotes,
-    secret::Secret,
 };
 
 /// Every error is a [`Problem`](rowmq_api::Problem), which is safe to show to a client.

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use rowmq_alerts::Channels;
 use rowmq_api::{Edit, GroupSpec, Kind, Name, Named, Settings, TopicSpec};
 use rowmq_commit::{Failure, Storage};
 use rowmq_store::{OpenError, Store};
 
 use crate::{
-    alerts::Channels,
     background::{self, Background, Heartbeat},
     broker::{Broker, Caller, ResponseLimit},
     handle::Service,

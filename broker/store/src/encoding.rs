@@ -25,6 +25,9 @@ const VERSIONS: [(&str, u8); 10] = [
     ("answer", 1),
 ];
 
+/// The latest version of a row of the log. `log_row` frames those rows itself, without postcard.
+pub(crate) const COMPRESSED_SEGMENT: u8 = 2;
+
 fn version(format: &'static str) -> Result<u8> {
     let found = VERSIONS.iter().find(|(name, _)| *name == format);
     found.map(|(_, version)| *version).ok_or(Error::Damaged(format))
@@ -32,7 +35,7 @@ fn version(format: &'static str) -> Result<u8> {
 
 /// Each format with the latest version that this broker reads.
 pub(crate) fn versions() -> impl Iterator<Item = (&'static str, u8)> {
-    VERSIONS.into_iter().chain([("segment", crate::log_row::COMPRESSED)])
+    VERSIONS.into_iter().chain([("segment", COMPRESSED_SEGMENT)])
 }
 
 pub(crate) fn encode(format: &'static str, value: &impl Serialize) -> Result<Bytes> {

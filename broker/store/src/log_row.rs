@@ -14,10 +14,10 @@ use bytes::{Buf, BufMut, Bytes};
 use rowmq_api::MessageId;
 use rowmq_engine::{Millis, Offset};
 
-use crate::{Error, PartitionId, Record, Result, Segment, StoredMessage};
+use crate::{Error, PartitionId, Record, Result, Segment, StoredMessage, encoding};
 
 const PLAIN: u8 = 1;
-pub(crate) const COMPRESSED: u8 = 2;
+const COMPRESSED: u8 = encoding::COMPRESSED_SEGMENT;
 pub(crate) const FRAME_BYTES: usize = 8 + 8 + 4;
 const ZSTD_LEVEL: i32 = 3;
 /// The most that a row may decompress to. No real row is this large, and the limit stops a damaged

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use rowmq_api::BrokerInfo;
 use rowmq_commit::{Result, transact};
+use rowmq_engine::timestamp;
 use rowmq_store::Feature;
 use tokio::sync::Mutex;
 
@@ -11,7 +12,7 @@ use super::{
     BackgroundJob, NextStep,
     load::{LagProbe, LoadSample},
 };
-use crate::{broker::Broker, time::timestamp};
+use crate::broker::Broker;
 
 pub(crate) struct Heartbeat {
     /// `None` after the broker has deregistered. The lock is held during the write to the database,

@@ -3,11 +3,10 @@
 use jiff::Timestamp;
 use rowmq_api::{Kind, Name, Report, ReportQuery, Resolution, Span, Tally};
 use rowmq_commit::{Result, Snapshot};
-use rowmq_engine::Millis;
+use rowmq_engine::{Millis, timestamp, to_millis};
 use rowmq_store::{BacklogHistory, MessageCounts, Period, TopicOrGroupId};
 
 use super::{Broker, Caller, Scope};
-use crate::time::{timestamp, to_millis};
 
 /// The topics or the group to get stats for.
 #[derive(Clone, Copy)]

@@ -18,7 +18,6 @@ use super::{
     ownership::{ExistingObject, manager_of},
     registry::versions,
 };
-use crate::alerts;
 
 #[derive(Clone, Copy)]
 enum Spec<'a> {
@@ -163,14 +162,14 @@ impl Broker {
             // `register_broker` has not run yet.
             versions::check_requirements(&edit.catalog)?;
             let before = edit.catalog.clone();
-            let counted = alerts::failure_conditions(&before);
+            let counted = rowmq_alerts::failure_conditions(&before);
             change.check(
                 &MemberLimits { scope: &caller.scope(&before)?, catalog: &before },
                 name,
                 options,
             )?;
             apply(tx, &mut edit, name, change, options).await?;
-            alerts::start_counting_failures(tx, &edit.catalog, &counted).await?;
+            rowmq_alerts::start_counting_failures(tx, &edit.catalog, &counted).await?;
             let kind = audit::object_of(change.kind());
             audit::save_catalog(tx, edit, &before, caller, kind, name).await
         })

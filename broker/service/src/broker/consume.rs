@@ -10,7 +10,7 @@ use rowmq_commit::{
     Idempotency, JobResult, LeasedMessage, Publication, PublishKind, ReceiveRequest, Result,
     Target, Work,
 };
-use rowmq_engine::Verdict;
+use rowmq_engine::{Verdict, timestamp};
 use rowmq_store::StoredMessage;
 
 use super::{
@@ -18,7 +18,6 @@ use super::{
     publish::{PublicationBuilder, digest},
     receipt,
 };
-use crate::time::timestamp;
 
 impl Broker {
     pub async fn receive(

@@ -6,12 +6,11 @@ use rowmq_api::{
     DeadLetter, DeadLetters, Deed, Invalid, MessageId, Name, Object, PageQuery, Replay, Replayed,
 };
 use rowmq_commit::{Result, Target, Work};
-use rowmq_engine::Offset;
+use rowmq_engine::{Offset, timestamp};
 use rowmq_store::{CursorId, DeadLetterRow, Group, Session, StoredMessage};
 use serde_json::json;
 
 use super::{Broker, Caller, Right, audit::truncate_detail};
-use crate::time::timestamp;
 
 const BEFORE_ALL: Offset = Offset(-1);
 /// A page ends early when its messages reach this size.

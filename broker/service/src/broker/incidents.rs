@@ -1,10 +1,10 @@
 //! Lists the open incidents.
 
+use rowmq_alerts::condition::State;
 use rowmq_api::{Incidents, Invalid, Kind, PageQuery};
 use rowmq_commit::{Result, Snapshot};
 
 use super::{Broker, Caller};
-use crate::alerts::condition::State;
 
 impl Broker {
     /// Lists the open incidents that the caller may see, oldest first.

@@ -51,8 +51,11 @@ mod transactions;
 
 use std::sync::Arc;
 
+use rowmq_alerts::Channels;
 use rowmq_api::Problem;
 use rowmq_commit::{Dispatcher, Result, Snapshot, Storage};
+
+use crate::{health::Health, remotes::Remotes};
 
 pub use self::{
     access::Right,
@@ -68,7 +71,6 @@ pub(crate) use self::{
     pipeline::CommandSender,
     publish::RequestId,
 };
-use crate::{alerts::Channels, health::Health, remotes::Remotes};
 
 /// Called with a response's approximate size in bytes. Returns an error while too many other
 /// responses are waiting for slow clients.

@@ -6,10 +6,10 @@ use std::collections::{HashMap, HashSet};
 use parking_lot::Mutex;
 use rowmq_api::{Kind, Name, Origin, Producer, ProducerQuery, Producers};
 use rowmq_commit::{Result, transact};
+use rowmq_engine::timestamp;
 use rowmq_store::ProducerRow;
 
 use super::{Broker, Caller};
-use crate::time::timestamp;
 
 /// The most records that are kept in memory. Further producers are recorded when they publish after
 /// the next save.

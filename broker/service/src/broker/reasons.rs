@@ -4,9 +4,9 @@ use std::{cmp::Reverse, collections::BTreeMap};
 
 use rowmq_api::{Death, Name, Reason, Reasons};
 use rowmq_commit::Result;
+use rowmq_engine::timestamp;
 
 use super::{Broker, Caller, Right, dead_letters::cursors_with_dead_letters};
-use crate::time::timestamp;
 
 /// The approximate size of the sample. Each cursor contributes in proportion to its dead letters.
 const SAMPLE_SIZE: i64 = 5000;

@@ -6,11 +6,10 @@ use std::collections::HashMap;
 
 use rowmq_api::{Brokers, Consumer, Consumers, Name, PageQuery, PartitionRef, Registration, Span};
 use rowmq_commit::{LockedGroupState, Result, Target, Work, check_subscribed, transact};
-use rowmq_engine::{Cursor, Millis, PartitionAssignment};
+use rowmq_engine::{Cursor, Millis, PartitionAssignment, timestamp};
 use rowmq_store::{ConsumerRow, Feed, Group, Session};
 
 use super::{Broker, Caller, Right};
-use crate::time::timestamp;
 
 /// A broker counts as live for this long after a heartbeat.
 const BROKER_TTL: Span = Span::from_secs(15);

@@ -3,10 +3,8 @@
 use std::sync::Arc;
 
 use rowmq_api::{Code, GroupSpec, Invalid, Mode, Name, Problem, TopicSpec};
-use rowmq_engine::{Offset, check_subscriptions, check_topic_change};
+use rowmq_engine::{Offset, check_subscriptions, check_topic_change, timestamp};
 use rowmq_store::{Catalog, Group, PartitionId, Topic};
-
-use crate::time::timestamp;
 
 /// The most delayed messages that a change of routing may move, because it moves them in one
 /// transaction.

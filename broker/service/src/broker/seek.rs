@@ -4,11 +4,10 @@ use std::collections::BTreeSet;
 
 use rowmq_api::{Deed, Kind, Moved, Name, Object, Position, Seek};
 use rowmq_commit::{Result, transact};
-use rowmq_engine::{Cursor, Millis, Offset, Progress, next_serial};
+use rowmq_engine::{Cursor, Millis, Offset, Progress, ceil_millis, next_serial};
 use rowmq_store::{CursorRow, Error as StoreError, Feed, LogPosition, Partition, Session};
 
 use super::{Broker, Caller, rules, subscription_edit::SubscriptionEdit};
-use crate::time::ceil_millis;
 
 impl Broker {
     /// Moves all of the group's cursors in one commit. The partitions are locked first, as the lock

@@ -9,12 +9,11 @@ use argon2::{
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use rowmq_api::{Code, Name, Password, Problem, SignIn, SignedIn, Span, TokenSpec};
 use rowmq_commit::{Result, transact};
-use rowmq_engine::Millis;
+use rowmq_engine::{Millis, timestamp};
 use rowmq_store::{SignInAttempts, SignInRow, User};
 use tokio::sync::Semaphore;
 
 use super::{Broker, Caller, access::signed_out, publish::digest};
-use crate::time::timestamp;
 
 const SESSION_PREFIX: &str = "rowmq_session_";
 const HOUR_SECS: i64 = 3600;

@@ -10,12 +10,11 @@ use rowmq_commit::{
     CheckBacks, Idempotency, PublishKind, Result, Snapshot, Target, Work, check_readable, transact,
     transaction_not_found,
 };
-use rowmq_engine::Millis;
+use rowmq_engine::{Millis, timestamp};
 use rowmq_store::{Catalog, CheckPosition, Error as StoreError, Session, TransactionRow};
 use tokio_util::sync::CancellationToken;
 
 use super::{Broker, Caller, RequestId, Right, paging::page_start, publish::PublicationBuilder};
-use crate::time::timestamp;
 
 /// How often a waiting poll looks for check-backs.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);

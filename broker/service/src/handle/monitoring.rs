@@ -5,12 +5,12 @@ use rowmq_api::{
     Brokers, Cluster, Code, GroupStats, Incidents, Name, PageQuery, Problem, ProducerQuery,
     Producers, Report, ReportQuery, Settings,
 };
+use rowmq_engine::timestamp;
 
 use super::Handle;
 use crate::{
     Result,
     broker::{Activity, Overview, Right, StatsScope},
-    time::timestamp,
 };
 
 /// A setting of the database with which a power cut can lose confirmed messages.

@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use rowmq_alerts::database::MAX_COUNTED_REJECTIONS;
 use rowmq_api::{Name, Span};
 use rowmq_commit::Storage;
 use rowmq_engine::{Millis, Offset, Totals};
@@ -16,7 +17,6 @@ use super::{
     MAX_NAMES,
     history::{Counters, History},
 };
-use crate::limits::MAX_COUNTED_REJECTIONS;
 
 pub(super) struct ClusterStats {
     pub topics: Vec<(Name, TopicStats)>,

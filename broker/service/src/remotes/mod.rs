@@ -5,11 +5,10 @@ pub(crate) mod source;
 
 use std::{collections::BTreeMap, time::Duration};
 
-use rowmq_api::{Invalid, Mirror, Name, Remote, Validate};
+use rowmq_api::{Invalid, Mirror, Name, Remote, Secret, Validate};
 use rowmq_client::{Client, Error};
 
 use self::source::Source;
-use crate::secret::Secret;
 
 pub struct Remotes(BTreeMap<Name, (Remote<Secret>, Client)>);
 

@@ -9,24 +9,22 @@ use std::{
     time::Duration,
 };
 
+use rowmq_alerts::{
+    channels::{DEFAULT_INTERVAL, route_of},
+    condition::{AddressedNotice, NotifyPolicy, State},
+    database::{self, MAX_COUNTED_REJECTIONS},
+    evaluate::{RuleStats, evaluate},
+    rules::{self, Rule, Threshold},
+};
 use rowmq_api::{AlertKind, GroupStats, Incident, Span, limits};
 use rowmq_commit::{Result, transact};
-use rowmq_engine::Millis;
+use rowmq_engine::{Millis, timestamp, to_millis};
 use rowmq_store::{ConditionKey, ConditionRow, ConsumerRow, NoticeRow, Session};
 
 use super::sender::NoticeSender;
 use crate::{
-    alerts::{
-        channels::{DEFAULT_INTERVAL, route_of},
-        condition::{AddressedNotice, NotifyPolicy, State},
-        database,
-        evaluate::{RuleStats, evaluate},
-        rules::{self, Rule, Threshold},
-    },
     background::{BackgroundJob, NextStep},
     broker::{Broker, Caller},
-    limits::MAX_COUNTED_REJECTIONS,
-    time::{timestamp, to_millis},
 };
 
 /// Notices for a channel that no broker has any more are dropped when they are overdue by this

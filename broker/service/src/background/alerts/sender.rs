@@ -10,13 +10,13 @@ use std::{
     time::Duration,
 };
 
+use rowmq_alerts::channels::{RouteLimits, SendError};
 use rowmq_api::Span;
 use rowmq_commit::{Result, transact};
 use rowmq_engine::Millis;
 use rowmq_store::NoticeRow;
 
 use crate::{
-    alerts::channels::{RouteLimits, SendError},
     background::{BackgroundJob, NextStep},
     broker::Broker,
 };

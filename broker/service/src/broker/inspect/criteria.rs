@@ -4,14 +4,14 @@ use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use rowmq_api::{Kind, Name, Search, Span, Status};
 use rowmq_commit::{Result, Snapshot};
-use rowmq_engine::Millis;
+use rowmq_engine::{Millis, ceil_millis};
 use rowmq_store::{
     Catalog, CursorSnapshot, Feed, LogRowFilter, Partition, PartitionId, SearchTerm, Session,
     StoredMessage, Topic,
 };
 
 use super::message::{InspectedMessage, Location};
-use crate::{broker::Scope, time::ceil_millis};
+use crate::broker::Scope;
 
 /// With fewer partitions than this, opening each is as fast as ruling some out first.
 const MIN_PARTITIONS_TO_NARROW: usize = 4;

@@ -8,7 +8,7 @@ use std::{
 use rowmq_api::{Action, Attempt, Name, Outcome as ApiOutcome, Status};
 use rowmq_engine::{
     Dismissal, Lease, LeaseEntry, LogEntry, Millis, Offset, Outcome, PendingMessage, Progress,
-    SelectedMessage,
+    SelectedMessage, timestamp,
 };
 use rowmq_store::{MessageCopy, Result, StoredMessage};
 
@@ -16,7 +16,6 @@ use super::{
     message::GroupStatus,
     partition::{PartitionView, Reader},
 };
-use crate::time::timestamp;
 
 /// A message as one reader sees it.
 pub(super) struct MessageRef {

@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use rowmq_api::{Change, Name, Origin, Standing, Status, StoredMessage as ApiMessage, Trace};
 use rowmq_commit::Result;
-use rowmq_engine::{Millis, Offset, SelectedMessage};
+use rowmq_engine::{Millis, Offset, SelectedMessage, timestamp};
 use rowmq_store::{Amendment, DelayedMessage, MessageCopy, StoredMessage};
 
 use super::{
     cursor_rows::DeliveryRecord,
     partition::{PartitionView, Reader},
 };
-use crate::time::timestamp;
 
 /// A trace shows at most this many attempts, the latest ones.
 const MAX_TRACED_ATTEMPTS: usize = 1000;

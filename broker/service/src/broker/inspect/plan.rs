@@ -1,7 +1,7 @@
 //! Decides what an admin's command does to one message.
 
 use rowmq_api::{Action, AuditEntry, Origin, Patch, Span, Status};
-use rowmq_engine::Millis;
+use rowmq_engine::{Millis, ceil_millis};
 use rowmq_store::{Amendment, Rewrite};
 
 use super::{
@@ -9,7 +9,6 @@ use super::{
     message::{GroupStatus, InspectedMessage, Location},
     partition::Reader,
 };
-use crate::time::ceil_millis;
 
 pub(super) struct AdminCommand<'a> {
     pub action: Action,

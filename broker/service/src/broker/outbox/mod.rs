@@ -14,10 +14,10 @@ use rowmq_api::{
     TopicSpec, limits,
 };
 use rowmq_commit::{Failure, PublishKind, Result, Snapshot, Target, check_size, transact};
+use rowmq_engine::timestamp;
 use rowmq_store::{OutboxId, OutboxPage, Session};
 
 use super::{Broker, Caller, paging::page_start, publish::PublicationBuilder};
-use crate::time::timestamp;
 
 /// The ids of the rows that cannot be published, grouped by reason.
 #[derive(Default)]

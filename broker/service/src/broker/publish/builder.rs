@@ -5,11 +5,12 @@ use rowmq_commit::{
     Destination, Idempotency, LargestBody, OutgoingMessage, Publication, PublishKind, Result,
     Timing,
 };
+use rowmq_engine::ceil_millis;
 use rowmq_store::Record;
 use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use crate::{broker::Broker, time::ceil_millis};
+use crate::broker::Broker;
 
 /// Builds a [`Publication`]. Encoding and hashing happen here, in the request's own task, so that
 /// they do not slow down the shared commit batch.

@@ -6,10 +6,11 @@
 
 use rowmq_api::{BrokerInfo, Code, Invalid, Problem};
 use rowmq_commit::{Result, transact};
+use rowmq_engine::timestamp;
 use rowmq_store::{Catalog, CatalogEdit, Feature, Session};
 
 use super::BROKER_TTL;
-use crate::{broker::Broker, time::timestamp};
+use crate::broker::Broker;
 
 /// The most brokers that an error message lists.
 const MAX_LISTED_BROKERS: usize = 8;

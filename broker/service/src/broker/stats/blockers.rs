@@ -2,10 +2,8 @@
 
 use rowmq_api::Blocker;
 use rowmq_commit::Result;
-use rowmq_engine::{Lease, Millis, Outcome, PendingMessage, block_of};
+use rowmq_engine::{Lease, Millis, Outcome, PendingMessage, block_of, timestamp};
 use rowmq_store::{CursorSnapshot, Group, Session};
-
-use crate::time::timestamp;
 
 /// A blocker whose message has not been read yet.
 pub(super) struct UnreadBlocker {

@@ -5,7 +5,7 @@ use rowmq_store::{Catalog, ConditionKey, Group, Topic, TopicOrGroupId};
 
 /// The kind of a condition, with its threshold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Threshold {
+pub enum Threshold {
     Failures { min: u32, window: Span },
     DeadLetters { min: u32 },
     Backlog { above: u32 },
@@ -17,7 +17,7 @@ pub(crate) enum Threshold {
 }
 
 /// A threshold on a group, on a topic, or on one group's subscription to a topic.
-pub(crate) struct Rule<'a> {
+pub struct Rule<'a> {
     pub threshold: Threshold,
     pub topic: Option<&'a Topic>,
     pub group: Option<&'a Group>,
@@ -64,7 +64,7 @@ impl Rule<'_> {
 }
 
 /// Returns all rules. The rules of one group are adjacent, so that its stats can be read once.
-pub(crate) fn all(catalog: &Catalog) -> Vec<Rule<'_>> {
+pub fn all(catalog: &Catalog) -> Vec<Rule<'_>> {
     let mut rules = Vec::new();
     for group in catalog.groups.values() {
         let topics = group.spec.subscriptions.iter().filter_map(|it| catalog.topics.get(&it.topic));

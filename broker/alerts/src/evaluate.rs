@@ -1,17 +1,16 @@
 //! Evaluates a condition against the stats of its topic or group.
 
 use rowmq_api::{Blocker, Counts, PartitionStats, Span};
-use rowmq_engine::Millis;
+use rowmq_engine::{Millis, to_millis};
 
-use super::{condition::State, rules::Threshold};
-use crate::time::to_millis;
+use crate::{condition::State, rules::Threshold};
 
 /// The failures of one window are stored in about this many buckets.
 const BUCKETS: i64 = 20;
 
 /// The stats of the topic or the group that a rule watches.
 #[derive(Default)]
-pub(crate) struct RuleStats<'a> {
+pub struct RuleStats<'a> {
     pub partitions: Vec<&'a PartitionStats>,
     pub has_consumer: bool,
     pub mirror_error: Option<&'a str>,
@@ -19,14 +18,14 @@ pub(crate) struct RuleStats<'a> {
 
 /// The result of a check that found something wrong.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Violation {
+pub struct Violation {
     pub summary: String,
     pub blocked_by: Option<Blocker>,
 }
 
 /// Evaluates `threshold`, and updates the counters in `state`. Unchanged stats leave `state`
 /// unchanged, so that the check causes no write.
-pub(crate) fn evaluate(
+pub fn evaluate(
     threshold: Threshold,
     stats: &RuleStats,
     state: &mut State,

@@ -6,7 +6,7 @@ const EVENTS: [NoticeEvent; 3] =
     [NoticeEvent::Firing, NoticeEvent::Reminder, NoticeEvent::Resolved];
 
 /// The title contains only names and fixed words, so it is safe in a mail header.
-pub(super) fn title(notices: &[&Notice]) -> String {
+pub(crate) fn title(notices: &[&Notice]) -> String {
     if let [Notice { event, incident, .. }] = notices {
         return format!("[RowMQ {}] {:?}: {}", word(*event), incident.kind, incident.subject());
     }
@@ -17,13 +17,13 @@ pub(super) fn title(notices: &[&Notice]) -> String {
     format!("[RowMQ] {} notices ({})", notices.len(), Vec::from_iter(counts).join(", "))
 }
 
-pub(super) fn text(notices: &[&Notice]) -> String {
+pub(crate) fn text(notices: &[&Notice]) -> String {
     let headline = (notices.len() > 1).then(|| title(notices));
     let paragraphs = headline.into_iter().chain(notices.iter().map(|notice| paragraph(notice)));
     Vec::from_iter(paragraphs).join("\n\n")
 }
 
-pub(super) fn paragraph(notice: &Notice) -> String {
+pub(crate) fn paragraph(notice: &Notice) -> String {
     let (title, incident) = (title(&[notice]), &notice.incident);
     let (summary, id, opened_at) = (&incident.summary, &incident.id, incident.opened_at);
     format!("{title}\n{summary}\nIncident {id}, opened at {opened_at:.0}")

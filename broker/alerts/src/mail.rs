@@ -5,14 +5,13 @@ use lettre::{
     message::header::ContentType,
     transport::smtp::{SMTP_PORT, extension::ClientId},
 };
-use rowmq_api::{Invalid, MailServer, Notice, Span};
+use rowmq_api::{Invalid, MailServer, Notice, Secret, Span};
 use url::Url;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{channels::RouteLimits, format};
-use crate::secret::Secret;
+use crate::{channels::RouteLimits, format};
 
-pub(super) struct Mailer {
+pub(crate) struct Mailer {
     transport: AsyncSmtpTransport<Tokio1Executor>,
     from: Address,
     allowed_domains: Vec<String>,

@@ -2,25 +2,28 @@
 //! them.
 
 use rowmq_api::{AlertKind, Span};
-use rowmq_engine::Millis;
+use rowmq_engine::{Millis, to_millis};
 
-use super::{condition::State, evaluate::Violation};
-use crate::{limits::MAX_COUNTED_REJECTIONS, time::to_millis};
+use crate::{condition::State, evaluate::Violation};
+
+/// Metrics and alerts stop counting rejected outbox rows at this number, so that the query stays
+/// cheap.
+pub const MAX_COUNTED_REJECTIONS: i64 = 10_000;
 
 /// The conditions with their numbers. The numbers are stored, so they must never change.
-pub(crate) const KINDS: [(i64, AlertKind); 2] =
+pub const KINDS: [(i64, AlertKind); 2] =
     [(1, AlertKind::OutboxRejected), (2, AlertKind::DatabaseReplaced)];
 
 /// How long a `DatabaseReplaced` incident stays open. No event ends this condition, so time does.
 const REPLACEMENT_OPEN_FOR: Span = Span::from_secs(3600);
 
-pub(crate) struct DatabaseStats {
+pub struct DatabaseStats {
     pub rejected_rows: i64,
     /// When this broker saw the database's id change.
     pub replaced_at: Option<Millis>,
 }
 
-pub(crate) fn evaluate(
+pub fn evaluate(
     kind: AlertKind,
     stats: &DatabaseStats,
     state: &State,
@@ -49,7 +52,7 @@ mod tests {
     use rowmq_api::Incident;
 
     use super::{super::condition::NotifyPolicy, *};
-    use crate::time::timestamp;
+    use rowmq_engine::timestamp;
 
     #[test]
     fn a_replacement_is_shown_for_an_hour_also_by_a_broker_that_did_not_see_it() {

@@ -2,28 +2,29 @@
 //!
 //! Every broker checks every condition. A broker stores its result only if the condition's row has
 //! not changed during the check, and it queues the notices in that transaction. So exactly one
-//! broker opens an incident, and any broker can send the notices. The jobs that do this are in
-//! `background::alerts`.
+//! broker opens an incident, and any broker can send the notices. The background jobs that do
+//! this are in `rowmq-service`.
 //!
 //! | Modules | Job |
 //! |---|---|
 //! | `rules`, `evaluate`, `database`, `condition` | List the conditions, evaluate them, and open and resolve incidents. No I/O |
 //! | `channels`, `webhook`, `mail`, `format` | Format notices and send them |
+//!
+//! This crate is a part of the broker, and its API is not for other programs.
 
-pub(crate) mod channels;
-pub(crate) mod condition;
-pub(crate) mod database;
-pub(crate) mod evaluate;
+pub mod channels;
+pub mod condition;
+pub mod database;
+pub mod evaluate;
 mod format;
 mod mail;
-pub(crate) mod rules;
+pub mod rules;
 mod webhook;
 
 use std::collections::BTreeSet;
 
 use rowmq_api::AlertKind;
-use rowmq_commit::Result;
-use rowmq_store::{Catalog, ConditionKey, ConditionRow, Session};
+use rowmq_store::{Catalog, ConditionKey, ConditionRow, Result, Session};
 
 use self::{condition::State, rules::Rule};
 
@@ -34,14 +35,14 @@ fn failure_rules(catalog: &Catalog) -> impl Iterator<Item = Rule<'_>> {
 }
 
 /// Returns the keys of the `Failures` conditions in `catalog`.
-pub(crate) fn failure_conditions(catalog: &Catalog) -> BTreeSet<ConditionKey> {
+pub fn failure_conditions(catalog: &Catalog) -> BTreeSet<ConditionKey> {
     failure_rules(catalog).map(|rule| rule.key()).collect()
 }
 
 /// Stores the current number of failures for each `Failures` condition that is in `catalog` and not
 /// in `existing`. Call this in the transaction that changes the catalog, so that a new condition
 /// counts every failure after the change and none from before it.
-pub(crate) async fn start_counting_failures(
+pub async fn start_counting_failures(
     tx: &mut Session,
     catalog: &Catalog,
     existing: &BTreeSet<ConditionKey>,

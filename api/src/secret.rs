@@ -1,7 +1,8 @@
 //! Secrets in the broker's settings.
 
-use rowmq_api::Invalid;
 use serde::Deserialize;
+
+use crate::Invalid;
 
 /// A value that must not appear in a log or a response.
 #[derive(Deserialize)]
@@ -14,7 +15,7 @@ pub enum Secret {
 impl Secret {
     /// Returns the secret's text. Whitespace is trimmed, because a value from a file ends in a
     /// newline.
-    pub(crate) fn reveal(&self, field: &str) -> Result<String, Invalid> {
+    pub fn reveal(&self, field: &str) -> Result<String, Invalid> {
         let text = match self {
             Self::Text(text) => text.clone(),
             Self::Variable { env } => std::env::var(env)

@@ -5,14 +5,12 @@
 
 use std::collections::BTreeMap;
 
-use rowmq_api::{AlertSettings, Alerts, Invalid, Name, Span, Validate};
-
+use rowmq_api::{AlertSettings, Alerts, Invalid, Name, Secret, Span, Validate};
 use rowmq_store::NoticeRow;
 
-use super::{condition::Recipients, format, mail::Mailer, webhook::Webhook};
-use crate::secret::Secret;
+use crate::{condition::Recipients, format, mail::Mailer, webhook::Webhook};
 
-pub(crate) const DEFAULT_INTERVAL: Span = Span::from_secs(5);
+pub const DEFAULT_INTERVAL: Span = Span::from_secs(5);
 /// The route of all mail. Every mail address contains this character, and no channel name does.
 const MAIL_ROUTE: &str = "@";
 /// The maximum text size of a merged message. DingTalk has the lowest limit, and refuses 20,000
@@ -21,7 +19,7 @@ const MAX_MERGED_BYTES: usize = 12_000;
 
 /// The rate limit of a route.
 #[derive(Clone, Copy)]
-pub(crate) struct RouteLimits {
+pub struct RouteLimits {
     /// The pause between the end of one message and the start of the next.
     pub gap: Span,
     /// Whether one message may hold several notices.
@@ -41,7 +39,7 @@ impl RouteLimits {
 }
 
 /// Why a message was not sent.
-pub(crate) struct SendError {
+pub struct SendError {
     /// The text for the log. It contains no URL and no password.
     pub reason: String,
     /// Whether the receiver replied that it gets too many requests.
@@ -56,7 +54,7 @@ impl From<String> for SendError {
 }
 
 pub struct Channels {
-    pub(crate) interval: Span,
+    pub interval: Span,
     /// The recipients of each channel: its mail addresses, or its own name if it is a webhook.
     recipients: BTreeMap<Name, Recipients>,
     defaults: Recipients,
@@ -64,7 +62,7 @@ pub struct Channels {
     mailer: Option<Mailer>,
 }
 
-pub(crate) fn route_of(recipient: &str) -> &str {
+pub fn route_of(recipient: &str) -> &str {
     if recipient.contains(MAIL_ROUTE) { MAIL_ROUTE } else { recipient }
 }
 
@@ -93,13 +91,13 @@ impl Channels {
 
     /// How long a change must last to count. A condition that is clear for less time has not ended,
     /// and a mirror that fails for less time raises no alert.
-    pub(crate) fn debounce(&self) -> Span {
+    pub fn debounce(&self) -> Span {
         Span::from_millis(2 * self.interval.millis())
     }
 
     /// Refuses alerts that name an unknown channel, or a mail address in a domain that is not
     /// allowed.
-    pub(crate) fn check_recipients(&self, alerts: Option<&Alerts>) -> Result<(), Invalid> {
+    pub fn check_recipients(&self, alerts: Option<&Alerts>) -> Result<(), Invalid> {
         let Some(Alerts { channels, email, .. }) = alerts else { return Ok(()) };
         if let Some(index) = channels.iter().position(|name| !self.recipients.contains_key(name)) {
             let reason = format!(
@@ -122,7 +120,7 @@ impl Channels {
 
     /// Returns the recipients that `declared` names. If the configuration allows none of them,
     /// returns those of the default channels.
-    pub(crate) fn recipients(&self, declared: &[&Alerts]) -> Recipients {
+    pub fn recipients(&self, declared: &[&Alerts]) -> Recipients {
         let channels = declared.iter().flat_map(|alerts| &alerts.channels);
         let named = channels.filter_map(|name| self.recipients.get(name)).flatten();
         let addresses =
@@ -131,17 +129,17 @@ impl Channels {
         if recipients.is_empty() { self.defaults.clone() } else { recipients }
     }
 
-    pub(crate) fn routes(&self) -> impl Iterator<Item = String> {
+    pub fn routes(&self) -> impl Iterator<Item = String> {
         let mail = self.mailer.as_ref().map(|_| MAIL_ROUTE.to_owned());
         self.webhooks.keys().map(Name::to_string).chain(mail)
     }
 
-    pub(crate) fn limits(&self, route: &str) -> RouteLimits {
+    pub fn limits(&self, route: &str) -> RouteLimits {
         self.webhooks.get(route).map_or(Mailer::LIMITS, Webhook::limits)
     }
 
     /// Sends `rows`, which all have one recipient, as one message.
-    pub(crate) async fn send(&self, rows: &[NoticeRow]) -> Result<(), SendError> {
+    pub async fn send(&self, rows: &[NoticeRow]) -> Result<(), SendError> {
         let recipient = rows.first().map_or("", |row| row.recipient.as_str());
         let notices: Vec<_> = rows.iter().map(|row| &row.notice).collect();
         match (self.webhooks.get(recipient), &self.mailer) {

@@ -3,19 +3,18 @@
 use std::collections::BTreeSet;
 
 use rowmq_api::{AlertKind, Incident, Notice, NoticeEvent, Span};
-use rowmq_engine::Millis;
+use rowmq_engine::{Millis, timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::evaluate::Violation;
-use crate::time::timestamp;
+use crate::evaluate::Violation;
 
 /// Names of channels, and mail addresses.
-pub(crate) type Recipients = BTreeSet<String>;
+pub type Recipients = BTreeSet<String>;
 
 /// What is stored about a condition between checks. The JSON keys are a stored format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub(crate) struct State {
+pub struct State {
     /// The last seen value of the counter that the condition watches.
     pub total: u64,
     /// Recent failures, as pairs of the time of the check that found them and their number.
@@ -27,7 +26,7 @@ pub(crate) struct State {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct OpenIncident {
+pub struct OpenIncident {
     pub incident: Incident,
     /// The recipients who have been told about the incident.
     told: Recipients,
@@ -38,7 +37,7 @@ pub(crate) struct OpenIncident {
 }
 
 /// Who is notified about a condition, and when.
-pub(crate) struct NotifyPolicy {
+pub struct NotifyPolicy {
     pub recipients: Recipients,
     pub remind_every: Option<Span>,
     /// How long the condition must stay clear before its incident is resolved. A condition that
@@ -47,7 +46,7 @@ pub(crate) struct NotifyPolicy {
 }
 
 /// A notice and its recipients.
-pub(crate) type AddressedNotice = (Notice, Recipients);
+pub type AddressedNotice = (Notice, Recipients);
 
 impl State {
     /// Applies the result of a check, and returns the notices to send. `new_incident` is called if

@@ -6,21 +6,19 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use hmac::{Hmac, KeyInit, Mac};
 use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
 use reqwest::{Client, Response, StatusCode, header::RETRY_AFTER, redirect::Policy};
-use rowmq_api::{ChannelType, Invalid, Notice, Span};
-
+use rowmq_api::{ChannelType, Invalid, Notice, Secret, Span};
 use serde_json::{Value, json};
 use sha2::Sha256;
 use url::{Host, Url};
 
-use super::{
+use crate::{
     channels::{RouteLimits, SendError},
     format,
 };
-use crate::secret::Secret;
 
 const MAX_RESPONSE_BYTES: usize = 16 << 10;
 
-pub(super) struct Webhook {
+pub(crate) struct Webhook {
     channel_type: ChannelType,
     /// The URL is the credential, so no error may show it.
     url: Url,
