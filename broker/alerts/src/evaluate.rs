@@ -58,8 +58,9 @@ pub fn evaluate(
                 state.absent_since = None;
                 return None;
             }
-            let absence = now.since(*state.absent_since.get_or_insert(now));
-            (absence >= max)
+            let since = *state.absent_since.get_or_insert(now);
+            let absence = now.since(since);
+            (now >= since.saturating_add(max))
                 .then(|| format!("No consumer has been online for {}", whole_seconds(absence)))
         }
         Threshold::Orphaned => (backlog + dead > 0).then(|| {
@@ -93,16 +94,18 @@ fn recent_failures(state: &mut State, total: u64, window: Span, now: Millis) -> 
 fn blocked(stats: &RuleStats, max: Span, now: Millis) -> Option<Violation> {
     let blockers = stats.partitions.iter().filter_map(|it| Some((it, it.blocked_by.as_ref()?)));
     let (partition, blocker) = blockers.min_by_key(|(_, blocker)| blocker.since)?;
-    let (Blocker { id, attempts, .. }, time) = (blocker, now.since(to_millis(blocker.since)));
+    let Blocker { id, attempts, .. } = blocker;
+    let since = to_millis(blocker.since);
     // The key comes from a producer, so it is quoted and its control characters are escaped.
     let key = blocker.key.as_ref().map(|key| format!(" with key {key:?}")).unwrap_or_default();
     let summary = format!(
         "Message {id}{key} has held up those behind it in partition {} of {} for {}. Attempts: {attempts}",
         partition.partition,
         partition.topic,
-        whole_seconds(time),
+        whole_seconds(now.since(since)),
     );
-    (time >= max).then(|| Violation { summary, blocked_by: Some(blocker.clone()) })
+    (now >= since.saturating_add(max))
+        .then(|| Violation { summary, blocked_by: Some(blocker.clone()) })
 }
 
 fn whole_seconds(time: Span) -> Span {

@@ -115,9 +115,7 @@ fn subscriptions(form: &Form, old: &GroupSpec) -> Value {
 
 pub(super) async fn pause(request: &PageRequest) -> Result<PageResponse> {
     let name: Name = request.value("name")?;
-    let mut spec = request.handle()?.group(&name).await?.spec;
-    spec.paused = request.is_set("paused");
-    request.handle()?.put_group(&name, spec, &forced(false)).await?;
+    request.handle()?.set_paused(&name, request.is_set("paused")).await?;
     Ok(saved("group", &name))
 }
 

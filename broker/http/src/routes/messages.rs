@@ -57,9 +57,8 @@ async fn publish(
     _: Query,
     headers: HeaderMap,
     caller: Caller,
-    Messages(mut publish): Messages,
+    Messages(publish): Messages,
 ) -> JsonResult<Published> {
-    publish.messages.iter_mut().for_each(|message| caller.propagate_trace(message));
     Ok(Json(caller.handle.publish(&topic, publish, idempotency_key(&headers)).await?))
 }
 
@@ -67,12 +66,11 @@ async fn publish_raw(
     Names([topic]): Names<1>,
     headers: HeaderMap,
     caller: Caller,
-    Raw(mut publish): Raw,
+    Raw(publish): Raw,
 ) -> JsonResult<Published> {
     if publish.messages.is_empty() {
         return Ok(Json(Published::new(Vec::new())));
     }
-    publish.messages.iter_mut().for_each(|message| caller.propagate_trace(message));
     Ok(Json(caller.handle.publish(&topic, publish, idempotency_key(&headers)).await?))
 }
 
@@ -90,9 +88,8 @@ async fn ack(
     Names([group]): Names<1>,
     _: Query,
     caller: Caller,
-    Valid(mut ack): Valid<Ack>,
+    Valid(ack): Valid<Ack>,
 ) -> JsonResult<Settled> {
-    ack.publish.iter_mut().for_each(|it| caller.propagate_trace(&mut it.message));
     Ok(Json(caller.handle.ack(&group, ack).await?))
 }
 

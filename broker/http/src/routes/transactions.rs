@@ -46,9 +46,8 @@ async fn prepare(
     _: Query,
     headers: HeaderMap,
     caller: Caller,
-    Valid(mut prepare): Valid<Prepare>,
+    Valid(prepare): Valid<Prepare>,
 ) -> JsonResult<TransactionIds> {
-    prepare.messages.iter_mut().for_each(|it| caller.propagate_trace(&mut it.message));
     Ok(Json(caller.handle.prepare_transaction(prepare, idempotency_key(&headers)).await?))
 }
 

@@ -43,6 +43,15 @@ impl Handle {
         Ok(broker.put_group(&self.caller, name, spec, edit).await?)
     }
 
+    /// Changes only `paused` in a group's spec. This also works on a group that has lost its last
+    /// subscription, whose spec [`Handle::put_group`] would refuse.
+    pub async fn set_paused(&self, name: &Name, paused: bool) -> Result<GroupSpec> {
+        let broker = self.allow(Right::Operate).await?;
+        let mut spec = broker.group(&self.caller, name).await?.spec;
+        spec.paused = paused;
+        Ok(broker.put_group(&self.caller, name, spec, &Edit::default()).await?)
+    }
+
     pub async fn tokens(&self, query: &PageQuery) -> Result<Tokens> {
         let broker = self.accept(Right::Operate, query).await?;
         Ok(broker.tokens(&self.caller, query).await?)

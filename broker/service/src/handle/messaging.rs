@@ -19,13 +19,13 @@ impl Handle {
     pub async fn publish(
         &self,
         topic: &Name,
-        publish: Publish,
+        mut publish: Publish,
         idempotency_key: Option<&[u8]>,
     ) -> Result<Published> {
         let broker = self.accept(Right::Publish(topic), &publish).await?;
-        Ok(broker
-            .publish(topic, publish, &self.origin(), self.request_id(idempotency_key)?)
-            .await?)
+        publish.messages.iter_mut().for_each(|message| self.propagate_trace(message));
+        let request_id = self.request_id(idempotency_key)?;
+        Ok(broker.publish(topic, publish, &self.origin(), request_id).await?)
     }
 
     /// Leases messages, and waits for them if the request says so. It is safe to cancel.
@@ -35,8 +35,9 @@ impl Handle {
     }
 
     /// An ack that also publishes needs the right to each of those topics.
-    pub async fn ack(&self, group: &Name, ack: Ack) -> Result<Settled> {
+    pub async fn ack(&self, group: &Name, mut ack: Ack) -> Result<Settled> {
         let broker = self.accept(Right::Consume(group), &ack).await?;
+        ack.publish.iter_mut().for_each(|it| self.propagate_trace(&mut it.message));
         Ok(broker.ack(&self.caller, group, ack, &self.origin()).await?)
     }
 
@@ -57,7 +58,7 @@ impl Handle {
     }
 
     /// Creates a subscriber, which is sent messages as they arrive. This call does not read the
-    /// database. The subscriber checks the caller's right each time that it is used.
+    /// database. The subscriber checks the caller's right before each receive and each ack.
     pub fn subscribe(
         &self,
         group: Name,

@@ -9,8 +9,7 @@
 //! | `messages`, `monitoring` | Stored messages and dead letters; stats, alerts and metrics |
 //! | `retry` | Retries inside the broker, for protocols whose clients do not retry |
 //!
-//! Every method first checks the caller's right and then the input, so that a caller without the
-//! right learns nothing from the error.
+//! No method acts before it has checked both the caller's right and the input.
 
 mod accounts;
 mod configuration;
@@ -24,12 +23,17 @@ mod service;
 mod transactions;
 
 use std::{
-    sync::Arc,
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
-use rowmq_api::{Name, Origin, Validate};
+use rowmq_api::{Message, Name, Origin, Validate, limits};
 use rowmq_store::Catalog;
+
+use crate::{
+    Result,
+    broker::{Broker, Caller, Right},
+};
 
 pub use self::{
     accounts::Person,
@@ -37,10 +41,6 @@ pub use self::{
     publish_each::OnRefusal,
     retry::{RetryPolicy, RetryUntil},
     service::Service,
-};
-use crate::{
-    Result,
-    broker::{Broker, Caller, Right},
 };
 
 /// How long a request's methods may reuse the catalog that [`Handle::authorize`] has read. The time
@@ -60,13 +60,16 @@ pub struct Handle {
     token: Arc<[u8]>,
     /// The name that the caller gave itself.
     client: Option<Name>,
+    /// The W3C Trace Context headers of the caller's request.
+    trace_headers: Vec<(&'static str, String)>,
     /// The catalog that [`Handle::authorize`] has read. `None` in any other handle.
     catalog_read: Option<CatalogRead>,
 }
 
 #[derive(Clone)]
 struct CatalogRead {
-    catalog: Arc<Catalog>,
+    /// Weak, so that the handle of a long connection does not keep an old catalog in memory.
+    catalog: Weak<Catalog>,
     at: Instant,
 }
 
@@ -79,7 +82,8 @@ impl Handle {
     pub async fn authorize(&self, right: Right<'_>) -> Result<Self> {
         let catalog = self.broker().catalog_to_authorize(&self.caller).await?;
         self.caller.check(&catalog, right)?;
-        Ok(Self { catalog_read: Some(CatalogRead { catalog, at: Instant::now() }), ..self.clone() })
+        let read = CatalogRead { catalog: Arc::downgrade(&catalog), at: Instant::now() };
+        Ok(Self { catalog_read: Some(read), ..self.clone() })
     }
 
     /// Sets the name that traces and the list of producers show for the caller.
@@ -88,14 +92,32 @@ impl Handle {
         Self { client, ..self }
     }
 
+    /// Sets the W3C Trace Context headers of one request. A publish, an ack or a prepare adds them to
+    /// each message that has no trace context of its own. [`Handle::run_in_order`] does not, because
+    /// its commands are not parts of one request.
+    #[must_use]
+    pub fn with_trace_context(self, trace_headers: Vec<(&'static str, String)>) -> Self {
+        Self { trace_headers, ..self }
+    }
+
+    /// Call this after validating, so that the added bytes cannot get a valid message refused.
+    fn propagate_trace(&self, message: &mut Message) {
+        let fits = message.headers.len() + self.trace_headers.len() <= limits::MAP_ENTRIES;
+        if fits && !message.headers.contains_key("traceparent") {
+            let added = self.trace_headers.iter();
+            message.headers.extend(added.map(|(name, value)| ((*name).into(), value.clone())));
+        }
+    }
+
     fn broker(&self) -> &Broker {
         self.service.broker()
     }
 
     /// The catalog to check the caller's rights against.
     async fn catalog(&self) -> Result<Arc<Catalog>> {
-        match self.catalog_read.as_ref().filter(|read| read.at.elapsed() <= CATALOG_REUSE) {
-            Some(read) => Ok(read.catalog.clone()),
+        let recent = self.catalog_read.as_ref().filter(|read| read.at.elapsed() <= CATALOG_REUSE);
+        match recent.and_then(|read| read.catalog.upgrade()) {
+            Some(catalog) => Ok(catalog),
             None => self.broker().catalog_to_authorize(&self.caller).await,
         }
     }

@@ -59,6 +59,7 @@ impl Service {
             caller,
             token: token.into(),
             client: None,
+            trace_headers: Vec::new(),
             catalog_read: None,
         }
     }

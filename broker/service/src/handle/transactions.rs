@@ -15,18 +15,13 @@ use crate::{Result, broker::Right};
 impl Handle {
     pub async fn prepare_transaction(
         &self,
-        prepare: Prepare,
+        mut prepare: Prepare,
         idempotency_key: Option<&[u8]>,
     ) -> Result<TransactionIds> {
         let broker = self.accept(Right::Connect, &prepare).await?;
-        Ok(broker
-            .prepare_transaction(
-                &self.caller,
-                prepare,
-                &self.origin(),
-                self.request_id(idempotency_key)?,
-            )
-            .await?)
+        prepare.messages.iter_mut().for_each(|it| self.propagate_trace(&mut it.message));
+        let request_id = self.request_id(idempotency_key)?;
+        Ok(broker.prepare_transaction(&self.caller, prepare, &self.origin(), request_id).await?)
     }
 
     /// Commits the transaction, or else rolls it back.

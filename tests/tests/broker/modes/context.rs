@@ -41,6 +41,15 @@ async fn a_publish_that_is_repeated_in_a_new_span_is_stored_once(dialect: Dialec
 }
 
 #[tokio::test]
+async fn the_trace_context_does_not_count_against_the_size_of_a_messages_headers() {
+    let (rig, _, group) = Rig::with_group(Dialect::Sqlite, json!({})).await;
+    let value = "x".repeat(rowmq_api::limits::MAP_BYTES - 1);
+    traced(&rig, PARENT).publish([json!({"body": 0, "headers": {"a": value}})]).await;
+    let expected = json!({"a": value, "traceparent": PARENT, "tracestate": "shop=1"});
+    assert_eq!(group.take(1).await[0]["headers"], expected);
+}
+
+#[tokio::test]
 async fn later_versions_and_split_or_long_states_are_passed_on() {
     let (rig, _, group) = Rig::with_group(Dialect::Sqlite, json!({})).await;
     let stored = async |parents: &[&str], states: &[&str]| {

@@ -146,3 +146,12 @@ async fn a_transaction_is_decided_by_hand_and_a_user_changes_their_password() {
     );
     Visitor::signed_in(&rig.broker, &[("user", "bob"), ("password", " with spaces ")]).await;
 }
+
+#[tokio::test]
+async fn a_group_that_has_lost_its_last_subscription_can_be_paused() {
+    let (rig, mut admin) = with_admin().await;
+    rig.http().put("/v1/topics/orders?force=true", json!({"application": "bank"})).await.ok();
+    admin.post("pause?name=billing&paused=on", &[]).await.location();
+    let spec = rig.group("billing").get().await.ok();
+    assert_eq!((&spec["subscriptions"], &spec["paused"]), (&json!([]), &json!(true)));
+}

@@ -3,7 +3,7 @@
 
 use axum::http::HeaderMap;
 
-pub(super) const TRACEPARENT: &str = "traceparent";
+const TRACEPARENT: &str = "traceparent";
 const TRACESTATE: &str = "tracestate";
 /// The length and the number of members that the standard says to propagate.
 const MAX_BYTES: usize = 512;
