@@ -1,4 +1,4 @@
-# One image holds the operator and the broker. None is published: docs/install.md shows how to build it.
+# One image holds the operator and the broker. None is published: docs/guides/install.md shows how to build it.
 image:
   repository: rowmq
   # By default the chart's appVersion.

@@ -116,7 +116,7 @@ impl Input for Caller {
 impl Input for Upgrade {
     fn describe(operation: &mut Operation) {
         let description =
-            "The connection is now a WebSocket, whose frames docs/stream.md describes.";
+            "The connection is now a WebSocket, whose frames docs/reference/stream.md describes.";
         operation.add_response(101, json!({"description": description}));
         operation.add_errors([Code::Invalid, Code::Overloaded]);
     }
