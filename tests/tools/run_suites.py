@@ -14,8 +14,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 # The slowest start first, so that no slow suite is left to run alone at the end.
-SLOWEST = ["kubernetes", "operations", "broker", "protocols"]
-SUITES_AT_ONCE = 2
+SLOWEST = ["kubernetes", "broker", "operations", "protocols", "client", "manual"]
+SUITES_AT_ONCE = 3
 MEMORY_FOLDER = "/dev/shm"
 MEMORY_NEEDED = 4 << 30
 
