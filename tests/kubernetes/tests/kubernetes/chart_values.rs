@@ -270,7 +270,7 @@ async fn the_chart_has_the_version_of_the_programs() {
     let image = concat!("rowmq:", env!("CARGO_PKG_VERSION"));
     let objects = render(json!({})).await;
     assert_eq!(find(&objects, "BrokerCluster", "")["spec"]["image"], image);
-    for file in ["examples/compose/compose.yaml", "docs/install.md"] {
+    for file in ["examples/compose/compose.yaml", "docs/guides/install.md"] {
         assert!(read(file).contains(image), "{file} does not name {image}");
     }
 }
