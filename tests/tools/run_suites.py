@@ -15,7 +15,9 @@ from dataclasses import dataclass
 
 # The slowest start first, so that no slow suite is left to run alone at the end.
 SLOWEST = ["kubernetes", "broker", "operations", "protocols", "client", "manual"]
-SUITES_AT_ONCE = 3
+# Two fill two cores. With more, each test takes longer, and its idle brokers and its
+# polling use processor time for all that while.
+SUITES_AT_ONCE = 2
 MEMORY_FOLDER = "/dev/shm"
 MEMORY_NEEDED = 4 << 30
 
@@ -72,6 +74,9 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="skip the ignored tests")
     parser.add_argument("--suite", action="append", choices=known, help="only this one")
+    parser.add_argument(
+        "--jobs", type=int, default=SUITES_AT_ONCE, help="suites that run at once"
+    )
     options, arguments = parser.parse_known_args()
     if not options.quick:
         arguments.insert(0, "--include-ignored")
@@ -82,7 +87,7 @@ def main() -> None:
     if has_memory_folder():
         os.environ.setdefault("TMPDIR", MEMORY_FOLDER)
 
-    with ThreadPoolExecutor(SUITES_AT_ONCE) as pool:
+    with ThreadPoolExecutor(options.jobs) as pool:
         outcomes = list(
             pool.map(
                 lambda suite: run(suite, [*known[suite], "--", *arguments]),
