@@ -131,7 +131,7 @@ pub(crate) fn check_range<T: PartialOrd + Display>(
     }
 }
 
-pub(crate) fn check_count(field: &str, count: usize, max: usize) -> Result<(), Invalid> {
+pub fn check_count(field: &str, count: usize, max: usize) -> Result<(), Invalid> {
     if count > max {
         return Err(Invalid::new(field, format!("has {count} entries; send at most {max}")));
     }

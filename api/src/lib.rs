@@ -105,7 +105,7 @@ pub use user::{Password, PasswordChange, Role, SignIn, SignedIn, UserSpec, Users
 #[doc(hidden)]
 pub use self::{
     alert::{AlertSettings, Channel, ChannelType, MailServer},
-    invalid::from_json,
+    invalid::{check_count, from_json},
     json::ToJson,
     mirror::Remote,
     outline::{indent_json, nesting},

@@ -4,7 +4,9 @@
 //! message id. It has no receipts and extends no lease. The sequential operations read the catalog
 //! together with the registration, so they check the caller's right themselves, at no extra cost.
 
-use rowmq_api::{Consumer, Consumers, Delivery, Invalid, Name, PageQuery, Registration, limits};
+use rowmq_api::{
+    Consumer, Consumers, Delivery, Name, PageQuery, Registration, check_count, limits,
+};
 
 use super::Handle;
 use crate::{
@@ -66,11 +68,4 @@ impl Handle {
         check_count("settlements", settlements.len(), limits::BATCH)?;
         Ok(self.broker().settle_by_id(&self.caller, settlements).await?)
     }
-}
-
-fn check_count(field: &str, count: usize, max: usize) -> Result<(), Invalid> {
-    if count <= max {
-        return Ok(());
-    }
-    Err(Invalid::new(field, format!("is too long; send at most {max} entries")))
 }
