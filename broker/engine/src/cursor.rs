@@ -201,6 +201,12 @@ impl Cursor {
         self.read_ahead.extend(entries.into_iter().map(with_ordering_key));
     }
 
+    /// Whether the lease is in memory, so that a verdict on its deliveries need not read it.
+    pub fn has_lease(&self, id: LeaseId) -> bool {
+        self.leases.get(id).is_some()
+    }
+
+    /// Takes those of the `asked` leases that exist. The cursor need not have asked for them.
     pub fn supply_leases(&mut self, asked: &[LeaseId], found: Vec<Lease>) {
         self.leases.supply(asked, found);
     }

@@ -77,12 +77,16 @@ impl Leases {
     }
 
     pub fn supply(&mut self, asked: &[LeaseId], found: Vec<Lease>) {
-        self.missing.clear();
         for lease in found {
+            // The lease in memory is newer than the stored lease.
+            if self.loaded.contains_key(&lease.id) {
+                continue;
+            }
             lease.held().for_each(|(delivery_id, entry)| self.mark_busy(delivery_id, entry));
             self.loaded.insert(lease.id, lease.into());
         }
         self.absent.extend(asked.iter().filter(|id| !self.loaded.contains_key(id)));
+        self.missing.retain(|id| !self.loaded.contains_key(id) && !self.absent.contains(id));
     }
 
     /// Adds a new lease. `mark_busy` must have been called for each of its entries.
