@@ -1,5 +1,7 @@
 //! The topics, groups, tokens, applications and users as of one revision.
 
+mod indexed;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::{Arc, LazyLock},
@@ -12,6 +14,7 @@ use rowmq_api::{
 use rowmq_engine::{Millis, Offset};
 use serde::{Deserialize, Serialize};
 
+use self::indexed::{Feeds, Members};
 use crate::{CursorId, ExpectedOwners, GroupId, IdRange, Owner, PartitionId, TopicId};
 
 /// A snapshot of the configuration. Every change makes a new snapshot with a higher revision.
@@ -170,9 +173,9 @@ pub struct Group {
     pub spec: GroupSpec,
     pub manager: Option<Manager>,
     /// A feed for each subscription whose topic exists. A broadcast has a feed for each member.
-    pub feeds: Vec<Feed>,
+    pub feeds: Feeds,
     /// The registered consumers, if a subscription broadcasts.
-    pub members: Vec<Name>,
+    pub members: Members,
     /// For each subscription that broadcasts, a feed whose cursors are always beyond the end of the
     /// log. With it, messages that are published while the group has no member count as consumed.
     pub anchors: Vec<Feed>,
@@ -198,7 +201,12 @@ impl Group {
 
     /// The feed that `cursor` belongs to, if it is one of this group's.
     pub fn feed_of(&self, cursor: CursorId) -> Option<&Feed> {
-        self.feeds.iter().find(|feed| feed.cursors().contains(&cursor))
+        self.feeds.of_cursor(cursor)
+    }
+
+    /// The feeds that all consumers share, and then those that are `consumer`'s own.
+    pub fn feeds_of(&self, consumer: Option<&Name>) -> impl Iterator<Item = &Feed> + use<'_> {
+        self.feeds.of_consumer(consumer)
     }
 
     pub fn broadcasts(&self) -> bool {

@@ -57,13 +57,13 @@ impl Broker {
                     let row = ConsumerRow::new(name.clone(), edit.now, registration.clone());
                     tx.renew_consumers(&[(old.id, row)]).await?;
                 }
-                if members != old.members {
+                if members != *old.members {
                     // If the clock has gone back since `edit.now`, live members could look expired.
                     tx.read_clock().await?.check_not_before(edit.now)?;
                     changes::put_group_with_cursors(
                         tx,
                         &mut edit,
-                        Group { members, ..Group::clone(&old) },
+                        Group { members: members.into(), ..Group::clone(&old) },
                         false,
                     )
                     .await?;

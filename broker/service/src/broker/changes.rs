@@ -199,7 +199,7 @@ async fn delete_group(
 
 /// A group that was unreadable when one of its topics was deleted still lists that topic's feeds.
 fn drop_deleted_feeds(catalog: &Catalog, group: &mut Group) {
-    for feeds in [&mut group.feeds, &mut group.anchors] {
+    for feeds in [&mut *group.feeds, &mut group.anchors] {
         feeds.retain(|feed| catalog.has_topic(feed.topic_id(), &feed.topic));
     }
 }

@@ -110,11 +110,11 @@ impl SubscriptionEdit {
             self.create_cursors(tx, group.id, &anchor, &vec![BEYOND_LOG; starts.len()]).await?;
             group.anchors.push(anchor);
         }
-        let existing: Vec<_> = group.feeds.iter().filter(|it| is_of_topic(it)).cloned().collect();
-        let mut joining = group.members.clone();
-        joining.retain(|name| existing.iter().all(|feed| feed.consumer.as_ref() != Some(name)));
+        let mut joining = group.members.to_vec();
+        joining.retain(|name| !group.feeds_of(Some(name)).any(is_of_topic));
         let sequential = tx.list_sequential_consumers(group.id, &joining).await?;
         if !sequential.is_empty() {
+            let existing = Vec::from_iter(group.feeds.iter().filter(|it| is_of_topic(it)).cloned());
             Self::record_settled_offsets(tx, &mut group.anchors, &existing).await?;
         }
         for name in joining {
