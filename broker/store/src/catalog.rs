@@ -20,7 +20,7 @@ pub struct Catalog {
     pub revision: i64,
     pub topics: BTreeMap<Name, Arc<Topic>>,
     pub groups: BTreeMap<Name, Arc<Group>>,
-    pub tokens: BTreeMap<Name, Arc<Token>>,
+    pub tokens: crate::Tokens,
     pub applications: BTreeMap<Name, Arc<Application>>,
     pub users: BTreeMap<Name, Arc<User>>,
     /// The rows that this broker cannot read. Their objects are in none of the maps.
@@ -97,7 +97,7 @@ impl Catalog {
     }
 
     pub fn token_with_hash(&self, hash: &str) -> Option<&Arc<Token>> {
-        self.tokens.values().find(|token| token.spec.sha256.as_deref() == Some(hash))
+        self.tokens.with_hash(&crate::TokenHash::from_hex(hash)?)
     }
 
     pub fn topic_of(&self, partition: PartitionId) -> Option<&Arc<Topic>> {

@@ -10,7 +10,7 @@
 //! | `id` | The types of ids |
 //! | `record`, `segment`, `log_row` | How messages are encoded |
 //! | `summary` | The Bloom filters that let a search skip most of the log |
-//! | `catalog`, `owner` | The topics and groups as of one revision, and who owns them |
+//! | `catalog`, `tokens`, `owner` | The topics, groups and tokens as of one revision, and who owns them |
 //! | `encoding`, `feature` | The versions of stored formats, and what older brokers cannot read |
 //! | `migrate` | Creating and extending the tables |
 //!
@@ -62,6 +62,7 @@ mod sql;
 mod store;
 mod summary;
 mod tables;
+mod tokens;
 
 pub use catalog::{
     Application, Catalog, Feed, Group, RoutingChange, Token, Topic, UnreadableRow, User,
@@ -103,5 +104,6 @@ pub use tables::{
     summaries::SummaryMatches,
     transactions::{CheckPosition, TransactionRow, TransactionState},
 };
+pub use tokens::{TokenHash, Tokens};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
