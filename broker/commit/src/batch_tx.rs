@@ -20,6 +20,7 @@ use rowmq_engine::Millis;
 use rowmq_store::{Catalog, Error as StoreError, Result, Session, TopicId};
 
 use crate::{
+    access,
     caches::{Caches, CurrentCaches, Source},
     consume::Consuming,
     cursors::LockedCursors,
@@ -46,6 +47,7 @@ pub(crate) struct BatchTx<'a> {
     /// The job that the batch must be rolled back for. See [`BatchTx::abort_and_exclude`].
     job_to_exclude: Option<usize>,
     reading: LastReading,
+    jobs: &'a [Job],
     catalog: &'a Catalog,
     storage: &'a Storage,
     all_caches: &'a CurrentCaches,
@@ -78,8 +80,8 @@ impl BatchTx<'_> {
     /// taken its locks. While the batch waited for a lock, a change of configuration may have been
     /// confirmed, and then a message published for which that change must hold.
     ///
-    /// Fails if the clock has gone back, or if a topic with a locked partition has changed. Returns
-    /// the catalog if it is newer.
+    /// Fails if the clock has gone back, if a topic with a locked partition has changed, or if a
+    /// job's token has lost its right. Returns the catalog if it is newer.
     pub async fn recheck(&mut self, has_cursors: bool) -> Result<Option<Arc<Catalog>>> {
         let store = &self.storage.store;
         // SQLite has one lock, which is taken before the first read, so nothing can have changed.
@@ -101,6 +103,10 @@ impl BatchTx<'_> {
         let mut changed = (self.catalog.topics.values())
             .filter(|old| newer.topics.get(&old.name).is_none_or(|it| it.revision != old.revision));
         if changed.any(|topic| topic.partitions().any(|id| self.logs.partition(id).is_some())) {
+            return Err(catalog_changed());
+        }
+        let mut accepted = self.jobs.iter().zip(&self.outcomes).filter(|(_, it)| !it.is_refused());
+        if accepted.any(|(job, _)| access::check(job, &newer).is_err()) {
             return Err(catalog_changed());
         }
         Ok(Some(newer))
@@ -158,12 +164,16 @@ async fn run_once(
         outcomes: jobs.iter().map(|_| Outcome::default()).collect(),
         job_to_exclude: None,
         reading: LastReading::just_received(snapshot.now),
+        jobs,
         catalog: &snapshot.catalog,
         storage,
         all_caches,
         has_locked_partitions: false,
     };
     excluded.iter().for_each(|&job| batch.outcomes[job].refuse(stale_receipt()));
+    for (job, outcome) in jobs.iter().zip(&mut batch.outcomes) {
+        access::check(job, &snapshot.catalog).unwrap_or_else(|problem| outcome.refuse(problem));
+    }
 
     let result = run_steps(&mut batch, &snapshot, jobs, first_id).await;
     excluded.extend(batch.job_to_exclude);

@@ -33,6 +33,9 @@ impl<'a> Consuming<'a> {
         let mut groups: Vec<GroupJobs> = Vec::new();
         for (index, job) in jobs.iter().enumerate() {
             let Target::Group(name) = &job.target else { continue };
+            if batch.outcomes[index].is_refused() {
+                continue;
+            }
             let group =
                 snapshot.group(name).and_then(|group| check_receive(group, job).map(|()| group));
             match (group, groups.last_mut()) {

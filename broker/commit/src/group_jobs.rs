@@ -32,7 +32,7 @@ pub(crate) struct GroupJobs<'a> {
 /// The receipts and the verdict of a job that settles deliveries and publishes nothing.
 fn settlement(job: &Job) -> Option<(&[DecodedReceipt], &Verdict)> {
     match &job.work {
-        Work::Settle { receipts, verdict } => Some((receipts, verdict)),
+        Work::Settle { receipts, verdict, .. } => Some((receipts, verdict)),
         Work::Receive(receive) if !job.has_waited() => Some((&receive.acks, &Verdict::ACK)),
         _ => None,
     }

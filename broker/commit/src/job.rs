@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use rowmq_api::{MessageId, Name, Problem, Span, TransactionId};
 use rowmq_engine::{DeliveryId, Granted, LaneId, MAX_NOTE_BYTES, Millis, Offset, Verdict};
-use rowmq_store::{CursorId, Feed, StoredMessage};
+use rowmq_store::{CursorId, Feed, StoredMessage, TokenHash};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use crate::publication::{Publication, PublishKind};
@@ -34,6 +34,8 @@ pub enum Work {
     Settle {
         receipts: Arc<[DecodedReceipt]>,
         verdict: Verdict,
+        /// See [`Work::token`].
+        token: Option<TokenHash>,
     },
     /// Replays a bounded number of a cursor's dead letters with offsets above `after`. With `ids`,
     /// it replays only those messages.
@@ -69,6 +71,18 @@ pub(crate) fn memory_footprint(weight: usize, count: usize) -> usize {
 }
 
 impl Work {
+    /// The token whose rights the batch must check. `None` if the caller has no scoped token, or
+    /// has been checked against the current catalog.
+    pub fn token(&self) -> Option<&TokenHash> {
+        match self {
+            Self::Publish(publication) => publication.token.as_ref(),
+            Self::Receive(ReceiveRequest { token, .. }) | Self::Settle { token, .. } => {
+                token.as_ref()
+            }
+            _ => None,
+        }
+    }
+
     /// About how many bytes of memory the job takes while it waits.
     pub fn weight(&self) -> usize {
         const ITEM_WEIGHT: usize = 96;
@@ -120,6 +134,8 @@ pub struct ReceiveRequest {
     /// The consumer is [sequential](rowmq_engine::SequentialDelivery), and `max` applies to each
     /// topic separately.
     pub sequential: bool,
+    /// See [`Work::token`].
+    pub token: Option<TokenHash>,
 }
 
 /// Verdicts on messages that a consumer holds and names by id, without receipts.

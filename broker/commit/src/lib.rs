@@ -13,6 +13,7 @@
 //! | `queues` | Decides which jobs share a batch, which wait, and which are retried. No I/O |
 //! | **One batch** | |
 //! | `batch_tx` | The transaction: its steps, and the reasons for their order. Start reading here |
+//! | [`access`] | Refuses the jobs whose token no longer has their rights |
 //! | `transactions` | Prepares, commits and rolls back producer transactions |
 //! | `publish` | Routes publishes, and checks their idempotency records |
 //! | `appender`, `dedup` | Give each new message an id, and append it, delay it or drop it as a duplicate |
@@ -29,6 +30,7 @@
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
 
+pub mod access;
 mod appender;
 mod batch_tx;
 mod caches;

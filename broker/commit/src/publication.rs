@@ -1,40 +1,27 @@
 //! The content of a publish job.
 
-use rowmq_api::{Code, Invalid, Name, Problem, Span, TopicSpec};
+use rowmq_api::{Code, Invalid, Name, Origin, Problem, Span, TopicSpec};
 use rowmq_engine::{Millis, Verdict};
-use rowmq_store::{Catalog, OutboxId, Record};
+use rowmq_store::{OutboxId, Record, TokenHash};
 
 use crate::job::DecodedReceipt;
 
 /// Messages that are stored together or not at all. They have passed every check that does not need
 /// the topic's spec.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Publication {
     pub kind: PublishKind,
     pub topics: Vec<Destination>,
     pub messages: Vec<OutgoingMessage>,
     pub idempotency: Option<Idempotency>,
-    /// The token that authorised the publish. `None` if the caller needs no token.
-    pub token: Option<Name>,
-}
-
-impl Publication {
-    /// Checks again that the token may publish to the topics. The token can lose a topic while the
-    /// job is queued, for example when another owner takes the topic's name.
-    pub fn check_token(&self, catalog: &Catalog) -> Result<(), Problem> {
-        let Some(token) = self.token.as_ref().and_then(|name| catalog.tokens.get(name)) else {
-            return Ok(());
-        };
-        let lost = self.topics.iter().find(|topic| !token.spec.publish.contains(&topic.name));
-        lost.map_or(Ok(()), |topic| {
-            let detail = format!("token {} may no longer publish to {}", token.name, topic.name);
-            Err(Problem::new(Code::Forbidden, detail))
-        })
-    }
+    /// The sender that the records name.
+    pub origin: Origin,
+    /// See [`Work::token`](crate::Work::token).
+    pub token: Option<TokenHash>,
 }
 
 /// The kind of a publish, with what must commit together with its messages.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum PublishKind {
     Plain,
     /// Prepares a producer transaction. The first id of the result is the transaction's id.
@@ -50,7 +37,7 @@ pub enum PublishKind {
 }
 
 /// Which producer is asked about an undecided transaction, when, and how often.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct CheckBacks {
     pub producer: Name,
     pub after: Span,
@@ -59,14 +46,14 @@ pub struct CheckBacks {
 }
 
 /// A topic of a [`Publication`].
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Destination {
     pub name: Name,
     pub largest_body: LargestBody,
 }
 
 /// The largest message body that a request sends to one topic.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct LargestBody {
     pub size: usize,
     /// The body's path in the request, for the error message.
@@ -89,7 +76,7 @@ pub fn check_size(spec: &TopicSpec, size: usize, field: &str) -> Result<(), Prob
     Err(Problem::of_field(Code::TooLarge, Invalid::new(field, reason)))
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct OutgoingMessage {
     /// The index of the message's topic in [`Publication::topics`].
     pub topic: usize,
@@ -135,7 +122,7 @@ impl Timing {
 }
 
 /// Lets a retry of a publish be recognised.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Idempotency {
     /// A hash of the caller and its idempotency key.
     pub digest: [u8; 32],

@@ -53,7 +53,6 @@ impl<'a> RoutedPublication<'a> {
         publication: &'a Publication,
     ) -> Result<Self, Problem> {
         let Publication { kind, messages, idempotency, .. } = publication;
-        publication.check_token(&snapshot.catalog)?;
         let mut topics: Vec<&Topic> = Vec::new();
         for destination in &publication.topics {
             let topic = snapshot.topic(&destination.name)?;

@@ -191,6 +191,12 @@ impl Record {
         Ok((Origin::new(name(metadata.token), name(metadata.client)), amendments))
     }
 
+    /// A copy of the record that names `token` as its sender.
+    pub fn sent_with(&self, token: &str) -> Result<Self> {
+        let (metadata, body) = self.split()?;
+        Self::from_parts(&Metadata { token: Some(token), ..metadata }, body)
+    }
+
     /// A copy of the record with `rewrite` applied, and with `new` added to its history.
     pub fn amended(&self, new: &[Amendment], rewrite: Rewrite) -> Result<Self> {
         let (mut metadata, mut body) = self.split()?;

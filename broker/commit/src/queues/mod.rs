@@ -394,7 +394,11 @@ pub(super) fn release(target: Target, messages: &[LeasedMessage]) -> Job {
     let receipts: Vec<DecodedReceipt> = messages.iter().map(LeasedMessage::receipt).collect();
     Job::new(
         target,
-        Work::Settle { receipts: receipts.into(), verdict: rowmq_engine::Verdict::Release },
+        Work::Settle {
+            receipts: receipts.into(),
+            verdict: rowmq_engine::Verdict::Release,
+            token: None,
+        },
     )
 }
 

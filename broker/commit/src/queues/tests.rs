@@ -38,6 +38,7 @@ impl Fixture {
             acks,
             wait_until: until,
             sequential: false,
+            token: None,
         };
         self.submit("g", Work::Receive(receive))
     }
@@ -84,8 +85,14 @@ fn jobs_that_arrive_during_a_batch_share_the_next_batch() {
 #[test]
 fn a_publish_that_is_queued_too_long_is_refused() {
     let (topics, messages, idempotency) = Default::default();
-    let publication =
-        Publication { kind: PublishKind::Plain, topics, messages, idempotency, token: None };
+    let publication = Publication {
+        kind: PublishKind::Plain,
+        topics,
+        messages,
+        idempotency,
+        origin: Default::default(),
+        token: None,
+    };
     let (mut fixture, publish) = (Fixture::new(), Work::Publish(publication.into()));
     let mut running = fixture.submit("a", publish.clone());
     let batch = fixture.next().unwrap();
