@@ -4,8 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use rowmq_api::{Code, MessageId, Problem, Span};
-use rowmq_engine::route;
-use rowmq_store::{DedupKey, PartitionId, Record, Result, StoredMessage, Topic, TopicId};
+use rowmq_store::{DedupKey, PartitionId, Record, StoredMessage, Topic, TopicId};
 
 use crate::{batch_tx::BatchTx, dedup::Dedup, publication::Timing};
 
@@ -18,12 +17,6 @@ pub(crate) struct RoutedMessage<'a> {
     pub dedup: Option<DedupKey>,
     /// Overrides the topic's `dedupWindow`.
     pub dedup_window: Option<Span>,
-}
-
-/// The partition for `record`. `counter` is the topic's round-robin counter.
-pub(crate) fn partition_for(topic: &Topic, record: &Record, counter: u64) -> PartitionId {
-    let spec = &topic.spec;
-    topic.partition(route(spec.routing, spec.partitions, record.entry().key, counter))
 }
 
 #[derive(Default)]
@@ -44,8 +37,13 @@ pub(crate) struct Appender {
 impl Appender {
     /// Gives each partition a range of ids, starting at `first_id`. `expected` has the partition of
     /// each message that is expected.
-    pub fn new(dedup: Dedup, first_id: i64, expected: impl Iterator<Item = PartitionId>) -> Self {
-        let mut appender = Self { dedup, next_spare_id: first_id, ..Self::default() };
+    pub fn new(
+        dedup: Dedup,
+        backlogs: HashMap<TopicId, i64>,
+        first_id: i64,
+        expected: impl Iterator<Item = PartitionId>,
+    ) -> Self {
+        let mut appender = Self { dedup, backlogs, next_spare_id: first_id, ..Self::default() };
         let mut counts = BTreeMap::<PartitionId, usize>::new();
         expected.for_each(|partition| *counts.entry(partition).or_default() += 1);
         for (partition, count) in counts {
@@ -59,22 +57,6 @@ impl Appender {
     pub fn take_spare_ids(&mut self, count: usize) -> i64 {
         self.next_spare_id += count as i64;
         self.next_spare_id - count as i64
-    }
-
-    /// Measures the backlogs of topics. `ids` must be all partitions of those topics, and must be
-    /// locked.
-    pub async fn measure_backlogs(
-        &mut self,
-        batch: &mut BatchTx<'_>,
-        ids: Vec<PartitionId>,
-    ) -> Result<()> {
-        let settled = batch.tx.list_settled_bytes(ids.clone()).await?;
-        for partition in ids.into_iter().filter_map(|id| batch.logs.partition(id)) {
-            let settled_bytes = settled.get(&partition.id).unwrap_or(&partition.tail_bytes);
-            *self.backlogs.entry(partition.topic_id).or_default() +=
-                (partition.head_bytes - settled_bytes).max(0) + partition.delayed_bytes;
-        }
-        Ok(())
     }
 
     /// Fails if a message that is not a duplicate goes to a topic whose backlog is full.

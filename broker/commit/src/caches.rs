@@ -1,14 +1,19 @@
 //! What a broker keeps in memory from one batch for the next.
 
-use std::{collections::HashMap, ops::Range, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashMap},
+    ops::Range,
+    sync::{Arc, OnceLock},
+    time::Instant,
+};
 
 use parking_lot::Mutex;
-use rowmq_engine::{Cursor, Offset};
+use rowmq_engine::{Cursor, LeaseId, Millis, Offset};
 use rowmq_store::{
     Catalog, CursorId, PartitionId, Result, Segment, ServerId, Store, StoredMessage, TopicId,
 };
 
-use crate::{subscribers::SubscriberIndex, weighted_map::WeightedMap};
+use crate::{hints::Hints, subscribers::SubscriberIndex, weighted_map::WeightedMap};
 
 const MAX_SEGMENT_BYTES: usize = 32 << 20;
 const MAX_CURSOR_BYTES: usize = 64 << 20;
@@ -19,12 +24,11 @@ const MAX_COUNTERS: usize = 1 << 16;
 
 /// The database that cached rows came from. After a fail-over or a restore, the same keys can name
 /// other rows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Source {
     /// See [`Store::epoch`].
     pub epoch: u64,
-    /// See [`rowmq_store::Session::read_clock_and_server_id`]. `None` for SQLite.
-    pub server: Option<ServerId>,
+    pub server: ServerId,
 }
 
 /// A broker's caches. They are replaced as a whole when their source changes, so a batch that still
@@ -36,8 +40,8 @@ pub(crate) struct CurrentCaches {
 }
 
 impl CurrentCaches {
-    /// The caches, for a batch that does not know its server yet. The batch may take ids from them,
-    /// but must not read rows.
+    /// The caches, for a batch that does not know its server yet. The batch may take ids and hints
+    /// from them, but rows only if a guard checks the server.
     pub fn latest(&self) -> Arc<Caches> {
         self.caches.lock().clone()
     }
@@ -46,7 +50,7 @@ impl CurrentCaches {
     /// them.
     pub fn of(&self, source: Source) -> Arc<Caches> {
         let mut caches = self.caches.lock();
-        if *caches.source.get_or_init(|| source) != source {
+        if *caches.source.get_or_init(|| source.clone()) != source {
             *caches = Arc::new(Caches { source: source.into(), ..Caches::default() });
         }
         caches.clone()
@@ -64,21 +68,22 @@ impl CurrentCaches {
 #[derive(Default)]
 pub(crate) struct Caches {
     /// Set by the first batch that learns the source.
-    source: std::sync::OnceLock<Source>,
+    source: OnceLock<Source>,
+    pub hints: Mutex<Hints>,
     /// By partition and first offset.
     segments: Mutex<WeightedMap<(PartitionId, Offset), CachedSegment, MAX_SEGMENT_BYTES>>,
     cursors: Mutex<WeightedMap<CursorId, (CursorVersion, Box<Cursor>), MAX_CURSOR_BYTES>>,
-    /// For each topic, how many messages have been spread over its partitions.
+    /// For each topic, the counter that spreads its messages over its partitions.
     round_robin: Mutex<HashMap<TopicId, u64>>,
     /// Message ids that are reserved for this broker. The mutex is asynchronous, because it is held
     /// while more ids are reserved in the database.
     ids: tokio::sync::Mutex<Range<i64>>,
 }
 
-pub(crate) struct CachedSegment {
+struct CachedSegment {
     /// The edition of the partition in which the segment had this content.
-    pub edition: i64,
-    pub segment: Arc<Segment>,
+    edition: i64,
+    segment: Arc<Segment>,
 }
 
 /// What a cached cursor is valid for.
@@ -86,11 +91,21 @@ pub(crate) struct CachedSegment {
 pub(crate) struct CursorVersion {
     /// The revision of the cursor's row.
     pub row: i64,
+    pub edition: i64,
     /// The revision of the group and topic settings with which the cursor has read the log.
     pub settings: i64,
 }
 
 impl Caches {
+    pub fn source(&self) -> Option<&Source> {
+        self.source.get()
+    }
+
+    /// About what time it is in the database. It is 0 before the first batch.
+    pub fn estimated_time(&self) -> Millis {
+        self.hints.lock().clock.map_or(Millis(0), |clock| clock.passed_at(Instant::now()))
+    }
+
     /// Returns the first of `count` consecutive unused message ids. This may run a transaction of
     /// its own.
     pub async fn take_ids(&self, store: &Store, count: i64) -> Result<i64> {
@@ -108,16 +123,18 @@ impl Caches {
         Ok(ids.start - count)
     }
 
-    /// Advances a topic's round-robin counter by `count`, and returns its value from before.
-    pub fn next_round_robin(&self, topic: TopicId, count: usize) -> u64 {
+    pub fn round_robin(&self, topic: TopicId) -> u64 {
+        // Start at a random value. If every broker started at 0, the first partitions would get
+        // more messages.
+        self.round_robin.lock().get(&topic).copied().unwrap_or_else(|| rand::random::<u32>().into())
+    }
+
+    pub fn set_round_robin(&self, topic: TopicId, counter: u64) {
         let mut round_robin = self.round_robin.lock();
         if round_robin.len() >= MAX_COUNTERS {
             round_robin.clear();
         }
-        // Start at a random value. If every broker started at 0, the first partitions would get
-        // more messages.
-        let next = round_robin.entry(topic).or_insert_with(|| rand::random::<u32>().into());
-        std::mem::replace(next, *next + count as u64)
+        round_robin.insert(topic, counter);
     }
 
     pub fn segment(
@@ -132,17 +149,41 @@ impl Caches {
             .then(|| cached.segment.clone())
     }
 
-    /// Caches `segments`, which must be committed.
-    pub fn insert_segments(&self, segments: impl IntoIterator<Item = CachedSegment>) {
+    /// The first of `offsets` that no cached segment holds, of any edition.
+    pub fn first_uncached(&self, partition: PartitionId, offsets: Range<Offset>) -> Option<Offset> {
+        let (segments, Range { start: mut next, end }) = (self.segments.lock(), offsets);
+        while next < end {
+            match segments.last_in((partition, Offset(0))..=(partition, next)) {
+                Some(cached) if next < cached.segment.end_offset() => {
+                    next = cached.segment.end_offset();
+                }
+                _ => return Some(next),
+            }
+        }
+        None
+    }
+
+    /// Caches `segments`, which must be committed. `edition` is that of their partition.
+    pub fn insert_segments(&self, edition: i64, segments: impl IntoIterator<Item = Arc<Segment>>) {
         let mut cache = self.segments.lock();
-        for cached in segments {
-            let segment = &cached.segment;
+        for segment in segments {
             let bytes = size_of::<Segment>()
                 + segment.encoded_len()
                 + segment.messages.capacity() * size_of::<StoredMessage>()
                 + segment.messages.len() * RECORD_OVERHEAD;
-            cache.insert((segment.partition, segment.first_offset), cached, bytes);
+            let key = (segment.partition, segment.first_offset);
+            cache.insert(key, CachedSegment { edition, segment }, bytes);
         }
+    }
+
+    pub fn cursor_version(&self, id: CursorId) -> Option<CursorVersion> {
+        self.cursors.lock().get(id).map(|(version, _)| *version)
+    }
+
+    /// Whether a cursor is cached together with all of `leases`.
+    pub fn has_leases(&self, id: CursorId, leases: &BTreeSet<LeaseId>) -> bool {
+        let cursors = self.cursors.lock();
+        cursors.get(id).is_some_and(|(_, cursor)| leases.iter().all(|it| cursor.has_lease(*it)))
     }
 
     /// Removes a cursor from the cache while a batch uses it, so that a failed batch leaves no
@@ -191,11 +232,11 @@ mod tests {
     #[test]
     fn a_batch_on_the_old_server_adds_nothing_to_the_caches_of_the_new_server() {
         let all = CurrentCaches::default();
-        let [old, new] = [1, 2].map(|it| Source { epoch: 0, server: Some(ServerId(it)) });
-        let running = all.of(old);
+        let [old, new] = ["a", "b"].map(|it| Source { epoch: 0, server: ServerId(it.into()) });
+        let running = all.of(old.clone());
         running.insert_cursor(CursorId(1), CursorVersion::default(), after_receive(1));
         assert!(all.of(old).take_cursor(CursorId(1)).is_some());
-        all.of(new);
+        all.of(new.clone());
         running.insert_cursor(CursorId(1), CursorVersion::default(), after_receive(1));
         assert!(all.of(new).take_cursor(CursorId(1)).is_none());
     }

@@ -1,165 +1,186 @@
-//! The consuming side of a batch: which cursors to read and to lock, and when waiting receives must
-//! wake.
+//! The consuming side of a batch: the jobs of all groups, and when waiting receives must wake.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::HashSet;
 
 use rowmq_api::{Invalid, Mode, Name, Problem, Span};
 use rowmq_engine::Millis;
 use rowmq_store::{CursorId, CursorSnapshot, Feed, Group, PartitionId, Result};
 
 use crate::{
-    batch_tx::{BatchTx, catalog_changed},
+    batch_tx::BatchTx,
+    cursor_choice::{Choice, Outlook, deliverable_at},
     cursors::LockedCursors,
     group_jobs::GroupJobs,
-    heartbeats::renew_all,
-    job::{Job, Next, Target, Work},
+    heartbeats::{ConsumerKey, renew_all},
+    hints::Snapshots,
+    job::{Job, Next, Target},
     publish::Publishing,
     receive::ReceiveBudget,
     storage::Snapshot,
 };
 
-/// How soon a receive tries again when there are messages that it may not take yet.
+/// How soon a receive tries again when there are messages that it could not take, for a reason that
+/// has no known end.
 const RETRY_AFTER: Span = Span::from_millis(20);
 
 /// The consuming side of a batch.
 pub(crate) struct Consuming<'a> {
     groups: Vec<GroupJobs<'a>>,
-    snapshots: BTreeMap<CursorId, CursorSnapshot>,
+    snapshots: Snapshots,
+}
+
+/// When a feed's waiting receives need another batch.
+#[derive(Clone, Copy)]
+struct Wake {
+    at: Millis,
+    /// A cursor that the batch has not locked has a message.
+    has_unsearched: bool,
 }
 
 impl<'a> Consuming<'a> {
     /// Sorts the jobs by group, and refuses those that the catalog does not allow.
     pub fn plan(batch: &mut BatchTx, snapshot: &'a Snapshot, jobs: &'a [Job]) -> Self {
-        let mut groups: Vec<GroupJobs> = Vec::new();
+        let mut accepted = Vec::new();
         for (index, job) in jobs.iter().enumerate() {
             let Target::Group(name) = &job.target else { continue };
             if batch.outcomes[index].is_refused() {
                 continue;
             }
-            let group =
-                snapshot.group(name).and_then(|group| check_receive(group, job).map(|()| group));
-            match (group, groups.last_mut()) {
-                (Err(problem), _) => batch.outcomes[index].refuse(problem),
-                (Ok(group), Some(group_jobs)) if group_jobs.group.id == group.id => {
-                    group_jobs.jobs.push((index, job))
-                }
-                (Ok(group), _) => groups.push(GroupJobs {
-                    catalog: &snapshot.catalog,
-                    group,
-                    jobs: vec![(index, job)],
-                }),
+            match snapshot.group(name).and_then(|group| check_receive(group, job).map(|()| group)) {
+                Ok(group) => accepted.push((group, (index, job))),
+                Err(problem) => batch.outcomes[index].refuse(problem),
             }
         }
         // Group states are locked in this order, which must be the same on every broker.
-        groups.sort_by_key(|it| it.group.id);
-        Self { groups, snapshots: BTreeMap::new() }
+        accepted.sort_by_key(|(group, _)| group.id);
+        let groups = accepted.chunk_by(|one, next| one.0.id == next.0.id).map(|of_group| {
+            GroupJobs::new(
+                &snapshot.catalog,
+                of_group[0].0,
+                of_group.iter().map(|it| it.1).collect(),
+            )
+        });
+        Self { groups: groups.collect(), snapshots: Snapshots::new() }
     }
 
-    /// Reads the cursors without locking them, so that a receive that finds nothing blocks nobody.
-    ///
-    /// Skips the read when this batch will lock both rows anyway: the cursor, because a job names
-    /// it, and its partition, because that is in `published_to`.
-    pub async fn read_snapshots(
+    /// The cursors that may have work for the jobs. They are read without a lock, so that a receive
+    /// that finds nothing blocks nobody.
+    pub fn watched_cursors(&self) -> impl Iterator<Item = (CursorId, PartitionId)> {
+        let feeds = self.groups.iter().flat_map(|it| &it.watched).map(|it| it.feed);
+        feeds.flat_map(|feed| feed.cursors().map(|id| (id, feed.partition_of(id))))
+    }
+
+    /// The consumers that the jobs name, ascending.
+    pub fn consumers(&self) -> Vec<ConsumerKey> {
+        let mut keys = Vec::new();
+        self.groups.iter().for_each(|it| keys.extend(it.heartbeats().keys(it.group.id)));
+        keys
+    }
+
+    pub fn choose(&self, outlook: &Outlook, choice: &mut Choice) -> Result<()> {
+        self.groups.iter().try_for_each(|group_jobs| group_jobs.choose_cursors(outlook, choice))
+    }
+
+    /// Runs each group's jobs.
+    pub async fn apply(
         &mut self,
         batch: &mut BatchTx<'_>,
-        published_to: &BTreeSet<PartitionId>,
-    ) -> Result<()> {
-        let needs_snapshots = |(_, job): &(usize, &Job)| {
-            !matches!(
-                job.work,
-                Work::Settle { .. }
-                    | Work::Publish(_)
-                    | Work::Replay { .. }
-                    | Work::UpdateExpiries { .. }
-            )
-        };
-        let mut ids = Vec::new();
-        for group_jobs in self.groups.iter().filter(|it| it.jobs.iter().any(needs_snapshots)) {
-            let named = group_jobs.named_cursors();
-            for feed in &group_jobs.group.feeds {
-                let will_be_locked = |id: &CursorId| {
-                    named.binary_search(id).is_ok()
-                        && published_to.contains(&feed.partition_of(*id))
-                };
-                ids.extend(feed.cursors().filter(|id| !will_be_locked(id)));
-            }
-        }
-        let count = ids.len();
-        let snapshots = batch.tx.list_cursor_snapshots(ids).await?;
-        self.snapshots = snapshots.into_iter().map(|it| (it.cursor, it)).collect();
-        if self.snapshots.len() == count { Ok(()) } else { Err(catalog_changed()) }
-    }
-
-    pub fn partitions_with_due_messages(&self, now: Millis) -> impl Iterator<Item = PartitionId> {
-        self.snapshots.values().filter(move |it| it.delayed_due_at <= now).map(|it| it.partition)
-    }
-
-    /// Locks the cursors that have work, and runs each group's jobs.
-    pub async fn apply(
-        &self,
-        batch: &mut BatchTx<'_>,
+        cursors: &mut LockedCursors,
         publishing: &mut Publishing<'_>,
-    ) -> Result<LockedCursors> {
-        let mut wanted = BTreeMap::new();
-        for group_jobs in &self.groups {
-            group_jobs.choose_cursors(batch, &self.snapshots, &mut wanted)?;
+        snapshots: Snapshots,
+    ) -> Result<()> {
+        for locked in cursors.by_id.values_mut() {
+            let locked_head = batch.logs.partition(locked.partition).map(|log| log.head);
+            let read_head = snapshots.get(&locked.id).map(|snapshot| snapshot.head);
+            locked.head = locked_head.or(read_head).unwrap_or(locked.head);
         }
-        let mut cursors = LockedCursors::lock(batch, wanted).await?;
-        publishing.load_ack_idempotency_records(batch).await?;
+        for group_jobs in self.groups.iter_mut().filter(|it| it.limits_in_flight()) {
+            let unlocked = group_jobs.group.cursors().filter(|id| !cursors.by_id.contains_key(id));
+            group_jobs.in_flight_elsewhere =
+                unlocked.filter_map(|id| snapshots.get(&id)).map(|it| it.progress.in_flight).sum();
+        }
+        self.snapshots = snapshots;
         // An idle group has only waiting receives and no locked cursor. The heartbeats of all idle
-        // groups share one read and one write.
+        // groups share one write.
         let with_locked_cursors: HashSet<_> =
             cursors.by_id.values().map(|locked| locked.group_id).collect();
-        let (idle, busy): (Vec<_>, Vec<_>) = (self.groups.iter()).partition(|group_jobs| {
-            !with_locked_cursors.contains(&group_jobs.group.id) && group_jobs.only_receives()
-        });
+        let is_idle =
+            |it: &GroupJobs| !with_locked_cursors.contains(&it.group.id) && it.only_receives();
+        let idle = Vec::from_iter(self.groups.iter().filter(|it| is_idle(it)));
         let mut budget = ReceiveBudget::default();
         let heartbeats =
             idle.iter().map(|group_jobs| (group_jobs.group.id, group_jobs.heartbeats())).collect();
-        for (group_jobs, renewal_times) in idle.into_iter().zip(renew_all(batch, heartbeats).await?)
-        {
+        let renewal_times = renew_all(batch, heartbeats).await?;
+        for (group_jobs, renewal_times) in idle.into_iter().zip(renewal_times) {
             group_jobs.serve(batch, &mut [], &renewal_times, &mut budget).await?;
         }
-        for group_jobs in busy {
-            group_jobs.ack_and_publish(batch, &mut cursors, publishing).await?;
-            group_jobs.run(batch, &mut cursors, &mut budget).await?;
+        for group_jobs in &mut self.groups {
+            if is_idle(group_jobs) {
+                continue;
+            }
+            group_jobs.ack_and_publish(batch, cursors, publishing).await?;
+            group_jobs.limits = group_jobs.run(batch, cursors, &mut budget).await?;
         }
-        Ok(cursors)
+        Ok(())
     }
 
-    /// Sets the wake time of each waiting receive to when a message may next be due. Call this
+    /// Sets the wake time of each waiting receive to when it may next get a message. Call this
     /// after the cursors are saved, which updates their times.
     pub fn set_wake_times(&self, batch: &mut BatchTx, cursors: &LockedCursors) {
-        for group_jobs in self.groups.iter().filter(|group_jobs| !group_jobs.group.spec.paused) {
+        for group_jobs in &self.groups {
             let is_waiting = |index: usize| matches!(batch.outcomes[index].next, Next::Wait { .. });
-            let waiting: Vec<_> =
-                group_jobs.jobs.iter().filter(|(index, _)| is_waiting(*index)).collect();
-            let receives = || waiting.iter().filter_map(|(_, job)| job.receive());
-            let feeds =
-                group_jobs.group.feeds.iter().filter(|feed| receives().any(|it| it.wants(feed)));
-            let due_at =
-                feeds.map(|feed| self.due_at(batch, cursors, feed)).min().unwrap_or(Millis::NEVER);
-            let due_at = if due_at > batch.now { due_at } else { batch.now + RETRY_AFTER };
-            for (index, _) in waiting {
-                if let Next::Wait { wake_at } = &mut batch.outcomes[*index].next {
-                    *wake_at = due_at.min(*wake_at);
+            let waiting = group_jobs.jobs.iter().filter(|(index, _)| is_waiting(*index));
+            let waiting =
+                Vec::from_iter(waiting.filter_map(|(index, job)| Some((*index, job.receive()?))));
+            if waiting.is_empty() {
+                continue;
+            }
+            let feeds = group_jobs.watched.iter().map(|it| it.feed);
+            let wakes =
+                Vec::from_iter(feeds.map(|it| (it, self.wake(batch, cursors, group_jobs, it))));
+            // The end of any delivery makes room under `maxInFlight`.
+            let is_full = group_jobs.limits.blocked_until == Millis::NEVER;
+            for (index, receive) in waiting {
+                let next = &mut batch.outcomes[index].next;
+                for (_, wake) in wakes.iter().filter(|(feed, _)| is_full || receive.wants(feed)) {
+                    match next {
+                        Next::Wait { .. } if wake.has_unsearched => *next = Next::ContinueSearch,
+                        Next::Wait { wake_at } => *wake_at = wake.at.min(*wake_at),
+                        _ => {}
+                    }
                 }
             }
         }
     }
 
-    /// When `feed` may next have a message to deliver, as far as this batch knows.
-    fn due_at(&self, batch: &BatchTx, cursors: &LockedCursors, feed: &Feed) -> Millis {
-        let of_cursor = |id| {
-            let snapshot = self.snapshots.get(&id);
-            let locked = cursors.by_id.get(&id).map(|locked| locked.cursor.progress());
-            let progress = locked.or(snapshot.map(|snapshot| &snapshot.progress))?;
-            let log = batch.logs.partition(feed.partition_of(id)).map(|it| (it.head, it.due_at));
-            let (head, delayed) = log.or(snapshot.map(|it| (it.head, it.delayed_due_at)))?;
-            let next_time = delayed.min(progress.due_at).min(progress.lease_expiry_at);
-            Some(if progress.next < head { batch.now } else { next_time })
-        };
-        feed.cursors().filter_map(of_cursor).min().unwrap_or(Millis::NEVER)
+    fn wake(
+        &self,
+        batch: &BatchTx,
+        cursors: &LockedCursors,
+        group_jobs: &GroupJobs,
+        feed: &Feed,
+    ) -> Wake {
+        let (now, limits) = (batch.now, group_jobs.limits);
+        let mut wake = Wake { at: Millis::NEVER, has_unsearched: false };
+        for mut snapshot in feed.cursors().filter_map(|id| self.snapshots.get(&id).copied()) {
+            let CursorSnapshot { cursor, partition, .. } = snapshot;
+            let locked = cursors.by_id.get(&cursor);
+            snapshot.progress = locked.map_or(snapshot.progress, |it| *it.cursor.progress());
+            if let Some(log) = batch.logs.partition(partition) {
+                (snapshot.head, snapshot.delayed_due_at) = (log.head, log.due_at);
+            }
+            // The acks that publish append after the receives have run.
+            let has_newer = locked.is_some_and(|it| it.head < snapshot.head);
+            let mut at = deliverable_at(feed.mode, &snapshot, now).max(limits.blocked_until);
+            match locked {
+                _ if at > now => {}
+                Some(_) if snapshot.delayed_due_at <= now => {}
+                Some(_) if feed.is_assigned() && !has_newer => at = limits.assigned_until,
+                _ => wake.has_unsearched |= locked.is_none() || has_newer,
+            }
+            wake.at = wake.at.min(at).min(snapshot.progress.lease_expiry_at);
+        }
+        Wake { at: if wake.at > now { wake.at } else { now + RETRY_AFTER }, ..wake }
     }
 }
 

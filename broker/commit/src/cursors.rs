@@ -2,18 +2,18 @@
 //! that the engine needs, and stores the engine's changes.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
 };
 
 use rowmq_api::Mode;
 use rowmq_engine::{
-    Changes, Cursor, LaneId, LogEntry, MAX_READ_AHEAD, Need, NewDeadLetter, Offset, PendingMessage,
-    next_serial,
+    Changes, Cursor, LaneId, LeaseId, LogEntry, MAX_READ_AHEAD, Millis, Need, NewDeadLetter,
+    Offset, PendingMessage, SERIALS_PER_MILLI, clock_step, next_serial,
 };
 use rowmq_store::{
-    Catalog, CursorId, CursorRow, DeadLetterRow, Error as StoreError, Feed, Group, GroupId,
-    PartitionId, Result, Segment, StoredMessage, Topic,
+    Catalog, CursorId, CursorRow, CursorStamp, DeadLetterRow, Error as StoreError, Feed, Group,
+    GroupId, PartitionId, Result, Segment, StoredMessage, Topic,
 };
 
 use crate::{
@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// A read of the log fetches at least this many messages, for the receives that follow.
-const READ_AHEAD: i64 = 2048;
+pub(crate) const READ_AHEAD: i64 = 2048;
 /// The most bytes of messages that are read from the log, or copied to the dead letters, in one
 /// step.
 const STEP_BYTES: usize = 8 << 20;
@@ -35,8 +35,10 @@ pub(crate) struct LockedCursor {
     /// The end of the partition, as far as the batch knows it.
     pub head: Offset,
     pub group_id: GroupId,
+    pub edition: i64,
+    /// The cursor's times were moved back when it was locked.
+    pub was_rewound: bool,
     revision: i64,
-    edition: i64,
     settings: ReadSettings,
 }
 
@@ -47,6 +49,27 @@ pub(crate) struct FeedCursor<'c> {
 }
 
 impl LockedCursor {
+    fn new(
+        id: CursorId,
+        wanted: &CursorToLock,
+        version: CursorVersion,
+        mut cursor: Cursor,
+    ) -> Self {
+        let settings = wanted.settings.clone();
+        cursor.set_topic_has_ttl(settings.topic.spec.ttl.is_some());
+        Self {
+            id,
+            partition: wanted.partition,
+            head: cursor.progress().next,
+            cursor,
+            group_id: settings.group.id,
+            edition: version.edition,
+            was_rewound: false,
+            revision: version.row,
+            settings,
+        }
+    }
+
     /// Runs an operation of the engine. Whenever the operation returns a [`Need`], loads that state
     /// and repeats the operation.
     pub async fn run<T>(
@@ -187,11 +210,22 @@ pub(crate) struct LockedCursors {
     has_saved_changes: bool,
 }
 
-/// What a locked cursor needs besides its row.
-#[derive(Clone)]
+/// A cursor that a batch plans to lock.
 pub(crate) struct CursorToLock {
-    pub settings: ReadSettings,
-    pub head: Offset,
+    pub partition: PartitionId,
+    /// The leases that receipts name.
+    pub leases: BTreeSet<LeaseId>,
+    /// How many messages receives may take.
+    pub demand: i64,
+    /// The load has locked the cursor.
+    pub is_locked: bool,
+    settings: ReadSettings,
+}
+
+impl CursorToLock {
+    pub fn new(partition: PartitionId, settings: ReadSettings) -> Self {
+        Self { partition, leases: BTreeSet::new(), demand: 0, is_locked: false, settings }
+    }
 }
 
 /// The settings with which a cursor reads its log.
@@ -208,58 +242,76 @@ impl ReadSettings {
         Ok(Self { mode: feed.mode, group: group.clone(), topic: topic.clone() })
     }
 
-    /// Whether the group and the topic are unchanged in `catalog`.
-    fn are_unchanged_in(&self, catalog: &Catalog) -> bool {
-        catalog.groups.get(&self.group.name).is_some_and(|it| it.revision == self.group.revision)
-            && catalog
-                .topics
-                .get(&self.topic.name)
-                .is_some_and(|it| it.revision == self.topic.revision)
-    }
-
     fn revision(&self) -> i64 {
         self.group.revision.max(self.topic.revision)
     }
 }
 
 impl LockedCursors {
-    /// Locks the cursors. These are the last locks that the batch may wait long for, so it then
-    /// [checks again](BatchTx::recheck) what it read before them.
-    pub async fn lock(
+    /// The cursors whose `rows` the batch has locked. A cached cursor is used as far as it is current.
+    pub async fn from_rows(
         batch: &mut BatchTx<'_>,
-        wanted: BTreeMap<CursorId, CursorToLock>,
+        rows: Vec<CursorRow>,
+        wanted: &BTreeMap<CursorId, CursorToLock>,
     ) -> Result<Self> {
-        let ids: Vec<_> = wanted.keys().copied().collect();
-        let rows = batch.tx.lock_cursors(ids).await?;
-        if rows.len() != wanted.len() {
-            return Err(catalog_changed());
-        }
-        if let Some(newer) = batch.recheck(!rows.is_empty()).await?
-            && !wanted.values().all(|it| it.settings.are_unchanged_in(&newer))
-        {
-            return Err(catalog_changed());
-        }
         let mut cursors = Self::default();
         for mut row in rows {
+            let locked_revision = row.revision;
             batch.tx.rewind_cursor(&mut row, batch.now).await?;
-            let CursorRow { id, group_id, partition, revision, edition, progress, state } = row;
-            let CursorToLock { settings, head } =
-                wanted.get(&id).cloned().ok_or_else(catalog_changed)?;
-            let version = CursorVersion { row: revision, settings: settings.revision() };
-            let mut cursor = match batch.caches.take_cursor(id) {
+            let CursorRow { id, revision, edition, progress, state, .. } = row;
+            let wanted = wanted.get(&id).ok_or_else(catalog_changed)?;
+            let version =
+                CursorVersion { row: revision, edition, settings: wanted.settings.revision() };
+            let cached = batch.caches.take_cursor(id);
+            let has_changed = match &cached {
+                Some((cached, _)) => cached.row != revision,
+                None => batch.caches.hints.lock().is_other_than_hint(id, &progress),
+            };
+            batch.caches.hints.lock().record_locked_cursor(id, has_changed);
+            let cursor = match cached {
                 // Compare the contents too. Revisions come from the clock, so a revision can repeat
                 // after the clock has stepped back.
                 Some((cached, it)) if cached == version && it.matches(&progress, &state) => it,
                 Some((_, cursor)) => cursor.refresh(progress, state),
-                None => Cursor::new(settings.mode, progress, state),
+                None => Cursor::new(wanted.settings.mode, progress, state),
             };
-            cursor.set_topic_has_ttl(settings.topic.spec.ttl.is_some());
-            cursors.by_id.insert(
-                id,
-                LockedCursor { id, partition, cursor, head, group_id, revision, edition, settings },
-            );
+            let locked = LockedCursor::new(id, wanted, version, cursor);
+            cursors
+                .by_id
+                .insert(id, LockedCursor { was_rewound: revision != locked_revision, ..locked });
         }
         Ok(cursors)
+    }
+
+    /// Takes the `wanted` cursors from the cache, if all of them are there and fit for use at `now`.
+    pub fn from_cache(
+        caches: &Caches,
+        wanted: &BTreeMap<CursorId, CursorToLock>,
+        now: Millis,
+    ) -> Option<Self> {
+        let is_usable = |(id, wanted): (&CursorId, &CursorToLock)| {
+            caches.cursor_version(*id).is_some_and(|cached| {
+                cached.settings == wanted.settings.revision()
+                    && clock_step(Millis(cached.row / SERIALS_PER_MILLI), now).is_none()
+            })
+        };
+        let take = |(id, wanted): (&CursorId, _)| {
+            let (version, cursor) = caches.take_cursor(*id)?;
+            Some((*id, LockedCursor::new(*id, wanted, version, cursor)))
+        };
+        let by_id =
+            wanted.iter().all(is_usable).then(|| wanted.iter().map(take).collect::<Option<_>>());
+        Some(Self { by_id: by_id??, has_saved_changes: false })
+    }
+
+    /// The rows as they were locked. Call this before any operation.
+    pub fn stamps(&self) -> impl Iterator<Item = CursorStamp> {
+        self.by_id.values().map(|LockedCursor { id, revision, edition, cursor, .. }| CursorStamp {
+            id: *id,
+            revision: *revision,
+            edition: *edition,
+            progress: *cursor.progress(),
+        })
     }
 
     /// Writes the changes of all cursors.
@@ -292,14 +344,13 @@ impl LockedCursors {
         self.has_saved_changes
     }
 
-    /// Returns the cursors to the cache. Call this only after the commit.
+    /// Returns the cursors to the cache. Call this only after the commit, or before any operation.
     pub fn return_to_cache(self, caches: &Caches) {
-        for LockedCursor { id, revision, cursor, settings, .. } in self.by_id.into_values() {
-            caches.insert_cursor(
-                id,
-                CursorVersion { row: revision, settings: settings.revision() },
-                cursor,
-            );
+        for LockedCursor { id, revision, edition, cursor, settings, .. } in self.by_id.into_values()
+        {
+            caches.hints.lock().record_cursor(id, *cursor.progress());
+            let version = CursorVersion { row: revision, edition, settings: settings.revision() };
+            caches.insert_cursor(id, version, cursor);
         }
     }
 }

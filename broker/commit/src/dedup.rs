@@ -6,6 +6,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use rowmq_api::{MessageId, Span};
+use rowmq_engine::Millis;
 use rowmq_store::{DedupKey, DedupRecord, Result};
 
 use crate::batch_tx::BatchTx;
@@ -18,16 +19,16 @@ pub(crate) struct Dedup {
 }
 
 impl Dedup {
-    pub async fn load(batch: &mut BatchTx<'_>, keys: Vec<DedupKey>) -> Result<Self> {
+    pub fn new(records: Vec<DedupRecord>, now: Millis) -> Self {
         let mut dedup = Self::default();
-        for DedupRecord { key, id, expires_at } in batch.tx.list_dedup_records(keys).await? {
-            if expires_at > batch.now {
+        for DedupRecord { key, id, expires_at } in records {
+            if expires_at > now {
                 dedup.known.insert(key, id);
             } else {
                 dedup.expired.insert(key);
             }
         }
-        Ok(dedup)
+        dedup
     }
 
     /// The id of the earlier message with this key, if there is such a message.

@@ -137,8 +137,10 @@ impl Dispatcher {
         let mut queues = self.queues.lock();
         let result = change(&mut queues);
         while queues.has_ready()
-            && let Some(batch) =
-                queues.next_batch(&self.caches.subscribers(&self.storage.cached_catalog()))
+            && let Some(batch) = queues.next_batch(
+                &self.caches.subscribers(&self.storage.cached_catalog()),
+                Instant::now(),
+            )
         {
             self.storage.store.spawn(self.clone().run(batch));
         }
@@ -148,7 +150,7 @@ impl Dispatcher {
     async fn run(self: Arc<Self>, batch: Batch) {
         // Catch a panic, so that a bug triggered by one job does not leave the other jobs without a
         // reply. The batch's transaction and the cursors that it took from the cache are dropped.
-        let future = AssertUnwindSafe(batch_tx::run(&self.storage, &self.caches, &batch.jobs));
+        let future = AssertUnwindSafe(batch_tx::run(&self.storage, &self.caches, &batch));
         let result = future.catch_unwind().await;
         let result =
             result.unwrap_or_else(|_| Err(StoreError::Refused("the round panicked".to_owned())));
@@ -163,6 +165,7 @@ impl Dispatcher {
         *batches += 1;
         cost.statements += committed.cost.statements;
         cost.rows += committed.cost.rows;
+        cost.round_trips += committed.cost.round_trips;
         if committed.has_changes {
             self.changed.notify_one();
         }

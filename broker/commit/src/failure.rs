@@ -34,7 +34,9 @@ impl From<Failure> for Problem {
 /// Logs the database's error text, and returns an error that is safe to show to a client.
 pub fn report_store_error(error: &StoreError) -> Problem {
     let (code, detail) = match error {
-        StoreError::Contended(_) => (Code::Unavailable, "the database is busy; try again"),
+        StoreError::Contended(_) | StoreError::Stale => {
+            (Code::Unavailable, "the database is busy; try again")
+        }
         StoreError::Unavailable(_) | StoreError::TableMissing(_) => {
             (Code::Unavailable, "the database is unavailable and nothing was done; try again")
         }

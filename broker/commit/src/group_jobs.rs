@@ -1,21 +1,22 @@
 //! One group's jobs in a batch. Acks, nacks and lease expiries run first, so that the receives can
 //! take the messages and keys that those set free.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use rowmq_api::{MessageId, Name};
-use rowmq_engine::{Millis, Offset, Verdict};
-use rowmq_store::{Catalog, CursorId, CursorSnapshot, Group, Result};
+use rowmq_engine::{LeaseId, Millis, Offset, Verdict};
+use rowmq_store::{Catalog, CursorId, Group, Result};
 
 use crate::{
     batch_tx::BatchTx,
-    cursors::{CursorToLock, FeedCursor, LockedCursor, LockedCursors, ReadSettings},
+    cursor_choice::{WatchedFeed, watched_feeds},
+    cursors::{FeedCursor, LockedCursor, LockedCursors},
     group_state::LockedGroupState,
     heartbeats::{Heartbeats, RenewalTimes},
     job::{DecodedReceipt, Job, Next, Outcome, ReceiveRequest, Work},
     publication::PublishKind,
     publish::{Publishing, stale_receipt},
-    receive::{ReceiveBudget, Received, Receiving},
+    receive::{Limits, ReceiveBudget, Received, Receiving},
     sequential, settle_by_id,
 };
 
@@ -27,6 +28,11 @@ pub(crate) struct GroupJobs<'a> {
     pub group: &'a Arc<Group>,
     /// Each job with its index in the batch.
     pub jobs: Vec<(usize, &'a Job)>,
+    pub watched: Vec<WatchedFeed<'a>>,
+    /// The messages in flight in the watched cursors that the batch has not locked.
+    pub in_flight_elsewhere: i64,
+    /// What kept messages from the receives, once they have been served.
+    pub limits: Limits,
 }
 
 /// The receipts and the verdict of a job that settles deliveries and publishes nothing.
@@ -45,7 +51,18 @@ fn publishing_ack(job: &Job) -> Option<(&[DecodedReceipt], &Verdict)> {
     Some((receipts, verdict))
 }
 
-impl GroupJobs<'_> {
+impl<'a> GroupJobs<'a> {
+    pub fn new(catalog: &'a Catalog, group: &'a Arc<Group>, jobs: Vec<(usize, &'a Job)>) -> Self {
+        let watched = watched_feeds(group, &jobs);
+        Self { catalog, group, jobs, watched, in_flight_elsewhere: 0, limits: Limits::default() }
+    }
+
+    /// Whether the receives must keep to the group's `maxInFlight`.
+    pub fn limits_in_flight(&self) -> bool {
+        let spec = &self.group.spec;
+        spec.max_in_flight.is_some() && !spec.paused && self.receives().next().is_some()
+    }
+
     fn receives(&self) -> impl Iterator<Item = &ReceiveRequest> {
         self.jobs.iter().filter_map(|(_, job)| job.receive())
     }
@@ -55,70 +72,35 @@ impl GroupJobs<'_> {
         self.jobs.iter().all(|(_, job)| job.receive().is_some()) && self.named_cursors().is_empty()
     }
 
-    /// The consumers that the receives name.
+    /// The consumers that the jobs name.
     pub fn heartbeats(&self) -> Heartbeats {
         let mut heartbeats = Heartbeats::default();
         for (_, job) in &self.jobs {
-            if let Some(receive) = job.receive() {
-                heartbeats
-                    .add(receive.consumer.as_ref(), (!job.has_waited()).then_some(&receive.topics));
+            match &job.work {
+                Work::Receive(receive) => heartbeats
+                    .add(receive.consumer.as_ref(), (!job.has_waited()).then_some(&receive.topics)),
+                Work::SettleById(request) => heartbeats.add(Some(&request.consumer), None),
+                _ => {}
             }
         }
         heartbeats
     }
 
-    /// The cursors that the jobs name, directly or in receipts, ascending.
-    pub fn named_cursors(&self) -> Vec<CursorId> {
+    /// The cursors that the jobs name, directly or in receipts, with the leases of those receipts.
+    pub fn named_cursors(&self) -> Vec<(CursorId, Option<LeaseId>)> {
         let mut named = Vec::new();
         for (_, job) in &self.jobs {
             if let Some((receipts, _)) = settlement(job).or(publishing_ack(job)) {
-                let runs = receipts.chunk_by(|one, next| one.cursor == next.cursor);
-                named.extend(runs.map(|run| run[0].cursor));
+                let lease = |it: &DecodedReceipt| (it.cursor, Some(it.delivery_id.lease_id()));
+                named.extend(
+                    receipts.chunk_by(|a, b| lease(a) == lease(b)).map(|run| lease(&run[0])),
+                );
             }
             if let Work::Replay { cursor, .. } | Work::UpdateExpiries { cursor, .. } = job.work {
-                named.push(cursor);
+                named.push((cursor, None));
             }
         }
-        named.sort_unstable();
         named
-    }
-
-    /// Adds the cursors that these jobs need locked to `wanted`.
-    pub fn choose_cursors(
-        &self,
-        batch: &BatchTx,
-        snapshots: &BTreeMap<CursorId, CursorSnapshot>,
-        wanted: &mut BTreeMap<CursorId, CursorToLock>,
-    ) -> Result<()> {
-        let spec = &self.group.spec;
-        let named = self.named_cursors();
-        for feed in &self.group.feeds {
-            let needs_leases = self.jobs.iter().any(|(_, job)| match &job.work {
-                Work::SettleById(request) => request.covers(feed),
-                work => matches!(work, Work::Deregister(_) | Work::Retire(_)),
-            });
-            let receiving = !spec.paused && self.receives().any(|receive| receive.wants(feed));
-            // `maxInFlight` covers the whole group, so enforcing it needs all cursors locked.
-            let limited =
-                spec.max_in_flight.is_some() && !spec.paused && self.receives().next().is_some();
-            for id in feed.cursors() {
-                let snapshot = snapshots.get(&id);
-                let locked_head =
-                    batch.logs.partition(feed.partition_of(id)).map(|partition| partition.head);
-                let head =
-                    locked_head.or(snapshot.map(|snapshot| snapshot.head)).unwrap_or_default();
-                let needed = snapshot.is_some_and(|CursorSnapshot { progress, .. }| {
-                    (receiving && progress.has_work(head, batch.now))
-                        || (needs_leases && progress.in_flight > 0)
-                        || progress.lease_expiry_at <= batch.now
-                });
-                if needed || limited || named.binary_search(&id).is_ok() {
-                    let settings = ReadSettings::of(self.catalog, self.group, feed)?;
-                    wanted.insert(id, CursorToLock { settings, head });
-                }
-            }
-        }
-        Ok(())
     }
 
     /// Applies the acks that publish. Such an ack publishes only if it settles every one of its
@@ -153,7 +135,7 @@ impl GroupJobs<'_> {
         batch: &mut BatchTx<'_>,
         all: &mut LockedCursors,
         budget: &mut ReceiveBudget,
-    ) -> Result<()> {
+    ) -> Result<Limits> {
         let mut cursors = self.group_cursors(all);
         let mut heartbeats = self.heartbeats();
         for &(index, job) in &self.jobs {
@@ -166,8 +148,7 @@ impl GroupJobs<'_> {
                     self.deregister(batch, &mut cursors, consumer).await?
                 }
                 Work::SettleById(request) => {
-                    settle_by_id::apply(batch, self.group, &mut cursors, request).await?;
-                    heartbeats.add(Some(&request.consumer), None);
+                    settle_by_id::apply(batch, self.group, &mut cursors, request).await?
                 }
                 Work::Retire(consumer) => {
                     sequential::retire(batch, self.group, &mut cursors, consumer).await?
@@ -209,14 +190,15 @@ impl GroupJobs<'_> {
         cursors: &mut [FeedCursor<'_>],
         renewal_times: &RenewalTimes,
         budget: &mut ReceiveBudget,
-    ) -> Result<()> {
+    ) -> Result<Limits> {
         let catalog = self.catalog;
         let group = self.group;
         let mut group_state = LockedGroupState::unused();
         if !cursors.is_empty() && self.receives().next().is_some() {
-            group_state = LockedGroupState::lock(&mut batch.tx, group, batch.now).await?;
+            group_state = LockedGroupState::lock(batch.tx, group, batch.now).await?;
         }
-        let mut receiving = Receiving { catalog, group, state: &mut group_state.state, budget };
+        let (state, in_flight_elsewhere) = (&mut group_state.state, self.in_flight_elsewhere);
+        let mut receiving = Receiving { catalog, group, state, in_flight_elsewhere, budget };
         for &(index, job) in &self.jobs {
             let Some(receive) = job.receive() else { continue };
             let renew_at =
@@ -241,7 +223,9 @@ impl GroupJobs<'_> {
                 (true, false) => *next = Next::Wait { wake_at: renew_at.unwrap_or(Millis::NEVER) },
             }
         }
-        group_state.save(&mut batch.tx, group).await
+        let limits = receiving.limits(cursors, batch.now);
+        group_state.save(batch.tx, group).await?;
+        Ok(Limits { assigned_until: group_state.assigned_until, ..limits })
     }
 
     /// This group's locked cursors, by id.
@@ -307,6 +291,7 @@ impl GroupJobs<'_> {
                 })
                 .await?;
         }
+        batch.registrations.set((self.group.id, consumer.clone()), None);
         batch.tx.delete_consumer(self.group.id, consumer).await
     }
 }

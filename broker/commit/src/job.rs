@@ -63,11 +63,16 @@ pub enum Work {
 /// The weight of the smallest job.
 const MIN_WEIGHT: usize = 4096;
 
+/// The weight of the messages and receipts in `count` jobs with a total of `weight`.
+pub(crate) fn payload_weight(weight: usize, count: usize) -> usize {
+    weight.saturating_sub(count * MIN_WEIGHT)
+}
+
 /// The most memory that `count` waiting jobs with a total of `weight` take. This includes the two
 /// buffers that each job's connection has grown to read the request.
 pub(crate) fn memory_footprint(weight: usize, count: usize) -> usize {
     const BUFFER_BYTES: usize = 96 << 10;
-    weight + 2 * weight.saturating_sub(count * MIN_WEIGHT).min(count * BUFFER_BYTES)
+    weight + 2 * payload_weight(weight, count).min(count * BUFFER_BYTES)
 }
 
 impl Work {
@@ -274,6 +279,11 @@ impl Job {
     /// Whether this is a receive that has been in a committed batch already.
     pub fn has_waited(&self) -> bool {
         self.stale_acks.is_some()
+    }
+
+    /// Whether this is a receive that gets its reply after this batch, even if it finds nothing.
+    pub fn returns_at_once(&self) -> bool {
+        self.receive().is_some_and(|receive| receive.wait_until <= Instant::now())
     }
 
     /// Whether the caller has stopped waiting for the result.

@@ -14,11 +14,13 @@
 //! | **One batch** | |
 //! | `batch_tx` | The transaction: its steps, and the reasons for their order. Start reading here |
 //! | [`access`] | Refuses the jobs whose token no longer has their rights |
+//! | `cursor_choice` | Chooses the cursors to lock. No I/O |
+//! | `load`, `prefetch` | Lock and read the rows in one round trip, or take them from the cache and guard them |
 //! | `transactions` | Prepares, commits and rolls back producer transactions |
-//! | `publish` | Routes publishes, and checks their idempotency records |
+//! | `publish`, `round_robin` | Routes publishes, and checks their idempotency records |
 //! | `appender`, `dedup` | Give each new message an id, and append it, delay it or drop it as a duplicate |
 //! | `logs` | The locked partitions, and their new segments |
-//! | `consume` | Chooses the cursors to lock, and the times at which waiting receives wake |
+//! | `consume` | Runs the jobs of all groups, and sets the times at which waiting receives wake |
 //! | `group_jobs` | Applies one group's acks, nacks and lease expiries, then serves its receives |
 //! | `receive`, `group_state` | Fill one receive, within the group's limits and partition assignment |
 //! | `settle_by_id`, `sequential` | Settle without receipts; renew and release the leases of sequential consumers |
@@ -26,6 +28,7 @@
 //! | `cursors`, `subscription_view` | Run the engine on the locked cursors, and store its changes |
 //! | **Between batches** | |
 //! | `caches`, `subscribers`, `weighted_map` | Cached segments, cursors and indexes. Each is validated before use |
+//! | `hints`, `clock` | What this broker last saw of the rows and of the database's clock |
 //! | `storage`, `failure` | The database with its cached catalog, and errors. Code outside batches uses these too |
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
@@ -34,7 +37,9 @@ pub mod access;
 mod appender;
 mod batch_tx;
 mod caches;
+mod clock;
 mod consume;
+mod cursor_choice;
 mod cursors;
 mod dedup;
 mod dispatcher;
@@ -42,12 +47,16 @@ mod failure;
 mod group_jobs;
 mod group_state;
 mod heartbeats;
+mod hints;
 mod job;
+mod load;
 mod logs;
+mod prefetch;
 mod publication;
 mod publish;
 mod queues;
 mod receive;
+mod round_robin;
 mod sequential;
 mod settle_by_id;
 mod storage;

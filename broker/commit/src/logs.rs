@@ -12,10 +12,7 @@ use rowmq_store::{
     StoredMessage, TopicId,
 };
 
-use crate::{
-    batch_tx::{BatchTx, catalog_changed},
-    caches::CachedSegment,
-};
+use crate::{batch_tx::BatchTx, caches::Caches};
 
 struct LockedLog {
     partition: Partition,
@@ -35,26 +32,45 @@ pub(crate) struct LockedLogs {
     logs: BTreeMap<PartitionId, LockedLog>,
     delayed: Vec<DelayedMessage>,
     segment_bytes: usize,
+    announcement: Option<Announcement>,
+}
+
+/// Tells the broker's other batches which partitions a batch is about to change, until it is
+/// dropped.
+struct Announcement {
+    caches: Arc<Caches>,
+    partitions: BTreeSet<PartitionId>,
+}
+
+impl Drop for Announcement {
+    fn drop(&mut self) {
+        let mut hints = self.caches.hints.lock();
+        self.partitions.iter().for_each(|id| hints.remove_writer(*id));
+    }
 }
 
 impl LockedLogs {
     pub fn new(segment_bytes: usize) -> Self {
-        Self { logs: BTreeMap::new(), delayed: Vec::new(), segment_bytes }
+        Self { logs: BTreeMap::new(), delayed: Vec::new(), segment_bytes, announcement: None }
     }
 
-    /// Locks partitions, and appends a bounded number of their delayed messages that are due. The
-    /// locks are held until the commit, so that offsets are in commit order.
-    pub async fn lock(
+    /// Counts this batch as a writer of `partitions`.
+    pub fn announce(&mut self, caches: &Arc<Caches>, partitions: &BTreeSet<PartitionId>) {
+        let mut hints = caches.hints.lock();
+        partitions.iter().for_each(|id| hints.add_writer(*id));
+        drop(hints);
+        self.announcement =
+            Some(Announcement { caches: caches.clone(), partitions: partitions.clone() });
+    }
+
+    /// Takes the locked partitions, and appends a bounded number of their delayed messages that are
+    /// due. The locks are held until the commit, so that offsets are in commit order.
+    pub async fn open(
         &mut self,
         tx: &mut Session,
-        ids: BTreeSet<PartitionId>,
+        partitions: Vec<Partition>,
         now: Millis,
     ) -> Result<()> {
-        let wanted = ids.len();
-        let partitions = tx.lock_partitions(ids).await?;
-        if partitions.len() != wanted {
-            return Err(catalog_changed());
-        }
         let mut bytes_left = 4 * Segment::TARGET_BYTES as i64;
         for mut partition in partitions {
             let id = partition.id;
@@ -133,8 +149,8 @@ impl LockedLogs {
         tx.insert_segments(segments).await?;
         tx.insert_delayed(&self.delayed).await?;
         let changed = self.logs.values().filter(|log| log.partition != log.stored);
-        let changed: Vec<_> = changed.map(|log| log.partition.clone()).collect();
-        tx.upsert_partitions(&changed).await
+        let changed: Vec<_> = changed.map(|log| &log.partition).collect();
+        tx.update_partition_heads(&changed).await
     }
 
     /// The ids of the topics that have new messages, delayed or not.
@@ -143,14 +159,13 @@ impl LockedLogs {
         changed.map(|log| log.partition.topic_id)
     }
 
-    /// The new segments, to be cached after the commit.
-    pub fn into_segments(self) -> impl Iterator<Item = CachedSegment> {
-        self.logs.into_values().flat_map(|log| with_edition(log.partition.edition, log.appended))
+    /// Caches the partitions and their new segments. Call this only after the commit.
+    pub fn cache(self, caches: &Caches) {
+        for LockedLog { partition, appended, .. } in self.logs.into_values() {
+            caches.insert_segments(partition.edition, appended);
+            caches.hints.lock().record_partition(&partition);
+        }
     }
-}
-
-fn with_edition(edition: i64, segments: Vec<Arc<Segment>>) -> impl Iterator<Item = CachedSegment> {
-    segments.into_iter().map(move |segment| CachedSegment { edition, segment })
 }
 
 /// How many of the first `messages` fit into one segment. It is at least one.
@@ -188,7 +203,7 @@ impl BatchTx<'_> {
             .map(Arc::new)
             .collect();
         let first = read.first().filter(holds_start).cloned();
-        self.caches.insert_segments(with_edition(edition, read));
+        self.caches.insert_segments(edition, read);
         first.ok_or(StoreError::Damaged("segment"))
     }
 }

@@ -1,17 +1,22 @@
 //! The publishes of a batch: plain publishes, prepares, acks that publish, and rows of the outbox.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    mem::take,
+};
 
 use rowmq_api::{Code, Invalid, MessageId, Problem};
+use rowmq_engine::Millis;
 use rowmq_store::{
     DedupKey, IdempotencyKey, IdempotencyRecord, OutboxId, PartitionId, Result, Topic,
 };
 
 use crate::{
-    appender::{Appender, RoutedMessage, partition_for},
+    appender::{Appender, RoutedMessage},
     batch_tx::BatchTx,
     dedup::Dedup,
     job::{Job, Target, Work},
+    load::Loaded,
     logs::Volume,
     publication::{Publication, PublishKind},
     storage::Snapshot,
@@ -47,7 +52,7 @@ struct IdempotencyCheck {
 
 impl<'a> RoutedPublication<'a> {
     fn new(
-        batch: &BatchTx,
+        batch: &mut BatchTx,
         snapshot: &'a Snapshot,
         job: usize,
         publication: &'a Publication,
@@ -59,16 +64,10 @@ impl<'a> RoutedPublication<'a> {
             destination.check_size(&topic.spec)?;
             topics.push(topic);
         }
-        let mut counts = vec![0; topics.len()];
-        messages.iter().for_each(|message| counts[message.topic] += 1);
-        let counters = topics.iter().zip(counts);
-        let mut counters: Vec<_> =
-            counters.map(|(it, n)| batch.caches.next_round_robin(it.id, n)).collect();
         let messages = messages.iter().map(|message| {
             let topic = topics[message.topic];
             let record = message.record.clone();
-            counters[message.topic] += 1;
-            let partition = partition_for(topic, &record, counters[message.topic]);
+            let partition = batch.round_robin.partition_for(&batch.caches, topic, &record);
             let dedup = message.dedup.map(|digest| DedupKey::new(topic.id, &digest));
             RoutedMessage {
                 topic,
@@ -158,34 +157,77 @@ impl<'a> Publishing<'a> {
         Ok(())
     }
 
-    /// The partitions to lock. A backlog limit covers a whole topic, so a topic with such a limit
-    /// needs all of its partitions.
-    pub fn partitions(&self) -> impl Iterator<Item = PartitionId> {
-        let whole_topics = self.limited_topics().chain(self.timer_topics.iter().copied());
-        self.messages()
-            .map(|message| message.partition)
-            .chain(whole_topics.flat_map(Topic::partitions))
+    /// The partitions to lock. A backlog limit covers a whole topic, so the publishes to such a
+    /// topic take turns at its first partition.
+    pub async fn partitions(
+        &self,
+        batch: &mut BatchTx<'_>,
+        resolution: &TxnResolution<'a>,
+    ) -> Result<BTreeSet<PartitionId>> {
+        let mut partitions = BTreeSet::new();
+        partitions.extend(self.all_messages(resolution).map(|message| message.partition));
+        partitions.extend(self.limited_topics().into_iter().map(|topic| topic.partition(0)));
+        for topic in &self.timer_topics {
+            match topic.spec.partitions {
+                1 => partitions.extend(topic.partitions()),
+                _ => partitions.extend(batch.tx.list_due_partitions(topic).await?),
+            }
+        }
+        Ok(partitions)
     }
 
-    fn messages(&self) -> impl Iterator<Item = &RoutedMessage<'a>> {
-        self.publishes.iter().flat_map(|publish| &publish.messages)
+    fn all_messages<'s>(
+        &'s self,
+        resolution: &'s TxnResolution<'a>,
+    ) -> impl Iterator<Item = &'s RoutedMessage<'a>> {
+        self.publishes.iter().flat_map(|publish| &publish.messages).chain(resolution.messages())
     }
 
-    fn limited_topics(&self) -> impl Iterator<Item = &'a Topic> {
+    /// About how many messages this batch appends to each partition before its receives run.
+    pub fn incoming(
+        &self,
+        resolution: &TxnResolution<'a>,
+        now: Millis,
+    ) -> HashMap<PartitionId, i64> {
+        let is_appended = |it: &&RoutedPublication| {
+            matches!(it.kind, PublishKind::Plain | PublishKind::Outbox(_))
+        };
+        let published = self.publishes.iter().filter(is_appended).flat_map(|it| &it.messages);
+        let mut counts = BTreeMap::new();
+        for message in
+            published.chain(resolution.messages()).filter(|it| it.timing.due_at(now).is_none())
+        {
+            *counts.entry(message.partition).or_default() += 1;
+        }
+        counts.into_iter().collect()
+    }
+
+    /// The topics that have a backlog limit.
+    pub fn limited_topics(&self) -> Vec<&'a Topic> {
         let topics = self.publishes.iter().flat_map(|publish| &publish.topics).copied();
-        topics.filter(|topic| topic.spec.max_backlog_bytes.is_some())
+        let limited = topics.filter(|topic| topic.spec.max_backlog_bytes.is_some());
+        BTreeMap::from_iter(limited.map(|topic| (topic.id, topic))).into_values().collect()
     }
 
-    /// Appends overdue delayed messages, and reads the dedup records and the backlogs. The
-    /// partitions must be locked. New messages get ids from `first_id` on.
+    pub fn idempotency_keys(&self) -> Vec<IdempotencyKey> {
+        self.publishes.iter().filter_map(|it| Some(it.idempotency.as_ref()?.key.clone())).collect()
+    }
+
+    pub fn dedup_keys(&self, resolution: &TxnResolution<'a>) -> Vec<DedupKey> {
+        self.all_messages(resolution).filter_map(|message| message.dedup.clone()).collect()
+    }
+
+    /// Appends overdue delayed messages, and takes its records from `loaded`. The logs must be open.
+    /// New messages get ids from `first_id` on.
     pub async fn start_appending(
         &mut self,
         batch: &mut BatchTx<'_>,
         first_id: i64,
         resolution: &TxnResolution<'a>,
+        loaded: &mut Loaded,
     ) -> Result<()> {
         let mut incoming = BTreeMap::<PartitionId, Volume>::new();
-        for message in self.messages().chain(resolution.messages()) {
+        for message in self.all_messages(resolution) {
             if batch.logs.has_overdue(message.partition, batch.now) {
                 let volume = incoming.entry(message.partition).or_default();
                 volume.messages += 1;
@@ -193,23 +235,19 @@ impl<'a> Publishing<'a> {
             }
         }
         for (partition, new) in incoming {
-            batch.logs.catch_up(&mut batch.tx, partition, new, batch.now).await?;
+            batch.logs.catch_up(batch.tx, partition, new, batch.now).await?;
         }
-        let keys = self.messages().chain(resolution.messages()).filter_map(|it| it.dedup.clone());
-        let keys = keys.collect();
-        let dedup = Dedup::load(batch, keys).await?;
+        self.idempotency_records = take(&mut loaded.idempotency_records);
+        let dedup = Dedup::new(take(&mut loaded.dedup_records), batch.now);
         let appended =
             self.publishes.iter().filter(|it| !matches!(it.kind, PublishKind::Prepare(_)));
         let expected = appended.flat_map(|publish| &publish.messages).map(|it| it.partition);
-        self.appender = Appender::new(dedup, first_id, expected);
-        let to_measure: BTreeSet<_> = self.limited_topics().flat_map(Topic::partitions).collect();
-        self.appender.measure_backlogs(batch, to_measure.into_iter().collect()).await
+        self.appender = Appender::new(dedup, take(&mut loaded.backlogs), first_id, expected);
+        Ok(())
     }
 
-    /// Applies every publication except the acks that publish, which need their cursors locked
-    /// first.
-    pub async fn apply(&mut self, batch: &mut BatchTx<'_>) -> Result<()> {
-        self.load_idempotency_records(batch, false).await?;
+    /// Applies every publication except the acks that publish, which depend on their cursors.
+    pub fn apply(&mut self, batch: &mut BatchTx) {
         let jobs = self.publishes.iter().filter(|it| !it.is_ack()).map(|it| it.job);
         for job in jobs.collect::<Vec<_>>() {
             if let Some(admitted) = self.admit(batch, job) {
@@ -217,25 +255,6 @@ impl<'a> Publishing<'a> {
             }
         }
         self.appender.flush(batch);
-        Ok(())
-    }
-
-    /// Reads the idempotency records of the acks that publish. Call this after locking the cursors.
-    /// If another broker handles a retry of the same ack, this batch then sees its result.
-    pub async fn load_ack_idempotency_records(&mut self, batch: &mut BatchTx<'_>) -> Result<()> {
-        self.load_idempotency_records(batch, true).await
-    }
-
-    async fn load_idempotency_records(
-        &mut self,
-        batch: &mut BatchTx<'_>,
-        of_acks: bool,
-    ) -> Result<()> {
-        let publishes = self.publishes.iter().filter(|publish| publish.is_ack() == of_acks);
-        let keys = publishes.filter_map(|publish| Some(publish.idempotency.as_ref()?.key.clone()));
-        let keys = keys.collect();
-        self.idempotency_records.extend(batch.tx.list_idempotency_records(keys).await?);
-        Ok(())
     }
 
     /// Checks whether the publication of `job` may be stored. If it is a retry or must be refused,

@@ -1,7 +1,9 @@
 //! Filling one receive from a group's locked cursors.
 
 use rowmq_api::limits;
-use rowmq_engine::{Disposition, Grant, Granted, LogEntry, SelectedMessage, SequentialTimeouts};
+use rowmq_engine::{
+    Disposition, Grant, Granted, LogEntry, Millis, SelectedMessage, SequentialTimeouts,
+};
 use rowmq_store::{Catalog, Feed, Group, GroupState, Result};
 
 use crate::{
@@ -40,11 +42,29 @@ impl Default for ReceiveBudget {
     }
 }
 
+/// What keeps a group's waiting receives from messages that are there.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    /// The group's `maxInFlight` or `rateLimit` allows no delivery before this time, unless a
+    /// delivery ends.
+    pub blocked_until: Millis,
+    /// The partitions that are assigned to other consumers stay so until this time, unless a
+    /// consumer deregisters.
+    pub assigned_until: Millis,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { blocked_until: Millis(0), assigned_until: Millis::NEVER }
+    }
+}
+
 /// What the receives of one group share in a batch.
 pub(crate) struct Receiving<'a> {
     pub catalog: &'a Catalog,
     pub group: &'a Group,
     pub state: &'a mut GroupState,
+    pub in_flight_elsewhere: i64,
     pub budget: &'a mut ReceiveBudget,
 }
 
@@ -63,13 +83,9 @@ impl Receiving<'_> {
         if !cursors.is_empty() && self.register_unassigned_topics(batch, receive).await? {
             return Ok(Received::NOTHING_YET);
         }
-        let in_flight: i64 = cursors.iter().map(|it| it.locked.cursor.progress().in_flight).sum();
-        let limits = [
-            spec.max_in_flight.map(|limit| limit.saturating_sub(in_flight as u32)),
-            spec.rate_limit.map(|limit| self.state.bucket.available(limit, now)),
-        ];
-        let mut allowed = limits.into_iter().flatten().min().unwrap_or(u32::MAX);
-        let order = self.cursor_order(cursors, receive);
+        let by_rate = spec.rate_limit.map_or(u32::MAX, |it| self.state.bucket.available(it, now));
+        let mut allowed = self.free_in_flight(cursors).min(by_rate);
+        let order = self.cursor_order(batch, cursors, receive);
         if spec.paused || allowed == 0 || order.is_empty() {
             return Ok(Received::default());
         }
@@ -98,6 +114,26 @@ impl Receiving<'_> {
             }
         }
         Ok(Received { messages: leased, unfinished })
+    }
+
+    /// How many more messages the group's `maxInFlight` allows.
+    fn free_in_flight(&self, cursors: &[FeedCursor]) -> u32 {
+        self.group.spec.max_in_flight.map_or(u32::MAX, |limit| {
+            let locked: i64 = cursors.iter().map(|it| it.locked.cursor.progress().in_flight).sum();
+            limit.saturating_sub((locked + self.in_flight_elsewhere) as u32)
+        })
+    }
+
+    /// The limits that the receives so far have reached.
+    pub fn limits(&self, cursors: &[FeedCursor], now: Millis) -> Limits {
+        let blocked_until = match self.group.spec.rate_limit {
+            _ if self.free_in_flight(cursors) == 0 => Millis::NEVER,
+            Some(limit) if self.state.bucket.available(limit, now) == 0 => {
+                self.state.bucket.next_token_at(limit)
+            }
+            _ => Millis(0),
+        };
+        Limits { blocked_until, ..Limits::default() }
     }
 
     /// Takes up to `max` messages from the cursors that `order` lists.
@@ -174,7 +210,7 @@ impl Receiving<'_> {
                 && receive.topics.contains(&feed.topic)
                 && self.state.assignment.owner(feed.first_cursor.0).is_none()
         };
-        let unassigned: Vec<_> = self.group.feeds.iter().filter(is_unassigned).collect();
+        let unassigned: Vec<_> = self.group.feeds_of(None).filter(is_unassigned).collect();
         if unassigned.is_empty() {
             return Ok(false);
         }
@@ -192,8 +228,13 @@ impl Receiving<'_> {
     }
 
     /// The indexes of the cursors that `receive` may take from, in a random order. A topic's chance
-    /// to come first is in proportion to its weight, so no topic and no partition is starved.
-    fn cursor_order(&self, cursors: &[FeedCursor], receive: &ReceiveRequest) -> Vec<usize> {
+    /// to come first is in proportion to its weight, so no topic is starved.
+    fn cursor_order(
+        &self,
+        batch: &BatchTx,
+        cursors: &[FeedCursor],
+        receive: &ReceiveRequest,
+    ) -> Vec<usize> {
         let is_open = |FeedCursor { feed, locked }: &FeedCursor| {
             receive.wants(feed)
                 && (!feed.is_assigned()
@@ -201,11 +242,14 @@ impl Receiving<'_> {
         };
         let mut open: Vec<_> =
             (0..cursors.len()).filter(|index| is_open(&cursors[*index])).collect();
+        if open.len() < 2 {
+            return open;
+        }
         let mut topics = Vec::new();
         for topic in
             open.chunk_by_mut(|one, next| cursors[*one].feed.topic == cursors[*next].feed.topic)
         {
-            topic.rotate_left(rand::random_range(..topic.len()));
+            topic.sort_by_key(|index| batch.cursor_order.rank(cursors[*index].locked.id));
             let weight = self
                 .catalog
                 .topics

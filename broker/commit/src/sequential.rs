@@ -3,7 +3,7 @@
 
 use rowmq_api::{Name, Span};
 use rowmq_engine::{SequentialTimeouts, Verdict};
-use rowmq_store::{ConsumerRow, Feed, Group, Result};
+use rowmq_store::{ConsumerLiveness, ConsumerRow, Feed, Group, Result};
 
 use crate::{
     batch_tx::BatchTx,
@@ -29,6 +29,8 @@ pub(crate) async fn retire(
         let retry = group.retry(&feed.topic);
         locked.run(batch, |it| it.settle(&it.held_by(consumer)?, &extend, retry, now)).await?;
     }
+    let retired = ConsumerLiveness { seen_at: now, ttl: Span::ZERO };
+    batch.registrations.set((group.id, consumer.clone()), Some(retired));
     batch.tx.upsert_consumer(group.id, &ConsumerRow::retired(consumer.clone(), now)).await
 }
 

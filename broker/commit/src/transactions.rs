@@ -9,7 +9,7 @@ use rowmq_store::{
 };
 
 use crate::{
-    appender::{Appender, RoutedMessage, partition_for},
+    appender::{Appender, RoutedMessage},
     batch_tx::BatchTx,
     job::{Job, Work},
     publication::{CheckBacks, Timing},
@@ -163,7 +163,7 @@ impl<'a> TxnResolution<'a> {
     /// Chooses partitions for the committed messages. Messages of deleted topics are left out.
     fn route(
         &mut self,
-        batch: &BatchTx,
+        batch: &mut BatchTx,
         snapshot: &'a Snapshot,
         prepared_messages: Vec<PreparedMessage>,
     ) {
@@ -175,8 +175,7 @@ impl<'a> TxnResolution<'a> {
             let name = row.and_then(|row| row.topic(&snapshot.catalog, topic_id));
             let Some(topic) = name.and_then(|name| snapshot.topic(name).ok()) else { continue };
             let StoredMessage { id, record, .. } = message;
-            let partition =
-                partition_for(topic, &record, batch.caches.next_round_robin(topic.id, 1));
+            let partition = batch.round_robin.partition_for(&batch.caches, topic, &record);
             let timing = Timing::from_columns(delay, deliver_at);
             let routed =
                 RoutedMessage { topic, partition, record, timing, dedup, dedup_window: None };

@@ -49,6 +49,10 @@ impl<K: Ord + Copy, V, const MAX_BYTES: usize> WeightedMap<K, V, MAX_BYTES> {
         Some(value)
     }
 
+    pub fn get(&self, key: K) -> Option<&V> {
+        self.entries.get(&key).map(|entry| &entry.value)
+    }
+
     /// The value of the highest key among `keys`.
     pub fn last_in(&self, keys: RangeInclusive<K>) -> Option<&V> {
         self.entries.range(keys).next_back().map(|(_, entry)| &entry.value)

@@ -19,6 +19,12 @@ impl TokenBucket {
         refilled.clamp(0, limit.messages.into()) as u32
     }
 
+    /// When the limit next allows a delivery, if it allows none now.
+    pub fn next_token_at(self, limit: RateLimit) -> Millis {
+        let nanos = self.0 + (period(limit) - 1) / i128::from(limit.messages.max(1)) + 1;
+        i64::try_from((nanos - 1) / NANOS_PER_MILLI + 1).map_or(Millis::NEVER, Millis)
+    }
+
     /// If the clock has stepped back, treats the bucket as emptied at `now`.
     pub fn rewind_to(&mut self, now: Millis) {
         if clock_step(i64::try_from(self.0 / NANOS_PER_MILLI).map_or(Millis::NEVER, Millis), now)
@@ -58,6 +64,7 @@ mod tests {
         let later = [0, 333, 334, 667, 1000, 9000]
             .map(|after| bucket.available(limit, start + Span::from_millis(after)));
         assert_eq!(later, [0, 0, 1, 2, 3, 3]);
+        assert_eq!(bucket.next_token_at(limit), start + Span::from_millis(334));
 
         let earlier = start - Span::from_secs(86_400);
         bucket.rewind_to(earlier);

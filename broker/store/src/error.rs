@@ -8,9 +8,13 @@ use sqlx::{error::DatabaseError, mysql::MySqlDatabaseError};
 /// Why an operation failed. Except after `OutcomeUnknown`, the transaction has changed nothing.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// The transaction conflicted with another transaction, and can be retried.
+    /// The transaction conflicted with another transaction, and can be retried. A duplicate key
+    /// counts too, because it means that another broker inserted the row first.
     #[error("another transaction is in the way: {0}")]
     Contended(String),
+    /// A guard has found that a row is not as the transaction had assumed.
+    #[error("a cached row is out of date")]
+    Stale,
     #[error("the database is unavailable: {0}")]
     Unavailable(String),
     /// The commit was sent and no reply came, so it may have succeeded.
@@ -36,22 +40,27 @@ impl Error {
         Self::Unavailable("the connection was lost".to_owned())
     }
 
-    /// Classifies the error of a statement that is not a commit.
-    ///
-    /// When TiDB has retried a lock too often, it gives only the code for an unknown error. Before
-    /// the commit it is safe to run the transaction again, so that code counts as contention here.
-    /// After a commit it would not be safe.
-    pub(crate) fn before_commit(error: sqlx::Error) -> Self {
-        const UNKNOWN: u16 = 1105;
-        let cause = error.as_database_error();
-        match cause.and_then(|cause| cause.try_downcast_ref::<MySqlDatabaseError>()) {
-            Some(cause) if cause.number() == UNKNOWN => Self::Contended(cause.message().to_owned()),
-            _ => error.into(),
+    /// Classifies an error of PostgreSQL by its SQLSTATE.
+    pub(crate) fn from_postgres(code: &str, message: String) -> Self {
+        match (code, code.get(..2).unwrap_or_default()) {
+            // A duplicate key, a lock wait, and the class of deadlocks and serialisation failures.
+            ("23505" | "55P03", _) | (_, "40") => Self::Contended(message),
+            ("42P01", _) => Self::TableMissing(message),
+            ("22021" | "22P05", _) => Self::Encoding(message),
+            // Connection, read-only or timed-out transaction, resources, shutdown, system.
+            (_, "08" | "25" | "53" | "57" | "58") => Self::Unavailable(message),
+            _ => Self::Refused(message),
         }
     }
 
     pub(crate) fn timed_out(time: Duration) -> Self {
         Self::Unavailable(format!("no answer within {time:?}"))
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Unavailable(error.to_string())
     }
 }
 
@@ -92,31 +101,18 @@ impl From<rusqlite::Error> for Error {
     }
 }
 
-/// Classifies a server's error. A duplicate key counts as contention, because it means that another
-/// broker inserted the row first.
 fn classify(cause: &dyn DatabaseError) -> fn(String) -> Error {
-    if cause.is_unique_violation() {
-        return Error::Contended;
-    }
-    if let Some(mysql) = cause.try_downcast_ref::<MySqlDatabaseError>() {
-        return classify_mysql(mysql.number());
-    }
-    let code = cause.code().unwrap_or_default();
-    match (&*code, code.get(..2).unwrap_or_default()) {
-        // Lock wait, and the class of deadlocks and serialisation failures.
-        ("55P03", _) | (_, "40") => Error::Contended,
-        ("42P01", _) => Error::TableMissing,
-        ("22021" | "22P05", _) => Error::Encoding,
-        // Connection, read-only or timed-out transaction, resources, shutdown, system.
-        (_, "08" | "25" | "53" | "57" | "58") => Error::Unavailable,
-        _ => Error::Refused,
+    match cause.try_downcast_ref::<MySqlDatabaseError>() {
+        _ if cause.is_unique_violation() => Error::Contended,
+        Some(mysql) => classify_mysql(mysql.number()),
+        None => Error::Refused,
     }
 }
 
 fn classify_mysql(number: u16) -> fn(String) -> Error {
     match number {
-        // Lock wait and deadlock.
-        1205 | 1213 => Error::Contended,
+        // Lock wait, deadlock, and `NOWAIT`.
+        1205 | 1213 | 3572 => Error::Contended,
         // TiDB has rolled back, for a write conflict or because a table was altered meanwhile.
         8002 | 8005 | 8022 | 8028 | 9007 => Error::Contended,
         // TiDB gives 8113 if the table of a prepared statement has been dropped.

@@ -28,6 +28,8 @@
 //! | `update` | Applies a set of changes, which may add, overwrite and delete rows |
 //! | `delete` | Deletes rows |
 //! | `take` | Deletes rows, and returns what they held |
+//! | `queue` | Adds a read to the next round trip, and returns a [`Pending`] for [`Session::fetch`] |
+//! | `expect` | Adds a guard to the next round trip. If the rows differ, nothing is written, and the session gives [`Error::Stale`] |
 //!
 //! # Locks
 //!
@@ -74,7 +76,7 @@ pub use log_row::{EncodedLogRow, LogRow};
 pub use owner::{ExpectedOwner, ExpectedOwners, Owner};
 pub use record::{Amendment, Labels, Record, Rewrite, StoredMessage};
 pub use segment::{LogPosition, Segment};
-pub use sql::{CommitTimes, Cost, Session, Usage};
+pub use sql::{CommitTimes, Cost, LockWait, Pending, Session, Usage};
 pub use store::{ConnectionLimits, Store};
 pub use summary::{SearchTerm, Summary};
 pub use tables::{
@@ -83,8 +85,8 @@ pub use tables::{
     catalog::CatalogEdit,
     consumers::{ConsumerLiveness, ConsumerRow},
     copies::{DeadLetterCause, MessageCopy, original_offset},
-    counters::{ClockReading, ServerId},
-    cursors::{CursorRow, CursorSnapshot},
+    counters::{ClockReading, ClockSample, PendingClock, ServerId, ServerState},
+    cursors::{CursorRow, CursorSnapshot, CursorStamp},
     dead_letters::{DeadLetterInfo, DeadLetterRow},
     dedup::{DedupKey, DedupRecord},
     delayed::{DelayedMessage, DelayedPosition},
@@ -98,7 +100,7 @@ pub use tables::{
     partitions::Partition,
     prepared_messages::PreparedMessage,
     producers::ProducerRow,
-    segments::{LogRowFilter, LogRowInfo},
+    segments::{LogRowFilter, LogRowInfo, segments_from},
     sign_ins::{SignInAttempts, SignInRow},
     stats::{MessageCounts, Period},
     summaries::SummaryMatches,

@@ -8,7 +8,7 @@ use std::{
 };
 
 use crate::{
-    CommitTimes, Error, OpenError, Result, Segment, Session, Usage,
+    CommitTimes, Error, LockWait, OpenError, Result, Segment, Session, Usage,
     migrate::migrate,
     sql::{Address, Dialect, Pool, STATEMENT_TIMEOUT, Server, Status, UnsafeSetting, Worker},
 };
@@ -113,6 +113,14 @@ impl Store {
     pub async fn begin(&self) -> Result<Session> {
         let mut session = Session::open(&self.writers).await?;
         session.begin().await?;
+        Ok(session)
+    }
+
+    /// Like [`Self::begin`], for a transaction that sends its statements in as few round trips as
+    /// it can. Nothing has been sent when this returns.
+    pub async fn begin_pipelined(&self, lock_wait: LockWait) -> Result<Session> {
+        let mut session = Session::open(&self.writers).await?;
+        session.begin_pipelined(lock_wait);
         Ok(session)
     }
 

@@ -1,5 +1,6 @@
 //! Decides which jobs share a batch, and which wait. Nothing here does I/O or reads a clock.
 
+mod batches;
 mod queue;
 
 use std::{
@@ -9,9 +10,13 @@ use std::{
 
 use rowmq_api::{Code, Name, Problem};
 use rowmq_engine::Millis;
-use rowmq_store::{Cost, Error as StoreError};
+use rowmq_store::{Cost, Error as StoreError, LockWait};
 
-use self::queue::{Isolation, Queue};
+pub(super) use self::batches::Batch;
+use self::{
+    batches::{IsolatedSlots, SmallBatch},
+    queue::{Isolation, Queue},
+};
 use crate::{
     failure::report_store_error,
     job::{
@@ -19,36 +24,17 @@ use crate::{
         memory_footprint,
     },
     storage::RETRY_TIMEOUT,
-    subscribers::SubscriberIndex,
 };
 
-/// A batch takes no more jobs at this weight, which bounds both their bytes and their number.
-const MAX_BATCH_WEIGHT: usize = 8 << 20;
-/// When more is queued than one batch takes, a topic gets this much of a batch for each unit of its
-/// priority's weight.
-const SHARE_WEIGHT: usize = 128 << 10;
-/// From this weight on, a batch leaves the other targets to a second batch, if that can start. The
-/// two batches keep the broker and the database busy at the same time, which is worth another
-/// commit.
-const SPLIT_WEIGHT: usize = 32 << 10;
 /// How long a receive may keep searching through messages that it cannot take, even if its `wait`
 /// is shorter.
 const SEARCH_TIME: Duration = Duration::from_secs(2);
-/// How many batches of isolated targets may run at once. Such a batch may be blocked on a lock, so
-/// it does not use a slot of the shared batches.
-pub(super) const MAX_ISOLATED_BATCHES: usize = 2;
+/// How long a target stays isolated without a job. A client whose request has failed on a lock
+/// mostly sends it again, and would block a shared batch again.
+const ISOLATION_TIME: Duration = Duration::from_secs(30);
 
 /// How often parked receives are checked for a client that has hung up.
 const HANG_UP_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-
-/// The jobs of one batch. Jobs with the same target are next to each other.
-#[derive(Debug, Default)]
-pub(super) struct Batch {
-    pub jobs: Vec<Job>,
-    targets: usize,
-    weight: usize,
-    isolation: Isolation,
-}
 
 /// The results of a committed batch.
 #[derive(Debug, Default)]
@@ -81,8 +67,8 @@ pub(super) struct Queues {
     ready: VecDeque<Target>,
     /// How many more shared batches may start.
     free_shared_slots: usize,
-    /// How many more batches of isolated targets may start.
-    free_isolated_slots: usize,
+    small_batches: Vec<SmallBatch>,
+    isolated: IsolatedSlots,
     /// The most memory that one target's jobs may take, so that a blocked target leaves memory for
     /// the others.
     target_bytes: usize,
@@ -97,7 +83,8 @@ impl Queues {
             queues: HashMap::new(),
             ready: VecDeque::new(),
             free_shared_slots: shared_batches,
-            free_isolated_slots: MAX_ISOLATED_BATCHES,
+            small_batches: Vec::new(),
+            isolated: IsolatedSlots::default(),
             target_bytes,
             next_tick_at: None,
             draining: false,
@@ -137,71 +124,7 @@ impl Queues {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.queues.is_empty()
-    }
-
-    /// The jobs for the next batch, if a batch can start.
-    pub fn next_batch(&mut self, subscribers: &SubscriberIndex) -> Option<Batch> {
-        let mut batch = Batch::default();
-        let catalog = &subscribers.catalog;
-        let mut topics = Vec::new();
-        let waiting = self.ready.iter().filter_map(|target| self.queues.get(target));
-        let is_overloaded = self.ready.len() > 1
-            && waiting.map(|queue| queue.weight).sum::<usize>() > MAX_BATCH_WEIGHT;
-        // Priorities apply only among the targets of one batch, so do not split under overload.
-        let may_split = self.free_shared_slots > 1 && !is_overloaded;
-        let max_weight = if may_split { SPLIT_WEIGHT } else { MAX_BATCH_WEIGHT };
-        let share = |target: &Target| match target {
-            Target::Topic(name) if is_overloaded => {
-                SHARE_WEIGHT
-                    * catalog.topics.get(name).map_or(1, |topic| topic.spec.weight() as usize)
-            }
-            _ => MAX_BATCH_WEIGHT,
-        };
-        for target in std::mem::take(&mut self.ready) {
-            let Some(queue) = self.queues.get_mut(&target) else { continue };
-            let is_shared = queue.isolation == Isolation::Shared;
-            let may_join = match (batch.targets, is_shared) {
-                (0, true) => self.free_shared_slots > 0,
-                (0, false) => self.free_isolated_slots > 0,
-                _ => is_shared && batch.isolation == Isolation::Shared && batch.weight < max_weight,
-            };
-            if queue.is_running || !queue.has_work() {
-                queue.is_listed = false;
-                self.update_ready(target);
-            } else if may_join {
-                queue.is_listed = false;
-                batch.isolation = queue.isolation;
-                queue.start(&mut batch, share(&target));
-                topics.extend(if let Target::Topic(name) = target { Some(name) } else { None });
-            } else {
-                self.ready.push_back(target);
-            }
-        }
-        if batch.jobs.is_empty() {
-            return None;
-        }
-        if batch.isolation != Isolation::Shared {
-            self.free_isolated_slots -= 1;
-            return Some(batch);
-        }
-        self.free_shared_slots -= 1;
-        if may_split && batch.weight >= SPLIT_WEIGHT {
-            return Some(batch);
-        }
-        // Add the waiting receives of the topics' groups, so that they lease the messages in the
-        // commit that stores them.
-        let topics = topics.iter().filter_map(|name| catalog.topics.get(name));
-        for group in topics.flat_map(|topic| subscribers.of(topic.id)) {
-            if let Some(queue) = self.queues.get_mut(&Target::Group(group.clone()))
-                && !queue.is_running
-                && !queue.parked.is_empty()
-                && queue.isolation == Isolation::Shared
-            {
-                queue.start(&mut batch, MAX_BATCH_WEIGHT);
-            }
-        }
-        Some(batch)
+        self.queues.values().all(Queue::is_empty)
     }
 
     /// Replies to, parks or requeues the jobs of a batch that has ended.
@@ -215,8 +138,11 @@ impl Queues {
         targets.dedup();
         match batch.isolation {
             Isolation::Shared => self.free_shared_slots += 1,
-            _ => self.free_isolated_slots += 1,
+            _ => self.isolated.release(batch.lock_wait),
         }
+        self.small_batches.retain(|it| Some(&it.first_target) != targets.first());
+        let was_locked =
+            batch.lock_wait == LockWait::NoWait && matches!(result, Err(StoreError::Contended(_)));
         let isolation = match result {
             Ok(CommittedBatch { outcomes, groups_to_wake, now: database_now, .. }) => {
                 // Go from last to first, because a job that continues goes to the front of its
@@ -236,7 +162,7 @@ impl Queues {
         for target in targets {
             let queue = self.queues.entry(target.clone()).or_default();
             queue.is_running = false;
-            queue.isolation = isolation;
+            queue.isolate(isolation, was_locked, now);
             queue.refuse_late_publishes(now);
             self.update_ready(target);
         }
@@ -315,6 +241,9 @@ impl Queues {
         if !self.draining && self.next_tick_at.is_some_and(|until| now < until) {
             return;
         }
+        self.queues.retain(|_, it| {
+            !it.is_empty() || it.ended_at.is_some_and(|at| now < at + ISOLATION_TIME)
+        });
         let mut touched = Vec::new();
         let mut next_tick_at = now + HANG_UP_CHECK_INTERVAL;
         let wait_end = |job: &Job| job.receive().map_or(now, |receive| receive.wait_until);
@@ -361,7 +290,7 @@ impl Queues {
         self.tick(now);
     }
 
-    /// Adds a target to `ready` if it has work, and removes its queue if that is empty.
+    /// Adds a target to `ready` if it has work, and removes its queue if that is empty and shared.
     fn update_ready(&mut self, target: Target) {
         let Some(queue) =
             self.queues.get_mut(&target).filter(|queue| !queue.is_running && !queue.is_listed)
@@ -371,7 +300,7 @@ impl Queues {
         if queue.has_work() {
             queue.is_listed = true;
             self.ready.push_back(target);
-        } else if queue.parked.is_empty() {
+        } else if queue.parked.is_empty() && queue.isolation == Isolation::Shared {
             self.queues.remove(&target);
         }
     }

@@ -5,12 +5,16 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Batch, MAX_BATCH_WEIGHT, overloaded};
-use crate::job::{Job, Work};
+use super::{Batch, batches::MAX_BATCH_WEIGHT, overloaded};
+use crate::job::{Job, Work, payload_weight};
 
 /// A publish that has been queued for this long is refused, because its client will not wait for
 /// ever.
 pub(super) const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The shortest and the longest pause before a target that was locked tries again without waiting.
+const MIN_BACKOFF: Duration = Duration::from_millis(5);
+const MAX_BACKOFF: Duration = Duration::from_millis(500);
 
 /// How far a target is isolated after a failed batch, so that the cause of the failure delays or
 /// fails only itself.
@@ -40,9 +44,29 @@ pub(super) struct Queue {
     /// The target is in `Queues::ready`.
     pub is_listed: bool,
     pub isolation: Isolation,
+    /// When the target's last batch ended.
+    pub ended_at: Option<Instant>,
+    /// Before this time, the target gets only a batch that waits for locks.
+    pub next_try_at: Option<Instant>,
+    backoff: Duration,
 }
 
 impl Queue {
+    pub fn is_empty(&self) -> bool {
+        self.jobs.is_empty() && self.parked.is_empty() && !self.is_running && !self.is_listed
+    }
+
+    /// Sets the isolation after a batch. `was_locked` says that the batch has given up on a lock.
+    pub fn isolate(&mut self, isolation: Isolation, was_locked: bool, now: Instant) {
+        (self.isolation, self.ended_at) = (isolation, Some(now));
+        if was_locked {
+            self.backoff = (2 * self.backoff).clamp(MIN_BACKOFF, MAX_BACKOFF);
+            self.next_try_at = Some(now + self.backoff);
+        } else if isolation == Isolation::Shared {
+            (self.backoff, self.next_try_at) = (Duration::ZERO, None);
+        }
+    }
+
     pub fn has_work(&self) -> bool {
         !self.jobs.is_empty() || (self.must_wake && !self.parked.is_empty())
     }
@@ -64,6 +88,7 @@ impl Queue {
         while let Some(job) = self.jobs.pop_front() {
             self.weight -= job.weight;
             batch.weight += job.weight;
+            batch.payload += payload_weight(job.weight, 1);
             batch.jobs.push(job);
             if batch.weight >= max_weight {
                 break;

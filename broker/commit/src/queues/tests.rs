@@ -2,8 +2,8 @@ use rowmq_api::TopicSpec;
 use rowmq_store::{Catalog, Topic, TopicId};
 use tokio::sync::oneshot;
 
-use super::{queue::QUEUE_TIMEOUT, *};
-use crate::{Publication, PublishKind, ReceiveRequest, job::Reply};
+use super::{batches::SHARE_WEIGHT, queue::QUEUE_TIMEOUT, *};
+use crate::{Publication, PublishKind, ReceiveRequest, job::Reply, subscribers::SubscriberIndex};
 
 struct Fixture {
     queues: Queues,
@@ -44,7 +44,7 @@ impl Fixture {
     }
 
     fn next(&mut self) -> Option<Batch> {
-        self.queues.next_batch(&SubscriberIndex::default())
+        self.queues.next_batch(&SubscriberIndex::default(), self.now)
     }
 
     fn commit(&mut self, batch: Batch, next: fn() -> Next) {

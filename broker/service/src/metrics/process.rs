@@ -76,6 +76,7 @@ pub(super) fn database_metrics(broker: &Broker) -> Registry {
         ("statements", "Statements of any kind", broker.storage.store.statements()),
         ("rounds", "Transactions that have served publishes, receives and acks", batches),
         ("round_statements", "Statements in those", cost.statements),
+        ("round_trips", "Round trips to the database in those", cost.round_trips),
         ("round_rows", "Rows that those have read or written", cost.rows),
     ] {
         registry.register(name, help, ConstCounter::new(count));

@@ -12,19 +12,15 @@ use std::{
     time::Duration,
 };
 
-use sqlx::{
-    ConnectOptions,
-    error::DatabaseError,
-    mysql::{MySqlConnectOptions, MySqlDatabaseError},
-};
+use sqlx::{ConnectOptions, mysql::MySqlConnectOptions};
 use url::Url;
 
-use self::{options::Options, parts::Parts, postgres::Postgres};
+use self::{options::Options, parts::Parts, postgres::PostgresAddress};
 use super::{
     Dialect,
     connection::Connection,
     sqlite::{self, Sqlite},
-    tls::{self, Mode, Tls},
+    tls::{Mode, Tls},
 };
 use crate::{Error, OpenError, Result};
 
@@ -36,7 +32,7 @@ pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 #[derive(Clone)]
 pub(crate) enum Address {
     Sqlite(PathBuf),
-    Postgres(Postgres),
+    Postgres(PostgresAddress),
     MySql(Box<MySqlConnectOptions>),
 }
 
@@ -66,7 +62,7 @@ impl Address {
         // To the JDBC drivers of PostgreSQL and MariaDB, `ssl=true` means verification.
         let tls = tls.resolve(is_jdbc && scheme != "mysql").map_err(refuse)?;
         let address = match dialect {
-            Dialect::Postgres => Postgres::new(options, &tls).map(Self::Postgres),
+            Dialect::Postgres => PostgresAddress::new(options, tls.into()).map(Self::Postgres),
             _ => mysql::connect_options(&options, &tls).map(|options| Self::MySql(options.into())),
         };
         address.map_err(refuse)
@@ -84,11 +80,11 @@ impl Address {
         matches!(self, Self::Postgres(postgres) if postgres.is_pooled())
     }
 
-    /// A statement to run at the start of each transaction, because a pooler does not keep a
-    /// session's settings.
-    pub fn transaction_setting(&self) -> Option<String> {
+    /// The search path to set in each transaction, because a pooler does not keep a session's
+    /// settings.
+    pub fn search_path(&self) -> Option<String> {
         match self {
-            Self::Postgres(postgres) => postgres.transaction_setting(),
+            Self::Postgres(postgres) => postgres.search_path(),
             _ => None,
         }
     }
@@ -124,7 +120,7 @@ impl Address {
         match self {
             Self::Sqlite(file) => Sqlite::open(file).await.map(Connection::Sqlite),
             Self::Postgres(postgres) => postgres.connect().await.map(Connection::Postgres),
-            Self::MySql(options) => connect_with_timeout(&**options).await.map(Connection::MySql),
+            Self::MySql(options) => mysql::connect(options).await.map(Connection::MySql),
         }
     }
 }
@@ -161,33 +157,6 @@ fn driver_options<'a, O: ConnectOptions>(
         O::from_url(&url).ok()
     };
     Ok(read().ok_or("its URL has an option with a bad value")?.disable_statement_logging())
-}
-
-async fn connect_with_timeout<O: ConnectOptions<Connection: Sized>>(
-    options: &O,
-) -> Result<O::Connection> {
-    // Whatever the server's reason, a failure to connect counts as `Unavailable`.
-    let reason = match tokio::time::timeout(CONNECT_TIMEOUT, options.connect()).await {
-        Ok(Ok(connection)) => return Ok(connection),
-        Ok(Err(sqlx::Error::Database(cause))) => without_values(&*cause),
-        Ok(Err(sqlx::Error::Io(cause))) => tls::with_remedy(cause.to_string()),
-        Ok(Err(error)) => return Err(error.into()),
-        Err(_) => return Err(Error::timed_out(CONNECT_TIMEOUT)),
-    };
-    Err(Error::Unavailable(reason))
-}
-
-/// The server's message, unless that message would quote a value from the URL.
-fn without_values(cause: &dyn DatabaseError) -> String {
-    let number = cause.try_downcast_ref::<MySqlDatabaseError>().map(MySqlDatabaseError::number);
-    match (number, cause.code().as_deref()) {
-        (Some(1115 | 1253 | 1273), _) => "the server refuses the URL's charset or collation",
-        (None, Some("22023" | "42601" | "42704")) => {
-            "the server refuses a setting in the URL's options; its own log says which"
-        }
-        _ => cause.message(),
-    }
-    .to_owned()
 }
 
 fn reason_of(error: Error) -> String {

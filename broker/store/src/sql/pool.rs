@@ -16,11 +16,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{
-    Address, Server, Status, Value,
-    connection::{Connection, Request},
-    variables::Variables,
-};
+use super::{Address, Server, Status, Value, connection::Connection, variables::Variables};
 use crate::{Error, Result};
 
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -33,6 +29,8 @@ pub(crate) struct PooledConnection {
     pub session_id: Option<i64>,
     /// The [`Status::epoch`] in which the connection was opened.
     pub epoch: u64,
+    /// When the connection last got a reply.
+    pub used_at: Instant,
 }
 
 /// How long a transaction that wrote took.
@@ -40,7 +38,7 @@ pub(crate) struct PooledConnection {
 pub struct CommitTimes {
     /// From getting a connection to the end of the commit.
     pub transaction: Duration,
-    /// The `COMMIT` statement alone.
+    /// The last round trip, which has the `COMMIT`.
     pub commit: Duration,
 }
 
@@ -60,9 +58,9 @@ pub(crate) struct Pool {
     pub status: Arc<Status>,
     pub on_commit: OnceLock<CommitObserver>,
     permits: Arc<Semaphore>,
-    /// The unused connections, and since when. The mutex is a blocking one, because it is never
+    /// The unused connections. The mutex is a blocking one, because it is never
     /// held across an `await`.
-    idle: Mutex<Vec<(PooledConnection, Instant)>>,
+    idle: Mutex<Vec<PooledConnection>>,
     /// Held during a session probe, so that a slow server gets one extra connection, and not one
     /// for each waiting statement.
     probe_lock: tokio::sync::Mutex<()>,
@@ -98,20 +96,18 @@ impl Pool {
     /// earlier epoch.
     pub fn take_idle(&self) -> Option<PooledConnection> {
         let (mut idle, epoch) = (self.idle(), self.status.epoch());
-        idle.retain(|(pooled, since)| {
-            pooled.epoch == epoch && since.elapsed() < self.server.max_idle
-        });
-        idle.pop().map(|(pooled, _)| pooled)
+        idle.retain(|it| it.epoch == epoch && it.used_at.elapsed() < self.server.max_idle);
+        idle.pop()
     }
 
     pub async fn connect(&self) -> Result<PooledConnection> {
         let mut connection = self.address.connect().await?;
         if let Some(init_script) = &self.server.init_script {
-            connection.send(Request::script(init_script)).await?;
+            connection.run_script(init_script).await?;
         }
         let mut session_id = None;
         if let Some(session_probe) = self.server.session_probe {
-            session_id = match connection.query_one(session_probe.own_id, &[]).await {
+            session_id = match connection.query_one(session_probe.own_id, vec![]).await {
                 // Some servers show their list of sessions only to admins.
                 Err(Error::Refused(_) | Error::Damaged(_) | Error::TableMissing(_)) => None,
                 row => Some(row?.int()?),
@@ -121,14 +117,14 @@ impl Pool {
         // later statements.
         let epoch = match Variables::query(self.server.dialect).filter(|_| !self.server.is_pooled) {
             Some(query) => {
-                let rows = connection.send(Request::query(query, &[])).await?.rows;
-                let variables = Variables::read(rows)?;
+                let mut rows = connection.query(query, vec![]).await?;
+                let variables = rows.iter_mut().map(Variables::read_pair).collect::<Result<_>>()?;
                 self.status.record_settings(&variables);
                 self.status.record_server(&variables)
             }
             None => self.status.epoch(),
         };
-        Ok(PooledConnection { connection, session_id, epoch })
+        Ok(PooledConnection { connection, session_id, epoch, used_at: Instant::now() })
     }
 
     /// Completes once the server says that it has no session with this id. When a host dies or
@@ -140,8 +136,10 @@ impl Pool {
         };
         let count = async || {
             let mut connection = self.address.connect().await?;
-            let count =
-                connection.query_one(session_probe.count, &[Value::Int(session_id)]).await?.int();
+            let count = connection
+                .query_one(session_probe.count, vec![Value::Int(session_id)])
+                .await?
+                .int();
             connection.close().await;
             count
         };
@@ -156,11 +154,11 @@ impl Pool {
     }
 
     pub fn put_idle(&self, pooled: PooledConnection) {
-        self.idle().push((pooled, Instant::now()));
+        self.idle().push(pooled);
     }
 
-    pub fn record_statement(&self, waited: Duration) {
-        self.statements.fetch_add(1, Ordering::Relaxed);
+    pub fn record_round_trip(&self, statements: usize, waited: Duration) {
+        self.statements.fetch_add(statements as u64, Ordering::Relaxed);
         self.waited_micros.fetch_add(waited.as_micros() as u64, Ordering::Relaxed);
     }
 
@@ -171,12 +169,12 @@ impl Pool {
 
     pub async fn close(&self) {
         let idle = std::mem::take(&mut *self.idle());
-        for (pooled, _) in idle {
+        for pooled in idle {
             pooled.connection.close().await;
         }
     }
 
-    fn idle(&self) -> MutexGuard<'_, Vec<(PooledConnection, Instant)>> {
+    fn idle(&self) -> MutexGuard<'_, Vec<PooledConnection>> {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -3,8 +3,7 @@
 //! Such a pooler runs each transaction on any of its server connections. A named prepared statement
 //! is then missing or, worse, is another client's statement of the same name.
 
-use sqlx::{Connection, Executor, PgConnection, Row, raw_sql};
-
+use super::postgres::Postgres;
 use crate::Result;
 
 /// A pooler that uses its connections round-robin may go unnoticed in one attempt.
@@ -15,25 +14,25 @@ const ATTEMPTS: usize = 3;
 /// A server gives each connection a process of its own. The two connections take turns in a way
 /// that makes a pooler break that rule, whether it is idle or busy, and in whichever order it hands
 /// out its connections.
-pub(super) async fn detect(mut first: PgConnection, mut second: PgConnection) -> Result<bool> {
+pub(super) async fn detect(mut first: Postgres, mut second: Postgres) -> Result<bool> {
     let pids = (backend_pid(&mut first).await?, backend_pid(&mut second).await?);
     let mut is_shared = pids.0 == pids.1;
     for _ in 0..ATTEMPTS {
         // While `second` holds a process, `first` may have to take another process.
-        second.execute("BEGIN").await?;
+        second.run_script("BEGIN").await?;
         is_shared = is_shared
             || backend_pid(&mut second).await? != pids.1
             || backend_pid(&mut first).await? != pids.0;
-        second.execute("ROLLBACK").await?;
+        second.run_script("ROLLBACK").await?;
         // A pooler that prefers its most recently used connection gives `first` the process of
         // `second` here.
         is_shared = is_shared || backend_pid(&mut first).await? != pids.0;
     }
-    first.close().await?;
-    second.close().await?;
+    first.close().await;
+    second.close().await;
     Ok(is_shared)
 }
 
-async fn backend_pid(connection: &mut PgConnection) -> Result<i32> {
-    Ok(connection.fetch_one(raw_sql("SELECT pg_backend_pid()")).await?.try_get(0)?)
+async fn backend_pid(connection: &mut Postgres) -> Result<i64> {
+    connection.query_number("SELECT pg_backend_pid()").await
 }

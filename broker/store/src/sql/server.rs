@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::{
     Address, Dialect,
-    connection::{Connection, Request},
+    connection::Connection,
+    request::{Kind, Request},
 };
 use crate::{OpenError, Result};
 
@@ -13,21 +14,25 @@ const STATEMENT_BYTES: usize = 8 << 20;
 /// Kept free in a MySQL packet, for the other columns of a row that holds a message.
 const PACKET_MARGIN: usize = 16 << 10;
 
-/// Starts a transaction on PostgreSQL.
-///
-/// A transaction waits at most 1 s for a lock. The server ends a transaction after 5 s if its
-/// broker leaves it idle or does not read a reply, so that a frozen broker cannot keep its locks.
-/// The planner is told to use indexes, because statistics lag far behind tables that fill and drain
-/// in seconds.
-///
-/// `synchronous_commit` can change with any reload of the server's settings, so each transaction
-/// fixes it for itself: `off` becomes `on`, and any other value stays.
-const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
-    SET LOCAL lock_timeout = 1000; SET LOCAL idle_in_transaction_session_timeout = 5000; \
-    SET LOCAL tcp_user_timeout = 5000; \
-    SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off; \
-    SELECT set_config('synchronous_commit', \
-    COALESCE(NULLIF(current_setting('synchronous_commit'), 'off'), 'on'), true)";
+/// The settings of every statement on PostgreSQL. The planner is told to use indexes, because
+/// statistics lag far behind tables that fill and drain in seconds. A plan that must scan anyway
+/// then seems so costly that it would be compiled.
+const POSTGRES_PLANNER: [(&str, &str); 3] =
+    [("enable_seqscan", "'off'"), ("enable_bitmapscan", "'off'"), ("jit", "'off'")];
+/// The further settings of a transaction on PostgreSQL.
+const POSTGRES_TRANSACTION: [(&str, &str); 7] = [
+    ("lock_timeout", "'1000'"),
+    // These four end the transaction of a broker that is frozen or cut off, so that it cannot keep
+    // its locks.
+    ("idle_in_transaction_session_timeout", "'5000'"),
+    ("tcp_user_timeout", "'5000'"),
+    ("tcp_keepalives_idle", "'4'"),
+    ("tcp_keepalives_interval", "'1'"),
+    // Any reload of the server's settings can turn this off.
+    ("synchronous_commit", "COALESCE(NULLIF(current_setting('synchronous_commit'), 'off'), 'on')"),
+    // See `Dialect::guard`.
+    ("rowmq.guards", "'passed'"),
+];
 const POSTGRES_CONNECTIONS: &str = "(current_setting('max_connections')::int \
     - current_setting('superuser_reserved_connections')::int)::text";
 /// `READ COMMITTED` avoids gap locks, which deadlock publishers with consumers.
@@ -64,7 +69,12 @@ pub(crate) struct Server {
     /// Statements to run on each new connection.
     pub init_script: Option<String>,
     /// The statements that start a transaction.
-    pub begin: String,
+    pub begin: Vec<Request>,
+    /// The statement to send ahead of each statement that is outside a transaction.
+    pub read_settings: Option<Request>,
+    /// Whether a transaction may rely on [guards](Dialect::guard). SQLite has no round trips to
+    /// save, and each server of TiDB has its own clock.
+    pub supports_guards: bool,
     /// A connection that has been unused for longer is not trusted.
     pub max_idle: Duration,
     /// The most bytes of values in one statement.
@@ -81,7 +91,9 @@ impl Server {
         Self {
             dialect,
             init_script: None,
-            begin: "BEGIN IMMEDIATE".to_owned(),
+            begin: vec![begin("BEGIN IMMEDIATE")],
+            read_settings: None,
+            supports_guards: dialect != Dialect::Sqlite,
             max_idle: Duration::from_secs(60),
             statement_bytes: STATEMENT_BYTES,
             max_connections: None,
@@ -100,14 +112,18 @@ impl Server {
             Dialect::Postgres => {
                 server.is_pooled = address.is_pooled();
                 server.session_probe = (!server.is_pooled).then_some(POSTGRES_SESSION_PROBE);
-                connection.send(Request::script("BEGIN")).await?;
                 let version = setting(connection, "current_setting('server_version')").await?;
                 require_version("PostgreSQL", &version, "12")?;
-                server.begin = POSTGRES_BEGIN.to_owned();
-                server.begin.extend(address.transaction_setting().map(|it| format!("; {it}")));
+                let search_path = address.search_path().map(|path| format!("'{path}'"));
+                let search_path = search_path.as_deref().map(|path| ("search_path", path));
+                let common = POSTGRES_PLANNER.into_iter().chain(search_path);
+                server.read_settings = Some(local_settings(common.clone()));
+                server.begin = vec![
+                    begin("BEGIN ISOLATION LEVEL READ COMMITTED"),
+                    local_settings(common.chain(POSTGRES_TRANSACTION)),
+                ];
                 server.max_connections =
                     setting(connection, POSTGRES_CONNECTIONS).await?.parse().ok();
-                connection.send(Request::script("COMMIT")).await?;
             }
             Dialect::MySql => {
                 server.adapt_to_mysql(&setting(connection, "VERSION()").await?)?;
@@ -123,13 +139,14 @@ impl Server {
     }
 
     fn adapt_to_mysql(&mut self, version: &str) -> Result<(), OpenError> {
-        (self.begin, self.session_probe) = ("BEGIN".to_owned(), Some(MYSQL_SESSION_PROBE));
+        (self.begin, self.session_probe) = (vec![begin("BEGIN")], Some(MYSQL_SESSION_PROBE));
         let idle_limit = if let Some((_, own)) = version.split_once("-TiDB-") {
             // TiDB Cloud names its releases by date, as in `CLOUD.202603.4`.
             if let Some(number) = own.strip_prefix('v') {
                 require_version("TiDB", number, "7.6")?;
             }
-            (self.begin, self.session_probe) = ("BEGIN PESSIMISTIC".to_owned(), None);
+            (self.begin, self.session_probe) = (vec![begin("BEGIN PESSIMISTIC")], None);
+            self.supports_guards = false;
             "tidb_idle_transaction_timeout"
         } else if version.contains("MariaDB") {
             require_version("MariaDB", version, "10.5")?;
@@ -145,8 +162,19 @@ impl Server {
     }
 }
 
+fn begin(text: &'static str) -> Request {
+    Request::new(Kind::Begin, text, Vec::new())
+}
+
+/// A statement that sets PostgreSQL's settings until the transaction ends. They are not set for the
+/// session, because a pooler would pass them on to other programs.
+fn local_settings<'a>(settings: impl Iterator<Item = (&'a str, &'a str)>) -> Request {
+    let calls = settings.map(|(name, value)| format!("set_config('{name}', {value}, true)"));
+    Request::new(Kind::Settings, format!("SELECT {}", Vec::from_iter(calls).join(", ")), Vec::new())
+}
+
 async fn setting(connection: &mut Connection, expression: &str) -> Result<String> {
-    connection.query_one(&format!("SELECT {expression}"), &[]).await?.text()
+    connection.query_one(&format!("SELECT {expression}"), vec![]).await?.text()
 }
 
 fn require_version(
@@ -171,7 +199,7 @@ mod tests {
     fn tidb_cloud_is_recognised() {
         let mut server = Server::new(Dialect::MySql);
         server.adapt_to_mysql("8.0.11-TiDB-CLOUD.202603.4").unwrap();
-        assert_eq!(server.begin, "BEGIN PESSIMISTIC");
+        assert_eq!(server.begin[0].text, "BEGIN PESSIMISTIC");
     }
 
     #[test]

@@ -1,27 +1,19 @@
 //! The use of one connection, in or outside a transaction.
 
-use std::{
-    pin::pin,
-    sync::Arc,
-    time::{Duration, Instant},
-};
-
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use std::{ops::Range, sync::Arc, time::Instant};
 
 use super::{
-    CommitTimes, Dialect, Pool, Row, Sql,
-    address::CONNECT_TIMEOUT,
-    connection::{Kind, Reply, Request},
-    pool::PooledConnection,
+    CommitTimes, Dialect, LockWait, Pool, Row, Sql,
+    request::{Kind, Reply, Request},
+    session_connection::SessionConnection,
     variables::Variables,
 };
 use crate::{Error, Result};
 
-/// A network that drops packets gives no error, so a statement without a reply fails after this
-/// time.
-pub(crate) const STATEMENT_TIMEOUT: Duration = Duration::from_secs(15);
-/// After this long without a reply, the server is asked whether it still has the session.
-const PROBE_AFTER: Duration = Duration::from_millis(1500);
+/// A pipelined session sends its queue once that has this many bytes of values, or this many
+/// statements.
+const MAX_QUEUED_BYTES: usize = 8 << 20;
+const MAX_QUEUED_STATEMENTS: usize = 512;
 
 /// What a session has asked of the database.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,42 +21,92 @@ pub struct Cost {
     pub statements: u64,
     /// The rows that were read or written.
     pub rows: u64,
+    /// How often the session has waited for the database.
+    pub round_trips: u64,
 }
 
 /// A connection, with a method for each operation on the tables.
 ///
+/// A [pipelined](crate::Store::begin_pipelined) session queues its statements until a result is
+/// needed or it commits, and then sends them together. So the error of a write may come from a
+/// later call.
+///
 /// Dropping a session inside a transaction or a statement closes the connection, and the database
 /// rolls back. [`Session::finish`] ends a transaction and keeps the connection for reuse.
 pub struct Session {
-    pool: Arc<Pool>,
-    /// `None` before the first statement and after the connection has broken. A running statement
-    /// takes the connection out, so that a cancelled statement closes it.
-    pooled: Option<PooledConnection>,
-    in_transaction: bool,
+    connection: SessionConnection,
+    queue: Vec<Request>,
+    queued_bytes: usize,
+    /// The replies to the statements that came before `queue`, in their order.
+    received: Vec<Received>,
+    is_pipelined: bool,
+    lock_wait: LockWait,
+    has_begun: bool,
     has_written: bool,
+    has_unchecked_guards: bool,
     cost: Cost,
     opened_at: Instant,
-    _permit: OwnedSemaphorePermit,
+}
+
+struct Received {
+    reply: Reply,
+    round_trip: Range<Instant>,
+}
+
+/// A query that has been queued. [`Session::fetch`] gives its rows.
+#[must_use]
+pub struct Pending<T> {
+    /// The positions of the query's statements among those of the session.
+    statements: Range<usize>,
+    read: fn(&mut Row) -> Result<T>,
 }
 
 impl Session {
     pub(crate) async fn open(pool: &Arc<Pool>) -> Result<Self> {
-        let (_permit, pool) = (pool.acquire_permit().await?, pool.clone());
         Ok(Self {
-            pool,
-            pooled: None,
-            in_transaction: false,
+            connection: SessionConnection::open(pool).await?,
+            queue: Vec::new(),
+            queued_bytes: 0,
+            received: Vec::new(),
+            is_pipelined: false,
+            lock_wait: LockWait::Wait,
+            has_begun: false,
             has_written: false,
+            has_unchecked_guards: false,
             cost: Cost::default(),
             opened_at: Instant::now(),
-            _permit,
         })
     }
 
     pub(crate) async fn begin(&mut self) -> Result<()> {
-        let pool = self.pool.clone();
-        self.in_transaction = true;
-        self.run_script(&pool.server.begin).await
+        self.queue_begin();
+        self.flush().await
+    }
+
+    pub(crate) fn begin_pipelined(&mut self, lock_wait: LockWait) {
+        (self.is_pipelined, self.lock_wait) = (true, lock_wait);
+        self.queue_begin();
+    }
+
+    fn queue_begin(&mut self) {
+        self.has_begun = true;
+        self.queue.extend_from_slice(&self.connection.pool.server.begin);
+    }
+
+    /// Rolls a pipelined transaction back and begins another, as a part of the next round trip.
+    /// Queries that are pending must not be fetched afterwards.
+    pub fn restart(&mut self) {
+        self.queue_rollback();
+        self.queue_begin();
+    }
+
+    fn queue_rollback(&mut self) {
+        self.queue.clear();
+        self.received.clear();
+        (self.queued_bytes, self.has_written, self.has_unchecked_guards) = (0, false, false);
+        if self.connection.in_transaction() {
+            self.queue.push(Request::new(Kind::Rollback, "ROLLBACK", Vec::new()));
+        }
     }
 
     /// Commits if `result` is `Ok`, and rolls back if not.
@@ -74,29 +116,44 @@ impl Session {
     }
 
     pub(crate) async fn end(&mut self, commit: bool) -> Result<()> {
+        let result = if commit { self.commit().await } else { Ok(()) };
+        self.roll_back().await;
+        result
+    }
+
+    /// Ends the transaction, if there is one. If that fails, the connection is closed, which has the
+    /// same effect.
+    pub async fn roll_back(&mut self) {
+        self.queue_rollback();
+        let _ = self.flush().await;
+        self.has_begun = false;
+    }
+
+    /// Sends what is queued, and commits. After an error, call [`Self::roll_back`] or
+    /// [`Self::restart`].
+    pub async fn commit(&mut self) -> Result<()> {
         // Roll back a transaction that has only taken locks, because a commit would still wait for
         // the disk.
-        let commit = commit && std::mem::take(&mut self.has_written);
+        if !self.has_written {
+            let must_succeed = self.has_unchecked_guards;
+            self.queue.push(Request::new(Kind::Rollback, "ROLLBACK", Vec::new()));
+            return self
+                .flush()
+                .await
+                .or_else(|error| if must_succeed { Err(error) } else { Ok(()) });
+        }
+        self.queue.push(Request::new(Kind::Commit, "COMMIT", Vec::new()));
         let sent_at = Instant::now();
-        let reply = self.run_script(if commit { "COMMIT" } else { "ROLLBACK" }).await;
-        if let Some(observer) = self.pool.on_commit.get().filter(|_| commit) {
+        let result = self.flush().await;
+        if let Some(observer) = self.connection.pool.on_commit.get()
+            && !matches!(result, Err(Error::Stale))
+        {
             observer(CommitTimes {
                 transaction: self.opened_at.elapsed(),
                 commit: sent_at.elapsed(),
             });
         }
-        match reply {
-            Ok(()) => {
-                self.in_transaction = false;
-                if let Some(pooled) = self.pooled.as_ref().filter(|_| commit) {
-                    self.pool.status.record_commit(pooled.epoch);
-                }
-            }
-            Err(_) if !commit => {}
-            Err(error @ Error::Contended(_)) => return Err(error),
-            Err(error) => return Err(Error::OutcomeUnknown(error.to_string())),
-        }
-        Ok(())
+        result.inspect(|()| self.connection.record_commit())
     }
 
     pub fn cost(&self) -> Cost {
@@ -108,53 +165,69 @@ impl Session {
         self.dialect() != Dialect::Sqlite
     }
 
+    /// Whether the transaction may be sent as a whole, with guards instead of reads. That needs a
+    /// connection that seems open, because a commit that gets no reply is never repeated.
+    pub fn can_use_guards(&mut self) -> bool {
+        self.connection.pool.server.supports_guards && self.connection.seems_open()
+    }
+
+    /// Whether guards are queued that the database has not confirmed.
+    pub fn has_unchecked_guards(&self) -> bool {
+        self.has_unchecked_guards
+    }
+
     pub(crate) fn has_written(&self) -> bool {
         self.has_written
     }
 
     pub(crate) fn dialect(&self) -> Dialect {
-        self.pool.server.dialect
+        self.connection.pool.server.dialect
     }
 
     pub(crate) fn statement_bytes(&self) -> usize {
-        self.pool.server.statement_bytes
+        self.connection.pool.server.statement_bytes
     }
 
     pub(crate) async fn run_script(&mut self, text: &str) -> Result<()> {
-        self.send(Request::script(text)).await.map(drop)
+        self.queue.push(Request::script(text.to_owned()));
+        self.flush().await
     }
 
     /// Reads the server's durability settings again.
     pub(crate) async fn check_settings(&mut self) -> Result<()> {
         if let Some(query) = Variables::query(self.dialect()) {
-            let rows = self.send(Request::query(query, &[])).await?.rows;
-            self.pool.status.record_settings(&Variables::read(rows)?);
+            let pairs = self.query(Sql::new(query, Vec::new()), Variables::read_pair).await?;
+            self.connection.pool.status.record_settings(&pairs.into_iter().collect());
         }
         Ok(())
     }
 
     /// Runs a statement that changes rows, and returns how many rows it changed.
     pub(crate) async fn execute(&mut self, sql: Sql) -> Result<u64> {
-        let rows_affected = self.send_changes(sql).await?;
+        // The statement has no condition that would stop it after a failed guard.
+        if self.has_unchecked_guards && sql.statement_count() > 0 {
+            self.flush().await?;
+        }
+        let statements = self.enqueue(Kind::Execute, sql);
+        let received = self.wait_for(statements).await?;
+        let rows_affected = received.iter().map(|it| it.reply.rows_affected).sum();
         self.cost.rows += rows_affected;
         Ok(rows_affected)
     }
 
-    /// Like [`Self::execute`], for a statement that is known to write `rows` rows. MySQL would
-    /// count each overwritten row twice.
-    pub(crate) async fn execute_counted(&mut self, sql: Sql, rows: usize) -> Result<()> {
+    /// Runs or queues a statement that is known to change `rows` rows. MySQL would count each
+    /// overwritten row twice. The statement must have the [`Self::write_condition`].
+    pub(crate) async fn write(&mut self, sql: Sql, rows: usize) -> Result<()> {
         self.cost.rows += rows as u64;
-        self.send_changes(sql).await.map(drop)
+        self.enqueue(Kind::Execute, sql);
+        let is_full =
+            self.queued_bytes >= MAX_QUEUED_BYTES || self.queue.len() >= MAX_QUEUED_STATEMENTS;
+        if self.is_pipelined && !is_full { Ok(()) } else { self.flush().await }
     }
 
-    async fn send_changes(&mut self, sql: Sql) -> Result<u64> {
-        let mut rows_affected = 0;
-        for (text, values) in sql.render(self.dialect()) {
-            self.has_written = true;
-            let request = Request { kind: Kind::Execute, text: &text, values: &values };
-            rows_affected += self.send(request).await?.rows_affected;
-        }
-        Ok(rows_affected)
+    /// The condition that keeps a write from running after a failed guard, if it needs one.
+    pub(crate) fn write_condition(&self) -> Option<&'static str> {
+        self.dialect().guards_passed().filter(|_| self.has_unchecked_guards)
     }
 
     pub(crate) async fn query<T>(
@@ -162,14 +235,8 @@ impl Session {
         sql: Sql,
         read: impl Fn(&mut Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let mut all = Vec::new();
-        for (text, values) in sql.render(self.dialect()) {
-            for mut row in self.send(Request::query(&text, &values)).await?.rows {
-                all.push(read(&mut row)?);
-            }
-        }
-        self.cost.rows += all.len() as u64;
-        Ok(all)
+        let statements = self.enqueue(Kind::Query, sql);
+        self.read_rows(statements, read).await
     }
 
     pub(crate) async fn query_first<T>(
@@ -180,71 +247,108 @@ impl Session {
         Ok(self.query(sql, read).await?.into_iter().next())
     }
 
-    async fn send(&mut self, request: Request<'_>) -> Result<Reply> {
-        self.cost.statements += 1;
-        if self.cost.statements == 1 {
-            // The server may have restarted since an idle connection was last used. The first
-            // statement is a read, a `BEGIN` or a hint, so it is safe to repeat on a new
-            // connection.
-            self.pooled = self.pool.take_idle();
-            if self.pooled.is_some() {
-                match self.send_once(request).await {
-                    Err(Error::Unavailable(_)) => {}
-                    reply => return reply,
-                }
-            }
-            let connecting = timeout(CONNECT_TIMEOUT, Box::pin(self.pool.connect()));
-            self.pooled = Some(connecting.await.map_err(|_| Error::timed_out(CONNECT_TIMEOUT))??);
-        }
-        self.send_once(request).await
+    /// Queues a query. Outside a pipeline, fetch all queued queries before the next statement.
+    pub(crate) fn queue<T>(&mut self, sql: Sql, read: fn(&mut Row) -> Result<T>) -> Pending<T> {
+        Pending { statements: self.enqueue(Kind::Query, sql), read }
     }
 
-    async fn send_once(&mut self, request: Request<'_>) -> Result<Reply> {
-        let mut pooled = self.pooled.take().ok_or_else(Error::connection_lost)?;
-        let sent = Instant::now();
-        let reply = self.send_with_timeout(&mut pooled, request).await;
-        self.pool.record_statement(sent.elapsed());
-        match reply {
-            Err(Error::Unavailable(_)) => self.pool.status.start_epoch(),
-            _ => self.pooled = Some(pooled),
-        }
-        reply
+    /// Queues a query whose one row starts with a [guard](Dialect::guard). If the guard fails, no
+    /// later write has an effect, and the session gives [`Error::Stale`]. `read` gets the columns
+    /// after the guard.
+    pub(crate) fn queue_guard<T>(
+        &mut self,
+        sql: Sql,
+        read: fn(&mut Row) -> Result<T>,
+    ) -> Pending<T> {
+        self.has_unchecked_guards |= sql.statement_count() > 0;
+        Pending { statements: self.enqueue(Kind::Guard, sql), read }
     }
 
-    fn send_with_timeout(
-        &self,
-        pooled: &mut PooledConnection,
-        request: Request<'_>,
-    ) -> impl Future<Output = Result<Reply>> {
-        let (pool, PooledConnection { connection, session_id, .. }) = (&*self.pool, pooled);
-        let needs_transaction = pool.server.is_pooled && !self.in_transaction;
-        async move {
-            let mut reply = pin!(async {
-                match needs_transaction {
-                    true => {
-                        Box::pin(connection.send_in_transaction(&pool.server.begin, request)).await
-                    }
-                    false => connection.send(request).await,
-                }
-            });
-            if let Ok(reply) = timeout(PROBE_AFTER, &mut reply).await {
-                return reply;
-            }
-            tokio::select! {
-                biased;
-                reply = timeout(STATEMENT_TIMEOUT - PROBE_AFTER, reply) => {
-                    reply.unwrap_or_else(|_| Err(Error::timed_out(STATEMENT_TIMEOUT)))
-                }
-                () = Box::pin(pool.wait_until_gone(*session_id)) => Err(Error::connection_lost()),
-            }
+    /// The rows of a queued query. Sends the queue if the query is still in it.
+    pub async fn fetch<T>(&mut self, pending: Pending<T>) -> Result<Vec<T>> {
+        self.read_rows(pending.statements, pending.read).await
+    }
+
+    /// The row of a query that has exactly one, and the time between sending it and its reply.
+    pub(crate) async fn fetch_timed<T>(
+        &mut self,
+        pending: Pending<T>,
+    ) -> Result<Option<(T, Range<Instant>)>> {
+        let position = pending.statements.start;
+        let row = self.fetch(pending).await?.into_iter().next();
+        Ok(row.zip(self.received.get(position).map(|it| it.round_trip.clone())))
+    }
+
+    async fn read_rows<T>(
+        &mut self,
+        statements: Range<usize>,
+        read: impl Fn(&mut Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let received = self.wait_for(statements).await?;
+        let rows = received.iter_mut().flat_map(|it| std::mem::take(&mut it.reply.rows));
+        let all = rows.map(|mut row| read(&mut row)).collect::<Result<Vec<_>>>()?;
+        self.cost.rows += all.len() as u64;
+        Ok(all)
+    }
+
+    /// Adds the statements of `sql` to the queue, and returns their positions.
+    fn enqueue(&mut self, kind: Kind, sql: Sql) -> Range<usize> {
+        let statements = sql.render(self.dialect(), self.lock_wait);
+        // Outside a pipeline, a reply that has been read is not needed again.
+        if !self.is_pipelined && self.queue.is_empty() {
+            self.received.clear();
         }
+        if !self.has_begun && !statements.is_empty() {
+            self.queue.extend(self.connection.pool.server.read_settings.clone());
+        }
+        self.has_written |= kind == Kind::Execute && !statements.is_empty();
+        let first = self.received.len() + self.queue.len();
+        for (text, values) in statements {
+            let request = Request::new(kind, text, values);
+            self.queued_bytes += request.value_bytes();
+            self.queue.push(request);
+        }
+        first..self.received.len() + self.queue.len()
+    }
+
+    async fn wait_for(&mut self, statements: Range<usize>) -> Result<&mut [Received]> {
+        if statements.is_empty() {
+            return Ok(&mut []);
+        }
+        if statements.end > self.received.len() {
+            self.flush().await?;
+        }
+        self.received.get_mut(statements).ok_or_else(Error::connection_lost)
+    }
+
+    /// Sends the queue, in as few round trips as the driver allows.
+    async fn flush(&mut self) -> Result<()> {
+        let queue = std::mem::take(&mut self.queue);
+        self.queued_bytes = 0;
+        let mut rest = queue.as_slice();
+        while !rest.is_empty() {
+            // Outside a pipeline, MySQL gets prepared statements, which it need not parse again.
+            let is_alone = !self.is_pipelined && self.dialect() == Dialect::MySql;
+            let sent_at = Instant::now();
+            self.cost.round_trips += 1;
+            let replies =
+                self.connection.send_some(if is_alone { &rest[..1] } else { rest }).await?;
+            let round_trip = sent_at..Instant::now();
+            let (sent, unsent) = rest.split_at(replies.len());
+            for (request, mut reply) in sent.iter().zip(replies) {
+                self.cost.statements += u64::from(request.kind != Kind::Settings);
+                if request.kind == Kind::Guard && !has_passed(&mut reply)? {
+                    return Err(Error::Stale);
+                }
+                self.received.push(Received { reply, round_trip: round_trip.clone() });
+            }
+            rest = unsent;
+        }
+        self.has_unchecked_guards = false;
+        Ok(())
     }
 }
 
-impl Drop for Session {
-    fn drop(&mut self) {
-        if let Some(pooled) = self.pooled.take().filter(|_| !self.in_transaction) {
-            self.pool.put_idle(pooled);
-        }
-    }
+fn has_passed(guard: &mut Reply) -> Result<bool> {
+    Ok(guard.rows.first_mut().map(Row::int::<i64>).transpose()? == Some(0))
 }

@@ -21,8 +21,9 @@ use rusqlite::{
 use tokio::{runtime::Handle, task::spawn_blocking};
 
 use super::{
-    Value,
-    connection::{Kind, PREPARED_STATEMENTS, Reply, Request, Row},
+    Row, Value,
+    connection::PREPARED_STATEMENTS,
+    request::{Kind, Reply, Request, SendError},
 };
 use crate::{Error, OpenError, Result};
 
@@ -106,20 +107,19 @@ impl Sqlite {
         on_blocking_thread(open).await?.map_err(|error| Error::Unavailable(error.to_string()))
     }
 
-    pub async fn send(&mut self, request: Request<'_>) -> Result<Reply> {
+    pub async fn send(&mut self, requests: &[Request]) -> Result<Vec<Reply>, SendError> {
+        let lost = || SendError::lost(Error::connection_lost());
         if MAY_BLOCK.try_with(|()| ()).is_ok() {
-            return Ok(run(self.0.as_ref().ok_or_else(Error::connection_lost)?, request)?);
+            return run_all(self.0.as_ref().ok_or_else(lost)?, requests);
         }
-        let connection = self.0.take().ok_or_else(Error::connection_lost)?;
-        let Request { kind, text, values } = request;
-        let (text, values) = (text.to_owned(), values.to_vec());
+        let (connection, requests) = (self.0.take().ok_or_else(lost)?, requests.to_vec());
         let work = move || {
-            let reply = run(&connection, Request { kind, text: &text, values: &values });
-            (connection, reply)
+            let replies = run_all(&connection, &requests);
+            (connection, replies)
         };
-        let (connection, reply) = on_blocking_thread(work).await?;
+        let (connection, replies) = on_blocking_thread(work).await.map_err(SendError::lost)?;
         self.0 = Some(connection);
-        Ok(reply?)
+        replies
     }
 
     /// Closes on a blocking thread, because the last connection copies the write-ahead log into the
@@ -129,16 +129,25 @@ impl Sqlite {
     }
 }
 
-fn run(connection: &rusqlite::Connection, request: Request) -> rusqlite::Result<Reply> {
+fn run_all(
+    connection: &rusqlite::Connection,
+    requests: &[Request],
+) -> Result<Vec<Reply>, SendError> {
+    let run =
+        |(index, request)| run(connection, request).map_err(|it| SendError::at(index, it.into()));
+    requests.iter().enumerate().map(run).collect()
+}
+
+fn run(connection: &rusqlite::Connection, request: &Request) -> rusqlite::Result<Reply> {
     let Request { kind, text, values } = request;
     let mut reply = Reply::default();
     match kind {
         Kind::Script => connection.execute_batch(text)?,
-        Kind::Execute => {
+        _ if !kind.returns_rows() => {
             reply.rows_affected =
                 connection.prepare_cached(text)?.execute(params_from_iter(values))? as u64;
         }
-        Kind::Query => {
+        _ => {
             let mut statement = connection.prepare_cached(text)?;
             let width = statement.column_count();
             let mut rows = statement.query(params_from_iter(values))?;

@@ -1,11 +1,21 @@
-//! A statement's text and its values. Values are always bound, and never become a part of the text.
+//! A statement's text and its values, which stay apart from the text.
 
-use std::{borrow::Cow, fmt::Write};
+use std::borrow::Cow;
 
 use super::{Dialect, Value};
 
 /// The most values of a list in one statement. A longer list is sent in several statements.
 pub(crate) const LIST_VALUES: usize = 512;
+
+/// What a transaction does when a row that it wants to lock is locked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LockWait {
+    /// It waits for up to 1 s.
+    #[default]
+    Wait,
+    /// It fails at once with [`Error::Contended`](crate::Error::Contended).
+    NoWait,
+}
 
 /// A template with a `?` for each value, and at most one `(?...)` for a list.
 #[derive(Clone, Debug)]
@@ -26,15 +36,51 @@ impl Sql {
         Self { list: Some(list.into_iter().map(Into::into).collect()), ..self }
     }
 
+    /// Adds `condition` to a statement that ends with its only `WHERE` clause.
+    pub fn with_condition(self, condition: &str) -> Self {
+        let template = self.template.replacen(" WHERE ", &format!(" WHERE {condition} AND ("), 1);
+        Self { template: (template + ")").into(), ..self }
+    }
+
+    /// The length of the list, if there is one.
+    pub fn list_len(&self) -> Option<usize> {
+        self.list.as_ref().map(Vec::len)
+    }
+
+    pub fn statement_count(&self) -> usize {
+        self.list_len().map_or(1, |length| length.div_ceil(LIST_VALUES))
+    }
+
     /// The text and the bound values of each statement to run.
-    pub fn render(&self, dialect: Dialect) -> Vec<(String, Vec<Value>)> {
-        let template = dialect.expand(&self.template);
+    pub fn render(&self, dialect: Dialect, lock_wait: LockWait) -> Vec<(String, Vec<Value>)> {
+        if self.statement_count() == 0 {
+            return Vec::new();
+        }
+        let mut template = dialect.expand(&self.template);
+        if lock_wait == LockWait::NoWait {
+            template = template.replace("FOR UPDATE", "FOR UPDATE NOWAIT");
+        }
         let render = |list| fill(dialect, &template, &self.values, list);
         match &self.list {
             None => vec![render(&[])],
             Some(list) => list.chunks(LIST_VALUES).map(render).collect(),
         }
     }
+}
+
+/// `count` question marks, with commas between them.
+pub(crate) fn placeholders(count: usize) -> String {
+    vec!["?"; count].join(", ")
+}
+
+/// Pads a list to a power of two by repeating its last value. Each length is another prepared
+/// statement, and this keeps their number small.
+pub(crate) fn padded<V: Into<Value>>(list: impl IntoIterator<Item = V>) -> Vec<Value> {
+    let mut list: Vec<Value> = list.into_iter().map(Into::into).collect();
+    if let Some(last) = list.last().cloned() {
+        list.resize(list.len().next_power_of_two(), last);
+    }
+    list
 }
 
 fn fill(
@@ -44,26 +90,26 @@ fn fill(
     list: &[Value],
 ) -> (String, Vec<Value>) {
     let mut pieces = template.split('?');
-    let mut text = pieces.next().unwrap_or_default().to_owned();
-    let (mut bound, mut values) = (Vec::new(), values.iter());
-    let mut bind = |text: &mut String, value: Option<&Value>| {
-        bound.extend(value.cloned());
+    let mut text = String::with_capacity(template.len() + 4 * values.len() + 12 * list.len());
+    text.extend(pieces.next());
+    let mut bound = Vec::with_capacity(values.len() + 2 * list.len());
+    let mut values = values.iter();
+    let mut bind = |text: &mut String, value: Option<Value>| {
+        bound.extend(value);
         match dialect {
-            Dialect::Postgres => drop(write!(text, "${}", bound.len())),
+            Dialect::Postgres => text.extend(["$", itoa::Buffer::new().format(bound.len())]),
             _ => text.push('?'),
         }
     };
     for piece in pieces {
         let Some(piece) = piece.strip_prefix("...") else {
-            bind(&mut text, values.next());
+            bind(&mut text, values.next().cloned());
             text.push_str(piece);
             continue;
         };
-        // Pad the list to a power of two by repeating its last value. Each length is another
-        // prepared statement, and this keeps their number small.
-        for index in 0..list.len().next_power_of_two() {
+        for (index, value) in padded(list.iter().cloned()).into_iter().enumerate() {
             text.push_str(if index == 0 { "" } else { ", " });
-            bind(&mut text, list.get(index).or(list.last()));
+            bind(&mut text, Some(value));
         }
         text.push_str(piece);
     }
@@ -80,13 +126,16 @@ mod tests {
         let sql =
             Sql::new("a = ? AND b IN (?...) AND c = ? {lock}", values![1, 9]).with_list([4, 5, 6]);
         let text = "a = $1 AND b IN ($2, $3, $4, $5) AND c = $6 FOR UPDATE".to_owned();
-        assert_eq!(sql.render(Dialect::Postgres), [(text, values![1, 4, 5, 6, 6, 9])]);
+        assert_eq!(
+            sql.render(Dialect::Postgres, LockWait::Wait),
+            [(text, values![1, 4, 5, 6, 6, 9])]
+        );
     }
 
     #[test]
     fn a_list_decides_how_often_a_statement_runs() {
-        let runs =
-            |length| Sql::new("(?...)", vec![]).with_list(0..length).render(Dialect::MySql).len();
+        let sql = |length| Sql::new("(?...)", vec![]).with_list(0..length);
+        let runs = |length| sql(length).render(Dialect::MySql, LockWait::Wait).len();
         assert_eq!([0, 1, 512, 513].map(runs), [0, 1, 1, 2]);
     }
 }

@@ -2,7 +2,7 @@
 
 use rowmq_api::MessageId;
 
-use super::{Dialect, Session, Sql, Value};
+use super::{Dialect, Session, Sql, Value, placeholders};
 use crate::Result;
 
 /// A statement writes any number of rows up to `FEW_ROWS`, or else one of the numbers in
@@ -72,14 +72,28 @@ impl Session {
         let Table { name, key, rest } = table;
         let mut rows = rows.into_iter();
         while let Some(first) = rows.as_slice().first() {
-            let row = format!("({})", vec!["?"; first.len()].join(", "));
+            let row = format!("({})", placeholders(first.len()));
             let count = rows_that_fit(rows.as_slice(), self.statement_bytes());
             let all = vec![row; count].join(", ");
-            let template = format!("INSERT INTO {name} ({key}, {rest}) VALUES {all} {suffix}");
+            let source = match self.write_condition() {
+                Some(condition) => format!("SELECT * FROM (VALUES {all}) new WHERE {condition}"),
+                None => format!("VALUES {all}"),
+            };
+            let template = format!("INSERT INTO {name} ({key}, {rest}) {source} {suffix}");
             let values = rows.by_ref().take(count).flatten().collect();
-            self.execute_counted(Sql::new(template, values), count).await?;
+            self.write(Sql::new(template, values), count).await?;
         }
         Ok(())
+    }
+
+    /// Runs or queues a [`Table::delete`] that names its rows: one, or one for each value of its
+    /// list.
+    pub(crate) async fn delete(&mut self, sql: Sql) -> Result<()> {
+        match (sql.list_len().unwrap_or(1), self.write_condition()) {
+            (0, _) => Ok(()),
+            (rows, Some(condition)) => self.write(sql.with_condition(condition), rows).await,
+            (rows, None) => self.write(sql, rows).await,
+        }
     }
 
     /// Deletes rows from a table whose key is one integer.
@@ -92,7 +106,7 @@ impl Session {
             return Ok(());
         }
         let sql = table.delete_by_key(self.dialect(), &format!("{} IN (?...)", table.key), vec![]);
-        self.execute(sql.with_list(ids)).await.map(drop)
+        self.delete(sql.with_list(ids)).await
     }
 
     /// Deletes rows from a table that has an index named `TABLE_by_id` on its column `id`.
@@ -113,7 +127,7 @@ impl Session {
             ),
             _ => table.delete("id IN (?...)", vec![]),
         };
-        self.execute(sql.with_list(ids)).await.map(drop)
+        self.delete(sql.with_list(ids)).await
     }
 
     /// Deletes up to `limit` rows, and returns whether more may be left.

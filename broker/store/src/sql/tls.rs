@@ -12,7 +12,7 @@ const SYSTEM: &str = "system";
 
 /// From the weakest to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Mode {
+pub(crate) enum Mode {
     Disable,
     Allow,
     Prefer,
@@ -58,7 +58,7 @@ pub(super) struct Tls {
 }
 
 /// The mode, and the contents of the files in PEM form.
-pub(super) struct ResolvedTls {
+pub(crate) struct ResolvedTls {
     pub mode: Mode,
     pub ca: Option<Vec<u8>>,
     pub certificate: Option<Vec<u8>>,

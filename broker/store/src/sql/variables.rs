@@ -23,6 +23,12 @@ pub struct UnsafeSetting {
 #[derive(Debug, Default)]
 pub(crate) struct Variables(BTreeMap<String, String>);
 
+impl FromIterator<(String, String)> for Variables {
+    fn from_iter<I: IntoIterator<Item = (String, String)>>(pairs: I) -> Self {
+        Self(pairs.into_iter().collect())
+    }
+}
+
 impl Variables {
     /// The query whose rows are a name and a value. SQLite has none, because the broker chooses its
     /// settings.
@@ -34,9 +40,8 @@ impl Variables {
         }
     }
 
-    pub fn read(rows: Vec<Row>) -> Result<Self> {
-        let pairs = rows.into_iter().map(|mut row| Ok((row.text()?, row.text()?)));
-        pairs.collect::<Result<_>>().map(Self)
+    pub fn read_pair(row: &mut Row) -> Result<(String, String)> {
+        Ok((row.text()?, row.text()?))
     }
 
     fn get(&self, name: &str) -> Option<&str> {

@@ -1,14 +1,16 @@
 //! The registered consumers of each group, each with its last heartbeat.
 
+use std::collections::BTreeSet;
+
 use rowmq_api::{Name, Registration, Span};
 use rowmq_engine::Millis;
 use serde::{Deserialize, Serialize};
 
 use super::consumer_expiry::is_live;
 use crate::{
-    GroupId, Result, Session,
+    GroupId, Pending, Result, Session,
     encoding::{from_json, rewrite_json},
-    sql::{Row, Sql, Table, Value, values},
+    sql::{LIST_VALUES, Row, Sql, Table, Value, padded, placeholders, values},
 };
 
 pub(super) const CONSUMERS: Table =
@@ -98,9 +100,7 @@ impl Session {
     }
 
     pub async fn delete_consumer(&mut self, group: GroupId, name: &Name) -> Result<()> {
-        self.execute(CONSUMERS.delete("group_id = ? AND name = ?", values![group, name]))
-            .await
-            .map(drop)
+        self.delete(CONSUMERS.delete("group_id = ? AND name = ?", values![group, name])).await
     }
 
     pub async fn list_consumer_liveness(
@@ -116,20 +116,42 @@ impl Session {
         self.query(Sql::new(sql, values![group]).with_list(names), read).await
     }
 
-    /// The liveness of all consumers of `groups`, by group and name.
-    pub async fn list_consumer_liveness_of_groups(
+    /// Queues reads of the liveness of consumers, which must be sorted. The result may have further
+    /// consumers of these groups.
+    pub fn queue_consumer_liveness(
         &mut self,
-        groups: Vec<GroupId>,
-    ) -> Result<Vec<((GroupId, Name), ConsumerLiveness)>> {
-        let sql =
-            "SELECT group_id, name, seen_at, ttl FROM rowmq_consumers WHERE group_id IN (?...)";
+        consumers: &[(GroupId, Name)],
+    ) -> Vec<Pending<((GroupId, Name), ConsumerLiveness)>> {
+        /// A statement looks up each of its names in each of its groups.
+        const GROUPS_PER_STATEMENT: usize = 16;
         let read = |row: &mut Row| {
-            Ok((
-                (row.int()?, row.name()?),
-                ConsumerLiveness { seen_at: row.int()?, ttl: row.int()? },
-            ))
+            let key = (row.int()?, row.name()?);
+            Ok((key, ConsumerLiveness { seen_at: row.int()?, ttl: row.int()? }))
         };
-        self.query(Sql::new(sql, vec![]).with_list(groups), read).await
+        let by_group: Vec<_> = consumers.chunk_by(|one, next| one.0 == next.0).collect();
+        let queue = |groups: &[&[(GroupId, Name)]]| {
+            let ids = padded(groups.iter().map(|consumers| consumers[0].0));
+            let names = BTreeSet::from_iter(groups.iter().copied().flatten().map(|it| &it.1));
+            let sql = format!(
+                "SELECT group_id, name, seen_at, ttl FROM rowmq_consumers {{by key}} \
+                 WHERE group_id IN ({}) AND name IN (?...)",
+                placeholders(ids.len())
+            );
+            self.queue(Sql::new(sql, ids).with_list(names), read)
+        };
+        by_group.chunks(GROUPS_PER_STATEMENT).map(queue).collect()
+    }
+
+    /// Guards that each of `names` is registered in `group` with this `ttl`.
+    pub fn expect_consumers(&mut self, group: GroupId, ttl: Span, names: &[&Name]) {
+        for names in names.chunks(LIST_VALUES) {
+            let list = padded(names.iter().copied());
+            let clauses = format!(
+                "rowmq_consumers {{by key}} WHERE group_id = ? AND ttl = ? AND name IN ({})",
+                placeholders(list.len())
+            );
+            self.expect_count(names.len(), &clauses, [values![group, ttl], list].concat());
+        }
     }
 
     /// Up to `limit` live consumers whose names come after `after`.

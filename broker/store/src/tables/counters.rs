@@ -1,24 +1,23 @@
 //! The database's clock, and the few numbers that all brokers share.
 
-use std::ops::Range;
+use std::{ops::Range, time::Instant};
 
+use bytes::Bytes;
 use rowmq_api::Span;
 use rowmq_engine::Millis;
-use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
-    Error, Result, Session,
+    Error, Pending, Result, Session,
     sql::{Dialect, Row, Sql, Table, Value, values},
 };
 
 const COUNTERS: Table = Table { name: "rowmq_counters", key: "name", rest: "value" };
 
-const READ_CLOCK: &str =
-    "SELECT {now}, COALESCE((SELECT value FROM rowmq_counters WHERE name = ?), 0)";
+const CATALOG_REVISION: &str = "COALESCE((SELECT value FROM rowmq_counters WHERE name = ?), 0)";
 /// Identifies a PostgreSQL server and database. The table's oid is included, because it changes
 /// when a dump is restored.
-const POSTGRES_SERVER: &str = "CAST(concat_ws('/', extract(epoch FROM pg_postmaster_start_time()), \
-    current_database(), CAST(CAST('rowmq_counters' AS regclass) AS oid)) AS TEXT)";
+const POSTGRES_SERVER: &str = "textsend(concat_ws('/', extract(epoch FROM pg_postmaster_start_time()), \
+    current_database(), CAST(CAST('rowmq_counters' AS regclass) AS oid)))";
 /// Identifies a MySQL server and database. Only MariaDB runs the first SQL comment, where the upper
 /// bits of `UUID_SHORT` are the server's start time. MySQL and TiDB run the second. All servers of
 /// a TiDB cluster give the same result.
@@ -69,8 +68,35 @@ impl Counter<'_> {
 }
 
 /// Changes when another server, or another copy of the database, replies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ServerId(pub i64);
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ServerId(pub Bytes);
+
+/// A precise reading of the database's clock, with the broker's own time around it.
+#[derive(Clone, Debug)]
+pub struct ClockSample {
+    /// Microseconds since 1970.
+    pub micros: i64,
+    /// The clock was read between these two instants.
+    pub round_trip: Range<Instant>,
+}
+
+impl ClockSample {
+    pub fn millis(&self) -> Millis {
+        Millis(self.micros / 1000)
+    }
+}
+
+/// What a transaction must know besides its rows. A pooler or a proxy can switch to another server
+/// without breaking a connection.
+#[derive(Clone, Debug)]
+pub struct ServerState {
+    pub clock: ClockSample,
+    pub catalog_revision: i64,
+    pub server: ServerId,
+}
+
+/// A reading of the clock that has been queued with a guard.
+pub struct PendingClock(Pending<i64>);
 
 /// The database's time, and the revision of the catalog at that time.
 #[derive(Clone, Copy, Debug)]
@@ -97,25 +123,54 @@ impl ClockReading {
 impl Session {
     pub async fn read_clock(&mut self) -> Result<ClockReading> {
         let reading = self.query_first(
-            Sql::new(READ_CLOCK, values![Counter::Catalog.name()]),
+            Sql::new(
+                format!("SELECT {{now}}, {CATALOG_REVISION}"),
+                values![Counter::Catalog.name()],
+            ),
             ClockReading::read,
         );
         reading.await?.ok_or(Error::Damaged("clock"))
     }
 
-    /// Like [`Self::read_clock`], and also identifies the server. A pooler or a proxy can switch to
-    /// another server without breaking a connection.
-    pub async fn read_clock_and_server_id(&mut self) -> Result<(ClockReading, ServerId)> {
-        let server = match self.dialect() {
+    /// Reads the server's state, after everything that is queued.
+    pub async fn read_server_state(&mut self) -> Result<ServerState> {
+        let sql = format!("SELECT {{now micros}}, {CATALOG_REVISION}, {}", self.server_id_sql());
+        let read = |row: &mut Row| Ok((row.int()?, row.int()?, ServerId(row.bytes()?)));
+        let pending = self.queue(Sql::new(sql, values![Counter::Catalog.name()]), read);
+        let ((micros, catalog_revision, server), round_trip) =
+            self.fetch_timed(pending).await?.ok_or(Error::Damaged("clock"))?;
+        Ok(ServerState { clock: ClockSample { micros, round_trip }, catalog_revision, server })
+    }
+
+    /// Guards that the clock is within `time`, and that the catalog and the server are unchanged.
+    pub fn expect_server_state(
+        &mut self,
+        time: Range<Millis>,
+        catalog_revision: i64,
+        server: &ServerId,
+    ) -> PendingClock {
+        let guard = self.dialect().guard(&format!(
+            "{{now}} BETWEEN ? AND ? AND {CATALOG_REVISION} = ? AND {} = ?",
+            self.server_id_sql()
+        ));
+        let catalog = Counter::Catalog.name();
+        let values = values![time.start, time.end, catalog, catalog_revision, server.0.clone()];
+        let sql = Sql::new(format!("SELECT {guard}, {{now micros}}"), values);
+        PendingClock(self.queue_guard(sql, Row::int))
+    }
+
+    pub async fn fetch_clock(&mut self, pending: PendingClock) -> Result<ClockSample> {
+        let (micros, round_trip) =
+            self.fetch_timed(pending.0).await?.ok_or(Error::Damaged("clock"))?;
+        Ok(ClockSample { micros, round_trip })
+    }
+
+    fn server_id_sql(&self) -> &'static str {
+        match self.dialect() {
             Dialect::Sqlite => "''",
             Dialect::Postgres => POSTGRES_SERVER,
             Dialect::MySql => MYSQL_SERVER,
-        };
-        let sql = Sql::new(format!("{READ_CLOCK}, {server}"), values![Counter::Catalog.name()]);
-        let read = |row: &mut Row| {
-            Ok((ClockReading::read(row)?, ServerId(xxh3_64(row.slice()?).cast_signed())))
-        };
-        self.query_first(sql, read).await?.ok_or(Error::Damaged("clock"))
+        }
     }
 
     /// Tells all brokers that some broker is changing logs or cursors for the next `duration`. Call
@@ -124,7 +179,7 @@ impl Session {
         let suffix = self.dialect().on_duplicate(COUNTERS.key, COUNTERS.rest);
         let sql =
             format!("INSERT INTO rowmq_counters (name, value) VALUES (?, {{now}} + ?) {suffix}");
-        self.execute_counted(Sql::new(sql, values![Counter::BusyUntil.name(), duration]), 1).await
+        self.write(Sql::new(sql, values![Counter::BusyUntil.name(), duration]), 1).await
     }
 
     pub async fn has_busy_signal(&mut self) -> Result<bool> {
@@ -147,7 +202,7 @@ impl Session {
         }
         let sql = "INSERT INTO rowmq_counters (name, value) VALUES (?, 1) \
                    ON DUPLICATE KEY UPDATE value = value + 1";
-        self.execute_counted(Sql::new(sql, values![Counter::Flush.name()]), 1).await
+        self.write(Sql::new(sql, values![Counter::Flush.name()]), 1).await
     }
 
     /// Reserves about a million message ids. They lie above a floor taken from the clock, so that

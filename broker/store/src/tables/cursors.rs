@@ -7,9 +7,9 @@ use rowmq_api::Name;
 use rowmq_engine::{CursorState, Millis, Offset, Progress, Totals};
 
 use crate::{
-    CursorId, GroupId, PartitionId, Result, Session,
+    CursorId, GroupId, PartitionId, Pending, Result, Session,
     encoding::{decode, encode},
-    sql::{LIST_VALUES, Row, Sql, Table, Value, values},
+    sql::{Dialect, LIST_VALUES, Row, Sql, Table, Value, padded, placeholders, values},
 };
 
 const CURSORS: Table = Table {
@@ -122,6 +122,63 @@ pub struct CursorSnapshot {
     pub progress: Progress,
 }
 
+/// Joins cursors `c` with their partitions `p`. Each partition is looked up by its key, whatever the
+/// planner's statistics say.
+fn with_partitions(dialect: Dialect) -> String {
+    let join = match dialect {
+        Dialect::Sqlite => "CROSS JOIN rowmq_partitions p ON p.id = c.partition_id",
+        Dialect::Postgres => {
+            "CROSS JOIN LATERAL (SELECT id, head, tail, due_at FROM rowmq_partitions \
+             WHERE id = c.partition_id OFFSET 0) p"
+        }
+        Dialect::MySql => {
+            "{by key} STRAIGHT_JOIN rowmq_partitions p {by key} ON p.id = c.partition_id"
+        }
+    };
+    format!("rowmq_cursors c {join}")
+}
+
+const SNAPSHOT_COLUMNS: &str = "c.id, p.id, p.head, p.tail, p.due_at, c.next_offset, \
+    c.floor_offset, c.in_flight, c.aside, c.retrying, c.dead, c.dismissed, c.acked, c.failed, \
+    c.died, c.expired, c.settled_bytes, c.due_at, c.lapse_at";
+
+impl CursorSnapshot {
+    /// Whether a receive could find something, once the due delayed messages are appended.
+    pub fn has_work(&self, now: Millis) -> bool {
+        self.progress.next < self.head || self.next_time() <= now
+    }
+
+    /// The first time at which a delayed message, a retry or the end of a lease is due.
+    pub fn next_time(&self) -> Millis {
+        self.delayed_due_at.min(self.progress.due_at).min(self.progress.lease_expiry_at)
+    }
+
+    fn read(row: &mut Row) -> Result<Self> {
+        Ok(Self {
+            cursor: row.int()?,
+            partition: row.int()?,
+            head: row.int()?,
+            tail: row.int()?,
+            delayed_due_at: row.int()?,
+            progress: read_progress(row)?,
+        })
+    }
+}
+
+/// What tells one state of a cursor's row from another.
+#[derive(Clone, Copy, Debug)]
+pub struct CursorStamp {
+    pub id: CursorId,
+    pub revision: i64,
+    pub edition: i64,
+    /// Revisions come from the clock, so one can repeat after the clock has stepped back.
+    pub progress: Progress,
+}
+
+fn lock_statement(ids: impl IntoIterator<Item = CursorId>) -> Sql {
+    CURSORS.select("{by key} WHERE id IN (?...) ORDER BY id {lock}", vec![]).with_list(ids)
+}
+
 impl Session {
     /// Locks the cursors among `ids` that exist. `ids` must ascend, because a long list takes
     /// several statements, and the lock order must hold across them.
@@ -129,8 +186,50 @@ impl Session {
         &mut self,
         ids: impl IntoIterator<Item = CursorId>,
     ) -> Result<Vec<CursorRow>> {
-        let sql = CURSORS.select("{by key} WHERE id IN (?...) ORDER BY id {lock}", vec![]);
-        self.query(sql.with_list(ids), CursorRow::read).await
+        self.query(lock_statement(ids), CursorRow::read).await
+    }
+
+    /// Queues a [`Self::lock_cursors`].
+    pub fn queue_lock_cursors(
+        &mut self,
+        ids: impl IntoIterator<Item = CursorId>,
+    ) -> Pending<CursorRow> {
+        self.queue(lock_statement(ids), CursorRow::read)
+    }
+
+    /// Locks cursors, and guards that they are unchanged. Their ids must ascend.
+    pub fn expect_locked_cursors(&mut self, stamps: impl IntoIterator<Item = CursorStamp>) {
+        let columns = "revision, edition, next_offset, in_flight, acked, failed, due_at, lapse_at";
+        let row = |CursorStamp { id, revision, edition, progress: it }| {
+            let Totals { acked, failed, .. } = it.totals;
+            values![
+                id,
+                revision,
+                edition,
+                it.next,
+                it.in_flight,
+                acked,
+                failed,
+                it.due_at,
+                it.lease_expiry_at
+            ]
+        };
+        self.expect_rows(&CURSORS, columns, stamps.into_iter().map(row).collect(), true);
+    }
+
+    /// Guards, without a lock, that none of the cursors [has work](CursorSnapshot::has_work) before
+    /// `time`.
+    pub fn expect_no_work_before(&mut self, ids: &[CursorId], time: Millis) {
+        for ids in ids.chunks(LIST_VALUES) {
+            let ids = padded(ids.iter().copied());
+            let clauses = format!(
+                "{} WHERE (c.next_offset < p.head OR c.due_at < ? OR c.lapse_at < ? OR p.due_at < ?) \
+                 AND c.id IN ({})",
+                with_partitions(self.dialect()),
+                placeholders(ids.len())
+            );
+            self.expect_count(0, &clauses, [values![time, time, time], ids].concat());
+        }
     }
 
     /// Reads the cursors among `ids` that exist.
@@ -161,22 +260,24 @@ impl Session {
         &mut self,
         cursors: Vec<CursorId>,
     ) -> Result<Vec<CursorSnapshot>> {
-        let sql = "SELECT c.id, p.id, p.head, p.tail, p.due_at, c.next_offset, c.floor_offset, \
-                   c.in_flight, c.aside, c.retrying, c.dead, c.dismissed, c.acked, c.failed, c.died, \
-                   c.expired, c.settled_bytes, c.due_at, c.lapse_at \
-                   FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
-                   WHERE c.id IN (?...)";
-        let read = |row: &mut Row| {
-            Ok(CursorSnapshot {
-                cursor: row.int()?,
-                partition: row.int()?,
-                head: row.int()?,
-                tail: row.int()?,
-                delayed_due_at: row.int()?,
-                progress: read_progress(row)?,
-            })
-        };
-        self.query(Sql::new(sql, vec![]).with_list(cursors), read).await
+        let tables = with_partitions(self.dialect());
+        let sql = format!("SELECT {SNAPSHOT_COLUMNS} FROM {tables} WHERE c.id IN (?...)");
+        self.query(Sql::new(sql, vec![]).with_list(cursors), CursorSnapshot::read).await
+    }
+
+    /// Queues a read of those `cursors` that have a message to deliver, in flight or waiting for a
+    /// time. The others cost no row.
+    pub fn queue_active_cursor_snapshots(
+        &mut self,
+        cursors: impl IntoIterator<Item = CursorId>,
+    ) -> Pending<CursorSnapshot> {
+        let sql = format!(
+            "SELECT {SNAPSHOT_COLUMNS} FROM {} WHERE c.id IN (?...) \
+             AND (c.next_offset < p.head OR c.in_flight > 0 OR c.due_at < ? OR p.due_at < ?)",
+            with_partitions(self.dialect())
+        );
+        let sql = Sql::new(sql, values![Millis::NEVER, Millis::NEVER]).with_list(cursors);
+        self.queue(sql, CursorSnapshot::read)
     }
 
     /// The groups that could receive something from one of `cursors` by `time`. This takes one

@@ -7,7 +7,7 @@ use rowmq_api::{MessageId, Span};
 use rowmq_engine::Millis;
 
 use crate::{
-    Result, Session, TopicId,
+    Pending, Result, Session, TopicId,
     sql::{Row, Sql, Table, values},
 };
 
@@ -51,16 +51,26 @@ pub struct DedupRecord {
     pub expires_at: Millis,
 }
 
+impl DedupRecord {
+    fn read(row: &mut Row) -> Result<Self> {
+        Ok(Self { key: DedupKey::read(row)?, id: row.int()?, expires_at: row.int()? })
+    }
+}
+
+fn select(keys: Vec<DedupKey>) -> Sql {
+    DEDUP.select("WHERE digest IN (?...)", vec![]).with_list(keys.into_iter().map(|key| key.0))
+}
+
 impl Session {
     /// The records of `keys`. Expired records are included, because they must be deleted before
     /// their keys are inserted again.
     pub async fn list_dedup_records(&mut self, keys: Vec<DedupKey>) -> Result<Vec<DedupRecord>> {
-        let sql = DEDUP.select("WHERE digest IN (?...)", vec![]);
-        let read = |row: &mut Row| {
-            let (key, id) = (DedupKey::read(row)?, row.int()?);
-            Ok(DedupRecord { key, id, expires_at: row.int()? })
-        };
-        self.query(sql.with_list(keys.into_iter().map(|key| key.0)), read).await
+        self.query(select(keys), DedupRecord::read).await
+    }
+
+    /// Queues a [`Self::list_dedup_records`].
+    pub fn queue_dedup_records(&mut self, keys: Vec<DedupKey>) -> Pending<DedupRecord> {
+        self.queue(select(keys), DedupRecord::read)
     }
 
     /// Fails with `Contended` if another broker has stored one of the keys meanwhile.
@@ -91,7 +101,7 @@ impl Session {
     pub async fn delete_dedup_records(&mut self, keys: Vec<DedupKey>, time: Millis) -> Result<()> {
         let condition = "digest IN (?...) AND expires_at <= ?";
         let sql = DEDUP.delete_by_key(self.dialect(), condition, values![time]);
-        self.execute(sql.with_list(keys.into_iter().map(|key| key.0))).await.map(drop)
+        self.delete(sql.with_list(keys.into_iter().map(|key| key.0))).await
     }
 
     /// Deletes the records of a topic's deleted messages, so that a replacement with the same

@@ -8,7 +8,7 @@ use rowmq_engine::{
 
 use super::replays::REPLAYS;
 use crate::{
-    CursorId, Error, Result, Session,
+    CursorId, Error, Pending, Result, Session,
     encoding::{decode, encode},
     sql::{Row, Sql, Table, Value, values},
 };
@@ -111,16 +111,25 @@ impl Session {
     }
 
     async fn list_leases(&mut self, cursor: CursorId, ids: &[LeaseId]) -> Result<Vec<Lease>> {
-        let mut ids = ids.to_vec();
-        ids.sort_unstable_by_key(|id| id.block);
         let mut leases = Vec::new();
-        for block in ids.chunk_by(|previous, next| previous.block == next.block) {
-            let sql = "SELECT state FROM rowmq_leases WHERE cursor_id = ? AND block = ? AND token IN (?...)";
-            let sql = Sql::new(sql, values![cursor, block[0].block])
-                .with_list(block.iter().map(|id| id.token));
-            leases.extend(self.query(sql, |row| decode::<Lease>("lease", row.slice()?)).await?);
+        for pending in self.queue_leases(cursor, ids) {
+            leases.extend(self.fetch(pending).await?);
         }
         Ok(leases)
+    }
+
+    /// Queues reads of the leases among `ids` that exist.
+    pub fn queue_leases(&mut self, cursor: CursorId, ids: &[LeaseId]) -> Vec<Pending<Lease>> {
+        let mut ids = ids.to_vec();
+        ids.sort_unstable_by_key(|id| id.block);
+        let queue = |block: &[LeaseId]| {
+            let sql = "SELECT state FROM rowmq_leases WHERE cursor_id = ? AND block = ? AND token IN (?...)";
+            let sql = Sql::new(sql, values![cursor, block[0].block]);
+            self.queue(sql.with_list(block.iter().map(|id| id.token)), |row| {
+                decode("lease", row.slice()?)
+            })
+        };
+        ids.chunk_by(|previous, next| previous.block == next.block).map(queue).collect()
     }
 
     pub async fn list_lanes(
@@ -186,12 +195,12 @@ impl Session {
         for &(cursor, ref changes) in changes {
             let emptied = LANES.delete("cursor_id = ? AND lane IN (?...)", values![cursor]);
             let emptied = emptied.with_list(changes.emptied_lanes.iter().copied());
-            self.execute(emptied).await?;
+            self.delete(emptied).await?;
             for used in changes.used_pages.chunk_by(|previous, next| previous.lane == next.lane) {
                 let condition = "cursor_id = ? AND lane = ? AND page IN (?...)";
                 let sql = PAGES.delete(condition, values![cursor, used[0].lane]);
                 let sql = sql.with_list(used.iter().map(|id| id.number));
-                self.execute(sql).await?;
+                self.delete(sql).await?;
             }
             self.update_dismissals(cursor, &changes.dismissals).await?;
             for lease in &changes.leases {
@@ -236,7 +245,7 @@ impl Session {
     ) -> Result<()> {
         let (emptied, kept): (Vec<_>, Vec<_>) = blocks.iter().partition(|(_, it)| it.is_empty());
         let sql = DISMISSALS.delete("cursor_id = ? AND block IN (?...)", values![cursor]);
-        self.execute(sql.with_list(emptied.iter().map(|(block, _)| *block))).await?;
+        self.delete(sql.with_list(emptied.iter().map(|(block, _)| *block))).await?;
         let rows =
             kept.iter().map(|(block, it)| Ok(values![cursor, *block, encode("dismissal", it)?]));
         self.upsert(&DISMISSALS, rows.collect::<Result<_>>()?).await

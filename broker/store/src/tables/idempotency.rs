@@ -1,15 +1,13 @@
 //! Idempotency records: the results that a request with a repeated `Idempotency-Key` gets again.
 
-use std::collections::HashMap;
-
 use bytes::Bytes;
 use rowmq_api::{MessageId, Span};
 use rowmq_engine::Millis;
 
 use crate::{
-    Result, Session, TopicId,
+    Pending, Result, Session, TopicId,
     encoding::{decode, encode},
-    sql::{Row, Sql, Table, values},
+    sql::{LIST_VALUES, Row, Sql, Table, padded, placeholders, values},
 };
 
 pub(super) const IDEMPOTENCY: Table =
@@ -50,10 +48,10 @@ pub(super) fn from_deltas(deltas: Vec<i64>) -> Vec<MessageId> {
 }
 
 impl Session {
-    pub async fn list_idempotency_records(
+    pub fn queue_idempotency_records(
         &mut self,
-        keys: Vec<IdempotencyKey>,
-    ) -> Result<HashMap<IdempotencyKey, IdempotencyRecord>> {
+        keys: &[IdempotencyKey],
+    ) -> Pending<(IdempotencyKey, IdempotencyRecord)> {
         let sql = Sql::new(
             "SELECT request, content, ids FROM rowmq_requests WHERE request IN (?...)",
             vec![],
@@ -68,8 +66,16 @@ impl Session {
                 },
             ))
         };
-        let sql = sql.with_list(keys.into_iter().map(|key| key.0));
-        Ok(self.query(sql, read).await?.into_iter().collect())
+        self.queue(sql.with_list(keys.iter().map(|key| key.0.clone())), read)
+    }
+
+    /// Guards that none of `keys` has a record.
+    pub fn expect_no_idempotency_records(&mut self, keys: &[IdempotencyKey]) {
+        for keys in keys.chunks(LIST_VALUES) {
+            let keys = padded(keys.iter().map(|key| key.0.clone()));
+            let clauses = format!("rowmq_requests WHERE request IN ({})", placeholders(keys.len()));
+            self.expect_count(0, &clauses, keys);
+        }
     }
 
     /// Fails with `Contended` if another broker has stored a record for one of the keys meanwhile.

@@ -5,8 +5,8 @@ use rowmq_api::{Name, Retention, Span};
 use rowmq_engine::{Millis, Offset};
 
 use crate::{
-    LogPosition, PartitionId, Result, Session, Topic, TopicId,
-    sql::{Row, Sql, Table, Value, values},
+    CursorSnapshot, LogPosition, PartitionId, Pending, Result, Session, Topic, TopicId,
+    sql::{Dialect, Row, Sql, Table, Value, values},
 };
 
 const PARTITIONS: Table = Table {
@@ -15,6 +15,10 @@ const PARTITIONS: Table = Table {
     rest: "topic_id, head, head_bytes, appended_at, due_at, delayed_count, delayed_bytes, tail, \
            tail_bytes, passed, first_mark_at, last_mark_at, retention, edition, arrivals",
 };
+
+/// The columns that appending and delaying messages depend on. Retention changes only the others.
+const HEAD_COLUMNS: &str =
+    "head, head_bytes, appended_at, due_at, delayed_count, delayed_bytes, edition, arrivals";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Partition {
@@ -98,6 +102,26 @@ impl Partition {
         self.last_arrival
     }
 
+    /// Whether both rows agree in all that appending and delaying messages depend on.
+    pub fn has_same_head(&self, other: &Self) -> bool {
+        self.head_row() == other.head_row()
+    }
+
+    /// The id, and the values of `HEAD_COLUMNS`.
+    fn head_row(&self) -> Vec<Value> {
+        values![
+            self.id,
+            self.head,
+            self.head_bytes,
+            self.appended_at,
+            self.due_at,
+            self.delayed_count,
+            self.delayed_bytes,
+            self.edition,
+            self.last_arrival,
+        ]
+    }
+
     fn read(row: &mut Row) -> Result<Self> {
         Ok(Self {
             id: row.int()?,
@@ -141,6 +165,15 @@ impl Partition {
     }
 }
 
+/// The id of a topic's first partition, and the id after its last.
+fn id_bounds(topic: &Topic) -> Vec<Value> {
+    values![topic.partition(0), topic.partition(topic.spec.partitions)]
+}
+
+fn lock_statement(ids: impl IntoIterator<Item = PartitionId>) -> Sql {
+    PARTITIONS.select("{by key} WHERE id IN (?...) ORDER BY id {lock}", vec![]).with_list(ids)
+}
+
 impl Session {
     /// Locks the partitions among `ids` that exist. `ids` must ascend, because a long list takes
     /// several statements, and the lock order must hold across them.
@@ -148,8 +181,56 @@ impl Session {
         &mut self,
         ids: impl IntoIterator<Item = PartitionId>,
     ) -> Result<Vec<Partition>> {
-        let sql = PARTITIONS.select("{by key} WHERE id IN (?...) ORDER BY id {lock}", vec![]);
-        self.query(sql.with_list(ids), Partition::read).await
+        self.query(lock_statement(ids), Partition::read).await
+    }
+
+    /// Queues a [`Self::lock_partitions`].
+    pub fn queue_lock_partitions(
+        &mut self,
+        ids: impl IntoIterator<Item = PartitionId>,
+    ) -> Pending<Partition> {
+        self.queue(lock_statement(ids), Partition::read)
+    }
+
+    /// Locks partitions, and guards that they [have the same heads](Partition::has_same_head). Their
+    /// ids must ascend.
+    pub fn expect_locked_partitions(&mut self, partitions: &[Partition]) {
+        let rows = partitions.iter().map(Partition::head_row).collect();
+        self.expect_rows(&PARTITIONS, HEAD_COLUMNS, rows, true);
+    }
+
+    /// Guards, without a lock, that the partitions of `snapshots` have no further messages.
+    pub fn expect_partition_ends<'a>(
+        &mut self,
+        snapshots: impl IntoIterator<Item = &'a CursorSnapshot>,
+    ) {
+        let mut ends: Vec<_> =
+            snapshots.into_iter().map(|it| (it.partition, it.head, it.delayed_due_at)).collect();
+        ends.sort_unstable();
+        ends.dedup();
+        let rows = ends.into_iter().map(|(id, head, due_at)| values![id, head, due_at]).collect();
+        self.expect_rows(&PARTITIONS, "head, due_at", rows, false);
+    }
+
+    /// Queues a read of the bytes in `topic` that are delayed, or that its slowest group has not
+    /// settled. Without a group, all that is not archived counts.
+    pub fn queue_backlog_bytes(&mut self, topic: &Topic) -> Pending<i64> {
+        let greatest = if self.dialect() == Dialect::Sqlite { "MAX" } else { "GREATEST" };
+        let sql = format!(
+            "SELECT CAST(COALESCE(SUM(p.delayed_bytes + {greatest}(0, p.head_bytes - COALESCE(\
+                 (SELECT MIN(c.settled_bytes) FROM rowmq_cursors c WHERE c.partition_id = p.id), \
+                 (SELECT s.end_bytes FROM rowmq_segments s WHERE s.partition_id = p.id \
+                  AND s.end_offset > p.tail AND s.end_offset <= p.passed ORDER BY s.end_offset DESC LIMIT 1), \
+                 p.tail_bytes))), 0) AS {{integer}}) \
+             FROM rowmq_partitions p WHERE p.id >= ? AND p.id < ?"
+        );
+        self.queue(Sql::new(sql, id_bounds(topic)), Row::int)
+    }
+
+    /// The partitions of `topic` that have a delayed message which is due.
+    pub async fn list_due_partitions(&mut self, topic: &Topic) -> Result<Vec<PartitionId>> {
+        let sql = "SELECT id FROM rowmq_partitions WHERE id >= ? AND id < ? AND due_at <= {now}";
+        self.query(Sql::new(sql, id_bounds(topic)), Row::int).await
     }
 
     /// Reads the partitions among `ids` that exist, by id.
@@ -161,6 +242,12 @@ impl Session {
     /// Stores partitions that are new, or that this transaction has locked.
     pub async fn upsert_partitions(&mut self, partitions: &[Partition]) -> Result<()> {
         self.upsert(&PARTITIONS, partitions.iter().map(Partition::row).collect()).await
+    }
+
+    /// Stores what appending and delaying messages have changed in locked partitions.
+    pub async fn update_partition_heads(&mut self, partitions: &[&Partition]) -> Result<()> {
+        let rows = partitions.iter().map(|partition| partition.row()).collect();
+        self.upsert_columns(&PARTITIONS, HEAD_COLUMNS, rows).await
     }
 
     pub async fn delete_partitions(&mut self, topic: &Topic) -> Result<()> {

@@ -42,6 +42,6 @@ impl Session {
     }
 
     pub async fn delete_replays(&mut self, cursor: CursorId, offsets: Vec<Offset>) -> Result<()> {
-        self.execute(REPLAYS.delete(AT_OFFSETS, values![cursor]).with_list(offsets)).await.map(drop)
+        self.delete(REPLAYS.delete(AT_OFFSETS, values![cursor]).with_list(offsets)).await
     }
 }

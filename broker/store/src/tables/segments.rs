@@ -8,7 +8,7 @@ use rowmq_engine::{CLOCK_TOLERANCE, Millis, Offset};
 
 use super::{READ_BYTES, locators::LOCATORS};
 use crate::{
-    EncodedLogRow, LogPosition, LogRow, PartitionId, Record, Result, Segment, Session,
+    EncodedLogRow, LogPosition, LogRow, PartitionId, Pending, Record, Result, Segment, Session,
     StoredMessage,
     sql::{Row, Sql, Table, Value, values},
 };
@@ -64,6 +64,27 @@ fn overlapping_values(partition: PartitionId, Range { start, end }: Range<Offset
     values![partition, start, end + Segment::MAX_MESSAGES as i64, end]
 }
 
+/// The segments in `rows`, beginning with the segment that holds `start`.
+pub fn segments_from(rows: Vec<LogRow>, start: Offset) -> Result<Vec<Segment>> {
+    let mut segments = Vec::new();
+    for row in rows {
+        let mut row_segments = row.into_segments();
+        let skipped = row_segments.partition_point(|segment| segment.end_offset() <= start);
+        if skipped > 0 {
+            row_segments.drain(..skipped);
+            // Records share their row's buffer. Copy the remaining records, so that a few
+            // cached records do not keep the whole buffer alive.
+            for StoredMessage { record, .. } in
+                row_segments.iter_mut().flat_map(|it| &mut it.messages)
+            {
+                *record = Record::from_bytes(Bytes::copy_from_slice(record.bytes()))?;
+            }
+        }
+        segments.extend(row_segments);
+    }
+    Ok(segments)
+}
+
 impl Session {
     /// Appends segments to their logs. The caller has locked their partitions.
     pub async fn insert_segments(
@@ -100,8 +121,18 @@ impl Session {
         partition: PartitionId,
         offsets: Range<Offset>,
     ) -> Result<Vec<LogRow>> {
+        let pending = self.queue_log_rows(partition, offsets);
+        self.fetch(pending).await
+    }
+
+    /// Queues a [`Self::list_log_rows`].
+    pub fn queue_log_rows(
+        &mut self,
+        partition: PartitionId,
+        offsets: Range<Offset>,
+    ) -> Pending<LogRow> {
         let sql = format!(
-            "SELECT first_offset, end_bytes, appended_at, messages FROM rowmq_segments \
+            "SELECT partition_id, first_offset, end_bytes, appended_at, messages FROM rowmq_segments \
              WHERE {OVERLAPPING} AND end_bytes <= ? + (SELECT end_bytes FROM rowmq_segments \
                  WHERE partition_id = ? AND end_offset > ? ORDER BY end_offset LIMIT 1) \
              ORDER BY end_offset LIMIT {}",
@@ -109,10 +140,9 @@ impl Session {
         );
         let rest = values![READ_BYTES, partition, offsets.start];
         let read = |row: &mut Row| {
-            LogRow::decode(partition, row.int()?, row.int()?, row.int()?, row.bytes()?)
+            LogRow::decode(row.int()?, row.int()?, row.int()?, row.int()?, row.bytes()?)
         };
-        self.query(Sql::new(sql, [overlapping_values(partition, offsets), rest].concat()), read)
-            .await
+        self.queue(Sql::new(sql, [overlapping_values(partition, offsets), rest].concat()), read)
     }
 
     /// The segments in the rows of [`Self::list_log_rows`], beginning with the segment that holds
@@ -123,23 +153,7 @@ impl Session {
         offsets: Range<Offset>,
     ) -> Result<Vec<Segment>> {
         let start = offsets.start;
-        let mut segments = Vec::new();
-        for row in self.list_log_rows(partition, offsets).await? {
-            let mut row_segments = row.into_segments();
-            let skipped = row_segments.partition_point(|segment| segment.end_offset() <= start);
-            if skipped > 0 {
-                row_segments.drain(..skipped);
-                // Records share their row's buffer. Copy the remaining records, so that a few
-                // cached records do not keep the whole buffer alive.
-                for StoredMessage { record, .. } in
-                    row_segments.iter_mut().flat_map(|it| &mut it.messages)
-                {
-                    *record = Record::from_bytes(Bytes::copy_from_slice(record.bytes()))?;
-                }
-            }
-            segments.extend(row_segments);
-        }
-        Ok(segments)
+        segments_from(self.list_log_rows(partition, offsets).await?, start)
     }
 
     /// Describes the rows that hold a part of `offsets`.

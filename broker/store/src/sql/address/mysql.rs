@@ -1,12 +1,40 @@
-//! The driver's options for MySQL, MariaDB and TiDB.
+//! Connects to MySQL, MariaDB and TiDB.
 
-use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
-
-use super::{driver_options, options::Options};
-use crate::sql::{
-    connection::PREPARED_STATEMENTS,
-    tls::{Mode, ResolvedTls},
+use sqlx::{
+    ConnectOptions, MySqlConnection,
+    error::DatabaseError,
+    mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlSslMode},
 };
+
+use super::{CONNECT_TIMEOUT, driver_options, options::Options};
+use crate::{
+    Error, Result,
+    sql::{
+        connection::PREPARED_STATEMENTS,
+        tls::{Mode, ResolvedTls, with_remedy},
+    },
+};
+
+pub(super) async fn connect(options: &MySqlConnectOptions) -> Result<MySqlConnection> {
+    // Whatever the server's reason, a failure to connect counts as `Unavailable`.
+    let reason = match tokio::time::timeout(CONNECT_TIMEOUT, options.connect()).await {
+        Ok(Ok(connection)) => return Ok(connection),
+        Ok(Err(sqlx::Error::Database(cause))) => without_values(&*cause),
+        Ok(Err(sqlx::Error::Io(cause))) => with_remedy(cause.to_string()),
+        Ok(Err(error)) => return Err(error.into()),
+        Err(_) => return Err(Error::timed_out(CONNECT_TIMEOUT)),
+    };
+    Err(Error::Unavailable(reason))
+}
+
+/// The server's message, unless that message would quote a value from the URL.
+fn without_values(cause: &dyn DatabaseError) -> String {
+    match cause.try_downcast_ref::<MySqlDatabaseError>().map(MySqlDatabaseError::number) {
+        Some(1115 | 1253 | 1273) => "the server refuses the URL's charset or collation",
+        _ => cause.message(),
+    }
+    .to_owned()
+}
 
 pub(super) fn connect_options(
     options: &Options,

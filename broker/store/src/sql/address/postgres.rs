@@ -9,14 +9,11 @@ use std::{
     time::Duration,
 };
 
-use sqlx::{
-    Connection, PgConnection,
-    postgres::{PgConnectOptions, PgSslMode},
-};
+use sqlx::postgres::PgConnectOptions;
 use tokio::time::timeout;
 
 use super::{
-    CONNECT_TIMEOUT, connect_with_timeout, driver_options,
+    CONNECT_TIMEOUT, driver_options,
     options::Options,
     reason_of,
     schema::{Schema, is_true, unavailable},
@@ -26,7 +23,8 @@ use crate::{
     sql::{
         connection::PREPARED_STATEMENTS,
         pooler,
-        tls::{Mode, ResolvedTls},
+        postgres::{Login, Postgres},
+        tls::{ResolvedTls, with_remedy},
     },
 };
 
@@ -35,8 +33,8 @@ use crate::{
 const HOST_TIMEOUT: Duration = CONNECT_TIMEOUT.saturating_sub(Duration::from_secs(1));
 
 #[derive(Clone)]
-pub(crate) struct Postgres {
-    hosts: Arc<[PgConnectOptions]>,
+pub(crate) struct PostgresAddress {
+    hosts: Arc<[Login]>,
     /// The index of the host to try first. All pools share it.
     preferred: Arc<AtomicUsize>,
     needs_primary: bool,
@@ -45,8 +43,8 @@ pub(crate) struct Postgres {
     schema: Option<Schema>,
 }
 
-impl Postgres {
-    pub(super) fn new(options: Options, tls: &ResolvedTls) -> Result<Self, String> {
+impl PostgresAddress {
+    pub(super) fn new(options: Options, tls: Arc<ResolvedTls>) -> Result<Self, String> {
         let mut hosts = Vec::new();
         for host in &options.hosts {
             // The driver looks into `.pgpass` only while it reads a URL.
@@ -61,9 +59,7 @@ impl Postgres {
             let own_options =
                 own_options.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?)));
             let driver: PgConnectOptions = driver_options("postgres:///", own_options, &options)?;
-            let name = driver.get_application_name().unwrap_or("rowmq").to_owned();
-            // Poolers refuse start-up parameters that they do not know.
-            hosts.push(with_tls(driver, tls).application_name(&name).extra_float_digits(None));
+            hosts.push(Login::new(driver, tls.clone()));
         }
         if hosts.len() > 1 && options.driver_params.iter().any(|(name, _)| name == "hostaddr") {
             return Err("its URL has the option hostaddr, which needs a single host".to_owned());
@@ -87,7 +83,7 @@ impl Postgres {
             self.is_pooled = Some(is_pooled);
         }
         let cache_capacity = if self.is_pooled() { 0 } else { PREPARED_STATEMENTS };
-        self.change_hosts(|host| host.statement_cache_capacity(cache_capacity));
+        self.change_hosts(|host| host.prepared_statements = cache_capacity);
         if let Some(schema) = self.schema.clone() {
             self.use_schema(&schema).await?;
         }
@@ -97,13 +93,15 @@ impl Postgres {
     async fn use_schema(&mut self, schema: &Schema) -> Result<()> {
         let mut connection = self.connect().await?;
         schema.prepare(&mut connection).await?;
-        connection.close().await?;
+        connection.close().await;
         if self.is_pooled() {
             return Ok(());
         }
         // Use a start-up parameter, not `SET`. Behind an undetected pooler, `SET` would change the
         // sessions of other programs.
-        self.change_hosts(|host| host.options([("search_path", schema.quoted())]));
+        self.change_hosts(|host| {
+            host.options = host.options.clone().options([("search_path", schema.quoted())]);
+        });
         let remedy = "if it is behind a pooler, add statement-cache-capacity=0 to the URL";
         let failed =
             |reason: String| unavailable(&format!("cannot set the schema: {reason}; {remedy}"));
@@ -111,30 +109,30 @@ impl Postgres {
         if !schema.is_current(&mut connection).await? {
             return Err(failed("the search path was ignored".to_owned()));
         }
-        Ok(connection.close().await?)
+        connection.close().await;
+        Ok(())
     }
 
-    fn change_hosts(&mut self, change: impl Fn(PgConnectOptions) -> PgConnectOptions) {
-        self.hosts = self.hosts.iter().cloned().map(change).collect();
+    fn change_hosts(&mut self, change: impl Fn(&mut Login)) {
+        Arc::make_mut(&mut self.hosts).iter_mut().for_each(change);
     }
 
     pub(super) fn is_pooled(&self) -> bool {
         self.is_pooled == Some(true)
     }
 
-    pub(super) fn transaction_setting(&self) -> Option<String> {
-        let schema = self.schema.as_ref().filter(|_| self.is_pooled())?;
-        Some(format!("SET LOCAL search_path = {}", schema.quoted()))
+    pub(super) fn search_path(&self) -> Option<String> {
+        self.schema.as_ref().filter(|_| self.is_pooled()).map(Schema::quoted)
     }
 
     pub(super) fn display_url(&self) -> String {
         let hosts: Vec<_> = self.hosts.iter().map(host_and_port).collect();
-        let name = self.hosts.first().and_then(PgConnectOptions::get_database);
+        let name = self.hosts.first().and_then(|host| host.options.get_database());
         format!("postgres://{}/{}", hosts.join(","), name.unwrap_or_default())
     }
 
     /// Tries the hosts in turn, starting with the host that worked last.
-    pub(super) async fn connect(&self) -> Result<PgConnection> {
+    pub(super) async fn connect(&self) -> Result<Postgres> {
         if let [only] = &*self.hosts {
             return self.connect_to(only, CONNECT_TIMEOUT).await;
         }
@@ -156,12 +154,15 @@ impl Postgres {
         Err(Error::Unavailable(format!("no host takes writes ({})", reasons.join("; "))))
     }
 
-    async fn connect_to(&self, host: &PgConnectOptions, time: Duration) -> Result<PgConnection> {
+    async fn connect_to(&self, host: &Login, time: Duration) -> Result<Postgres> {
         let attempt = async {
-            let mut connection = connect_with_timeout(host).await?;
+            let mut connection = host
+                .connect()
+                .await
+                .map_err(|it| Error::Unavailable(with_remedy(reason_of(it))))?;
             let is_writable = "current_setting('transaction_read_only') = 'off'";
             if self.needs_primary && !is_true(&mut connection, is_writable).await? {
-                connection.close().await?;
+                connection.close().await;
                 return Err(unavailable("the server is read-only"));
             }
             Ok(connection)
@@ -170,27 +171,7 @@ impl Postgres {
     }
 }
 
-fn host_and_port(options: &PgConnectOptions) -> String {
+fn host_and_port(Login { options, .. }: &Login) -> String {
     let socket = options.get_socket().map(|folder| folder.to_string_lossy());
     format!("{}:{}", socket.as_deref().unwrap_or(options.get_host()), options.get_port())
-}
-
-fn with_tls(mut options: PgConnectOptions, tls: &ResolvedTls) -> PgConnectOptions {
-    if let Some(pem) = &tls.ca {
-        options = options.ssl_root_cert_from_pem(pem.clone());
-    }
-    if let Some(pem) = &tls.certificate {
-        options = options.ssl_client_cert_from_pem(pem);
-    }
-    if let Some(pem) = &tls.key {
-        options = options.ssl_client_key_from_pem(pem);
-    }
-    options.ssl_mode(match tls.mode {
-        Mode::Disable => PgSslMode::Disable,
-        Mode::Allow => PgSslMode::Allow,
-        Mode::Prefer => PgSslMode::Prefer,
-        Mode::Require => PgSslMode::Require,
-        Mode::VerifyCa => PgSslMode::VerifyCa,
-        Mode::VerifyFull => PgSslMode::VerifyFull,
-    })
 }

@@ -1,8 +1,6 @@
 //! The PostgreSQL schema that a URL names for the tables.
 
-use sqlx::{AssertSqlSafe, Executor, PgConnection, Row, raw_sql};
-
-use crate::{Error, Result};
+use crate::{Error, Result, sql::postgres::Postgres};
 
 /// A name that is safe between quotes in SQL, and in a start-up parameter.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,7 +27,7 @@ impl Schema {
     }
 
     /// Creates the schema if it is missing. `connection` has the login's own search path.
-    pub async fn prepare(&self, connection: &mut PgConnection) -> Result<()> {
+    pub async fn prepare(&self, connection: &mut Postgres) -> Result<()> {
         // Release 0.1.0 ignored the schema option, so its tables are in the default schema.
         // Creating new tables would abandon its messages and users.
         let has_other_tables = format!(
@@ -52,7 +50,7 @@ impl Schema {
             // Another broker may be creating the schema too, so ignore an error and check the
             // result.
             let create = format!("CREATE SCHEMA {}", self.quoted());
-            let _ = connection.execute(raw_sql(AssertSqlSafe(create))).await;
+            let _ = connection.run_script(&create).await;
             if !is_true(connection, &is_usable).await? {
                 return Err(unavailable(
                     "the login can neither use nor create the schema that the URL names; create \
@@ -64,15 +62,14 @@ impl Schema {
     }
 
     /// Whether a connection has this schema. A pooler may drop the parameter that asks for it.
-    pub async fn is_current(&self, connection: &mut PgConnection) -> Result<bool> {
+    pub async fn is_current(&self, connection: &mut Postgres) -> Result<bool> {
         is_true(connection, &format!("current_schema() IS NOT DISTINCT FROM '{}'", self.0)).await
     }
 }
 
-/// Evaluates a SQL condition. The query is not prepared, so it is safe behind any pooler.
-pub(super) async fn is_true(connection: &mut PgConnection, condition: &str) -> Result<bool> {
-    let query = raw_sql(AssertSqlSafe(format!("SELECT {condition}")));
-    Ok(connection.fetch_one(query).await?.try_get(0)?)
+/// Evaluates a SQL condition.
+pub(super) async fn is_true(connection: &mut Postgres, condition: &str) -> Result<bool> {
+    Ok(connection.query_number(&format!("SELECT {condition}")).await? != 0)
 }
 
 pub(super) fn unavailable(reason: &str) -> Error {
