@@ -54,16 +54,38 @@ impl FollowUp {
 impl Stream {
     /// Runs the requests, and returns the replies in the order of the frames.
     pub async fn handle_frames(&mut self, frames: Vec<Bytes>) -> Result<Vec<Event>, CloseReason> {
-        // A revoked token closes the connection. A database outage only fails these frames.
-        let (handle, outage) = match self.handle.authorize(Right::Connect).await {
-            Ok(handle) => (handle, None),
-            Err(revoked) if revoked.code == Code::Unauthorized => return Err(revoked.into()),
-            Err(problem) => (self.handle.clone(), Some(problem)),
-        };
+        let frames: Vec<_> = frames.into_iter().map(|frame| Frame::decode(&frame)).collect();
+        if !frames.iter().all(is_checked_in_a_batch) {
+            let (handle, outage) = self.authorize().await?;
+            let replies = self.run_frames(&handle, frames, outage).await;
+            return Ok(replies.into_iter().filter_map(into_event).collect());
+        }
+        let replies = self.run_frames(&self.handle.clone(), frames, None).await;
+        if replies.iter().any(|it| it.result.as_ref().is_err_and(|it| !it.is_transient())) {
+            self.authorize().await?;
+        }
+        Ok(replies.into_iter().filter_map(into_event).collect())
+    }
+
+    /// A revoked token closes the connection. A database outage is returned beside the handle,
+    /// because it only fails the frames at hand.
+    async fn authorize(&self) -> Result<(Handle, Option<Problem>), CloseReason> {
+        match self.handle.authorize(Right::Connect).await {
+            Ok(handle) => Ok((handle, None)),
+            Err(revoked) if revoked.code == Code::Unauthorized => Err(revoked.into()),
+            Err(problem) => Ok((self.handle.clone(), Some(problem))),
+        }
+    }
+
+    async fn run_frames(
+        &mut self,
+        handle: &Handle,
+        frames: Vec<Frame>,
+        outage: Option<Problem>,
+    ) -> Vec<FrameResult> {
         let mut replies = Vec::new();
         let mut pending = PendingFrames::default();
-        for frame in frames {
-            let Frame { id, request, .. } = Frame::decode(&frame);
+        for Frame { id, request, .. } in frames {
             let follow_up = match request
                 .map_err(Problem::from)
                 .and_then(|it| fail_during_outage(it, outage.as_ref()))
@@ -80,13 +102,13 @@ impl Stream {
                     follow_up
                 }
                 Ok(Request::Subscribe { group, subscribe }) => {
-                    replies.extend(self.run(&handle, std::mem::take(&mut pending)).await);
-                    let added = self.subscriptions.add(&handle, group, subscribe).await;
+                    replies.extend(self.run(handle, std::mem::take(&mut pending)).await);
+                    let added = self.subscriptions.add(handle, group, subscribe).await;
                     replies.push(FrameResult { id, result: added.map(|()| Done::Nothing {}) });
                     continue;
                 }
                 Ok(Request::Unsubscribe { group }) => {
-                    replies.extend(self.run(&handle, std::mem::take(&mut pending)).await);
+                    replies.extend(self.run(handle, std::mem::take(&mut pending)).await);
                     let removed = self.subscriptions.remove(&group).await;
                     replies.push(FrameResult { id, result: removed.map(|()| Done::Nothing {}) });
                     continue;
@@ -94,8 +116,8 @@ impl Stream {
             };
             pending.frames.push((id, follow_up));
         }
-        replies.extend(self.run(&handle, pending).await);
-        Ok(replies.into_iter().filter_map(into_event).collect())
+        replies.extend(self.run(handle, pending).await);
+        replies
     }
 
     async fn run(
@@ -142,6 +164,16 @@ impl Stream {
             _ => {}
         }
         Some(result)
+    }
+}
+
+/// Whether the frame gets nothing but through a batch, which checks the token.
+fn is_checked_in_a_batch(frame: &Frame) -> bool {
+    match frame.request {
+        Ok(Request::Publish { .. } | Request::Settle { .. }) => true,
+        // Credit with an id is confirmed without a batch.
+        Ok(Request::Credit { .. }) => frame.id.is_none(),
+        _ => false,
     }
 }
 

@@ -6,8 +6,11 @@ pub(super) mod member_limits;
 use std::{collections::HashSet, sync::Arc};
 
 use rowmq_api::{Addressed, Code, Invalid, Kind, Name, Origin, Problem, Role};
-use rowmq_commit::Result;
-use rowmq_store::{Catalog, Token, User};
+use rowmq_commit::{
+    Result,
+    access::{check_consume, check_publish, find_token, refuse_token},
+};
+use rowmq_store::{Catalog, Token, TokenHash, User};
 
 use super::Broker;
 
@@ -22,7 +25,7 @@ pub(crate) enum Caller {
     /// The broker itself, when it applies manifests or creates a missing topic or group.
     Broker,
     /// A program that sent the secret with this hash. The secret may match no token.
-    Bearer(String),
+    Bearer(TokenHash),
     /// A user who has signed in. `credential` identifies the password that was used, so a change of
     /// password ends the session.
     User { name: Name, credential: i64 },
@@ -80,6 +83,11 @@ impl Caller {
         matches!(self, Self::AdminSession | Self::User { .. })
     }
 
+    /// The token for a job to carry, so that its batch checks the caller's rights.
+    pub fn token(&self) -> Option<TokenHash> {
+        if let Self::Bearer(hash) = self { Some(*hash) } else { None }
+    }
+
     /// Whether the caller has every right, whatever the catalog says. This is not true of a user
     /// with the role `Admin`, who can lose that role.
     fn is_always_admin(&self) -> bool {
@@ -90,9 +98,7 @@ impl Caller {
     pub fn scope(&self, catalog: &Catalog) -> Result<Scope, Problem> {
         match self {
             Self::Admin | Self::AdminSession | Self::Broker => Ok(Scope::All),
-            Self::Bearer(hash) => {
-                Err(refuse_token(find_token(catalog, hash)?, "do this; use the admin token"))
-            }
+            Self::Bearer(hash) => Err(needs_admin(find_token(catalog, hash)?)),
             Self::User { name, credential } => match catalog.users.get(name) {
                 Some(user) if user.credential != *credential => Err(signed_out()),
                 Some(user) if user.spec.role == Role::Admin => Ok(Scope::All),
@@ -123,7 +129,7 @@ impl Caller {
             Self::Admin | Self::AdminSession => "admin".to_owned(),
             Self::Broker => "broker".to_owned(),
             Self::Bearer(hash) => {
-                format!("token/{}", catalog.token_with_hash(hash).map_or("", |it| &it.name))
+                format!("token/{}", catalog.tokens.with_hash(hash).map_or("", |it| &it.name))
             }
             Self::User { name, .. } => format!("user/{name}"),
         }
@@ -138,29 +144,17 @@ impl Caller {
     }
 }
 
-fn find_token<'a>(catalog: &'a Catalog, hash: &str) -> Result<&'a Token, Problem> {
-    let unknown = || Problem::new(Code::Unauthorized, "the token is unknown or revoked; check it");
-    catalog.token_with_hash(hash).map(Arc::as_ref).ok_or_else(unknown)
-}
-
 fn check_token(token: &Token, right: Right) -> Result<(), Problem> {
-    let action = match right {
-        Right::Publish(topic) if token.spec.publish.iter().any(|it| **it == *topic) => {
-            return Ok(());
-        }
-        Right::Consume(group) if token.spec.consume.iter().any(|it| **it == *group) => {
-            return Ok(());
-        }
-        Right::Connect => return Ok(()),
-        Right::Publish(_) => "publish to this topic; add the topic to its publish list",
-        Right::Consume(_) => "consume as this group; add the group to its consume list",
-        Right::Administer | Right::Operate => "do this; use the admin token",
-    };
-    Err(refuse_token(token, action))
+    match right {
+        Right::Publish(topic) => check_publish(token, topic),
+        Right::Consume(group) => check_consume(token, group),
+        Right::Connect => Ok(()),
+        Right::Administer | Right::Operate => Err(needs_admin(token)),
+    }
 }
 
-fn refuse_token(token: &Token, action: &str) -> Problem {
-    Problem::new(Code::Forbidden, format!("token {} may not {action}", token.name))
+fn needs_admin(token: &Token) -> Problem {
+    refuse_token(token, "do this; use the admin token")
 }
 
 pub(super) fn signed_out() -> Problem {
@@ -177,7 +171,7 @@ impl Broker {
             _ => return Origin::new(None, client),
         };
         let catalog = self.storage.cached_catalog();
-        Origin::new(catalog.token_with_hash(hash).map(|token| token.name.clone()), client)
+        Origin::new(catalog.tokens.with_hash(hash).map(|token| token.name.clone()), client)
     }
 
     /// The catalog to check the caller's rights against. It is read from the database, so that a
@@ -194,15 +188,26 @@ impl Broker {
         Ok(caller.check(&*self.catalog_to_authorize(caller).await?, right)?)
     }
 
+    /// Whether a job that carries [`Caller::token`] may be queued without a read of the catalog.
+    /// `false` is no refusal, because the cached catalog may lack a new right.
+    pub fn presumes(&self, caller: &Caller, right: Right) -> bool {
+        match caller {
+            Caller::Bearer(_) => caller.check(&self.storage.cached_catalog(), right).is_ok(),
+            _ => caller.is_always_admin(),
+        }
+    }
+
     /// Checks that the caller may publish to the topic of each message in the request's `field`.
     /// The handle has not checked these topics, because the request's path does not name them.
+    /// The job must carry [`Caller::token`].
     pub(super) async fn authorize_messages(
         &self,
         caller: &Caller,
         field: &str,
         messages: &[Addressed],
     ) -> Result<()> {
-        if caller.is_always_admin() {
+        let mut runs = messages.chunk_by(|one, next| one.topic == next.topic);
+        if runs.all(|run| self.presumes(caller, Right::Publish(&run[0].topic))) {
             return Ok(());
         }
         let (catalog, mut checked) = (self.storage.current_catalog().await?, HashSet::new());

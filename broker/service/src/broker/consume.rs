@@ -34,6 +34,7 @@ impl Broker {
             topics: request.topics.into(),
             wait_until: Instant::now() + request.wait.duration(),
             sequential: false,
+            token: caller.token(),
         };
         self.run_receive(caller, group, request).await
     }
@@ -53,27 +54,30 @@ impl Broker {
                 if problem.code == Code::NotFound
                     && self.may_create_group(caller, &request.topics) =>
             {
-                self.create_group(group, &request.topics).await?;
+                Box::pin(self.create_group(group, &request.topics)).await?;
                 submit().await?
             }
             result => result?,
         };
         if let Some(name) = request.consumer.as_ref().filter(|_| result.must_join) {
-            self.join_broadcast(group, name, &Registration::default()).await?;
+            Box::pin(self.join_broadcast(group, name, &Registration::default())).await?;
             // The first try has applied the acks, so only its list of stale receipts is right.
             let stale = result.stale;
             result = JobResult { stale, ..submit().await? };
         }
-        // Check the right again, because the token may have been revoked during the wait. The
-        // cached catalog is current, because the batch has just read it.
-        let allowed = caller.check(&self.storage.cached_catalog(), Right::Consume(group));
+        // A batch checks only tokens, and a wait can end without a batch. So look for a right that
+        // was lost meanwhile.
+        let allowed = match caller.check(&self.storage.cached_catalog(), Right::Consume(group)) {
+            Ok(()) => Ok(()),
+            Err(_) => self.authorize(caller, Right::Consume(group)).await,
+        };
         let bytes = result.messages.iter().map(|it| it.message.record.bytes().len()).sum();
-        if let Err(problem) = allowed.and_then(|()| (self.response_limit)(bytes)) {
+        if let Err(failure) = allowed.and_then(|()| Ok((self.response_limit)(bytes)?)) {
             // The caller will not get these messages, so release them at no cost in attempts.
             let receipts = result.messages.into_iter().map(|leased| leased.receipt()).collect();
-            let release = Work::Settle { receipts, verdict: Verdict::Release };
+            let release = Work::Settle { receipts, verdict: Verdict::Release, token: None };
             self.dispatcher.submit(Target::Group(group.clone()), release).await?;
-            return Err(problem.into());
+            return Err(failure);
         }
         let mut received = Received::default();
         received.messages.reserve_exact(result.messages.len());
@@ -93,7 +97,9 @@ impl Broker {
         origin: &Origin,
     ) -> Result<Settled> {
         if ack.publish.is_empty() {
-            return self.settle(group, &ack.receipts, Verdict::Ack { note: ack.note }).await;
+            return self
+                .settle(caller, group, &ack.receipts, Verdict::Ack { note: ack.note })
+                .await;
         }
         let publication = self.build_ack_publication(caller, group, ack, origin).await?;
         let mut settled = Settled::default();
@@ -119,33 +125,41 @@ impl Broker {
         let builder = PublicationBuilder::addressed(self, origin, "publish", &ack.publish)?;
         let digest = digest(&[b"ack", group.as_bytes(), key.as_bytes()]);
         let idempotency = Idempotency { digest, content_hash: builder.fingerprint(&[]) };
-        Ok(builder.finish(PublishKind::Ack { receipts, verdict }, Some(idempotency)))
+        Ok(builder.finish(
+            PublishKind::Ack { receipts, verdict },
+            Some(idempotency),
+            caller.token(),
+        ))
     }
 
-    pub async fn nack(&self, group: &Name, nack: Nack) -> Result<Settled> {
+    pub async fn nack(&self, caller: &Caller, group: &Name, nack: Nack) -> Result<Settled> {
         let Nack { receipts, reason, delay, dead, .. } = nack;
-        self.settle(group, &receipts, Verdict::Nack { reason, delay, dead }).await
+        self.settle(caller, group, &receipts, Verdict::Nack { reason, delay, dead }).await
     }
 
-    pub async fn extend(&self, group: &Name, extend: Extend) -> Result<Settled> {
-        self.settle(group, &extend.receipts, self.extend_verdict(group, extend.lease).await?).await
+    pub async fn extend(&self, caller: &Caller, group: &Name, extend: Extend) -> Result<Settled> {
+        let verdict = self.extend_verdict(caller, group, extend.lease).await?;
+        self.settle(caller, group, &extend.receipts, verdict).await
     }
 
     /// The verdict that extends a lease by `lease`, or by the group's lease time if that is `None`.
     pub(super) async fn extend_verdict(
         &self,
+        caller: &Caller,
         group: &Name,
         lease: Option<Span>,
     ) -> Result<Verdict> {
-        let lease = match lease {
-            Some(lease) => lease,
-            None => self.snapshot().await?.group(group)?.spec.lease,
-        };
-        Ok(Verdict::Extend { lease })
+        if let Some(lease) = lease {
+            return Ok(Verdict::Extend { lease });
+        }
+        let snapshot = Box::pin(self.snapshot()).await?;
+        caller.check(&snapshot.catalog, Right::Consume(group))?;
+        Ok(Verdict::Extend { lease: snapshot.group(group)?.spec.lease })
     }
 
     pub async fn settle(
         &self,
+        caller: &Caller,
         group: &Name,
         receipts: &[Receipt],
         verdict: Verdict,
@@ -153,7 +167,10 @@ impl Broker {
         let receipts = receipt::decode_all("receipts", receipts)?.into();
         let result = self
             .dispatcher
-            .submit(Target::Group(group.clone()), Work::Settle { receipts, verdict })
+            .submit(
+                Target::Group(group.clone()),
+                Work::Settle { receipts, verdict, token: caller.token() },
+            )
             .await?;
         Ok(Settled::new(receipt::encode_all(result.stale)))
     }

@@ -128,7 +128,8 @@ impl Broker {
             Command::Publish { topic, publish, idempotency_key } => {
                 let key = idempotency_key.as_ref().map(String::as_bytes);
                 let id = key.map(|key| RequestId { caller: sender.token, key });
-                let publication = self.build_publication(&topic, publish, sender.origin, id)?;
+                let publication =
+                    self.build_publication(sender.caller, &topic, publish, sender.origin, id)?;
                 let work = Work::Publish(publication.into());
                 return Ok(CommandJob { target: Target::Topic(topic), work });
             }
@@ -146,10 +147,13 @@ impl Broker {
                 (it.receipts, Verdict::Nack { reason: it.reason, delay: it.delay, dead: it.dead })
             }
             Settle::Release(release) => (release.receipts, Verdict::Release),
-            Settle::Extend(it) => (it.receipts, self.extend_verdict(&group, it.lease).await?),
+            Settle::Extend(it) => {
+                (it.receipts, self.extend_verdict(sender.caller, &group, it.lease).await?)
+            }
         };
         let receipts = receipt::decode_all("receipts", &receipts)?.into();
-        Ok(CommandJob { target: Target::Group(group), work: Work::Settle { receipts, verdict } })
+        let work = Work::Settle { receipts, verdict, token: sender.caller.token() };
+        Ok(CommandJob { target: Target::Group(group), work })
     }
 
     /// How many of the first commands can be queued together. The result is at least 1.
@@ -176,14 +180,14 @@ impl Broker {
         }
         let replies = join_all(queuing).await;
 
-        // A command whose topic was missing may create the topic and try again. It must not if a
-        // later command for the same topic or group may have taken effect, as that would reorder
-        // them.
+        // A command whose topic was missing, or whose token was replaced, may try again. It must
+        // not if a later command for the same topic or group may have taken effect, as that would
+        // reorder them.
         let (mut changed_later, mut may_retry) = (HashSet::new(), Vec::new());
         for ((_, command), reply) in commands.iter().zip(&replies).rev() {
             let code = reply.as_ref().err().map(|problem| problem.code);
             may_retry.push(
-                code == Some(Code::NotFound)
+                matches!(code, Some(Code::NotFound | Code::Unauthorized))
                     && command.affected_targets().all(|target| !changed_later.contains(&target)),
             );
             if matches!(code, None | Some(Code::OutcomeUnknown)) {
@@ -200,6 +204,8 @@ impl Broker {
                     self.submit_publication(command.target.clone(), publication.clone()).await;
                 reply =
                     ids.map(|ids| JobResult { ids, ..JobResult::default() }).map_err(Problem::from);
+            } else if let (Ok(_), Work::Publish(publication)) = (&reply, &command.work) {
+                self.producers.record(publication);
             }
             results.push(reply.map(|reply| command.done(reply)));
         }

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use parking_lot::Mutex;
 use rowmq_api::{Kind, Name, Origin, Producer, ProducerQuery, Producers};
-use rowmq_commit::{Result, transact};
+use rowmq_commit::{Publication, Result, transact};
 use rowmq_engine::timestamp;
 use rowmq_store::ProducerRow;
 
@@ -23,10 +23,11 @@ const MAX_LISTED: usize = 100;
 pub(super) struct RecentProducers(Mutex<HashSet<(Name, Origin)>>);
 
 impl RecentProducers {
-    pub fn record<'a>(&self, topics: impl Iterator<Item = &'a Name>, origin: &Origin) {
+    /// Call this after the commit, because until then the sender's token may be a revoked one.
+    pub fn record(&self, Publication { topics, origin, .. }: &Publication) {
         let mut seen = self.0.lock();
         if seen.len() < MAX_UNSAVED {
-            seen.extend(topics.map(|topic| (topic.clone(), origin.clone())));
+            seen.extend(topics.iter().map(|topic| (topic.name.clone(), origin.clone())));
         }
     }
 }

@@ -5,14 +5,18 @@ mod builder;
 
 use std::sync::Arc;
 
-use rowmq_api::{Code, Message, MessageId, Name, Origin, Publish, Published, Span, TopicSpec};
-use rowmq_commit::{Destination, Idempotency, Publication, PublishKind, Result, Target, Work};
+use rowmq_api::{
+    Code, Message, MessageId, Name, Origin, Problem, Publish, Published, Span, TopicSpec,
+};
+use rowmq_commit::{
+    Destination, Idempotency, Publication, PublishKind, Result, Target, Work, access::find_token,
+};
 use rowmq_engine::Millis;
 use rowmq_store::{DedupKey, DedupRecord, Topic};
 use sha2::{Digest, Sha256};
 
 pub(super) use self::builder::PublicationBuilder;
-use super::Broker;
+use super::{Broker, Caller};
 
 /// Identifies a request, so that a retry of the request is recognised.
 pub(crate) struct RequestId<'a> {
@@ -40,12 +44,13 @@ impl RequestId<'_> {
 impl Broker {
     pub async fn publish(
         &self,
+        caller: &Caller,
         topic: &Name,
         publish: Publish,
         origin: &Origin,
         id: Option<RequestId<'_>>,
     ) -> Result<Published> {
-        let publication = self.build_publication(topic, publish, origin, id)?;
+        let publication = self.build_publication(caller, topic, publish, origin, id)?;
         Ok(Published::new(
             self.submit_publication(Target::Topic(topic.clone()), publication).await?,
         ))
@@ -53,6 +58,7 @@ impl Broker {
 
     pub(super) fn build_publication(
         &self,
+        caller: &Caller,
         topic: &Name,
         publish: Publish,
         origin: &Origin,
@@ -67,7 +73,7 @@ impl Broker {
             digest: id.digest("publish"),
             content_hash: builder.fingerprint(&[]),
         });
-        Ok(builder.finish(PublishKind::Plain, idempotency))
+        Ok(builder.finish(PublishKind::Plain, idempotency, caller.token()))
     }
 
     /// Publishes messages that all have a `dedupId`, and keeps their dedup records for `window`.
@@ -89,7 +95,7 @@ impl Broker {
         let ids = self
             .submit_publication(
                 Target::Topic(topic.name.clone()),
-                builder.finish(PublishKind::Plain, None),
+                builder.finish(PublishKind::Plain, None, None),
             )
             .await?;
         Ok(keys
@@ -99,22 +105,33 @@ impl Broker {
             .collect())
     }
 
-    /// Commits a publication, and creates its topics first if they are missing and that is allowed.
+    /// Commits a publication. It creates missing topics if that is allowed, and follows a secret
+    /// that has passed to another token since the catalog was cached.
     pub(super) async fn submit_publication(
         &self,
         target: Target,
         publication: impl Into<Arc<Publication>>,
     ) -> Result<Vec<MessageId>> {
-        let publication: Arc<Publication> = publication.into();
-        let submit = || self.dispatcher.submit(target.clone(), Work::Publish(publication.clone()));
-        let result = match submit().await {
-            Err(problem) if problem.code == Code::NotFound && self.auto_create => {
-                self.create_destinations(&target, &publication.topics).await?;
-                submit().await?
-            }
-            result => result?,
+        let mut publication: Arc<Publication> = publication.into();
+        let submit = |publication: &Arc<Publication>| {
+            self.dispatcher.submit(target.clone(), Work::Publish(publication.clone()))
         };
-        Ok(result.ids)
+        let has_code = |result: &Result<_, Problem>, code| {
+            result.as_ref().is_err_and(|problem| problem.code == code)
+        };
+        let mut result = submit(&publication).await;
+        if let Some(hash) = publication.token.filter(|_| has_code(&result, Code::Unauthorized)) {
+            let catalog = self.storage.current_catalog().await?;
+            publication = publication.sent_with(find_token(&catalog, &hash)?)?.into();
+            result = submit(&publication).await;
+        }
+        if self.auto_create && has_code(&result, Code::NotFound) {
+            Box::pin(self.create_destinations(&target, &publication.topics)).await?;
+            result = submit(&publication).await;
+        }
+        let ids = result?.ids;
+        self.producers.record(&publication);
+        Ok(ids)
     }
 
     /// Creates the missing topics. The group and the sizes are checked first, so that a request

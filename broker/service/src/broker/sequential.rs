@@ -108,6 +108,7 @@ impl Broker {
             acks: Arc::default(),
             wait_until: Instant::now(),
             sequential: true,
+            token: caller.token(),
         };
         Ok(self.run_receive(caller, &group.name, request).await?.messages)
     }

@@ -45,9 +45,8 @@ impl Broker {
         let target = Target::Producer(producer.clone());
         let checks =
             CheckBacks { producer, after: check_after, interval: check_interval, max_checks };
-        let ids = self
-            .submit_publication(target, builder.finish(PublishKind::Prepare(checks), idempotency))
-            .await?;
+        let publication = builder.finish(PublishKind::Prepare(checks), idempotency, caller.token());
+        let ids = self.submit_publication(target, publication).await?;
         let (id, ids) = ids.split_first().ok_or(StoreError::Damaged("answer"))?;
         Ok(TransactionIds::new(TransactionId(id.0), ids.to_vec()))
     }

@@ -22,39 +22,39 @@ impl Handle {
         mut publish: Publish,
         idempotency_key: Option<&[u8]>,
     ) -> Result<Published> {
-        let broker = self.accept(Right::Publish(topic), &publish).await?;
+        let broker = self.accept_job(Right::Publish(topic), &publish).await?;
         publish.messages.iter_mut().for_each(|message| self.propagate_trace(message));
         let request_id = self.request_id(idempotency_key)?;
-        Ok(broker.publish(topic, publish, &self.origin(), request_id).await?)
+        Ok(broker.publish(&self.caller, topic, publish, &self.origin(), request_id).await?)
     }
 
     /// Leases messages, and waits for them if the request says so. It is safe to cancel.
     pub async fn receive(&self, group: &Name, request: Receive) -> Result<Received> {
-        let broker = self.accept(Right::Consume(group), &request).await?;
+        let broker = self.accept_job(Right::Consume(group), &request).await?;
         Ok(broker.receive(&self.caller, group, request).await?)
     }
 
     /// An ack that also publishes needs the right to each of those topics.
     pub async fn ack(&self, group: &Name, mut ack: Ack) -> Result<Settled> {
-        let broker = self.accept(Right::Consume(group), &ack).await?;
+        let broker = self.accept_job(Right::Consume(group), &ack).await?;
         ack.publish.iter_mut().for_each(|it| self.propagate_trace(&mut it.message));
         Ok(broker.ack(&self.caller, group, ack, &self.origin()).await?)
     }
 
     pub async fn nack(&self, group: &Name, nack: Nack) -> Result<Settled> {
-        let broker = self.accept(Right::Consume(group), &nack).await?;
-        Ok(broker.nack(group, nack).await?)
+        let broker = self.accept_job(Right::Consume(group), &nack).await?;
+        Ok(broker.nack(&self.caller, group, nack).await?)
     }
 
     /// Gives messages back at no cost in attempts.
     pub async fn release(&self, group: &Name, release: Receipts) -> Result<Settled> {
-        let broker = self.accept(Right::Consume(group), &release).await?;
-        Ok(broker.settle(group, &release.receipts, Verdict::Release).await?)
+        let broker = self.accept_job(Right::Consume(group), &release).await?;
+        Ok(broker.settle(&self.caller, group, &release.receipts, Verdict::Release).await?)
     }
 
     pub async fn extend(&self, group: &Name, extend: Extend) -> Result<Settled> {
-        let broker = self.accept(Right::Consume(group), &extend).await?;
-        Ok(broker.extend(group, extend).await?)
+        let broker = self.accept_job(Right::Consume(group), &extend).await?;
+        Ok(broker.extend(&self.caller, group, extend).await?)
     }
 
     /// Creates a subscriber, which is sent messages as they arrive. This call does not read the
@@ -78,19 +78,20 @@ impl Handle {
     /// Runs commands so that those for the same topic or group take effect in the given order, and
     /// returns a result for each. A refused command does not stop the later commands.
     pub async fn run_in_order(&self, commands: Vec<Command>) -> Vec<Result<Done>> {
-        if commands.is_empty() {
-            return Vec::new();
-        }
-        let catalog = match self.catalog().await {
-            Ok(catalog) => catalog,
-            Err(problem) => return vec![Err(problem); commands.len()],
+        let is_presumed = |command| {
+            self.broker().presumes(&self.caller, right_for(command)) && validate(command).is_ok()
         };
-        let accept = |command: Command| {
-            self.caller.check(&catalog, right_for(&command))?;
-            validate(&command)?;
-            Ok(command)
+        let commands = if commands.iter().all(is_presumed) {
+            commands.into_iter().map(Ok).collect()
+        } else {
+            let catalog = self.catalog().await;
+            let accept = |command: Command| {
+                self.caller.check(catalog.as_ref().map_err(Clone::clone)?, right_for(&command))?;
+                validate(&command)?;
+                Ok(command)
+            };
+            commands.into_iter().map(accept).collect()
         };
-        let commands = commands.into_iter().map(accept).collect();
         let sender =
             CommandSender { caller: &self.caller, token: &self.token, origin: &self.origin() };
         self.broker().run_in_order(&sender, commands).await

@@ -9,7 +9,8 @@
 //! | `messages`, `monitoring` | Stored messages and dead letters; stats, alerts and metrics |
 //! | `retry` | Retries inside the broker, for protocols whose clients do not retry |
 //!
-//! No method acts before it has checked both the caller's right and the input.
+//! No method acts before it has checked both the caller's right and the input. For a publish, a
+//! receive or a settle with a token, the last check of the right is made by the batch.
 
 mod accounts;
 mod configuration;
@@ -86,6 +87,18 @@ impl Handle {
         Ok(Self { catalog_read: Some(read), ..self.clone() })
     }
 
+    /// Like [`Handle::authorize`], but lets a token in if the cached catalog gives it the right. So
+    /// a token that another broker has just revoked may pass.
+    ///
+    /// The methods of the handle still refuse such a token. An adapter must call `authorize` before
+    /// it sends any reply that is not the success of a method.
+    pub async fn admit(self, right: Right<'_>) -> Result<Self> {
+        if self.broker().presumes(&self.caller, right) {
+            return Ok(self);
+        }
+        Box::pin(self.authorize(right)).await
+    }
+
     /// Sets the name that traces and the list of producers show for the caller.
     #[must_use]
     pub fn with_client_name(self, client: Option<Name>) -> Self {
@@ -133,6 +146,15 @@ impl Handle {
         let broker = self.allow(right).await?;
         input.validate()?;
         Ok(broker)
+    }
+
+    /// Like `accept`, for a job that carries the caller's token. Its batch checks the right, so the
+    /// catalog is read only before a refusal.
+    async fn accept_job(&self, right: Right<'_>, input: &impl Validate) -> Result<&Broker> {
+        if self.broker().presumes(&self.caller, right) && input.validate().is_ok() {
+            return Ok(self.broker());
+        }
+        Box::pin(self.accept(right, input)).await
     }
 
     /// The sender to record in traces. Call this after authorising, which loads the caller's token

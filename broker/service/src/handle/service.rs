@@ -3,6 +3,8 @@
 use std::{fmt, sync::Arc};
 
 use rowmq_api::{Code, Problem, Settings, SignIn, SignedIn, TokenSpec, Validate};
+use rowmq_store::TokenHash;
+use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::Handle;
@@ -20,6 +22,8 @@ struct Shared {
     broker: Arc<Broker>,
     /// The hash of the admin token. If there is no admin token, every caller is the admin.
     admin_hash: Option<String>,
+    /// The same hash, in the form that is compared with each request's.
+    admin_digest: Option<TokenHash>,
     metrics: Metrics,
     settings: Settings,
 }
@@ -28,14 +32,15 @@ impl Service {
     pub(crate) fn new(broker: Arc<Broker>, admin_token: Option<&str>, settings: Settings) -> Self {
         let (admin_hash, metrics) =
             (admin_token.map(TokenSpec::hash), Metrics::new(&broker.storage));
-        Self(Arc::new(Shared { broker, admin_hash, metrics, settings }))
+        let admin_digest = admin_token.map(|token| hash(token.as_bytes()));
+        Self(Arc::new(Shared { broker, admin_hash, admin_digest, metrics, settings }))
     }
 
     /// The handle of a program that has sent the admin token or an access token.
     pub fn handle_for_token(&self, token: &[u8]) -> Handle {
-        let caller = self.0.admin_hash.as_ref().map_or(Caller::Admin, |admin| {
-            let hash = TokenSpec::hash(token);
-            let is_admin = hash.as_bytes().ct_eq(admin.as_bytes()).into();
+        let caller = self.0.admin_digest.map_or(Caller::Admin, |admin| {
+            let hash = hash(token);
+            let is_admin = hash.0.ct_eq(&admin.0).into();
             if is_admin { Caller::Admin } else { Caller::Bearer(hash) }
         });
         self.handle(caller, token)
@@ -112,4 +117,8 @@ impl Service {
     pub(super) async fn render_metrics(&self) -> Result<String, fmt::Error> {
         self.0.metrics.render(self.broker()).await
     }
+}
+
+fn hash(token: &[u8]) -> TokenHash {
+    TokenHash(Sha256::digest(token).into())
 }

@@ -81,7 +81,7 @@ impl Broker {
                 }
             }
             if !ids.is_empty() {
-                let publication = builder.finish(PublishKind::Outbox(ids), None);
+                let publication = builder.finish(PublishKind::Outbox(ids), None, None);
                 publishes.push(self.submit_publication(Target::Topic(topic.clone()), publication));
             }
         }

@@ -6,7 +6,7 @@ use rowmq_commit::{
     Timing,
 };
 use rowmq_engine::ceil_millis;
-use rowmq_store::Record;
+use rowmq_store::{Record, TokenHash};
 use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::Xxh3Default;
 
@@ -139,11 +139,15 @@ impl<'a> PublicationBuilder<'a> {
         hasher.digest().cast_signed()
     }
 
-    /// Returns the publication, and records its producer.
-    pub fn finish(self, kind: PublishKind, idempotency: Option<Idempotency>) -> Publication {
-        self.broker.producers.record(self.topics.iter().map(|topic| &topic.name), self.origin);
-        let (topics, messages, token) = (self.topics, self.messages, self.origin.token.clone());
-        Publication { kind, topics, messages, idempotency, token }
+    /// Returns the publication. Its batch checks the rights of `token`.
+    pub fn finish(
+        self,
+        kind: PublishKind,
+        idempotency: Option<Idempotency>,
+        token: Option<TokenHash>,
+    ) -> Publication {
+        let (topics, messages, origin) = (self.topics, self.messages, self.origin.clone());
+        Publication { kind, topics, messages, idempotency, origin, token }
     }
 }
 

@@ -124,7 +124,9 @@ impl Subscriber {
     }
 
     async fn receive(&self, max: u32, wait: Span) -> Result<Received, Problem> {
-        self.broker.authorize(&self.caller, Right::Consume(&self.group)).await?;
+        if !self.broker.presumes(&self.caller, Right::Consume(&self.group)) {
+            self.broker.authorize(&self.caller, Right::Consume(&self.group)).await?;
+        }
         let Subscribe { consumer, lease, topics, .. } = self.request.clone();
         let mut request = Receive::default();
         (request.max, request.wait) = (max, wait);
@@ -165,8 +167,10 @@ impl Subscriber {
             let receipts = self.in_flight.lock().younger_than(longest, Instant::now());
             let lease = self.lease();
             if !receipts.is_empty()
-                && let Ok(settled) =
-                    self.broker.settle(&self.group, &receipts, Verdict::Extend { lease }).await
+                && let Ok(settled) = self
+                    .broker
+                    .settle(&Caller::Broker, &self.group, &receipts, Verdict::Extend { lease })
+                    .await
             {
                 self.note_extended(&receipts, Some(lease));
                 self.forget(&settled.stale);
@@ -190,7 +194,7 @@ impl Subscriber {
             receipts.extend(own);
         }
         if !receipts.is_empty() {
-            self.broker.settle(&self.group, &receipts, Verdict::ACK).await?;
+            self.broker.settle(&self.caller, &self.group, &receipts, Verdict::ACK).await?;
             self.forget(&receipts);
         }
         if let Some(consumer) = self.request.consumer.clone().filter(|_| !others.is_empty()) {
@@ -217,7 +221,7 @@ impl Subscriber {
                 EndReason::ConnectionLost => Verdict::Extend { lease: Span::ZERO },
                 EndReason::ConsumerLeft | EndReason::BrokerClosed => Verdict::Release,
             };
-            self.broker.settle(&self.group, &receipts, verdict).await?;
+            self.broker.settle(&Caller::Broker, &self.group, &receipts, verdict).await?;
         }
         match &self.request.consumer {
             Some(name) if reason == EndReason::ConsumerLeft => {
