@@ -60,8 +60,13 @@ impl BrokerBuilder {
     }
 
     /// Runs the last release's program, until [`Broker::upgrade`].
-    pub fn released(mut self) -> Self {
-        self.command = replaced(&self.command, &binary("rowmq"), &released_binary());
+    pub fn released(self) -> Self {
+        self.program(&released_binary())
+    }
+
+    /// Runs another build of `rowmq`.
+    pub fn program(mut self, program: &Path) -> Self {
+        self.command = replaced(&self.command, &binary("rowmq"), program);
         self
     }
 
@@ -117,7 +122,8 @@ impl Broker {
         Self::at(database, &(database.url().replace(&own, &other) + query))
     }
 
-    fn at(database: &Database, url: &str) -> BrokerBuilder {
+    /// The same for a broker that reaches its database at `url`.
+    pub fn at(database: &Database, url: &str) -> BrokerBuilder {
         let (mut command, port) = (wrapped(&database.entrance(), &rowmq()), Port::reserve());
         command.args(["serve", "--database", url, "--listen", &port.to_string()]);
         database.share_clock_with(&mut command);

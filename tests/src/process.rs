@@ -37,7 +37,7 @@ impl Process {
         Self { name: name.to_owned(), child, folder }
     }
 
-    pub(crate) fn id(&self) -> u32 {
+    pub fn id(&self) -> u32 {
         self.child.id()
     }
 

@@ -7,7 +7,7 @@ use rowmq_client::{Client, ClientBuilder, Error};
 use rowmq_manifest::read_text;
 
 // The options of every command that talks to a broker.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
     /// The broker, or several of one database with commas between them
@@ -15,7 +15,7 @@ pub struct Connection {
     url: String,
     /// The bearer token
     #[arg(long, env = "ROWMQ_TOKEN", hide_env_values = true, global = true)]
-    token: Option<String>,
+    pub token: Option<String>,
     /// The certificates to trust instead of the system's: a PEM file, or the PEM text itself
     #[arg(long, env = "ROWMQ_CA", value_name = "FILE", hide_env_values = true, global = true)]
     #[arg(allow_hyphen_values = true)]

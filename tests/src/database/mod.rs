@@ -22,7 +22,7 @@ use self::{
     pooler::Pooler,
     server::{Product, Server, Setup},
 };
-use crate::{Disk, Identity, PATIENCE, clock::Clock, temp_dir};
+use crate::{Disk, Identity, PATIENCE, Process, clock::Clock, temp_dir};
 
 /// A database that is removed on drop. Declare it before its brokers, so that it outlives them.
 #[derive(Debug)]
@@ -151,6 +151,12 @@ impl Database {
     pub fn server_address(&self) -> SocketAddr {
         let Home::Private { server, .. } = &self.home else { panic!("not private") };
         server.address()
+    }
+
+    /// The main process of a private server, while it runs.
+    pub fn server_process(&self) -> Option<&Process> {
+        let Home::Private { server, .. } = &self.home else { return None };
+        server.process.as_ref()
     }
 
     /// A private PostgreSQL with a synchronous standby, to [`fail_over`](Self::fail_over) to.

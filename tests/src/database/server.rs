@@ -35,7 +35,7 @@ pub(super) enum Product {
 #[derive(Debug)]
 pub(super) struct Server {
     product: Product,
-    process: Option<Process>,
+    pub(super) process: Option<Process>,
     port: Port,
     pub(super) disk: Option<Disk>,
     folder: TempDir,

@@ -23,7 +23,7 @@ macro_rules! with_link {
 }
 
 impl Session {
-    pub(super) async fn open(url: &str) -> sqlx::Result<Self> {
+    pub async fn open(url: &str) -> sqlx::Result<Self> {
         Ok(Self(match url.split(':').next() {
             Some("sqlite") => Link::Sqlite(SqliteConnection::connect(url).await?),
             Some("mysql") => Link::MySql(MySqlConnection::connect(url).await?),
