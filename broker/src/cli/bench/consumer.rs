@@ -9,22 +9,32 @@ use super::runner::RunState;
 
 /// Each receive carries the acks of the previous receive. `number` is the group's index among the
 /// groups of its topic.
-pub async fn consume(state: Arc<RunState>, group: Name, number: usize) -> anyhow::Result<()> {
-    let client = &state.clients.consuming;
+pub async fn consume(
+    state: Arc<RunState>,
+    group: Name,
+    number: usize,
+    consumer: usize,
+) -> anyhow::Result<()> {
+    let mut caller = state.clients.consuming.clone();
+    // A nack is sent beside the next receive.
+    let mut nacking = caller.clone();
     let mut receive = Receive::default();
     let mut nack = Nack::default();
     receive.max = state.plan.receive_batch.unwrap_or(state.plan.batch) as u32;
     receive.wait = Span::from_secs(30);
+    if state.plan.named {
+        receive.consumer = Some(format!("consumer-{consumer}").parse()?);
+    }
     loop {
         let fail = async {
             if !nack.receipts.is_empty() {
-                client.nack(&group, &nack).await.context("nack")?;
+                nacking.nack(&group, &nack).await.context("nack")?;
             }
             anyhow::Ok(())
         };
         let next = async {
             tokio::try_join!(fail, async {
-                client.receive(&group, &receive).await.context("receive")
+                caller.receive(&group, &receive).await.context("receive")
             })
         };
         let Some(results) = state.all_arrived.run_until_cancelled(next).await else { break };
@@ -33,7 +43,7 @@ pub async fn consume(state: Arc<RunState>, group: Name, number: usize) -> anyhow
     }
     // A receive that was cancelled may not have committed its acks. Repeating them is harmless.
     if !receive.ack.is_empty() {
-        client.ack(&group, receive.ack).await.context("ack")?;
+        caller.ack(&group, receive.ack).await.context("ack")?;
     }
     Ok(())
 }

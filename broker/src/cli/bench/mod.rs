@@ -1,7 +1,9 @@
 //! `rowmq bench`: publishes, receives and acknowledges concurrently, on topics that it creates.
 
+mod caller;
 mod consumer;
 mod payload;
+mod plain;
 mod plan;
 mod producer;
 mod report;
@@ -11,7 +13,12 @@ mod verifier;
 
 use anyhow::{anyhow, ensure};
 
-use self::{plan::Plan, resources::Resources, runner::Clients};
+use self::{
+    caller::Caller,
+    plan::Plan,
+    resources::{Resources, ScopedToken},
+    runner::Clients,
+};
 use super::{connection::Connection, output::print, signals::interrupted};
 
 #[derive(clap::Args)]
@@ -30,22 +37,29 @@ pub struct Args {
 
 pub async fn run(Args { plan, receive_from, json, connection }: Args) -> anyhow::Result<()> {
     let plan = plan.checked()?;
-    let (producing, consuming) = match receive_from {
-        Some(url) => (
-            connection.client_without_discovery(None)?,
-            connection.client_without_discovery(Some(&url))?,
-        ),
-        None => (connection.client()?, connection.client()?),
+    let client_at = |connection: &Connection, url| match receive_from {
+        Some(_) => connection.client_without_discovery(url),
+        None => connection.client(),
     };
     let resources = Resources::new(&plan)?;
-    let client = producing.clone();
+    let caller = |token: Option<&ScopedToken>, url| {
+        let mut connection = connection.clone();
+        connection.token = token.map(|it| it.secret.clone()).or(connection.token);
+        Caller::new(client_at(&connection, url)?, connection.token.as_deref(), plan.plain)
+    };
+    let client = client_at(&connection, None)?;
+    let clients = Clients {
+        admin: client.clone(),
+        producing: caller(resources.producer_token.as_ref(), None)?,
+        consuming: caller(resources.consumer_token.as_ref(), receive_from.as_deref())?,
+    };
     let interrupted = interrupted()?;
 
     // Fail early if no broker can be reached, because there is then nothing to clean up.
     client.brokers().await?;
     let measure = async {
         resources.create(&plan, &client).await?;
-        runner::run(plan, Clients { producing, consuming }, resources.clone()).await
+        runner::run(plan, clients, resources.clone()).await
     };
     let measured = tokio::select! {
         report = measure => report,

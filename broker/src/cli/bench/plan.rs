@@ -63,6 +63,15 @@ pub struct Plan {
     /// Publish everything before the first receive
     #[arg(long)]
     pub backlog: bool,
+    /// Publish and receive with two tokens that may do only that
+    #[arg(long)]
+    pub scoped: bool,
+    /// Give each consumer a name, which registers it
+    #[arg(long)]
+    pub named: bool,
+    /// Send plain HTTP/1.1 to the first --url, which takes less processor time than the client
+    #[arg(long, conflicts_with = "merge")]
+    pub plain: bool,
     /// Give up when no message has been confirmed or has arrived for this long
     #[arg(long, value_name = "DURATION", default_value = "1m")]
     #[serde(skip)]
@@ -90,6 +99,11 @@ impl Plan {
         ensure!(
             self.mode == GroupMode::Parallel || self.topics == 1,
             "--mode ordered takes one topic, as there is no order between topics"
+        );
+        ensure!(
+            !self.scoped || self.topics * self.groups <= limits::TOKEN_SCOPE,
+            "--topics times --groups is over the {} groups of one token; leave out --scoped",
+            limits::TOKEN_SCOPE
         );
         self.receive_batch.get_or_insert(self.batch);
         if self.merge {

@@ -9,13 +9,13 @@ use anyhow::Context;
 use rowmq_api::Message;
 use tokio::time::sleep;
 
-use super::{plan::Plan, runner::RunState, verifier::is_sampled};
+use super::{caller::Caller, plan::Plan, runner::RunState, verifier::is_sampled};
 
 /// Returns a sample of the times, in microseconds, that this producer's batches took to be
 /// confirmed.
 pub async fn produce(state: Arc<RunState>, producer: usize) -> anyhow::Result<Vec<u64>> {
     let Plan { count, batch, producers, keys, merge, delay, .. } = state.plan;
-    let client = &state.clients.producing;
+    let mut caller = state.clients.producing.clone();
     let batches = u64::from(count).div_ceil(batch as u64);
     let mut own_keys = (producer..keys).step_by(producers).cycle();
     let mut latencies = Vec::new();
@@ -36,10 +36,13 @@ pub async fn produce(state: Arc<RunState>, producer: usize) -> anyhow::Result<Ve
             message
         });
         let topic = &state.resources.topics[topic];
-        if merge && let Some(message) = messages.next() {
+        if merge
+            && let Caller::Client(client) = &caller
+            && let Some(message) = messages.next()
+        {
             client.publish(topic, message).await.context("publish")?;
         } else {
-            client.publish_batch(topic, messages).await.context("publish")?;
+            caller.publish(topic, messages.collect()).await.context("publish")?;
         }
         state.confirmed.fetch_add(size as u64, Relaxed);
         if is_sampled(number, batches) {

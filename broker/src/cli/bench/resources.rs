@@ -1,8 +1,8 @@
-//! The topics and the groups of one run.
+//! The topics, the groups and the tokens of one run.
 
 use anyhow::Context;
 use rowmq_api::{
-    Archive, GroupSpec, Mode, Name, Retention, Retry, Span, Strategy, TopicSpec, limits,
+    Archive, GroupSpec, Mode, Name, Retention, Retry, Span, Strategy, TokenSpec, TopicSpec, limits,
 };
 use rowmq_client::Client;
 
@@ -14,6 +14,24 @@ pub struct Resources {
     pub topics: Vec<Name>,
     /// For each topic, its groups.
     pub groups: Vec<Vec<Name>>,
+    pub producer_token: Option<ScopedToken>,
+    pub consumer_token: Option<ScopedToken>,
+}
+
+#[derive(Clone)]
+pub struct ScopedToken {
+    name: String,
+    spec: TokenSpec,
+    pub secret: String,
+}
+
+impl ScopedToken {
+    /// The secret is made here, because the reply to a repeated request would not have it.
+    fn new(name: String, mut spec: TokenSpec) -> Self {
+        let secret = TokenSpec::secret(rand::random());
+        spec.sha256 = Some(TokenSpec::hash(&secret));
+        Self { name, spec, secret }
+    }
 }
 
 impl Resources {
@@ -21,9 +39,21 @@ impl Resources {
         let numbered = |stem: &str, count| -> Result<Vec<Name>, _> {
             (0..count).map(|number| format!("{stem}-{number}").parse()).collect()
         };
-        let topics = numbered(&format!("bench-{:08x}", rand::random::<u32>()), plan.topics)?;
-        let groups = topics.iter().map(|it| numbered(it, plan.groups)).collect::<Result<_, _>>()?;
-        Ok(Self { topics, groups })
+        let stem = format!("bench-{:08x}", rand::random::<u32>());
+        let topics: Vec<Name> = numbered(&stem, plan.topics)?;
+        let groups: Vec<_> =
+            topics.iter().map(|it| numbered(it, plan.groups)).collect::<Result<_, _>>()?;
+        let token = |role, publish, consume| {
+            let spec = TokenSpec::new(publish, consume);
+            plan.scoped.then(|| ScopedToken::new(format!("{stem}-{role}"), spec))
+        };
+        let producer_token = token("producer", topics.clone(), vec![]);
+        let consumer_token = token("consumer", vec![], groups.concat());
+        Ok(Self { topics, groups, producer_token, consumer_token })
+    }
+
+    fn tokens(&self) -> impl Iterator<Item = &ScopedToken> {
+        self.producer_token.iter().chain(&self.consumer_token)
     }
 
     pub async fn create(&self, plan: &Plan, client: &Client) -> anyhow::Result<()> {
@@ -34,6 +64,9 @@ impl Resources {
                 client.put_group(group, &group_spec(plan, topic), false).await?;
             }
             bar.inc(1);
+        }
+        for token in self.tokens() {
+            client.put_token(&token.name, &token.spec).await?;
         }
         Ok(())
     }
@@ -49,6 +82,10 @@ impl Resources {
     }
 
     pub async fn remove(&self, client: &Client) -> anyhow::Result<()> {
+        for ScopedToken { name, .. } in self.tokens() {
+            let deleted = if_found(client.delete_token(name).await);
+            deleted.with_context(|| format!("cannot remove {name} and the others of that name"))?;
+        }
         let bar = progress("removing topics", Some(self.topics.len() as u64));
         for (topic, groups) in self.topics.iter().zip(&self.groups) {
             let context = || format!("cannot remove {topic} and the others of that name");

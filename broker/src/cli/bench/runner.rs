@@ -15,6 +15,7 @@ use tokio::{task::JoinSet, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    caller::Caller,
     consumer::consume,
     payload::Payloads,
     plan::Plan,
@@ -26,8 +27,10 @@ use super::{
 use crate::cli::output::progress;
 
 pub struct Clients {
-    pub producing: Client,
-    pub consuming: Client,
+    pub admin: Client,
+    /// Each task takes a clone of one of these two.
+    pub producing: Caller,
+    pub consuming: Caller,
 }
 
 /// What the tasks of a run share.
@@ -75,9 +78,11 @@ pub async fn run(plan: Plan, clients: Clients, resources: Resources) -> anyhow::
             published.cancelled().await;
         }
         let groups = state.resources.groups.iter().flat_map(|groups| groups.iter().enumerate());
-        let each = groups.flat_map(|group| std::iter::repeat_n(group, plan.consumers));
-        join_all(each.map(|(number, name)| consume(state.clone(), name.clone(), number)).collect())
-            .await
+        let each = groups.flat_map(|group| (0..plan.consumers).map(move |it| (group, it)));
+        let tasks = each.map(|((number, name), consumer)| {
+            consume(state.clone(), name.clone(), number, consumer)
+        });
+        join_all(tasks.collect()).await
     };
     let is_stalled = tokio::select! {
         done = async { tokio::try_join!(publish, receive) } => done.map(|_| false)?,
@@ -88,7 +93,7 @@ pub async fn run(plan: Plan, clients: Clients, resources: Resources) -> anyhow::
         anyhow::bail!("no publish was confirmed for {}", plan.stall);
     };
     if !is_stalled {
-        let unsettled = state.resources.unsettled(&state.clients.consuming).await?;
+        let unsettled = state.resources.unsettled(&state.clients.admin).await?;
         ensure!(unsettled == 0, "{unsettled} messages are unsettled, though all were acknowledged");
     }
     let mut verifier = state.verifier.lock();
