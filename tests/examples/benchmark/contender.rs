@@ -2,10 +2,14 @@
 
 use std::{cell::Cell, fs, process::Command};
 
-use rowmq_tests::{Database, Dialect, Port, Process, binary, eventually, temp_dir, tool};
+use rowmq_tests::{Database, Dialect, Port, Process, eventually, temp_dir, tool};
 use tempfile::TempDir;
 
-use crate::load::{Cluster, figure, report_of, server, title};
+use crate::{
+    deployment::{Deployment, Figures, Layout, reach},
+    load::{figure, report_of, server, title},
+    network::optimised,
+};
 
 pub const JETSTREAM: &str = "JetStream";
 pub const SYNCED_JETSTREAM: &str = "JetStream, synced";
@@ -18,7 +22,7 @@ pub struct Contender {
 }
 
 enum Home {
-    RowMq { server: Database, peak_mib: Cell<f64> },
+    RowMq { server: Database, peak_mib: Cell<Option<f64>> },
     Pgmq(Database),
     Own { product: &'static str, url: String, _parts: (Vec<Process>, Vec<Port>, TempDir) },
 }
@@ -29,11 +33,15 @@ impl Contender {
         Self { name: title(dialect), home }
     }
 
-    pub async fn pgmq() -> Self {
-        Self { name: PGMQ, home: Home::Pgmq(server(Dialect::Postgres).await) }
+    pub async fn peer(name: &str) -> Self {
+        match name {
+            PGMQ => Self { name: PGMQ, home: Home::Pgmq(server(Dialect::Postgres).await) },
+            RABBITMQ => Self::rabbitmq().await,
+            _ => Self::jetstream(name == SYNCED_JETSTREAM).await,
+        }
     }
 
-    pub async fn jetstream(synced: bool) -> Self {
+    async fn jetstream(synced: bool) -> Self {
         let (folder, port) = (temp_dir(), Port::reserve());
         let (name, sync) =
             if synced { (SYNCED_JETSTREAM, "sync_interval: always") } else { (JETSTREAM, "") };
@@ -46,7 +54,7 @@ impl Contender {
         Self { name, home: Home::Own { product, url, _parts: (vec![server], vec![port], folder) } }
     }
 
-    pub async fn rabbitmq() -> Self {
+    async fn rabbitmq() -> Self {
         let (folder, [amqp, nodes, names]) = (temp_dir(), [(); 3].map(|()| Port::reserve()));
         // Erlang would start a name server that listens everywhere, and that outlives it.
         let mut epmd = Command::new(tool("epmd"));
@@ -79,30 +87,40 @@ impl Contender {
         if let Home::RowMq { server, .. } = &self.home { Some(server) } else { None }
     }
 
-    /// The most memory that one of its brokers has held.
+    /// The most memory that one of its brokers has held. The last release's do not count.
     pub fn peak_mib(&self) -> Option<f64> {
-        if let Home::RowMq { peak_mib, .. } = &self.home { Some(peak_mib.get()) } else { None }
+        if let Home::RowMq { peak_mib, .. } = &self.home { peak_mib.get() } else { None }
     }
 
-    /// Messages a second. `rowmq bench` and the peers' driver take the same `flags`.
-    pub async fn rate(&self, count: u64, flags: &str) -> f64 {
-        let flags = format!("--count {count} {flags}");
+    /// Starts RowMQ for one `task`.
+    pub async fn deployed<T>(&self, layout: Layout, task: impl AsyncFnOnce(&Deployment) -> T) -> T {
+        let Home::RowMq { server, peak_mib } = &self.home else { panic!("a peer is not RowMQ") };
+        let deployment = Deployment::start(server, layout).await;
+        let result = task(&deployment).await;
+        if !layout.is_released {
+            peak_mib.set(Some(deployment.peak_mib().max(peak_mib.get().unwrap_or_default())));
+        }
+        result
+    }
+
+    /// `rowmq bench` and the peers' driver take the same `flags`. Of a peer, only the rate is
+    /// measured.
+    pub async fn measure(&self, layout: Layout, flags: &str) -> Figures {
         let drive = async |product: &str, url: &str| {
-            let mut command = Command::new(binary("peers"));
+            let mut command = Command::new(optimised("peers"));
             command.args([product, "--url", url]);
-            report_of(command, &flags).await
+            let rate = figure(&report_of(command, flags).await, "/messagesPerSecond");
+            Figures { rate, ..Figures::default() }
         };
-        let report = match &self.home {
-            Home::RowMq { server, peak_mib } => {
-                let cluster = Cluster::start(server, 1).await;
-                let report = cluster.bench(1, &flags).await;
-                peak_mib.set(cluster.peak_mib().max(peak_mib.get()));
-                report
+        match &self.home {
+            Home::RowMq { .. } => self.deployed(layout, async |it| it.measure(flags).await).await,
+            Home::Pgmq(server) => {
+                let database = server.sibling().await;
+                let (_relay, url) = reach(&database, layout.distance).await;
+                drive("pgmq", &url).await
             }
-            Home::Pgmq(server) => drive("pgmq", server.sibling().await.url()).await,
             Home::Own { product, url, .. } => drive(product, url).await,
-        };
-        figure(&report, "/messagesPerSecond")
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::{process::Command, time::Duration};
 
 use futures::{StreamExt, stream};
 use reqwest::Method;
-use rowmq_tests::{Broker, Database, Dialect, rowmq, run, run_within};
+use rowmq_tests::{Broker, BrokerBuilder, Database, Dialect, rowmq, run, run_within};
 use serde_json::Value;
 
 /// The messages in each publish of [`fill`].
@@ -26,6 +26,12 @@ pub async fn server(dialect: Dialect) -> Database {
     Database::private_with(dialect, if dialect == Dialect::MariaDb { redo_log } else { &[] }).await
 }
 
+/// Turns forwarding on, as it is for users. The last release would refuse the flag, and ignores the
+/// variable.
+pub fn forwarding(broker: BrokerBuilder) -> BrokerBuilder {
+    broker.env("ROWMQ_FORWARDING", "true")
+}
+
 /// Brokers on an empty database, so that no run cleans up after another.
 pub struct Cluster {
     pub brokers: Vec<Broker>,
@@ -36,7 +42,7 @@ impl Cluster {
     pub async fn start(server: &Database, size: usize) -> Self {
         let (database, mut brokers) = (server.sibling().await, Vec::new());
         for _ in 0..size {
-            brokers.push(Broker::start(&database).await);
+            brokers.push(forwarding(Broker::on(&database)).start().await);
         }
         Self { brokers, database }
     }
@@ -110,6 +116,9 @@ impl Table {
     }
 
     pub fn print(&self, corner: &str) {
+        if self.0.is_empty() {
+            return;
+        }
         let (mut rows, mut columns) = (Vec::new(), Vec::new());
         for (row, column, _) in &self.0 {
             for (names, name) in [(&mut rows, row.as_str()), (&mut columns, column.as_str())] {

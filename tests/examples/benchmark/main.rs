@@ -3,10 +3,18 @@
 mod comparison;
 mod console;
 mod contender;
+mod deployment;
 mod groups;
+mod latency;
 mod load;
+mod network;
+mod processor;
+mod rates;
+mod round_trips;
 mod scale;
 mod search;
+mod targets;
+mod works;
 
 use clap::{Parser, Subcommand};
 use rowmq_tests::Dialect;
@@ -28,7 +36,8 @@ struct Options {
 
 #[derive(Subcommand)]
 enum Benchmark {
-    /// Throughput beside JetStream, RabbitMQ and PGMQ, then latency and memory
+    /// Rates beside JetStream, RabbitMQ, PGMQ and the last release, with a distant database and
+    /// with several brokers; then latency and memory
     Peers(comparison::Options),
     /// The same work at a usual size and at ten times that
     Scale(scale::Options),

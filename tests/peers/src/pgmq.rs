@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use futures::future::try_join_all;
 use pgmq::PGMQueueExt;
 use serde_json::Value;
 
@@ -24,6 +25,8 @@ impl Peer for Pgmq {
         let queues = PGMQueueExt::new(plan.url.clone(), connections).await?;
         queues.install_sql_from_embedded().await?;
         queues.create(NAME).await?;
+        // Starting PostgreSQL's processes would otherwise take a part of the measured time.
+        try_join_all((0..connections).map(|_| queues.connection.acquire())).await?;
         Ok(Self(queues))
     }
 
