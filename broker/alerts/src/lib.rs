@@ -23,32 +23,35 @@ mod webhook;
 
 use std::collections::BTreeSet;
 
-use rowmq_api::AlertKind;
-use rowmq_store::{Catalog, ConditionKey, ConditionRow, Result, Session};
+use rowmq_api::{AlertKind, Name};
+use rowmq_store::{Catalog, CatalogEdit, ConditionRow, Result, Session};
 
 use self::{condition::State, rules::Rule};
 
 pub use self::channels::Channels;
 
-fn failure_rules(catalog: &Catalog) -> impl Iterator<Item = Rule<'_>> {
-    rules::all(catalog).into_iter().filter(|rule| rule.kind() == AlertKind::Failures)
+fn failure_rules<'a>(
+    catalog: &'a Catalog,
+    group: &Name,
+) -> impl Iterator<Item = Rule<'a>> + use<'a> {
+    let rules = catalog.groups.get(group).map(|group| rules::of_group(catalog, group));
+    rules.into_iter().flatten().filter(|rule| rule.kind() == AlertKind::Failures)
 }
 
-/// Returns the keys of the `Failures` conditions in `catalog`.
-pub fn failure_conditions(catalog: &Catalog) -> BTreeSet<ConditionKey> {
-    failure_rules(catalog).map(|rule| rule.key()).collect()
-}
-
-/// Stores the current number of failures for each `Failures` condition that is in `catalog` and not
-/// in `existing`. Call this in the transaction that changes the catalog, so that a new condition
+/// Stores the current number of failures for each `Failures` condition that `edit` adds to the
+/// catalog `before`. Call this in the transaction that changes the catalog, so that a new condition
 /// counts every failure after the change and none from before it.
 pub async fn start_counting_failures(
     tx: &mut Session,
-    catalog: &Catalog,
-    existing: &BTreeSet<ConditionKey>,
+    edit: &CatalogEdit,
+    before: &Catalog,
 ) -> Result<()> {
-    let added: Vec<_> =
-        failure_rules(catalog).filter(|rule| !existing.contains(&rule.key())).collect();
+    let mut added = Vec::new();
+    for group in edit.affected_groups() {
+        let existing: BTreeSet<_> = failure_rules(before, group).map(|rule| rule.key()).collect();
+        added
+            .extend(failure_rules(&edit.catalog, group).filter(|it| !existing.contains(&it.key())));
+    }
     for rule in added {
         let feeds = rule.group.iter().flat_map(|group| &group.feeds);
         let cursors = feeds.filter(|feed| rule.covers(&feed.topic)).flat_map(|it| it.cursors());

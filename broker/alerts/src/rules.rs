@@ -67,25 +67,7 @@ impl Rule<'_> {
 pub fn all(catalog: &Catalog) -> Vec<Rule<'_>> {
     let mut rules = Vec::new();
     for group in catalog.groups.values() {
-        let topics = group.spec.subscriptions.iter().filter_map(|it| catalog.topics.get(&it.topic));
-        let of_topics =
-            topics.filter_map(|topic| Some((Some(&**topic), topic.spec.alerts.as_ref()?)));
-        let declared: Vec<_> =
-            group.spec.alerts.iter().map(|it| (None, it)).chain(of_topics).collect();
-        for &(topic, alerts) in &declared {
-            let rule =
-                |threshold| Rule { threshold, topic, group: Some(group), alerts: vec![alerts] };
-            rules.extend(thresholds(alerts).map(rule));
-        }
-        if group.manager.as_ref().is_some_and(|manager| manager.orphaned) {
-            let alerts = declared.into_iter().map(|(_, alerts)| alerts).collect();
-            rules.push(Rule {
-                threshold: Threshold::Orphaned,
-                topic: None,
-                group: Some(group),
-                alerts,
-            });
-        }
+        rules.extend(of_group(catalog, group));
     }
     for topic in catalog.topics.values() {
         let alerts = topic.spec.alerts.as_ref();
@@ -101,6 +83,28 @@ pub fn all(catalog: &Catalog) -> Vec<Rule<'_>> {
         };
         rules
             .extend(no_consumer_for.map(Threshold::NoConsumer).into_iter().chain(mirror).map(rule));
+    }
+    rules
+}
+
+/// Returns the rules that a group or its topics declare for that group.
+pub fn of_group<'a>(catalog: &'a Catalog, group: &'a Group) -> Vec<Rule<'a>> {
+    let mut rules = Vec::new();
+    let topics = group.spec.subscriptions.iter().filter_map(|it| catalog.topics.get(&it.topic));
+    let of_topics = topics.filter_map(|topic| Some((Some(&**topic), topic.spec.alerts.as_ref()?)));
+    let declared: Vec<_> = group.spec.alerts.iter().map(|it| (None, it)).chain(of_topics).collect();
+    for &(topic, alerts) in &declared {
+        let rule = |threshold| Rule { threshold, topic, group: Some(group), alerts: vec![alerts] };
+        rules.extend(thresholds(alerts).map(rule));
+    }
+    if group.manager.as_ref().is_some_and(|manager| manager.orphaned) {
+        let alerts = declared.into_iter().map(|(_, alerts)| alerts).collect();
+        rules.push(Rule {
+            threshold: Threshold::Orphaned,
+            topic: None,
+            group: Some(group),
+            alerts,
+        });
     }
     rules
 }

@@ -1,9 +1,10 @@
 //! The topics, groups, tokens, applications and users as of one revision.
 
 mod indexed;
+mod objects;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     sync::{Arc, LazyLock},
 };
 
@@ -14,24 +15,31 @@ use rowmq_api::{
 use rowmq_engine::{Millis, Offset};
 use serde::{Deserialize, Serialize};
 
-use self::indexed::{Feeds, Members};
+pub use self::objects::Objects;
+use self::{
+    indexed::{Feeds, Members},
+    objects::Key,
+};
 use crate::{CursorId, ExpectedOwners, GroupId, IdRange, Owner, PartitionId, TopicId};
 
 /// A snapshot of the configuration. Every change makes a new snapshot with a higher revision.
+/// Snapshots share what they have in common, so a clone is cheap.
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
     pub revision: i64,
-    pub topics: BTreeMap<Name, Arc<Topic>>,
-    pub groups: BTreeMap<Name, Arc<Group>>,
-    pub tokens: BTreeMap<Name, Arc<Token>>,
-    pub applications: BTreeMap<Name, Arc<Application>>,
-    pub users: BTreeMap<Name, Arc<User>>,
+    pub topics: Objects<Topic>,
+    pub groups: Objects<Group>,
+    pub tokens: Objects<Token>,
+    pub applications: Objects<Application>,
+    pub users: Objects<User>,
     /// The rows that this broker cannot read. Their objects are in none of the maps.
     pub(crate) unreadable: Vec<Arc<UnreadableRow>>,
     /// The rows that name a feature which a broker must have.
     pub(crate) requirements: Vec<Arc<Requirement>>,
     /// The stored form of the groups that [`Self::hide_unusable_feeds`] has changed.
     pub(crate) unfiltered_groups: Vec<Arc<Group>>,
+    /// The groups that have changed, or whose topics have, since [`Self::hide_unusable_feeds`].
+    pub(crate) affected_groups: BTreeSet<Name>,
 }
 
 /// A catalog row that is damaged, or has a kind or a value that only a newer broker knows.
@@ -69,25 +77,55 @@ impl Catalog {
             || self.unreadable.iter().any(|row| row.id == id.0)
     }
 
+    pub(crate) fn put_topic(&mut self, topic: Arc<Topic>) {
+        self.affect_subscribers(&topic.name);
+        self.topics.insert(topic.name.clone(), topic);
+    }
+
+    pub(crate) fn put_group(&mut self, group: Arc<Group>) {
+        self.affected_groups.insert(group.name.clone());
+        self.groups.insert(group.name.clone(), group);
+    }
+
+    /// Removes whatever was read from the row with this id.
+    pub(crate) fn remove_row(&mut self, id: i64) {
+        if let Some(topic) = self.topics.remove_id(id) {
+            self.affect_subscribers(&topic.name);
+        }
+        self.groups.remove_id(id);
+        self.tokens.remove_id(id);
+        self.applications.remove_id(id);
+        self.users.remove_id(id);
+        self.unreadable.retain(|row| row.id != id);
+        self.requirements.retain(|row| row.id != id);
+    }
+
+    fn affect_subscribers(&mut self, topic: &str) {
+        self.affected_groups.extend(self.groups.names_with(Key::Topic, topic).iter().cloned());
+    }
+
     /// Removes the feeds whose topic is unreadable or deleted, so that their groups go on with
     /// their other topics. The cursors stay in the database, so no message is lost.
     pub(crate) fn hide_unusable_feeds(&mut self) {
         let is_usable =
             |feed: &Feed| self.topics.get(&feed.topic).is_some_and(|it| it.id == feed.topic_id());
-        for group in self.groups.values_mut() {
-            if !group.feeds.iter().chain(&group.anchors).all(is_usable) {
-                self.unfiltered_groups.push(group.clone());
-                let group = Arc::make_mut(group);
+        for name in std::mem::take(&mut self.affected_groups) {
+            let Some(stored) = self.groups.get(&name) else { continue };
+            if !stored.feeds.iter().chain(&stored.anchors).all(is_usable) {
+                self.unfiltered_groups.push(stored.clone());
+                let mut group = Group::clone(stored);
                 group.feeds.retain(is_usable);
                 group.anchors.retain(is_usable);
+                self.groups.insert(name, group.into());
             }
         }
     }
 
     /// Undoes [`Self::hide_unusable_feeds`], so that a group can be rewritten without loss.
     pub(crate) fn restore_hidden_feeds(&mut self) {
-        self.groups
-            .extend(self.unfiltered_groups.drain(..).map(|group| (group.name.clone(), group)));
+        for group in std::mem::take(&mut self.unfiltered_groups) {
+            self.put_group(group);
+        }
     }
 
     /// `None` if there is no such object, and otherwise its manager if it has one.
@@ -100,16 +138,37 @@ impl Catalog {
     }
 
     pub fn token_with_hash(&self, hash: &str) -> Option<&Arc<Token>> {
-        self.tokens.values().find(|token| token.spec.sha256.as_deref() == Some(hash))
+        self.tokens.with(Key::Hash, hash).next()
+    }
+
+    /// The tokens that may publish to the topic, or consume as the group, whether it exists or not.
+    pub fn tokens_naming(&self, kind: Kind, name: &str) -> Vec<Arc<Token>> {
+        match kind {
+            Kind::Topic => self.tokens.with(Key::Topic, name).cloned().collect(),
+            Kind::Group => self.tokens.with(Key::Group, name).cloned().collect(),
+            Kind::Token => Vec::new(),
+        }
+    }
+
+    pub fn topic_with_id(&self, id: TopicId) -> Option<&Arc<Topic>> {
+        self.topics.with_id(id.0)
+    }
+
+    pub fn group_with_id(&self, id: GroupId) -> Option<&Arc<Group>> {
+        self.groups.with_id(id.0)
     }
 
     pub fn topic_of(&self, partition: PartitionId) -> Option<&Arc<Topic>> {
-        self.topics.values().find(|topic| topic.partitions().contains(&partition))
+        self.topics.last_up_to(partition.0).filter(|topic| topic.partitions().contains(&partition))
     }
 
     /// The groups that subscribe to `topic`, whether it exists or not.
-    pub fn subscribers<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = &'a Arc<Group>> {
-        self.groups.values().filter(move |group| group.spec.subscription(topic).is_some())
+    pub fn subscribers(&self, topic: &str) -> impl Iterator<Item = &Arc<Group>> + use<'_> {
+        self.groups.with(Key::Topic, topic)
+    }
+
+    pub fn subscriber_names(&self, topic: &str) -> &[Name] {
+        self.groups.names_with(Key::Topic, topic)
     }
 }
 

@@ -64,7 +64,7 @@ mod summary;
 mod tables;
 
 pub use catalog::{
-    Application, Catalog, Feed, Group, RoutingChange, Token, Topic, UnreadableRow, User,
+    Application, Catalog, Feed, Group, Objects, RoutingChange, Token, Topic, UnreadableRow, User,
 };
 pub use error::{Error, OpenError};
 pub use feature::Feature;

@@ -45,6 +45,7 @@ const ADDITIONS: &[Migration] = &[
         postgres: "",
     },
     Migration { common: include_str!("../migrations/add_0002_order.sql"), postgres: "" },
+    Migration { common: include_str!("../migrations/add_0003_catalog_changes.sql"), postgres: "" },
 ];
 
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS rowmq_counters \

@@ -93,7 +93,7 @@ fn holders_that_lost_access(
     let groups = grants::groups_naming(before, kind, name).into_iter();
     let groups =
         groups.filter(|old| after.groups.get(&old.name).is_some_and(|it| it.spec != old.spec));
-    let tokens = grants::tokens_naming(before, kind, name).into_iter();
+    let tokens = before.tokens_naming(kind, name).into_iter();
     let tokens =
         tokens.filter(|old| after.tokens.get(&old.name).is_some_and(|it| it.spec != old.spec));
     let groups = groups.map(|it| (Object::Group, it.name.clone()));

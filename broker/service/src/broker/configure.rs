@@ -162,14 +162,13 @@ impl Broker {
             // `register_broker` has not run yet.
             versions::check_requirements(&edit.catalog)?;
             let before = edit.catalog.clone();
-            let counted = rowmq_alerts::failure_conditions(&before);
             change.check(
                 &MemberLimits { scope: &caller.scope(&before)?, catalog: &before },
                 name,
                 options,
             )?;
             apply(tx, &mut edit, name, change, options).await?;
-            rowmq_alerts::start_counting_failures(tx, &edit.catalog, &counted).await?;
+            rowmq_alerts::start_counting_failures(tx, &edit, &before).await?;
             let kind = audit::object_of(change.kind());
             audit::save_catalog(tx, edit, &before, caller, kind, name).await
         })

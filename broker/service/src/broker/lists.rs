@@ -1,13 +1,13 @@
 //! Reads the objects of the catalog that the caller may see.
 
-use std::{collections::BTreeMap, ops::Bound, sync::Arc};
+use std::sync::Arc;
 
 use rowmq_api::{
     Applications, GroupSpec, Groups, Kind, Manager, Name, Named, PageQuery, TokenSpec, Tokens,
     TopicSpec, Topics, Users,
 };
 use rowmq_commit::{Result, missing_object};
-use rowmq_store::Catalog;
+use rowmq_store::{Catalog, Objects};
 
 use super::{Broker, Caller, Right, Scope, audit::object_of};
 
@@ -111,16 +111,16 @@ pub(super) fn named<Spec: Clone>(
 /// One page of `all`, and the cursor of the next page. `parts` returns an object's spec and
 /// manager, or `None` to leave the object out.
 fn page<T, Spec: Clone>(
-    all: &BTreeMap<Name, T>,
+    all: &Objects<T>,
     query: &PageQuery,
     parts: impl Fn(&T) -> Option<(&Spec, &Option<Manager>)>,
 ) -> (Vec<Named<Spec>>, Option<String>) {
-    let after = query.cursor.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-    let entry = |(name, object): (&Name, &T)| {
+    let after = query.cursor.as_deref().unwrap_or_default();
+    let entry = |(name, object): (&Name, &Arc<T>)| {
         let (spec, manager) = parts(object)?;
         Some(named(name, spec, manager))
     };
-    let mut rest = all.range::<str, _>((after, Bound::Unbounded)).filter_map(entry);
+    let mut rest = all.after(after).filter_map(entry);
     let page: Vec<_> = rest.by_ref().take(query.limit as usize).collect();
     let next = rest.next().and(page.last()).map(|last| last.name.to_string());
     (page, next)

@@ -1,22 +1,22 @@
 //! Reading and changing the stored catalog.
 
 mod definition;
+pub(super) mod refresh;
 
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
 };
 
-use rowmq_api::{Kind, Manager, limits};
+use rowmq_api::{Kind, Manager, Name, limits};
 use rowmq_engine::{Millis, next_serial};
 
-use self::definition::{Definition, FORMAT, Version};
+use self::definition::Definition;
 use super::counters::Counter;
 use crate::{
-    Application, Catalog, Error, Feature, Group, Result, Session, Token, Topic, UnreadableRow,
-    User,
+    Application, Catalog, Feature, Group, Result, Session, Token, Topic, UnreadableRow, User,
     catalog::Requirement,
-    sql::{Row, Sql, Table, values},
+    sql::{Sql, Table},
 };
 
 const CATALOG: Table =
@@ -70,11 +70,11 @@ impl CatalogEdit {
     }
 
     pub fn remove_application(&mut self, name: &str) {
-        self.removed.extend(self.catalog.applications.remove(name).map(|it| it.id));
+        self.remove_row(self.catalog.applications.get(name).map(|it| it.id));
     }
 
     pub fn remove_user(&mut self, name: &str) {
-        self.removed.extend(self.catalog.users.remove(name).map(|it| it.id));
+        self.remove_row(self.catalog.users.get(name).map(|it| it.id));
     }
 
     pub fn set_manager(&mut self, kind: Kind, name: &str, manager: Manager) {
@@ -88,16 +88,20 @@ impl CatalogEdit {
     }
 
     pub fn remove(&mut self, kind: Kind, name: &str) {
-        self.removed.extend(match kind {
-            Kind::Topic => self.catalog.topics.remove(name).map(|topic| topic.id.0),
-            Kind::Group => self.catalog.groups.remove(name).map(|group| group.id.0),
-            Kind::Token => self.catalog.tokens.remove(name).map(|token| token.id),
+        self.remove_row(match kind {
+            Kind::Topic => self.catalog.topics.get(name).map(|topic| topic.id.0),
+            Kind::Group => self.catalog.groups.get(name).map(|group| group.id.0),
+            Kind::Token => self.catalog.tokens.get(name).map(|token| token.id),
         });
     }
 
     pub fn remove_unreadable(&mut self, row: &UnreadableRow) {
-        self.catalog.unreadable.retain(|other| other.id != row.id);
-        self.removed.push(row.id);
+        self.remove_row(Some(row.id));
+    }
+
+    /// The groups that this edit may have changed, or whose topics it may have changed.
+    pub fn affected_groups(&self) -> impl Iterator<Item = &Name> {
+        self.catalog.affected_groups.iter()
     }
 
     /// Records that no broker may start without `feature`. Release 0.1.0 does not look for such a
@@ -113,41 +117,17 @@ impl CatalogEdit {
         definition.clone().add_to(&mut self.catalog);
         self.written.insert(definition.version().id, definition);
     }
+
+    fn remove_row(&mut self, id: Option<i64>) {
+        if let Some(id) = id {
+            self.catalog.remove_row(id);
+            self.written.remove(&id);
+            self.removed.push(id);
+        }
+    }
 }
 
 impl Session {
-    /// The catalog at `revision` or later. Only the rows that differ from `cached` are read in
-    /// full.
-    pub async fn get_catalog(
-        &mut self,
-        revision: i64,
-        cached: Arc<Catalog>,
-    ) -> Result<Arc<Catalog>> {
-        if cached.revision == revision {
-            return Ok(cached);
-        }
-        let known = Definition::all_of(&cached);
-        // Use one statement, so that all rows come from one snapshot. After a restore from a
-        // backup, an old row can be missing from `cached`. The second pass then reads every row in
-        // full.
-        let sql = "SELECT id, revision, kind, name, \
-                   CASE WHEN revision > ? THEN definition ELSE name END FROM rowmq_catalog";
-        for since in [cached.revision, 0] {
-            let read = |row: &mut Row| match (row.int()?, row.int()?) {
-                (id, revision) if revision > since => Definition::read(id, revision, row).map(Some),
-                (id, revision) => Ok(known.get(&Version { id, revision }).cloned()),
-            };
-            let rows = self.query(Sql::new(sql, values![since]), read).await?;
-            if let Some(definitions) = rows.into_iter().collect::<Option<Vec<_>>>() {
-                let mut catalog = Catalog { revision, ..Catalog::default() };
-                definitions.into_iter().for_each(|definition| definition.add_to(&mut catalog));
-                catalog.hide_unusable_feeds();
-                return Ok(catalog.into());
-            }
-        }
-        Err(Error::Damaged(FORMAT))
-    }
-
     /// Locks the catalog until the transaction ends, and starts an edit. This lock is first in the
     /// lock order.
     pub async fn lock_catalog(&mut self, cached: Arc<Catalog>) -> Result<CatalogEdit> {
@@ -161,9 +141,12 @@ impl Session {
     /// Stores an edit and returns the new catalog. Writes nothing if the edit has changed nothing.
     pub async fn update_catalog(&mut self, mut edit: CatalogEdit) -> Result<Arc<Catalog>> {
         if !edit.written.is_empty() || !edit.removed.is_empty() {
-            edit.catalog.revision = next_serial(edit.serial, edit.now);
-            self.upsert_counter(Counter::Catalog, edit.catalog.revision).await?;
-            self.execute(CATALOG.delete("id IN (?...)", vec![]).with_list(edit.removed)).await?;
+            let revision = next_serial(edit.serial, edit.now);
+            let previous = std::mem::replace(&mut edit.catalog.revision, revision);
+            self.upsert_counter(Counter::Catalog, revision).await?;
+            let ids = Vec::from_iter(edit.written.keys().chain(&edit.removed).copied());
+            self.insert_catalog_change([previous, revision], &ids).await?;
+            self.delete_ids(&CATALOG, edit.removed).await?;
             let sql =
                 Sql::new("SELECT id, definition FROM rowmq_catalog WHERE id IN (?...)", vec![]);
             let sql = sql.with_list(edit.written.keys().copied());

@@ -7,6 +7,7 @@ use super::{
     audit::AUDIT,
     backlogs::BACKLOGS,
     brokers::BROKERS,
+    catalog::refresh::CHANGES,
     consumer_expiry::EXPIRES_AT,
     consumers::CONSUMERS,
     dead_letters::DEAD_LETTERS,
@@ -218,8 +219,8 @@ impl Session {
         self.delete_by_age(&rules, now).await
     }
 
-    /// Deletes some old sign-ins, sign-in attempts, producers, backlogs and audit entries, and
-    /// returns whether more may be left. These rows are never urgent.
+    /// Deletes some old sign-ins, sign-in attempts, producers, backlogs, audit entries and records
+    /// of catalog changes, and returns whether more may be left. These rows are never urgent.
     pub async fn delete_old_history(&mut self, now: Millis) -> Result<bool> {
         let rules = [
             (&SIGN_INS, "expires_at < ?", now.into()),
@@ -227,6 +228,7 @@ impl Session {
             (&PRODUCERS, "seen_at < ?", (now - days(1)).into()),
             (&BACKLOGS, "starts_at > 0 AND starts_at < ?", (now - days(2)).into()),
             (&AUDIT, "id < ?", next_serial(0, now - days(400)).into()),
+            (&CHANGES, "revision < ?", next_serial(0, now - HOUR).into()),
         ];
         self.delete_by_age(&rules, now).await
     }

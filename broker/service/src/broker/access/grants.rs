@@ -29,16 +29,6 @@ pub fn groups_naming(catalog: &Catalog, kind: Kind, name: &str) -> Vec<Arc<Group
     }
 }
 
-/// The tokens that may publish to the topic, or consume as the group.
-pub fn tokens_naming(catalog: &Catalog, kind: Kind, name: &str) -> Vec<Arc<Token>> {
-    let names = |token: &&Arc<Token>| match kind {
-        Kind::Topic => token.spec.publish.iter().any(|it| it.as_str() == name),
-        Kind::Group => token.spec.consume.iter().any(|it| it.as_str() == name),
-        Kind::Token => false,
-    };
-    catalog.tokens.values().filter(names).cloned().collect()
-}
-
 /// A token's list of topics or of groups, and the expected owners of the missing objects in that
 /// list.
 fn token_grants(token: &mut Token, kind: Kind) -> (&mut Vec<Name>, &mut ExpectedOwners) {
@@ -128,8 +118,7 @@ pub fn record_deletion(edit: &mut CatalogEdit, kind: Kind, name: &Name, owner: O
         group.missing_topics.insert(name.clone(), expected.clone());
         edit.put_group(group);
     }
-    for mut token in tokens_naming(&edit.catalog, kind, name).into_iter().map(Arc::unwrap_or_clone)
-    {
+    for mut token in edit.catalog.tokens_naming(kind, name).into_iter().map(Arc::unwrap_or_clone) {
         token_grants(&mut token, kind).1.insert(name.clone(), expected.clone());
         edit.put_token(token);
     }
@@ -178,8 +167,7 @@ pub fn revoke_before_creation(edit: &mut CatalogEdit, kind: Kind, name: &Name, c
         }
         edit.put_group(group);
     }
-    for mut token in tokens_naming(&edit.catalog, kind, name).into_iter().map(Arc::unwrap_or_clone)
-    {
+    for mut token in edit.catalog.tokens_naming(kind, name).into_iter().map(Arc::unwrap_or_clone) {
         let holder = token.owner();
         let (names, recorded) = token_grants(&mut token, kind);
         if !resolve_grant(recorded, name, &holder, creator) {
@@ -195,7 +183,7 @@ pub fn revoke_before_creation(edit: &mut CatalogEdit, kind: Kind, name: &Name, c
 pub fn former_application(catalog: &Catalog, topic: &Name) -> Option<String> {
     let groups = groups_naming(catalog, Kind::Topic, topic);
     let groups = groups.iter().map(|it| expected_owner(&it.missing_topics, topic, &it.owner()));
-    let tokens = tokens_naming(catalog, Kind::Topic, topic);
+    let tokens = catalog.tokens_naming(Kind::Topic, topic);
     let tokens = tokens.iter().map(|it| expected_owner(&it.missing_topics, topic, &it.owner()));
     let mut applications = groups
         .filter(|it| matches!(it, ExpectedOwner::Owner(_)))
@@ -234,7 +222,7 @@ impl Move<'_> {
             group.spec.subscriptions.retain(|it| it.topic != *name);
             changes::put_group_with_cursors(tx, edit, group, true).await?;
         }
-        let mut tokens = tokens_naming(&edit.catalog, kind, name);
+        let mut tokens = edit.catalog.tokens_naming(kind, name);
         tokens.retain(|it| self.affects(&it.spec.application, &it.manager));
         for mut token in tokens.into_iter().map(Arc::unwrap_or_clone) {
             token_grants(&mut token, kind).0.retain(|it| it != name);

@@ -1,6 +1,6 @@
 //! One row of the catalog.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashSet, sync::Arc};
 
 use rowmq_api::{Manager, Object};
 use serde::Deserialize;
@@ -93,28 +93,26 @@ impl Definition {
 
     pub fn add_to(self, catalog: &mut Catalog) {
         match self {
-            Self::Topic(topic) => drop(catalog.topics.insert(topic.name.clone(), topic)),
-            Self::Group(group) => drop(catalog.groups.insert(group.name.clone(), group)),
-            Self::Token(token) => drop(catalog.tokens.insert(token.name.clone(), token)),
-            Self::Application(it) => drop(catalog.applications.insert(it.name.clone(), it)),
-            Self::User(user) => drop(catalog.users.insert(user.name.clone(), user)),
+            Self::Topic(topic) => catalog.put_topic(topic),
+            Self::Group(group) => catalog.put_group(group),
+            Self::Token(token) => catalog.tokens.insert(token.name.clone(), token),
+            Self::Application(it) => catalog.applications.insert(it.name.clone(), it),
+            Self::User(user) => catalog.users.insert(user.name.clone(), user),
             Self::Requirement(it) => catalog.requirements.push(it),
             Self::Unreadable(it) => catalog.unreadable.push(it),
         }
     }
 
-    /// Every row of `catalog` in its stored form.
-    pub fn all_of(catalog: &Catalog) -> HashMap<Version, Self> {
-        // A stored group comes after its copy with hidden feeds, and so replaces that copy.
-        let groups = catalog.groups.values().chain(&catalog.unfiltered_groups);
+    /// The version of every row of `catalog`.
+    pub fn versions_in(catalog: &Catalog) -> HashSet<Version> {
         (catalog.topics.values().cloned().map(Self::Topic))
-            .chain(groups.cloned().map(Self::Group))
+            .chain(catalog.groups.values().cloned().map(Self::Group))
             .chain(catalog.tokens.values().cloned().map(Self::Token))
             .chain(catalog.applications.values().cloned().map(Self::Application))
             .chain(catalog.users.values().cloned().map(Self::User))
             .chain(catalog.requirements.iter().cloned().map(Self::Requirement))
             .chain(catalog.unreadable.iter().cloned().map(Self::Unreadable))
-            .map(|definition| (definition.version(), definition))
+            .map(|definition| definition.version())
             .collect()
     }
 }
