@@ -1,6 +1,6 @@
 //! Moves a group to another position in its topics.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rowmq_api::{Deed, Kind, Moved, Name, Object, Position, Seek};
 use rowmq_commit::{Result, transact};
@@ -8,6 +8,9 @@ use rowmq_engine::{Cursor, Millis, Offset, Progress, ceil_millis, next_serial};
 use rowmq_store::{CursorRow, Error as StoreError, Feed, LogPosition, Partition, Session};
 
 use super::{Broker, Caller, rules, subscription_edit::SubscriptionEdit};
+
+/// How many cursors a seek holds in memory and writes together.
+const CURSORS_PER_WRITE: usize = 256;
 
 impl Broker {
     /// Moves all of the group's cursors in one commit. The partitions are locked first, as the lock
@@ -26,21 +29,22 @@ impl Broker {
                 SubscriptionEdit::lock(tx, snapshot.now, topics.cloned().collect()).await?;
             let mut ids: Vec<_> = group.cursors().collect();
             ids.sort_unstable();
-            for row in tx.lock_cursors(ids).await? {
-                if let Some((feed, partition)) =
-                    group.feed_of(row.id).zip(locked.partition(row.partition))
-                {
-                    let target = locate(tx, partition, seek.to).await?;
-                    rules::check_seek(
-                        snapshot.topic(&feed.topic)?,
-                        feed.mode,
-                        partition.id,
-                        target.offset,
-                    )?;
+            let mut targets = BTreeMap::new();
+            for partition in locked.partitions() {
+                targets.insert(partition.id, locate(tx, partition, seek.to).await?);
+            }
+            for ids in ids.chunks(CURSORS_PER_WRITE) {
+                let mut moves = Vec::new();
+                for row in tx.lock_cursors(ids.to_vec()).await? {
+                    let Some(feed) = group.feed_of(row.id) else { continue };
+                    let Some(partition) = locked.partition(row.partition) else { continue };
+                    let (topic, target) = (snapshot.topic(&feed.topic)?, targets[&partition.id]);
+                    rules::check_seek(topic, feed.mode, partition.id, target.offset)?;
                     add_backlog(&mut moved, &row.progress, partition, target.offset);
-                    move_cursor(tx, feed, row, target, snapshot.now).await?;
                     SubscriptionEdit::unarchive(tx, partition, target.offset).await?;
+                    moves.push((feed, row, target));
                 }
+                move_cursors(tx, moves, snapshot.now).await?;
             }
             locked.save(tx).await?;
             let mut entry = self.audit_entry(caller, Deed::Seek, Object::Group, name);
@@ -102,21 +106,26 @@ async fn locate(
     Ok(found.unwrap_or(partition.head_position()))
 }
 
-async fn move_cursor(
+async fn move_cursors(
     tx: &mut Session,
-    feed: &Feed,
-    mut row: CursorRow,
-    LogPosition { offset, bytes }: LogPosition,
+    moves: Vec<(&Feed, CursorRow, LogPosition)>,
     now: Millis,
 ) -> Result<()> {
-    let mut cursor = Cursor::new(feed.mode, row.progress, row.state);
-    let seek_count =
-        tx.run_cursor_operation(row.id, &mut cursor, |it| it.seek(offset, bytes, now)).await?;
-    let changes = cursor.take_changes().ok_or(StoreError::Damaged("cursor"))?;
-    (row.progress, row.state, row.revision) =
-        (changes.progress, changes.state.clone(), next_serial(row.revision, now));
-    tx.delete_all_lanes(row.id).await?;
-    tx.detach_dead_letters(row.id, offset, seek_count).await?;
-    tx.update_delivery_state(&[(row.id, changes)]).await?;
-    Ok(tx.upsert_cursors(&[row]).await?)
+    let (mut rows, mut all_changes) = (Vec::new(), Vec::new());
+    for (feed, mut row, LogPosition { offset, bytes }) in moves {
+        let mut cursor = Cursor::new(feed.mode, row.progress, row.state);
+        let seek_count =
+            tx.run_cursor_operation(row.id, &mut cursor, |it| it.seek(offset, bytes, now)).await?;
+        let changes = cursor.take_changes().ok_or(StoreError::Damaged("cursor"))?;
+        (row.progress, row.state, row.revision) =
+            (changes.progress, changes.state.clone(), next_serial(row.revision, now));
+        if row.progress.dead > 0 {
+            tx.detach_dead_letters(row.id, offset, seek_count).await?;
+        }
+        all_changes.push((row.id, changes));
+        rows.push(row);
+    }
+    tx.delete_all_lanes(&Vec::from_iter(rows.iter().map(|row| row.id))).await?;
+    tx.update_delivery_state(&all_changes).await?;
+    Ok(tx.upsert_cursors(&rows).await?)
 }

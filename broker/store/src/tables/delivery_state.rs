@@ -242,10 +242,11 @@ impl Session {
         self.upsert(&DISMISSALS, rows.collect::<Result<_>>()?).await
     }
 
-    /// Deletes every lane and dismissal of a locked cursor, and the copies of the replays in them.
-    pub async fn delete_all_lanes(&mut self, cursor: CursorId) -> Result<()> {
+    /// Deletes every lane and dismissal of locked cursors, and the copies of the replays in them.
+    pub async fn delete_all_lanes(&mut self, cursors: &[CursorId]) -> Result<()> {
         for table in [&LANES, &PAGES, &DISMISSALS, &REPLAYS] {
-            self.execute(table.delete("cursor_id = ?", values![cursor])).await?;
+            let sql = table.delete_by_key(self.dialect(), "cursor_id IN (?...)", vec![]);
+            self.execute(sql.with_list(cursors.iter().copied())).await?;
         }
         Ok(())
     }
