@@ -142,7 +142,7 @@ impl Broker {
     ) -> Result<Checks> {
         let (until, mut checks) = (Instant::now() + poll.wait.duration(), Checks::default());
         loop {
-            let due = self.due_checks(caller, producer, poll.max as usize).await?;
+            let (due, pause) = self.due_checks(caller, producer, poll.max as usize).await?;
             if !due.is_empty() {
                 checks.transactions =
                     transact!(self.storage, |tx| self.claim_checks(tx, &due).await).await?;
@@ -152,28 +152,32 @@ impl Broker {
                 return Ok(checks);
             }
             // If another caller claimed these first, more may be due, so search again at once.
-            let pause = if due.is_empty() { left.min(POLL_INTERVAL) } else { Duration::ZERO };
+            let pause = if due.is_empty() { left.min(pause) } else { Duration::ZERO };
             if stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
                 return Ok(checks);
             }
         }
     }
 
-    /// Finds the transactions that are due for a check-back. It takes no lock, so that a poll which
-    /// finds nothing writes nothing.
+    /// Finds the transactions that are due for a check-back, and how long to wait if there are none.
+    /// It takes no lock, so that a poll which finds nothing writes nothing.
     async fn due_checks(
         &self,
         caller: &Caller,
         producer: &Name,
         max: usize,
-    ) -> Result<Vec<TransactionId>> {
+    ) -> Result<(Vec<TransactionId>, Duration)> {
         let (mut session, Snapshot { now, catalog }) = self.storage.read().await?;
         // The token may have been revoked during the wait.
         caller.check(&catalog, Right::Connect)?;
         let (mut due, mut bytes, mut after) = (Vec::new(), 0, CheckPosition::START);
         for _ in 0..MAX_PAGES_READ {
-            let rows = session.list_transactions_to_check(producer, after, now).await?;
+            let next_poll = now + POLL_INTERVAL.into();
+            let rows = session.list_transactions_to_check(producer, after, next_poll).await?;
             for row in &rows {
+                if row.check_at > now {
+                    return Ok((due, row.check_at.since(now).duration()));
+                }
                 after = CheckPosition { check_at: row.check_at, id: row.id };
                 if !row.status(&catalog, now).is_decided()
                     && check_access(caller, &catalog, row).is_ok()
@@ -182,14 +186,14 @@ impl Broker {
                     bytes += row.state.bytes + (row.ids.len() * MESSAGE_OVERHEAD) as i64;
                 }
                 if due.len() == max || bytes >= REPLY_BYTES {
-                    return Ok(due);
+                    return Ok((due, Duration::ZERO));
                 }
             }
             if rows.len() < TransactionRow::PAGE_ROWS {
                 break;
             }
         }
-        Ok(due)
+        Ok((due, POLL_INTERVAL))
     }
 
     /// Locks the transactions, and records a check-back for those that are still due. Another
