@@ -179,21 +179,26 @@ impl Session {
         self.query(Sql::new(sql, vec![]).with_list(cursors), read).await
     }
 
-    /// The groups that could receive something from one of `cursors` by `time`. This takes one
-    /// statement for any number of cursors.
+    /// The groups that could receive something from one of `cursors` by `time`.
     pub async fn list_groups_with_work(
         &mut self,
         cursors: HashSet<CursorId>,
         time: Millis,
     ) -> Result<Vec<GroupId>> {
-        let all = "SELECT c.id, c.group_id \
-                   FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
-                   WHERE (c.next_offset < p.head OR c.due_at <= ? OR c.lapse_at <= ? OR p.due_at <= ?)";
+        // A subquery is a look-up by key whatever the statistics. A join could scan the partitions.
+        let with_work = "SELECT c.id, c.group_id FROM rowmq_cursors c {by key} \
+                         WHERE (c.due_at <= ? OR c.lapse_at <= ? \
+                             OR (SELECT c.next_offset < p.head OR p.due_at <= ? \
+                                 FROM rowmq_partitions p WHERE p.id = c.partition_id))";
         let times = values![time, time, time];
-        let sql = if cursors.len() <= LIST_VALUES {
-            Sql::new(format!("{all} AND c.id IN (?...)"), times).with_list(cursors.iter().copied())
-        } else {
-            Sql::new(all, times)
+        let sql = match cursors.iter().min().zip(cursors.iter().max()) {
+            // For this many cursors, one range is cheaper than lists of their ids.
+            Some((first, last)) if cursors.len() > 8 * LIST_VALUES => Sql::new(
+                format!("{with_work} AND c.id BETWEEN ? AND ?"),
+                [times, values![*first, *last]].concat(),
+            ),
+            _ => Sql::new(format!("{with_work} AND c.id IN (?...)"), times)
+                .with_list(cursors.iter().copied()),
         };
         let found = self.query(sql, |row| Ok((row.int()?, row.int()?))).await?;
         Ok(found.into_iter().filter(|(id, _)| cursors.contains(id)).map(|it| it.1).collect())
