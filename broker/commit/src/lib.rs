@@ -25,6 +25,7 @@
 //! | `cursors`, `subscription_view` | Run the engine on the locked cursors, and store its changes |
 //! | **Between batches** | |
 //! | `caches`, `subscribers`, `weighted_map` | Cached segments, cursors and indexes. Each is validated before use |
+//! | `joins` | Queues the consumers that are joining a broadcast |
 //! | `storage`, `failure` | The database with its cached catalog, and errors. Code outside batches uses these too |
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
@@ -41,6 +42,7 @@ mod group_jobs;
 mod group_state;
 mod heartbeats;
 mod job;
+mod joins;
 mod logs;
 mod publication;
 mod publish;
@@ -59,6 +61,7 @@ pub use dispatcher::{BatchStats, Dispatcher};
 pub use failure::{Failure, Result, not_found};
 pub use group_state::LockedGroupState;
 pub use job::{DecodedReceipt, JobResult, LeasedMessage, ReceiveRequest, SettleById, Target, Work};
+pub use joins::{Join, JoinTurn, Joins};
 pub use publication::{
     CheckBacks, Destination, Idempotency, LargestBody, OutgoingMessage, Publication, PublishKind,
     Timing, check_size,

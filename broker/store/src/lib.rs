@@ -11,6 +11,7 @@
 //! | `record`, `segment`, `log_row` | How messages are encoded |
 //! | `summary` | The Bloom filters that let a search skip most of the log |
 //! | `catalog`, `owner` | The topics and groups as of one revision, and who owns them |
+//! | `partition_set` | The partitions that one step of a background job examines |
 //! | `encoding`, `feature` | The versions of stored formats, and what older brokers cannot read |
 //! | `migrate` | Creating and extending the tables |
 //!
@@ -56,6 +57,7 @@ mod id;
 mod log_row;
 mod migrate;
 mod owner;
+mod partition_set;
 mod record;
 mod segment;
 mod sql;
@@ -71,6 +73,7 @@ pub use feature::Feature;
 pub use id::{CursorId, GroupId, IdRange, OutboxId, PartitionId, TopicId, TopicOrGroupId};
 pub use log_row::{EncodedLogRow, LogRow};
 pub use owner::{ExpectedOwner, ExpectedOwners, Owner};
+pub use partition_set::{ActivePartitions, PartitionSet, PartitionWindows};
 pub use record::{Amendment, Labels, Record, Rewrite, StoredMessage};
 pub use segment::{LogPosition, Segment};
 pub use sql::{CommitTimes, Cost, Session, Usage};

@@ -6,6 +6,7 @@
 mod accounts;
 mod archive;
 mod bad_input;
+mod catalog;
 mod changes;
 mod cluster;
 mod configuration;
@@ -16,8 +17,10 @@ mod deletion;
 mod exactly_once;
 mod flow_control;
 mod idempotency;
+mod idle;
 mod inspect;
 mod lease_expiry;
+mod members;
 mod modes;
 mod ordered;
 mod ownership;

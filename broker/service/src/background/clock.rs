@@ -10,7 +10,9 @@ use std::{
 use rowmq_api::TransactionId;
 use rowmq_commit::{Result, transact};
 use rowmq_engine::{Millis, clock_step};
-use rowmq_store::{CursorId, DelayedMessage, DelayedPosition, PartitionId, Session};
+use rowmq_store::{
+    CursorId, DelayedMessage, DelayedPosition, PartitionId, PartitionWindows, Session,
+};
 
 use super::{BackgroundJob, NextStep};
 use crate::broker::Broker;
@@ -26,6 +28,7 @@ pub(super) struct ClockCheck {
     last_reading: AtomicI64,
     /// Whether a step has been detected and some of its corrections are still to be made.
     is_pending: AtomicBool,
+    windows: PartitionWindows,
 }
 
 impl BackgroundJob for ClockCheck {
@@ -40,7 +43,8 @@ impl BackgroundJob for ClockCheck {
             self.is_pending.store(true, Relaxed);
         }
         // Stored times in the future reveal a step that happened while this broker was not running.
-        if !self.is_pending.load(Relaxed) && !session.has_future_times().await? {
+        let partitions = broker.next_partitions(&self.windows);
+        if !self.is_pending.load(Relaxed) && !session.has_future_times(&partitions).await? {
             return Ok(NextStep::AfterInterval);
         }
         self.is_pending.store(true, Relaxed);

@@ -100,14 +100,14 @@ impl Background {
         } else {
             background.spawn(broker, Arc::new(checkpoint::WalCheckpoint));
         }
-        background.spawn(broker, Arc::new(sweep::TimerSweep));
+        background.spawn(broker, Arc::new(sweep::TimerSweep::default()));
         background.spawn(broker, heartbeat.lag_probe.clone());
         background.spawn(broker, heartbeat);
-        background.spawn(broker, Arc::new(retention::LogRetention));
+        background.spawn(broker, Arc::new(retention::LogRetention::default()));
         background.spawn(broker, Arc::new(clock::ClockCheck::default()));
         background.spawn(broker, Arc::new(ttl::TtlUpdate::default()));
         background.spawn(broker, Arc::new(listening::ListeningRecorder::default()));
-        background.spawn(broker, Arc::new(broadcast_expiry::BroadcastExpiry));
+        background.spawn(broker, Arc::new(broadcast_expiry::BroadcastExpiry::default()));
         background.spawn(broker, Arc::new(garbage::GarbageCollector));
         probes::start(&mut background, broker);
         publishing::start(&mut background, broker);

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use rowmq_commit::Result;
-use rowmq_store::{Garbage, LogPosition, PartitionId, Session};
+use rowmq_store::{Garbage, LogPosition, PartitionId, PartitionWindows, Session};
 
 use super::{BackgroundJob, NextStep};
 use crate::broker::Broker;
@@ -16,7 +16,8 @@ use crate::broker::Broker;
 /// transaction.
 const PARTITIONS_PER_TRANSACTION: usize = 16;
 
-pub(super) struct LogRetention;
+#[derive(Default)]
+pub(super) struct LogRetention(PartitionWindows);
 
 impl BackgroundJob for LogRetention {
     const NAME: &str = "archive";
@@ -26,7 +27,7 @@ impl BackgroundJob for LogRetention {
         let due = {
             let mut session = broker.storage.store.read().await?;
             let now = session.read_clock().await?.now;
-            session.list_partitions_to_archive(now).await?
+            session.list_partitions_to_archive(&broker.next_partitions(&self.0), now).await?
         };
         let mut result = Ok(NextStep::AfterInterval);
         for partitions in due.chunks(PARTITIONS_PER_TRANSACTION) {

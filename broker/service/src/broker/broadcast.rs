@@ -3,12 +3,12 @@
 //! Each member has its own cursors. The catalog lists them like any other cursors, so delivery,
 //! stats and the archive need no special case.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, sync::Arc};
 
 use rowmq_api::{Code, Name, Problem, Registration, limits};
-use rowmq_commit::{Result, transact};
+use rowmq_commit::{Join, Result, transact};
 use rowmq_engine::Millis;
-use rowmq_store::{ConsumerRow, Group, Session};
+use rowmq_store::{Catalog, ConsumerRow, Group, Session};
 
 use super::{Broker, changes};
 
@@ -21,73 +21,90 @@ impl Broker {
         name: &Name,
         registration: &Registration,
     ) -> Result<()> {
-        self.edit_members(group, Some((name, registration))).await
-    }
-
-    /// Removes the members that have deregistered or expired, with the messages that they have not
-    /// settled. It reads without a lock first, because usually no member has departed.
-    pub async fn remove_departed_members(&self, group: &Group) -> Result<()> {
-        let (mut session, snapshot) = self.storage.read().await?;
-        let live = live_members(&mut session, group, snapshot.now).await?;
-        drop(session);
-        if live.len() == group.members.len() {
-            Ok(())
-        } else {
-            self.edit_members(&group.name, None).await
+        let turn = self.joins.wait_to_join(group, name.clone(), registration.clone()).await;
+        let Some(turn) = turn else { return Ok(()) };
+        let catalog = self.edit_members(group, &[], &turn.joins).await?;
+        let Some(group) = catalog.groups.get(group).filter(|it| it.broadcasts()) else {
+            return Ok(());
+        };
+        turn.finish(group);
+        if group.members.contains(name) {
+            return Ok(());
         }
+        let count = group.members.len();
+        let detail =
+            format!("the group broadcasts to {count} consumers already; use a second group");
+        Err(Problem::new(Code::Conflict, detail).into())
     }
 
-    /// Removes the departed members, and adds `joining` unless it is a member already.
+    /// Removes the members among `names` that have deregistered or expired, with the messages that
+    /// they have not settled. It reads without a lock first, because there may be none.
+    pub async fn remove_departed_members(&self, group: &Group, names: &[Name]) -> Result<()> {
+        let (mut session, snapshot) = self.storage.read().await?;
+        let departed = Vec::from_iter(departed(&mut session, group, names, snapshot.now).await?);
+        drop(session);
+        if !departed.is_empty() {
+            self.edit_members(&group.name, &departed, &[]).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes those of `leaving` that have departed, and adds as many of `joining` as fit.
     async fn edit_members(
         &self,
         group: &Name,
-        joining: Option<(&Name, &Registration)>,
-    ) -> Result<()> {
+        leaving: &[Name],
+        joining: &[Arc<Join>],
+    ) -> Result<Arc<Catalog>> {
         let _guard = self.catalog_edit_lock.lock().await;
         let catalog = transact!(self.storage, |tx| {
             let mut edit = tx.lock_catalog(self.storage.cached_catalog()).await?;
             if let Some(old) = edit.catalog.groups.get(group).filter(|it| it.broadcasts()).cloned()
             {
-                let mut members = live_members(tx, &old, edit.now).await?;
-                if let Some((name, registration)) =
-                    joining.filter(|(name, _)| !members.contains(name))
-                {
-                    check_member_limit(&members)?;
-                    members.push(name.clone());
-                    let row = ConsumerRow::new(name.clone(), edit.now, registration.clone());
-                    tx.renew_consumers(&[(old.id, row)]).await?;
+                // The other members matter only if one of them may have to make room.
+                let is_full = old.members.len() + joining.len() > limits::BROADCAST_CONSUMERS;
+                let leaving = if is_full { &old.members } else { leaving };
+                let mut departed = departed(tx, &old, leaving, edit.now).await?;
+                joining.iter().for_each(|join| _ = departed.remove(&join.consumer));
+                let (mut members, mut renewed) = (old.members.to_vec(), Vec::new());
+                members.retain(|name| !departed.contains(name));
+                for Join { consumer, registration, .. } in joining.iter().map(Arc::as_ref) {
+                    if !old.members.contains(consumer) {
+                        if members.len() >= limits::BROADCAST_CONSUMERS {
+                            continue;
+                        }
+                        members.push(consumer.clone());
+                    }
+                    let row = ConsumerRow::new(consumer.clone(), edit.now, registration.clone());
+                    renewed.push((old.id, row));
                 }
                 if members != *old.members {
                     // If the clock has gone back since `edit.now`, live members could look expired.
                     tx.read_clock().await?.check_not_before(edit.now)?;
-                    changes::put_group_with_cursors(
-                        tx,
-                        &mut edit,
-                        Group { members: members.into(), ..Group::clone(&old) },
-                        false,
-                    )
-                    .await?;
+                    let group = Group { members: members.into(), ..Group::clone(&old) };
+                    changes::put_group_with_cursors(tx, &mut edit, group, false).await?;
                 }
+                tx.renew_consumers(&renewed).await?;
             }
             Ok(tx.update_catalog(edit).await?)
         })
         .await?;
-        self.storage.cache_catalog(catalog);
-        Ok(())
+        self.storage.cache_catalog(catalog.clone());
+        Ok(catalog)
     }
 }
 
-async fn live_members(session: &mut Session, group: &Group, now: Millis) -> Result<Vec<Name>> {
-    let live = session.list_live_consumer_names(group.id, &group.members, now).await?;
-    let live: HashSet<_> = live.into_iter().collect();
-    Ok(group.members.iter().filter(|member| live.contains(*member)).cloned().collect())
-}
-
-fn check_member_limit(members: &[Name]) -> Result<(), Problem> {
-    if members.len() < limits::BROADCAST_CONSUMERS {
-        return Ok(());
+/// The members among `names` that have no live registration.
+async fn departed(
+    session: &mut Session,
+    group: &Group,
+    names: &[Name],
+    now: Millis,
+) -> Result<HashSet<Name>> {
+    let mut members: HashSet<_> =
+        names.iter().filter(|it| group.members.contains(it)).cloned().collect();
+    for name in session.list_live_consumer_names(group.id, names, now).await? {
+        members.remove(&name);
     }
-    let detail =
-        format!("the group broadcasts to {} consumers already; use a second group", members.len());
-    Err(Problem::new(Code::Conflict, detail))
+    Ok(members)
 }

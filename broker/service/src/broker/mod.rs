@@ -53,7 +53,8 @@ use std::sync::Arc;
 
 use rowmq_alerts::Channels;
 use rowmq_api::Problem;
-use rowmq_commit::{Dispatcher, Result, Snapshot, Storage};
+use rowmq_commit::{Dispatcher, Joins, Result, Snapshot, Storage};
+use rowmq_store::{ActivePartitions, PartitionSet, PartitionWindows};
 
 use crate::{health::Health, remotes::Remotes};
 
@@ -88,6 +89,8 @@ pub(crate) struct Broker {
     /// Taken before a transaction that edits the catalog. This broker's edits then queue here, and
     /// do not each hold a database connection while they wait for the catalog's lock.
     catalog_edit_lock: tokio::sync::Mutex<()>,
+    joins: Joins,
+    pub(crate) active_partitions: ActivePartitions,
     producers: producers::RecentProducers,
     passwords: sign_in::PasswordHashing,
 }
@@ -111,6 +114,8 @@ impl Broker {
             health: Health::new(),
             auto_create,
             catalog_edit_lock: Default::default(),
+            joins: Default::default(),
+            active_partitions: Default::default(),
             producers: Default::default(),
             passwords: Default::default(),
         })
@@ -119,5 +124,10 @@ impl Broker {
     /// Reads the current catalog and the database's time.
     pub async fn snapshot(&self) -> Result<Snapshot> {
         Ok(self.storage.read().await?.1)
+    }
+
+    /// The partitions that a background job examines in its next step.
+    pub fn next_partitions(&self, windows: &PartitionWindows) -> PartitionSet {
+        self.active_partitions.add_to(windows.next(&self.storage.cached_catalog()))
     }
 }

@@ -40,29 +40,30 @@ impl Broker {
         registration: Registration,
         sequential: bool,
     ) -> Result<Consumer> {
+        let row = ConsumerRow { name: name.clone(), seen_at: Millis(0), registration, sequential };
+        // A member's backlog keeps messages in the log, so a consumer that would never read the
+        // broadcast does not become a member.
+        let must_join = |group: &Group| {
+            !group.members.contains(name) && group.broadcasts_any(|topic| row.wants(topic))
+        };
+        // A crowd that joins waits here, and not for the connections that other requests need.
+        let turn = match self.storage.cached_catalog().groups.get(group) {
+            Some(cached) if must_join(cached) => Some(self.joins.wait(group).await),
+            _ => None,
+        };
         let (consumer, must_join) = transact!(self.storage, |tx| {
             let snapshot = self.storage.snapshot(tx).await?;
             let group = snapshot.group(group)?;
-            check_subscribed(group, &registration.topics)?;
-            let row = ConsumerRow {
-                name: name.clone(),
-                seen_at: snapshot.now,
-                registration: registration.clone(),
-                sequential,
-            };
+            check_subscribed(group, &row.registration.topics)?;
+            let row = ConsumerRow { seen_at: snapshot.now, ..row.clone() };
             tx.upsert_consumer(group.id, &row).await?;
             let assignment = assign_partitions(tx, group, snapshot.now).await?;
-            // A member's backlog keeps messages in the log, so a consumer that would never read the
-            // broadcast does not become a member.
-            let wants_broadcast = group.broadcasts_any(|topic| row.wants(topic));
-            Ok((
-                consumer_view(group, &assignment, row),
-                wants_broadcast && !group.members.contains(name),
-            ))
+            Ok((consumer_view(group, &assignment, row), must_join(group)))
         })
         .await?;
+        drop(turn);
         if must_join {
-            self.join_broadcast(group, name, &registration).await?;
+            self.join_broadcast(group, name, &row.registration).await?;
         }
         Ok(consumer)
     }
@@ -73,7 +74,7 @@ impl Broker {
             .await?;
         match self.storage.cached_catalog().groups.get(group) {
             Some(group) if group.members.contains(name) => {
-                self.remove_departed_members(group).await
+                self.remove_departed_members(group, std::slice::from_ref(name)).await
             }
             _ => Ok(()),
         }
@@ -102,7 +103,7 @@ impl Broker {
         };
         drop(session);
         let mut assignment = PartitionAssignment::default();
-        if group.feeds.iter().any(Feed::is_assigned) {
+        if group.feeds_of(None).any(Feed::is_assigned) {
             let now = snapshot.now;
             assignment =
                 transact!(self.storage, |tx| assign_partitions(tx, group, now).await).await?;
@@ -166,11 +167,7 @@ async fn assign_partitions(
 
 fn consumer_view(group: &Group, assignment: &PartitionAssignment, row: ConsumerRow) -> Consumer {
     // Every member of a broadcast reads all partitions, and the anchor lists those.
-    let feeds = group
-        .feeds
-        .iter()
-        .filter(|feed| feed.consumer.is_none())
-        .map(|feed| (feed, feed.is_assigned()));
+    let feeds = group.feeds_of(None).map(|feed| (feed, feed.is_assigned()));
     let feeds = feeds.chain(group.anchors.iter().map(|anchor| (anchor, false)));
     let mut partitions = Vec::new();
     for (feed, is_assigned) in feeds.filter(|(feed, _)| row.wants(&feed.topic)) {

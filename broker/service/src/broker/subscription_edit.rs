@@ -1,6 +1,9 @@
 //! Creates and deletes the cursors that connect groups to topics.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
 use rowmq_api::{Code, Name, Problem, Retention, StartAt};
 use rowmq_commit::Result;
@@ -222,17 +225,21 @@ impl SubscriptionEdit {
         // Lock before counting, so that the counts cannot change before the cursors are deleted.
         tx.lock_cursors_for_deletion(ids.clone()).await?;
         let cursors = tx.list_cursor_snapshots(ids.clone()).await?;
+        let cursors: HashMap<_, _> = cursors.into_iter().map(|it| (it.cursor, it)).collect();
         let checked: Vec<_> = feeds.iter().filter(|feed| must_be_empty(feed)).collect();
         for feed in checked {
             let (mut unconsumed, mut dead) = (0, 0);
-            for cursor in cursors.iter().filter(|cursor| feed.cursors().contains(&cursor.cursor)) {
+            for cursor in feed.cursors().filter_map(|id| cursors.get(&id)) {
                 unconsumed += cursor.progress.backlog(cursor.head).max(0);
                 dead += cursor.progress.dead;
             }
             check_empty(&feed.topic, unconsumed, dead, "dead")?;
         }
         // After the cursors are deleted, only a retention checkpoint shows how much was consumed.
-        let partitions: Vec<_> = cursors.iter().map(|cursor| cursor.partition).collect();
+        // A member needs none, because its anchor either stays or is among `feeds`.
+        let shared = feeds.iter().filter(|feed| feed.consumer.is_none());
+        let partitions =
+            Vec::from_iter(shared.flat_map(|it| it.first_partition.range(it.partitions)));
         for (id, floor) in tx.list_lowest_floors(&partitions).await? {
             if let Some(partition) =
                 self.partitions.get_mut(&id).filter(|it| it.archive_end < floor)

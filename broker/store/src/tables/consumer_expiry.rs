@@ -6,6 +6,8 @@
 //! through a jump of the clock. After such a gap, registrations are extended before the counter
 //! moves on.
 
+use std::collections::HashMap;
+
 use rowmq_api::{Name, Span};
 use rowmq_engine::Millis;
 
@@ -94,6 +96,24 @@ impl Session {
             .await
     }
 
+    /// The consumers of `groups` that are registered and no longer live.
+    pub async fn list_expired_consumers(
+        &mut self,
+        groups: Vec<GroupId>,
+        now: Millis,
+    ) -> Result<HashMap<GroupId, Vec<Name>>> {
+        let (is_live, values) = is_live(now);
+        let sql = format!(
+            "SELECT group_id, name FROM rowmq_consumers WHERE group_id IN (?...) AND NOT ({is_live})"
+        );
+        let sql = Sql::new(sql, values).with_list(groups);
+        let mut expired = HashMap::<_, Vec<_>>::new();
+        for (group, name) in self.query(sql, |row| Ok((row.int()?, row.name()?))).await? {
+            expired.entry(group).or_default().push(name);
+        }
+        Ok(expired)
+    }
+
     /// The time to which an outage has extended a registration, unless the consumer has sent a
     /// heartbeat since.
     pub async fn get_consumer_extension(
@@ -107,7 +127,7 @@ impl Session {
     }
 
     /// The functions that give the larger and the smaller of two numbers.
-    fn max_and_min(&self) -> (&'static str, &'static str) {
+    pub(super) fn max_and_min(&self) -> (&'static str, &'static str) {
         if self.dialect() == Dialect::Sqlite { ("MAX", "MIN") } else { ("GREATEST", "LEAST") }
     }
 }

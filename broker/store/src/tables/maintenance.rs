@@ -5,8 +5,8 @@ use rowmq_api::Span;
 use rowmq_engine::{Millis, Offset};
 
 use crate::{
-    PartitionId, Result, Session,
-    sql::{Row, Sql, Table, Value, values},
+    PartitionId, PartitionSet, Result, Session,
+    sql::{Row, Table, Value, values},
 };
 
 pub(super) const MAINTENANCE: Table = Table {
@@ -98,27 +98,39 @@ impl Session {
         self.upsert(&MAINTENANCE, vec![state.row()]).await
     }
 
-    pub async fn list_partitions_to_summarise(&mut self, now: Millis) -> Result<Vec<PartitionId>> {
-        let due = "p.head - COALESCE(u.summarised, 0) >= ? \
-                   OR (p.head > COALESCE(u.summarised, 0) AND COALESCE(u.summarised_at, 0) <= ?)";
-        self.list_partitions_where(due, values![MAX_UNSUMMARISED, now - SUMMARISE_INTERVAL]).await
+    pub async fn list_partitions_to_summarise(
+        &mut self,
+        partitions: &PartitionSet,
+        now: Millis,
+    ) -> Result<Vec<PartitionId>> {
+        let due = "p.head - u.summarised >= ? OR (p.head > u.summarised AND u.summarised_at <= ?)";
+        let values = values![MAX_UNSUMMARISED, now - SUMMARISE_INTERVAL];
+        self.list_partitions_where(partitions, ["p.head > 0", due], values).await
     }
 
-    pub async fn list_partitions_to_compact(&mut self, now: Millis) -> Result<Vec<PartitionId>> {
-        let due =
-            "p.retention >= ? AND (p.passed > COALESCE(u.considered, 0) OR u.compact_at <= ?)";
-        self.list_partitions_where(due, values![MIN_COMPACTED_RETENTION, now]).await
+    pub async fn list_partitions_to_compact(
+        &mut self,
+        partitions: &PartitionSet,
+        now: Millis,
+    ) -> Result<Vec<PartitionId>> {
+        let conditions =
+            ["p.retention >= ? AND p.passed > 0", "p.passed > u.considered OR u.compact_at <= ?"];
+        self.list_partitions_where(partitions, conditions, values![MIN_COMPACTED_RETENTION, now])
+            .await
     }
 
+    /// The partitions `p` that are `eligible`, and whose maintenance state `u` is missing or `due`.
     async fn list_partitions_where(
         &mut self,
-        due: &str,
+        partitions: &PartitionSet,
+        [eligible, due]: [&str; 2],
         values: Vec<Value>,
     ) -> Result<Vec<PartitionId>> {
         let sql = format!(
-            "SELECT p.id FROM rowmq_partitions p \
-             LEFT JOIN rowmq_upkeep u ON u.partition_id = p.id WHERE {due}"
+            "SELECT p.id FROM rowmq_partitions p {{by key}} WHERE {eligible} \
+             AND COALESCE((SELECT {due} FROM rowmq_upkeep u WHERE u.partition_id = p.id), TRUE) \
+             AND p.id {{in set}}"
         );
-        self.query(Sql::new(sql, values), Row::int).await
+        self.query_partitions(partitions, &sql, values, Row::int).await
     }
 }

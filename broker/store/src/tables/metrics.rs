@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rowmq_engine::{CursorState, Millis, Offset};
+use rowmq_engine::{CLOCK_TOLERANCE, CursorState, Millis, Offset};
 
 use crate::{
     CursorId, Error, PartitionId, Result, Session,
@@ -77,6 +77,20 @@ impl Session {
         let query = "SELECT appended_at FROM rowmq_segments \
                      WHERE partition_id = ? AND end_offset > ? ORDER BY end_offset LIMIT 1";
         self.query_each(query, positions).await
+    }
+
+    /// Like [`Self::list_append_times`]. If an append time is in the future because the clock has
+    /// stepped back, gives the earliest publish time in that row of the log instead.
+    pub async fn list_append_or_publish_times(
+        &mut self,
+        positions: &[(PartitionId, Offset)],
+    ) -> Result<Vec<Millis>> {
+        let query = format!(
+            "SELECT CASE WHEN appended_at > {{now}} + {} THEN oldest_at ELSE appended_at END \
+             FROM rowmq_segments WHERE partition_id = ? AND end_offset > ? ORDER BY end_offset LIMIT 1",
+            CLOCK_TOLERANCE.millis()
+        );
+        self.query_each(&query, positions).await
     }
 
     /// The age of the server's oldest open SQL transaction, among those that this login may see.

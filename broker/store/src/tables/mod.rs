@@ -1,5 +1,6 @@
 //! The methods of `Session`, grouped by the tables that they work on. `migrations/` defines the tables.
 
+mod activity;
 pub(crate) mod alerts;
 mod audit;
 pub(crate) mod backlogs;

@@ -7,7 +7,7 @@ use rowmq_api::Span;
 use rowmq_engine::{Millis, Offset};
 
 use crate::{
-    CursorId, Partition, PartitionId, Result, Session,
+    CursorId, Partition, PartitionId, PartitionSet, Result, Session,
     sql::{Row, Sql, Table, Value, values},
 };
 
@@ -24,18 +24,36 @@ fn read_pair(row: &mut Row) -> Result<(PartitionId, i64)> {
 
 impl Session {
     /// The partitions that may need a new checkpoint, or whose first checkpoint is older than their
-    /// retention.
-    pub async fn list_partitions_to_archive(&mut self, now: Millis) -> Result<Vec<PartitionId>> {
-        let sql = "SELECT p.id FROM rowmq_partitions p WHERE ? - p.first_mark_at >= p.retention \
-                   OR (p.passed < p.head \
-                       AND (p.last_mark_at <= ? OR (? - p.last_mark_at) * 100 >= p.retention) \
-                       AND p.passed < (SELECT MIN(c.floor_offset) FROM rowmq_cursors c \
-                                       WHERE c.partition_id = p.id) \
-                       AND NOT EXISTS (SELECT 1 FROM rowmq_cursors c \
-                           JOIN rowmq_lanes l ON l.cursor_id = c.id \
-                           WHERE c.partition_id = p.id AND l.floor_offset <= p.passed)) \
-                   ORDER BY p.id";
-        self.query(Sql::new(sql, values![now, now - CHECKPOINT_INTERVAL, now]), Row::int).await
+    /// retention, by id.
+    pub async fn list_partitions_to_archive(
+        &mut self,
+        partitions: &PartitionSet,
+        now: Millis,
+    ) -> Result<Vec<PartitionId>> {
+        let sql = format!(
+            "SELECT p.id FROM rowmq_partitions p {{by key}} WHERE (? - p.first_mark_at >= p.retention \
+             OR (p.passed < p.head \
+                 AND (p.last_mark_at <= ? OR (? - p.last_mark_at) * 100 >= p.retention) \
+                 AND p.passed < (SELECT MIN({}) FROM {} WHERE c.partition_id = p.id))) \
+             AND p.id {{in set}}",
+            self.floor_of_cursor(),
+            self.cursors_by_partition()
+        );
+        let values = values![now, now - CHECKPOINT_INTERVAL, now];
+        let mut due = self.query_partitions(partitions, &sql, values, Row::int).await?;
+        due.sort_unstable();
+        Ok(due)
+    }
+
+    /// The offset below which the cursor `c` has settled everything. Leases and lanes are read in
+    /// one statement. With two, a message that moves from a lease to a lane could be missed in both.
+    fn floor_of_cursor(&self) -> String {
+        format!(
+            "{}(c.floor_offset, COALESCE((SELECT l.floor_offset FROM rowmq_lanes l {} \
+                 WHERE l.cursor_id = c.id ORDER BY l.floor_offset LIMIT 1), c.floor_offset))",
+            self.max_and_min().1,
+            self.by_index("rowmq_lanes_by_floor")
+        )
     }
 
     /// For each of `partitions` that has a group, the offset below which all groups have settled
@@ -44,7 +62,8 @@ impl Session {
         &mut self,
         partitions: &[PartitionId],
     ) -> Result<HashMap<PartitionId, Offset>> {
-        self.list_floors("c.partition_id", partitions, Offset::min).await
+        let cursors = format!("{} WHERE c.partition_id", self.cursors_by_partition());
+        self.list_floors(&cursors, partitions, ("MIN", Offset::min)).await
     }
 
     /// For each partition of `cursors`, the highest offset below which one of `cursors` has settled
@@ -53,25 +72,23 @@ impl Session {
         &mut self,
         cursors: &[CursorId],
     ) -> Result<HashMap<PartitionId, Offset>> {
-        self.list_floors("c.id", cursors, Offset::max).await
+        self.list_floors("rowmq_cursors c {by key} WHERE c.id", cursors, ("MAX", Offset::max)).await
     }
 
     async fn list_floors(
         &mut self,
-        column: &'static str,
+        cursors: &str,
         ids: &[impl Copy + Into<Value>],
-        pick: fn(Offset, Offset) -> Offset,
+        (aggregate, pick): (&str, fn(Offset, Offset) -> Offset),
     ) -> Result<HashMap<PartitionId, Offset>> {
-        // Use one statement. With two, a message that moves from a lease to a lane could be missed
-        // in both.
+        // `+ 0` keeps the planner from reading a whole index for the order of the groups.
         let sql = format!(
-            "SELECT c.partition_id, p.head, c.floor_offset, COALESCE((SELECT l.floor_offset FROM rowmq_lanes l \
-                 WHERE l.cursor_id = c.id ORDER BY l.floor_offset LIMIT 1), c.floor_offset) \
-             FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
-             WHERE {column} IN (?...)"
+            "SELECT c.partition_id + 0, {aggregate}({}), \
+                 MIN(COALESCE((SELECT p.head FROM rowmq_partitions p WHERE p.id = c.partition_id), 0)) \
+             FROM {cursors} IN (?...) GROUP BY 1",
+            self.floor_of_cursor()
         );
-        let read =
-            |row: &mut Row| Ok((row.int()?, row.int::<Offset>()?.min(row.int()?).min(row.int()?)));
+        let read = |row: &mut Row| Ok((row.int()?, row.int::<Offset>()?.min(row.int()?)));
         let mut floors = HashMap::new();
         for (partition, floor) in
             self.query(Sql::new(sql, vec![]).with_list(ids.to_vec()), read).await?

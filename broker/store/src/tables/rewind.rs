@@ -11,8 +11,8 @@ use rowmq_engine::{
 
 use super::retention_checkpoints::RETENTION_CHECKPOINTS;
 use crate::{
-    CursorId, CursorRow, DelayedMessage, Error, Partition, PartitionId, Result, Session,
-    StoredMessage, TransactionRow,
+    CursorId, CursorRow, DelayedMessage, Error, Partition, PartitionId, PartitionSet, Result,
+    Session, StoredMessage, TransactionRow,
     sql::{Row, Sql, values},
 };
 
@@ -21,20 +21,29 @@ const PAGE_ROWS: usize = 256;
 const LONGEST_BACKOFF: Span = Span::from_secs(600);
 
 impl Session {
-    /// Whether a cursor, a retention checkpoint, a consumer or a broker was last written at a time
-    /// in the future.
-    pub async fn has_future_times(&mut self) -> Result<bool> {
+    /// Whether a consumer, a broker, or a cursor or a retention checkpoint of `partitions` was last
+    /// written at a time in the future.
+    pub async fn has_future_times(&mut self, partitions: &PartitionSet) -> Result<bool> {
         // Read the clock in the same statement. With an earlier reading, a write that came in
         // between would look like a step of the clock.
-        let tolerance = CLOCK_TOLERANCE.millis();
-        let sql = format!(
-            "SELECT 1 FROM (SELECT {{now}} + {tolerance} AS latest) clock \
-             WHERE EXISTS (SELECT 1 FROM rowmq_cursors WHERE revision >= (latest + 1) * {SERIALS_PER_MILLI}) \
-             OR EXISTS (SELECT 1 FROM rowmq_partitions WHERE last_mark_at > latest) \
-             OR EXISTS (SELECT 1 FROM rowmq_consumers WHERE seen_at > latest) \
+        let latest = format!("{{now}} + {}", CLOCK_TOLERANCE.millis());
+        let in_registry = format!(
+            "SELECT 1 FROM (SELECT {latest} AS latest) clock \
+             WHERE EXISTS (SELECT 1 FROM rowmq_consumers WHERE seen_at > latest) \
              OR EXISTS (SELECT 1 FROM rowmq_brokers WHERE seen_at > latest)"
         );
-        Ok(self.query_first(Sql::new(sql, vec![]), |_| Ok(())).await?.is_some())
+        let in_partitions = format!(
+            "SELECT 1 FROM rowmq_partitions p {{by key}} WHERE (p.last_mark_at > (SELECT {latest}) \
+             OR (SELECT MAX(c.revision) FROM {} WHERE c.partition_id = p.id) \
+                 >= (SELECT ({latest} + 1) * {SERIALS_PER_MILLI})) \
+             AND p.id {{in set}} LIMIT 1",
+            self.cursors_by_partition()
+        );
+        Ok(self.query_first(Sql::new(in_registry, vec![]), |_| Ok(())).await?.is_some()
+            || !self
+                .query_partitions(partitions, &in_partitions, vec![], |_| Ok(()))
+                .await?
+                .is_empty())
     }
 
     /// Some of the cursors that were last written in the future.

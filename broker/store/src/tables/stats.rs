@@ -13,7 +13,7 @@ use rowmq_engine::Millis;
 
 use super::counters::Counter;
 use crate::{
-    GroupId, Result, Session, TopicId, TopicOrGroupId,
+    GroupId, PartitionSet, Result, Session, TopicId, TopicOrGroupId,
     sql::{FromInt, Row, Sql, Table, Value, values},
 };
 
@@ -79,7 +79,6 @@ struct Sample {
     /// `None` for a partition.
     group: Option<GroupId>,
     current: MessageCounts,
-    previous: MessageCounts,
 }
 
 fn read_counts(row: &mut Row) -> Result<MessageCounts> {
@@ -98,46 +97,54 @@ fn with_counts(key: Vec<Value>, counts: MessageCounts) -> Vec<Value> {
 }
 
 impl Session {
-    pub async fn has_stale_stats(&mut self) -> Result<bool> {
-        Ok(!self.list_changed_samples(1).await?.is_empty())
+    pub async fn has_stale_stats(&mut self, partitions: &PartitionSet) -> Result<bool> {
+        Ok(!self.list_changed_samples(partitions, 1).await?.is_empty())
     }
 
-    async fn list_changed_samples(&mut self, limit: usize) -> Result<Vec<Sample>> {
-        let before = "COALESCE(s.published, 0), COALESCE(s.acked, 0), COALESCE(s.failed, 0), \
-                      COALESCE(s.died, 0), COALESCE(s.expired, 0)";
+    async fn list_changed_samples(
+        &mut self,
+        set: &PartitionSet,
+        limit: usize,
+    ) -> Result<Vec<Sample>> {
         // `0 * id` is a BIGINT zero. On PostgreSQL a plain 0 would be a narrower integer.
         let partitions = format!(
-            "SELECT p.id, p.topic_id, 0 * p.id, p.head, 0 * p.id, 0 * p.id, 0 * p.id, 0 * p.id, {before} \
-             FROM rowmq_partitions p LEFT JOIN rowmq_samples s ON s.id = p.id \
-             WHERE p.head <> COALESCE(s.published, 0) LIMIT {limit}"
+            "SELECT p.id, p.topic_id, 0 * p.id, p.head, 0 * p.id, 0 * p.id, 0 * p.id, 0 * p.id \
+             FROM rowmq_partitions p {{by key}} \
+             WHERE p.head <> COALESCE((SELECT s.published FROM rowmq_samples s WHERE s.id = p.id), 0) \
+             AND p.id {{in set}} LIMIT {limit}"
         );
         let cursors = format!(
-            "SELECT c.id, p.topic_id, c.group_id, 0 * c.id, c.acked, c.failed, c.died, c.expired, {before} \
-             FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
-             LEFT JOIN rowmq_samples s ON s.id = c.id \
-             WHERE c.acked + c.failed + c.died + c.expired \
-                 <> COALESCE(s.acked + s.failed + s.died + s.expired, 0) LIMIT {limit}"
+            "SELECT c.id, COALESCE((SELECT p.topic_id FROM rowmq_partitions p \
+                 WHERE p.id = c.partition_id), c.partition_id), \
+                 c.group_id, 0 * c.id, c.acked, c.failed, c.died, c.expired \
+             FROM {} WHERE c.acked + c.failed + c.died + c.expired <> COALESCE((SELECT \
+                 s.acked + s.failed + s.died + s.expired FROM rowmq_samples s WHERE s.id = c.id), 0) \
+             AND c.partition_id {{in set}} LIMIT {limit}",
+            self.cursors_by_partition()
         );
         let read = |row: &mut Row| {
             let (id, topic, group) = (row.int()?, row.int()?, row.int()?);
-            Ok(Sample { id, topic, group, current: read_counts(row)?, previous: read_counts(row)? })
+            Ok(Sample { id, topic, group, current: read_counts(row)? })
         };
-        let mut samples = self.query(Sql::new(partitions, vec![]), read).await?;
-        samples.extend(self.query(Sql::new(cursors, vec![]), read).await?);
+        let mut samples = self.query_partitions(set, &partitions, vec![], read).await?;
+        samples.extend(self.query_partitions(set, &cursors, vec![], read).await?);
         Ok(samples)
     }
 
     /// Adds what has happened since the last call to the current minute and day. Returns whether
     /// more may be left.
-    pub async fn update_stats(&mut self) -> Result<bool> {
+    pub async fn update_stats(&mut self, partitions: &PartitionSet) -> Result<bool> {
         // Lock before sampling, so that two brokers do not count the same growth twice.
         self.lock_counter(Counter::StatsLock).await?;
-        let (samples, now) =
-            (self.list_changed_samples(SAMPLES_PER_STEP).await?, self.read_clock().await?.now);
+        let samples = self.list_changed_samples(partitions, SAMPLES_PER_STEP).await?;
+        let sql = SAMPLES.select("{by key} WHERE id IN (?...)", vec![]);
+        let previous =
+            self.query_sums::<i64>(sql.with_list(samples.iter().map(|it| it.id))).await?;
+        let now = self.read_clock().await?.now;
         let mut growth = BTreeMap::<TopicOrGroupId, MessageCounts>::new();
         for sample in &samples {
-            let grown =
-                sample.current.combine(sample.previous, |current, previous| current - previous);
+            let previous = previous.get(&sample.id).copied().unwrap_or_default();
+            let grown = sample.current.combine(previous, |current, previous| current - previous);
             let owners = [sample.topic.into(), TopicOrGroupId::ALL];
             for owner in owners.into_iter().chain(sample.group.map(Into::into)) {
                 *growth.entry(owner).or_default() += grown;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rowmq_api::Name;
 use rowmq_commit::{Result, Snapshot, transact};
 use rowmq_engine::next_serial;
-use rowmq_store::CursorId;
+use rowmq_store::{CursorId, PartitionWindows};
 
 use crate::{
     background::{BackgroundJob, NextStep},
@@ -15,29 +15,24 @@ use crate::{
 /// The number of dead letters that one transaction deletes.
 const DEAD_LETTERS_PER_TRANSACTION: usize = 512;
 
-pub(super) struct DeadLetterRetention;
+#[derive(Default)]
+pub(super) struct DeadLetterRetention(PartitionWindows);
 
 impl BackgroundJob for DeadLetterRetention {
     const NAME: &str = "dead letters";
     const INTERVAL: Duration = Duration::from_secs(1);
 
     async fn step(&self, broker: &Broker) -> Result<NextStep> {
-        let (mut session, snapshot) = broker.storage.read().await?;
-        let mut due = Vec::new();
-        for group in snapshot.catalog.groups.values() {
-            let Some(retention) = group.spec.dead_letter_retention else { continue };
-            let time = snapshot.now - retention;
-            for cursor in session.list_cursor_snapshots(group.cursors().collect()).await? {
-                if cursor.progress.dead > 0
-                    && !session
-                        .list_old_dead_letter_offsets(cursor.cursor, time, 1)
-                        .await?
-                        .is_empty()
-                {
-                    due.push((&group.name, cursor.cursor));
-                }
-            }
+        let (mut session, Snapshot { now, catalog, .. }) = broker.storage.read().await?;
+        if catalog.groups.values().all(|group| group.spec.dead_letter_retention.is_none()) {
+            return Ok(NextStep::AfterInterval);
         }
+        let oldest =
+            session.list_oldest_dead_letter_times(&broker.next_partitions(&self.0)).await?;
+        let due = Vec::from_iter(oldest.into_iter().filter_map(|(cursor, group, dead_at)| {
+            let group = catalog.group_with_id(group).filter(|it| it.feed_of(cursor).is_some())?;
+            (dead_at <= now - group.spec.dead_letter_retention?).then_some((&group.name, cursor))
+        }));
         drop(session);
         let mut result = Ok(NextStep::immediately_if(!due.is_empty()));
         for (group, cursor) in due {

@@ -14,7 +14,7 @@ use std::{
 use parking_lot::Mutex;
 use rand::seq::SliceRandom;
 use rowmq_commit::Result;
-use rowmq_store::PartitionId;
+use rowmq_store::{PartitionId, PartitionSet, PartitionWindows};
 
 use super::{Background, BackgroundJob, NextStep};
 use crate::broker::Broker;
@@ -26,9 +26,9 @@ const BUSY_PAUSE_FACTOR: u32 = 19;
 
 pub(super) fn start(background: &mut Background, broker: &Arc<Broker>) {
     background.spawn(broker, Arc::new(LogMaintenance::default()));
-    background.spawn(broker, Arc::new(dead_letters::DeadLetterRetention));
-    background.spawn(broker, Arc::new(rollup::StatsRollup));
-    background.spawn(broker, Arc::new(records::RecordWriter));
+    background.spawn(broker, Arc::new(dead_letters::DeadLetterRetention::default()));
+    background.spawn(broker, Arc::new(rollup::StatsRollup::default()));
+    background.spawn(broker, Arc::new(records::RecordWriter::default()));
     background.spawn(broker, Arc::new(records::RecordExpiry));
 }
 
@@ -44,6 +44,7 @@ struct LogMaintenance {
     /// The tasks that were due at the last check. They are shuffled, so that two brokers seldom
     /// work on one partition at once.
     due: Mutex<Vec<Task>>,
+    windows: PartitionWindows,
 }
 
 impl BackgroundJob for LogMaintenance {
@@ -52,7 +53,7 @@ impl BackgroundJob for LogMaintenance {
 
     async fn step(&self, broker: &Broker) -> Result<NextStep> {
         if self.due.lock().is_empty() {
-            let due = due(broker).await?;
+            let due = due(broker, &broker.next_partitions(&self.windows)).await?;
             *self.due.lock() = due;
         }
         let (started, mut result) = (Instant::now(), Ok(NextStep::AfterInterval));
@@ -74,15 +75,12 @@ impl BackgroundJob for LogMaintenance {
     }
 }
 
-async fn due(broker: &Broker) -> Result<Vec<Task>> {
+async fn due(broker: &Broker, partitions: &PartitionSet) -> Result<Vec<Task>> {
     let (mut session, snapshot) = broker.storage.read().await?;
-    let mut due = Vec::new();
-    due.extend(
-        session.list_partitions_to_summarise(snapshot.now).await?.into_iter().map(Task::Summarise),
-    );
-    due.extend(
-        session.list_partitions_to_compact(snapshot.now).await?.into_iter().map(Task::Compact),
-    );
+    let to_summarise = session.list_partitions_to_summarise(partitions, snapshot.now).await?;
+    let to_compact = session.list_partitions_to_compact(partitions, snapshot.now).await?;
+    let mut due = Vec::from_iter(to_summarise.into_iter().map(Task::Summarise));
+    due.extend(to_compact.into_iter().map(Task::Compact));
     due.shuffle(&mut rand::rng());
     Ok(due)
 }

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use rowmq_commit::{Result, transact};
+use rowmq_store::PartitionWindows;
 
 use crate::{
     background::{BackgroundJob, NextStep},
@@ -11,7 +12,8 @@ use crate::{
 };
 
 /// Saves the recent producers and the changes of the backlogs.
-pub(super) struct RecordWriter;
+#[derive(Default)]
+pub(super) struct RecordWriter(PartitionWindows);
 
 impl BackgroundJob for RecordWriter {
     const NAME: &str = "notes";
@@ -19,8 +21,10 @@ impl BackgroundJob for RecordWriter {
 
     async fn step(&self, broker: &Broker) -> Result<NextStep> {
         broker.save_producers().await?;
-        let has_changed = broker.storage.store.read().await?.has_changed_backlogs().await?;
-        if has_changed {
+        // The sums need all cursors, so an idle database is read only once for all its windows.
+        let is_time =
+            broker.next_partitions(&self.0).is_last() || !broker.active_partitions.is_empty();
+        if is_time && broker.storage.store.read().await?.has_changed_backlogs().await? {
             transact!(broker.storage, |tx| Ok(tx.update_backlogs().await?)).await?;
         }
         Ok(NextStep::AfterInterval)
