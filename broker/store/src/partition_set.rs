@@ -30,7 +30,15 @@ pub struct PartitionSet {
 }
 
 impl PartitionSet {
-    const ALL: Self = Self { window: IdRange { start: FIRST, end: END }, others: Vec::new() };
+    pub const ALL: Self = Self { window: IdRange { start: FIRST, end: END }, others: Vec::new() };
+
+    pub(crate) fn of(ids: Vec<PartitionId>) -> Self {
+        if ids.len() > MAX_LISTED {
+            Self::ALL
+        } else {
+            Self { window: FIRST.range(0), others: ids }
+        }
+    }
 
     pub fn is_all(&self) -> bool {
         self.window == Self::ALL.window
@@ -85,13 +93,9 @@ impl ActivePartitions {
         all.extend(active);
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).is_empty()
-    }
-
     /// The active partitions alone.
     pub fn to_set(&self) -> PartitionSet {
-        self.add_to(PartitionSet { window: FIRST.range(0), others: Vec::new() })
+        self.add_to(PartitionSet::of(Vec::new()))
     }
 
     pub fn add_to(&self, set: PartitionSet) -> PartitionSet {

@@ -6,7 +6,10 @@ use serde_json::json;
 use crate::rig::*;
 
 on_each_server!(an_idle_broker_examines_few_rows_for_each_statement);
-on_each_database!(every_job_reaches_a_topic_among_many_idle_partitions);
+on_each_database!(
+    every_job_reaches_a_topic_among_many_idle_partitions,
+    backlogs_add_up_beside_idle_partitions
+);
 
 /// Each topic adds 256 partitions and as many cursors.
 async fn add_idle_topics(rig: &Rig, names: std::ops::Range<u32>) {
@@ -61,4 +64,37 @@ async fn every_job_reaches_a_topic_among_many_idle_partitions(dialect: Dialect) 
     eventually_eq("the segments", 0, async || sql.number(segments).await).await;
     let counted = "SELECT COUNT(*) FROM rowmq_tallies WHERE topic_id = 0 AND died = 1";
     eventually("the stats have the dead letter", async || sql.number(counted).await > 0).await;
+}
+
+async fn backlogs_add_up_beside_idle_partitions(dialect: Dialect) {
+    let rig = Rig::start(dialect).await;
+    add_idle_topics(&rig, 0..8).await;
+    // Each group has a topic in common with the next.
+    for (name, topics) in [("ab", ["a", "b"]), ("bc", ["b", "c"])] {
+        rig.add_group(name, json!({"subscriptions": topics.map(|it| json!({"topic": it}))})).await;
+    }
+    let mut sql = rig.database.connect().await;
+    let mut latest = async || {
+        let mut backlogs = Vec::new();
+        for name in ["a", "b", "c", "ab", "bc", "all"] {
+            let name = if dialect == Dialect::Sqlite {
+                format!("CAST('{name}' AS BLOB)")
+            } else {
+                format!("'{name}'")
+            };
+            let query = format!(
+                "SELECT COALESCE(MAX(closing), 0) FROM rowmq_backlogs WHERE starts_at = 0 \
+                 AND owner_id = COALESCE((SELECT id FROM rowmq_catalog WHERE name = {name}), 0)"
+            );
+            backlogs.push(sql.number(&query).await);
+        }
+        backlogs
+    };
+    rig.topic("b").put(json!({})).await.ok();
+    rig.topic("c").publish(numbered(0..4)).await;
+    rig.topic("a").publish(numbered(0..1)).await;
+    eventually_eq("the backlogs", vec![1, 0, 4, 1, 4, 5], &mut latest).await;
+    rig.group("ab").consume(1).await;
+    rig.topic("b").publish(numbered(0..2)).await;
+    eventually_eq("the backlogs", vec![0, 4, 4, 2, 6, 8], &mut latest).await;
 }

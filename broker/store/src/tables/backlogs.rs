@@ -1,12 +1,12 @@
 //! The history of backlogs, by minute. A backlog that does not change needs no row.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use rowmq_engine::Millis;
 
 use super::counters::Counter;
 use crate::{
-    Period, Result, Session, TopicOrGroupId,
+    Catalog, PartitionSet, Period, Result, Session, TopicOrGroupId,
     sql::{FromInt, Row, Sql, Table, values},
 };
 
@@ -30,44 +30,119 @@ struct BacklogChange {
     current: i64,
 }
 
+/// Some topics and groups, and all the partitions that their backlogs lie in.
+struct Owners {
+    topics: BTreeSet<TopicOrGroupId>,
+    groups: BTreeSet<TopicOrGroupId>,
+    partitions: PartitionSet,
+}
+
+impl Owners {
+    /// The owners whose backlogs can change with `changed`. `None` stands for all owners, including
+    /// those that are deleted or unreadable.
+    fn affected_by(changed: &PartitionSet, catalog: &Catalog) -> Option<Self> {
+        if changed.is_all() || !catalog.unreadable.is_empty() {
+            return None;
+        }
+        let changed = changed.others.iter().filter_map(|id| catalog.topic_of(*id));
+        let mut topics: BTreeMap<_, _> = changed.map(|topic| (topic.id, topic)).collect();
+        let groups = topics.values().flat_map(|topic| catalog.subscribers(&topic.name));
+        let groups: BTreeMap<_, _> = groups.map(|group| (group.id, group)).collect();
+        let subscriptions = groups.values().flat_map(|group| &group.spec.subscriptions);
+        topics.extend(
+            subscriptions.filter_map(|it| catalog.topics.get(&it.topic)).map(|it| (it.id, it)),
+        );
+        let partitions = PartitionSet::of(topics.values().flat_map(|it| it.partitions()).collect());
+        Some(Self {
+            topics: topics.into_keys().map(Into::into).collect(),
+            groups: groups.into_keys().map(Into::into).collect(),
+            partitions,
+        })
+    }
+
+    fn contains(&self, owner: &TopicOrGroupId) -> bool {
+        self.topics.contains(owner) || self.groups.contains(owner)
+    }
+}
+
 fn read_pair<Key: FromInt>(row: &mut Row) -> Result<(Key, i64)> {
     Ok((row.int()?, row.int()?))
 }
 
 impl Session {
-    pub async fn has_changed_backlogs(&mut self) -> Result<bool> {
-        Ok(!self.list_changed_backlogs().await?.is_empty())
+    /// `partitions` is either all partitions, or a list of those that may have changed.
+    pub async fn has_changed_backlogs(
+        &mut self,
+        partitions: &PartitionSet,
+        catalog: &Catalog,
+    ) -> Result<bool> {
+        Ok(!self.list_changed_backlogs(partitions, catalog).await?.is_empty())
     }
 
     /// The topics and groups whose current backlog differs from the stored backlog.
-    async fn list_changed_backlogs(&mut self) -> Result<BTreeMap<TopicOrGroupId, BacklogChange>> {
+    async fn list_changed_backlogs(
+        &mut self,
+        partitions: &PartitionSet,
+        catalog: &Catalog,
+    ) -> Result<BTreeMap<TopicOrGroupId, BacklogChange>> {
+        let owners = Owners::affected_by(partitions, catalog);
         let mut all = BTreeMap::<TopicOrGroupId, BacklogChange>::new();
         let stored = "SELECT owner_id, closing FROM rowmq_backlogs WHERE starts_at = ?";
-        for (owner, backlog) in self.query(Sql::new(stored, values![LATEST]), read_pair).await? {
+        let stored = match &owners {
+            None => Sql::new(stored, values![LATEST]),
+            Some(it) => Sql::new(format!("{stored} AND owner_id IN (?...)"), values![LATEST])
+                .with_list(
+                    it.topics.iter().chain(&it.groups).chain([&TopicOrGroupId::ALL]).copied(),
+                ),
+        };
+        for (owner, backlog) in self.query(stored, read_pair).await? {
             all.entry(owner).or_default().stored = backlog;
         }
         // A broadcast's anchor lies beyond the head, and has no backlog.
-        let current = "SELECT c.group_id, p.topic_id, \
-                           p.head - c.next_offset + c.aside + c.in_flight - c.dismissed \
-                       FROM rowmq_cursors c JOIN rowmq_partitions p ON p.id = c.partition_id \
-                       WHERE c.next_offset < p.head OR c.aside + c.in_flight > 0";
+        let of_partition = |column| {
+            format!("(SELECT p.{column} FROM rowmq_partitions p WHERE p.id = c.partition_id)")
+        };
+        let (topic, head) = (of_partition("topic_id"), of_partition("head"));
+        let current = format!(
+            "SELECT c.group_id, {topic}, {head} - c.next_offset + c.aside + c.in_flight - c.dismissed \
+             FROM {} WHERE (c.next_offset < {head} OR c.aside + c.in_flight > 0) \
+             AND c.partition_id {{in set}}",
+            self.cursors_by_partition()
+        );
         let read = |row: &mut Row| Ok((row.int()?, row.int()?, row.int::<i64>()?));
-        for (group, topic, backlog) in self.query(Sql::new(current, vec![]), read).await? {
+        let partitions = owners.as_ref().map_or(PartitionSet::ALL, |it| it.partitions.clone());
+        for (group, topic, backlog) in
+            self.query_partitions(&partitions, &current, vec![], read).await?
+        {
             for owner in [group, topic, TopicOrGroupId::ALL] {
                 all.entry(owner).or_default().current += backlog;
             }
+        }
+        if let Some(owners) = owners {
+            // Only these owners' sums are whole. The total moves by as much as their topics have.
+            let stored = all.get(&TopicOrGroupId::ALL).map_or(0, |total| total.stored);
+            all.retain(|owner, _| owners.contains(owner));
+            let topics = all.iter().filter(|(owner, _)| owners.topics.contains(owner));
+            let growth: i64 = topics.map(|(_, it)| it.current - it.stored).sum();
+            all.insert(TopicOrGroupId::ALL, BacklogChange { stored, current: stored + growth });
         }
         all.retain(|_, change| change.stored != change.current);
         Ok(all)
     }
 
-    /// Records the backlogs that have changed, under the current minute.
-    pub async fn update_backlogs(&mut self) -> Result<()> {
+    /// Records the backlogs that have changed with `partitions`, under the current minute.
+    pub async fn update_backlogs(
+        &mut self,
+        partitions: &PartitionSet,
+        catalog: &Catalog,
+    ) -> Result<()> {
         // Lock before reading, so that two brokers do not record the same change.
         self.lock_counter(Counter::StatsLock).await?;
         let minute = Period::MINUTE.start_of(self.read_clock().await?.now);
         let mut rows = Vec::new();
-        for (owner, BacklogChange { stored, current }) in self.list_changed_backlogs().await? {
+        for (owner, BacklogChange { stored, current }) in
+            self.list_changed_backlogs(partitions, catalog).await?
+        {
             rows.push(values![owner, minute, stored, current]);
             rows.push(values![owner, LATEST, 0, current]);
         }

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use rowmq_commit::{Result, transact};
-use rowmq_store::PartitionWindows;
+use rowmq_store::{PartitionSet, PartitionWindows};
 
 use crate::{
     background::{BackgroundJob, NextStep},
@@ -21,11 +21,14 @@ impl BackgroundJob for RecordWriter {
 
     async fn step(&self, broker: &Broker) -> Result<NextStep> {
         broker.save_producers().await?;
-        // The sums need all cursors, so an idle database is read only once for all its windows.
-        let is_time =
-            broker.next_partitions(&self.0).is_last() || !broker.active_partitions.is_empty();
-        if is_time && broker.storage.store.read().await?.has_changed_backlogs().await? {
-            transact!(broker.storage, |tx| Ok(tx.update_backlogs().await?)).await?;
+        // A sum cannot be split into windows, so the idle partitions are read once for all of them.
+        let catalog = &broker.snapshot().await?.catalog;
+        let is_last = self.0.next(catalog).is_last();
+        let partitions =
+            &if is_last { PartitionSet::ALL } else { broker.active_partitions.to_set() };
+        if broker.storage.store.read().await?.has_changed_backlogs(partitions, catalog).await? {
+            transact!(broker.storage, |tx| Ok(tx.update_backlogs(partitions, catalog).await?))
+                .await?;
         }
         Ok(NextStep::AfterInterval)
     }
