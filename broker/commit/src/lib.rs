@@ -29,6 +29,7 @@
 //! | **Between batches** | |
 //! | `caches`, `subscribers`, `weighted_map` | Cached segments, cursors and indexes. Each is validated before use |
 //! | `hints`, `clock` | What this broker last saw of the rows and of the database's clock |
+//! | `joins` | Queues the consumers that are joining a broadcast |
 //! | `storage`, `failure` | The database with its cached catalog, and errors. Code outside batches uses these too |
 //!
 //! This crate is a part of the broker, and its API is not for other programs.
@@ -50,6 +51,7 @@ mod heartbeats;
 mod hints;
 mod job;
 mod load;
+mod joins;
 mod logs;
 mod prefetch;
 mod publication;
@@ -70,6 +72,7 @@ pub use dispatcher::{BatchStats, Dispatcher};
 pub use failure::{Failure, Result, not_found};
 pub use group_state::LockedGroupState;
 pub use job::{DecodedReceipt, JobResult, LeasedMessage, ReceiveRequest, SettleById, Target, Work};
+pub use joins::{Join, JoinTurn, Joins};
 pub use publication::{
     CheckBacks, Destination, Idempotency, LargestBody, OutgoingMessage, Publication, PublishKind,
     Timing, check_size,

@@ -10,7 +10,8 @@
 //! | `id` | The types of ids |
 //! | `record`, `segment`, `log_row` | How messages are encoded |
 //! | `summary` | The Bloom filters that let a search skip most of the log |
-//! | `catalog`, `tokens`, `owner` | The topics, groups and tokens as of one revision, and who owns them |
+//! | `catalog`, `owner`, `token_hash` | The topics, groups and tokens as of one revision, and who owns them |
+//! | `partition_set` | The partitions that one step of a background job examines |
 //! | `encoding`, `feature` | The versions of stored formats, and what older brokers cannot read |
 //! | `migrate` | Creating and extending the tables |
 //!
@@ -58,22 +59,24 @@ mod id;
 mod log_row;
 mod migrate;
 mod owner;
+mod partition_set;
 mod record;
 mod segment;
 mod sql;
 mod store;
 mod summary;
 mod tables;
-mod tokens;
+mod token_hash;
 
 pub use catalog::{
-    Application, Catalog, Feed, Group, RoutingChange, Token, Topic, UnreadableRow, User,
+    Application, Catalog, Feed, Group, Objects, RoutingChange, Token, Topic, UnreadableRow, User,
 };
 pub use error::{Error, OpenError};
 pub use feature::Feature;
 pub use id::{CursorId, GroupId, IdRange, OutboxId, PartitionId, TopicId, TopicOrGroupId};
 pub use log_row::{EncodedLogRow, LogRow};
 pub use owner::{ExpectedOwner, ExpectedOwners, Owner};
+pub use partition_set::{ActivePartitions, PartitionSet, PartitionWindows};
 pub use record::{Amendment, Labels, Record, Rewrite, StoredMessage};
 pub use segment::{LogPosition, Segment};
 pub use sql::{CommitTimes, Cost, LockWait, Pending, Session, Usage};
@@ -106,6 +109,6 @@ pub use tables::{
     summaries::SummaryMatches,
     transactions::{CheckPosition, TransactionRow, TransactionState},
 };
-pub use tokens::{TokenHash, Tokens};
+pub use token_hash::TokenHash;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use rowmq_commit::{Result, transact};
+use rowmq_store::{PartitionSet, PartitionWindows};
 
 use crate::{
     background::{BackgroundJob, NextStep},
@@ -11,7 +12,8 @@ use crate::{
 };
 
 /// Saves the recent producers and the changes of the backlogs.
-pub(super) struct RecordWriter;
+#[derive(Default)]
+pub(super) struct RecordWriter(PartitionWindows);
 
 impl BackgroundJob for RecordWriter {
     const NAME: &str = "notes";
@@ -19,9 +21,14 @@ impl BackgroundJob for RecordWriter {
 
     async fn step(&self, broker: &Broker) -> Result<NextStep> {
         broker.save_producers().await?;
-        let has_changed = broker.storage.store.read().await?.has_changed_backlogs().await?;
-        if has_changed {
-            transact!(broker.storage, |tx| Ok(tx.update_backlogs().await?)).await?;
+        // A sum cannot be split into windows, so the idle partitions are read once for all of them.
+        let catalog = &broker.snapshot().await?.catalog;
+        let is_last = self.0.next(catalog).is_last();
+        let partitions =
+            &if is_last { PartitionSet::ALL } else { broker.active_partitions.to_set() };
+        if broker.storage.store.read().await?.has_changed_backlogs(partitions, catalog).await? {
+            transact!(broker.storage, |tx| Ok(tx.update_backlogs(partitions, catalog).await?))
+                .await?;
         }
         Ok(NextStep::AfterInterval)
     }
