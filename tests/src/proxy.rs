@@ -33,6 +33,8 @@ pub enum Blow {
     Stall,
     /// Holds only that answer, for this long. The trap stays until [`Proxy::resume`].
     Lag(Duration),
+    /// Like `Lag`, but holds the request that has the last sign.
+    LagRequest(Duration),
 }
 
 #[derive(Debug)]
@@ -95,6 +97,8 @@ impl Proxy {
     }
 
     /// Strikes once, at the first answer on a connection that has carried `signs` in this order.
+    /// A sign may also travel in hexadecimal digits, and may end in a zero byte that stands for the
+    /// end of a packet.
     pub fn trap(&self, signs: &[&'static [u8]], blow: Blow) {
         self.shared.rules.lock().trap = Some((signs.to_vec(), blow));
     }
@@ -156,7 +160,7 @@ impl Shared {
             match blow {
                 Some(Blow::Cut) => return Ok(()),
                 Some(Blow::Stall) => _ = self.is_stalled.send_replace(true),
-                Some(Blow::Lag(lag)) => tokio::time::sleep(lag).await,
+                Some(Blow::Lag(lag) | Blow::LagRequest(lag)) => tokio::time::sleep(lag).await,
                 None => {}
             }
             is_stalled.wait_for(|is_stalled| !is_stalled).await.map_err(io::Error::other)?;
@@ -177,10 +181,12 @@ impl Shared {
             *seen = 0;
             return None;
         };
-        let is_here = |sign: &&[u8]| chunk.windows(sign.len()).any(|part| part == *sign);
-        *seen += usize::from(signs.get(*seen).is_some_and(is_here));
-        let is_sprung = is_answer && *seen >= signs.len();
-        if is_sprung && let Blow::Lag(_) = blow {
+        let chunk = [chunk, b"\0"].concat();
+        let has = |sign: &[u8]| chunk.windows(sign.len()).any(|part| part == sign);
+        let is_here = |sign: &&[u8]| has(sign) || has(hex::encode(sign).as_bytes());
+        *seen += signs.iter().skip(*seen).take_while(|sign| is_here(sign)).count();
+        let is_sprung = *seen >= signs.len() && is_answer != matches!(blow, Blow::LagRequest(_));
+        if is_sprung && let Blow::Lag(_) | Blow::LagRequest(_) = blow {
             *seen = 0;
             return Some(*blow);
         }

@@ -213,16 +213,19 @@ async fn plan_and_load<'a>(
     consuming: &Consuming<'_>,
 ) -> Result<Loaded> {
     let mut expected = batch.caches.hints.lock().expected(consuming.watched_cursors());
-    let known = batch.attempt.snapshots.take().filter(|it| it.keys().eq(expected.snapshots.keys()));
+    let known = batch.attempt.snapshots.take();
     let is_final = known.is_some();
-    if let Some(snapshots) = known {
-        expected = Expected { snapshots, has_unknown: false, ..expected };
+    for (id, snapshot) in known.into_iter().flatten() {
+        expected.snapshots.entry(id).and_modify(|it| *it = snapshot);
     }
     let (incoming, order) = (&publishing.incoming(resolution, batch.now), batch.cursor_order);
     let Expected { snapshots, doubtful, .. } = &expected;
     let mut choice = Choice::default();
     consuming
         .choose(&Outlook { snapshots, doubtful, incoming, now: batch.now, order }, &mut choice)?;
+    for id in choice.skipped.iter().filter(|_| !expected.has_unknown) {
+        expected.snapshots.remove(id);
+    }
     let mut partitions = publishing.partitions(batch, resolution).await?;
     partitions.extend(&choice.partitions);
     batch.logs.announce(&batch.caches, &partitions);
@@ -234,6 +237,7 @@ async fn plan_and_load<'a>(
         dedup_keys: publishing.dedup_keys(resolution),
         limited_topics: publishing.limited_topics(),
         consumers: consuming.consumers(),
+        shortest_lease: consuming.shortest_lease(),
     };
     let has_read = batch.tx.cost().round_trips > 0;
     if batch.attempt.may_use_cache

@@ -13,7 +13,8 @@ use rowmq_store::ClockSample;
 const MAX_AGE: Duration = Duration::from_secs(1);
 /// The two clocks are taken to differ in speed by at most one part in this many.
 const DRIFT_DIVISOR: i64 = 5000;
-/// How much later than expected a batch may reach the database. The delay shortens its leases.
+/// How much later than expected a batch may reach the database. The delay shortens its leases, so it
+/// is also at most a twentieth of a lease.
 const MAX_DELAY: Span = Span::from_millis(100);
 
 /// Bounds of the database's clock, in microseconds, at one instant of the broker's own clock.
@@ -61,11 +62,17 @@ impl ClockEstimate {
     ///
     /// That time is not before the arrival of the batch's last job, or a delay would end early. The
     /// guard shows that it is not in the future, or a message would be delivered early.
-    pub fn range_for_guard(self, last_arrival: Instant, instant: Instant) -> Option<Range<Millis>> {
+    pub fn range_for_guard(
+        self,
+        last_arrival: Instant,
+        instant: Instant,
+        shortest_lease: Span,
+    ) -> Option<Range<Millis>> {
         let latest_at = |instant| Millis(self.bounds_at(instant).1 / 1000);
         let start = self.passed_at(instant).max(latest_at(last_arrival));
-        (instant.saturating_duration_since(self.at) < MAX_AGE)
-            .then(|| start..latest_at(instant) + MAX_DELAY)
+        let delay = MAX_DELAY.min(Span::from_millis(shortest_lease.millis() / 20));
+        let is_recent = instant.saturating_duration_since(self.at) < MAX_AGE;
+        (is_recent && delay > Span::MILLISECOND).then(|| start..latest_at(instant) + delay)
     }
 }
 
@@ -76,6 +83,8 @@ fn micros(duration: Duration) -> i64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const LEASE: Span = Span::from_secs(30);
 
     /// The instants of a broker, in milliseconds from a start.
     fn instants() -> impl Fn(u64) -> Instant {
@@ -97,10 +106,11 @@ mod tests {
         let at = instants();
         // The database's clock is 5,000 ms ahead, and 2 ms away in each direction.
         let estimate = estimate(&at, &[(0, 5002, 4), (10, 5032, 34)]);
-        let range = |arrival| estimate.range_for_guard(at(arrival), at(100)).unwrap();
+        let range = |arrival| estimate.range_for_guard(at(arrival), at(100), LEASE).unwrap();
         assert_eq!(range(100), Millis(5102)..Millis(5202), "the slow round trip has no effect");
         assert_eq!(range(50).start, Millis(5098));
-        assert_eq!(estimate.range_for_guard(at(1040), at(1040)), None);
+        assert_eq!(estimate.range_for_guard(at(1040), at(1040), LEASE), None);
+        assert_eq!(estimate.range_for_guard(at(50), at(50), Span::from_millis(30)), None);
     }
 
     #[test]

@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use rowmq_api::{Invalid, Mode, Name, Problem, Span};
-use rowmq_engine::Millis;
+use rowmq_api::{Invalid, Mode, Name, Problem, Span, limits};
+use rowmq_engine::{Millis, Verdict};
 use rowmq_store::{CursorId, CursorSnapshot, Feed, Group, PartitionId, Result};
 
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
     group_jobs::GroupJobs,
     heartbeats::{ConsumerKey, renew_all},
     hints::Snapshots,
-    job::{Job, Next, Target},
+    job::{Job, Next, Target, Work},
     publish::Publishing,
     receive::ReceiveBudget,
     storage::Snapshot,
@@ -33,7 +33,7 @@ pub(crate) struct Consuming<'a> {
 #[derive(Clone, Copy)]
 struct Wake {
     at: Millis,
-    /// A cursor that the batch has not locked has a message.
+    /// A cursor that the batch has not locked has a message, or may have one.
     has_unsearched: bool,
 }
 
@@ -75,6 +75,18 @@ impl<'a> Consuming<'a> {
         let mut keys = Vec::new();
         self.groups.iter().for_each(|it| keys.extend(it.heartbeats().keys(it.group.id)));
         keys
+    }
+
+    /// The shortest time for which a job may lease a message.
+    pub fn shortest_lease(&self) -> Span {
+        let leases = self.groups.iter().flat_map(|GroupJobs { group, jobs, .. }| {
+            jobs.iter().filter_map(|(_, job)| match &job.work {
+                Work::Receive(receive) => receive.lease.or(Some(group.spec.lease)),
+                Work::Settle { verdict: Verdict::Extend { lease }, .. } => Some(*lease),
+                _ => None,
+            })
+        });
+        leases.min().unwrap_or(limits::LEASE)
     }
 
     pub fn choose(&self, outlook: &Outlook, choice: &mut Choice) -> Result<()> {
@@ -162,7 +174,12 @@ impl<'a> Consuming<'a> {
     ) -> Wake {
         let (now, limits) = (batch.now, group_jobs.limits);
         let mut wake = Wake { at: Millis::NEVER, has_unsearched: false };
-        for mut snapshot in feed.cursors().filter_map(|id| self.snapshots.get(&id).copied()) {
+        for id in feed.cursors() {
+            let Some(mut snapshot) = self.snapshots.get(&id).copied() else {
+                wake.has_unsearched |= limits.blocked_until <= now;
+                wake.at = wake.at.min(limits.blocked_until);
+                continue;
+            };
             let CursorSnapshot { cursor, partition, .. } = snapshot;
             let locked = cursors.by_id.get(&cursor);
             snapshot.progress = locked.map_or(snapshot.progress, |it| *it.cursor.progress());

@@ -17,6 +17,10 @@ use crate::{
 /// Up to this many cursors are locked on suspicion, if that can save a round trip.
 const FEW_CURSORS: usize = 4;
 
+/// If the chosen cursors of a feed have enough messages, a batch looks at only this many others, to
+/// learn of new work there.
+const SAMPLED_CURSORS: usize = 8;
+
 /// A feed whose cursors a batch must look at.
 pub(crate) struct WatchedFeed<'a> {
     pub feed: &'a Feed,
@@ -99,6 +103,10 @@ pub(crate) struct Choice {
     pub partitions: BTreeSet<PartitionId>,
     /// A job depends on more of the unlocked cursors than whether they have work.
     pub needs_snapshots: bool,
+    /// The watched cursors that the batch need not look at.
+    pub skipped: Vec<CursorId>,
+    /// The cursors that were not chosen, because their messages wait for an earlier message.
+    pub blocked: Vec<CursorSnapshot>,
 }
 
 impl GroupJobs<'_> {
@@ -147,6 +155,8 @@ impl GroupJobs<'_> {
                 || (is_chosen && snapshot.has_work(now))
             {
                 with_work.push(snapshot);
+            } else if snapshot.has_work(now) {
+                choice.blocked.push(snapshot);
             }
         }
         let is_locked = |id| choice.cursors.get(&id).is_some_and(|it| it.is_locked);
@@ -163,6 +173,12 @@ impl GroupJobs<'_> {
             } else {
                 1
             };
+        }
+        if is_predictable && demand <= 0 && !choice.needs_snapshots {
+            let mut others =
+                Vec::from_iter(feed.cursors().filter(|id| !choice.cursors.contains_key(id)));
+            others.sort_by_cached_key(|id| outlook.order.rank(*id));
+            choice.skipped.extend(others.into_iter().skip(SAMPLED_CURSORS));
         }
         Ok(())
     }

@@ -335,7 +335,7 @@ impl LockedCursors {
             all_changes.push((id, changes));
         }
         batch.tx.update_delivery_state(&all_changes).await?;
-        batch.tx.upsert_cursors(&rows).await?;
+        batch.tx.update_cursors(&rows).await?;
         self.has_saved_changes = !rows.is_empty();
         Ok(())
     }

@@ -8,6 +8,7 @@ use std::{
     time::Instant,
 };
 
+use rowmq_api::Span;
 use rowmq_engine::Millis;
 use rowmq_store::{
     CursorId, CursorRow, CursorSnapshot, DedupKey, DedupRecord, Error as StoreError,
@@ -39,6 +40,7 @@ pub(crate) struct Plan<'a> {
     pub limited_topics: Vec<&'a Topic>,
     /// Ascending.
     pub consumers: Vec<ConsumerKey>,
+    pub shortest_lease: Span,
 }
 
 #[derive(Default)]
@@ -134,7 +136,8 @@ pub(crate) fn from_cache(batch: &mut BatchTx<'_>, plan: &Plan<'_>) -> Option<Loa
         || !choice.partitions.is_empty()
         || !plan.dedup_keys.is_empty()
         || !plan.limited_topics.is_empty();
-    let is_large = plan.partitions.len() + choice.cursors.len() > MAX_GUARDED_ROWS;
+    let is_large =
+        plan.partitions.len() + choice.cursors.len() + choice.blocked.len() > MAX_GUARDED_ROWS;
     if needs_reads || is_large || expected.has_unknown || !expected.doubtful.is_empty() {
         return None;
     }
@@ -145,7 +148,7 @@ pub(crate) fn from_cache(batch: &mut BatchTx<'_>, plan: &Plan<'_>) -> Option<Loa
     }
     let hints = caches.hints.lock();
     let last_arrival = batch.jobs.iter().map(|job| job.submitted_at).max()?;
-    let time = hints.clock?.range_for_guard(last_arrival, Instant::now())?;
+    let time = hints.clock?.range_for_guard(last_arrival, Instant::now(), plan.shortest_lease)?;
     let partitions = plan.partitions.iter().map(|id| hints.trusted_partition(*id).cloned());
     let partitions = partitions.collect::<Option<Vec<_>>>()?;
     let registrations = Registrations::from_hints(&hints, &plan.consumers)?;
@@ -179,6 +182,7 @@ pub(crate) fn from_cache(batch: &mut BatchTx<'_>, plan: &Plan<'_>) -> Option<Loa
         &Vec::<CursorId>::from_iter(idle.iter().map(|it| it.cursor)),
         first_time,
     );
+    tx.expect_cursor_progress(&choice.blocked);
     tx.expect_no_idempotency_records(&plan.idempotency_keys);
     registrations.expect(tx);
     let clock = tx.expect_server_state(time.clone(), batch.catalog.revision, &source.server);

@@ -67,7 +67,8 @@ impl<'a> RoutedPublication<'a> {
         let messages = messages.iter().map(|message| {
             let topic = topics[message.topic];
             let record = message.record.clone();
-            let partition = batch.round_robin.partition_for(&batch.caches, topic, &record);
+            let partition =
+                batch.round_robin.partition_for(&batch.caches, batch.catalog, topic, &record);
             let dedup = message.dedup.map(|digest| DedupKey::new(topic.id, &digest));
             RoutedMessage {
                 topic,

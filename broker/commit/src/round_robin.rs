@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use rowmq_api::Routing;
+use rowmq_api::{Mode, Routing};
 use rowmq_engine::route;
-use rowmq_store::{PartitionId, Record, Topic, TopicId};
+use rowmq_store::{Catalog, PartitionId, Record, Topic, TopicId};
 
 use crate::caches::Caches;
 
@@ -12,16 +12,21 @@ use crate::caches::Caches;
 /// batch which starts again skips no partition.
 #[derive(Default)]
 pub(crate) struct RoundRobin {
-    /// For each topic, its counter before the batch and after it.
-    counters: HashMap<TopicId, (u64, u64)>,
+    counters: HashMap<TopicId, Counter>,
+}
+
+struct Counter {
+    value: u64,
+    /// Whether the counter grows with each message. If not, it grows once for the batch, which then
+    /// locks and writes one log for all its messages without a key.
+    counts_messages: bool,
 }
 
 impl RoundRobin {
-    /// Under `Hash`, all messages of a batch that have no key go to one partition, so that the
-    /// batch locks and writes one log. The next batch takes the next partition.
     pub fn partition_for(
         &mut self,
         caches: &Caches,
+        catalog: &Catalog,
         topic: &Topic,
         record: &Record,
     ) -> PartitionId {
@@ -29,15 +34,26 @@ impl RoundRobin {
         if partitions == 1 {
             return topic.partition(0);
         }
-        let new = || [caches.round_robin(topic.id); 2].into();
-        let (before, after) = self.counters.entry(topic.id).or_insert_with(new);
-        *after = 1 + if routing == Routing::Hash { *before } else { *after };
-        topic.partition(route(routing, partitions, record.entry().key, *after))
+        let counter = self.counters.entry(topic.id).or_insert_with(|| {
+            let counts_messages = routing != Routing::Hash || has_serial_group(catalog, topic);
+            Counter {
+                value: caches.round_robin(topic.id) + u64::from(!counts_messages),
+                counts_messages,
+            }
+        });
+        counter.value += u64::from(counter.counts_messages);
+        topic.partition(route(routing, partitions, record.entry().key, counter.value))
     }
 
     pub fn store(self, caches: &Caches) {
-        self.counters
-            .into_iter()
-            .for_each(|(topic, (_, after))| caches.set_round_robin(topic, after));
+        self.counters.into_iter().for_each(|(topic, it)| caches.set_round_robin(topic, it.value));
     }
+}
+
+/// A `Serial` group can work on messages at the same time only if they are in different partitions.
+fn has_serial_group(catalog: &Catalog, topic: &Topic) -> bool {
+    catalog.subscribers(&topic.name).any(|group| {
+        let spec = &group.spec;
+        spec.subscription(&topic.name).is_some_and(|it| spec.mode_of(it) == Mode::Serial)
+    })
 }

@@ -175,7 +175,8 @@ impl<'a> TxnResolution<'a> {
             let name = row.and_then(|row| row.topic(&snapshot.catalog, topic_id));
             let Some(topic) = name.and_then(|name| snapshot.topic(name).ok()) else { continue };
             let StoredMessage { id, record, .. } = message;
-            let partition = batch.round_robin.partition_for(&batch.caches, topic, &record);
+            let partition =
+                batch.round_robin.partition_for(&batch.caches, batch.catalog, topic, &record);
             let timing = Timing::from_columns(delay, deliver_at);
             let routed =
                 RoutedMessage { topic, partition, record, timing, dedup, dedup_window: None };

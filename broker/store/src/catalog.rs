@@ -1,7 +1,7 @@
 //! The topics, groups, tokens, applications and users as of one revision.
 
 mod indexed;
-mod objects;
+pub(crate) mod objects;
 
 use std::{
     collections::BTreeSet,

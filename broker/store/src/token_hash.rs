@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Objects, Token, catalog::Key};
+use crate::{Objects, Token, catalog::objects::Key};
 
 /// The SHA-256 of a token's secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -25,9 +25,9 @@ impl Dialect {
         ["sqlite", "postgres", "mariadb"][self as usize]
     }
 
-    /// A commit as it travels to a server.
+    /// A commit as a [`Proxy`](crate::Proxy) sees it.
     pub fn commit_bytes(self) -> &'static [u8] {
-        if self == Self::Postgres { b"COMMIT\0" } else { b"\x03COMMIT" }
+        b"COMMIT\0"
     }
 
     pub(super) fn product(self) -> Option<Product> {

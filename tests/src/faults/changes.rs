@@ -34,12 +34,12 @@ pub(super) struct Admin<'a> {
 }
 
 impl Admin<'_> {
-    /// One broker's transactions pause after they have read the catalog's revision, so that a
-    /// change and a publish can pass them.
+    /// One broker's transactions pause after they have been planned, so that a change and a
+    /// publish can pass them.
     pub async fn change_filter(&mut self) {
         let slow = self.nemesis.brokers.len() - 1;
         if let Some(back) = self.nemesis.backs.get(slow) {
-            back.trap(&[b"BEGIN", b"catalog"], Blow::Lag(LAG));
+            back.trap(&[b"BEGIN"], Blow::LagRequest(LAG));
             *self.clients.slow_broker.lock() = Some(slow);
         }
         for _ in 0..3 {

@@ -3,7 +3,7 @@
 mod address;
 mod connection;
 mod dialect;
-mod guard;
+mod hot_rows;
 mod mysql;
 mod pool;
 mod pooler;

@@ -3,9 +3,10 @@
 use std::{ops::Range, sync::Arc, time::Instant};
 
 use super::{
-    CommitTimes, Dialect, LockWait, Pool, Row, Sql,
+    CommitTimes, Dialect, LockWait, Pool, Row, Sql, Value,
     request::{Kind, Reply, Request},
     session_connection::SessionConnection,
+    values,
     variables::Variables,
 };
 use crate::{Error, Result};
@@ -262,6 +263,17 @@ impl Session {
     ) -> Pending<T> {
         self.has_unchecked_guards |= sql.statement_count() > 0;
         Pending { statements: self.enqueue(Kind::Guard, sql), read }
+    }
+
+    /// Queues a guard that gives no further columns.
+    pub(crate) fn expect(&mut self, guard: Sql) {
+        let _ = self.queue_guard(guard, |_| Ok(()));
+    }
+
+    /// A guard that exactly `count` rows match. `clauses` follow `FROM`.
+    pub(crate) fn count_guard(&self, count: usize, clauses: &str, values: Vec<Value>) -> Sql {
+        let text = format!("SELECT {} FROM {clauses}", self.dialect().guard("COUNT(*) = ?"));
+        Sql::new(text, [values![count as i64], values].concat())
     }
 
     /// The rows of a queued query. Sends the queue if the query is still in it.

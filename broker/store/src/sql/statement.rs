@@ -23,17 +23,23 @@ pub(crate) struct Sql {
     template: Cow<'static, str>,
     values: Vec<Value>,
     list: Option<Vec<Value>>,
+    is_list_of_ids: bool,
 }
 
 impl Sql {
     pub fn new(template: impl Into<Cow<'static, str>>, values: Vec<Value>) -> Self {
-        Self { template: template.into(), values, list: None }
+        Self { template: template.into(), values, list: None, is_list_of_ids: false }
     }
 
     /// Sets the values of `(?...)`. The statement runs once for each part of a long list, and not
     /// at all for an empty list.
     pub fn with_list<V: Into<Value>>(self, list: impl IntoIterator<Item = V>) -> Self {
         Self { list: Some(list.into_iter().map(Into::into).collect()), ..self }
+    }
+
+    /// Like [`Self::with_list`], for a statement that must get no id twice.
+    pub fn with_ids<V: Into<Value>>(self, ids: impl IntoIterator<Item = V>) -> Self {
+        Self { is_list_of_ids: true, ..self.with_list(ids) }
     }
 
     /// Adds `condition` to a statement that ends with its only `WHERE` clause.
@@ -60,7 +66,14 @@ impl Sql {
         if lock_wait == LockWait::NoWait {
             template = template.replace("FOR UPDATE", "FOR UPDATE NOWAIT");
         }
-        let render = |list| fill(dialect, &template, &self.values, list);
+        let render = |list: &[Value]| {
+            let mut padded = padded(list.iter().cloned());
+            // Only PostgreSQL joins with such a list. No row has the id 0.
+            if self.is_list_of_ids && dialect == Dialect::Postgres {
+                padded[list.len()..].fill(Value::Int(0));
+            }
+            fill(dialect, &template, &self.values, padded)
+        };
         match &self.list {
             None => vec![render(&[])],
             Some(list) => list.chunks(LIST_VALUES).map(render).collect(),
@@ -87,12 +100,12 @@ fn fill(
     dialect: Dialect,
     template: &str,
     values: &[Value],
-    list: &[Value],
+    mut list: Vec<Value>,
 ) -> (String, Vec<Value>) {
     let mut pieces = template.split('?');
     let mut text = String::with_capacity(template.len() + 4 * values.len() + 12 * list.len());
     text.extend(pieces.next());
-    let mut bound = Vec::with_capacity(values.len() + 2 * list.len());
+    let mut bound = Vec::with_capacity(values.len() + list.len());
     let mut values = values.iter();
     let mut bind = |text: &mut String, value: Option<Value>| {
         bound.extend(value);
@@ -107,7 +120,7 @@ fn fill(
             text.push_str(piece);
             continue;
         };
-        for (index, value) in padded(list.iter().cloned()).into_iter().enumerate() {
+        for (index, value) in list.drain(..).enumerate() {
             text.push_str(if index == 0 { "" } else { ", " });
             bind(&mut text, Some(value));
         }

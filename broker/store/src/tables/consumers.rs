@@ -145,12 +145,10 @@ impl Session {
     /// Guards that each of `names` is registered in `group` with this `ttl`.
     pub fn expect_consumers(&mut self, group: GroupId, ttl: Span, names: &[&Name]) {
         for names in names.chunks(LIST_VALUES) {
-            let list = padded(names.iter().copied());
-            let clauses = format!(
-                "rowmq_consumers {{by key}} WHERE group_id = ? AND ttl = ? AND name IN ({})",
-                placeholders(list.len())
-            );
-            self.expect_count(names.len(), &clauses, [values![group, ttl], list].concat());
+            let clauses =
+                "rowmq_consumers {by key} WHERE group_id = ? AND ttl = ? AND name IN (?...)";
+            let guard = self.count_guard(names.len(), clauses, values![group, ttl]);
+            self.expect(guard.with_list(names.iter().copied()));
         }
     }
 

@@ -1,15 +1,16 @@
 //! Cursors: one row for each group in each partition. A cursor's leases, lanes and dead letters
 //! change only while its row is locked.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
-use rowmq_api::Name;
+use rowmq_api::Span;
 use rowmq_engine::{CursorState, Millis, Offset, Progress, Totals};
 
+use super::partitions::PARTITIONS;
 use crate::{
     CursorId, GroupId, PartitionId, Pending, Result, Session,
     encoding::{decode, encode},
-    sql::{Dialect, LIST_VALUES, Row, Sql, Table, Value, padded, placeholders, values},
+    sql::{Dialect, LIST_VALUES, Row, Sql, Table, Value, values},
 };
 
 const CURSORS: Table = Table {
@@ -122,21 +123,15 @@ pub struct CursorSnapshot {
     pub progress: Progress,
 }
 
-/// Joins cursors `c` with their partitions `p`. Each partition is looked up by its key, whatever the
-/// planner's statistics say.
+/// What follows `FROM` in a query for a list of cursors `c` with their partitions `p`.
 fn with_partitions(dialect: Dialect) -> String {
-    let join = match dialect {
-        Dialect::Sqlite => "CROSS JOIN rowmq_partitions p ON p.id = c.partition_id",
-        Dialect::Postgres => {
-            "CROSS JOIN LATERAL (SELECT id, head, tail, due_at FROM rowmq_partitions \
-             WHERE id = c.partition_id OFFSET 0) p"
-        }
-        Dialect::MySql => {
-            "{by key} STRAIGHT_JOIN rowmq_partitions p {by key} ON p.id = c.partition_id"
-        }
-    };
-    format!("rowmq_cursors c {join}")
+    let partitions = PARTITIONS.join_by_id(dialect, "p", "c.partition_id");
+    CURSORS.by_ids(dialect, "c", false, &partitions).tables
 }
+
+/// Whether the cursor `c` has work before a time, which is bound three times.
+const HAS_WORK_BEFORE: &str =
+    "(c.next_offset < p.head OR c.due_at < ? OR c.lapse_at < ? OR p.due_at < ?)";
 
 const SNAPSHOT_COLUMNS: &str = "c.id, p.id, p.head, p.tail, p.due_at, c.next_offset, \
     c.floor_offset, c.in_flight, c.aside, c.retrying, c.dead, c.dismissed, c.acked, c.failed, \
@@ -175,10 +170,6 @@ pub struct CursorStamp {
     pub progress: Progress,
 }
 
-fn lock_statement(ids: impl IntoIterator<Item = CursorId>) -> Sql {
-    CURSORS.select("{by key} WHERE id IN (?...) ORDER BY id {lock}", vec![]).with_list(ids)
-}
-
 impl Session {
     /// Locks the cursors among `ids` that exist. `ids` must ascend, because a long list takes
     /// several statements, and the lock order must hold across them.
@@ -186,7 +177,7 @@ impl Session {
         &mut self,
         ids: impl IntoIterator<Item = CursorId>,
     ) -> Result<Vec<CursorRow>> {
-        self.query(lock_statement(ids), CursorRow::read).await
+        self.query(CURSORS.lock_by_ids(self.dialect(), ids), CursorRow::read).await
     }
 
     /// Queues a [`Self::lock_cursors`].
@@ -194,7 +185,7 @@ impl Session {
         &mut self,
         ids: impl IntoIterator<Item = CursorId>,
     ) -> Pending<CursorRow> {
-        self.queue(lock_statement(ids), CursorRow::read)
+        self.queue(CURSORS.lock_by_ids(self.dialect(), ids), CursorRow::read)
     }
 
     /// Locks cursors, and guards that they are unchanged. Their ids must ascend.
@@ -217,19 +208,21 @@ impl Session {
         self.expect_rows(&CURSORS, columns, stamps.into_iter().map(row).collect(), true);
     }
 
+    /// Guards, without a lock, that cursors have the same messages in flight and in lanes.
+    pub fn expect_cursor_progress(&mut self, snapshots: &[CursorSnapshot]) {
+        let row = |CursorSnapshot { cursor, progress: it, .. }: &CursorSnapshot| {
+            values![*cursor, it.in_flight, it.in_lanes, it.dismissed, it.due_at, it.lease_expiry_at]
+        };
+        let columns = "in_flight, aside, dismissed, due_at, lapse_at";
+        self.expect_rows(&CURSORS, columns, snapshots.iter().map(row).collect(), false);
+    }
+
     /// Guards, without a lock, that none of the cursors [has work](CursorSnapshot::has_work) before
     /// `time`.
     pub fn expect_no_work_before(&mut self, ids: &[CursorId], time: Millis) {
-        for ids in ids.chunks(LIST_VALUES) {
-            let ids = padded(ids.iter().copied());
-            let clauses = format!(
-                "{} WHERE (c.next_offset < p.head OR c.due_at < ? OR c.lapse_at < ? OR p.due_at < ?) \
-                 AND c.id IN ({})",
-                with_partitions(self.dialect()),
-                placeholders(ids.len())
-            );
-            self.expect_count(0, &clauses, [values![time, time, time], ids].concat());
-        }
+        let clauses = format!("{} AND {HAS_WORK_BEFORE}", with_partitions(self.dialect()));
+        let guard = self.count_guard(0, &clauses, values![time, time, time]);
+        self.expect(guard.with_ids(ids.iter().copied()));
     }
 
     /// Reads the cursors among `ids` that exist.
@@ -252,6 +245,12 @@ impl Session {
         self.upsert(&CURSORS, cursors.iter().map(CursorRow::row).collect::<Result<_>>()?).await
     }
 
+    /// Stores cursors that this transaction has locked.
+    pub async fn update_cursors(&mut self, cursors: &[CursorRow]) -> Result<()> {
+        let rows = cursors.iter().map(CursorRow::row).collect::<Result<_>>()?;
+        self.update_locked(&CURSORS, CURSORS.rest, rows).await
+    }
+
     pub async fn delete_cursors(&mut self, ids: Vec<CursorId>) -> Result<()> {
         self.execute(CURSORS.delete("id IN (?...)", vec![]).with_list(ids)).await.map(drop)
     }
@@ -261,8 +260,12 @@ impl Session {
         cursors: Vec<CursorId>,
     ) -> Result<Vec<CursorSnapshot>> {
         let tables = with_partitions(self.dialect());
-        let sql = format!("SELECT {SNAPSHOT_COLUMNS} FROM {tables} WHERE c.id IN (?...)");
-        self.query(Sql::new(sql, vec![]).with_list(cursors), CursorSnapshot::read).await
+        let sql = format!("SELECT {SNAPSHOT_COLUMNS} FROM {tables}");
+        self.query(
+            Sql::new(sql, vec![]).with_ids(BTreeSet::from_iter(cursors)),
+            CursorSnapshot::read,
+        )
+        .await
     }
 
     /// Queues a read of those `cursors` that have a message to deliver, in flight or waiting for a
@@ -272,11 +275,11 @@ impl Session {
         cursors: impl IntoIterator<Item = CursorId>,
     ) -> Pending<CursorSnapshot> {
         let sql = format!(
-            "SELECT {SNAPSHOT_COLUMNS} FROM {} WHERE c.id IN (?...) \
+            "SELECT {SNAPSHOT_COLUMNS} FROM {} \
              AND (c.next_offset < p.head OR c.in_flight > 0 OR c.due_at < ? OR p.due_at < ?)",
             with_partitions(self.dialect())
         );
-        let sql = Sql::new(sql, values![Millis::NEVER, Millis::NEVER]).with_list(cursors);
+        let sql = Sql::new(sql, values![Millis::NEVER, Millis::NEVER]).with_ids(cursors);
         self.queue(sql, CursorSnapshot::read)
     }
 
@@ -286,30 +289,24 @@ impl Session {
         cursors: HashSet<CursorId>,
         time: Millis,
     ) -> Result<Vec<GroupId>> {
-        // A subquery is a look-up by key whatever the statistics. A join could scan the partitions.
-        let with_work = "SELECT c.id, c.group_id FROM rowmq_cursors c {by key} \
-                         WHERE (c.due_at <= ? OR c.lapse_at <= ? \
-                             OR (SELECT c.next_offset < p.head OR p.due_at <= ? \
-                                 FROM rowmq_partitions p WHERE p.id = c.partition_id))";
-        let times = values![time, time, time];
+        let (dialect, after) = (self.dialect(), time + Span::MILLISECOND);
+        let select =
+            |tables| format!("SELECT c.id, c.group_id FROM {tables} AND {HAS_WORK_BEFORE}");
+        let times = values![after, after, after];
         let sql = match cursors.iter().min().zip(cursors.iter().max()) {
             // For this many cursors, one range is cheaper than lists of their ids.
-            Some((first, last)) if cursors.len() > 8 * LIST_VALUES => Sql::new(
-                format!("{with_work} AND c.id BETWEEN ? AND ?"),
-                [times, values![*first, *last]].concat(),
-            ),
-            _ => Sql::new(format!("{with_work} AND c.id IN (?...)"), times)
-                .with_list(cursors.iter().copied()),
+            Some((first, last)) if cursors.len() > 8 * LIST_VALUES => {
+                let partitions = PARTITIONS.join_by_id(dialect, "p", "c.partition_id");
+                let tables =
+                    format!("rowmq_cursors c {{by key}} {partitions} WHERE c.id BETWEEN ? AND ?");
+                Sql::new(select(tables), [values![*first, *last], times].concat())
+            }
+            _ => {
+                Sql::new(select(with_partitions(dialect)), times).with_ids(cursors.iter().copied())
+            }
         };
         let found = self.query(sql, |row| Ok((row.int()?, row.int()?))).await?;
         Ok(found.into_iter().filter(|(id, _)| cursors.contains(id)).map(|it| it.1).collect())
-    }
-
-    /// Some of the groups that have a lease past its deadline.
-    pub async fn list_groups_with_expired_leases(&mut self, now: Millis) -> Result<Vec<Name>> {
-        let sql = "SELECT name FROM rowmq_catalog \
-                   WHERE id IN (SELECT group_id FROM rowmq_cursors WHERE lapse_at <= ?) LIMIT 1000";
-        self.query(Sql::new(sql, values![now]), Row::name).await
     }
 
     /// A group's cursors, each with its partition. This is for a group whose catalog row cannot be

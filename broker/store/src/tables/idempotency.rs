@@ -7,7 +7,7 @@ use rowmq_engine::Millis;
 use crate::{
     Pending, Result, Session, TopicId,
     encoding::{decode, encode},
-    sql::{LIST_VALUES, Row, Sql, Table, padded, placeholders, values},
+    sql::{Row, Sql, Table, values},
 };
 
 pub(super) const IDEMPOTENCY: Table =
@@ -71,11 +71,8 @@ impl Session {
 
     /// Guards that none of `keys` has a record.
     pub fn expect_no_idempotency_records(&mut self, keys: &[IdempotencyKey]) {
-        for keys in keys.chunks(LIST_VALUES) {
-            let keys = padded(keys.iter().map(|key| key.0.clone()));
-            let clauses = format!("rowmq_requests WHERE request IN ({})", placeholders(keys.len()));
-            self.expect_count(0, &clauses, keys);
-        }
+        let guard = self.count_guard(0, "rowmq_requests WHERE request IN (?...)", vec![]);
+        self.expect(guard.with_list(keys.iter().map(|key| key.0.clone())));
     }
 
     /// Fails with `Contended` if another broker has stored a record for one of the keys meanwhile.

@@ -1,7 +1,7 @@
 //! Partitions: one row for the head and the tail of each log. A transaction that appends keeps this
 //! row locked until it commits, so offset order is commit order.
 
-use rowmq_api::{Name, Retention, Span};
+use rowmq_api::{Retention, Span};
 use rowmq_engine::{Millis, Offset};
 
 use crate::{
@@ -9,7 +9,7 @@ use crate::{
     sql::{Dialect, Row, Sql, Table, Value, values},
 };
 
-const PARTITIONS: Table = Table {
+pub(super) const PARTITIONS: Table = Table {
     name: "rowmq_partitions",
     key: "id",
     rest: "topic_id, head, head_bytes, appended_at, due_at, delayed_count, delayed_bytes, tail, \
@@ -170,10 +170,6 @@ fn id_bounds(topic: &Topic) -> Vec<Value> {
     values![topic.partition(0), topic.partition(topic.spec.partitions)]
 }
 
-fn lock_statement(ids: impl IntoIterator<Item = PartitionId>) -> Sql {
-    PARTITIONS.select("{by key} WHERE id IN (?...) ORDER BY id {lock}", vec![]).with_list(ids)
-}
-
 impl Session {
     /// Locks the partitions among `ids` that exist. `ids` must ascend, because a long list takes
     /// several statements, and the lock order must hold across them.
@@ -181,7 +177,7 @@ impl Session {
         &mut self,
         ids: impl IntoIterator<Item = PartitionId>,
     ) -> Result<Vec<Partition>> {
-        self.query(lock_statement(ids), Partition::read).await
+        self.query(PARTITIONS.lock_by_ids(self.dialect(), ids), Partition::read).await
     }
 
     /// Queues a [`Self::lock_partitions`].
@@ -189,7 +185,7 @@ impl Session {
         &mut self,
         ids: impl IntoIterator<Item = PartitionId>,
     ) -> Pending<Partition> {
-        self.queue(lock_statement(ids), Partition::read)
+        self.queue(PARTITIONS.lock_by_ids(self.dialect(), ids), Partition::read)
     }
 
     /// Locks partitions, and guards that they [have the same heads](Partition::has_same_head). Their
@@ -247,19 +243,12 @@ impl Session {
     /// Stores what appending and delaying messages have changed in locked partitions.
     pub async fn update_partition_heads(&mut self, partitions: &[&Partition]) -> Result<()> {
         let rows = partitions.iter().map(|partition| partition.row()).collect();
-        self.upsert_columns(&PARTITIONS, HEAD_COLUMNS, rows).await
+        self.update_locked(&PARTITIONS, HEAD_COLUMNS, rows).await
     }
 
     pub async fn delete_partitions(&mut self, topic: &Topic) -> Result<()> {
         self.execute(PARTITIONS.delete("id IN (?...)", vec![]).with_list(topic.partitions()))
             .await
             .map(drop)
-    }
-
-    /// Some of the topics with a delayed message that is due.
-    pub async fn list_topics_with_due_messages(&mut self, now: Millis) -> Result<Vec<Name>> {
-        let sql = "SELECT name FROM rowmq_catalog \
-                   WHERE id IN (SELECT topic_id FROM rowmq_partitions WHERE due_at <= ?) LIMIT 1000";
-        self.query(Sql::new(sql, values![now]), Row::name).await
     }
 }

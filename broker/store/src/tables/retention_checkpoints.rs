@@ -18,10 +18,6 @@ pub(super) const RETENTION_CHECKPOINTS: Table =
 /// often.
 const CHECKPOINT_INTERVAL: Span = Span::from_secs(60);
 
-fn read_pair(row: &mut Row) -> Result<(PartitionId, i64)> {
-    Ok((row.int()?, row.int()?))
-}
-
 impl Session {
     /// The partitions that may need a new checkpoint, or whose first checkpoint is older than their
     /// retention, by id.
@@ -97,26 +93,6 @@ impl Session {
             *picked = pick(floor, *picked);
         }
         Ok(floors)
-    }
-
-    /// For each of `partitions` in which anything is consumed, the bytes that the slowest group has
-    /// settled. Archived messages still count as consumed after the last group is deleted.
-    pub async fn list_settled_bytes(
-        &mut self,
-        partitions: Vec<PartitionId>,
-    ) -> Result<HashMap<PartitionId, i64>> {
-        let sql = "SELECT partition_id, MIN(settled_bytes) FROM rowmq_cursors \
-                   WHERE partition_id IN (?...) GROUP BY partition_id";
-        let sql = Sql::new(sql, vec![]).with_list(partitions.clone());
-        let mut settled: HashMap<_, _> = self.query(sql, read_pair).await?.into_iter().collect();
-        let sql = "SELECT p.id, COALESCE((SELECT s.end_bytes FROM rowmq_segments s \
-                       WHERE s.partition_id = p.id AND s.end_offset <= p.passed \
-                       ORDER BY s.end_offset DESC LIMIT 1), p.tail_bytes) \
-                   FROM rowmq_partitions p WHERE p.passed > p.tail AND p.id IN (?...)";
-        let without_group = partitions.into_iter().filter(|id| !settled.contains_key(id));
-        let sql = Sql::new(sql, vec![]).with_list(without_group);
-        settled.extend(self.query(sql, read_pair).await?);
-        Ok(settled)
     }
 
     /// Records that all groups of a locked partition have settled everything below `archive_end`.

@@ -28,7 +28,7 @@ async fn a_round_with_an_old_reading_takes_no_new_delay_for_due(dialect: Dialect
     let messages = json!([{"topic": "first", "body": 0}, {"topic": "orders", "body": 0}]);
     let producer = Producer::at(&rig.broker);
     let prepare = tokio::spawn(async move { producer.prepare(messages).await });
-    wait_until_blocked(&rig.database, "SELECT id, topic_id").await;
+    wait_until_blocked(&rig.database, LOCKING_PARTITIONS).await;
     rig.database.set_clock(0);
     let ids = topic.via(&other).publish([json!({"body": 1, "delay": "2h"})]).await;
     holder.execute("COMMIT").await;
@@ -46,7 +46,7 @@ async fn a_delay_that_is_committed_after_the_step_starts_again(dialect: Dialect)
     let (topic, _) = rig.declare(json!({}), json!({})).await;
 
     // The round is past its last reading, and stays open while the broker notices the step.
-    proxy.trap(&[b"INSERT INTO rowmq_delayed"], Blow::Lag(Duration::from_secs(3)));
+    proxy.trap(&[b"INSERT INTO rowmq_delayed"], Blow::LagRequest(Duration::from_secs(3)));
     let publish =
         tokio::spawn(async move { topic.publish([json!({"body": 0, "delay": "2h"})]).await });
     sleep(Duration::from_millis(500)).await;
@@ -58,7 +58,7 @@ async fn a_delay_that_is_committed_after_the_step_starts_again(dialect: Dialect)
 #[tokio::test]
 #[ignore = "needs PostgreSQL; use tests/run"]
 async fn an_old_reading_forgets_no_new_dedup_id_or_idempotency_key() {
-    for (table, statement) in [("rowmq_dedup", "SELECT digest"), ("rowmq_requests", "SELECT 1")] {
+    for (table, statement) in [("rowmq_dedup", " digest"), ("rowmq_requests", " 1")] {
         let rig = a_day_ahead(Dialect::Postgres).await;
         let (topic, _) = rig.declare(json!({"dedupWindow": "1h"}), json!({})).await;
         let (topic, message) = match table {

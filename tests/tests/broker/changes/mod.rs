@@ -1,5 +1,6 @@
 //! What happens to waiting messages when the configuration, the clock or the server changes.
 
+mod cached;
 mod clock;
 mod clock_races;
 mod races;
@@ -17,6 +18,8 @@ async fn status(rig: &Rig, id: &str) -> Value {
     rig.http().get(&format!("/v1/messages/{id}")).await.ok()["status"].take()
 }
 
+const LOCKING_PARTITIONS: &str = "FROM rowmq_partitions%FOR UPDATE";
+
 async fn wait_until_blocked(database: &Database, statement: &str) {
     let mut watcher = database.connect().await;
     let waiting = match database.dialect() {
@@ -25,7 +28,12 @@ async fn wait_until_blocked(database: &Database, statement: &str) {
         }
         _ => "information_schema.processlist WHERE db = DATABASE() AND info",
     };
-    let waiting = format!("SELECT COUNT(*) FROM {waiting} LIKE '{statement}%'");
+    let is_other = match database.dialect() {
+        Dialect::Postgres => "pid <> pg_backend_pid()",
+        _ => "id <> CONNECTION_ID()",
+    };
+    let waiting = format!("SELECT COUNT(*) FROM {waiting} LIKE 'SELECT%{statement}%'");
+    let waiting = format!("{waiting} AND {is_other}");
     eventually("the statement waits", async || watcher.number(&waiting).await > 0).await;
 }
 

@@ -32,7 +32,8 @@ async fn hold_up(
 }
 
 async fn hold_up_at_cursor(rig: &Rig, group: &Group) -> (Session, JoinHandle<Vec<Value>>) {
-    hold_up(rig, group, "SELECT * FROM rowmq_cursors FOR UPDATE", "SELECT id, group_id").await
+    hold_up(rig, group, "SELECT * FROM rowmq_cursors FOR UPDATE", "FROM rowmq_cursors%FOR UPDATE")
+        .await
 }
 
 async fn a_receive_that_waited_for_a_lock_obeys_a_pause(dialect: Dialect) {
@@ -68,7 +69,7 @@ async fn a_waiting_publish_is_refused_once_its_token_has_lost_the_topic(dialect:
     holder.execute("BEGIN").await;
     holder.execute("SELECT * FROM rowmq_partitions FOR UPDATE").await;
     let publish = tokio::spawn(async move { topic.post(json!({"body": 0})).await });
-    wait_until_blocked(&rig.database, "SELECT id, topic_id").await;
+    wait_until_blocked(&rig.database, LOCKING_PARTITIONS).await;
     rig.http().put("/v1/tokens/shop", json!({"publish": ["refunds"]})).await.ok();
     publish.await.unwrap().refused(403, "forbidden");
 }
@@ -81,7 +82,7 @@ async fn a_widened_filter_holds_for_a_message_that_is_published_after_it() {
     let other = rig.add_broker().await;
     topic.publish([json!({"tag": "neither", "body": 0})]).await;
     let (mut holder, receive) =
-        hold_up(&rig, &group.via(&other), "LOCK TABLE rowmq_cursors", "SELECT c.id, p.id").await;
+        hold_up(&rig, &group.via(&other), "LOCK TABLE rowmq_cursors", " c.id, p.id").await;
     group.put(tags(&["old", "new"])).await.ok();
     topic.publish([json!({"tag": "new", "body": 1})]).await;
     holder.execute("COMMIT").await;

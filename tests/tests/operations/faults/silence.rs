@@ -25,7 +25,8 @@ async fn a_connection_that_the_server_has_forgotten_is_given_up(dialect: Dialect
         proxy.resume();
     };
     let (answer, ()) = tokio::join!(topic.post(json!({"body": "goes-unanswered"})), forget);
-    answer.refused(503, "unavailable");
+    // The message travels together with its commit.
+    answer.refused(503, "outcome_unknown");
     let log = broker.log();
     let failure = log.lines().find(|line| line.contains("a request failed"));
     assert!(failure.is_some_and(|line| line.contains("the connection was lost")), "{log}");
