@@ -83,8 +83,8 @@ pub use publish::{Addressed, Publish, Published};
 pub use raw::RawOptions;
 pub use reasons::{Death, Reason, Reasons};
 pub use registry::{
-    BrokerInfo, Brokers, Consumer, Consumers, Load, PartitionRef, Producer, ProducerQuery,
-    Producers, Registration, Settings,
+    BrokerInfo, Brokers, BusiestTopic, Consumer, Consumers, Load, PartitionRef, Producer,
+    ProducerQuery, Producers, Registration, Settings,
 };
 pub use report::{Report, ReportQuery, Resolution, Tally};
 pub use retry::{Retry, Strategy};

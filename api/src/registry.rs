@@ -130,6 +130,9 @@ pub struct BrokerInfo {
     pub started_at: Timestamp,
     #[schemars(with = "Time")]
     pub last_seen_at: Timestamp,
+    /// Covers the same time as `load`. Only an admin gets it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub busiest_topic: Option<BusiestTopic>,
     /// Absent until the broker has run for one heartbeat.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub load: Option<Load>,
@@ -147,6 +150,9 @@ pub struct Load {
     pub cpu_millis: u32,
     /// It spent its time waiting for a slow database, so more brokers would not help.
     pub database_bound: bool,
+    /// It was short of CPU. Older brokers never say so.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub cpu_bound: bool,
     /// The most connections to the database that it opens.
     pub connections: u32,
     /// The most that the database server allows, to all its clients together.
@@ -162,9 +168,29 @@ impl BrokerInfo {
             version,
             started_at,
             last_seen_at: started_at,
+            busiest_topic: None,
             load: None,
             reads: Vec::new(),
         }
+    }
+}
+
+/// The topic that, with its groups, gave a broker the most work that no other broker could share.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct BusiestTopic {
+    pub name: Name,
+    pub partitions: u32,
+    /// Its share of all that the broker committed, by the number and the size of the requests.
+    pub work_percent: u32,
+    /// The share of the time in which it, or one of its groups, was in a running commit.
+    pub time_percent: u32,
+}
+
+impl BusiestTopic {
+    pub fn new(name: Name, partitions: u32) -> Self {
+        Self { name, partitions, work_percent: 0, time_percent: 0 }
     }
 }
 

@@ -21,6 +21,7 @@ use crate::{
     job::{Job, JobResult, Target, Work, memory_footprint},
     queues::{Batch, CommittedBatch, Queues, WaitingGroup, overloaded, release},
     storage::Storage,
+    workload::Workload,
 };
 
 /// The most memory that all waiting jobs may take.
@@ -37,6 +38,7 @@ pub struct Dispatcher {
     /// One permit for each byte that waiting jobs may take.
     memory: Arc<Semaphore>,
     stats: Mutex<BatchStats>,
+    workload: Mutex<Workload>,
     changed: Notify,
 }
 
@@ -58,6 +60,7 @@ impl Dispatcher {
             queues: Mutex::new(Queues::new(shared_batches, MAX_TARGET_BYTES)),
             memory: Semaphore::new(MAX_WAITING_BYTES).into(),
             stats: Mutex::default(),
+            workload: Mutex::default(),
             changed: Notify::new(),
         })
     }
@@ -100,6 +103,11 @@ impl Dispatcher {
 
     pub fn stats(&self) -> BatchStats {
         *self.stats.lock()
+    }
+
+    /// The work that has been committed since the last call.
+    pub fn take_workload(&self) -> Workload {
+        std::mem::take(&mut self.workload.lock())
     }
 
     /// Returns once a batch has changed a log or a cursor since the last call.
@@ -146,6 +154,7 @@ impl Dispatcher {
     }
 
     async fn run(self: Arc<Self>, batch: Batch) {
+        let started_at = Instant::now();
         // Catch a panic, so that a bug triggered by one job does not leave the other jobs without a
         // reply. The batch's transaction and the cursors that it took from the cache are dropped.
         let future = AssertUnwindSafe(batch_tx::run(&self.storage, &self.caches, &batch.jobs));
@@ -154,6 +163,7 @@ impl Dispatcher {
             result.unwrap_or_else(|_| Err(StoreError::Refused("the round panicked".to_owned())));
         if let Ok(committed) = &result {
             self.record_commit(committed);
+            self.workload.lock().record(&batch.jobs, started_at.elapsed());
         }
         self.update(|queues| queues.finish(batch, result, Instant::now()));
     }

@@ -11,6 +11,7 @@
 //! | `job`, `publication` | The kinds of work, and their results |
 //! | `dispatcher` | Accepts jobs, and starts batches |
 //! | `queues` | Decides which jobs share a batch, which wait, and which are retried. No I/O |
+//! | `workload` | Counts the committed work of each target, for autoscaling |
 //! | **One batch** | |
 //! | `batch_tx` | The transaction: its steps, and the reasons for their order. Start reading here |
 //! | `transactions` | Prepares, commits and rolls back producer transactions |
@@ -53,6 +54,7 @@ mod subscribers;
 mod subscription_view;
 mod transactions;
 mod weighted_map;
+mod workload;
 
 pub use consume::check_subscribed;
 pub use dispatcher::{BatchStats, Dispatcher};
@@ -67,3 +69,4 @@ pub use queues::WaitingGroup;
 pub use storage::{Snapshot, Storage, check_readable, missing_object};
 pub use subscription_view::SubscriptionView;
 pub use transactions::transaction_not_found;
+pub use workload::Workload;
