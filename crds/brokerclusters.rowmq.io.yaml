@@ -1187,6 +1187,24 @@ spec:
               observedGeneration: -1
             description: What the operator last found.
             properties:
+              bottleneck:
+                description: What limits an autoscaled cluster, if more brokers would not lift that limit.
+                properties:
+                  kind:
+                    description: |-
+                      A slow database, the one partition of a busy topic, or the one broker that commits a topic's
+                      small requests.
+                    enum:
+                    - Database
+                    - SinglePartition
+                    - SingleTopic
+                    type: string
+                  topic:
+                    description: The topic, unless the limit is the database.
+                    type: string
+                required:
+                - kind
+                type: object
               conditions:
                 description: Ready, and while that is false either Reconciling or Stalled. Paused while it is paused.
                 items:

@@ -4,8 +4,8 @@ use std::{fs, net::Ipv4Addr, path::Path, process::Command, time::Duration};
 
 use rowmq_client::Client;
 use rowmq_tests::{
-    Broker, Database, Dialect, Port, Process, eventually, eventually_some, on_each_database, rowmq,
-    run, temp_dir,
+    Broker, Database, Dialect, Http, Port, Process, eventually, eventually_some, on_each_database,
+    rowmq, run, temp_dir,
 };
 use serde_json::json;
 
@@ -95,6 +95,31 @@ async fn a_broker_reports_its_load_and_the_connection_budget(dialect: Dialect) {
     };
     let limit = rig.database.connect().await.number(query).await;
     assert_eq!((&load["connections"], &load["maxConnections"]), (&json!(8), &json!(limit)));
+}
+
+#[tokio::test]
+async fn only_an_admin_learns_the_busiest_topic() {
+    let database = Database::migrated(Dialect::Sqlite).await;
+    let broker = Broker::on(&database).token("a-token-for-the-admin").start().await;
+    let admin = broker.http();
+    admin.put("/v1/topics/orders", json!({"partitions": 3})).await.ok();
+    admin.put("/v1/topics/other", json!({})).await.ok();
+    let issued = admin.put("/v1/tokens/app", json!({"publish": ["other"]})).await.ok();
+    let app = Http::new(broker.url()).with_token(text(&issued["token"]));
+    let info = async |http: &Http| http.get("/v1/registry/brokers").await.ok()["brokers"][0].take();
+    let (busiest, for_app) = eventually_some("one report, as both get it", async || {
+        app.post("/v1/topics/other/messages", json!({"body": 1})).await.ok();
+        for _ in 0..9 {
+            admin.post("/v1/topics/orders/messages", json!({"body": 1})).await.ok();
+        }
+        let (for_admin, for_app) = (info(admin).await, info(&app).await);
+        let busiest = for_admin.get("busiestTopic")?.clone();
+        (for_admin["lastSeenAt"] == for_app["lastSeenAt"]).then_some((busiest, for_app))
+    })
+    .await;
+    assert_eq!((&busiest["name"], &busiest["partitions"]), (&json!("orders"), &json!(3)));
+    assert!((51..100).contains(&integer(&busiest["workPercent"])), "{busiest}");
+    assert!(for_app["load"].is_object() && for_app.get("busiestTopic").is_none(), "{for_app}");
 }
 
 async fn dropped_tables_are_created_again(dialect: Dialect) {

@@ -50,7 +50,10 @@ impl BackgroundJob for Heartbeat {
             return Ok(NextStep::AfterInterval);
         };
         let sample = LoadSample::take(&broker.storage.store, &self.lag_probe);
-        if let Some(mut load) = sample.load_since(earlier) {
+        if let Some(period) = sample.period_since(earlier) {
+            let workload = broker.dispatcher.take_workload();
+            info.busiest_topic = workload.busiest_topic(&broker.storage.cached_catalog(), period);
+            let mut load = sample.load_since(earlier, workload.mean_batch_time());
             let limits = broker.storage.store.connection_limits();
             (load.connections, load.max_connections) = (limits.broker, limits.server);
             (info.load, *earlier) = (Some(load), sample);

@@ -59,7 +59,12 @@ impl Handle {
     /// The live brokers.
     pub async fn brokers(&self) -> Result<Brokers> {
         let broker = self.allow(Right::Connect).await?;
-        Ok(broker.brokers().await?)
+        let mut live = broker.brokers().await?;
+        if self.caller.check(&broker.storage.cached_catalog(), Right::Administer).is_err() {
+            // The topic may belong to another application.
+            live.brokers.iter_mut().for_each(|it| it.busiest_topic = None);
+        }
+        Ok(live)
     }
 
     /// Identifies the brokers' database.

@@ -1,5 +1,5 @@
 //! Polls the load of each autoscaled cluster's brokers, and enqueues the cluster when its number of
-//! brokers should change.
+//! brokers or its bottleneck should change.
 //!
 //! The autoscaler does not write the Deployment, so that the reconciler is its only writer.
 
@@ -10,10 +10,13 @@ use std::{
 
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
-use rowmq_api::{BrokerInfo, Load};
+use rowmq_api::BrokerInfo;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use super::scaling::{ScaleDecision, Scaler};
+use super::{
+    bottleneck::Report,
+    scaling::{ScaleDecision, Scaler},
+};
 use crate::{
     context::Context,
     kinds::{Object, Uid},
@@ -43,14 +46,19 @@ impl Scalers {
         let (mut scalers, uid) = (self.0.lock(), cluster.own_uid());
         let Some(policy) = &spec.autoscaling else {
             scalers.remove(&uid);
-            return ScaleDecision { replicas: spec.replicas, limit: None };
+            return ScaleDecision { replicas: spec.replicas, limit: None, bottleneck: None };
         };
         let scaler = scalers.entry(uid).or_insert_with(|| {
-            let limit = cluster.status.fields.limited_by;
-            Scaler::new(ScaleDecision { replicas: last.unwrap_or(spec.replicas), limit })
+            let fields = &cluster.status.fields;
+            let (limit, bottleneck) = (fields.limited_by, fields.bottleneck.clone());
+            Scaler::new(ScaleDecision {
+                replicas: last.unwrap_or(spec.replicas),
+                limit,
+                bottleneck,
+            })
         });
         scaler.decision.replicas = policy.clamp(scaler.decision.replicas);
-        scaler.decision
+        scaler.decision.clone()
     }
 }
 
@@ -77,13 +85,13 @@ async fn sample(context: &Context, scalers: &Scalers, cluster: &Cluster) {
     // Lock only after the call to the broker: this blocking mutex must not be held across an await.
     let mut scalers = scalers.0.lock();
     let Some(scaler) = scalers.get_mut(&cluster.own_uid()) else { return };
-    let before = scaler.decision;
+    let before = scaler.decision.clone();
     scaler.observe(policy, reports.as_deref(), Instant::now());
     if scaler.decision != before {
         context.clusters.informer.enqueue(cluster.key());
     }
     if let Some(reports) = reports.filter(|_| scaler.decision.replicas != before.replicas) {
-        let cpu: u64 = reports.iter().map(|report| u64::from(report.cpu_millis)).sum();
+        let cpu: u64 = reports.iter().map(|report| u64::from(report.load.cpu_millis)).sum();
         let (from, to) = (before.replicas, scaler.decision.replicas);
         let note = format!("From {from} to {to} brokers, as together they use {cpu}m of CPU");
         context.runtime.record_event(cluster, EventType::Normal, "Scaled", &note);
@@ -91,7 +99,7 @@ async fn sample(context: &Context, scalers: &Scalers, cluster: &Cluster) {
 }
 
 /// Returns the load of every live broker, or `None` if the load of any broker is unknown.
-async fn reports(context: &Context, cluster: &Cluster) -> Option<Vec<Load>> {
+async fn reports(context: &Context, cluster: &Cluster) -> Option<Vec<Report>> {
     let broker = context.clusters.broker(cluster).filter(|_| !cluster.is_paused())?;
     let brokers = timeout(HEARTBEAT_INTERVAL, broker.client.brokers()).await.ok()?.ok()?;
     // Skip stale entries: a killed broker stays listed for a while, with a load that other brokers
@@ -100,7 +108,8 @@ async fn reports(context: &Context, cluster: &Cluster) -> Option<Vec<Load>> {
     let is_live = |it: &&BrokerInfo| {
         newest.duration_since(it.last_seen_at).unsigned_abs() < 2 * HEARTBEAT_INTERVAL
     };
-    let reports: Vec<_> =
-        brokers.iter().filter(is_live).map(|it| it.load).collect::<Option<_>>()?;
+    let report =
+        |it: &BrokerInfo| Some(Report { load: it.load?, busiest_topic: it.busiest_topic.clone() });
+    let reports: Vec<_> = brokers.iter().filter(is_live).map(report).collect::<Option<_>>()?;
     (reports.len() >= cluster.status.fields.ready_replicas? as usize).then_some(reports)
 }

@@ -4,10 +4,11 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `manifests`, `pod`, `outbound`, `secrets` | Build the desired children from the spec. No I/O |
-//! | `compare`, `rollout`, `scaling` | Decide from the observed state. No I/O |
+//! | `compare`, `rollout`, `scaling`, `bottleneck` | Decide from the observed state. No I/O |
 //! | `sync`, `child`, `autoscaler` | Read and write Kubernetes, and poll the brokers |
 
 mod autoscaler;
+mod bottleneck;
 mod child;
 mod compare;
 mod manifests;

@@ -3,18 +3,18 @@
 
 use std::time::Instant;
 
-use rowmq_api::Load;
-
-use crate::resources::cluster::{Autoscaling, Limit};
+use super::bottleneck::{self, Report};
+use crate::resources::cluster::{Autoscaling, Bottleneck, Limit};
 
 /// A load of up to this many percent above the target adds no broker, so that noise causes no
 /// scaling.
 const TOLERANCE_PERCENT: u64 = 10;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ScaleDecision {
     pub replicas: u32,
     pub limit: Option<Limit>,
+    pub bottleneck: Option<Bottleneck>,
 }
 
 /// One cluster's current decision, and the history that the next decision needs.
@@ -37,18 +37,19 @@ impl Scaler {
     }
 
     /// Updates the decision from one load report for each live broker. If `reports` is `None`, the
-    /// count stays and the scale-down delay restarts.
-    pub fn observe(&mut self, policy: &Autoscaling, reports: Option<&[Load]>, now: Instant) {
+    /// count stays, no bottleneck is named, and the scale-down delay restarts.
+    pub fn observe(&mut self, policy: &Autoscaling, reports: Option<&[Report]>, now: Instant) {
         let (current, scale_down) = (policy.clamp(self.decision.replicas), self.scale_down.take());
         let Some(wanted) = reports.and_then(|reports| wanted(policy, current, reports)) else {
-            self.decision.replicas = current;
+            (self.decision.replicas, self.decision.bottleneck) = (current, None);
             return;
         };
+        let wanted_replicas = wanted.replicas;
         self.decision = wanted;
-        if wanted.replicas < current {
+        if wanted_replicas < current {
             let mut scale_down =
                 scale_down.unwrap_or(ScaleDownWindow { since: now, most_wanted: 0 });
-            scale_down.most_wanted = scale_down.most_wanted.max(wanted.replicas).min(current);
+            scale_down.most_wanted = scale_down.most_wanted.max(wanted_replicas).min(current);
             if now.duration_since(scale_down.since) >= policy.scale_down_delay.duration() {
                 self.decision.replicas = policy.clamp(scale_down.most_wanted);
             } else {
@@ -60,29 +61,41 @@ impl Scaler {
 
 /// Returns the count that the load asks for. It uses the total CPU and not the mean, so that
 /// brokers which are still starting, or cannot be scheduled, are not requested a second time.
-fn wanted(policy: &Autoscaling, current: u32, reports: &[Load]) -> Option<ScaleDecision> {
-    let per_broker = reports.iter().map(|report| report.connections).max()?;
+fn wanted(policy: &Autoscaling, current: u32, reports: &[Report]) -> Option<ScaleDecision> {
+    let loads = || reports.iter().map(|report| report.load);
+    let per_broker = loads().map(|load| load.connections).max()?;
     let target = u64::from(policy.target_millis()?);
-    let total: u64 = reports.iter().map(|report| u64::from(report.cpu_millis)).sum();
+    let total: u64 = loads().map(|load| u64::from(load.cpu_millis)).sum();
     let mut replicas = u32::try_from(total.div_ceil(target)).unwrap_or(u32::MAX);
     if total * 100 <= target * u64::from(current) * (100 + TOLERANCE_PERCENT) {
         replicas = replicas.min(current);
     }
-    let server_limit = reports.iter().filter_map(|report| report.max_connections).min();
+    // CPU that cannot move adds no broker. It removes none either, because that would add to the
+    // work of the broker which has it.
+    let immovable: u64 = reports.iter().map(|report| report.immovable_millis(target)).sum();
+    if immovable > 0 {
+        let useful = ((total - immovable) * 100).div_ceil(target * (100 + TOLERANCE_PERCENT));
+        replicas = replicas.min(u32::try_from(useful).unwrap_or(u32::MAX).max(current));
+    }
+    let server_limit = loads().filter_map(|load| load.max_connections).min();
     let budget = policy.max_database_connections.or(server_limit.map(|limit| limit - limit / 5));
     // Leave room for the extra broker of a rolling update.
     let affordable = budget.map(|budget| (budget / per_broker.max(1)).saturating_sub(1));
-    let is_bound = reports.iter().any(|report| report.database_bound);
+    let is_bound = loads().any(|load| load.database_bound);
     let caps = [
         (Some(policy.max_replicas), Limit::MaxReplicas),
         (affordable, Limit::DatabaseConnections),
         (is_bound.then_some(current), Limit::DatabaseBound),
     ];
-    let mut decision = ScaleDecision { replicas: replicas.max(policy.min_replicas), limit: None };
+    let mut decision = ScaleDecision {
+        replicas: replicas.max(policy.min_replicas),
+        limit: None,
+        bottleneck: bottleneck::find(reports, target),
+    };
     for (cap, limit) in caps {
         match cap.map(|cap| cap.max(policy.min_replicas)) {
             Some(cap) if cap < decision.replicas => {
-                decision = ScaleDecision { replicas: cap, limit: Some(limit) }
+                (decision.replicas, decision.limit) = (cap, Some(limit));
             }
             _ => {}
         }
@@ -94,6 +107,7 @@ fn wanted(policy: &Autoscaling, current: u32, reports: &[Load]) -> Option<ScaleD
 mod tests {
     use std::time::Duration;
 
+    use rowmq_api::{BusiestTopic, Load};
     use serde_json::{Value, json};
 
     use super::*;
@@ -105,16 +119,34 @@ mod tests {
     }
 
     fn scaler(replicas: u32) -> Scaler {
-        Scaler::new(ScaleDecision { replicas, limit: None })
+        Scaler::new(ScaleDecision { replicas, limit: None, bottleneck: None })
     }
 
-    fn load(cpu_millis: u32) -> Load {
+    fn load(cpu_millis: u32) -> Report {
         let mut load = Load::default();
         (load.cpu_millis, load.connections) = (cpu_millis, 8);
-        load
+        Report { load, busiest_topic: None }
     }
 
-    fn first_decision(changes: Value, current: u32, reports: &[Load]) -> (u32, Option<Limit>) {
+    /// A broker whose busiest topic has one partition, and these percentages of work and of time.
+    fn with_topic(cpu_millis: u32, work_percent: u32, time_percent: u32) -> Report {
+        let mut topic = BusiestTopic::new("orders".parse().unwrap(), 1);
+        (topic.work_percent, topic.time_percent) = (work_percent, time_percent);
+        Report { busiest_topic: Some(topic), ..load(cpu_millis) }
+    }
+
+    /// The count with no delay of scaling down, and the bottleneck as the status has it.
+    fn verdict(current: u32, reports: &[Report]) -> (u32, Value) {
+        let mut scaler = scaler(current);
+        scaler.observe(&policy(json!({"scaleDownDelay": "0s"})), Some(reports), Instant::now());
+        (scaler.decision.replicas, json!(scaler.decision.bottleneck))
+    }
+
+    fn single_partition() -> Value {
+        json!({"kind": "SinglePartition", "topic": "orders"})
+    }
+
+    fn first_decision(changes: Value, current: u32, reports: &[Report]) -> (u32, Option<Limit>) {
         let mut scaler = scaler(current);
         scaler.observe(&policy(changes), Some(reports), Instant::now());
         (scaler.decision.replicas, scaler.decision.limit)
@@ -157,16 +189,55 @@ mod tests {
     #[test]
     fn it_never_grows_while_the_database_is_the_bottleneck() {
         let mut waiting = load(2000);
-        waiting.database_bound = true;
+        waiting.load.database_bound = true;
         let decision = first_decision(json!({}), 2, &[waiting, load(2000)]);
         assert_eq!(decision, (2, Some(Limit::DatabaseBound)));
     }
 
     #[test]
+    fn a_slow_database_is_named_even_if_the_cpu_asks_for_no_broker() {
+        let mut waiting = with_topic(100, 100, 100);
+        waiting.load.database_bound = true;
+        let mut scaler = scaler(1);
+        scaler.observe(&policy(json!({})), Some(&[waiting]), Instant::now());
+        assert_eq!(json!(scaler.decision.bottleneck), json!({"kind": "Database"}));
+        assert_eq!((scaler.decision.replicas, scaler.decision.limit), (1, None));
+        scaler.observe(&policy(json!({})), None, Instant::now());
+        assert_eq!(scaler.decision.bottleneck, None);
+    }
+
+    #[test]
+    fn the_commits_of_one_topic_add_no_broker_and_remove_none() {
+        let mut busy = with_topic(1400, 98, 95);
+        assert_eq!(verdict(1, &[busy.clone()]), (1, single_partition()));
+        assert_eq!(verdict(3, &[busy.clone(), load(10), load(10)]), (3, single_partition()));
+        busy.busiest_topic.as_mut().unwrap().partitions = 16;
+        assert_eq!(verdict(1, &[busy]), (1, json!({"kind": "SingleTopic", "topic": "orders"})));
+    }
+
+    #[test]
+    fn work_that_can_move_adds_brokers() {
+        assert_eq!(verdict(1, &[with_topic(1400, 10, 100)]), (3, Value::Null), "many topics");
+        assert_eq!(verdict(1, &[with_topic(1400, 100, 30)]), (3, Value::Null), "few commits");
+        assert_eq!(verdict(1, &[with_topic(1400, 60, 100)]), (2, single_partition()));
+        let forwarding = [with_topic(1400, 100, 100), load(1000)];
+        assert_eq!(verdict(2, &forwarding), (3, single_partition()));
+    }
+
+    #[test]
+    fn a_broker_that_is_short_of_cpu_gets_one_more_and_no_third_while_that_is_idle() {
+        let mut short = with_topic(4000, 99, 100);
+        short.load.cpu_bound = true;
+        assert_eq!(verdict(1, &[short.clone()]).0, 2);
+        assert_eq!(verdict(2, &[short.clone(), load(20)]), (2, single_partition()));
+        assert_eq!(verdict(2, &[short, load(1000)]).0, 4);
+    }
+
+    #[test]
     fn the_connection_budget_leaves_room_for_a_rolling_update() {
         let mut busy = load(9000);
-        busy.max_connections = Some(100);
-        let within = |changes| first_decision(changes, 1, &[busy]);
+        busy.load.max_connections = Some(100);
+        let within = |changes| first_decision(changes, 1, std::slice::from_ref(&busy));
         let limit = Some(Limit::DatabaseConnections);
         assert_eq!(within(json!({})), (9, limit));
         assert_eq!(within(json!({"maxDatabaseConnections": 32})), (3, limit));

@@ -78,6 +78,7 @@ async fn try_sync_children(
     let progress = written.and_then(|()| rollout::progress(&deployment, &managed.selector()));
     if writes {
         (fields.desired_replicas, fields.limited_by) = (Some(decision.replicas), decision.limit);
+        fields.bottleneck = decision.bottleneck;
         if progress.is_ok() {
             fields.secrets = children.secret_versions();
         }

@@ -14,7 +14,7 @@ use managed::{Database, MAX_REPLICAS, PodSettings, one};
 use rowmq_api::{AlertSettings, Compat, Invalid, Remote, Validate};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-pub use status::{AppliedSecret, ClusterFields, Limit};
+pub use status::{AppliedSecret, Bottleneck, BottleneckKind, ClusterFields, Limit};
 use url::Url;
 
 use crate::{

@@ -26,6 +26,9 @@ pub struct ClusterFields {
     /// Why autoscaling runs fewer brokers than their load asks for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limited_by: Option<Limit>,
+    /// What limits an autoscaled cluster, if more brokers would not lift that limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bottleneck: Option<Bottleneck>,
     /// The label selector of the brokers' pods.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,
@@ -40,6 +43,23 @@ pub enum Limit {
     MaxReplicas,
     DatabaseConnections,
     DatabaseBound,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Bottleneck {
+    pub kind: BottleneckKind,
+    /// The topic, unless the limit is the database.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topic: Option<String>,
+}
+
+/// A slow database, the one partition of a busy topic, or the one broker that commits a topic's
+/// small requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum BottleneckKind {
+    Database,
+    SinglePartition,
+    SingleTopic,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures::future::join_all;
 use rowmq_api::Message;
 use rowmq_kubernetes_tests::{ControlPlane, Kubectl, Namespace};
 use rowmq_tests::{Process, eventually, eventually_eq};
@@ -12,6 +13,7 @@ use super::*;
 kubernetes_tests!(
     the_scale_subresource_selects_the_pods_and_sets_their_number,
     load_adds_brokers_within_the_budget_and_quiet_removes_them,
+    the_status_names_a_single_partition_or_a_slow_database_as_the_limit,
 );
 
 async fn the_scale_subresource_selects_the_pods_and_sets_their_number() {
@@ -99,4 +101,40 @@ async fn load_adds_brokers_within_the_budget_and_quiet_removes_them() {
         events.contains("From 1 to 2 brokers") && events.contains("From 2 to 1 brokers")
     })
     .await;
+}
+
+async fn the_status_names_a_single_partition_or_a_slow_database_as_the_limit() {
+    let kube = Namespace::new().await;
+    let database = Database::private_with(Dialect::Postgres, &["-c", "fsync=off"]).await;
+    let cluster = shared_cluster(json!({"autoscaling": {"maxReplicas": 1, "targetCpu": "5m"}}));
+    kube.apply(&[database_secret(database.url()), cluster]).await;
+    add_queue(&kube).await;
+    let shows = async |bottleneck: Value| {
+        eventually_eq("the bottleneck", bottleneck, async || {
+            kube.get(CLUSTER).await["status"]["bottleneck"].take()
+        })
+        .await;
+    };
+
+    let client = client(&kube).await;
+    // With several producers, a publish is waiting whenever a commit ends.
+    let traffic = join_all((0..8).map(async |_| {
+        loop {
+            client.publish_batch("orders", ["work"]).await.unwrap();
+        }
+    }));
+    let limits = async {
+        shows(json!({"kind": "SinglePartition", "topic": "orders"})).await;
+        let slow_down = "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql
+                AS 'BEGIN PERFORM pg_sleep(0.3); RETURN NEW; END';
+            CREATE TRIGGER slow BEFORE INSERT ON rowmq_segments
+                FOR EACH ROW EXECUTE FUNCTION slow()";
+        database.connect().await.execute(slow_down).await;
+        shows(json!({"kind": "Database"})).await;
+    };
+    tokio::select! {
+        () = limits => {}
+        _ = traffic => {}
+    }
+    shows(Value::Null).await;
 }
