@@ -118,6 +118,7 @@ pub(crate) fn excerpt(text: &str) -> String {
     format!("{}…{}", &text[..head], &text[tail..])
 }
 
+#[inline]
 pub(crate) fn check_range<T: PartialOrd + Display>(
     field: &str,
     value: impl Into<Option<T>>,
@@ -131,6 +132,7 @@ pub(crate) fn check_range<T: PartialOrd + Display>(
     }
 }
 
+#[inline]
 pub fn check_count(field: &str, count: usize, max: usize) -> Result<(), Invalid> {
     if count > max {
         return Err(Invalid::new(field, format!("has {count} entries; send at most {max}")));
@@ -138,6 +140,7 @@ pub fn check_count(field: &str, count: usize, max: usize) -> Result<(), Invalid>
     Ok(())
 }
 
+#[inline]
 pub(crate) fn check_bytes(field: &str, text: Option<&str>, max: usize) -> Result<(), Invalid> {
     match text.map(str::len) {
         Some(bytes) if bytes > max => {

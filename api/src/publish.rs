@@ -1,10 +1,13 @@
 //! The requests that carry messages, and their decoding.
 
-use std::{borrow::Cow, collections::HashSet};
+use std::{borrow::Cow, collections::HashSet, fmt};
 
 use jiff::Timestamp;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::{Deserialize, Serialize};
+use serde::{
+    Deserialize, Deserializer, Serialize,
+    de::{SeqAccess, Visitor},
+};
 use serde_json::{json, value::RawValue};
 
 use crate::{
@@ -32,7 +35,49 @@ pub(crate) struct Fields {
     max_attempts: Option<u32>,
     timeout: Option<Span>,
     topic: Option<Name>,
-    messages: Option<Vec<Fields>>,
+    messages: Option<MessageList>,
+}
+
+/// The entries of `messages`. Each becomes a message as soon as it is read, because a list of
+/// [`Fields`] is large and would be copied again.
+#[derive(Default)]
+struct MessageList {
+    messages: Vec<Message>,
+    /// The first entry that is no message. A fault in the JSON after it is reported first.
+    fault: Option<Invalid>,
+}
+
+impl<'de> Deserialize<'de> for MessageList {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_seq(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for MessageList {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a sequence")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut entries: A) -> Result<Self, A::Error> {
+        /// Most lists have one entry or up to about this many. Growing in steps would copy them.
+        const USUAL_BATCH: usize = 128;
+        while let Some(fields) = entries.next_element::<Fields>()? {
+            let index = self.messages.len();
+            match Message::try_from(fields) {
+                _ if self.fault.is_some() => {}
+                Ok(message) => {
+                    if index == self.messages.capacity() {
+                        self.messages.reserve(if index == 0 { 1 } else { USUAL_BATCH - 1 });
+                    }
+                    self.messages.push(message);
+                }
+                Err(fault) => self.fault = Some(fault.within(format_args!("messages[{index}]"))),
+            }
+        }
+        Ok(self)
+    }
 }
 
 impl Fields {
@@ -151,19 +196,15 @@ impl Publish {
     /// Reads and validates a request: one message, or `{"messages": […]}`.
     pub fn decode(json: &[u8]) -> Result<Self, Invalid> {
         let mut fields: Fields = parse(json)?;
-        let (all, bare) = match fields.messages.take() {
-            None => (vec![fields], true),
+        let publish = match fields.messages.take() {
+            None => Self::one(fields.try_into()?),
             Some(_) if fields.describes_a_message() => {
                 let reason = "comes with the fields of a message; move those into its entries";
                 return Err(Invalid::new("messages", reason));
             }
-            Some(all) => (all, false),
+            Some(MessageList { fault: Some(fault), .. }) => return Err(fault),
+            Some(MessageList { messages, .. }) => Self::new(messages),
         };
-        let mut publish = Self { messages: Vec::with_capacity(all.len()), bare };
-        for (index, fields) in all.into_iter().enumerate() {
-            let message = fields.try_into().map_err(|fault| publish.locate(index, fault))?;
-            publish.messages.push(message);
-        }
         publish.validate()?;
         Ok(publish)
     }
@@ -252,6 +293,8 @@ mod tests {
             (r#"{"messages":[]}"#, "messages"),
             (r#"{"messages":[{"body":1}],"key":"k"}"#, "messages"),
             (r#"{"messages":[{"body":1},{"bodyBase64":"*"}]}"#, "messages[1].bodyBase64"),
+            (r#"{"messages":[{},{"body":1},{"bodyBase64":"*"}]}"#, "messages[0].body"),
+            (r#"{"messages":[{},{"body":1,"key":1}]}"#, "messages[1].key"),
             (r#"{"messages":[{"body":1,"headers":{"n":1}}]}"#, "messages[0].headers.n"),
             (r#"{"messages":[{"body":1,"delay":"9223372036854775807ms"}]}"#, "messages[0].delay"),
         ] {

@@ -13,10 +13,7 @@ const MAX_CONTAINERS: usize = 4 * limits::BATCH;
 /// text.
 pub(crate) fn check(json: &[u8]) -> Result<(), Invalid> {
     let fits = |(containers, commas)| containers <= MAX_CONTAINERS && commas < limits::JSON_VALUES;
-    if json.len() <= MAX_CONTAINERS
-        || str::from_utf8(json).map(upper_bounds).is_ok_and(fits)
-        || fits(count(json))
-    {
+    if json.len() <= MAX_CONTAINERS || fits(upper_bounds(json)) || fits(count(json)) {
         return Ok(());
     }
     let reason = format!(
@@ -28,10 +25,17 @@ pub(crate) fn check(json: &[u8]) -> Result<(), Invalid> {
 }
 
 /// Counts brackets and commas anywhere, even in strings. This is many times faster than [`count`],
-/// because it jumps from one match to the next.
-fn upper_bounds(json: &str) -> (usize, usize) {
-    let [objects, lists, commas] = ['{', '[', ','].map(|sign| json.matches(sign).count());
-    (objects + lists, commas)
+/// because the compiler vectorises sums that fit in a byte.
+fn upper_bounds(json: &[u8]) -> (usize, usize) {
+    let (mut containers, mut commas) = (0, 0);
+    for chunk in json.chunks(128) {
+        let count = |is_counted: fn(&u8) -> bool| {
+            usize::from(chunk.iter().map(|byte| u8::from(is_counted(byte))).sum::<u8>())
+        };
+        containers += count(|byte| matches!(byte, b'{' | b'['));
+        commas += count(|byte| *byte == b',');
+    }
+    (containers, commas)
 }
 
 fn count(json: &[u8]) -> (usize, usize) {
@@ -87,7 +91,8 @@ mod tests {
         }
         let sample = r#"{"messages": [{"body": [{}, "\\"], "headers": {"a\"": "body"}}, [[]]]}"#;
         rowmq_fuzz::fuzz(&[sample], |bytes| {
-            let (counted, _) = count(bytes);
+            let ((counted, commas), bounds) = (count(bytes), upper_bounds(bytes));
+            assert!(counted <= bounds.0 && commas <= bounds.1);
             // A parser keeps only the last of a repeated key.
             assert!(serde_json::from_slice(bytes).ok().is_none_or(|it| containers(&it) <= counted));
         });

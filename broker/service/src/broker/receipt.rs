@@ -24,11 +24,11 @@ pub(super) fn decode_all(
     let refuse = |index| {
         Invalid::new(format!("{field}[{index}]"), "is not a receipt; send it as it was received")
     };
-    receipts
-        .iter()
-        .enumerate()
-        .map(|(index, receipt)| decode(receipt).ok_or_else(|| refuse(index)))
-        .collect()
+    let mut decoded = Vec::with_capacity(receipts.len());
+    for (index, receipt) in receipts.iter().enumerate() {
+        decoded.push(decode(receipt).ok_or_else(|| refuse(index))?);
+    }
+    Ok(decoded)
 }
 
 fn decode(Receipt(text): &Receipt) -> Option<DecodedReceipt> {

@@ -84,6 +84,7 @@ impl<'a> PublicationBuilder<'a> {
 
     pub fn reserve(&mut self, count: usize) {
         self.messages.reserve_exact(count);
+        self.sources.reserve_exact(count);
     }
 
     /// Overrides the topic's `dedupWindow` for the messages that have been added.
