@@ -1,9 +1,9 @@
 //! Reads a request's body and decompresses it, within a memory budget that all requests share.
 
-use std::{io::Read, sync::Arc};
+use std::{borrow::Cow, io::Read, pin::pin, sync::Arc, task::Poll};
 
 use axum::{
-    body::{Body, Bytes},
+    body::{Body, Bytes, HttpBody},
     extract::Request,
     http::{HeaderMap, header},
 };
@@ -27,23 +27,32 @@ pub async fn read<T: Send + 'static, E: Into<Problem>>(
     decode: impl FnOnce(&[u8]) -> Result<T, E> + Send + 'static,
 ) -> Result<T, Problem> {
     let encoding = ContentEncoding::of(request.headers())?;
-    let timed_out = |_| {
-        let detail = format!("the body did not arrive within {:?}", context.client_timeout);
-        Problem::new(Code::RequestTimeout, detail)
+    let mut receiving = pin!(Received::receive(request.into_body(), &context.body_budget));
+    // Most bodies arrive with their headers, and need no timer.
+    let received = match futures::poll!(&mut receiving) {
+        Poll::Ready(received) => received?,
+        Poll::Pending => Box::pin(within_client_timeout(context, receiving)).await?,
     };
-    let receiving = Buffer::receive(request.into_body(), &context.body_budget);
-    let received =
-        tokio::time::timeout(context.client_timeout, receiving).await.map_err(timed_out)??;
     let Some(encoding) = encoding else { return decode(&received.bytes).map_err(Into::into) };
 
     let context = context.clone();
     let slot = DECOMPRESSION_SLOTS.acquire().await;
-    let Buffer { bytes, permit: _permit, .. } = received;
+    let Received { bytes, _permit } = received;
     let decompressing = tokio::task::spawn_blocking(move || {
         let _slot = slot;
         decode(&encoding.decompress(&bytes, &context.body_budget)?.bytes).map_err(Into::into)
     });
     decompressing.await.map_err(|_| Problem::new(Code::Internal, "unpacking the body failed"))?
+}
+
+async fn within_client_timeout<T>(
+    context: &Context,
+    receiving: impl Future<Output = Result<T, Problem>>,
+) -> Result<T, Problem> {
+    tokio::time::timeout(context.client_timeout, receiving).await.unwrap_or_else(|_| {
+        let detail = format!("the body did not arrive within {:?}", context.client_timeout);
+        Err(Problem::new(Code::RequestTimeout, detail))
+    })
 }
 
 /// Reads the small body of a caller without a token. It uses none of the shared budget, so such
@@ -57,13 +66,49 @@ pub async fn read_small(body: Body, context: &Context) -> Result<Bytes, Problem>
 }
 
 /// The `Content-Type` in lower case, without its parameters.
-pub fn media_type(headers: &HeaderMap) -> String {
+pub fn media_type(headers: &HeaderMap) -> Cow<'_, str> {
     let value = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    value.unwrap_or_default().split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
+    let name = value.unwrap_or_default().split(';').next().unwrap_or_default().trim();
+    if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        return name.to_ascii_lowercase().into();
+    }
+    name.into()
 }
 
-/// A body in memory. It takes from the budget only the bytes that have arrived, so a slow sender
-/// holds no more than it has sent.
+/// A whole body as it was sent, with its share of the budget.
+struct Received<'a> {
+    bytes: Bytes,
+    _permit: SemaphorePermit<'a>,
+}
+
+impl<'a> Received<'a> {
+    async fn receive(mut body: Body, budget: &'a Semaphore) -> Result<Self, Problem> {
+        let mut chunk = next_chunk(&mut body).await?;
+        // A body of one chunk is not copied.
+        if let Some(bytes) =
+            chunk.take_if(|it| body.is_end_stream() && it.len() <= limits::REQUEST_BYTES)
+        {
+            return Ok(Self { _permit: reserve(budget, bytes.len() + 1)?, bytes });
+        }
+        let mut buffer = Buffer::new(budget)?;
+        while let Some(bytes) = chunk {
+            buffer.extend(&bytes)?;
+            // The chunk keeps the connection's whole buffer alive, which the budget does not count.
+            drop(bytes);
+            chunk = next_chunk(&mut body).await?;
+        }
+        Ok(Self { bytes: buffer.bytes.into(), _permit: buffer.permit })
+    }
+}
+
+async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, Invalid> {
+    let frame = body.frame().await.transpose();
+    let frame = frame.map_err(|_| Invalid::new("", "the request's body was cut short"))?;
+    Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+}
+
+/// A body that grows in memory. It takes from the budget only the bytes that have arrived, so a
+/// slow sender holds no more than it has sent.
 struct Buffer<'a> {
     bytes: Vec<u8>,
     permit: SemaphorePermit<'a>,
@@ -73,15 +118,6 @@ struct Buffer<'a> {
 impl<'a> Buffer<'a> {
     fn new(budget: &'a Semaphore) -> Result<Self, Problem> {
         Ok(Self { bytes: Vec::new(), permit: reserve(budget, 1)?, budget })
-    }
-
-    async fn receive(mut body: Body, budget: &'a Semaphore) -> Result<Self, Problem> {
-        let mut buffer = Self::new(budget)?;
-        while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|_| Invalid::new("", "the request's body was cut short"))?;
-            buffer.extend(frame.data_ref().map_or(&[], |chunk| chunk))?;
-        }
-        Ok(buffer)
     }
 
     fn extend(&mut self, chunk: &[u8]) -> Result<(), Problem> {

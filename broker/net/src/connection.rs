@@ -6,7 +6,7 @@
 
 use std::{
     future::poll_fn,
-    io::{self, IoSlice},
+    io::{self, IoSlice, Write},
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -19,6 +19,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// The most that is read ahead of hyper.
 const READ_AHEAD_BYTES: usize = 64 << 10;
+/// Slices of up to this size in all are joined before they are written. Copying them costs less
+/// than the kernel's longer path for a vectored write.
+const JOINED_BYTES: usize = 2 << 10;
 
 trait Transport: AsyncRead + AsyncWrite + Send {}
 impl<T: AsyncRead + AsyncWrite + Send> Transport for T {}
@@ -104,7 +107,12 @@ impl AsyncWrite for ClientConnection {
         cx: &mut Context,
         slices: &[IoSlice],
     ) -> Polled<usize> {
-        self.0.lock().io.as_mut().poll_write_vectored(cx, slices)
+        if slices.iter().map(|slice| slice.len()).sum::<usize>() > JOINED_BYTES {
+            return self.0.lock().io.as_mut().poll_write_vectored(cx, slices);
+        }
+        let mut joined = [0; JOINED_BYTES];
+        let length = joined.as_mut_slice().write_vectored(slices)?;
+        self.poll_write(cx, &joined[..length])
     }
 
     fn is_write_vectored(&self) -> bool {

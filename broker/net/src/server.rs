@@ -14,14 +14,8 @@ use axum::{
     serve::Listener,
 };
 use futures::TryFutureExt;
-use hyper::{
-    server::conn::http1,
-    service::{Service, service_fn},
-};
-use hyper_util::{
-    rt::{TokioIo, TokioTimer},
-    service::TowerToHyperService,
-};
+use hyper::{server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -30,6 +24,7 @@ use tokio::{
     time::timeout,
 };
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+use tower::Service;
 
 use crate::{
     connection::ClientConnection,
@@ -102,16 +97,19 @@ impl Server {
         // The jitter keeps connections that were opened together from closing together.
         let opened = Instant::now();
         let max_age = self.max_age.map(|age| age.mul_f64(rand::random_range(0.8..1.0)));
-        let routes = TowerToHyperService::new(self.router.clone());
+        // Each look at a token takes its lock, so every connection looks at children of its own.
+        let stopping = &self.context.stopping.child_token();
+        let closing = self.context.closing.child_token();
         let write_state = &Arc::<Mutex<WriteState>>::default();
         let client = ClientConnection::new(stream);
         let service = service_fn(|mut request: Request<_>| {
             request.extensions_mut().insert(client.clone());
             let is_read = request.method() == Method::GET;
-            routes.call(request).map_ok(move |response| {
+            // A router is always ready.
+            self.router.clone().call(request).map_ok(move |response| {
                 let mut response = self.reserve_budget(response, is_read, &mut write_state.lock());
-                let is_last = self.context.stopping.is_cancelled()
-                    || max_age.is_some_and(|age| opened.elapsed() >= age);
+                let is_last =
+                    stopping.is_cancelled() || max_age.is_some_and(|age| opened.elapsed() >= age);
                 if is_last && response.status() != StatusCode::SWITCHING_PROTOCOLS {
                     response
                         .headers_mut()
@@ -130,7 +128,7 @@ impl Server {
             .serve_connection(TokioIo::new(stream), service)
             .with_upgrades();
         let mut connection = pin!(connection);
-        if self.context.closing.run_until_cancelled(connection.as_mut()).await.is_none() {
+        if closing.run_until_cancelled(connection.as_mut()).await.is_none() {
             connection.as_mut().graceful_shutdown();
             // An error here is the client's: it disconnected, or sent something that is not HTTP.
             let _ = connection.await;
