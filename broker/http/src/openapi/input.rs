@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{Operation, examples::Example};
 use crate::request::{
     caller::Caller,
-    extract::{Credentials, Messages, Names, Query, Valid},
+    extract::{Credentials, IdempotencyKey, Messages, Names, Query, Valid},
     id::Id,
 };
 
@@ -24,6 +24,8 @@ pub(crate) trait Input {
 impl<T> Input for State<T> {}
 impl<T> Input for Extension<T> {}
 impl Input for HeaderMap {}
+/// [`Route::idempotent`](super::route::Route::idempotent) describes the header.
+impl Input for IdempotencyKey {}
 
 impl<const N: usize> Input for Names<N> {
     fn describe(operation: &mut Operation) {

@@ -12,7 +12,10 @@ use axum::{
 };
 
 use super::{Described, Operation};
-use crate::{app::App, request::guard::Access};
+use crate::{
+    app::App,
+    request::guard::{Access, Guarded},
+};
 
 /// A path, the access that it requires, and its handlers.
 pub(crate) struct Route {
@@ -44,8 +47,8 @@ macro_rules! methods {
             H: Handler<T, Arc<App>> + Described<A>,
             T: 'static,
         {
-let method = Method::$method;
-let describe = H::describe;
+            let (method, describe) = (Method::$method, H::describe);
+            let handler = Guarded { access: self.access, handler };
             self.endpoints.push(Endpoint { method, id, summary, describe, idempotent: false });
             Self { handlers: self.handlers.on(MethodFilter::$method, handler), ..self }
         }

@@ -1,10 +1,10 @@
 //! Extractors for the parts of a request. Each reports bad input as a problem document.
 
-use std::sync::Arc;
+use std::{convert::Infallible, sync::Arc};
 
 use axum::{
     extract::{FromRequest, FromRequestParts, RawPathParams, Request},
-    http::{HeaderMap, request::Parts},
+    http::{HeaderValue, request::Parts},
 };
 use rowmq_api::{IDEMPOTENCY_KEY, Invalid, Name, Publish, SignIn, Validate, limits};
 use rowmq_manifest::text;
@@ -80,8 +80,21 @@ impl<T: DeserializeOwned + Validate + Send + 'static> FromRequest<Arc<App>> for 
     }
 }
 
-pub(crate) fn idempotency_key(headers: &HeaderMap) -> Option<&[u8]> {
-    headers.get(IDEMPOTENCY_KEY).map(|key| key.as_bytes())
+/// The `Idempotency-Key` header.
+pub(crate) struct IdempotencyKey(Option<HeaderValue>);
+
+impl IdempotencyKey {
+    pub fn get(&self) -> Option<&[u8]> {
+        self.0.as_ref().map(HeaderValue::as_bytes)
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for IdempotencyKey {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        Ok(Self(parts.headers.get(IDEMPOTENCY_KEY).cloned()))
+    }
 }
 
 /// The body of a sign-in. It must be small, because the caller has no token yet.
@@ -103,7 +116,7 @@ impl FromRequest<Arc<App>> for Messages {
     type Rejection = ProblemResponse;
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, ProblemResponse> {
-        let decode = match body::media_type(request.headers()).as_str() {
+        let decode = match &*body::media_type(request.headers()) {
             "application/x-ndjson" | "application/ndjson" | "application/jsonl" => decode_lines,
             _ => decode_one,
         };

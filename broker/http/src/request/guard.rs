@@ -3,15 +3,16 @@
 use std::{borrow::Cow, sync::Arc};
 
 use axum::{
-    extract::{RawPathParams, Request, State, rejection::RawPathParamsRejection},
-    http::{HeaderMap, Method, header},
-    middleware::Next,
-    response::Response,
+    extract::{FromRequestParts, RawPathParams, Request},
+    handler::Handler,
+    http::{HeaderMap, Method, StatusCode, header, request::Parts},
+    response::{IntoResponse, Response},
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use futures::future::BoxFuture;
 use rowmq_api::{Code, Problem};
 use rowmq_net::ProblemResponse;
-use rowmq_service::Right;
+use rowmq_service::{Handle, Right};
 
 use crate::app::App;
 
@@ -40,31 +41,93 @@ impl Access {
             (Self::Person | Self::PublishToRead | Self::ConsumeToRead, _) => Right::Operate,
         }
     }
+
+    /// Whether the routes are those of producers and consumers, whose token may be
+    /// [admitted](Handle::admit) without a read of the catalog.
+    fn is_for_delivery(self) -> bool {
+        matches!(self, Self::Publish | Self::Consume)
+    }
 }
 
-/// Authorises a request before its body is read, so that an unauthorised caller takes none of the
-/// broker's memory. Handlers find the caller's [`Handle`](rowmq_service::Handle) among the
-/// request's extensions.
-pub(crate) async fn guard(
-    State((app, access)): State<(Arc<App>, Access)>,
-    names: Result<RawPathParams, RawPathParamsRejection>,
-    mut request: Request,
-    next: Next,
-) -> Result<Response, ProblemResponse> {
-    app.net.check_origin(request.headers())?;
-    let token = token(request.headers()).map(Cow::into_owned);
-    if token.is_none() && app.service.has_admin_token() {
-        let detail = "send a token as Authorization: Bearer TOKEN";
-        return Err(Problem::new(Code::Unauthorized, detail).into());
+/// A handler whose caller is authorised before the body is read, so that an unauthorised caller
+/// takes none of the broker's memory. The handler finds the caller's [`Handle`] among the request's
+/// extensions.
+///
+/// This is no middleware, because axum clones and boxes each layer for each request.
+#[derive(Clone)]
+pub(crate) struct Guarded<H> {
+    /// `None` if anyone may call the handler.
+    pub access: Option<Access>,
+    pub handler: H,
+}
+
+impl<H: Handler<T, Arc<App>>, T: 'static> Handler<T, Arc<App>> for Guarded<H> {
+    type Future = BoxFuture<'static, Response>;
+
+    fn call(self, request: Request, app: Arc<App>) -> Self::Future {
+        let Self { access, handler } = self;
+        let Some(access) = access else { return Box::pin(handler.call(request, app)) };
+        let (mut parts, body) = request.into_parts();
+        Box::pin(async move {
+            let admission = match Admission::of(&mut parts, access, &app).await {
+                Ok(admission) => admission,
+                Err(problem) => return ProblemResponse::from(problem).into_response(),
+            };
+            parts.extensions.insert(admission.handle.clone());
+            let response = handler.call(Request::from_parts(parts, body), app).await;
+            if access.is_for_delivery()
+                && blames_the_request(response.status())
+                && let Err(problem) = admission.handle.authorize(admission.right()).await
+            {
+                return ProblemResponse::from(problem).into_response();
+            }
+            response
+        })
     }
-    let token = token.unwrap_or_default();
-    let session = app.service.handle_for_session(&token).await?;
-    let handle = session.unwrap_or_else(|| app.service.handle_for_token(&token));
-    let name =
-        names.as_ref().ok().and_then(|names| names.iter().next()).map_or("", |(_, name)| name);
-    let handle = handle.authorize(access.right(request.method(), name)).await?;
-    request.extensions_mut().insert(handle);
-    Ok(next.run(request).await)
+}
+
+/// A caller that has been let in, and what for.
+struct Admission {
+    handle: Handle,
+    access: Access,
+    method: Method,
+    names: Option<RawPathParams>,
+}
+
+impl Admission {
+    async fn of(parts: &mut Parts, access: Access, app: &App) -> Result<Self, Problem> {
+        app.net.check_origin(&parts.headers)?;
+        let names = RawPathParams::from_request_parts(parts, &()).await.ok();
+        let token = token(&parts.headers);
+        if token.is_none() && app.service.has_admin_token() {
+            let detail = "send a token as Authorization: Bearer TOKEN";
+            return Err(Problem::new(Code::Unauthorized, detail));
+        }
+        let token = token.unwrap_or_default();
+        let session = app.service.handle_for_session(&token).await?;
+        let handle = session.unwrap_or_else(|| app.service.handle_for_token(&token));
+        let right = access.right(&parts.method, first_name(names.as_ref()));
+        let handle = match access.is_for_delivery() {
+            true => handle.admit(right).await?,
+            false => handle.authorize(right).await?,
+        };
+        Ok(Self { handle, access, method: parts.method.clone(), names })
+    }
+
+    fn right(&self) -> Right<'_> {
+        self.access.right(&self.method, first_name(self.names.as_ref()))
+    }
+}
+
+fn first_name(names: Option<&RawPathParams>) -> &str {
+    names.and_then(|names| names.iter().next()).map_or("", |(_, name)| name)
+}
+
+/// Whether a caller that has lost its right must be told that instead. An error that asks for a
+/// retry stays, because it may say that the request has taken effect, and because the database
+/// should get no further read while it is overloaded.
+fn blames_the_request(status: StatusCode) -> bool {
+    status.is_client_error() && status != StatusCode::TOO_MANY_REQUESTS
 }
 
 fn token(headers: &HeaderMap) -> Option<Cow<'_, [u8]>> {

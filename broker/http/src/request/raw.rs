@@ -35,7 +35,7 @@ impl FromRequest<Arc<App>> for Raw {
 }
 
 fn decode(options: &RawOptions, headers: &HeaderMap, bytes: &[u8]) -> Result<Publish, Problem> {
-    let publish = match body::media_type(headers).as_str() {
+    let publish = match &*body::media_type(headers) {
         "application/cloudevents+json" => {
             Publish::one(options.applied_to(cloud_events::structured(bytes)?))
         }

@@ -1,18 +1,18 @@
 //! The routes of producers and consumers.
 
-use axum::{Extension, http::HeaderMap};
+use axum::Extension;
 use rowmq_api::{
     Ack, DeadLetters, Extend, GroupStats, Moved, Nack, PageQuery, Published, Reasons, Receipts,
     Receive, Replay, Replayed, Seek, Settled,
 };
 use rowmq_net::{ClientConnection, Json, ProblemResponse};
-use rowmq_service::Handle;
+use rowmq_service::{Handle, Right};
 
 use crate::{
     openapi::route::{Route, route},
     request::{
         caller::Caller,
-        extract::{Messages, Names, Query, Valid, idempotency_key},
+        extract::{IdempotencyKey, Messages, Names, Query, Valid},
         guard::Access::{AnyToken, Consume, Person, Publish},
         raw::Raw,
     },
@@ -55,23 +55,25 @@ pub(super) fn routes() -> Vec<Route> {
 async fn publish(
     Names([topic]): Names<1>,
     _: Query,
-    headers: HeaderMap,
+    key: IdempotencyKey,
     caller: Caller,
     Messages(publish): Messages,
 ) -> JsonResult<Published> {
-    Ok(Json(caller.handle.publish(&topic, publish, idempotency_key(&headers)).await?))
+    Ok(Json(caller.handle.publish(&topic, publish, key.get()).await?))
 }
 
 async fn publish_raw(
     Names([topic]): Names<1>,
-    headers: HeaderMap,
+    key: IdempotencyKey,
     caller: Caller,
     Raw(publish): Raw,
 ) -> JsonResult<Published> {
     if publish.messages.is_empty() {
+        // No batch will check the token.
+        caller.handle.authorize(Right::Publish(&topic)).await?;
         return Ok(Json(Published::new(Vec::new())));
     }
-    Ok(Json(caller.handle.publish(&topic, publish, idempotency_key(&headers)).await?))
+    Ok(Json(caller.handle.publish(&topic, publish, key.get()).await?))
 }
 
 async fn receive(

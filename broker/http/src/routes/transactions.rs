@@ -1,6 +1,6 @@
 //! The routes of transactions and of the outbox.
 
-use axum::{Extension, extract::State, http::HeaderMap, response::NoContent};
+use axum::{Extension, extract::State, response::NoContent};
 use rowmq_api::{
     CheckPoll, Checks, PageQuery, Prepare, RejectedRows, Transaction, TransactionId,
     TransactionIds, TransactionQuery, Transactions,
@@ -13,7 +13,7 @@ use crate::{
     openapi::route::{Route, route},
     request::{
         caller::Caller,
-        extract::{Names, Nothing, Query, Valid, idempotency_key},
+        extract::{IdempotencyKey, Names, Nothing, Query, Valid},
         guard::Access::{Admin, AnyToken},
         id::{Id, RowId},
     },
@@ -44,11 +44,11 @@ pub(super) fn routes() -> Vec<Route> {
 
 async fn prepare(
     _: Query,
-    headers: HeaderMap,
+    key: IdempotencyKey,
     caller: Caller,
     Valid(prepare): Valid<Prepare>,
 ) -> JsonResult<TransactionIds> {
-    Ok(Json(caller.handle.prepare_transaction(prepare, idempotency_key(&headers)).await?))
+    Ok(Json(caller.handle.prepare_transaction(prepare, key.get()).await?))
 }
 
 async fn decide<const COMMIT: bool>(

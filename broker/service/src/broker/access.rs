@@ -180,8 +180,13 @@ impl Broker {
     pub async fn catalog_to_authorize(&self, caller: &Caller) -> Result<Arc<Catalog>, Problem> {
         match caller.is_always_admin() {
             true => Ok(self.storage.cached_catalog()),
-            false => self.storage.current_catalog().await,
+            false => self.current_catalog().await,
         }
+    }
+
+    /// A read of the database is a large future, which every request would otherwise carry and copy.
+    pub(super) async fn current_catalog(&self) -> Result<Arc<Catalog>, Problem> {
+        Box::pin(self.storage.current_catalog()).await
     }
 
     pub async fn authorize(&self, caller: &Caller, right: Right<'_>) -> Result<()> {
@@ -210,7 +215,7 @@ impl Broker {
         if runs.all(|run| self.presumes(caller, Right::Publish(&run[0].topic))) {
             return Ok(());
         }
-        let (catalog, mut checked) = (self.storage.current_catalog().await?, HashSet::new());
+        let (catalog, mut checked) = (self.current_catalog().await?, HashSet::new());
         for (index, Addressed { topic, .. }) in messages.iter().enumerate() {
             if checked.insert(topic) {
                 caller.check(&catalog, Right::Publish(topic)).map_err(|problem| {

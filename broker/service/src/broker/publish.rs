@@ -121,7 +121,7 @@ impl Broker {
         };
         let mut result = submit(&publication).await;
         if let Some(hash) = publication.token.filter(|_| has_code(&result, Code::Unauthorized)) {
-            let catalog = self.storage.current_catalog().await?;
+            let catalog = self.current_catalog().await?;
             publication = publication.sent_with(find_token(&catalog, &hash)?)?.into();
             result = submit(&publication).await;
         }

@@ -164,8 +164,10 @@ impl Broker {
         if !token.starts_with(SESSION_PREFIX.as_bytes()) {
             return Ok(None);
         }
-        let row = self.storage.store.read().await?.get_sign_in(&TokenSpec::hash(token)).await?;
-        match row.ok_or_else(signed_out)? {
+        let hash = TokenSpec::hash(token);
+        // Boxed, so that the requests of programs do not carry this large future.
+        let row = Box::pin(async { self.storage.store.read().await?.get_sign_in(&hash).await });
+        match row.await?.ok_or_else(signed_out)? {
             SignInRow { user: Some(name), credential, .. } => {
                 Ok(Some(Caller::User { name, credential }))
             }

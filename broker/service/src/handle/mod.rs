@@ -96,7 +96,7 @@ impl Handle {
         if self.broker().presumes(&self.caller, right) {
             return Ok(self);
         }
-        Box::pin(self.authorize(right)).await
+        self.authorize(right).await
     }
 
     /// Sets the name that traces and the list of producers show for the caller.
@@ -154,7 +154,7 @@ impl Handle {
         if self.broker().presumes(&self.caller, right) && input.validate().is_ok() {
             return Ok(self.broker());
         }
-        Box::pin(self.accept(right, input)).await
+        self.accept(right, input).await
     }
 
     /// The sender to record in traces. Call this after authorising, which loads the caller's token
