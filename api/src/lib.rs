@@ -17,6 +17,8 @@
 //! Types that will gain fields are `non_exhaustive`: start from their constructor or `default()`.
 
 mod ack;
+#[doc(hidden)]
+pub mod affinity;
 mod alert;
 mod application;
 mod audit;

@@ -136,6 +136,9 @@ pub struct BrokerInfo {
     /// The stored formats and features that it can read. Release 0.1.0 lists none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub reads: Vec<String>,
+    /// Other brokers forward requests to it, so it is the preferred broker of some topics.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub forwarding: bool,
 }
 
 /// How busy a broker was between its last two heartbeats.
@@ -164,6 +167,7 @@ impl BrokerInfo {
             last_seen_at: started_at,
             load: None,
             reads: Vec::new(),
+            forwarding: false,
         }
     }
 }

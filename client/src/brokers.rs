@@ -1,11 +1,15 @@
 //! The brokers that a client knows, and the order in which it tries them.
 
 use std::{
+    cmp::Reverse,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
-use rowmq_api::Invalid;
+use rowmq_api::{
+    BrokerInfo, Invalid,
+    affinity::{BrokerHash, TopicHash},
+};
 use tokio::time::Instant;
 use url::{Host, Url};
 
@@ -60,13 +64,15 @@ pub(crate) struct Broker {
     /// After a failure, the broker is tried last until this time. The duration is the backoff's
     /// length.
     backoff: Mutex<Option<(Instant, Duration)>>,
+    /// `None` unless the registry lists a broker at this address to which others forward.
+    hash: Mutex<Option<BrokerHash>>,
 }
 
 impl Broker {
     fn new(address: Url, connect_options: &ConnectOptions) -> Result<Self, Invalid> {
         let http = connect_options.client_for(&address)?;
         let url = address.as_str().trim_end_matches('/').to_owned();
-        Ok(Self { address, url, http, backoff: Mutex::new(None) })
+        Ok(Self { address, url, http, backoff: Mutex::new(None), hash: Mutex::new(None) })
     }
 
     pub fn record_success(&self) {
@@ -140,14 +146,27 @@ impl Brokers {
         lock(&self.discovered).retain(|broker| advertised.contains(&broker.address));
     }
 
-    /// Returns every broker in the order in which to try them: at random, with the brokers in
-    /// backoff last.
+    /// Records which of the `live` brokers is at each address. A broker that has crashed stays in
+    /// the registry for a while, so the one that started last counts.
+    pub fn identify(&self, live: &[BrokerInfo]) {
+        for broker in self.all() {
+            let at_address = live.iter().filter(|it| it.url.as_ref() == Some(&broker.url));
+            let info = at_address.max_by_key(|it| it.started_at).filter(|it| it.forwarding);
+            *lock(&broker.hash) = info.map(|it| BrokerHash::of(&it.id));
+        }
+    }
+
+    /// Returns every broker in the order in which to try them: by their rank for `topic`, or else
+    /// at random, with the brokers in backoff last.
     ///
     /// Round robin would be worse: in a loop of two calls with two brokers, each call would always
     /// reach the same broker.
-    pub fn in_order(&self, now: Instant) -> Vec<Arc<Broker>> {
+    pub fn in_order(&self, topic: Option<TopicHash>, now: Instant) -> Vec<Arc<Broker>> {
         let mut all = self.all();
-        all.sort_by_cached_key(|broker| (broker.is_backing_off(now), rand::random::<u32>()));
+        all.sort_by_cached_key(|broker| {
+            let rank = topic.and_then(|topic| Some(lock(&broker.hash).as_ref()?.rank(topic)));
+            (broker.is_backing_off(now), Reverse(rank), rand::random::<u32>())
+        });
         all
     }
 }
@@ -174,13 +193,33 @@ mod tests {
     }
 
     #[test]
+    fn a_topic_goes_to_its_preferred_broker_unless_that_has_failed() {
+        let urls = ["http://localhost:1", "http://localhost:2", "http://localhost:3"];
+        let parsed = urls.map(|url| parse_url(url).unwrap());
+        let brokers = Brokers::new(parsed.into(), ConnectOptions::default()).unwrap();
+        let mut live = urls.map(|url| {
+            BrokerInfo::new(url.into(), Some(url.into()), String::new(), Default::default())
+        });
+        (live[1].forwarding, live[2].forwarding) = (true, true);
+        brokers.identify(&live);
+        let (topic, now) = (TopicHash::of("orders"), Instant::now());
+        let mut ranked = [urls[1], urls[2]];
+        ranked.sort_by_key(|id| Reverse(BrokerHash::of(id).rank(topic)));
+        let order =
+            || Vec::from_iter(brokers.in_order(Some(topic), now).iter().map(|it| it.url.clone()));
+        assert!((0..20).all(|_| order() == [ranked[0], ranked[1], urls[0]]));
+        brokers.in_order(Some(topic), now)[0].record_failure(now);
+        assert_eq!(order(), [ranked[1], urls[0], ranked[0]]);
+    }
+
+    #[test]
     fn a_failed_broker_comes_last_for_a_backoff_that_doubles() {
         let urls = ["http://localhost:1", "http://localhost:2"].map(|url| parse_url(url).unwrap());
         let brokers = Brokers::new(urls.into(), ConnectOptions::default()).unwrap();
         let (failing, start) = (&brokers.configured()[0], Instant::now());
         failing.record_failure(start);
         failing.record_failure(start);
-        assert!((0..50).all(|_| brokers.in_order(start)[1].url == failing.url));
+        assert!((0..50).all(|_| brokers.in_order(None, start)[1].url == failing.url));
         assert!(!failing.is_backing_off(start + FIRST_BACKOFF));
         failing.record_failure(start + FIRST_BACKOFF);
         assert!(

@@ -163,6 +163,7 @@ impl ClientBuilder {
                 name,
                 limits: self.limits,
                 wait_limit: Default::default(),
+                group_topics: Default::default(),
             }),
             discovery: Arc::new(Discovery::new(self.discover_every)),
             queues: Arc::default(),

@@ -56,9 +56,12 @@ async fn refresh(transport: &Transport) {
     let advertised = live.iter().filter_map(|broker| broker.url.as_deref());
     let mut advertised = usable(advertised, &configured);
     transport.brokers.retain_discovered(&advertised);
+    // An unreachable address delays the second call, which is for the brokers that are added.
+    transport.brokers.identify(&live);
     let known = transport.brokers.all();
     advertised.retain(|url| known.iter().all(|broker| broker.address != *url));
     join_all(advertised.into_iter().map(|url| verify_and_add(transport, url, &live))).await;
+    transport.brokers.identify(&live);
 }
 
 /// Adds a broker after it has replied with a registry that overlaps `live`. From outside the

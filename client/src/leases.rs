@@ -8,6 +8,7 @@ use rowmq_api::{
     Span, Validate,
 };
 use serde::Serialize;
+use tokio::time::Instant;
 
 use crate::{
     Client, Error,
@@ -23,12 +24,18 @@ impl Client {
         let path = group_path(group, "/receive")?;
         receive.validate()?;
         self.discover();
-        self.poll(receive.wait, |wait| {
+        let group_topics = &self.transport.group_topics;
+        let request = |wait| {
             let mut receive = receive.clone();
             receive.wait = wait;
-            Request::new(Method::POST, path.clone()).json(&receive)
-        })
-        .await
+            Request::new(Method::POST, path.clone())
+                .preferring(group_topics.get(group))
+                .json(&receive)
+        };
+        let received: Received = self.poll(receive.wait, request).await?;
+        let topics = received.messages.iter().map(|message| message.topic.as_str());
+        group_topics.learn(group, topics, Instant::now());
+        Ok(received)
     }
 
     /// Acknowledges messages. Returns the receipts that were stale.
@@ -84,6 +91,7 @@ impl Client {
         body: &(impl Serialize + Validate),
     ) -> Result<Vec<Receipt>, Error> {
         let request = Request::new(Method::POST, group_path(group, action)?).json(body)?;
+        let request = request.preferring(self.transport.group_topics.get(group));
         Ok(self.call::<Settled>(request).await?.stale)
     }
 }

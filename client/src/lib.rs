@@ -41,6 +41,7 @@ mod connect;
 mod consumer;
 mod discovery;
 mod error;
+mod group_topics;
 #[cfg(feature = "inbox")]
 pub mod inbox;
 mod inspect;

@@ -7,13 +7,16 @@ use reqwest::{
     Method, Response,
     header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, RETRY_AFTER},
 };
-use rowmq_api::{CLIENT_NAME, Code, IDEMPOTENCY_KEY, Invalid, Name, Problem, Validate};
+use rowmq_api::{
+    CLIENT_NAME, Code, IDEMPOTENCY_KEY, Invalid, Name, Problem, Validate, affinity::TopicHash,
+};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep};
 
 use crate::{
     Error,
     brokers::{Broker, Brokers, root_cause},
+    group_topics::GroupTopics,
     polling::WaitLimit,
 };
 
@@ -36,11 +39,12 @@ pub(crate) struct Request {
     body: Option<Bytes>,
     idempotency_key: Option<HeaderValue>,
     wait: Duration,
+    topic: Option<TopicHash>,
 }
 
 impl Request {
     pub fn new(method: Method, path: String) -> Self {
-        Self { method, path, body: None, idempotency_key: None, wait: Duration::ZERO }
+        Self { method, path, body: None, idempotency_key: None, wait: Duration::ZERO, topic: None }
     }
 
     pub fn get(path: impl Into<String>) -> Self {
@@ -58,6 +62,11 @@ impl Request {
 
     pub fn idempotent(self, key: HeaderValue) -> Self {
         Self { idempotency_key: Some(key), ..self }
+    }
+
+    /// Sends the request to the preferred broker of `topic` first.
+    pub fn preferring(self, topic: Option<TopicHash>) -> Self {
+        Self { topic, ..self }
     }
 
     /// Adds the time for which the broker is asked to hold the request to the timeout.
@@ -135,6 +144,7 @@ pub(crate) struct Transport {
     pub name: Option<Name>,
     pub limits: CallLimits,
     pub wait_limit: WaitLimit,
+    pub group_topics: GroupTopics,
 }
 
 impl Transport {
@@ -146,7 +156,7 @@ impl Transport {
         let mut retry_after = Duration::ZERO;
         loop {
             let Some(broker) = untried.next() else {
-                untried = self.brokers.in_order(Instant::now()).into_iter();
+                untried = self.brokers.in_order(request.topic, Instant::now()).into_iter();
                 continue;
             };
             let failure = match self.attempt(&broker, &request).await {

@@ -18,7 +18,11 @@ pub use handle::{Pending, Producer, Sent};
 pub(crate) use queues::Queues;
 use queues::{Entry, EntryId};
 use reqwest::{Method, header::HeaderValue};
-use rowmq_api::{Invalid, Message, MessageId, Name, Publish, Published, ToJson, Validate, limits};
+use rowmq_api::{
+    Invalid, Message, MessageId, Name, Publish, Published, ToJson, Validate,
+    affinity::{OWN_COMMIT_BYTES, TopicHash},
+    limits,
+};
 use sender::{Sender, Sink};
 pub(crate) use sender::{is_content_error, join_messages};
 use tokio::sync::oneshot;
@@ -103,7 +107,8 @@ impl Client {
         key: String,
     ) -> Result<Vec<MessageId>, Error> {
         let request = Request::new(Method::POST, topic_path(topic, "/messages")?);
-        let request = request.encoded(json).idempotent(key_header(key)?);
+        let preferred = (json.len() < OWN_COMMIT_BYTES).then(|| TopicHash::of(topic));
+        let request = request.encoded(json).idempotent(key_header(key)?).preferring(preferred);
         self.discover();
         let cause = match self.transport.call::<Published>(request).await {
             Ok(Published { ids, .. }) if ids.len() == count => return Ok(ids),

@@ -44,6 +44,7 @@ impl Client {
     /// Sends an ack with any of its options: a note for the traces, and messages to publish.
     pub async fn ack_with(&self, group: &str, ack: &Ack) -> Result<Settled, Error> {
         let request = Request::new(Method::POST, group_path(group, "/ack")?).json(ack)?;
+        let request = request.preferring(self.transport.group_topics.get(group));
         self.transport.call(request).await.map_err(|failed| {
             match failed.uncertain && failed.error.is_transient() && !ack.publish.is_empty() {
                 true => Error::OutcomeUnknown(failed.error.into()),
