@@ -27,7 +27,13 @@ pub struct Certificate {
     key: PathBuf,
     /// What the files held at start.
     initial: ReadResult,
-    acceptor: Mutex<TlsAcceptor>,
+    served: Mutex<Served>,
+}
+
+struct Served {
+    acceptor: TlsAcceptor,
+    /// The first certificate of the chain, in DER form.
+    leaf: Vec<u8>,
 }
 
 /// The files' contents, or why they could not be read.
@@ -42,12 +48,17 @@ struct Pem {
 impl Certificate {
     pub fn load(chain: PathBuf, key: PathBuf) -> Result<Arc<Self>, SettingError> {
         let initial = read(&chain, &key);
-        let acceptor = Mutex::new(acceptor(&initial, &chain, &key)?);
-        Ok(Arc::new(Self { chain, key, initial, acceptor }))
+        let served = Mutex::new(served(&initial, &chain, &key)?);
+        Ok(Arc::new(Self { chain, key, initial, served }))
     }
 
     pub(crate) fn acceptor(&self) -> TlsAcceptor {
-        self.acceptor.lock().clone()
+        self.served.lock().acceptor.clone()
+    }
+
+    /// The certificate that is served now, in DER form.
+    pub fn leaf(&self) -> Vec<u8> {
+        self.served.lock().leaf.clone()
     }
 
     /// Reloads the certificate whenever its files change, until the future is dropped. Open
@@ -61,9 +72,9 @@ impl Certificate {
             let Some(contents) = contents.ok().and_then(|it| debouncer.observe(it)) else {
                 continue;
             };
-            match acceptor(contents, &self.chain, &self.key) {
+            match served(contents, &self.chain, &self.key) {
                 Ok(reloaded) => {
-                    *self.acceptor.lock() = reloaded;
+                    *self.served.lock() = reloaded;
                     tracing::info!("loaded the new certificate");
                 }
                 Err(error) => tracing::warn!("keeping the old certificate: {error}"),
@@ -106,20 +117,18 @@ fn read(chain: &Path, key: &Path) -> ReadResult {
     Ok(Pem { chain: contents("--tls-cert", chain)?, key: contents("--tls-key", key)? })
 }
 
-fn acceptor(
+fn served(
     contents: &ReadResult,
     chain_path: &Path,
     key_path: &Path,
-) -> Result<TlsAcceptor, SettingError> {
+) -> Result<Served, SettingError> {
     let Pem { chain, key } =
         contents.as_ref().map_err(|reason| SettingError::Unreadable(reason.clone()))?;
     // The parser's errors are dropped, because they may quote the key, which can share a file with
     // the chain.
     let chain = CertificateDer::pem_slice_iter(chain).collect::<Result<Vec<_>, _>>();
     let chain = chain.unwrap_or_default();
-    if chain.is_empty() {
-        return Err(SettingError::Chain(chain_path.into()));
-    }
+    let leaf = chain.first().ok_or_else(|| SettingError::Chain(chain_path.into()))?.to_vec();
     let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| SettingError::Key(key_path.into()))?;
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
@@ -128,7 +137,7 @@ fn acceptor(
         .with_no_client_auth()
         .with_single_cert(chain, key)
         .map_err(SettingError::Mismatch)?;
-    Ok(Arc::new(config).into())
+    Ok(Served { acceptor: Arc::new(config).into(), leaf })
 }
 
 #[cfg(test)]

@@ -153,7 +153,7 @@ impl Record {
         }
     }
 
-    pub(crate) fn from_bytes(bytes: Bytes) -> Result<Self> {
+    pub fn from_bytes(bytes: Bytes) -> Result<Self> {
         let record = Self::without_bytes(&decode_prefix(FORMAT, &bytes)?.0, bytes.len());
         Ok(Self { bytes, ..record })
     }
