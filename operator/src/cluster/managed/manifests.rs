@@ -270,6 +270,12 @@ mod tests {
     }
 
     #[test]
+    fn with_tls_a_broker_gives_its_ip_to_other_brokers() {
+        let spec = deployment(json!({"tlsSecretName": "tls"}));
+        assert_eq!(values_of(&spec, "ROWMQ_PEER_URL"), ["https://$(POD_IP):7450"]);
+    }
+
+    #[test]
     fn a_list_is_joined_by_commas_and_an_empty_one_is_unset() {
         let spec = deployment(json!({"compat": ["xxl-mq", "kapokmq"], "allowOrigins": []}));
         assert_eq!(values_of(&spec, "ROWMQ_COMPAT"), ["xxl-mq,kapokmq"]);

@@ -128,16 +128,18 @@ impl ManagedCluster<'_> {
         let lists: [(_, Vec<_>); 2] = [("ROWMQ_COMPAT", compat), ("ROWMQ_ALLOW_ORIGINS", origins)];
         let lists = lists.iter().filter(|(_, entries)| !entries.is_empty());
         env.extend(lists.map(|(name, entries)| plain(name, &entries.join(","))));
-        // No certificate names a pod's IP, so with TLS all clients go through the Service.
+        env.push(
+            json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}),
+        );
+        // No certificate names a pod's IP, so with TLS all clients go through the Service. Only
+        // other brokers use the IP then, and they find the certificate in the registry.
         env.extend(match self.spec.tls_secret_name {
-            Some(_) => [
+            Some(_) => vec![
                 plain("ROWMQ_TLS_CERT", &format!("{TLS}/{TLS_CERT}")),
                 plain("ROWMQ_TLS_KEY", &format!("{TLS}/{TLS_KEY}")),
+                plain("ROWMQ_PEER_URL", &format!("https://$(POD_IP):{PORT}")),
             ],
-            None => [
-                json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}),
-                plain("ROWMQ_ADVERTISE", &format!("http://$(POD_IP):{PORT}")),
-            ],
+            None => vec![plain("ROWMQ_ADVERTISE", &format!("http://$(POD_IP):{PORT}"))],
         });
         let Outbound { settings, secrets } = Outbound::of(self.spec);
         env.extend(secrets.iter().map(|(name, from)| secret(name, &from.name, &from.key)));
