@@ -8,7 +8,7 @@ use rowmq_api::Compat;
 use rowmq_console::Site;
 use rowmq_logging::start_logging;
 use rowmq_net::{Certificate, Server};
-use rowmq_service::{Channels, Lifecycle, Remotes, Service};
+use rowmq_service::{Channels, Forwarding, Lifecycle, Remotes, Service};
 use tokio::{net::TcpListener, time::timeout};
 use tracing_subscriber::EnvFilter;
 
@@ -38,6 +38,8 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     let is_local_only = settings.admin_token.is_none();
     let net = rowmq_net::Context::new(settings.allow_origins, client_timeout, is_local_only);
     let response_budget = net.response_budget.clone();
+    let certificate = tls.clone().map(|tls| Box::new(move || tls.leaf()) as _);
+    let forwarding = Forwarding { url: settings.peer_url, certificate };
     let lifecycle = Lifecycle::open(rowmq_service::Options {
         database: settings.database,
         admin_token: settings.admin_token,
@@ -45,6 +47,7 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
         channels,
         remotes,
         response_limit: Box::new(move |bytes| response_budget.check(bytes)),
+        forwarding: settings.forwarding.then_some(forwarding),
         settings: redacted,
     })
     .await?;
@@ -72,10 +75,11 @@ pub(crate) async fn serve(settings: Settings, shutdown: impl Future<Output = ()>
     tokio::time::sleep(settings.shutdown_delay.duration()).await;
     net.closing.cancel();
     running.drain();
-    if timeout(DRAIN_TIMEOUT, futures::future::join(server, net.sockets.wait_until_closed()))
-        .await
-        .is_err()
-    {
+    let finishing = async {
+        let _ = futures::future::join(server, net.sockets.wait_until_closed()).await;
+        running.close_links().await;
+    };
+    if timeout(DRAIN_TIMEOUT, finishing).await.is_err() {
         tracing::warn!("some requests did not finish in time");
     }
     let clean_up = async {
@@ -99,8 +103,9 @@ fn router(
         service.clone(),
         net.clone(),
     ));
-    // The probes and the console are not counted, because their failures are not errors of the API.
+    // The other routes are not counted, because their failures are not errors of the API.
     rowmq_http::count_responses(protocols, service.clone())
         .merge(rowmq_http::probes(service.clone(), net.clone()))
+        .merge(rowmq_http::peers(service.clone()))
         .merge(rowmq_console::router(service.clone(), net.clone(), site))
 }

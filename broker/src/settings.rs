@@ -4,6 +4,7 @@
 #![allow(rustdoc::bare_urls, reason = "the doc comments are the plain text of --help")]
 
 mod database;
+mod peer_url;
 mod redacted;
 mod sections;
 
@@ -47,6 +48,12 @@ pub(crate) struct Args {
     /// The URL under which the registry offers this broker to clients
     #[arg(long, env = "ROWMQ_ADVERTISE", value_name = "URL")]
     advertise: Option<String>,
+    /// Whether brokers forward requests to each other, so that one commits for each topic [default: true]
+    #[arg(long, env = "ROWMQ_FORWARDING", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    forwarding: Option<bool>,
+    /// The URL at which other brokers reach this one [default: from --listen or --advertise]
+    #[arg(long, env = "ROWMQ_PEER_URL", value_name = "URL")]
+    peer_url: Option<String>,
     /// Other brokers' protocols to speak as well: xxl-mq, kapokmq
     #[arg(long, env = "ROWMQ_COMPAT", value_name = "PROTOCOLS", value_delimiter = ',')]
     compat: Option<Vec<Compat>>,
@@ -105,6 +112,8 @@ pub(crate) struct Settings {
     pub admin_token: Option<String>,
     pub auto_create: bool,
     pub advertise: Option<String>,
+    pub forwarding: bool,
+    pub peer_url: Option<String>,
     pub compat: Vec<Compat>,
     pub allow_origins: Origins,
     pub path_prefix: Prefix,
@@ -148,13 +157,19 @@ impl Args {
         if let Some(authority) = self.database_ca.or(file.database_ca) {
             database = database::with_ca(&database, &authority)?;
         }
+        let url = |flag, text: Option<String>| text.map(|text| plain_url(flag, &text)).transpose();
+        let advertise = url("--advertise", self.advertise.or(file.advertise))?;
+        let peer_url = url("--peer-url", self.peer_url.or(file.peer_url))?;
+        let peer_url = peer_url::resolve(peer_url, advertise.as_deref(), listen, tls.is_some())?;
         Ok(Settings {
             database,
             listen,
             manifests: self.manifests.or(file.manifests),
             admin_token,
             auto_create: self.auto_create.or(file.auto_create).unwrap_or(true),
-            advertise: self.advertise.or(file.advertise).as_deref().map(advertised).transpose()?,
+            advertise,
+            forwarding: self.forwarding.or(file.forwarding).unwrap_or(true),
+            peer_url,
             compat: self.compat.or(file.compat).unwrap_or_default(),
             allow_origins: Origins::new(
                 self.allow_origins.or(file.allow_origins).unwrap_or_default(),
@@ -205,7 +220,7 @@ fn token(text: &str) -> Result<String> {
 }
 
 /// An IPv6 address may come without brackets, as it does from a pod's `status.podIP`.
-fn advertised(text: &str) -> Result<String> {
+fn plain_url(flag: &str, text: &str) -> Result<String> {
     let bracketed = || {
         let (scheme, rest) = text.split_once("://")?;
         let (host, port) = rest.rsplit_once(':')?;
@@ -215,7 +230,7 @@ fn advertised(text: &str) -> Result<String> {
         Some(url) if matches!(url.scheme(), "http" | "https") && url.password().is_none() => {
             Ok(url.as_str().trim_end_matches('/').to_owned())
         }
-        _ => bail!("--advertise is not a URL without credentials; write http://HOST:PORT"),
+        _ => bail!("{flag} is not a URL without credentials; write http://HOST:PORT"),
     }
 }
 
@@ -225,6 +240,7 @@ mod tests {
 
     #[test]
     fn an_advertised_address_is_a_plain_url() {
+        let advertised = |text| plain_url("--advertise", text);
         assert_eq!(advertised("http://10.0.0.7:7450/").unwrap(), "http://10.0.0.7:7450");
         assert_eq!(advertised("http://fd00::7:7450").unwrap(), "http://[fd00::7]:7450");
         for text in ["broker:7450", "http://a:b@broker", ""] {

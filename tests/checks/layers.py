@@ -9,7 +9,7 @@ from workspace import ROOT, Json, Workspace, folder_of, is_for_tests, report
 
 MAX_LINES = 13_000
 
-LIBRARIES = {"rowmq-alerts", "rowmq-commit", "rowmq-engine", "rowmq-store"}
+LIBRARIES = {"rowmq-alerts", "rowmq-commit", "rowmq-engine", "rowmq-forward", "rowmq-store"}
 ADAPTERS = {"rowmq-compat", "rowmq-console", "rowmq-http"}
 FOR_ADAPTERS = {"rowmq-manifest", "rowmq-net", "rowmq-service"}
 FOR_PROGRAMS = {"rowmq-client", "rowmq-logging"}
@@ -22,6 +22,7 @@ MAY_USE: dict[str, set[str]] = {
     "rowmq-engine": set(),
     "rowmq-store": {"rowmq-engine"},
     "rowmq-commit": {"rowmq-engine", "rowmq-store"},
+    "rowmq-forward": {"rowmq-commit", "rowmq-engine", "rowmq-store"},
     "rowmq-alerts": {"rowmq-engine", "rowmq-store"},
     "rowmq-service": LIBRARIES | {"rowmq-client"},
     "rowmq-manifest": {"rowmq-engine"},

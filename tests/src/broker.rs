@@ -71,6 +71,17 @@ impl BrokerBuilder {
         self.flag("--advertise", url)
     }
 
+    /// Turns forwarding on, as it is for users. The harness turns it off, so that a test with two
+    /// brokers has both of them commit.
+    pub fn forwarding(self) -> Self {
+        self.env("ROWMQ_FORWARDING", "true")
+    }
+
+    /// The address on which the broker will listen.
+    pub fn address(&self) -> SocketAddr {
+        self.port.address()
+    }
+
     /// Starts the broker and waits until it is ready.
     pub async fn start(self) -> Broker {
         let Self { mut command, port, token, url, mut http } = self;
@@ -96,7 +107,7 @@ pub struct Broker {
 }
 
 impl Broker {
-    /// A ready broker with default settings.
+    /// A ready broker with default settings, except that it does not [forward](BrokerBuilder::forwarding).
     pub async fn start(database: &Database) -> Self {
         Self::on(database).start().await
     }
@@ -120,6 +131,8 @@ impl Broker {
     fn at(database: &Database, url: &str) -> BrokerBuilder {
         let (mut command, port) = (wrapped(&database.entrance(), &rowmq()), Port::reserve());
         command.args(["serve", "--database", url, "--listen", &port.to_string()]);
+        // A variable, because released brokers would refuse the flag.
+        command.env("ROWMQ_FORWARDING", "false");
         database.share_clock_with(&mut command);
         let url = format!("http://{port}");
         BrokerBuilder { command, port, token: None, http: Http::new(&url), url }

@@ -6,6 +6,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `peer` | The route at which another broker opens a link |
 //! | `router` | Builds routers from the route table |
 //! | `routes` | The route table, and the handlers |
 //! | `openapi` | The type of a route table entry, and the document that is derived from the table |
@@ -16,10 +17,14 @@
 
 mod app;
 mod openapi;
+mod peer;
 mod request;
 mod response;
 mod router;
 mod routes;
 mod stream;
 
-pub use self::router::{api, count_responses, probes};
+pub use self::{
+    peer::peers,
+    router::{api, count_responses, probes},
+};

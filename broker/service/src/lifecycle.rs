@@ -5,11 +5,12 @@ use std::sync::Arc;
 use rowmq_alerts::Channels;
 use rowmq_api::{Edit, GroupSpec, Kind, Name, Named, Settings, TopicSpec};
 use rowmq_commit::{Failure, Storage};
+use rowmq_forward::Forwarding;
 use rowmq_store::{OpenError, Store};
 
 use crate::{
     background::{self, Background, Heartbeat},
-    broker::{Broker, Caller, ResponseLimit},
+    broker::{BROKER_TTL, Broker, Caller, ResponseLimit},
     handle::Service,
     remotes::Remotes,
 };
@@ -26,6 +27,8 @@ pub struct Options {
     pub channels: Channels,
     pub remotes: Remotes,
     pub response_limit: ResponseLimit,
+    /// `None` turns forwarding between brokers off.
+    pub forwarding: Option<Forwarding>,
     /// The settings that an admin may read. The service adds the database, without its credentials.
     pub settings: Settings,
 }
@@ -60,11 +63,13 @@ impl Lifecycle {
             channels,
             remotes,
             response_limit,
+            forwarding,
             mut settings,
         } = options;
         let storage = Storage::new(Store::open(&database).await?);
         settings.settings.insert("database".into(), storage.store.display_url().into());
-        let broker = Broker::new(storage, auto_create, channels, remotes, response_limit);
+        let broker =
+            Broker::new(storage, auto_create, channels, remotes, response_limit, forwarding);
         background::check_database_id(&broker).await?;
         Ok(Self { broker, admin_token, settings })
     }
@@ -93,13 +98,15 @@ impl Lifecycle {
     pub async fn start(self, advertise: Option<String>) -> Result<Running, StartError> {
         let Self { broker, admin_token, settings } = self;
         let heartbeat = Arc::new(Heartbeat::start(&broker, advertise).await?);
+        broker.forwarder.start(BROKER_TTL);
         let background = Background::start(&broker, heartbeat.clone());
         let service = Service::new(broker.clone(), admin_token.as_deref(), settings);
         Ok(Running { broker, service, heartbeat, background })
     }
 }
 
-/// A service that takes requests. To stop it, call `deregister`, `drain` and `stop` in this order.
+/// A service that takes requests. To stop it, call `deregister`, `drain`, `close_links` and `stop`
+/// in this order.
 pub struct Running {
     broker: Arc<Broker>,
     service: Service,
@@ -117,8 +124,9 @@ impl Running {
         self.broker.storage.store.display_url()
     }
 
-    /// Takes the broker out of the registry, so that clients stop choosing it.
+    /// Takes the broker out of the registry, so that clients and other brokers stop choosing it.
     pub fn deregister(&self) -> impl Future<Output = ()> + Send + use<> {
+        self.broker.forwarder.leave();
         let (broker, heartbeat) = (self.broker.clone(), self.heartbeat.clone());
         async move {
             // If this fails, the broker drops out of the registry when its heartbeat stops.
@@ -128,7 +136,12 @@ impl Running {
 
     /// Ends the receives that are waiting for messages. Later receives return without waiting.
     pub fn drain(&self) {
-        self.broker.dispatcher.drain();
+        self.broker.forwarder.drain();
+    }
+
+    /// Waits until the jobs that were forwarded to or from this broker have their results.
+    pub async fn close_links(&self) {
+        self.broker.forwarder.close().await;
     }
 
     /// Stops the background jobs, waits for the queued commits, and closes the database. The

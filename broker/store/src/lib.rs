@@ -79,6 +79,7 @@ pub use summary::{SearchTerm, Summary};
 pub use tables::{
     alerts::{ConditionKey, ConditionRow, NoticeRow},
     backlogs::BacklogHistory,
+    brokers::Announcement,
     catalog::CatalogEdit,
     consumers::{ConsumerLiveness, ConsumerRow},
     copies::{DeadLetterCause, MessageCopy, original_offset},

@@ -17,6 +17,8 @@ use crate::{Blow, Broker, Database, Dialect, Http, Proxy};
 const LONG: Duration = Duration::from_secs(6);
 /// The broker that no pooler stands before.
 const DIRECT: usize = 2;
+/// The broker that does not forward, and so competes with the others for every row.
+const UNLINKED: usize = 0;
 
 pub(super) struct Nemesis {
     pub brokers: Vec<Broker>,
@@ -52,6 +54,9 @@ impl Nemesis {
                 let query = if is_pooled { "?statement-cache-capacity=0" } else { "" };
                 Broker::through_with(&database, &backs[index], query)
             };
+            if index != UNLINKED {
+                broker = broker.forwarding();
+            }
             if versions != Versions::Current {
                 broker = broker.released();
             }

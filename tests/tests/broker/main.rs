@@ -15,6 +15,7 @@ mod delays;
 mod deletion;
 mod exactly_once;
 mod flow_control;
+mod forwarding;
 mod idempotency;
 mod inspect;
 mod lease_expiry;

@@ -24,10 +24,11 @@ pub(crate) struct Heartbeat {
 impl Heartbeat {
     /// Adds this broker to the registry.
     pub async fn start(broker: &Broker, url: Option<String>) -> Result<Self> {
-        let id = format!("{:016x}", rand::random::<u64>());
+        let id = broker.forwarder.id().to_owned();
         let started_at = timestamp(broker.snapshot().await?.now);
         let mut info = BrokerInfo::new(id, url, env!("CARGO_PKG_VERSION").to_owned(), started_at);
         info.reads = Feature::supported();
+        info.forwarding = broker.forwarder.announcement().is_some();
         broker.register_broker(&info).await?;
         let lag_probe = Arc::default();
         let sample = LoadSample::take(&broker.storage.store, &lag_probe);
@@ -58,7 +59,7 @@ impl BackgroundJob for Heartbeat {
         transact!(broker.storage, |tx| {
             let mut info = info.clone();
             info.last_seen_at = timestamp(tx.read_clock().await?.now);
-            tx.upsert_broker(&info).await?;
+            tx.upsert_broker(&info, broker.forwarder.announcement()).await?;
             Ok(NextStep::AfterInterval)
         })
         .await

@@ -93,8 +93,7 @@ impl Background {
     pub fn start(broker: &Arc<Broker>, heartbeat: Arc<Heartbeat>) -> Self {
         let (jobs, stop) = Default::default();
         let mut background = Self { jobs, stop, started: Instant::now() };
-        background.spawn(broker, Arc::new(waiting::WorkPoller::default()));
-        background.spawn(broker, Arc::new(waiting::ReceiveDeadlines));
+        waiting::start(&mut background, broker);
         if broker.storage.store.is_server() {
             background.spawn(broker, Arc::new(waiting::WorkSignal));
         } else {

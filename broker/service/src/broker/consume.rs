@@ -47,7 +47,7 @@ impl Broker {
         request: ReceiveRequest,
     ) -> Result<Received> {
         let submit =
-            || self.dispatcher.submit(Target::Group(group.clone()), Work::Receive(request.clone()));
+            || self.forwarder.submit(Target::Group(group.clone()), Work::Receive(request.clone()));
         let mut result = match submit().await {
             Err(problem)
                 if problem.code == Code::NotFound
@@ -65,14 +65,14 @@ impl Broker {
             result = JobResult { stale, ..submit().await? };
         }
         // Check the right again, because the token may have been revoked during the wait. The
-        // cached catalog is current, because the batch has just read it.
+        // cached catalog is current, because a successful job brings it up to date.
         let allowed = caller.check(&self.storage.cached_catalog(), Right::Consume(group));
         let bytes = result.messages.iter().map(|it| it.message.record.bytes().len()).sum();
         if let Err(problem) = allowed.and_then(|()| (self.response_limit)(bytes)) {
             // The caller will not get these messages, so release them at no cost in attempts.
             let receipts = result.messages.into_iter().map(|leased| leased.receipt()).collect();
             let release = Work::Settle { receipts, verdict: Verdict::Release };
-            self.dispatcher.submit(Target::Group(group.clone()), release).await?;
+            self.forwarder.submit(Target::Group(group.clone()), release).await?;
             return Err(problem.into());
         }
         let mut received = Received::default();
@@ -152,7 +152,7 @@ impl Broker {
     ) -> Result<Settled> {
         let receipts = receipt::decode_all("receipts", receipts)?.into();
         let result = self
-            .dispatcher
+            .forwarder
             .submit(Target::Group(group.clone()), Work::Settle { receipts, verdict })
             .await?;
         Ok(Settled::new(receipt::encode_all(result.stale)))

@@ -101,7 +101,7 @@ impl CursorReplay<'_> {
         while *self.count < enough {
             let work = Work::Replay { cursor: self.cursor, after, ids: ids.clone() };
             let group = Target::Group(self.group.clone());
-            let replayed = self.broker.dispatcher.submit(group, work).await?.replayed;
+            let replayed = self.broker.forwarder.submit(group, work).await?.replayed;
             let Some(last) = replayed.last() else { break };
             (after, *self.count) = (*last, *self.count + replayed.len() as u64);
         }

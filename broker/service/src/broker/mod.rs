@@ -54,6 +54,7 @@ use std::sync::Arc;
 use rowmq_alerts::Channels;
 use rowmq_api::Problem;
 use rowmq_commit::{Dispatcher, Result, Snapshot, Storage};
+use rowmq_forward::{Forwarder, Forwarding};
 
 use crate::{health::Health, remotes::Remotes};
 
@@ -70,6 +71,7 @@ pub(crate) use self::{
     cluster::random_name,
     pipeline::CommandSender,
     publish::RequestId,
+    registry::BROKER_TTL,
 };
 
 /// Called with a response's approximate size in bytes. Returns an error while too many other
@@ -79,6 +81,8 @@ pub type ResponseLimit = Box<dyn Fn(usize) -> Result<(), Problem> + Send + Sync>
 pub(crate) struct Broker {
     pub(crate) storage: Arc<Storage>,
     pub(crate) dispatcher: Arc<Dispatcher>,
+    /// Takes the jobs of requests, and gives each to this dispatcher or to another broker's.
+    pub(crate) forwarder: Forwarder,
     pub(crate) channels: Channels,
     pub(crate) remotes: Remotes,
     pub(crate) health: Health,
@@ -99,10 +103,12 @@ impl Broker {
         channels: Channels,
         remotes: Remotes,
         response_limit: ResponseLimit,
+        forwarding: Option<Forwarding>,
     ) -> Arc<Self> {
         let storage = Arc::new(storage);
         let dispatcher = Dispatcher::new(storage.clone());
         Arc::new(Self {
+            forwarder: Forwarder::new(storage.clone(), dispatcher.clone(), forwarding),
             storage,
             dispatcher,
             channels,

@@ -168,13 +168,8 @@ impl Broker {
     }
 
     async fn run_together(&self, commands: &[(usize, CommandJob)]) -> Vec<Result<Done, Problem>> {
-        // `join_all` polls the futures in order, and each queues its job before it first waits. So
-        // the jobs are queued in order.
-        let mut queuing = Vec::new();
-        for (_, CommandJob { target, work }) in commands {
-            queuing.push(self.dispatcher.submit(target.clone(), work.clone()));
-        }
-        let replies = join_all(queuing).await;
+        let jobs = commands.iter().map(|(_, job)| (job.target.clone(), job.work.clone()));
+        let replies = self.forwarder.submit_in_order(jobs.collect()).await;
 
         // A command whose topic was missing may create the topic and try again. It must not if a
         // later command for the same topic or group may have taken effect, as that would reorder

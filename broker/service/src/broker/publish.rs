@@ -106,7 +106,7 @@ impl Broker {
         publication: impl Into<Arc<Publication>>,
     ) -> Result<Vec<MessageId>> {
         let publication: Arc<Publication> = publication.into();
-        let submit = || self.dispatcher.submit(target.clone(), Work::Publish(publication.clone()));
+        let submit = || self.forwarder.submit(target.clone(), Work::Publish(publication.clone()));
         let result = match submit().await {
             Err(problem) if problem.code == Code::NotFound && self.auto_create => {
                 self.create_destinations(&target, &publication.topics).await?;

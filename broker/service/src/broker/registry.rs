@@ -12,7 +12,7 @@ use rowmq_store::{ConsumerRow, Feed, Group, Session};
 use super::{Broker, Caller, Right};
 
 /// A broker counts as live for this long after a heartbeat.
-const BROKER_TTL: Span = Span::from_secs(15);
+pub(crate) const BROKER_TTL: Span = Span::from_secs(15);
 
 impl Broker {
     pub async fn register(
@@ -68,9 +68,7 @@ impl Broker {
     }
 
     pub async fn deregister(&self, group: &Name, name: &Name) -> Result<()> {
-        self.dispatcher
-            .submit(Target::Group(group.clone()), Work::Deregister(name.clone()))
-            .await?;
+        self.forwarder.submit(Target::Group(group.clone()), Work::Deregister(name.clone())).await?;
         match self.storage.cached_catalog().groups.get(group) {
             Some(group) if group.members.contains(name) => {
                 self.remove_departed_members(group).await

@@ -130,7 +130,7 @@ impl Broker {
         drop(session);
         caller.check(&snapshot.catalog, Right::Consume(&group.name))?;
         let retire = Work::Retire(consumer.name.clone());
-        self.dispatcher.submit(Target::Group(group.name.clone()), retire).await?;
+        self.forwarder.submit(Target::Group(group.name.clone()), retire).await?;
         Ok(())
     }
 
@@ -173,7 +173,7 @@ impl Broker {
         }
         let work = Work::SettleById(Arc::new(request));
         for group in allowed {
-            self.dispatcher.submit(Target::Group(group.name.clone()), work.clone()).await?;
+            self.forwarder.submit(Target::Group(group.name.clone()), work.clone()).await?;
         }
         Ok(())
     }

@@ -72,7 +72,7 @@ impl Broker {
             commit,
             bytes: records + row.ids.len() * MESSAGE_OVERHEAD,
         };
-        let result = self.dispatcher.submit(Target::Producer(row.producer), work).await?;
+        let result = self.forwarder.submit(Target::Producer(row.producer), work).await?;
         // Only a person's decision is audited. For a program, deciding is routine work.
         if caller.is_person() {
             let deed = if commit { Deed::Commit } else { Deed::Rollback };

@@ -3,6 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use rowmq_api::{Code, Problem, Settings, SignIn, SignedIn, TokenSpec, Validate};
+use rowmq_forward::Admission;
 use subtle::ConstantTimeEq;
 
 use super::Handle;
@@ -62,6 +63,11 @@ impl Service {
             trace_headers: Vec::new(),
             catalog_read: None,
         }
+    }
+
+    /// Checks the proof of another broker that asks to open a link.
+    pub fn admit_peer(&self, proof: &[u8]) -> Result<Admission> {
+        self.broker().forwarder.admit(proof)
     }
 
     pub fn has_admin_token(&self) -> bool {

@@ -62,6 +62,7 @@ impl Metrics {
         let mut page = String::new();
         text::encode_registry(&mut page, self.process.registry())?;
         text::encode_registry(&mut page, &process::database_metrics(broker))?;
+        text::encode_registry(&mut page, &broker.forwarder.metrics())?;
         text::encode(
             &mut page,
             &series::registry(stats, broker.health.accepts_writes(&storage.store)),

@@ -3,7 +3,7 @@
 pub(crate) mod alerts;
 mod audit;
 pub(crate) mod backlogs;
-mod brokers;
+pub(crate) mod brokers;
 pub(crate) mod catalog;
 mod consumer_expiry;
 pub(crate) mod consumers;

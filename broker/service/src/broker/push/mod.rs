@@ -198,7 +198,7 @@ impl Subscriber {
             let request =
                 Arc::new(SettleById { consumer, topics: Vec::new(), verdicts, sequential: false });
             let group = Target::Group(self.group.clone());
-            self.broker.dispatcher.submit(group, Work::SettleById(request)).await?;
+            self.broker.forwarder.submit(group, Work::SettleById(request)).await?;
         }
         Ok(others)
     }

@@ -81,7 +81,7 @@ impl Broker {
             check_requirements(&edit.catalog)?;
             let mut info = info.clone();
             info.last_seen_at = timestamp(edit.now);
-            Ok(tx.upsert_broker(&info).await?)
+            Ok(tx.upsert_broker(&info, self.forwarder.announcement()).await?)
         })
         .await
     }
