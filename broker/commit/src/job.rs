@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use rowmq_api::{MessageId, Name, Problem, Span, TransactionId};
 use rowmq_engine::{DeliveryId, Granted, LaneId, MAX_NOTE_BYTES, Millis, Offset, Verdict};
-use rowmq_store::{CursorId, Feed, StoredMessage};
+use rowmq_store::{CursorId, Feed, StoredMessage, TokenHash};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use crate::publication::{Publication, PublishKind};
@@ -34,6 +34,8 @@ pub enum Work {
     Settle {
         receipts: Arc<[DecodedReceipt]>,
         verdict: Verdict,
+        /// See [`Work::token`].
+        token: Option<TokenHash>,
     },
     /// Replays a bounded number of a cursor's dead letters with offsets above `after`. With `ids`,
     /// it replays only those messages.
@@ -61,14 +63,31 @@ pub enum Work {
 /// The weight of the smallest job.
 const MIN_WEIGHT: usize = 4096;
 
+/// The weight of the messages and receipts in `count` jobs with a total of `weight`.
+pub(crate) fn payload_weight(weight: usize, count: usize) -> usize {
+    weight.saturating_sub(count * MIN_WEIGHT)
+}
+
 /// The most memory that `count` waiting jobs with a total of `weight` take. This includes the two
 /// buffers that each job's connection has grown to read the request.
 pub(crate) fn memory_footprint(weight: usize, count: usize) -> usize {
     const BUFFER_BYTES: usize = 96 << 10;
-    weight + 2 * weight.saturating_sub(count * MIN_WEIGHT).min(count * BUFFER_BYTES)
+    weight + 2 * payload_weight(weight, count).min(count * BUFFER_BYTES)
 }
 
 impl Work {
+    /// The token whose rights the batch must check. `None` if the caller has no scoped token, or
+    /// has been checked against the current catalog.
+    pub fn token(&self) -> Option<&TokenHash> {
+        match self {
+            Self::Publish(publication) => publication.token.as_ref(),
+            Self::Receive(ReceiveRequest { token, .. }) | Self::Settle { token, .. } => {
+                token.as_ref()
+            }
+            _ => None,
+        }
+    }
+
     /// About how many bytes of memory the job takes while it waits.
     pub fn weight(&self) -> usize {
         const ITEM_WEIGHT: usize = 96;
@@ -120,6 +139,8 @@ pub struct ReceiveRequest {
     /// The consumer is [sequential](rowmq_engine::SequentialDelivery), and `max` applies to each
     /// topic separately.
     pub sequential: bool,
+    /// See [`Work::token`].
+    pub token: Option<TokenHash>,
 }
 
 /// Verdicts on messages that a consumer holds and names by id, without receipts.
@@ -258,6 +279,11 @@ impl Job {
     /// Whether this is a receive that has been in a committed batch already.
     pub fn has_waited(&self) -> bool {
         self.stale_acks.is_some()
+    }
+
+    /// Whether this is a receive that gets its reply after this batch, even if it finds nothing.
+    pub fn returns_at_once(&self) -> bool {
+        self.receive().is_some_and(|receive| receive.wait_until <= Instant::now())
     }
 
     /// Whether the caller has stopped waiting for the result.

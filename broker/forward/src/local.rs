@@ -87,7 +87,8 @@ impl Local {
     /// Releases messages that no consumer will get. If that fails, their leases expire instead.
     pub fn release(self: Arc<Self>, target: Target, receipts: Vec<DecodedReceipt>) {
         if Handle::try_current().is_ok() {
-            let work = Work::Settle { receipts: receipts.into(), verdict: Verdict::Release };
+            let work =
+                Work::Settle { receipts: receipts.into(), verdict: Verdict::Release, token: None };
             self.tasks.clone().spawn(async move { drop(self.run(&target, &work).await) });
         }
     }

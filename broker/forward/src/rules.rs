@@ -108,7 +108,7 @@ mod tests {
         let receipt = DecodedReceipt { cursor: CursorId(1), delivery_id };
         let stale = || Ok(JobResult { stale: vec![receipt], ..JobResult::default() });
         let code = |verdict, reply| {
-            let work = Work::Settle { receipts: [receipt].into(), verdict };
+            let work = Work::Settle { receipts: [receipt].into(), verdict, token: None };
             reply_to_repeat(&work, reply).err().map(|problem| problem.code)
         };
         assert_eq!(code(Verdict::Release, Ok(JobResult::default())), None);

@@ -2,8 +2,8 @@ use rowmq_api::TopicSpec;
 use rowmq_store::{Catalog, Topic, TopicId};
 use tokio::sync::oneshot;
 
-use super::{queue::QUEUE_TIMEOUT, *};
-use crate::{Publication, PublishKind, ReceiveRequest, job::Reply};
+use super::{batches::SHARE_WEIGHT, queue::QUEUE_TIMEOUT, *};
+use crate::{Publication, PublishKind, ReceiveRequest, job::Reply, subscribers::SubscriberIndex};
 
 struct Fixture {
     queues: Queues,
@@ -38,12 +38,13 @@ impl Fixture {
             acks,
             wait_until: until,
             sequential: false,
+            token: None,
         };
         self.submit("g", Work::Receive(receive))
     }
 
     fn next(&mut self) -> Option<Batch> {
-        self.queues.next_batch(&SubscriberIndex::default())
+        self.queues.next_batch(&SubscriberIndex::default(), self.now)
     }
 
     fn commit(&mut self, batch: Batch, next: fn() -> Next) {
@@ -84,8 +85,14 @@ fn jobs_that_arrive_during_a_batch_share_the_next_batch() {
 #[test]
 fn a_publish_that_is_queued_too_long_is_refused() {
     let (topics, messages, idempotency) = Default::default();
-    let publication =
-        Publication { kind: PublishKind::Plain, topics, messages, idempotency, token: None };
+    let publication = Publication {
+        kind: PublishKind::Plain,
+        topics,
+        messages,
+        idempotency,
+        origin: Default::default(),
+        token: None,
+    };
     let (mut fixture, publish) = (Fixture::new(), Work::Publish(publication.into()));
     let mut running = fixture.submit("a", publish.clone());
     let batch = fixture.next().unwrap();

@@ -11,13 +11,14 @@ use rowmq_commit::{
 use rowmq_engine::{
     DeliveryId, DeliveryLimits, Granted, KeyHash, Millis, Offset, PendingMessage, Verdict,
 };
-use rowmq_store::{CursorId, Record, StoredMessage};
+use rowmq_store::{CursorId, Record, StoredMessage, TokenHash};
 use sha2::{Digest, Sha256};
 
 use super::*;
 
 const RECEIPT: DecodedReceipt =
     DecodedReceipt { cursor: CursorId(3), delivery_id: DeliveryId { token: 4, offset: Offset(5) } };
+const TOKEN: Option<TokenHash> = Some(TokenHash([6; 32]));
 const SECOND: Span = Span::from_secs(1);
 
 fn name(text: &str) -> Name {
@@ -36,14 +37,15 @@ fn publish(kind: PublishKind, timing: Timing, topic: usize) -> Work {
         topics: vec![Destination { name: name("orders"), largest_body }],
         messages: vec![OutgoingMessage { topic, record: record(), timing, dedup, dedup_window }],
         idempotency: Some(Idempotency { digest: [2; 32], content_hash: -7 }),
-        token: Some(name("shop")),
+        origin: Origin::new(Some(name("shop")), Some(name("till"))),
+        token: TOKEN,
     }))
 }
 
 fn works(now: Instant) -> Vec<Work> {
     let ack = Verdict::Ack { note: Some("done".into()) };
     let nack = Verdict::Nack { reason: Some("no".into()), delay: Some(SECOND), dead: true };
-    let settle = |verdict| Work::Settle { receipts: [RECEIPT].into(), verdict };
+    let settle = |verdict| Work::Settle { receipts: [RECEIPT].into(), verdict, token: TOKEN };
     vec![
         publish(PublishKind::Plain, Timing::Now, 0),
         publish(PublishKind::Plain, Timing::At(Millis(9)), 0),
@@ -60,6 +62,7 @@ fn works(now: Instant) -> Vec<Work> {
             acks: [RECEIPT].into(),
             wait_until: now + Duration::from_secs(2),
             sequential: true,
+            token: TOKEN,
         }),
         settle(nack),
         settle(Verdict::Extend { lease: SECOND }),

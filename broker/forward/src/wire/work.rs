@@ -5,12 +5,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rowmq_api::{MessageId, Name, Span, limits};
+use rowmq_api::{MessageId, Name, Origin, Span, limits};
 use rowmq_commit::{
     Destination, Idempotency, LargestBody, OutgoingMessage, Publication, PublishKind,
     ReceiveRequest, SettleById, Target, Timing, Work,
 };
 use rowmq_engine::{Millis, Verdict};
+use rowmq_store::TokenHash;
 use serde::{Deserialize, Serialize};
 
 use super::parts::{WireReceipt, WireRecord};
@@ -42,7 +43,7 @@ impl WireTarget {
 pub(crate) enum WireWork<'a> {
     Publish(#[serde(borrow)] WirePublication<'a>),
     Receive(WireReceive),
-    Settle(Vec<WireReceipt>, WireVerdict<'a>),
+    Settle(Vec<WireReceipt>, WireVerdict<'a>, Option<TokenHash>),
     SettleById {
         consumer: Name,
         topics: Vec<Name>,
@@ -59,8 +60,8 @@ impl<'a> WireWork<'a> {
         Some(match work {
             Work::Publish(publication) => Self::Publish(WirePublication::new(publication)?),
             Work::Receive(receive) => Self::Receive(WireReceive::new(receive, now)),
-            Work::Settle { receipts, verdict } => {
-                Self::Settle(WireReceipt::list(receipts), WireVerdict::new(verdict))
+            Work::Settle { receipts, verdict, token } => {
+                Self::Settle(WireReceipt::list(receipts), WireVerdict::new(verdict), *token)
             }
             Work::SettleById(request) => {
                 let SettleById { consumer, topics, verdicts, sequential } = &**request;
@@ -85,9 +86,10 @@ impl<'a> WireWork<'a> {
         Some(match self {
             Self::Publish(publication) => Work::Publish(Arc::new(publication.decode()?)),
             Self::Receive(receive) => Work::Receive(receive.decode(now)),
-            Self::Settle(receipts, verdict) => Work::Settle {
+            Self::Settle(receipts, verdict, token) => Work::Settle {
                 receipts: WireReceipt::decode_list(receipts),
                 verdict: verdict.decode(),
+                token,
             },
             Self::SettleById { consumer, topics, verdicts, sequential } => {
                 let verdicts = verdicts.into_iter().map(|(id, it)| (MessageId(id), it.decode()));
@@ -109,12 +111,14 @@ pub(crate) struct WirePublication<'a> {
     topics: Vec<(Name, usize, &'a str)>,
     messages: Vec<WireMessage<'a>>,
     idempotency: Option<([u8; 32], i64)>,
-    token: Option<Name>,
+    /// The names of the token and of the client.
+    origin: (Option<Name>, Option<Name>),
+    token: Option<TokenHash>,
 }
 
 impl<'a> WirePublication<'a> {
     fn new(publication: &'a Publication) -> Option<Self> {
-        let Publication { kind, topics, messages, idempotency, token } = publication;
+        let Publication { kind, topics, messages, idempotency, origin, token } = publication;
         let ack = match kind {
             PublishKind::Plain => None,
             PublishKind::Ack { receipts, verdict } => {
@@ -130,12 +134,13 @@ impl<'a> WirePublication<'a> {
             topics: topics.iter().map(topic).collect(),
             messages: messages.iter().map(WireMessage::new).collect(),
             idempotency: idempotency.as_ref().map(|it| (it.digest, it.content_hash)),
-            token: token.clone(),
+            origin: (origin.token.clone(), origin.client.clone()),
+            token: *token,
         })
     }
 
     fn decode(self) -> Option<Publication> {
-        let Self { ack, topics, messages, idempotency, token } = self;
+        let Self { ack, topics, messages, idempotency, origin, token } = self;
         let kind = ack.map_or(PublishKind::Plain, |(receipts, verdict)| PublishKind::Ack {
             receipts: WireReceipt::decode_list(receipts),
             verdict: verdict.decode(),
@@ -149,7 +154,8 @@ impl<'a> WirePublication<'a> {
         let topics = topics.into_iter().map(topic).collect();
         let idempotency =
             idempotency.map(|(digest, content_hash)| Idempotency { digest, content_hash });
-        Some(Publication { kind, topics, messages, idempotency, token })
+        let origin = Origin::new(origin.0, origin.1);
+        Some(Publication { kind, topics, messages, idempotency, origin, token })
     }
 }
 
@@ -204,11 +210,13 @@ pub(crate) struct WireReceive {
     /// What is left of the wait. Two brokers share no clock, so the wait's end cannot be sent.
     wait_nanos: u64,
     sequential: bool,
+    token: Option<TokenHash>,
 }
 
 impl WireReceive {
     fn new(receive: &ReceiveRequest, now: Instant) -> Self {
-        let ReceiveRequest { consumer, max, lease, topics, acks, wait_until, sequential } = receive;
+        let ReceiveRequest { consumer, max, lease, topics, acks, wait_until, sequential, token } =
+            receive;
         Self {
             consumer: consumer.clone(),
             max: *max,
@@ -217,11 +225,12 @@ impl WireReceive {
             acks: WireReceipt::list(acks),
             wait_nanos: wait_until.saturating_duration_since(now).as_nanos() as u64,
             sequential: *sequential,
+            token: *token,
         }
     }
 
     fn decode(self, now: Instant) -> ReceiveRequest {
-        let Self { consumer, max, lease, topics, acks, wait_nanos, sequential } = self;
+        let Self { consumer, max, lease, topics, acks, wait_nanos, sequential, token } = self;
         ReceiveRequest {
             consumer,
             max,
@@ -230,6 +239,7 @@ impl WireReceive {
             acks: WireReceipt::decode_list(acks),
             wait_until: now + Duration::from_nanos(wait_nanos).min(limits::WAIT.duration()),
             sequential,
+            token,
         }
     }
 }

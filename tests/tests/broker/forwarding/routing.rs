@@ -13,6 +13,7 @@ on_postgres!(
     a_refusal_is_the_same_through_another_broker,
     a_large_publish_is_forwarded_only_if_its_topic_has_one_partition,
     a_token_that_is_revoked_during_a_forwarded_wait_gets_no_message,
+    a_forwarded_job_is_refused_once_its_token_is_revoked,
     the_client_goes_straight_to_the_preferred_broker,
 );
 
@@ -88,6 +89,27 @@ async fn a_token_that_is_revoked_during_a_forwarded_wait_gets_no_message(dialect
         tokio::join!(scoped.post("receive", json!({"consumer": "c", "wait": "5m"})), revoke);
     answer.refused(401, "unauthorized");
     assert_eq!(integers(&pair.group.take(1).await, "attempt"), [1]);
+}
+
+async fn a_forwarded_job_is_refused_once_its_token_is_revoked(dialect: Dialect) {
+    let database = Database::migrated(dialect).await;
+    let pair = Pair::of([(); 2].map(|()| Broker::on(&database).token("secret1")), database).await;
+    pair.topic.publish(numbered(0..2)).await;
+    let receipts = texts(&pair.group.take(1).await, "receipt");
+    for (path, request) in [
+        ("/v1/topics/orders/messages", json!({"body": 2})),
+        ("/v1/groups/billing/receive", json!({})),
+        ("/v1/groups/billing/ack", json!({"receipts": receipts})),
+    ] {
+        // The entry broker caches the token, and is not told of its deletion.
+        let scopes = json!({"publish": ["orders"], "consume": ["billing"]});
+        let issued = pair.entry.http().put("/v1/tokens/app", scopes).await.ok();
+        pair.make_busy().await;
+        pair.preferred.http().delete("/v1/tokens/app").await.assert_status(204);
+        let scoped = pair.entry.http().with_token(text(&issued["token"]));
+        scoped.post(path, request).await.refused(401, "unauthorized");
+    }
+    assert_eq!(pair.group.counts().await, Counts { ready: 1, in_flight: 1, ..Counts::NONE });
 }
 
 async fn the_client_goes_straight_to_the_preferred_broker(dialect: Dialect) {
