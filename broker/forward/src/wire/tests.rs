@@ -139,7 +139,7 @@ fn jobs_and_results_arrive_as_they_were_sent() {
 fn the_format_changes_only_with_the_version() {
     let now = Instant::now();
     let bytes = [encode_works(&works(now), now), encode_replies(&replies())].concat();
-    assert_eq!((VERSION, &hex::encode(Sha256::digest(bytes))[..16]), (1, "FORMAT_HASH"));
+    assert_eq!((VERSION, &hex::encode(Sha256::digest(bytes))[..16]), (1, "3a027c898ad75968"));
 }
 
 #[test]

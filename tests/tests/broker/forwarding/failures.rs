@@ -1,7 +1,5 @@
 //! The preferred broker stops, dies, freezes or loses its database, and callers hang up.
 
-use std::cell::Cell;
-
 use nix::sys::signal::Signal;
 use rowmq_tests::{Blow, Proxy, on_each_server, on_postgres};
 use tokio::time::sleep;

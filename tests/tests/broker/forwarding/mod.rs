@@ -5,6 +5,8 @@ mod links;
 mod routing;
 mod waking;
 
+use std::cell::Cell;
+
 use futures::future::join_all;
 use rowmq_api::affinity::{BrokerHash, TopicHash};
 use rowmq_tests::{Broker, BrokerBuilder, Database, Dialect, eventually, eventually_eq};
@@ -52,6 +54,21 @@ impl Pair {
             count(&self.entry, "forwarded_jobs").await > before
         })
         .await;
+    }
+
+    /// Keeps the entry broker busy for as long as `work` takes.
+    async fn while_busy(&self, work: impl Future<Output = ()>) {
+        let is_done = Cell::new(false);
+        let keep_busy = async {
+            while !is_done.get() {
+                burst(&self.group).await;
+                tokio::time::sleep(QUIET).await;
+            }
+        };
+        tokio::join!(keep_busy, async {
+            work.await;
+            is_done.set(true);
+        });
     }
 }
 

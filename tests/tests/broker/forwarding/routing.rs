@@ -22,7 +22,15 @@ async fn a_busy_broker_leaves_all_commits_to_the_preferred_broker(dialect: Diale
     let Pair { entry, preferred, topic, group, .. } = &pair;
     pair.make_busy().await;
     let rounds = count(entry, "rounds").await;
+    pair.while_busy(use_every_kind_of_job(topic, group)).await;
 
+    assert_eq!(count(entry, "rounds").await, rounds);
+    assert_eq!(count(entry, "forwarded_jobs").await, count(preferred, "peer_jobs").await);
+    assert_eq!(count(preferred, "forwarded_jobs").await, 0);
+    assert_eq!(entry.metrics([r#"topic_published_total{topic="orders"}"#]).await, [2.0]);
+}
+
+async fn use_every_kind_of_job(topic: &Topic, group: &Group) {
     let waiter = group.start_waiting("c").await;
     let once = topic.with_idempotency_key("once");
     let message = json!({"body": {"n": 0}, "key": "k", "tag": "t", "headers": {"a": "b"}});
@@ -40,11 +48,6 @@ async fn a_busy_broker_leaves_all_commits_to_the_preferred_broker(dialect: Diale
     group.settle("ack", &second, json!({"publish": [{"topic": "orders", "body": 1}]})).await;
     assert_eq!(numbers(&group.consume(1).await), [1]);
     group.assert_drained().await;
-
-    assert_eq!(count(entry, "rounds").await, rounds);
-    assert_eq!(count(entry, "forwarded_jobs").await, count(preferred, "peer_jobs").await);
-    assert_eq!(count(preferred, "forwarded_jobs").await, 0);
-    assert_eq!(entry.metrics([r#"topic_published_total{topic="orders"}"#]).await, [2.0]);
 }
 
 async fn a_refusal_is_the_same_through_another_broker(dialect: Dialect) {
