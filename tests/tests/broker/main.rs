@@ -16,6 +16,7 @@ mod delays;
 mod deletion;
 mod exactly_once;
 mod flow_control;
+mod forwarding;
 mod idempotency;
 mod idle;
 mod inspect;

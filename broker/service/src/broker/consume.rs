@@ -48,7 +48,7 @@ impl Broker {
         request: ReceiveRequest,
     ) -> Result<Received> {
         let submit =
-            || self.dispatcher.submit(Target::Group(group.clone()), Work::Receive(request.clone()));
+            || self.forwarder.submit(Target::Group(group.clone()), Work::Receive(request.clone()));
         let mut result = match submit().await {
             Err(problem)
                 if problem.code == Code::NotFound
@@ -76,7 +76,7 @@ impl Broker {
             // The caller will not get these messages, so release them at no cost in attempts.
             let receipts = result.messages.into_iter().map(|leased| leased.receipt()).collect();
             let release = Work::Settle { receipts, verdict: Verdict::Release, token: None };
-            self.dispatcher.submit(Target::Group(group.clone()), release).await?;
+            self.forwarder.submit(Target::Group(group.clone()), release).await?;
             return Err(failure);
         }
         let mut received = Received::default();
@@ -166,7 +166,7 @@ impl Broker {
     ) -> Result<Settled> {
         let receipts = receipt::decode_all("receipts", receipts)?.into();
         let result = self
-            .dispatcher
+            .forwarder
             .submit(
                 Target::Group(group.clone()),
                 Work::Settle { receipts, verdict, token: caller.token() },

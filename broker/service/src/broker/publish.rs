@@ -114,7 +114,7 @@ impl Broker {
     ) -> Result<Vec<MessageId>> {
         let mut publication: Arc<Publication> = publication.into();
         let submit = |publication: &Arc<Publication>| {
-            self.dispatcher.submit(target.clone(), Work::Publish(publication.clone()))
+            self.forwarder.submit(target.clone(), Work::Publish(publication.clone()))
         };
         let has_code = |result: &Result<_, Problem>, code| {
             result.as_ref().is_err_and(|problem| problem.code == code)

@@ -3,6 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use rowmq_api::{Code, Problem, Settings, SignIn, SignedIn, TokenSpec, Validate};
+use rowmq_forward::Admission;
 use rowmq_store::TokenHash;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
@@ -67,6 +68,11 @@ impl Service {
             trace_headers: Vec::new(),
             catalog_read: None,
         }
+    }
+
+    /// Checks the proof of another broker that asks to open a link.
+    pub fn admit_peer(&self, proof: &[u8]) -> Result<Admission> {
+        self.broker().forwarder.admit(proof)
     }
 
     pub fn has_admin_token(&self) -> bool {

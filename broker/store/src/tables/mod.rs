@@ -4,7 +4,7 @@ mod activity;
 pub(crate) mod alerts;
 mod audit;
 pub(crate) mod backlogs;
-mod brokers;
+pub(crate) mod brokers;
 pub(crate) mod catalog;
 mod consumer_expiry;
 pub(crate) mod consumers;
