@@ -23,12 +23,16 @@ impl LockedGroupState {
         if group.spec.rate_limit.is_none() && assigned_feeds().next().is_none() {
             return Ok(Self::unused());
         }
-        let stored = tx.lock_group_state(group.id).await?;
+        let pending = tx.queue_lock_group_state(group.id);
+        let live = match assigned_feeds().next() {
+            Some(_) => Some(tx.list_consumers(group.id, "", limits::PAGE, now).await?),
+            None => None,
+        };
+        let stored = tx.fetch_group_state(group.id, pending).await?;
         let mut state = stored.clone();
         state.bucket.rewind_to(now);
         let mut assigned_until = Millis::NEVER;
-        if assigned_feeds().next().is_some() {
-            let live = tx.list_consumers(group.id, "", limits::PAGE, now).await?;
+        if let Some(live) = live {
             let expiries = live.iter().map(|it| it.seen_at + it.registration.ttl);
             let later = |expiry| if expiry > now { expiry } else { now + RECHECK_AFTER };
             assigned_until = expiries.map(later).min().unwrap_or(Millis::NEVER);

@@ -154,6 +154,8 @@ impl<Id> RangeBounds<Id> for IdRange<Id> {
     }
 }
 
+rowmq_driver::int_columns!(TopicId, GroupId, TopicOrGroupId, PartitionId, CursorId, OutboxId);
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,7 +6,7 @@
 //! | Module | Holds |
 //! |---|---|
 //! | `tables/*` | One file for each table or set of related tables: its row type and its statements |
-//! | `sql/*` | One way to run a statement on three drivers, and all that differs between them |
+//! | `sql/*` | Sessions, and the statements that all tables share |
 //! | `id` | The types of ids |
 //! | `record`, `segment`, `log_row` | How messages are encoded |
 //! | `summary` | The Bloom filters that let a search skip most of the log |
@@ -53,7 +53,6 @@
 
 mod catalog;
 mod encoding;
-mod error;
 mod feature;
 mod id;
 mod log_row;
@@ -71,15 +70,15 @@ mod token_hash;
 pub use catalog::{
     Application, Catalog, Feed, Group, Objects, RoutingChange, Token, Topic, UnreadableRow, User,
 };
-pub use error::{Error, OpenError};
 pub use feature::Feature;
 pub use id::{CursorId, GroupId, IdRange, OutboxId, PartitionId, TopicId, TopicOrGroupId};
 pub use log_row::{EncodedLogRow, LogRow};
 pub use owner::{ExpectedOwner, ExpectedOwners, Owner};
 pub use partition_set::{ActivePartitions, PartitionSet, PartitionWindows};
 pub use record::{Amendment, Labels, Record, Rewrite, StoredMessage};
+pub use rowmq_driver::{CommitTimes, Error, OpenError, Result, Usage};
 pub use segment::{LogPosition, Segment};
-pub use sql::{CommitTimes, Cost, LockWait, Pending, Session, Usage};
+pub use sql::{Cost, LockWait, Pending, Session};
 pub use store::{ConnectionLimits, Store};
 pub use summary::{SearchTerm, Summary};
 pub use tables::{
@@ -111,5 +110,3 @@ pub use tables::{
     transactions::{CheckPosition, TransactionRow, TransactionState},
 };
 pub use token_hash::TokenHash;
-
-pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -7,10 +7,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use rowmq_driver::{
+    Address, Dialect, Pool, STATEMENT_TIMEOUT, Server, Status, UnsafeSetting, Worker,
+};
+
 use crate::{
-    CommitTimes, Error, LockWait, OpenError, Result, Segment, Session, Usage,
-    migrate::migrate,
-    sql::{Address, Dialect, Pool, STATEMENT_TIMEOUT, Server, Status, UnsafeSetting, Worker},
+    CommitTimes, Error, LockWait, OpenError, Result, Segment, Session, Usage, migrate::migrate,
 };
 
 /// How many connections to the database there may be.

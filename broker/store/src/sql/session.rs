@@ -2,13 +2,9 @@
 
 use std::{ops::Range, sync::Arc, time::Instant};
 
-use super::{
-    CommitTimes, Dialect, LockWait, Pool, Row, Sql, Value,
-    request::{Kind, Reply, Request},
-    session_connection::SessionConnection,
-    values,
-    variables::Variables,
-};
+use rowmq_driver::{CommitTimes, Kind, Pool, Reply, Request, SessionConnection, Variables};
+
+use super::{Dialect, LockWait, Row, Sql, Value, values};
 use crate::{Error, Result};
 
 /// A pipelined session sends its queue once that has this many bytes of values, or this many
@@ -40,6 +36,8 @@ pub struct Session {
     queued_bytes: usize,
     /// The replies to the statements that came before `queue`, in their order.
     received: Vec<Received>,
+    /// How many queries have not been fetched. Outside a pipeline, replies are kept only for them.
+    pending: usize,
     is_pipelined: bool,
     lock_wait: LockWait,
     has_begun: bool,
@@ -69,6 +67,7 @@ impl Session {
             queue: Vec::new(),
             queued_bytes: 0,
             received: Vec::new(),
+            pending: 0,
             is_pipelined: false,
             lock_wait: LockWait::Wait,
             has_begun: false,
@@ -248,9 +247,11 @@ impl Session {
         Ok(self.query(sql, read).await?.into_iter().next())
     }
 
-    /// Queues a query. Outside a pipeline, fetch all queued queries before the next statement.
+    /// Queues a query, which is sent with the next statement whose result is needed.
     pub(crate) fn queue<T>(&mut self, sql: Sql, read: fn(&mut Row) -> Result<T>) -> Pending<T> {
-        Pending { statements: self.enqueue(Kind::Query, sql), read }
+        let statements = self.enqueue(Kind::Query, sql);
+        self.pending += 1;
+        Pending { statements, read }
     }
 
     /// Queues a query whose one row starts with a [guard](Dialect::guard). If the guard fails, no
@@ -278,6 +279,7 @@ impl Session {
 
     /// The rows of a queued query. Sends the queue if the query is still in it.
     pub async fn fetch<T>(&mut self, pending: Pending<T>) -> Result<Vec<T>> {
+        self.pending = self.pending.saturating_sub(1);
         self.read_rows(pending.statements, pending.read).await
     }
 
@@ -306,8 +308,7 @@ impl Session {
     /// Adds the statements of `sql` to the queue, and returns their positions.
     fn enqueue(&mut self, kind: Kind, sql: Sql) -> Range<usize> {
         let statements = sql.render(self.dialect(), self.lock_wait);
-        // Outside a pipeline, a reply that has been read is not needed again.
-        if !self.is_pipelined && self.queue.is_empty() {
+        if !self.is_pipelined && self.pending == 0 {
             self.received.clear();
         }
         if !self.has_begun && !statements.is_empty() {

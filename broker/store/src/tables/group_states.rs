@@ -4,7 +4,7 @@ use rowmq_engine::{PartitionAssignment, TokenBucket};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    GroupId, Result, Session,
+    GroupId, Pending, Result, Session,
     encoding::{decode, encode},
     sql::{Sql, Table, values},
 };
@@ -22,12 +22,19 @@ pub struct GroupState {
 }
 
 impl Session {
-    /// Locks a group's state. A missing row cannot be locked, so the row is inserted on first use.
-    pub async fn lock_group_state(&mut self, group: GroupId) -> Result<GroupState> {
+    /// Queues the lock of a group's state, so that other reads can share its round trip.
+    pub fn queue_lock_group_state(&mut self, group: GroupId) -> Pending<GroupState> {
         let sql = "SELECT state FROM rowmq_group_states {by key} WHERE group_id = ? {lock}";
-        let stored = self
-            .query_first(Sql::new(sql, values![group]), |row| decode(FORMAT, row.slice()?))
-            .await?;
+        self.queue(Sql::new(sql, values![group]), |row| decode(FORMAT, row.slice()?))
+    }
+
+    /// The locked state. A missing row cannot be locked, so the row is inserted on first use.
+    pub async fn fetch_group_state(
+        &mut self,
+        group: GroupId,
+        pending: Pending<GroupState>,
+    ) -> Result<GroupState> {
+        let stored = self.fetch(pending).await?.pop();
         if stored.is_none() {
             self.insert(
                 &GROUP_STATES,

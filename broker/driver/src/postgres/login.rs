@@ -24,12 +24,12 @@ use super::{
 };
 use crate::{
     Error, Result,
-    sql::tls::{Mode, ResolvedTls},
+    tls::{Mode, ResolvedTls},
 };
 
 /// Where one host is, and how to log in. It has no `Debug`, which would show the password.
 #[derive(Clone)]
-pub(crate) struct Login {
+pub struct Login {
     /// sqlx fills these in from the environment and from `.pgpass`, as PostgreSQL's clients do.
     pub options: PgConnectOptions,
     /// How many statements a connection keeps prepared.

@@ -8,18 +8,17 @@ use std::fmt::Write;
 use futures::TryStreamExt;
 use sqlx::{AssertSqlSafe, Either, Executor, MySqlConnection, mysql::MySqlDatabaseError};
 
-use super::{
-    Row, Value,
+use crate::{
+    Error, Row, Value,
     request::{Kind, Reply, Request, SendError},
 };
-use crate::Error;
 
 /// The most bytes of values that are written into one text. The text has two characters for each
 /// byte, so above this size a round trip for each statement is cheaper.
 const MAX_INLINE_BYTES: usize = 256 << 10;
 
 /// How many of the first `requests` can share a round trip. It is at least one.
-pub(super) fn count_sharing(requests: &[Request], statement_bytes: usize) -> usize {
+pub(crate) fn count_sharing(requests: &[Request], statement_bytes: usize) -> usize {
     let (mut value_bytes, mut text_bytes) = (0, 0);
     let fitting = requests.iter().take_while(|request| {
         value_bytes += request.value_bytes();
@@ -29,7 +28,7 @@ pub(super) fn count_sharing(requests: &[Request], statement_bytes: usize) -> usi
     fitting.count().max(1)
 }
 
-pub(super) async fn send(
+pub(crate) async fn send(
     connection: &mut MySqlConnection,
     requests: &[Request],
 ) -> Result<Vec<Reply>, SendError> {
@@ -122,7 +121,7 @@ mod tests {
     use bytes::Bytes;
 
     use super::*;
-    use crate::sql::values;
+    use crate::values;
 
     #[test]
     fn values_become_digits() {

@@ -9,7 +9,7 @@ use postgres_protocol::{
 };
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::sql::{
+use crate::{
     Value,
     request::{Kind, Request},
 };
@@ -170,7 +170,7 @@ mod tests {
     use bytes::{Buf, Bytes};
 
     use super::*;
-    use crate::sql::values;
+    use crate::values;
 
     /// The tag of each message: Close, Parse, Bind, Execute or Sync.
     fn tags(requests: &[Request], prepared: &mut PreparedStatements) -> String {

@@ -8,10 +8,10 @@ use std::{
     time::Instant,
 };
 
-use super::variables::{UnsafeSetting, Variables};
+use crate::variables::{UnsafeSetting, Variables};
 
 #[derive(Default)]
-pub(crate) struct Status {
+pub struct Status {
     /// A connection is used again only in the epoch in which it was opened.
     epoch: AtomicU64,
     state: Mutex<State>,

@@ -36,7 +36,7 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn connection_lost() -> Self {
+    pub fn connection_lost() -> Self {
         Self::Unavailable("the connection was lost".to_owned())
     }
 
@@ -53,7 +53,7 @@ impl Error {
         }
     }
 
-    pub(crate) fn timed_out(time: Duration) -> Self {
+    pub fn timed_out(time: Duration) -> Self {
         Self::Unavailable(format!("no answer within {time:?}"))
     }
 }

@@ -4,11 +4,9 @@ use bytes::Bytes;
 use rowmq_api::{MessageId, Name, Span, TransactionId};
 use rowmq_engine::{LaneId, Millis, Offset};
 
-use crate::{CursorId, GroupId, OutboxId, PartitionId, TopicId, TopicOrGroupId};
-
 /// The only two column types, which behave alike on all databases.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Value {
+pub enum Value {
     Int(i64),
     Bytes(Bytes),
 }
@@ -24,7 +22,7 @@ impl Value {
 }
 
 /// A type that can be read from an integer column.
-pub(crate) trait FromInt {
+pub trait FromInt {
     fn from_int(number: i64) -> Self;
 }
 
@@ -54,15 +52,16 @@ impl From<Span> for Value {
 }
 
 /// Lets statements bind, and rows return, types that wrap an `i64`.
+#[macro_export]
 macro_rules! int_columns {
     ($($name:ident),* $(,)?) => {$(
-        impl FromInt for $name {
+        impl $crate::FromInt for $name {
             fn from_int(number: i64) -> Self {
                 Self(number)
             }
         }
 
-        impl From<$name> for Value {
+        impl From<$name> for $crate::Value {
             fn from(value: $name) -> Self {
                 Self::Int(value.0)
             }
@@ -70,19 +69,18 @@ macro_rules! int_columns {
     )*};
 }
 
-int_columns!(TopicId, GroupId, TopicOrGroupId, PartitionId, CursorId, OutboxId);
 int_columns!(MessageId, TransactionId, LaneId, Offset, Millis);
 
-/// A column that may have no group holds 0 for none.
-impl FromInt for Option<GroupId> {
+/// A column that may have no id holds 0 for none.
+impl<T: FromInt> FromInt for Option<T> {
     fn from_int(number: i64) -> Self {
-        (number != 0).then_some(GroupId(number))
+        (number != 0).then(|| T::from_int(number))
     }
 }
 
-impl From<Option<GroupId>> for Value {
-    fn from(group: Option<GroupId>) -> Self {
-        group.map_or(Self::Int(0), Self::from)
+impl<T: FromInt + Into<Value>> From<Option<T>> for Value {
+    fn from(id: Option<T>) -> Self {
+        id.map_or(Self::Int(0), Into::into)
     }
 }
 
@@ -105,7 +103,7 @@ impl From<&Name> for Value {
 }
 
 /// Makes a `Vec<Value>` of values of different types.
+#[macro_export]
 macro_rules! values {
-    ($($value:expr),* $(,)?) => { vec![$($crate::sql::Value::from($value)),*] };
+    ($($value:expr),* $(,)?) => { vec![$($crate::Value::from($value)),*] };
 }
-pub(crate) use values;

@@ -20,15 +20,14 @@ use rusqlite::{
 };
 use tokio::{runtime::Handle, task::spawn_blocking};
 
-use super::{
-    Row, Value,
+use crate::{
+    Error, OpenError, Result, Row, Value,
     connection::PREPARED_STATEMENTS,
     request::{Kind, Reply, Request, SendError},
 };
-use crate::{Error, OpenError, Result};
 
 /// `synchronous = NORMAL` would lose confirmed commits when the power fails. The automatic
-/// checkpoint only finishes what [`Store::checkpoint_wal`](crate::Store::checkpoint_wal) has left.
+/// checkpoint only finishes what the store's own checkpoints have left.
 const SETTINGS: &str = "PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; \
     PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 4096; \
     PRAGMA journal_size_limit = 67108864";
@@ -42,7 +41,7 @@ tokio::task_local! {
 
 /// A thread whose work calls SQLite directly. It runs one piece of work at a time, because SQLite
 /// has one writer. The thread ends when the `Worker` is dropped.
-pub(crate) struct Worker(mpsc::Sender<Pin<Box<dyn Future<Output = ()> + Send>>>);
+pub struct Worker(mpsc::Sender<Pin<Box<dyn Future<Output = ()> + Send>>>);
 
 impl Worker {
     pub fn start() -> io::Result<Self> {
@@ -68,7 +67,7 @@ async fn on_blocking_thread<T: Send + 'static>(
 }
 
 /// The file that a `sqlite:` URL names.
-pub(super) fn file_from_url(url: &str) -> Result<PathBuf, OpenError> {
+pub(crate) fn file_from_url(url: &str) -> Result<PathBuf, OpenError> {
     if url.contains(":memory:") || url.contains("mode=memory") {
         return Err(OpenError::Url("names a database in memory, which would lose messages"));
     }
@@ -87,7 +86,7 @@ pub(super) fn file_from_url(url: &str) -> Result<PathBuf, OpenError> {
 
 /// A connection. It is `None` while a blocking thread has it, and stays `None` if the caller is
 /// cancelled meanwhile.
-pub(crate) struct Sqlite(Option<rusqlite::Connection>);
+pub struct Sqlite(Option<rusqlite::Connection>);
 
 impl Sqlite {
     pub async fn open(file: &Path) -> Result<Self> {

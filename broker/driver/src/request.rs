@@ -2,11 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::{Row, Value};
-use crate::Error;
+use crate::{Error, Row, Value};
 
 #[derive(Clone, Debug)]
-pub(crate) struct Request {
+pub struct Request {
     pub kind: Kind,
     /// Built only from this crate's templates. Everything else is in `values`.
     pub text: Cow<'static, str>,
@@ -15,7 +14,7 @@ pub(crate) struct Request {
 
 /// How a request is sent, and what is read back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub enum Kind {
     /// One or more statements that have no values and are not prepared.
     Script,
     Begin,
@@ -28,7 +27,7 @@ pub(crate) enum Kind {
     Query,
     /// A query that runs once, or where it is not known yet whether it may be kept prepared.
     UnpreparedQuery,
-    /// A query whose first column is a [guard](super::Dialect::guard).
+    /// A query whose first column is a [guard](crate::Dialect::guard).
     Guard,
 }
 
@@ -62,13 +61,13 @@ impl Request {
 }
 
 #[derive(Default)]
-pub(crate) struct Reply {
+pub struct Reply {
     pub rows: Vec<Row>,
     pub rows_affected: u64,
 }
 
 /// Why the requests of one round trip did not all succeed.
-pub(crate) struct SendError {
+pub struct SendError {
     pub error: Error,
     /// The index of the request that the server has refused. The later requests have had no effect.
     /// `None` if the connection has failed, so that any of the requests may have run.

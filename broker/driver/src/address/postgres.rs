@@ -20,12 +20,10 @@ use super::{
 };
 use crate::{
     Error, Result,
-    sql::{
-        connection::PREPARED_STATEMENTS,
-        pooler,
-        postgres::{Login, Postgres},
-        tls::{ResolvedTls, with_remedy},
-    },
+    connection::PREPARED_STATEMENTS,
+    pooler,
+    postgres::{Login, Postgres},
+    tls::{ResolvedTls, with_remedy},
 };
 
 /// The time to connect to one of several hosts. It ends before the caller's timeout, so that the
@@ -33,7 +31,7 @@ use crate::{
 const HOST_TIMEOUT: Duration = CONNECT_TIMEOUT.saturating_sub(Duration::from_secs(1));
 
 #[derive(Clone)]
-pub(crate) struct PostgresAddress {
+pub struct PostgresAddress {
     hosts: Arc<[Login]>,
     /// The index of the host to try first. All pools share it.
     preferred: Arc<AtomicUsize>,

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use super::{
-    Address, Dialect,
+use crate::{
+    Address, Dialect, OpenError, Result,
     connection::Connection,
     request::{Kind, Request},
 };
-use crate::{OpenError, Result};
 
 /// The most bytes of values in one statement, unless the server allows fewer.
 const STATEMENT_BYTES: usize = 8 << 20;
@@ -42,7 +41,7 @@ const MYSQL_SESSION: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMIT
 
 /// Two queries that find out whether the server still has a session.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct SessionProbe {
+pub struct SessionProbe {
     /// Gives an id for the session that runs this query. No later session has that id.
     pub own_id: &'static str,
     /// Counts the sessions that have a given id.
@@ -64,7 +63,7 @@ const MYSQL_SESSION_PROBE: SessionProbe = SessionProbe {
 };
 
 #[derive(Clone, Debug)]
-pub(crate) struct Server {
+pub struct Server {
     pub dialect: Dialect,
     /// Statements to run on each new connection.
     pub init_script: Option<String>,

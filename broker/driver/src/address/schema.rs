@@ -1,6 +1,6 @@
 //! The PostgreSQL schema that a URL names for the tables.
 
-use crate::{Error, Result, sql::postgres::Postgres};
+use crate::{Error, Result, postgres::Postgres};
 
 /// A name that is safe between quotes in SQL, and in a start-up parameter.
 #[derive(Clone, Debug, PartialEq, Eq)]

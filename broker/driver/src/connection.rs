@@ -2,21 +2,20 @@
 
 use sqlx::MySqlConnection;
 
-use super::{
-    Row, Value, mysql,
+use crate::{
+    Error, Result, Row, Value, mysql,
     postgres::Postgres,
     request::{Kind, Reply, Request, SendError},
     sqlite::Sqlite,
 };
-use crate::{Error, Result};
 
 /// How many prepared statements each connection keeps.
-pub(super) const PREPARED_STATEMENTS: usize = 200;
+pub(crate) const PREPARED_STATEMENTS: usize = 200;
 /// The most bytes that are sent to PostgreSQL after a query, before its rows are read. With more,
 /// both sides could wait for the other to read.
 const BYTES_AFTER_QUERY: usize = 32 << 10;
 
-pub(crate) enum Connection {
+pub enum Connection {
     Sqlite(Sqlite),
     Postgres(Postgres),
     MySql(MySqlConnection),

@@ -1,11 +1,12 @@
 //! A row of a query's result, from any driver.
 
+mod postgres;
+
 use bytes::Bytes;
 use rowmq_api::Name;
 use sqlx::{Row as _, mysql::MySqlRow};
 
-use super::{FromInt, Value, postgres};
-use crate::{Error, Result};
+use crate::{Error, FromInt, Result, Value};
 
 enum Columns {
     Sqlite(Vec<Value>),
@@ -14,21 +15,21 @@ enum Columns {
 }
 
 /// A row, whose columns are read from left to right.
-pub(crate) struct Row {
+pub struct Row {
     columns: Columns,
     next_index: usize,
 }
 
 impl Row {
-    pub(super) fn from_values(values: Vec<Value>) -> Self {
+    pub(crate) fn from_values(values: Vec<Value>) -> Self {
         Self { columns: Columns::Sqlite(values), next_index: 0 }
     }
 
-    pub(super) fn from_postgres(bytes: Bytes) -> Self {
+    pub(crate) fn from_postgres(bytes: Bytes) -> Self {
         Self { columns: Columns::Postgres(postgres::Columns::new(bytes)), next_index: 0 }
     }
 
-    pub(super) fn from_mysql(row: MySqlRow) -> Self {
+    pub(crate) fn from_mysql(row: MySqlRow) -> Self {
         Self { columns: Columns::MySql(row), next_index: 0 }
     }
 

@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Dialect, Row};
-use crate::Result;
+use crate::{Dialect, Result, Row};
 
 const POSTGRES: &str = "SELECT 'fsync'::text, current_setting('fsync') \
     UNION ALL SELECT 'started', extract(epoch FROM pg_postmaster_start_time())::text";
@@ -21,7 +20,7 @@ pub struct UnsafeSetting {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Variables(BTreeMap<String, String>);
+pub struct Variables(BTreeMap<String, String>);
 
 impl FromIterator<(String, String)> for Variables {
     fn from_iter<I: IntoIterator<Item = (String, String)>>(pairs: I) -> Self {

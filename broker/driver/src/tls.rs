@@ -12,7 +12,7 @@ const SYSTEM: &str = "system";
 
 /// From the weakest to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Mode {
+pub enum Mode {
     Disable,
     Allow,
     Prefer,
@@ -38,7 +38,7 @@ impl Mode {
 
 /// A URL's TLS options. Where they disagree, the strongest mode applies.
 #[derive(Default)]
-pub(super) struct Tls {
+pub(crate) struct Tls {
     /// The mode that an option such as `sslmode` names.
     pub explicit_mode: Option<Mode>,
     /// The weakest mode that the other options allow.
@@ -58,7 +58,7 @@ pub(super) struct Tls {
 }
 
 /// The mode, and the contents of the files in PEM form.
-pub(crate) struct ResolvedTls {
+pub struct ResolvedTls {
     pub mode: Mode,
     pub ca: Option<Vec<u8>>,
     pub certificate: Option<Vec<u8>>,
@@ -154,7 +154,7 @@ fn system_roots() -> Result<Vec<u8>, String> {
 }
 
 /// Adds the remedy to the reason for a failed handshake, which the drivers pass on only as text.
-pub(super) fn with_remedy(reason: String) -> String {
+pub(crate) fn with_remedy(reason: String) -> String {
     let remedy = if reason.contains("UnknownIssuer") || reason.contains("BadSignature") {
         "give the authority that signed the database's certificate as --database-ca"
     } else if reason.contains("not valid for name") {

@@ -3,8 +3,7 @@
 //! Such a pooler runs each transaction on any of its server connections. A named prepared statement
 //! is then missing or, worse, is another client's statement of the same name.
 
-use super::postgres::Postgres;
-use crate::Result;
+use crate::{Result, postgres::Postgres};
 
 /// A pooler that uses its connections round-robin may go unnoticed in one attempt.
 const ATTEMPTS: usize = 3;
@@ -14,7 +13,7 @@ const ATTEMPTS: usize = 3;
 /// A server gives each connection a process of its own. The two connections take turns in a way
 /// that makes a pooler break that rule, whether it is idle or busy, and in whichever order it hands
 /// out its connections.
-pub(super) async fn detect(mut first: Postgres, mut second: Postgres) -> Result<bool> {
+pub(crate) async fn detect(mut first: Postgres, mut second: Postgres) -> Result<bool> {
     let pids = (backend_pid(&mut first).await?, backend_pid(&mut second).await?);
     let mut is_shared = pids.0 == pids.1;
     for _ in 0..ATTEMPTS {

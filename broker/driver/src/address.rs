@@ -16,21 +16,20 @@ use sqlx::{ConnectOptions, mysql::MySqlConnectOptions};
 use url::Url;
 
 use self::{options::Options, parts::Parts, postgres::PostgresAddress};
-use super::{
-    Dialect,
+use crate::{
+    Dialect, Error, OpenError, Result,
     connection::Connection,
     sqlite::{self, Sqlite},
     tls::{Mode, Tls},
 };
-use crate::{Error, OpenError, Result};
 
 /// The time for one attempt to connect. An attempt that began during an outage delays the recovery
 /// by up to this long.
-pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Where a database is, and how to log in. It has no `Debug`, which would show the password.
 #[derive(Clone)]
-pub(crate) enum Address {
+pub enum Address {
     Sqlite(PathBuf),
     Postgres(PostgresAddress),
     MySql(Box<MySqlConnectOptions>),

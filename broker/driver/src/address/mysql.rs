@@ -9,10 +9,8 @@ use sqlx::{
 use super::{CONNECT_TIMEOUT, driver_options, options::Options};
 use crate::{
     Error, Result,
-    sql::{
-        connection::PREPARED_STATEMENTS,
-        tls::{Mode, ResolvedTls, with_remedy},
-    },
+    connection::PREPARED_STATEMENTS,
+    tls::{Mode, ResolvedTls, with_remedy},
 };
 
 pub(super) async fn connect(options: &MySqlConnectOptions) -> Result<MySqlConnection> {

@@ -16,16 +16,17 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Address, Server, Status, Value, connection::Connection, variables::Variables};
-use crate::{Error, Result};
+use crate::{
+    Address, Error, Result, Server, Status, Value, connection::Connection, variables::Variables,
+};
 
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(20);
 /// The timeout of one session probe, and the pause before the next.
 const PROBE_TIME: Duration = Duration::from_secs(1);
 
-pub(crate) struct PooledConnection {
+pub struct PooledConnection {
     pub connection: Connection,
-    /// Identifies the connection to a [`SessionProbe`](super::server::SessionProbe).
+    /// Identifies the connection to a [`SessionProbe`](crate::server::SessionProbe).
     pub session_id: Option<i64>,
     /// The [`Status::epoch`] in which the connection was opened.
     pub epoch: u64,
@@ -52,7 +53,7 @@ pub struct Usage {
 
 type CommitObserver = Box<dyn Fn(CommitTimes) + Send + Sync>;
 
-pub(crate) struct Pool {
+pub struct Pool {
     address: Address,
     pub server: Server,
     pub status: Arc<Status>,

@@ -1,7 +1,7 @@
 //! Everything that is spelt differently in the three databases.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Dialect {
+pub enum Dialect {
     Sqlite,
     Postgres,
     /// Also MariaDB and TiDB.

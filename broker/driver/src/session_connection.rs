@@ -8,24 +8,23 @@ use std::{
 
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
-use super::{
-    Pool,
+use crate::{
+    Error, Pool, Result,
     address::CONNECT_TIMEOUT,
     pool::PooledConnection,
     request::{Kind, Reply, Request, SendError},
 };
-use crate::{Error, Result};
 
 /// A network that drops packets gives no error, so a statement without a reply fails after this
 /// time.
-pub(crate) const STATEMENT_TIMEOUT: Duration = Duration::from_secs(15);
+pub const STATEMENT_TIMEOUT: Duration = Duration::from_secs(15);
 /// After this long without a reply, the server is asked whether it still has the session.
 const PROBE_AFTER: Duration = Duration::from_millis(1500);
 /// A connection whose driver cannot tell whether it is open counts as open for this long after a
 /// reply.
 const TRUSTED_FOR: Duration = Duration::from_millis(100);
 
-pub(super) struct SessionConnection {
+pub struct SessionConnection {
     pub pool: Arc<Pool>,
     /// `None` before the first statement and after the connection has broken. A running statement
     /// takes the connection out, so that a cancelled statement closes it.

@@ -9,7 +9,7 @@ use super::{
     parts::{Host, Parts},
     schema::Schema,
 };
-use crate::sql::{
+use crate::{
     Dialect,
     tls::{Mode, Tls},
 };
