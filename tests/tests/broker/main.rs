@@ -33,6 +33,7 @@ mod retries;
 mod scenarios;
 mod stats;
 mod subscriptions;
+mod timers;
 mod tokens;
 mod transactions;
 
