@@ -34,6 +34,7 @@ mod retries;
 mod scenarios;
 mod stats;
 mod subscriptions;
+mod timers;
 mod tokens;
 mod transactions;
 
