@@ -2,15 +2,13 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use rowmq_api::{BusiestTopic, Name};
+use rowmq_api::{BusiestTopic, Name, affinity::OWN_COMMIT_BYTES};
 use rowmq_store::Catalog;
 
 use crate::job::{Job, Target, Work};
 
 /// Further targets count only in the total. A busy target is in most batches, so it comes early.
 const MAX_TARGETS: usize = 4096;
-/// Any broker commits a publish of this weight, if its topic has several partitions.
-const LARGE_PUBLISH_WEIGHT: usize = 256 << 10;
 
 /// The batches that have committed in some period.
 #[derive(Debug, Default)]
@@ -45,7 +43,7 @@ impl Workload {
             share.time += time;
             share.weight += weight;
             share.large_weight += weight_of(jobs.iter().filter(|job| {
-                matches!(job.work, Work::Publish(_)) && job.weight >= LARGE_PUBLISH_WEIGHT
+                matches!(job.work, Work::Publish(_)) && job.weight >= OWN_COMMIT_BYTES
             }));
         }
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use rowmq_api::MessageId;
-use rowmq_engine::{CLOCK_TOLERANCE, Millis, Offset};
+use rowmq_engine::{Millis, Offset};
 
 use super::{READ_BYTES, locators::LOCATORS};
 use crate::{
@@ -200,22 +200,6 @@ impl Session {
         let sql = "SELECT appended_at FROM rowmq_segments WHERE partition_id = ? AND end_offset > ? \
                    ORDER BY end_offset LIMIT 1";
         self.query_first(Sql::new(sql, values![partition, offset]), Row::int).await
-    }
-
-    /// Like [`Self::get_append_time`], but gives the row's oldest publish time if its append time
-    /// is in the future. Append times never go back, so after a step back of the clock the publish
-    /// time is closer to the truth.
-    pub async fn get_append_or_publish_time(
-        &mut self,
-        partition: PartitionId,
-        offset: Offset,
-        now: Millis,
-    ) -> Result<Option<Millis>> {
-        let sql = "SELECT CASE WHEN appended_at > ? THEN oldest_at ELSE appended_at END \
-                   FROM rowmq_segments WHERE partition_id = ? AND end_offset > ? \
-                   ORDER BY end_offset LIMIT 1";
-        self.query_first(Sql::new(sql, values![now + CLOCK_TOLERANCE, partition, offset]), Row::int)
-            .await
     }
 
     /// The position of the first of `offsets` that was appended at `time` or later.
