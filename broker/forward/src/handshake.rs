@@ -93,7 +93,7 @@ impl Acceptor {
         })
     }
 
-    pub fn is_confirmed_by(self, proof: &Proof) -> bool {
+    pub fn accepts(self, proof: &Proof) -> bool {
         self.confirmation.verify_slice(proof).is_ok()
     }
 }
@@ -119,7 +119,7 @@ mod tests {
         assert!(echoed.confirm(echo.as_bytes()).is_none());
 
         let proof = opener.confirm(response.as_bytes()).unwrap();
-        assert!(first.is_confirmed_by(&proof));
-        assert!(!replayed.is_confirmed_by(&proof));
+        assert!(first.accepts(&proof));
+        assert!(!replayed.accepts(&proof));
     }
 }

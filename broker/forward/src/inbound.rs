@@ -65,7 +65,7 @@ impl Admission {
 async fn confirm(acceptor: Acceptor, upgrade: OnUpgrade) -> Result<Connection, LinkError> {
     let (mut connection, mut proof) = (TokioIo::new(upgrade.await?), Proof::default());
     connection.read_exact(&mut proof).await?;
-    if acceptor.is_confirmed_by(&proof) { Ok(connection) } else { Err(LinkError::Unproven) }
+    if acceptor.accepts(&proof) { Ok(connection) } else { Err(LinkError::Unproven) }
 }
 
 /// When this returns, the peer's receives have been dropped, which releases their messages.
