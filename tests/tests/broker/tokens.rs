@@ -1,5 +1,7 @@
 //! Tokens that may do less than the admin's.
 
+mod cached;
+
 use reqwest::Method;
 use rowmq_api::TokenSpec;
 use rowmq_tests::{Broker, Database, Dialect, Http, on_each_database, on_each_server};

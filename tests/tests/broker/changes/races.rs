@@ -13,6 +13,7 @@ on_each_server!(
     a_receive_that_waited_for_a_lock_obeys_a_pause,
     a_lease_starts_after_the_wait_for_a_lock,
     a_waiting_publish_is_refused_once_its_token_has_lost_the_topic,
+    a_publish_that_waited_for_a_lock_obeys_a_revocation,
 );
 
 /// Runs `lock` in a transaction, and starts a receive whose `statement` then waits for it.
@@ -71,6 +72,24 @@ async fn a_waiting_publish_is_refused_once_its_token_has_lost_the_topic(dialect:
     wait_until_blocked(&rig.database, "SELECT id, topic_id").await;
     rig.http().put("/v1/tokens/shop", json!({"publish": ["refunds"]})).await.ok();
     publish.await.unwrap().refused(403, "forbidden");
+}
+
+async fn a_publish_that_waited_for_a_lock_obeys_a_revocation(dialect: Dialect) {
+    let database = Database::new(dialect).await;
+    let broker = Broker::on(&database).token("the-admin-token-of-this-test").start().await;
+    let rig = Rig { broker, database };
+    let (_, group) = rig.declare(json!({}), json!({})).await;
+    let issued = rig.http().put("/v1/tokens/shop", json!({"publish": ["orders"]})).await.ok();
+    let topic = Topic::new(&rig.http().with_token(text(&issued["token"])), "orders");
+    let mut holder = rig.database.connect().await;
+    holder.execute("BEGIN").await;
+    holder.execute("SELECT * FROM rowmq_partitions FOR UPDATE").await;
+    let publish = tokio::spawn(async move { topic.post(json!({"body": 0})).await });
+    wait_until_blocked(&rig.database, "SELECT id, topic_id").await;
+    rig.http().delete("/v1/tokens/shop").await.assert_status(204);
+    holder.execute("COMMIT").await;
+    publish.await.unwrap().refused(401, "unauthorized");
+    group.assert_drained().await;
 }
 
 #[tokio::test]
