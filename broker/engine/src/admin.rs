@@ -37,6 +37,7 @@ impl Cursor {
         now: Millis,
     ) -> Result<(), Need> {
         self.require_selection(selection)?;
+        self.require_deliveries(selection)?;
         for selected in selection {
             let lane = self.lane_of(selected);
             let held = self
@@ -107,10 +108,10 @@ impl Cursor {
     /// Appends settled messages to their keys' lanes, with no failed attempts and no expiry. The
     /// caller stores their copies.
     pub fn redeliver(&mut self, messages: &[(Offset, LogEntry)], now: Millis) -> Result<(), Need> {
-        self.leases.require_open()?;
+        self.leases.require_listed()?;
         let mode = self.mode;
         let key = |entry: &LogEntry| ordering_key(mode, entry);
-        self.require_lanes(messages.iter().filter_map(|(_, entry)| key(entry)))?;
+        self.require_keys(messages.iter().filter_map(|(_, entry)| key(entry)))?;
         for (offset, entry) in messages {
             let limits = DeliveryLimits { expires_at: None, ..entry.limits };
             let message =
@@ -122,17 +123,35 @@ impl Cursor {
     }
 
     /// Records that the caller deletes `count` dead letters. Call this after another operation,
-    /// because [`Cursor::take_changes`] returns nothing until the open leases are loaded.
+    /// because [`Cursor::take_changes`] returns nothing until the listed leases are loaded.
     pub fn subtract_dead_letters(&mut self, count: usize) {
         self.progress.dead -= count as i64;
     }
 
     fn require_selection(&self, selection: &[SelectedMessage]) -> Result<(), Need> {
-        self.leases.require_open()?;
+        self.leases.require_listed()?;
         if self.progress.dismissed > 0 {
             selection.iter().try_for_each(|selected| self.dismissals.require(selected.offset))?;
         }
-        self.lanes.require(selection.iter().map(|selected| self.lane_of(selected)))
+        let lanes = selection.iter().map(|selected| self.lane_of(selected));
+        self.lanes.require(lanes.clone())?;
+        self.leases.require_keys(lanes.filter_map(LaneId::key))
+    }
+
+    /// Requires the indexed leases that hold the selected messages or their keys.
+    fn require_deliveries(&self, selection: &[SelectedMessage]) -> Result<(), Need> {
+        if self.leases.is_all_loaded() {
+            return Ok(());
+        }
+        let mut keys = Vec::new();
+        for selected in selection.iter().filter(|it| it.replayed || it.offset < self.progress.next)
+        {
+            match self.delivery_of(selected).and_then(|held| self.leases.entry(held)) {
+                Some(entry) => keys.extend(entry.key),
+                None => self.leases.require_block(block_of(selected.offset))?,
+            }
+        }
+        self.leases.require_keys(keys.into_iter())
     }
 
     fn lane_of(&self, selected: &SelectedMessage) -> LaneId {
@@ -140,8 +159,7 @@ impl Cursor {
     }
 
     fn delivery_of(&self, selected: &SelectedMessage) -> Option<DeliveryId> {
-        let in_block =
-            self.leases.iter().filter(|lease| lease.id.block == block_of(selected.offset));
+        let in_block = self.leases.in_block(block_of(selected.offset));
         let mut delivery_ids =
             in_block.map(|lease| DeliveryId { token: lease.id.token, offset: selected.offset });
         delivery_ids.find(|delivery_id| {

@@ -28,7 +28,7 @@ impl Cursor {
     /// before [`Cursor::take_changes`], and the caller must [rewind](Lane::rewind) every stored
     /// lane.
     pub fn rewind(&mut self, step: Span) -> Result<(), Need> {
-        self.leases.require_open()?;
+        self.leases.require_all()?;
         self.leases.rewind(step);
         self.lanes = Lanes::new(self.lanes.total(), rewound(self.lanes.earliest_due(), step));
         self.state.scanned_at = rewound(self.state.scanned_at, step);

@@ -6,9 +6,15 @@ use rowmq_api::Mode;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Dismissal, KeyHash, Lane, LaneId, Lease, LeaseId, LogEntry, Millis, Need, Offset, Outcome,
-    PageId, PendingMessage, dismissals::Dismissals, lanes::Lanes, leases::Leases, ttl::Expiries,
+    Dismissal, IndexChanges, IndexEntry, IndexKind, IndexSummary, KeyHash, Lane, LaneId, Lease,
+    LeaseFilter, LeaseId, LogEntry, Millis, Need, Offset, Outcome, PageId, PendingMessage,
+    dismissals::Dismissals, lanes::Lanes, leases::Leases, ttl::Expiries,
 };
+
+/// The most leases that a cursor's row lists, if the cursor may use the lease index.
+pub const MAX_LISTED_LEASES: usize = 256;
+/// The most leases that a cursor's row lists otherwise. Further receives wait.
+pub(crate) const MAX_LEASES_WITHOUT_INDEX: usize = 8192;
 
 /// A cursor's position and counts. They are stored as columns, so they can be read without loading
 /// the cursor.
@@ -90,9 +96,13 @@ pub struct CursorState {
     /// Tokens up to this value are from before the last seek, so their receipts are stale.
     pub(crate) stale_token: i64,
     lane_count: i64,
-    /// The id and the version of each open lease.
-    open_leases: Vec<(LeaseId, u32)>,
+    /// The id and the version of each open lease that is not indexed.
+    listed_leases: Vec<(LeaseId, u32)>,
     pub(crate) delivered: i64,
+    /// `None` if no lease is indexed. It is stored after the other fields, and only if it is
+    /// present, so that older brokers can read a cursor that has none.
+    #[serde(skip)]
+    pub lease_index: Option<IndexSummary>,
 }
 
 impl CursorState {
@@ -115,6 +125,7 @@ pub struct Changes {
     pub progress: Progress,
     pub state: CursorState,
     pub leases: Vec<Lease>,
+    pub lease_index: IndexChanges,
     pub lanes: Vec<(LaneId, Lane)>,
     pub emptied_lanes: Vec<LaneId>,
     pub pages: Vec<(PageId, Vec<PendingMessage>)>,
@@ -137,6 +148,7 @@ pub struct Cursor {
     pub(crate) progress: Progress,
     pub(crate) state: CursorState,
     pub(crate) leases: Leases,
+    max_listed_leases: Option<usize>,
     pub(crate) lanes: Lanes,
     pub(crate) dismissals: Dismissals,
     pub(crate) expiries: Expiries,
@@ -149,8 +161,16 @@ pub struct Cursor {
 impl Cursor {
     /// Builds a cursor from its stored row.
     pub fn new(mode: Mode, progress: Progress, state: CursorState) -> Self {
-        let mut leases = Leases::default();
-        leases.retain_current(&state.open_leases);
+        Self::with_cached_leases(mode, progress, state, Leases::default())
+    }
+
+    fn with_cached_leases(
+        mode: Mode,
+        progress: Progress,
+        state: CursorState,
+        mut leases: Leases,
+    ) -> Self {
+        leases.retain_current(&state.listed_leases, state.lease_index);
         Self {
             mode,
             stored_progress: progress,
@@ -159,6 +179,7 @@ impl Cursor {
             lanes: Lanes::new(state.lane_count, progress.due_at),
             state,
             leases,
+            max_listed_leases: None,
             dismissals: Dismissals::default(),
             expiries: Expiries::default(),
             read_ahead: VecDeque::new(),
@@ -167,12 +188,23 @@ impl Cursor {
         }
     }
 
-    /// Takes over a row that another broker has written. Cached leases that the other broker did
+    /// Takes over a row that another broker has written. Listed leases that the other broker did
     /// not change are kept. Call [`Cursor::take_changes`] first.
     #[must_use]
-    pub fn refresh(mut self, progress: Progress, state: CursorState) -> Self {
-        self.leases.retain_current(&state.open_leases);
-        Self { leases: self.leases, ..Self::new(self.mode, progress, state) }
+    pub fn refresh(self, progress: Progress, state: CursorState) -> Self {
+        Self::with_cached_leases(self.mode, progress, state, self.leases)
+    }
+
+    /// Lets the cursor move its oldest leases to the lease index while it lists more than `max`.
+    /// With `None` it moves no lease there. Call this at the start of each transaction.
+    pub fn set_max_listed_leases(&mut self, max: Option<usize>) {
+        self.max_listed_leases = max;
+    }
+
+    /// Whether the cursor may not use the lease index, and is half-way to its limit without it.
+    pub fn wants_lease_index(&self) -> bool {
+        self.max_listed_leases.is_none()
+            && self.leases.listed_count() >= MAX_LEASES_WITHOUT_INDEX / 2
     }
 
     /// The counts are always current. The times and the floor are updated by
@@ -189,7 +221,7 @@ impl Cursor {
     /// About how much memory the cursor holds between two transactions.
     pub fn heap_bytes(&self) -> usize {
         self.read_ahead.capacity() * size_of::<LogEntry>()
-            + self.state.open_leases.capacity() * size_of::<(LeaseId, u32)>()
+            + self.state.listed_leases.capacity() * size_of::<(LeaseId, u32)>()
             + self.leases.heap_bytes()
             + self.lanes.heap_bytes()
     }
@@ -209,6 +241,14 @@ impl Cursor {
     /// Takes those of the `asked` leases that exist. The cursor need not have asked for them.
     pub fn supply_leases(&mut self, asked: &[LeaseId], found: Vec<Lease>) {
         self.leases.supply(asked, found);
+    }
+
+    pub fn supply_indexed_leases(&mut self, filter: &LeaseFilter, found: Vec<Lease>) {
+        self.leases.supply_indexed(filter, found);
+    }
+
+    pub fn supply_index_entries(&mut self, kind: IndexKind, wanted: usize, found: Vec<IndexEntry>) {
+        self.leases.supply_entries(kind, wanted, found);
     }
 
     pub fn supply_lanes(&mut self, asked: &[LaneId], found: Vec<(LaneId, Lane)>) {
@@ -231,7 +271,7 @@ impl Cursor {
     /// receipt becomes stale, and the caller must delete the stored lanes and dismissals. Returns
     /// how many seeks there have been.
     pub fn seek(&mut self, offset: Offset, bytes: i64, now: Millis) -> Result<i64, Need> {
-        self.leases.require_open()?;
+        self.leases.require_all()?;
         let held: Vec<_> =
             self.leases.iter().flat_map(Lease::held).map(|(delivery_id, _)| delivery_id).collect();
         for delivery_id in held {
@@ -248,22 +288,31 @@ impl Cursor {
         Ok(self.state.seeks)
     }
 
+    /// Requires the next entries of the lease index, if the operations have changed its first
+    /// leases. Without this call, the stored floor and lease expiry may be lower than the real ones.
+    pub fn require_bounds(&self) -> Result<(), Need> {
+        self.leases.require_bounds()
+    }
+
     /// What the operations since the last call have changed, if anything.
     pub fn take_changes(&mut self) -> Option<Changes> {
         self.expiries.clear();
-        // Every operation first loads the open leases. If they are missing, no operation has run.
-        self.leases.require_open().ok()?;
-        let leases = self.leases.flush();
-        self.progress.floor = self.leases.floor().min(self.progress.next);
-        self.progress.lease_expiry_at = self.leases.earliest_deadline();
+        // Every operation first loads the listed leases. If they are missing, no operation has run.
+        self.leases.require_listed().ok()?;
+        let (leases, lease_index) = self.leases.flush(self.max_listed_leases.unwrap_or(usize::MAX));
+        let summary = self.leases.summary();
+        self.progress.floor = summary.floor.min(self.progress.next);
+        self.progress.lease_expiry_at = summary.earliest_deadline;
         self.progress.due_at = self.lanes.earliest_due();
         self.state.lane_count = self.lanes.total();
-        self.state.open_leases =
-            self.leases.iter().map(|lease| (lease.id, lease.version)).collect();
+        self.state.listed_leases = summary.listed;
+        self.must_save |= self.state.lease_index != summary.index;
+        self.state.lease_index = summary.index;
         let mut changes = Changes {
             progress: self.progress,
-            state: self.state.clone(),
+            state: CursorState::default(),
             leases,
+            lease_index,
             lanes: Vec::new(),
             emptied_lanes: Vec::new(),
             pages: Vec::new(),
@@ -276,11 +325,20 @@ impl Cursor {
         let changed = std::mem::replace(&mut self.stored_progress, self.progress) != self.progress;
         let changed = std::mem::take(&mut self.must_save) || changed;
         let rows = changes.leases.len() + changes.lanes.len() + changes.dismissals.len();
-        (changed || rows > 0).then_some(changes)
+        (changed || rows > 0).then(|| Changes { state: self.state.clone(), ..changes })
     }
 
-    pub(crate) fn require_lanes(&self, keys: impl Iterator<Item = KeyHash>) -> Result<(), Need> {
-        self.lanes.require(keys.map(LaneId::from))
+    /// Whether the key's lane and the leases that hold the key are in memory, or known not to exist.
+    pub(crate) fn knows_key(&self, key: KeyHash) -> bool {
+        self.lanes.is_known(key.into()) && self.leases.knows_key(key)
+    }
+
+    pub(crate) fn require_keys(
+        &self,
+        keys: impl Iterator<Item = KeyHash> + Clone,
+    ) -> Result<(), Need> {
+        self.lanes.require(keys.clone().map(LaneId::from))?;
+        self.leases.require_keys(keys)
     }
 
     pub(crate) fn append_to_lane(&mut self, lane: LaneId, message: PendingMessage, now: Millis) {

@@ -6,7 +6,7 @@ use rowmq_api::{Mode, Name, Span};
 
 use crate::{
     Cursor, DeliveryId, KeyHash, LaneId, Lease, LeaseEntry, LeaseId, LogEntry, Millis, Need,
-    Offset, Outcome, PendingMessage, block_of, next_serial,
+    Offset, Outcome, PendingMessage, block_of, cursor::MAX_LEASES_WITHOUT_INDEX, next_serial,
 };
 
 /// The most bytes in one receive, unless a single message is larger.
@@ -18,10 +18,8 @@ const MAX_BLOCKS: usize = 32;
 /// other work gets to use the database. A large message counts once more for each 4 KiB, because it
 /// has to be read.
 const MAX_SKIPPED: usize = 8192;
-/// The most messages in flight in a cursor. Open leases are kept in memory, so they need a bound.
+/// The most messages in flight in a cursor. A seek or a step of the clock rewrites all their leases.
 const MAX_IN_FLIGHT: i64 = 100_000;
-/// The most open leases in a cursor. Each is listed in the cursor's row.
-const MAX_OPEN_LEASES: usize = 8192;
 /// A message that has failed this often may never succeed, so its lane stops having priority over
 /// the log.
 const MANY_FAILURES: u32 = 16;
@@ -159,7 +157,7 @@ impl Cursor {
         head: Offset,
         now: Millis,
     ) -> Result<Vec<Granted>, Need> {
-        self.leases.require_open()?;
+        self.leases.require_listed()?;
         let mut partial = match grant.partial.take() {
             Some(partial) => partial,
             None if self.is_saturated() => return Ok(Vec::new()),
@@ -193,9 +191,10 @@ impl Cursor {
 
     /// Whether so much is in flight that a receive gets nothing until some messages are settled or
     /// their leases expire, whatever [`has_work`](crate::Progress::has_work) says. Call this after
-    /// an operation has run, so that the open leases are loaded.
+    /// an operation has run, so that the listed leases are loaded.
     pub fn is_saturated(&self) -> bool {
-        self.progress.in_flight >= MAX_IN_FLIGHT || self.leases.has_open(MAX_OPEN_LEASES)
+        self.progress.in_flight >= MAX_IN_FLIGHT
+            || self.leases.listed_count() >= MAX_LEASES_WITHOUT_INDEX
     }
 
     /// Serves due lanes first, so that they drain and the cursor returns to reading only the log,
@@ -346,8 +345,8 @@ impl Cursor {
             let wanted = grant.expected_reads(partial);
             let entry @ LogEntry { key, .. } =
                 *self.read_ahead.front().ok_or(Need::Log { from, wanted })?;
-            if key.is_some_and(|key| !self.lanes.is_known(key.into())) {
-                self.require_lanes(
+            if key.is_some_and(|key| !self.knows_key(key)) {
+                self.require_keys(
                     self.read_ahead.iter().take(wanted + 64).filter_map(|next| next.key),
                 )?;
             }

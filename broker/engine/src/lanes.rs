@@ -2,17 +2,29 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::{Changes, DUE_LANES_PER_READ, Lane, LaneId, Millis, Need, PageId, PendingMessage};
 
 /// If more lanes than this are in memory at a commit, all are dropped from memory.
 const MAX_CACHED_LANES: usize = 4096;
+/// If more lanes than this are known not to exist at a commit, that is forgotten.
+const MAX_ABSENT_LANES: usize = 16_384;
+/// The most ids that are kept of lanes that were dropped from memory.
+const MAX_UNLOADED_IDS: usize = 200_000;
 
 #[derive(Debug)]
 pub(crate) struct Lanes {
-    /// An empty lane in this map records that the lane does not exist.
+    /// A lane that has become empty stays in this map until the next `flush`.
     known: HashMap<LaneId, Lane>,
+    /// The memory that the lanes in `known` point to.
+    known_bytes: usize,
+    /// Lanes that are known not to exist, so that an ack need not look for a lane that its receive
+    /// has looked for.
+    absent: HashSet<LaneId>,
+    /// The ids of all keys' lanes that are not in memory, if this cursor has seen them all. Other
+    /// keys then need no read, however many keys wait.
+    unloaded_ids: Option<HashSet<LaneId>>,
     /// The known lanes that have a due time, soonest first.
     schedule: BTreeSet<(Millis, LaneId)>,
     /// How many lanes exist. When `known_total` equals this, no lane needs to be loaded.
@@ -29,6 +41,9 @@ impl Lanes {
     pub fn new(total: i64, earliest_due: Millis) -> Self {
         Self {
             known: HashMap::default(),
+            known_bytes: 0,
+            absent: HashSet::default(),
+            unloaded_ids: None,
             schedule: BTreeSet::new(),
             total,
             known_total: 0,
@@ -48,7 +63,11 @@ impl Lanes {
     }
 
     pub fn is_known(&self, id: LaneId) -> bool {
-        self.all_known() || self.known.contains_key(&id)
+        self.all_known()
+            || self.known.contains_key(&id)
+            || self.absent.contains(&id)
+            || (id.key().is_some()
+                && self.unloaded_ids.as_ref().is_some_and(|it| !it.contains(&id)))
     }
 
     pub fn require(&self, ids: impl Iterator<Item = LaneId>) -> Result<(), Need> {
@@ -60,12 +79,13 @@ impl Lanes {
         for (id, lane) in found {
             // The lane in memory is newer than the stored lane.
             if !self.known.contains_key(&id) {
+                if let Some(unloaded) = &mut self.unloaded_ids {
+                    unloaded.remove(&id);
+                }
                 self.insert_known(id, lane);
             }
         }
-        for id in asked {
-            self.known.entry(*id).or_default();
-        }
+        self.absent.extend(asked.iter().filter(|id| !self.known.contains_key(id)));
     }
 
     pub fn supply_due_lanes(&mut self, found: Vec<(LaneId, Lane)>) {
@@ -102,10 +122,12 @@ impl Lanes {
     }
 
     pub fn heap_bytes(&self) -> usize {
+        let ids = self.absent.capacity() + self.unloaded_ids.as_ref().map_or(0, HashSet::capacity);
         // A B-tree's nodes are at least half full.
         self.known.capacity() * size_of::<(LaneId, Lane)>()
             + self.schedule.len() * 2 * size_of::<(Millis, LaneId)>()
-            + self.known.values().map(Lane::heap_bytes).sum::<usize>()
+            + self.known_bytes
+            + ids * size_of::<LaneId>()
     }
 
     /// No lane is due before this.
@@ -135,6 +157,8 @@ impl Lanes {
     /// Changes a lane that is known, or that is certain not to exist.
     pub fn edit<T>(&mut self, id: LaneId, change: impl FnOnce(&mut Lane) -> T) -> T {
         let mut lane = self.known.remove(&id).unwrap_or_default();
+        self.known_bytes -= lane.heap_bytes();
+        self.absent.remove(&id);
         let existed = i64::from(!lane.is_empty());
         self.schedule.remove(&(lane.due, id));
         let result = change(&mut lane);
@@ -146,6 +170,7 @@ impl Lanes {
     }
 
     fn insert_known(&mut self, id: LaneId, lane: Lane) {
+        self.known_bytes += lane.heap_bytes();
         self.known_total += i64::from(!lane.is_empty());
         if lane.due != Millis::NEVER {
             self.schedule.insert((lane.due, id));
@@ -163,12 +188,36 @@ impl Lanes {
         }
         changes.used_pages = std::mem::take(&mut self.used_pages);
         changes.pages = std::mem::take(&mut self.new_pages).into_iter().collect();
-        self.known.retain(|_, lane| !lane.is_empty());
+        for id in &changes.emptied_lanes {
+            self.known_bytes -= self.known.remove(id).map_or(0, |lane| lane.heap_bytes());
+            if id.key().is_some() && !self.is_known(*id) {
+                self.absent.insert(*id);
+            }
+        }
         if self.known.len() > MAX_CACHED_LANES {
-            *self = Self::new(self.total, self.earliest_due());
+            self.unload();
+        }
+        if self.all_known() {
+            self.unloaded_ids = None;
+        }
+        if self.all_known() || self.absent.len() > MAX_ABSENT_LANES {
+            self.absent.clear();
+            self.absent.shrink_to_fit();
         }
         if self.known.is_empty() {
             self.known.shrink_to_fit();
         }
+    }
+
+    /// Drops all lanes from memory, and keeps what is known of their ids.
+    fn unload(&mut self) {
+        let unloaded =
+            if self.all_known() { Some(HashSet::default()) } else { self.unloaded_ids.take() };
+        let unloaded_ids = unloaded.and_then(|mut ids| {
+            ids.extend(self.known.keys().filter(|id| id.key().is_some()));
+            (ids.len() <= MAX_UNLOADED_IDS).then_some(ids)
+        });
+        let absent = std::mem::take(&mut self.absent);
+        *self = Self { absent, unloaded_ids, ..Self::new(self.total, self.earliest_due()) };
     }
 }

@@ -21,22 +21,30 @@
 //! An admin can settle a message that is still in the log, or in the middle of a long lane. The
 //! message stays there, and a [`Dismissal`] makes the cursor drop it on reaching it.
 //!
-//! There can be millions of lanes, so a cursor holds only the lanes that it was given. An operation
-//! that lacks stored state returns a [`Need`]. The caller supplies that state and repeats the call.
+//! A cursor's row lists its newest open leases. If there are many, the others are in the *lease
+//! index*, whose [entries](IndexEntry) are stored as rows of their own.
+//!
+//! There can be millions of lanes, so a cursor holds only the lanes and the indexed leases that it
+//! was given. An operation that lacks stored state returns a [`Need`]. The caller supplies that
+//! state and repeats the call. The last operation is [`Cursor::require_bounds`], and
 //! [`Cursor::take_changes`] then returns what to store.
 
 mod admin;
 mod assignment;
 mod backoff;
+mod busy_keys;
 mod clock;
 mod cursor;
 mod dismissals;
 mod filter;
 mod grant;
+mod index_entry;
 mod lane;
 mod lanes;
 mod lease;
+mod lease_index;
 mod leases;
+mod loaded_lease;
 mod message;
 mod need;
 mod offset;
@@ -52,10 +60,13 @@ pub use admin::{Disposition, SelectedMessage};
 pub use assignment::PartitionAssignment;
 pub use backoff::retry_wait;
 pub use clock::{CLOCK_TOLERANCE, clock_step, rewound};
-pub use cursor::{Changes, Cursor, CursorState, NewDeadLetter, Progress, Totals};
+pub use cursor::{
+    Changes, Cursor, CursorState, MAX_LISTED_LEASES, NewDeadLetter, Progress, Totals,
+};
 pub use dismissals::Dismissal;
 pub use filter::Selector;
 pub use grant::{Grant, Granted, MAX_READ_AHEAD};
+pub use index_entry::{IndexChanges, IndexEntry, IndexKind, IndexSummary, LeaseFilter};
 pub use lane::{Lane, LaneId, PageId};
 pub use lease::{DeliveryId, Lease, LeaseEntry, LeaseId, MAX_NOTE_BYTES, Outcome, block_of};
 pub use message::{DeliveryLimits, LogEntry, PendingMessage};

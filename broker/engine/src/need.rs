@@ -1,6 +1,6 @@
 //! How an operation asks its caller for stored state.
 
-use crate::{LaneId, LeaseId, Millis, Offset, PageId, PendingMessage};
+use crate::{IndexEntry, LaneId, LeaseFilter, LeaseId, Millis, Offset, PageId, PendingMessage};
 
 /// How many lanes to read for one [`Need::DueLanes`].
 pub const DUE_LANES_PER_READ: usize = 256;
@@ -14,6 +14,13 @@ pub enum Need {
     Log { from: Offset, wanted: usize },
     /// Those of these leases that exist, for [`supply_leases`](crate::Cursor::supply_leases).
     Leases(Vec<LeaseId>),
+    /// The leases that the filter selects, for
+    /// [`supply_indexed_leases`](crate::Cursor::supply_indexed_leases). Those that the cursor
+    /// [has](crate::Cursor::has_lease) may be left out.
+    IndexedLeases(LeaseFilter),
+    /// The first `wanted` entries of the lease index that sort after `after` and have its kind, in
+    /// order, for [`supply_index_entries`](crate::Cursor::supply_index_entries).
+    IndexEntries { after: IndexEntry, wanted: usize },
     /// Those of these lanes that exist, for [`supply_lanes`](crate::Cursor::supply_lanes).
     Lanes(Vec<LaneId>),
     /// The first [`DUE_LANES_PER_READ`] lanes whose due time and id sort after `after`, in that

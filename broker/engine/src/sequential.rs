@@ -70,9 +70,8 @@ pub struct SequentialDelivery {
 impl Cursor {
     /// The messages that `consumer` holds, in the order in which it processes them.
     pub fn sequential_deliveries(&self, consumer: &Name) -> Result<Vec<SequentialDelivery>, Need> {
-        self.leases.require_open()?;
         let mut deliveries = Vec::new();
-        for lease in self.leases.iter().filter(|it| it.consumer.as_ref() == Some(consumer)) {
+        for lease in self.leases.of_consumer(consumer)? {
             deliveries.extend(lease.held().map(|(delivery_id, entry)| SequentialDelivery {
                 delivery_id,
                 message: entry.message,
@@ -85,6 +84,8 @@ impl Cursor {
                 timeout_at: entry.timeout_at.unwrap_or(entry.until),
             }));
         }
+        // The messages are settled one at a time, and each would otherwise need a read of its own.
+        self.require_keys(deliveries.iter().filter_map(|delivery| delivery.key))?;
         deliveries.sort_by_key(|delivery| delivery.position);
         Ok(deliveries)
     }
@@ -162,10 +163,9 @@ impl Cursor {
     /// consumer's attempts always have a timeout, so leases without a timeout are left out. An
     /// ordinary lease expiry then seldom has a consumer to look up.
     pub fn overdue_consumers(&self, now: Millis) -> Result<Vec<Name>, Need> {
-        self.leases.require_open()?;
         let has_timeouts =
             |lease: &&Lease| lease.held().all(|(_, entry)| entry.timeout_at.is_some());
-        let overdue = self.leases.overdue(now).filter(has_timeouts);
+        let overdue = self.leases.overdue(now)?.filter(has_timeouts);
         let mut names: Vec<_> = overdue.filter_map(|lease| lease.consumer.clone()).collect();
         names.sort_unstable();
         names.dedup();

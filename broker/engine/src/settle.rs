@@ -60,10 +60,10 @@ impl Cursor {
         retry: &Retry,
         now: Millis,
     ) -> Result<Vec<DeliveryId>, Need> {
-        self.leases.require_open()?;
+        self.leases.require_listed()?;
         let is_ack = matches!(verdict, Verdict::Ack { .. });
         // A repeated ack succeeds, so an ack needs the closed leases too.
-        if is_ack {
+        if is_ack || !self.leases.is_all_loaded() {
             self.leases.require(delivery_ids.iter().map(|delivery_id| delivery_id.lease_id()))?;
         }
         let mut held = Vec::new();
@@ -80,7 +80,7 @@ impl Cursor {
             }
         }
         if !matches!(verdict, Verdict::Extend { .. }) {
-            self.require_lanes_and_sort(&mut held)?;
+            self.require_keys_and_sort(&mut held)?;
         }
         if matches!(verdict, Verdict::Nack { dead: false, .. }) {
             self.expiries.require(held.iter().map(|(_, entry)| entry.message))?;
@@ -98,14 +98,13 @@ impl Cursor {
 
     /// The messages that `consumer` holds.
     pub fn held_by(&self, consumer: &Name) -> Result<Vec<DeliveryId>, Need> {
-        self.leases.require_open()?;
-        let leases = self.leases.iter().filter(|lease| lease.consumer.as_ref() == Some(consumer));
+        let leases = self.leases.of_consumer(consumer)?;
         Ok(leases.flat_map(|lease| lease.held()).map(|(delivery_id, _)| delivery_id).collect())
     }
 
     /// For each message that a named consumer holds, that consumer and the message's deadline.
     pub fn holders(&self) -> Result<Vec<(Name, Millis)>, Need> {
-        self.leases.require_open()?;
+        self.leases.require_all()?;
         let named = self.leases.iter().filter_map(|lease| Some((lease.consumer.as_ref()?, lease)));
         let held = named.flat_map(|(name, it)| it.held().map(|(_, it)| (name.clone(), it.until)));
         Ok(held.collect())
@@ -120,9 +119,8 @@ impl Cursor {
     /// failed attempt. Each is due again at once, because waiting for the deadline has served as
     /// its backoff.
     pub fn expire_leases(&mut self, retry: &Retry, now: Millis) -> Result<(), Need> {
-        self.leases.require_open()?;
         let mut overdue: Vec<(DeliveryId, LeaseEntry)> = Vec::new();
-        for lease in self.leases.overdue(now) {
+        for lease in self.leases.overdue(now)? {
             if overdue.get(MAX_EXPIRED_PER_CALL..).is_some_and(|beyond| {
                 beyond.last().is_some_and(|(delivery_id, _)| delivery_id.token != lease.id.token)
             }) {
@@ -131,7 +129,7 @@ impl Cursor {
             let late = lease.held().filter(|(_, entry)| entry.until <= now);
             overdue.extend(late.map(|(delivery_id, entry)| (delivery_id, *entry)));
         }
-        self.require_lanes_and_sort(&mut overdue)?;
+        self.require_keys_and_sort(&mut overdue)?;
         let mut expired_per_receive = HashMap::<i64, usize>::new();
         for (delivery_id, _) in &overdue {
             *expired_per_receive.entry(delivery_id.token).or_default() += 1;
@@ -162,10 +160,10 @@ impl Cursor {
         Ok(())
     }
 
-    /// Requires the lanes that ending these deliveries may change, and sorts the deliveries into
-    /// the order in which they were made.
-    fn require_lanes_and_sort(&self, held: &mut [(DeliveryId, LeaseEntry)]) -> Result<(), Need> {
-        self.require_lanes(held.iter().filter_map(|(_, entry)| entry.key))?;
+    /// Requires the lanes and leases that ending these deliveries may change, and sorts the
+    /// deliveries into the order in which they were made.
+    fn require_keys_and_sort(&self, held: &mut [(DeliveryId, LeaseEntry)]) -> Result<(), Need> {
+        self.require_keys(held.iter().filter_map(|(_, entry)| entry.key))?;
         held.sort_unstable_by_key(|(delivery_id, entry)| (delivery_id.token, entry.position));
         Ok(())
     }

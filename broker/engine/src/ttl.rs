@@ -62,7 +62,7 @@ impl Cursor {
     /// Updates the expiry of the retries in `lanes` after the topic's `ttl` has changed. Otherwise
     /// a retry that expires sooner than before would block its key for its whole backoff.
     pub fn update_retry_expiries(&mut self, lanes: &[LaneId], now: Millis) -> Result<(), Need> {
-        self.leases.require_open()?;
+        self.leases.require_listed()?;
         self.lanes.require(lanes.iter().copied())?;
         let messages =
             lanes.iter().filter_map(|id| self.lanes.get(*id)).flat_map(|it| it.unpaged());

@@ -34,6 +34,7 @@ pub fn stored(model: &Model, storage: &Storage, now: Millis) {
     assert_eq!(storage.state.delivered(), model.delivered);
     assert_eq!(storage.progress.in_lanes, storage.pending_messages().count() as i64);
     assert_eq!(storage.progress.dismissed, storage.dismissals.values().flatten().count() as i64);
+    storage.lease_index.audit(&storage.leases, &storage.state);
     wake_ups(model, storage, now);
     retention(model, storage);
     dead_letters(model, storage);
@@ -46,6 +47,7 @@ pub fn nothing_left(storage: &Storage) {
     assert_eq!(storage.progress, idle);
     assert_eq!((storage.lanes.len(), storage.pages.len(), storage.replays.len()), (0, 0, 0));
     assert_eq!(storage.leases.values().find(|lease| lease.closed_at() == Millis::NEVER), None);
+    storage.lease_index.audit(&storage.leases, &storage.state);
 }
 
 /// A broker that sleeps until the stored times misses nothing.

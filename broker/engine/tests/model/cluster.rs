@@ -14,18 +14,29 @@ pub const BROKERS: usize = 3;
 /// An operation that returns more needs than this is in an endless loop.
 const MAX_NEEDS: usize = 50_000;
 
+/// For each broker, the most leases that it lists in a cursor's row, if it uses the lease index.
+pub type MaxListed = [Option<usize>; BROKERS];
+
 pub struct Cluster {
     pub storage: Storage,
     mode: Mode,
     pub retry: Retry,
     pub has_ttl: bool,
+    pub max_listed: MaxListed,
     /// Each broker's cursor, and the version of the storage that it has seen.
     cached: [Option<(u64, Cursor)>; BROKERS],
 }
 
 impl Cluster {
     pub fn new(mode: Mode, retry: Retry, storage: Storage) -> Self {
-        Self { storage, mode, retry, has_ttl: false, cached: Default::default() }
+        Self {
+            storage,
+            mode,
+            retry,
+            has_ttl: false,
+            max_listed: MaxListed::default(),
+            cached: Default::default(),
+        }
     }
 
     pub fn begin(&mut self, broker: usize, now: Millis) -> Transaction<'_> {
@@ -36,6 +47,7 @@ impl Cluster {
             None => Cursor::new(self.mode, progress, state),
         };
         cursor.set_topic_has_ttl(self.has_ttl);
+        cursor.set_max_listed_leases(self.max_listed[broker]);
         Transaction { cluster: self, broker, cursor, now, replayed: BTreeSet::new() }
     }
 
@@ -153,6 +165,11 @@ impl Transaction<'_> {
     }
 
     pub fn commit(mut self) {
+        self.run(|cursor, _| cursor.require_bounds());
+        self.commit_without_bounds();
+    }
+
+    pub fn commit_without_bounds(mut self) {
         if let Some(changes) = self.cursor.take_changes() {
             self.cluster.storage.apply(&self.replayed, changes);
         }
@@ -160,7 +177,10 @@ impl Transaction<'_> {
         self.cluster.cached[self.broker] = Some((self.cluster.storage.version, self.cursor));
     }
 
-    fn run<T>(&mut self, mut operation: impl FnMut(&mut Cursor, &Retry) -> Result<T, Need>) -> T {
+    pub fn run<T>(
+        &mut self,
+        mut operation: impl FnMut(&mut Cursor, &Retry) -> Result<T, Need>,
+    ) -> T {
         for _ in 0..MAX_NEEDS {
             match operation(&mut self.cursor, &self.cluster.retry) {
                 Ok(result) => return result,

@@ -4,7 +4,10 @@ use proptest::{collection::vec, option, prelude::*, sample::select};
 use rowmq_api::{Retry, Span};
 use rowmq_engine::{Disposition, Offset, Verdict};
 
-use crate::{cluster::BROKERS, model::REPEATED_ACK_WINDOW};
+use crate::{
+    cluster::{BROKERS, MaxListed},
+    model::REPEATED_ACK_WINDOW,
+};
 
 #[derive(Clone, Debug)]
 pub struct Script {
@@ -17,6 +20,7 @@ pub struct Setup {
     pub start: Offset,
     pub segment: usize,
     pub settings: Settings,
+    pub max_listed: MaxListed,
 }
 
 /// The settings of the topic and the group.
@@ -165,6 +169,7 @@ fn setup() -> impl Strategy<Value = Setup> {
         start,
         segment,
         settings,
+        max_listed: MaxListed::default(),
     })
 }
 

@@ -11,11 +11,15 @@ use rowmq_engine::{
     LogEntry, Millis, Need, NewDeadLetter, Offset, PageId, PendingMessage, Progress,
 };
 
-#[derive(Clone, Copy, Debug, Default)]
+use crate::lease_index::LeaseIndex;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct IoStats {
     pub needs: usize,
-    /// The leases, lanes and pages that were written or removed.
+    /// The leases, rows of their index, lanes and pages that were written or removed.
     pub rows_written: usize,
+    pub leases_read: usize,
+    pub index_rows_read: usize,
     pub pages_read: usize,
     pub full_due_pages: usize,
     pub dismissals_read: usize,
@@ -28,6 +32,7 @@ pub struct Storage {
     pub progress: Progress,
     pub state: CursorState,
     pub leases: BTreeMap<LeaseId, Lease>,
+    pub lease_index: LeaseIndex,
     pub lanes: BTreeMap<LaneId, Lane>,
     pub pages: BTreeMap<PageId, Vec<PendingMessage>>,
     pub dismissals: BTreeMap<i64, Vec<Dismissal>>,
@@ -52,6 +57,7 @@ impl Storage {
             progress: Progress::starting_at(start, 0),
             state: CursorState::default(),
             leases: BTreeMap::new(),
+            lease_index: LeaseIndex::default(),
             lanes: BTreeMap::new(),
             pages: BTreeMap::new(),
             dismissals: BTreeMap::new(),
@@ -124,7 +130,20 @@ impl Storage {
             }
             Need::Leases(ids) => {
                 let found = ids.iter().filter_map(|id| self.leases.get(id).cloned());
+                self.io_stats.leases_read += ids.len();
                 cursor.supply_leases(ids, found.collect());
+            }
+            Need::IndexedLeases(filter) => {
+                let ids = self.lease_index.select(filter, &self.leases);
+                let found = ids.iter().filter_map(|id| self.leases.get(id).cloned());
+                self.io_stats.index_rows_read += ids.len();
+                self.io_stats.leases_read += ids.len();
+                cursor.supply_indexed_leases(filter, found.collect());
+            }
+            &Need::IndexEntries { after, wanted } => {
+                let found = Vec::from_iter(self.lease_index.entries_after(after).take(wanted));
+                self.io_stats.index_rows_read += found.len();
+                cursor.supply_index_entries(after.kind, wanted, found);
             }
             Need::Lanes(ids) => cursor.supply_lanes(ids, ids.iter().filter_map(lane).collect()),
             Need::DueLanes { after } => {
@@ -157,6 +176,7 @@ impl Storage {
     pub fn apply(&mut self, replayed: &BTreeSet<Offset>, changes: Changes) {
         self.version += 1;
         self.io_stats.rows_written += changes.leases.len()
+            + changes.lease_index.rows()
             + changes.lanes.len()
             + changes.emptied_lanes.len()
             + changes.pages.len()
@@ -193,6 +213,7 @@ impl Storage {
                 "dead-lettered twice"
             );
         }
+        self.lease_index.apply(changes.lease_index);
         self.leases.extend(changes.leases.into_iter().map(|lease| (lease.id, lease)));
         (self.progress, self.state) = (changes.progress, changes.state);
     }

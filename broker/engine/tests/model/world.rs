@@ -149,13 +149,14 @@ impl World {
     }
 
     fn join(&mut self) {
-        let Setup { start, segment, settings } = self.setup;
+        let Setup { start, segment, settings, max_listed } = self.setup;
         let (retry, timeout) = (settings.retry(), settings.timeout);
         let mut member = Member {
             observer: Observer::new(Model::new(self.mode, retry.clone(), timeout, start)),
             cluster: Cluster::new(self.mode, retry, Storage::new(start, segment)),
         };
         member.cluster.has_ttl = settings.ttl.is_some();
+        member.cluster.max_listed = max_listed;
         self.log.iter().for_each(|message| member.append(as_seen_by(settings, message)));
         let (storage, head) = (&mut member.cluster.storage, self.head());
         storage.progress = Progress::starting_at(head, storage.bytes_before(head));
