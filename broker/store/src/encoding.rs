@@ -5,6 +5,7 @@ mod json;
 pub(crate) mod span_as_millis;
 
 use bytes::Bytes;
+use rowmq_engine::CursorState;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::json::{from_json, rewrite_json, to_json};
@@ -14,8 +15,8 @@ use crate::{Error, Result};
 /// new version of its format, a [`Feature`](crate::Feature), and a reader for the older versions.
 const VERSIONS: [(&str, u8); 10] = [
     ("message", 1),
-    ("cursor", 1),
     ("lease", 1),
+    ("lease index", 1),
     ("lane", 1),
     ("page", 1),
     ("dismissal", 1),
@@ -28,6 +29,10 @@ const VERSIONS: [(&str, u8); 10] = [
 /// The latest version of a row of the log. `log_row` frames those rows itself, without postcard.
 pub(crate) const COMPRESSED_SEGMENT: u8 = 2;
 
+/// The latest version of a cursor's state: version 1, followed by the summary of its lease index. A
+/// cursor without indexed leases is always stored as version 1.
+const INDEXED_CURSOR: u8 = 2;
+
 fn version(format: &'static str) -> Result<u8> {
     let found = VERSIONS.iter().find(|(name, _)| *name == format);
     found.map(|(_, version)| *version).ok_or(Error::Damaged(format))
@@ -35,7 +40,7 @@ fn version(format: &'static str) -> Result<u8> {
 
 /// Each format with the latest version that this broker reads.
 pub(crate) fn versions() -> impl Iterator<Item = (&'static str, u8)> {
-    VERSIONS.into_iter().chain([("segment", COMPRESSED_SEGMENT)])
+    VERSIONS.into_iter().chain([("cursor", INDEXED_CURSOR), ("segment", COMPRESSED_SEGMENT)])
 }
 
 pub(crate) fn encode(format: &'static str, value: &impl Serialize) -> Result<Bytes> {
@@ -51,6 +56,29 @@ pub(crate) fn encode_with_capacity(
     let mut bytes = Vec::with_capacity(64 + extra_bytes);
     bytes.push(version(format)?);
     postcard::to_extend(value, bytes).map_err(|_| Error::Damaged(format))
+}
+
+pub(crate) fn encode_cursor(state: &CursorState) -> Result<Bytes> {
+    let bytes = Vec::with_capacity(128);
+    let encoded = match &state.lease_index {
+        None => postcard::to_extend(&(1_u8, state), bytes),
+        Some(index) => postcard::to_extend(&(INDEXED_CURSOR, state, index), bytes),
+    };
+    encoded.map(Bytes::from).map_err(|_| Error::Damaged("cursor"))
+}
+
+pub(crate) fn decode_cursor(bytes: &[u8]) -> Result<CursorState> {
+    let state = match bytes {
+        [1, rest @ ..] => postcard::from_bytes(rest).ok(),
+        [INDEXED_CURSOR, rest @ ..] => {
+            postcard::from_bytes::<(CursorState, _)>(rest).ok().map(|(mut state, index)| {
+                state.lease_index = Some(index);
+                state
+            })
+        }
+        _ => None,
+    };
+    state.ok_or(Error::Damaged("cursor"))
 }
 
 pub(crate) fn decode<'a, T: Deserialize<'a>>(format: &'static str, bytes: &'a [u8]) -> Result<T> {

@@ -1,6 +1,8 @@
 //! What a broker can read, for databases that brokers of several versions share.
 
-use crate::encoding;
+use rowmq_engine::MAX_LISTED_LEASES;
+
+use crate::{Catalog, encoding};
 
 /// A stored format, field or kind that release 0.1.0 does not know. A broker writes it only while
 /// every live broker lists it in the registry.
@@ -17,7 +19,10 @@ impl Feature {
     /// [`Topic::rerouted`](crate::Topic::rerouted).
     pub const REROUTED: Self = Self { name: "topic.rerouted", excludes_older_brokers: false };
 
-    const ALL: [Self; 1] = [Self::REROUTED];
+    /// Cursors whose rows do not list all their open leases.
+    pub const LEASE_INDEX: Self = Self { name: "cursor.lease-index", excludes_older_brokers: true };
+
+    const ALL: [Self; 2] = [Self::REROUTED, Self::LEASE_INDEX];
 
     /// What this broker lists in the registry: each version of each format, and each feature.
     pub fn supported() -> Vec<String> {
@@ -25,5 +30,13 @@ impl Feature {
             (1..=latest).map(move |version| format!("{}/{version}", format.replace(' ', "-")))
         });
         formats.chain(Self::ALL.iter().map(|feature| feature.name.to_owned())).collect()
+    }
+}
+
+impl Catalog {
+    /// The value for [`set_max_listed_leases`](rowmq_engine::Cursor::set_max_listed_leases). It is
+    /// `None` until [`Feature::LEASE_INDEX`] has been required.
+    pub fn max_listed_leases(&self) -> Option<usize> {
+        self.required_features().contains(Feature::LEASE_INDEX.name).then_some(MAX_LISTED_LEASES)
     }
 }

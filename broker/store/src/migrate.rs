@@ -45,6 +45,10 @@ const ADDITIONS: &[Migration] = &[
         postgres: "",
     },
     Migration { common: include_str!("../migrations/add_0002_order.sql"), postgres: "" },
+    Migration {
+        common: include_str!("../migrations/add_0004_lease_index.sql"),
+        postgres: include_str!("../migrations/add_0004_lease_index.postgres.sql"),
+    },
 ];
 
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS rowmq_counters \

@@ -8,7 +8,7 @@ use rowmq_engine::{CursorState, Millis, Offset, Progress, Totals};
 
 use crate::{
     CursorId, GroupId, PartitionId, Result, Session,
-    encoding::{decode, encode},
+    encoding::{decode_cursor, encode_cursor},
     sql::{LIST_VALUES, Row, Sql, Table, Value, values},
 };
 
@@ -42,7 +42,7 @@ impl CursorRow {
             revision: row.int()?,
             edition: row.int()?,
             progress: read_progress(row)?,
-            state: decode("cursor", row.slice()?)?,
+            state: decode_cursor(row.slice()?)?,
         })
     }
 
@@ -80,7 +80,7 @@ impl CursorRow {
             settled_bytes,
             due_at,
             lease_expiry_at,
-            encode("cursor", &self.state)?,
+            encode_cursor(&self.state)?,
         ])
     }
 }

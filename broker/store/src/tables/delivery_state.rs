@@ -2,15 +2,15 @@
 //! their content, and they change only while the cursor is locked.
 
 use rowmq_engine::{
-    Changes, Cursor, DUE_LANES_PER_READ, Dismissal, Lane, LaneId, Lease, LeaseId, Millis, Need,
-    Offset, PageId, PendingMessage,
+    Changes, Cursor, DUE_LANES_PER_READ, Dismissal, IndexEntry, Lane, LaneId, Lease, LeaseId,
+    Millis, Need, Offset, PageId, PendingMessage,
 };
 
-use super::replays::REPLAYS;
+use super::{by_index::KeyRange, replays::REPLAYS};
 use crate::{
     CursorId, Error, Result, Session,
     encoding::{decode, encode},
-    sql::{Row, Sql, Table, Value, values},
+    sql::{Dialect, Row, Sql, Table, Value, values},
 };
 
 pub(super) const LEASES: Table = Table {
@@ -31,6 +31,17 @@ pub(super) const PAGES: Table = Table {
 
 pub(super) const DISMISSALS: Table =
     Table { name: "rowmq_dismissals", key: "cursor_id, block", rest: "offsets" };
+
+const LANES_OF_CURSOR: KeyRange =
+    KeyRange { table: &LANES, prefix: "cursor_id = ?", column: "lane", postgres_type: "BIGINT" };
+const PAGES_OF_LANE: KeyRange = KeyRange {
+    table: &PAGES,
+    prefix: "cursor_id = ? AND lane = ?",
+    column: "page",
+    postgres_type: "BIGINT",
+};
+const LANES_BY_DUE: Option<&str> = Some("rowmq_lanes_by_due");
+pub(super) const LANES_BY_FLOOR: Option<&str> = Some("rowmq_lanes_by_floor");
 
 /// The count of due retries stops here, so that stats stay cheap. The rest are shown as retrying.
 const MAX_COUNTED: usize = 100_000;
@@ -87,6 +98,16 @@ impl Session {
     ) -> Result<()> {
         match need {
             Need::Leases(ids) => cursor.supply_leases(&ids, self.list_leases(id, &ids).await?),
+            Need::IndexedLeases(filter) => {
+                let mut ids = self.list_indexed_lease_ids(id, &filter).await?;
+                ids.retain(|lease| !cursor.has_lease(*lease));
+                cursor.supply_indexed_leases(&filter, self.list_leases(id, &ids).await?);
+            }
+            Need::IndexEntries { after, wanted } => {
+                let range = [after, IndexEntry::end(after.kind)];
+                let found = self.list_index_entries(id, range, wanted).await?;
+                cursor.supply_index_entries(after.kind, wanted, found);
+            }
             Need::Lanes(ids) => cursor.supply_lanes(&ids, self.list_lanes(id, &ids).await?),
             Need::DueLanes { after } => {
                 cursor.supply_due_lanes(self.list_lanes_by_due(id, after).await?)
@@ -128,9 +149,8 @@ impl Session {
         cursor: CursorId,
         ids: &[LaneId],
     ) -> Result<Vec<(LaneId, Lane)>> {
-        let sql = "SELECT lane, state FROM rowmq_lanes WHERE cursor_id = ? AND lane IN (?...)";
-        let sql = Sql::new(sql, values![cursor]).with_list(ids.iter().copied());
-        self.query(sql, read_lane).await
+        let sql = self.select_listed(&LANES_OF_CURSOR, "lane, state", values![cursor]);
+        self.query(sql.with_list(ids.iter().copied()), read_lane).await
     }
 
     /// A cursor's next lanes, by id. Only an empty result means the end.
@@ -140,8 +160,9 @@ impl Session {
         after: LaneId,
     ) -> Result<Vec<(LaneId, Lane)>> {
         let sql = format!(
-            "SELECT lane, state FROM rowmq_lanes WHERE cursor_id = ? AND lane > ? \
-             ORDER BY lane LIMIT {DUE_LANES_PER_READ}"
+            "SELECT lane, state FROM {} WHERE cursor_id = ? AND lane > ? \
+             ORDER BY lane LIMIT {DUE_LANES_PER_READ}",
+            self.through_index(&LANES, None)
         );
         self.query(Sql::new(sql, values![cursor, after]), read_lane).await
     }
@@ -160,13 +181,21 @@ impl Session {
         cursor: CursorId,
         after: (Millis, LaneId),
     ) -> Result<Vec<(LaneId, Lane)>> {
-        let sql = format!(
-            "SELECT lane, state FROM rowmq_lanes \
-             WHERE cursor_id = ? AND due_at >= ? AND due_at < ? AND (due_at > ? OR lane > ?) \
-             ORDER BY due_at, lane LIMIT {DUE_LANES_PER_READ}"
-        );
         let (due, lane) = after;
-        self.query(Sql::new(sql, values![cursor, due, Millis::NEVER, due, lane]), read_lane).await
+        // Each form is the one from which the database starts its scan at `after`.
+        let (is_after, values) = match self.dialect() {
+            Dialect::MySql => (
+                "(due_at > ? OR (due_at = ? AND lane > ?))",
+                values![cursor, Millis::NEVER, due, due, lane],
+            ),
+            _ => ("(due_at, lane) > (?, ?)", values![cursor, Millis::NEVER, due, lane]),
+        };
+        let sql = format!(
+            "SELECT lane, state FROM {} WHERE cursor_id = ? AND due_at < ? AND {is_after} \
+             ORDER BY due_at, lane LIMIT {DUE_LANES_PER_READ}",
+            self.through_index(&LANES, LANES_BY_DUE)
+        );
+        self.query(Sql::new(sql, values), read_lane).await
     }
 
     async fn get_lane_page(&mut self, cursor: CursorId, id: PageId) -> Result<Vec<PendingMessage>> {
@@ -184,12 +213,13 @@ impl Session {
     pub async fn update_delivery_state(&mut self, changes: &[(CursorId, Changes)]) -> Result<()> {
         let (mut leases, mut lanes, mut pages) = (Vec::new(), Vec::new(), Vec::new());
         for &(cursor, ref changes) in changes {
-            let emptied = LANES.delete("cursor_id = ? AND lane IN (?...)", values![cursor]);
-            let emptied = emptied.with_list(changes.emptied_lanes.iter().copied());
-            self.execute(emptied).await?;
+            if !changes.emptied_lanes.is_empty() {
+                let emptied = self.delete_listed(&LANES_OF_CURSOR, values![cursor]);
+                let emptied = emptied.with_list(changes.emptied_lanes.iter().copied());
+                self.execute(emptied).await?;
+            }
             for used in changes.used_pages.chunk_by(|previous, next| previous.lane == next.lane) {
-                let condition = "cursor_id = ? AND lane = ? AND page IN (?...)";
-                let sql = PAGES.delete(condition, values![cursor, used[0].lane]);
+                let sql = self.delete_listed(&PAGES_OF_LANE, values![cursor, used[0].lane]);
                 let sql = sql.with_list(used.iter().map(|id| id.number));
                 self.execute(sql).await?;
             }
@@ -224,6 +254,7 @@ impl Session {
                 ]);
             }
         }
+        self.update_lease_index(changes).await?;
         self.upsert(&LEASES, leases).await?;
         self.upsert(&LANES, lanes).await?;
         self.upsert(&PAGES, pages).await
@@ -253,8 +284,10 @@ impl Session {
     /// How many retries have finished their backoff and could be delivered.
     pub async fn count_due_retries(&mut self, cursor: CursorId, now: Millis) -> Result<i64> {
         let sql = format!(
-            "SELECT COUNT(*) FROM (SELECT 1 AS one FROM rowmq_lanes \
-             WHERE cursor_id = ? AND due_at <= ? AND retry_at > 0 LIMIT {MAX_COUNTED}) due"
+            "SELECT COUNT(*) FROM (SELECT 1 AS one FROM {} \
+             WHERE cursor_id = ? AND due_at <= ? AND retry_at > 0 \
+             ORDER BY due_at LIMIT {MAX_COUNTED}) due",
+            self.through_index(&LANES, LANES_BY_DUE)
         );
         Ok(self
             .query_first(Sql::new(sql, values![cursor, now]), Row::int)
@@ -271,8 +304,11 @@ impl Session {
 
     /// The lowest offset in a lane that has no retry after `retry_by`.
     async fn get_lane_floor(&mut self, cursor: CursorId, retry_by: Millis) -> Result<Offset> {
-        let sql = "SELECT floor_offset FROM rowmq_lanes WHERE cursor_id = ? AND retry_at <= ? \
-                   ORDER BY floor_offset LIMIT 1";
+        let sql = format!(
+            "SELECT floor_offset FROM {} WHERE cursor_id = ? AND retry_at <= ? \
+             ORDER BY floor_offset LIMIT 1",
+            self.through_index(&LANES, LANES_BY_FLOOR)
+        );
         let floor = self.query_first(Sql::new(sql, values![cursor, retry_by]), Row::int).await?;
         Ok(floor.unwrap_or(Offset::NEVER))
     }

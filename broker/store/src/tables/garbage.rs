@@ -14,6 +14,7 @@ use super::{
     delivery_state::{DISMISSALS, LANES, LEASES, PAGES},
     group_states::GROUP_STATES,
     idempotency::IDEMPOTENCY,
+    lease_index::LEASE_INDEX,
     locators::LOCATORS,
     maintenance::MAINTENANCE,
     producers::PRODUCERS,
@@ -152,7 +153,8 @@ impl Session {
                     | self.delete_from_tables(&[&SAMPLES], "id = ?", &[id]).await?
             }
             Garbage::Cursor(_) => {
-                let tables = [&LEASES, &LANES, &PAGES, &DISMISSALS, &DEAD_LETTERS, &REPLAYS];
+                let tables =
+                    [&LEASES, &LEASE_INDEX, &LANES, &PAGES, &DISMISSALS, &DEAD_LETTERS, &REPLAYS];
                 self.delete_from_tables(&tables, "cursor_id = ?", &[id]).await?
                     | self.delete_from_tables(&[&SAMPLES], "id = ?", &[id]).await?
             }

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use rowmq_engine::{CursorState, Millis, Offset};
+use rowmq_engine::{Millis, Offset};
 
 use crate::{
     CursorId, Error, PartitionId, Result, Session,
-    encoding::decode,
+    encoding::decode_cursor,
     sql::{Dialect, FromInt, Row, Sql, Value},
 };
 
@@ -51,9 +51,7 @@ impl Session {
         ids: Vec<CursorId>,
     ) -> Result<Vec<(CursorId, i64)>> {
         let sql = "SELECT id, ledger FROM rowmq_cursors WHERE id IN (?...)";
-        let read = |row: &mut Row| {
-            Ok((row.int()?, decode::<CursorState>("cursor", row.slice()?)?.delivered()))
-        };
+        let read = |row: &mut Row| Ok((row.int()?, decode_cursor(row.slice()?)?.delivered()));
         self.query(Sql::new(sql, vec![]).with_list(ids), read).await
     }
 

@@ -3,16 +3,23 @@
 
 use rowmq_engine::Offset;
 
-use super::{dead_letters::AT_OFFSETS, delayed::read_message};
+use super::{by_index::KeyRange, delayed::read_message};
 use crate::{
     CursorId, Result, Session, StoredMessage,
-    sql::{Sql, Table, values},
+    sql::{Table, values},
 };
 
 pub(super) const REPLAYS: Table = Table {
     name: "rowmq_replays",
     key: "cursor_id, log_offset",
     rest: "id, size, published_at, record",
+};
+
+const REPLAYS_OF_CURSOR: KeyRange = KeyRange {
+    table: &REPLAYS,
+    prefix: "cursor_id = ?",
+    column: "log_offset",
+    postgres_type: "BIGINT",
 };
 
 impl Session {
@@ -34,14 +41,20 @@ impl Session {
         cursor: CursorId,
         offsets: Vec<Offset>,
     ) -> Result<Vec<(Offset, StoredMessage)>> {
-        let sql = format!(
-            "SELECT log_offset, id, published_at, record FROM rowmq_replays WHERE {AT_OFFSETS}"
-        );
-        let sql = Sql::new(sql, values![cursor]).with_list(offsets);
+        if offsets.is_empty() {
+            return Ok(Vec::new());
+        }
+        let columns = "log_offset, id, published_at, record";
+        let sql =
+            self.select_listed(&REPLAYS_OF_CURSOR, columns, values![cursor]).with_list(offsets);
         self.query(sql, |row| Ok((row.int()?, read_message(row)?))).await
     }
 
     pub async fn delete_replays(&mut self, cursor: CursorId, offsets: Vec<Offset>) -> Result<()> {
-        self.execute(REPLAYS.delete(AT_OFFSETS, values![cursor]).with_list(offsets)).await.map(drop)
+        if offsets.is_empty() {
+            return Ok(());
+        }
+        let sql = self.delete_listed(&REPLAYS_OF_CURSOR, values![cursor]).with_list(offsets);
+        self.execute(sql).await.map(drop)
     }
 }

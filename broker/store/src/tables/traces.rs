@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use rowmq_engine::{LaneId, Lease, Millis, Offset, PendingMessage, block_of};
 
+use super::delivery_state::{LANES, LANES_BY_FLOOR};
 use crate::{
     CursorId, Result, Session,
     encoding::decode,
@@ -55,8 +56,11 @@ impl Session {
         offset: Offset,
         now: Millis,
     ) -> Result<Option<Offset>> {
-        let sql = "SELECT floor_offset FROM rowmq_lanes \
-                   WHERE cursor_id = ? AND floor_offset >= ? AND retry_at > ? ORDER BY floor_offset LIMIT 1";
+        let sql = format!(
+            "SELECT floor_offset FROM {} WHERE cursor_id = ? AND floor_offset >= ? AND retry_at > ? \
+             ORDER BY floor_offset LIMIT 1",
+            self.through_index(&LANES, LANES_BY_FLOOR)
+        );
         self.query_first(Sql::new(sql, values![cursor, offset, now]), Row::int).await
     }
 }

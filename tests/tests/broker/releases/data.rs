@@ -23,7 +23,8 @@ const ARCHIVED: u64 = 100;
 /// Enough for a lane to need pages, and for the log to get a summary.
 const DEEP: u64 = 5000;
 /// Their rows last only until a broker has dealt with them.
-const FLEETING: [&str; 3] = ["rowmq_garbage", "rowmq_deleted_topics", "rowmq_mirror_faults"];
+const FLEETING: [&str; 4] =
+    ["rowmq_garbage", "rowmq_lease_index", "rowmq_deleted_topics", "rowmq_mirror_faults"];
 
 async fn the_data_of_every_release_opens_and_drains(dialect: Dialect) {
     let name =

@@ -1,0 +1,1 @@
+ALTER TABLE rowmq_lease_index SET (vacuum_truncate = false);
