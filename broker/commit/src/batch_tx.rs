@@ -46,8 +46,8 @@ pub(crate) struct BatchTx<'a> {
     /// The job that the batch must be rolled back for. See [`BatchTx::abort_and_exclude`].
     job_to_exclude: Option<usize>,
     reading: LastReading,
-    catalog: &'a Catalog,
-    storage: &'a Storage,
+    pub catalog: &'a Catalog,
+    pub storage: &'a Storage,
     all_caches: &'a CurrentCaches,
     has_locked_partitions: bool,
 }

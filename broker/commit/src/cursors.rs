@@ -254,6 +254,7 @@ impl LockedCursors {
                 None => Cursor::new(settings.mode, progress, state),
             };
             cursor.set_topic_has_ttl(settings.topic.spec.ttl.is_some());
+            cursor.set_max_listed_leases(batch.catalog.max_listed_leases());
             cursors.by_id.insert(
                 id,
                 LockedCursor { id, partition, cursor, head, group_id, revision, edition, settings },
@@ -267,6 +268,10 @@ impl LockedCursors {
         let mut rows = Vec::new();
         let mut all_changes: Vec<(CursorId, Changes)> = Vec::new();
         for locked in self.by_id.values_mut() {
+            locked.run(batch, |cursor| cursor.require_bounds()).await?;
+            if locked.cursor.wants_lease_index() {
+                batch.storage.lease_index_wanted.notify_one();
+            }
             let Some(mut changes) = locked.cursor.take_changes() else { continue };
             // A replayed message that is dead-lettered again is read from its replay copy, so write
             // the dead letters before deleting the copies.

@@ -19,6 +19,8 @@ pub const RETRY_TIMEOUT: Duration = Duration::from_secs(12);
 /// The store, and the catalog that this broker read last.
 pub struct Storage {
     pub store: Store,
+    /// Notified by each batch that has a cursor which wants the lease index.
+    pub lease_index_wanted: tokio::sync::Notify,
     catalog: Mutex<Arc<Catalog>>,
     /// Held during a read for `current_catalog`, so that such reads run one at a time.
     last_catalog_read: tokio::sync::Mutex<Option<CatalogRead>>,
@@ -85,6 +87,7 @@ impl Storage {
     pub fn new(store: Store) -> Self {
         Self {
             store,
+            lease_index_wanted: Default::default(),
             catalog: Mutex::default(),
             last_catalog_read: Default::default(),
             bulk_read_lock: Default::default(),
