@@ -18,6 +18,7 @@ pub(crate) struct Health(Mutex<State>);
 struct State {
     /// When a read last succeeded. `None` if a read has failed since.
     read_at: Option<Instant>,
+    read_failed_at: Option<Instant>,
     /// When a write probe last succeeded. `None` if a probe has failed since.
     written_at: Option<Instant>,
     has_reported_missing_table: bool,
@@ -35,6 +36,7 @@ impl Health {
         let now = Some(Instant::now());
         Self(Mutex::new(State {
             read_at: now,
+            read_failed_at: None,
             written_at: now,
             has_reported_missing_table: false,
             database_id: None,
@@ -64,6 +66,14 @@ impl Health {
             state.has_reported_missing_table = false;
         }
         state.read_at = is_ok.then(Instant::now);
+        if !is_ok {
+            state.read_failed_at = Some(Instant::now());
+        }
+    }
+
+    /// When a read last failed.
+    pub fn read_failed_at(&self) -> Option<Instant> {
+        self.0.lock().read_failed_at
     }
 
     pub fn record_write(&self, is_ok: bool) {

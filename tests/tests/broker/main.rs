@@ -18,6 +18,8 @@ mod flow_control;
 mod idempotency;
 mod inspect;
 mod lease_expiry;
+mod many_leases;
+mod many_retries;
 mod modes;
 mod ordered;
 mod ownership;

@@ -8,6 +8,7 @@
 //! | `waiting`, `sweep`, `ttl` | Wake waiting receives, and process the timers of messages and leases |
 //! | `publishing`, `mirror` | Relay the outbox, expire dedup records and transactions, and copy remote topics |
 //! | `heartbeat`, `load` | Keep this broker in the registry |
+//! | `lease_index` | Turn the lease index on when a cursor needs it |
 //! | `listening`, `broadcast_expiry` | Let the registrations of consumers expire |
 //! | `retention`, `garbage`, `maintenance`, `checkpoint` | Remove, compact and index stored data |
 //! | `probes`, `clock`, `alerts` | Watch the database, its clock, and the alert conditions |
@@ -18,6 +19,7 @@ mod checkpoint;
 mod clock;
 mod garbage;
 mod heartbeat;
+mod lease_index;
 mod listening;
 mod load;
 mod maintenance;
@@ -109,6 +111,8 @@ impl Background {
         background.spawn(broker, Arc::new(listening::ListeningRecorder::default()));
         background.spawn(broker, Arc::new(broadcast_expiry::BroadcastExpiry));
         background.spawn(broker, Arc::new(garbage::GarbageCollector));
+        let started_at = background.started;
+        background.spawn(broker, Arc::new(lease_index::LeaseIndexSwitch { started_at }));
         probes::start(&mut background, broker);
         publishing::start(&mut background, broker);
         maintenance::start(&mut background, broker);

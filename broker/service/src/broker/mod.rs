@@ -70,6 +70,7 @@ pub(crate) use self::{
     cluster::random_name,
     pipeline::CommandSender,
     publish::RequestId,
+    registry::versions,
 };
 
 /// Called with a response's approximate size in bytes. Returns an error while too many other

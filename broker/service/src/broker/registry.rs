@@ -1,6 +1,6 @@
 //! Registers and lists consumers, and lists the live brokers.
 
-pub(super) mod versions;
+pub(crate) mod versions;
 
 use std::collections::HashMap;
 

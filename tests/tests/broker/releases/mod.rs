@@ -6,7 +6,7 @@ mod breaks;
 mod data;
 pub mod interfaces;
 mod mixed;
-mod rows;
+pub mod rows;
 mod unknown;
 mod unreadable;
 

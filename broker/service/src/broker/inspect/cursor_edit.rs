@@ -153,5 +153,6 @@ async fn run_engine(
     .await?;
     tx.run_cursor_operation(row.id, cursor, |it| it.redeliver(&batch.redeliver, now)).await?;
     cursor.subtract_dead_letters(batch.dead_letters_to_delete.len());
+    tx.run_cursor_operation(row.id, cursor, |it| it.require_bounds()).await?;
     Ok(cursor.take_changes())
 }
