@@ -102,6 +102,7 @@ impl<'a> Consuming<'a> {
         snapshots: Snapshots,
     ) -> Result<()> {
         for locked in cursors.by_id.values_mut() {
+            locked.cursor.set_max_listed_leases(batch.catalog.max_listed_leases());
             let locked_head = batch.logs.partition(locked.partition).map(|log| log.head);
             let read_head = snapshots.get(&locked.id).map(|snapshot| snapshot.head);
             locked.head = locked_head.or(read_head).unwrap_or(locked.head);

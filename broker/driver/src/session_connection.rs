@@ -65,21 +65,24 @@ impl SessionConnection {
         self.take_idle_once();
         if !std::mem::replace(&mut self.has_sent, true) {
             if self.pooled.is_some() {
-                // The server may have restarted since an idle connection was last used. Whatever
-                // cannot have committed is safe to repeat on a new connection.
+                // The server may have restarted since an idle connection was last used. What has
+                // not run, or cannot have committed, is safe to repeat on a new connection.
                 match self.send_once(requests).await {
-                    Err(Error::Unavailable(_)) => self.in_transaction = false,
-                    replies => return replies,
+                    Err(SendError { error: Error::Unavailable(_), refused: None | Some(0) }) => {
+                        self.in_transaction = false;
+                    }
+                    replies => return Ok(replies?),
                 }
             }
             let connecting = timeout(CONNECT_TIMEOUT, Box::pin(self.pool.connect()));
             self.pooled = Some(connecting.await.map_err(|_| Error::timed_out(CONNECT_TIMEOUT))??);
         }
-        self.send_once(requests).await
+        Ok(self.send_once(requests).await?)
     }
 
-    async fn send_once(&mut self, requests: &[Request]) -> Result<Vec<Reply>> {
-        let mut pooled = self.pooled.take().ok_or_else(Error::connection_lost)?;
+    async fn send_once(&mut self, requests: &[Request]) -> Result<Vec<Reply>, SendError> {
+        let mut pooled =
+            self.pooled.take().ok_or_else(|| SendError::lost(Error::connection_lost()))?;
         let count = pooled.connection.count_sharing(requests, self.pool.server.statement_bytes);
         let requests = &requests[..count];
         let position = |kind| requests.iter().rposition(|request| request.kind == kind);
@@ -98,10 +101,13 @@ impl SessionConnection {
             Err(SendError { error: Error::Unavailable(_), .. }) => self.pool.status.start_epoch(),
             _ => self.pooled = Some(pooled),
         }
-        replies.map_err(|SendError { error, refused }| match (commit, refused, error) {
-            (None, _, error) | (_, Some(_), error @ Error::Contended(_)) => error,
-            (Some(commit), Some(refused), error) if refused < commit => error,
-            (.., error) => Error::OutcomeUnknown(error.to_string()),
+        replies.map_err(|SendError { error, refused }| {
+            let error = match (commit, refused, error) {
+                (None, _, error) | (_, Some(_), error @ Error::Contended(_)) => error,
+                (Some(commit), Some(refused), error) if refused < commit => error,
+                (.., error) => Error::OutcomeUnknown(error.to_string()),
+            };
+            SendError { error, refused }
         })
     }
 

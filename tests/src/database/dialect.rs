@@ -27,7 +27,8 @@ impl Dialect {
 
     /// A commit as a [`Proxy`](crate::Proxy) sees it.
     pub fn commit_bytes(self) -> &'static [u8] {
-        b"COMMIT\0"
+        // PostgreSQL answers earlier statements of the same packet first, so wait for this answer.
+        if self == Self::Postgres { b"C\0\0\0\x0bCOMMIT\0" } else { b"COMMIT\0" }
     }
 
     pub(super) fn product(self) -> Option<Product> {

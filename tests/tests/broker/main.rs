@@ -21,6 +21,8 @@ mod idempotency;
 mod idle;
 mod inspect;
 mod lease_expiry;
+mod many_leases;
+mod many_retries;
 mod members;
 mod modes;
 mod ordered;

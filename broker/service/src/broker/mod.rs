@@ -72,7 +72,7 @@ pub(crate) use self::{
     cluster::random_name,
     pipeline::CommandSender,
     publish::RequestId,
-    registry::BROKER_TTL,
+    registry::{BROKER_TTL, versions},
 };
 
 /// Called with a response's approximate size in bytes. Returns an error while too many other

@@ -9,7 +9,7 @@ use rowmq_engine::{CursorState, Millis, Offset, Progress, Totals};
 use super::partitions::PARTITIONS;
 use crate::{
     CursorId, GroupId, PartitionId, Pending, Result, Session,
-    encoding::{decode, encode},
+    encoding::{decode_cursor, encode_cursor},
     sql::{Dialect, LIST_VALUES, Row, Sql, Table, Value, values},
 };
 
@@ -43,7 +43,7 @@ impl CursorRow {
             revision: row.int()?,
             edition: row.int()?,
             progress: read_progress(row)?,
-            state: decode("cursor", row.slice()?)?,
+            state: decode_cursor(row.slice()?)?,
         })
     }
 
@@ -81,7 +81,7 @@ impl CursorRow {
             settled_bytes,
             due_at,
             lease_expiry_at,
-            encode("cursor", &self.state)?,
+            encode_cursor(&self.state)?,
         ])
     }
 }

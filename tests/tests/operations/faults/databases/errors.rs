@@ -28,7 +28,8 @@ async fn running_out_of_prepared_statements_is_an_outage() {
     let rig = Rig::on(Database::private(Dialect::MariaDb).await).await;
     let (topic, _) = rig.declare(json!({}), json!({})).await;
     set(&rig.database, "max_prepared_stmt_count", "0").await;
-    topic.post(json!({"body": 0})).await.refused(503, "unavailable");
+    // Only a large message needs a prepared statement.
+    topic.post(json!({"body": "x".repeat(500_000)})).await.refused(503, "unavailable");
     set(&rig.database, "max_prepared_stmt_count", "10000").await;
     topic.publish(numbered(0..1)).await;
 }
