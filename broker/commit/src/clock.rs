@@ -60,7 +60,7 @@ impl ClockEstimate {
     /// The times within which a guard must find the clock, for a batch that is sent at `instant`.
     /// The batch decides by the start of the range.
     ///
-    /// That time is not before the arrival of the batch's last job, or a delay would end early. The
+    /// That time is not before the arrival of the batch's last job, or a job could miss what is due. The
     /// guard shows that it is not in the future, or a message would be delivered early.
     pub fn range_for_guard(
         self,

@@ -80,11 +80,13 @@ impl<'a> Consuming<'a> {
     /// The shortest time for which a job may lease a message.
     pub fn shortest_lease(&self) -> Span {
         let leases = self.groups.iter().flat_map(|GroupJobs { group, jobs, .. }| {
-            jobs.iter().filter_map(|(_, job)| match &job.work {
+            let timeouts =
+                group.spec.subscriptions.iter().filter_map(|it| group.timeout(&it.topic));
+            timeouts.chain(jobs.iter().filter_map(|(_, job)| match &job.work {
                 Work::Receive(receive) => receive.lease.or(Some(group.spec.lease)),
                 Work::Settle { verdict: Verdict::Extend { lease }, .. } => Some(*lease),
                 _ => None,
-            })
+            }))
         });
         leases.min().unwrap_or(limits::LEASE)
     }
@@ -193,7 +195,9 @@ impl<'a> Consuming<'a> {
             match locked {
                 _ if at > now => {}
                 Some(_) if snapshot.delayed_due_at <= now => {}
-                Some(_) if feed.is_assigned() && !has_newer => at = limits.assigned_until,
+                Some(_) if feed.is_assigned() && !has_newer => {
+                    at = limits.assigned_until.min(snapshot.progress.due_at);
+                }
                 _ => wake.has_unsearched |= locked.is_none() || has_newer,
             }
             wake.at = wake.at.min(at).min(snapshot.progress.lease_expiry_at);

@@ -267,7 +267,7 @@ impl LockedCursors {
                 Some((cached, _)) => cached.row != revision,
                 None => batch.caches.hints.lock().is_other_than_hint(id, &progress),
             };
-            batch.caches.hints.lock().record_locked_cursor(id, has_changed);
+            batch.caches.hints.lock().record_cursor_read(id, has_changed);
             let cursor = match cached {
                 // Compare the contents too. Revisions come from the clock, so a revision can repeat
                 // after the clock has stepped back.

@@ -2,7 +2,7 @@
 
 use std::{
     panic::AssertUnwindSafe,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
 
@@ -40,7 +40,10 @@ pub struct Dispatcher {
     stats: Mutex<BatchStats>,
     workload: Mutex<Workload>,
     changed: Notify,
+    on_commit: OnceLock<CommitObserver>,
 }
+
+type CommitObserver = Box<dyn Fn(&Target, &Work) + Send + Sync>;
 
 /// Totals over the batches that have committed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -62,6 +65,7 @@ impl Dispatcher {
             stats: Mutex::default(),
             workload: Mutex::default(),
             changed: Notify::new(),
+            on_commit: OnceLock::new(),
         })
     }
 
@@ -99,6 +103,12 @@ impl Dispatcher {
     /// Ends the receives whose wait is over, and wakes the receives whose wake time has come.
     pub fn tick(self: &Arc<Self>) {
         self.update(|queues| queues.tick(Instant::now()));
+    }
+
+    /// Calls `observer` for each job of a batch that has changed a log or a cursor, even if the job
+    /// goes on to wait or its caller is gone. Only the first observer is kept.
+    pub fn observe_commits(&self, observer: impl Fn(&Target, &Work) + Send + Sync + 'static) {
+        self.on_commit.get_or_init(|| Box::new(observer));
     }
 
     pub fn stats(&self) -> BatchStats {
@@ -166,6 +176,10 @@ impl Dispatcher {
         if let Ok(committed) = &result {
             self.record_commit(committed);
             self.workload.lock().record(&batch.jobs, started_at.elapsed());
+            if let Some(observer) = self.on_commit.get().filter(|_| committed.has_changes) {
+                let new_jobs = batch.jobs.iter().filter(|job| !job.has_waited());
+                new_jobs.for_each(|job| observer(&job.target, &job.work));
+            }
         }
         self.update(|queues| queues.finish(batch, result, Instant::now()));
     }

@@ -149,6 +149,9 @@ impl Hints {
 
     /// Records a snapshot that a batch has read in place of `expected`.
     pub fn record_snapshot(&mut self, expected: &CursorSnapshot, read: &CursorSnapshot) {
+        if !self.is_other_than_hint(read.cursor, &read.progress) {
+            self.record_cursor_read(read.cursor, false);
+        }
         self.record_cursor(read.cursor, read.progress);
         if self.writers(read.partition) > 0 {
             return;
@@ -170,8 +173,8 @@ impl Hints {
         self.cursors.get(&id).is_some_and(|hint| position(&hint.progress) != position(progress))
     }
 
-    /// Records whether the cached cursor differed from the row that a batch has just locked.
-    pub fn record_locked_cursor(&mut self, id: CursorId, has_changed: bool) {
+    /// Records whether a read has found that another broker has changed a cursor.
+    pub fn record_cursor_read(&mut self, id: CursorId, has_changed: bool) {
         if let Some(hint) = self.cursors.get_mut(&id) {
             hint.doubt.record_read(has_changed);
         }

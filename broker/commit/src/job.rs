@@ -7,7 +7,7 @@ use rowmq_engine::{DeliveryId, Granted, LaneId, MAX_NOTE_BYTES, Millis, Offset, 
 use rowmq_store::{CursorId, Feed, StoredMessage, TokenHash};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::publication::{Publication, PublishKind};
+use crate::publication::{Publication, PublishKind, Timing};
 
 /// What a job works on. Jobs with the same target run in the order in which they arrived.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -279,6 +279,15 @@ impl Job {
     /// Whether this is a receive that has been in a committed batch already.
     pub fn has_waited(&self) -> bool {
         self.stale_acks.is_some()
+    }
+
+    /// Whether the job starts a wait that must not end early.
+    pub fn starts_delay(&self) -> bool {
+        match &self.work {
+            Work::Publish(it) => it.messages.iter().any(|it| matches!(it.timing, Timing::After(_))),
+            Work::Settle { verdict, .. } => matches!(verdict, Verdict::Nack { .. }),
+            _ => false,
+        }
     }
 
     /// Whether this is a receive that gets its reply after this batch, even if it finds nothing.

@@ -132,7 +132,9 @@ fn complete_snapshots(
 /// effect, if a row is not in memory or another broker has lately written it.
 pub(crate) fn from_cache(batch: &mut BatchTx<'_>, plan: &Plan<'_>) -> Option<Loaded> {
     let Plan { choice, expected, .. } = plan;
-    let needs_reads = choice.needs_snapshots
+    // A small step of the clock passes its guard, and would cut a delay short.
+    let needs_reads = batch.jobs.iter().any(|job| job.starts_delay())
+        || choice.needs_snapshots
         || !choice.partitions.is_empty()
         || !plan.dedup_keys.is_empty()
         || !plan.limited_topics.is_empty();

@@ -14,6 +14,8 @@ pub(crate) const PREPARED_STATEMENTS: usize = 200;
 /// The most bytes that are sent to PostgreSQL after a query, before its rows are read. With more,
 /// both sides could wait for the other to read.
 const BYTES_AFTER_QUERY: usize = 32 << 10;
+/// The most statements in one round trip to PostgreSQL, whose small replies fill a buffer too.
+const MAX_PIPELINED: usize = 100;
 
 pub enum Connection {
     Sqlite(Sqlite),
@@ -26,7 +28,7 @@ impl Connection {
     pub fn count_sharing(&self, requests: &[Request], statement_bytes: usize) -> usize {
         let sharing = match self {
             Self::Sqlite(_) => requests.len(),
-            Self::Postgres(_) => count_safe_to_write(requests),
+            Self::Postgres(_) => count_safe_to_write(requests).min(MAX_PIPELINED),
             Self::MySql(_) => mysql::count_sharing(requests, statement_bytes),
         };
         let script = requests.iter().position(|request| request.kind == Kind::Script);

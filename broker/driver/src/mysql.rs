@@ -55,7 +55,14 @@ pub(crate) async fn send(
         }
     }
     // A script has a reply for each of its statements.
-    replies.resize_with(requests.len(), Reply::default);
+    if matches!(requests, [Request { kind: Kind::Script, .. }]) {
+        replies.resize_with(1, Reply::default);
+    }
+    if replies.len() != requests.len() {
+        return Err(SendError::lost(Error::Unavailable(
+            "the server has left out a reply".to_owned(),
+        )));
+    }
     Ok(replies)
 }
 

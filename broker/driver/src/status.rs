@@ -8,6 +8,8 @@ use std::{
     time::Instant,
 };
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use crate::variables::{UnsafeSetting, Variables};
 
 #[derive(Default)]
@@ -21,6 +23,8 @@ pub struct Status {
 struct State {
     /// The identity of the server that the newest connection has reached.
     identity: Option<String>,
+    /// A hash of the identity of the server whose settings were read last, also through a pooler.
+    server_hash: u64,
     unsafe_settings: Vec<UnsafeSetting>,
     /// When a write was last committed, and the epoch of its connection.
     last_commit: Option<(Instant, u64)>,
@@ -60,6 +64,11 @@ impl Status {
             tracing::info!("the database's settings are safe again");
         }
         state.unsafe_settings = found;
+        state.server_hash = xxh3_64(variables.identity().unwrap_or_default().as_bytes());
+    }
+
+    pub fn server_hash(&self) -> u64 {
+        self.state().server_hash
     }
 
     pub fn unsafe_settings(&self) -> Vec<UnsafeSetting> {

@@ -66,7 +66,7 @@ impl Forwarder {
         let settings = settings.filter(|_| storage.store.is_server());
         let filter = (settings.as_ref())
             .map(|it| PeerFilter { own_url: it.url.clone(), has_tls: it.certificate.is_some() });
-        let local = Arc::new(Local::new(storage, dispatcher));
+        let local = Local::new(storage, dispatcher);
         let id = format!("{:016x}", rand::random::<u64>());
         Self {
             hash: BrokerHash::of(&id),

@@ -119,10 +119,10 @@ impl Inbound<'_> {
                 _ = pings.tick() => {
                     check_stall(std::mem::replace(&mut pinged_at, Instant::now()))?;
                     incoming.count_ping()?;
-                    self.outgoing.push(&Response::Ping(self.local.status()));
+                    self.outgoing.push(&self.local.ping());
                 }
                 _ = status.changed() => {
-                    self.outgoing.push(&Response::Ping(self.local.status()));
+                    self.outgoing.push(&self.local.ping());
                 }
                 Some(finished) = self.running.next() => self.respond(finished),
                 wake_ups = self.watcher.next_wake_ups(), if !self.is_peer_slow() => {
@@ -159,7 +159,11 @@ impl Inbound<'_> {
                 self.start(id, target.decode(), works);
             }
             Request::Cancel { id } => self.receives.remove(&id).iter().for_each(AbortHandle::abort),
-            Request::Watch { group, topics } => self.watcher.watch(group, topics),
+            Request::Watch { group, topics } => {
+                self.watcher.watch(group.clone(), topics);
+                // A commit may have come between the receive's last look and this frame.
+                self.outgoing.push(&Response::Wake { groups: vec![group] });
+            }
             Request::Unwatch { group } => self.watcher.unwatch(&group),
         }
         Some(())

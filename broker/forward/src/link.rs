@@ -65,7 +65,7 @@ pub(crate) struct Link {
 
 struct State {
     peer_status: Status,
-    /// The peer is in the registry, so it uses the same database.
+    /// The peer is in the registry.
     is_listed: bool,
     /// No job will be sent any more.
     is_shut: bool,

@@ -17,7 +17,7 @@ use crate::{
     link::Link,
     metrics::Counters,
     watchers::Watcher,
-    wire::{Reply, Status},
+    wire::{Reply, Response, Status},
 };
 
 pub(crate) struct Local {
@@ -38,8 +38,8 @@ pub(crate) struct Local {
 }
 
 impl Local {
-    pub fn new(storage: Arc<Storage>, dispatcher: Arc<Dispatcher>) -> Self {
-        Self {
+    pub fn new(storage: Arc<Storage>, dispatcher: Arc<Dispatcher>) -> Arc<Self> {
+        let local = Arc::new(Self {
             storage,
             dispatcher,
             status: watch::Sender::new(Status::Accepting),
@@ -49,24 +49,33 @@ impl Local {
             must_read_registry: Notify::new(),
             tasks: TaskTracker::new(),
             counters: Counters::default(),
-        }
+        });
+        // Each commit wakes the receives that wait for it on other brokers.
+        let observed = Arc::downgrade(&local);
+        local.dispatcher.observe_commits(move |target, work| {
+            if let Some(local) = observed.upgrade() {
+                local.watchers.read().iter().for_each(|watcher| watcher.note_commit(target, work));
+            }
+        });
+        local
     }
 
     pub fn status(&self) -> Status {
         *self.status.borrow()
     }
 
-    /// Commits `work`, and wakes the receives that wait for it on other brokers. The job is queued
-    /// before the future first waits.
+    pub fn ping(&self) -> Response<'static> {
+        Response::Ping { status: self.status(), server: self.storage.store.server_hash() }
+    }
+
+    /// Commits `work`. The job is queued before the future first waits.
     pub async fn run(&self, target: &Target, work: &Work) -> Reply {
         if let (Target::Group(group), Work::Receive(receive)) = (target, work)
             && receive.wait_until > Instant::now()
         {
             self.watch(group);
         }
-        let result = self.dispatcher.submit(target.clone(), work.clone()).await?;
-        self.watchers.read().iter().for_each(|watcher| watcher.note_commit(target, work));
-        Ok(result)
+        self.dispatcher.submit(target.clone(), work.clone()).await
     }
 
     /// Commits `works` in order. `join_all` polls the futures in order, which queues them so.

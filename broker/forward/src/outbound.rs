@@ -67,7 +67,12 @@ async fn read(
 /// `None` if the response is malformed, or is for no pending request.
 fn handle(local: &Arc<Local>, link: &Link, response: Response) -> Option<()> {
     match response {
-        Response::Ping(status) => link.set_peer_status(status),
+        Response::Ping { status, server } => {
+            // A copy of the database has the registry too. A peer that has not followed a
+            // switch-over would commit to the old primary.
+            let is_elsewhere = server != local.storage.store.server_hash();
+            link.set_peer_status(if is_elsewhere { status.max(Status::Unready) } else { status });
+        }
         Response::Ran { id, catalog_revision, replies } => {
             let pending = link.take_pending(id)?;
             let replies: Vec<_> =

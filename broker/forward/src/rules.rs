@@ -53,7 +53,9 @@ pub(crate) fn count_final(replies: &[Reply]) -> usize {
 pub(crate) fn may_repeat(work: &Work) -> bool {
     match work {
         Work::Publish(publication) => publication.idempotency.is_some(),
-        Work::Receive(_) | Work::Settle { .. } | Work::Deregister(_) | Work::Retire(_) => true,
+        // A late copy of an extension could shorten a lease that has been extended again.
+        Work::Settle { verdict, .. } => !matches!(verdict, Verdict::Extend { .. }),
+        Work::Receive(_) => true,
         _ => false,
     }
 }
@@ -100,6 +102,14 @@ mod tests {
         assert_eq!(count_final(&[away(), away()]), 0);
         assert_eq!(count_final(&[away(), done(), away()]), 2);
         assert_eq!(count_final(&[away(), refused(Code::OutcomeUnknown)]), 2);
+    }
+
+    #[test]
+    fn a_job_whose_late_copy_could_do_harm_is_not_repeated() {
+        let settle = |verdict| Work::Settle { receipts: [].into(), verdict, token: None };
+        assert!(may_repeat(&settle(Verdict::ACK)));
+        assert!(!may_repeat(&settle(Verdict::Extend { lease: rowmq_api::Span::from_secs(1) })));
+        assert!(!may_repeat(&Work::Deregister("c".parse().unwrap())));
     }
 
     #[test]

@@ -170,6 +170,12 @@ impl Store {
         self.read().await?.check_settings().await
     }
 
+    /// A number that differs between two database servers, as of the last check. It is the same for
+    /// the nodes of one cluster.
+    pub fn server_hash(&self) -> u64 {
+        self.status.server_hash()
+    }
+
     /// The settings that put durability at risk, as of the last check.
     pub fn unsafe_settings(&self) -> Vec<UnsafeSetting> {
         self.status.unsafe_settings()

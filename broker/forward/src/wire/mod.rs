@@ -49,7 +49,11 @@ pub(crate) enum Request<'a> {
 /// A frame from the broker that has accepted the link.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Response<'a> {
-    Ping(Status),
+    Ping {
+        status: Status,
+        /// Tells which database server the broker has reached.
+        server: u64,
+    },
     Ran {
         id: u64,
         /// The revision of the catalog that the broker knew after the jobs.
@@ -58,17 +62,11 @@ pub(crate) enum Response<'a> {
         replies: Vec<WireReply<'a>>,
     },
     /// The jobs were not started.
-    Declined {
-        id: u64,
-    },
+    Declined { id: u64 },
     /// A receive holds no messages, but its acks may have been applied.
-    Interrupted {
-        id: u64,
-    },
+    Interrupted { id: u64 },
     /// These groups may have messages to deliver.
-    Wake {
-        groups: Vec<Name>,
-    },
+    Wake { groups: Vec<Name> },
     /// Any group may have messages to deliver.
     Poll,
 }

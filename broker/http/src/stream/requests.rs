@@ -61,7 +61,10 @@ impl Stream {
             return Ok(replies.into_iter().filter_map(into_event).collect());
         }
         let replies = self.run_frames(&self.handle.clone(), frames, None).await;
-        if replies.iter().any(|it| it.result.as_ref().is_err_and(|it| !it.is_transient())) {
+        // Closing would lose the replies to committed frames, so that waits for the next frames.
+        if replies.iter().all(|it| it.result.is_err())
+            && replies.iter().any(|it| it.result.as_ref().is_err_and(|it| !it.is_transient()))
+        {
             self.authorize().await?;
         }
         Ok(replies.into_iter().filter_map(into_event).collect())

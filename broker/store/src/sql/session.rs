@@ -350,8 +350,8 @@ impl Session {
             let (sent, unsent) = rest.split_at(replies.len());
             for (request, mut reply) in sent.iter().zip(replies) {
                 self.cost.statements += u64::from(request.kind != Kind::Settings);
-                if request.kind == Kind::Guard && !has_passed(&mut reply)? {
-                    return Err(Error::Stale);
+                if request.kind == Kind::Guard {
+                    self.check_guard(&mut reply)?;
                 }
                 self.received.push(Received { reply, round_trip: round_trip.clone() });
             }
@@ -360,8 +360,13 @@ impl Session {
         self.has_unchecked_guards = false;
         Ok(())
     }
-}
 
-fn has_passed(guard: &mut Reply) -> Result<bool> {
-    Ok(guard.rows.first_mut().map(Row::int::<i64>).transpose()? == Some(0))
+    fn check_guard(&self, reply: &mut Reply) -> Result<()> {
+        match reply.rows.first_mut().map(Row::int::<i64>) {
+            Some(Ok(0)) => Ok(()),
+            Some(Ok(_)) if self.dialect().guards_passed().is_some() => Err(Error::Stale),
+            // Nothing is known to have stopped the writes that were sent with the guard.
+            _ => Err(Error::OutcomeUnknown("a guard has had an unexpected reply".to_owned())),
+        }
+    }
 }

@@ -14,7 +14,7 @@ on_each_server!(
     a_cached_catalog_sees_a_pause_on_another_broker,
     a_repeated_key_is_found_without_a_read,
     a_cached_registration_is_written_again_after_its_deletion,
-    a_delay_is_never_short_by_an_estimated_clock,
+    an_estimated_time_lies_within_its_request,
     a_failed_write_is_not_followed_by_its_commit,
     a_healthy_topic_passes_many_locked_topics,
 );
@@ -78,13 +78,13 @@ async fn a_cached_registration_is_written_again_after_its_deletion(dialect: Dial
     assert_eq!(group.consumer_ids().await, ["c"]);
 }
 
-async fn a_delay_is_never_short_by_an_estimated_clock(dialect: Dialect) {
+async fn an_estimated_time_lies_within_its_request(dialect: Dialect) {
     let (rig, topic, group) = Rig::with_group(dialect, json!({})).await;
     warm_up(&topic, &group).await;
     let mut sent = Vec::new();
     for _ in 0..50 {
         let before = Timestamp::now().as_millisecond();
-        let ids = topic.publish([json!({"body": 0, "delay": "1h"})]).await;
+        let ids = topic.publish(numbered(0..1)).await;
         sent.push((before..=Timestamp::now().as_millisecond(), ids));
     }
     for (request, ids) in sent {

@@ -7,6 +7,7 @@ use super::*;
 on_each_server!(a_released_broker_gets_no_job_and_shows_no_secret);
 on_postgres!(
     an_address_that_leads_to_another_broker_gets_no_job,
+    a_broker_on_a_copy_of_the_database_forwards_nothing_to_the_original,
     a_link_needs_no_token_and_passes_a_path_prefix,
     brokers_with_tls_accept_only_the_announced_certificate,
     a_broker_with_tls_has_no_link_to_one_without,
@@ -123,4 +124,24 @@ async fn a_broker_on_sqlite_announces_nothing(dialect: Dialect) {
     let broker = Broker::on(&database).forwarding().start().await;
     assert_serves_alone(&broker).await;
     assert!(registry(&broker).await.iter().all(|info| info["forwarding"].is_null()));
+}
+
+async fn a_broker_on_a_copy_of_the_database_forwards_nothing_to_the_original(dialect: Dialect) {
+    let (original, copy) = (Database::migrated(dialect).await, Database::private(dialect).await);
+    let folder = rowmq_tests::temp_dir();
+    let _peer = Broker::on(&original).forwarding().advertised().start().await;
+    original.dump(&folder.path().join("dump")).await;
+    copy.restore(&folder.path().join("dump")).await;
+    let broker = Broker::on(&copy).forwarding().advertised().start().await;
+    let mut sql = copy.connect().await;
+    let now = jiff::Timestamp::now().as_millisecond();
+    sql.execute(&format!("UPDATE rowmq_brokers SET seen_at = {now}")).await;
+    wait_for_links(&broker, [1, 0]).await;
+
+    let (_, group) = declare(&broker).await;
+    let topics = Vec::from_iter((0..20).map(|it| Topic::new(broker.http(), &format!("t{it}"))));
+    burst(&group).await;
+    join_all(topics.iter().map(|topic| topic.publish(numbered(0..1)))).await;
+    assert_eq!(count(&broker, "forwarded_jobs").await, 0);
+    assert_eq!(sql.number("SELECT COUNT(*) FROM rowmq_segments").await, 20);
 }
