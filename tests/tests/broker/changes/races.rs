@@ -86,7 +86,7 @@ async fn a_publish_that_waited_for_a_lock_obeys_a_revocation(dialect: Dialect) {
     holder.execute("BEGIN").await;
     holder.execute("SELECT * FROM rowmq_partitions FOR UPDATE").await;
     let publish = tokio::spawn(async move { topic.post(json!({"body": 0})).await });
-    wait_until_blocked(&rig.database, "SELECT id, topic_id").await;
+    wait_until_blocked(&rig.database, LOCKING_PARTITIONS).await;
     rig.http().delete("/v1/tokens/shop").await.assert_status(204);
     holder.execute("COMMIT").await;
     publish.await.unwrap().refused(401, "unauthorized");
