@@ -35,7 +35,12 @@ impl Connection {
         sharing.min(script.unwrap_or(usize::MAX)).max(1)
     }
 
-    /// Runs `requests` in one round trip, and returns a reply for each.
+    /// How many round trips [`Self::send`] takes for `requests`.
+    pub fn round_trips(&self, requests: &[Request]) -> u64 {
+        1 + u64::from(matches!(self, Self::MySql(_)) && !mysql::variables(requests).is_empty())
+    }
+
+    /// Runs `requests` together, and returns a reply for each.
     pub async fn send(&mut self, requests: &[Request]) -> Result<Vec<Reply>, SendError> {
         match self {
             Self::Sqlite(connection) => connection.send(requests).await,

@@ -6,41 +6,87 @@
 use std::fmt::Write;
 
 use futures::TryStreamExt;
-use sqlx::{AssertSqlSafe, Either, Executor, MySqlConnection, mysql::MySqlDatabaseError};
+use sqlx::{
+    AssertSqlSafe, Either, Executor, MySql, MySqlConnection,
+    mysql::{MySqlArguments, MySqlDatabaseError},
+    query::Query,
+};
 
 use crate::{
     Error, Row, Value,
     request::{Kind, Reply, Request, SendError},
 };
 
-/// The most bytes of values that are written into one text. The text has two characters for each
-/// byte, so above this size a round trip for each statement is cheaper.
-const MAX_INLINE_BYTES: usize = 256 << 10;
+/// The server takes about as long to parse this many bytes in hexadecimal digits as a round trip
+/// takes. So the large values of a text go ahead of it as variables, if they add up to this size.
+const VARIABLES_FROM_BYTES: usize = 16 << 10;
+const LARGE_VALUE_BYTES: usize = 512;
+const MAX_VARIABLES: usize = 64;
+/// The most bytes of small values in one text.
+const MAX_INLINE_BYTES: usize = 32 << 10;
 
-/// How many of the first `requests` can share a round trip. It is at least one.
+fn is_large(value: &&Value) -> bool {
+    value.wire_bytes() > LARGE_VALUE_BYTES
+}
+
+/// How many of the first `requests` can share a text. It is at least one.
 pub(crate) fn count_sharing(requests: &[Request], statement_bytes: usize) -> usize {
-    let (mut value_bytes, mut text_bytes) = (0, 0);
+    let (mut templates, mut small, mut large, mut variables) = (0, 0, 0, 0);
     let fitting = requests.iter().take_while(|request| {
-        value_bytes += request.value_bytes();
-        text_bytes += request.text.len() + 2 * request.value_bytes();
-        value_bytes <= MAX_INLINE_BYTES && text_bytes <= statement_bytes
+        let large_here: usize = request.values.iter().filter(is_large).map(Value::wire_bytes).sum();
+        templates += request.text.len();
+        small += request.value_bytes() - large_here;
+        large += large_here;
+        variables += request.values.iter().filter(is_large).count();
+        let text = templates + 2 * (small + large.min(VARIABLES_FROM_BYTES));
+        small <= MAX_INLINE_BYTES
+            && variables <= MAX_VARIABLES
+            && text.max(large) <= statement_bytes
     });
     fitting.count().max(1)
+}
+
+/// The values that are sent as variables, in a round trip of their own.
+pub(crate) fn variables(requests: &[Request]) -> Vec<&Value> {
+    let large = Vec::from_iter(requests.iter().flat_map(|it| &it.values).filter(is_large));
+    let bytes: usize = large.iter().map(|value| value.wire_bytes()).sum();
+    if requests.len() > 1 && bytes >= VARIABLES_FROM_BYTES { large } else { Vec::new() }
+}
+
+fn prepared<'q>(
+    text: &str,
+    values: impl IntoIterator<Item = &'q Value>,
+) -> Query<'q, MySql, MySqlArguments> {
+    values.into_iter().fold(sqlx::query(AssertSqlSafe(text)), |query, value| match value {
+        Value::Int(number) => query.bind(*number),
+        Value::Bytes(bytes) => query.bind(&bytes[..]),
+    })
+}
+
+/// A statement that sets the first `count` variables. Each keeps its value until it is set again.
+fn set_variables(count: usize) -> String {
+    let assignments = (0..count).map(|number| format!("@rowmq{number} = CAST(? AS BINARY)"));
+    format!("SET {}", Vec::from_iter(assignments).join(", "))
 }
 
 pub(crate) async fn send(
     connection: &mut MySqlConnection,
     requests: &[Request],
 ) -> Result<Vec<Reply>, SendError> {
+    let variables = variables(requests);
+    let variable_count = variables.len();
+    if variable_count > 0 {
+        let set = prepared(&set_variables(variable_count), variables);
+        connection.execute(set).await.map_err(|error| SendError::at(0, error.into()))?;
+    }
     let mut results = match requests {
         [Request { kind, text, values }] if kind.is_worth_preparing() || kind.returns_rows() => {
-            let query = sqlx::query(AssertSqlSafe(&**text));
-            connection.fetch_many(values.iter().fold(query, |query, value| match value {
-                Value::Int(number) => query.bind(*number),
-                Value::Bytes(bytes) => query.bind(&bytes[..]),
-            }))
+            connection.fetch_many(prepared(text, values))
         }
-        _ => connection.fetch_many(sqlx::raw_sql(AssertSqlSafe(as_one_text(requests)))),
+        _ => {
+            let text = as_one_text(requests, variable_count > 0);
+            connection.fetch_many(sqlx::raw_sql(AssertSqlSafe(text)))
+        }
     };
     let (mut replies, mut rows) = (Vec::new(), Vec::new());
     loop {
@@ -66,17 +112,19 @@ pub(crate) async fn send(
     Ok(replies)
 }
 
-/// Joins statements, and puts their values in place of the question marks. A value becomes only
-/// decimal or hexadecimal digits, so it cannot end its literal, whatever the server's settings.
-fn as_one_text(requests: &[Request]) -> String {
-    let size = requests.iter().map(|it| it.text.len() + 2 * it.value_bytes() + 1).sum();
-    let mut text = String::with_capacity(size);
+/// Joins statements, and puts their values in place of the question marks. A value becomes a
+/// variable, or only decimal or hexadecimal digits, so it cannot end its literal, whatever the server's settings.
+fn as_one_text(requests: &[Request], has_variables: bool) -> String {
+    let (mut text, mut variables) = (String::with_capacity(4096), 0..);
     for request in requests {
         text.push_str(if text.is_empty() { "" } else { ";" });
         let mut pieces = request.text.splitn(request.values.len() + 1, '?');
         text.extend(pieces.next());
         for (value, piece) in request.values.iter().zip(pieces) {
             match value {
+                _ if has_variables && is_large(&value) => {
+                    _ = write!(text, "@rowmq{}", variables.next().unwrap_or_default());
+                }
                 Value::Int(number) => _ = write!(text, "{number}"),
                 Value::Bytes(bytes) => push_literal(&mut text, bytes),
             }
@@ -136,14 +184,25 @@ mod tests {
             Request::new(Kind::Execute, "SET a = ?, b = ?, c = ?", values![-7, "'; ?\\", ""]),
             Request::new(Kind::Commit, "COMMIT", vec![]),
         ];
-        assert_eq!(as_one_text(&requests), "SET a = -7, b = x'273b203f5c', c = x'';COMMIT");
+        assert_eq!(as_one_text(&requests, false), "SET a = -7, b = x'273b203f5c', c = x'';COMMIT");
+    }
+
+    fn sized(size: usize) -> Request {
+        Request::new(Kind::Execute, "?", values![Bytes::from(vec![0; size])])
     }
 
     #[test]
-    fn a_large_statement_is_sent_alone() {
-        let sized = |size| Request::new(Kind::Execute, "?", values![Bytes::from(vec![0; size])]);
-        let requests = [10, 10, MAX_INLINE_BYTES, 1000, 1000].map(sized);
-        assert_eq!([0, 2, 3].map(|from| count_sharing(&requests[from..], 1 << 20)), [2, 1, 2]);
-        assert_eq!(count_sharing(&requests[3..], 3000), 1, "the text must fit into a packet");
+    fn large_values_become_variables_once_they_are_worth_a_round_trip() {
+        assert!(variables(&[1, 9000].map(sized)).is_empty());
+        let requests = [9000, 1, 9000].map(sized);
+        assert_eq!(variables(&requests).len(), 2);
+        assert_eq!(as_one_text(&requests, true), "@rowmq0;x'00';@rowmq1");
+    }
+
+    #[test]
+    fn statements_share_a_text_as_far_as_they_fit_into_a_packet() {
+        let requests = [10, 60_000, 60_000, 10].map(sized);
+        assert_eq!([1 << 20, 100_000, 1000].map(|it| count_sharing(&requests, it)), [4, 2, 1]);
+        assert_eq!(count_sharing(&vec![sized(1000); 100], 1 << 20), MAX_VARIABLES);
     }
 }

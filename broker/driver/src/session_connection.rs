@@ -30,6 +30,7 @@ pub struct SessionConnection {
     /// takes the connection out, so that a cancelled statement closes it.
     pooled: Option<PooledConnection>,
     has_sent: bool,
+    pub round_trips: u64,
     /// The server may have an open transaction on this connection.
     in_transaction: bool,
     _permit: OwnedSemaphorePermit,
@@ -38,7 +39,14 @@ pub struct SessionConnection {
 impl SessionConnection {
     pub async fn open(pool: &Arc<Pool>) -> Result<Self> {
         let (_permit, pool) = (pool.acquire_permit().await?, pool.clone());
-        Ok(Self { pool, pooled: None, has_sent: false, in_transaction: false, _permit })
+        Ok(Self {
+            pool,
+            pooled: None,
+            has_sent: false,
+            round_trips: 0,
+            in_transaction: false,
+            _permit,
+        })
     }
 
     pub fn in_transaction(&self) -> bool {
@@ -89,6 +97,7 @@ impl SessionConnection {
         let (begin, commit) = (position(Kind::Begin), position(Kind::Commit));
         self.in_transaction |= begin.is_some();
 
+        self.round_trips += pooled.connection.round_trips(requests);
         let sent_at = Instant::now();
         let replies = send_with_timeout(&self.pool, &mut pooled, requests).await;
         pooled.used_at = Instant::now();

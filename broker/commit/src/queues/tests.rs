@@ -1,5 +1,5 @@
-use rowmq_api::TopicSpec;
-use rowmq_store::{Catalog, Topic, TopicId};
+use rowmq_api::{GroupSpec, Subscription, TopicSpec};
+use rowmq_store::{Catalog, Group, GroupId, Topic, TopicId};
 use tokio::sync::oneshot;
 
 use super::{batches::SHARE_WEIGHT, queue::QUEUE_TIMEOUT, *};
@@ -235,18 +235,70 @@ fn an_overloaded_broker_shares_its_batches_by_priority() {
             queues.push(Job { weight: SHARE_WEIGHT, ..job }).unwrap();
         }
     }
-    let batch = queues.next_batch(&SubscriberIndex::new(catalog.into())).unwrap();
+    let batch = queues.next_batch(&SubscriberIndex::new(catalog.into()), Instant::now()).unwrap();
     let shares = batch.jobs.chunk_by(|one, next| one.target == next.target).map(<[Job]>::len);
     assert_eq!(Vec::from_iter(shares), [1, 4, 16]);
 }
 
+impl Fixture {
+    fn with_two_slots() -> Self {
+        Self { queues: Queues::new(2, 1 << 20), ..Self::new() }
+    }
+
+    fn push(&mut self, target: Target, payload: usize) {
+        let job = Job::new(target, Work::Deregister("c".parse().unwrap()));
+        self.queues.push(Job { weight: job.weight + payload, ..job }).unwrap();
+    }
+}
+
+fn group(name: &str) -> Target {
+    Target::Group(name.parse().unwrap())
+}
+
 #[test]
-fn only_a_heavy_batch_leaves_targets_to_a_second_batch() {
-    for (jobs_each, targets) in [(1, vec![3]), (10, vec![1, 2])] {
-        let mut fixture = Fixture { queues: Queues::new(2, 1 << 20), ..Fixture::new() };
-        let groups = ["a", "b", "c"].repeat(jobs_each);
-        let _replies: Vec<_> = groups.into_iter().map(|group| fixture.deregister(group)).collect();
+fn only_a_large_batch_leaves_targets_to_a_second_batch() {
+    for (payload, targets) in [(100, vec![3]), (4000, vec![1, 2])] {
+        let mut fixture = Fixture::with_two_slots();
+        ["a", "b", "c"].repeat(10).into_iter().for_each(|name| fixture.push(group(name), payload));
         let batches = std::iter::from_fn(|| fixture.next());
         assert_eq!(batches.map(|batch| batch.targets).collect::<Vec<_>>(), targets);
     }
+}
+
+#[test]
+fn small_work_waits_a_moment_for_a_small_batch_on_its_topic() {
+    let (mut catalog, name) = (Catalog::default(), "billing".parse::<Name>().unwrap());
+    let mut spec = GroupSpec::default();
+    spec.subscriptions = vec![Subscription::new("orders".parse().unwrap())];
+    catalog.groups.insert(name.clone(), Group::new(GroupId(1), name, spec, None).into());
+    let subscribers = SubscriberIndex::new(catalog.into());
+    let starts = |target, payload, after| {
+        let Fixture { queues, now } = &mut Fixture::with_two_slots();
+        let publish = Job::new(Target::Topic("orders".parse().unwrap()), Work::ProcessTimers);
+        queues.push(publish).unwrap();
+        queues.next_batch(&subscribers, *now).unwrap();
+        let job = Job::new(target, Work::ProcessTimers);
+        queues.push(Job { weight: job.weight + payload, ..job }).unwrap();
+        queues.next_batch(&subscribers, *now + Duration::from_millis(after)).is_some()
+    };
+    assert!(!starts(group("billing"), 100, 1));
+    assert!(starts(group("billing"), 100, 25) && starts(group("billing"), 50_000, 1));
+    assert!(starts(group("unrelated"), 100, 1));
+}
+
+#[test]
+fn only_one_isolated_target_waits_for_locks_and_the_others_back_off() {
+    let mut fixture = Fixture::new();
+    ["a", "b", "c"].into_iter().for_each(|name| fixture.push(group(name), 0));
+    let shared = fixture.next().unwrap();
+    fixture.fail(shared, StoreError::Contended);
+    assert_eq!(fixture.next().unwrap().lock_wait, LockWait::Wait);
+    for name in ["b", "c"] {
+        let batch = fixture.next().unwrap();
+        assert_eq!((&batch.jobs[0].target, batch.lock_wait), (&group(name), LockWait::NoWait));
+        fixture.fail(batch, StoreError::Contended);
+    }
+    assert!(fixture.next().is_none());
+    fixture.now += Duration::from_millis(5);
+    assert_eq!(fixture.next().unwrap().jobs[0].target, group("b"));
 }

@@ -157,7 +157,7 @@ impl Session {
     }
 
     pub fn cost(&self) -> Cost {
-        self.cost
+        Cost { round_trips: self.connection.round_trips, ..self.cost }
     }
 
     /// Whether other brokers can use the database at the same time.
@@ -343,7 +343,6 @@ impl Session {
             // Outside a pipeline, MySQL gets prepared statements, which it need not parse again.
             let is_alone = !self.is_pipelined && self.dialect() == Dialect::MySql;
             let sent_at = Instant::now();
-            self.cost.round_trips += 1;
             let replies =
                 self.connection.send_some(if is_alone { &rest[..1] } else { rest }).await?;
             let round_trip = sent_at..Instant::now();
