@@ -1,4 +1,4 @@
-use rowmq_api::{GroupSpec, Subscription, TopicSpec};
+use rowmq_api::{GroupSpec, TopicSpec};
 use rowmq_store::{Catalog, Group, GroupId, Topic, TopicId};
 use tokio::sync::oneshot;
 
@@ -268,8 +268,7 @@ fn only_a_large_batch_leaves_targets_to_a_second_batch() {
 #[test]
 fn small_work_waits_a_moment_for_a_small_batch_on_its_topic() {
     let (mut catalog, name) = (Catalog::default(), "billing".parse::<Name>().unwrap());
-    let mut spec = GroupSpec::default();
-    spec.subscriptions = vec![Subscription::new("orders".parse().unwrap())];
+    let spec = GroupSpec::new(["orders".parse().unwrap()]);
     catalog.groups.insert(name.clone(), Group::new(GroupId(1), name, spec, None).into());
     let subscribers = SubscriberIndex::new(catalog.into());
     let starts = |target, payload, after| {
