@@ -9,7 +9,13 @@ from workspace import ROOT, Json, Workspace, folder_of, is_for_tests, report
 
 MAX_LINES = 13_000
 
-LIBRARIES = {"rowmq-alerts", "rowmq-commit", "rowmq-engine", "rowmq-forward", "rowmq-store"}
+LIBRARIES = {
+    "rowmq-alerts",
+    "rowmq-commit",
+    "rowmq-engine",
+    "rowmq-forward",
+    "rowmq-store",
+}
 ADAPTERS = {"rowmq-compat", "rowmq-console", "rowmq-http"}
 FOR_ADAPTERS = {"rowmq-manifest", "rowmq-net", "rowmq-service"}
 FOR_PROGRAMS = {"rowmq-client", "rowmq-logging"}
