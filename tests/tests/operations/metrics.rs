@@ -55,7 +55,8 @@ fn of_billing<const N: usize>(page: &Page, names: [&str; N]) -> [f64; N] {
 
 async fn the_figures_follow_each_step(dialect: Dialect) {
     let rig = Rig::start(dialect).await;
-    let (topic, group) = rig.declare(json!({"partitions": 2}), json!({})).await;
+    let spread = json!({"partitions": 2, "routing": "RoundRobin"});
+    let (topic, group) = rig.declare(spread, json!({})).await;
     let before = scrape(rig.http()).await;
     topic.publish([json!({"body": 0, "ttl": "1ms"}), json!({"body": 0, "delay": "1h"})]).await;
     tokio::time::sleep(Duration::from_millis(5)).await;

@@ -77,6 +77,9 @@ async fn it_repairs_drift_and_otherwise_writes_nothing() {
     site.broker.http().put("/v1/topics/unmanaged", json!({})).await.ok();
     eventually_eq("the broker's configuration", wanted, &stored).await;
 
+    // The group's stats are first written on a timer of their own.
+    let backlog = async || kube.get("consumergroup/billing").await["status"]["backlog"].clone();
+    eventually_eq("the group's backlog", json!(0), backlog).await;
     let_time_pass(&kube).await;
     let settled = writes(&kube).await;
     assert!(settled > 0, "the operator's writes are counted");

@@ -58,7 +58,8 @@ async fn linked_brokers_do_not_poll_for_each_others_work(dialect: Dialect) {
     }
     let polls = count(&pair.preferred, "work_polls").await - before;
     assert!(polls < slow_polls_since(start), "{polls} polls");
-    assert_eq!(count(&pair.preferred, "peer_wake_ups").await, 0);
+    // The peer answers the request for wake-ups with one.
+    assert!(count(&pair.preferred, "peer_wake_ups").await <= 1);
 }
 
 async fn a_broker_polls_often_only_while_an_unlinked_broker_works(dialect: Dialect) {

@@ -153,6 +153,6 @@ async fn no_route_is_missing() {
     assert_eq!(set(routes.iter().filter_map(|line| quoted(line))), set(listed));
 
     let merges = |file| block(file, "fn router").concat().matches(".merge(").count();
-    assert_eq!(merges("broker/src/serve.rs"), ["compat", "probes", "console"].len());
+    assert_eq!(merges("broker/src/serve.rs"), ["compat", "probes", "peers", "console"].len());
     assert_eq!(merges("broker/compat/src/lib.rs"), ["xxl", "kapok"].len());
 }
