@@ -38,7 +38,7 @@ mod wait;
 pub use authority::{Authority, Identity};
 pub use broker::{Broker, BrokerBuilder};
 pub use browser::Browser;
-pub use database::{Database, Dialect, Session};
+pub use database::{Database, Dialect, Product, Session};
 pub use disk::Disk;
 pub use http::{Answer, Http, install_crypto};
 pub use janitor::temp_dir;

@@ -82,14 +82,16 @@ fn remove_variables(command: &mut Command, prefixes: &[&str]) {
 
 /// A program that `tests/run` installs, such as `etcd`, `kubectl` or `mariadbd`.
 ///
-/// The cache comes first, as it holds the pinned versions. Debian keeps database servers off an
+/// The folder in `ROWMQ_TEST_SERVERS` comes first, and then the cache, which holds the pinned
+/// versions. Debian keeps database servers off an
 /// ordinary user's `PATH`.
 pub fn tool(name: &str) -> PathBuf {
     let cache = env::var_os("ROWMQ_CACHE")
         .map(PathBuf::from)
         .or_else(|| Some(env::home_dir()?.join(".cache/rowmq")));
     let path = env::var_os("PATH").unwrap_or_default();
-    (cache.into_iter().chain(newest_postgres()).map(|folder| folder.join("bin")))
+    let servers = env::var_os("ROWMQ_TEST_SERVERS").map(PathBuf::from);
+    (servers.into_iter().chain(cache).chain(newest_postgres()).map(|folder| folder.join("bin")))
         .chain(env::split_paths(&path))
         .chain([PathBuf::from("/usr/sbin")])
         .map(|folder| folder.join(name))

@@ -1,20 +1,20 @@
 //! The transaction of one batch: plan, load, decide, write.
 //!
 //! Every transaction of every broker takes its locks in one order, so that they do not deadlock:
-//! producer transactions, outbox rows, partitions, cursors, group states. Within a table, rows are
-//! locked by id.
+//! producer transactions, outbox rows, partitions, cursors, group states, consumers. Within a table,
+//! rows are locked by id.
 //!
 //! `run_steps` lists the steps, with the reason for the position of each.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeMap, BTreeSet, HashSet},
     sync::Arc,
     time::Instant,
 };
 
 use rowmq_api::{Name, Span};
 use rowmq_engine::Millis;
-use rowmq_store::{Catalog, Error as StoreError, PendingClock, Result, Session, TopicId};
+use rowmq_store::{Catalog, Error as StoreError, GroupId, PendingClock, Result, Session, TopicId};
 
 use crate::{
     access,
@@ -22,6 +22,7 @@ use crate::{
     consume::Consuming,
     cursor_choice::{Choice, CursorOrder, Outlook},
     cursors::LockedCursors,
+    group_state::LockedGroupState,
     heartbeats::Registrations,
     hints::{Expected, Snapshots},
     job::{Job, Outcome, Target, Work},
@@ -31,7 +32,6 @@ use crate::{
     queues::{Batch, CommittedBatch},
     round_robin::RoundRobin,
     storage::{Snapshot, Storage},
-    subscribers::SubscriberIndex,
     transactions::TxnResolution,
 };
 
@@ -51,6 +51,7 @@ pub(crate) struct BatchTx<'a> {
     /// Cached rows may be used only after the load, which checks the server that they came from.
     pub caches: Arc<Caches>,
     pub logs: LockedLogs,
+    pub group_states: BTreeMap<GroupId, LockedGroupState>,
     pub registrations: Registrations,
     pub round_robin: RoundRobin,
     /// One outcome for each job, in the order of the jobs.
@@ -67,6 +68,7 @@ struct Attempt {
     first_id: i64,
     cursor_order: CursorOrder,
     may_use_cache: bool,
+    is_retry: bool,
     /// The jobs that an earlier attempt was rolled back for. See [`BatchTx::abort_and_exclude`].
     excluded: Vec<usize>,
     /// The snapshots that an earlier attempt has read, if it found that it needed other locks.
@@ -86,6 +88,7 @@ pub(crate) async fn run(
         first_id: caches.latest().take_ids(&storage.store, ids_needed(jobs)).await?,
         cursor_order: CursorOrder::random(),
         may_use_cache: batch.may_use_cache(),
+        is_retry: false,
         excluded: Vec::new(),
         snapshots: None,
     };
@@ -105,7 +108,7 @@ pub(crate) async fn run(
             committed => return committed,
         }
         attempts += 1;
-        attempt.may_use_cache = false;
+        (attempt.may_use_cache, attempt.is_retry) = (false, true);
     }
 }
 
@@ -136,6 +139,7 @@ async fn run_once(
         now: snapshot.now,
         caches,
         logs: LockedLogs::new(storage.store.segment_bytes()),
+        group_states: BTreeMap::new(),
         registrations: Registrations::default(),
         round_robin: RoundRobin::default(),
         outcomes,
@@ -174,6 +178,7 @@ async fn run_steps(
     // 2. Lock and read, or assume, all the rows that the jobs need.
     let mut loaded = plan_and_load(batch, &resolution, &publishing, &consuming).await?;
     let mut cursors = std::mem::take(&mut loaded.cursors);
+    batch.group_states.extend(loaded.group_states.drain(..).map(|it| (it.group(), it)));
     batch.registrations = std::mem::take(&mut loaded.registrations);
     batch.logs.open(batch.tx, std::mem::take(&mut loaded.partitions), batch.now).await?;
 
@@ -231,6 +236,7 @@ async fn plan_and_load<'a>(
     batch.logs.announce(&batch.caches, &partitions);
     let mut plan = Plan {
         partitions,
+        group_states: consuming.states_to_lock(&choice, batch.now),
         choice,
         expected,
         idempotency_keys: publishing.idempotency_keys(),
@@ -238,6 +244,7 @@ async fn plan_and_load<'a>(
         limited_topics: publishing.limited_topics(),
         consumers: consuming.consumers(),
         shortest_lease: consuming.shortest_lease(),
+        is_retry: batch.attempt.is_retry,
     };
     let has_read = batch.tx.cost().round_trips > 0;
     if batch.attempt.may_use_cache
@@ -251,6 +258,7 @@ async fn plan_and_load<'a>(
     if !is_final {
         let choice = &mut plan.choice;
         choice.cursors.values_mut().for_each(|cursor| cursor.is_locked = true);
+        (choice.skipped, choice.blocked) = Default::default();
         let (snapshots, doubtful) = (&loaded.snapshots, &BTreeSet::new());
         consuming
             .choose(&Outlook { snapshots, doubtful, incoming, now: batch.now, order }, choice)?;
@@ -300,11 +308,6 @@ impl BatchTx<'_> {
         if is_affected { Err(PLAN_AGAIN) } else { Ok(()) }
     }
 
-    /// Sets the time that a guard will check.
-    pub fn assume_time(&mut self, now: Millis) {
-        self.now = now;
-    }
-
     /// Advances `now` by the time that has certainly passed since the database confirmed it, so
     /// that slow statements of the batch do not shorten a lease. Returns the new time.
     pub fn advance_time(&mut self) -> Millis {
@@ -318,14 +321,14 @@ impl BatchTx<'_> {
 
     /// Caches the changes of a batch that has committed. The caches never hold a change that was
     /// rolled back.
-    fn finish(self, cursors: LockedCursors, catalog: &Arc<Catalog>) -> CommittedBatch {
+    fn finish(self, cursors: LockedCursors, catalog: &Catalog) -> CommittedBatch {
         let Self { tx, jobs, now, caches, logs, registrations, round_robin, outcomes, .. } = self;
         let changed_topics: BTreeSet<_> = logs.changed_topics().collect();
         let has_changes = cursors.has_saved_changes() || !changed_topics.is_empty();
-        let subscribers = self.all_caches.subscribers(catalog);
-        let groups_to_wake = subscribers_outside_batch(&subscribers, &changed_topics, jobs);
+        let groups_to_wake = subscribers_outside_batch(catalog, &changed_topics, jobs);
         cursors.return_to_cache(&caches);
         logs.cache(&caches);
+        self.group_states.into_values().for_each(|state| state.cache(&caches));
         registrations.record(&mut caches.hints.lock());
         round_robin.store(&caches);
         CommittedBatch { outcomes, now, groups_to_wake, has_changes, cost: tx.cost() }
@@ -364,12 +367,13 @@ fn is_affected(job: &Job, old: &Catalog, new: &Catalog) -> bool {
 
 /// The groups that have new messages from this batch, and no job in it.
 fn subscribers_outside_batch(
-    subscribers: &SubscriberIndex,
+    catalog: &Catalog,
     changed_topics: &BTreeSet<TopicId>,
     jobs: &[Job],
 ) -> Vec<Name> {
     let targets: HashSet<_> =
         jobs.chunk_by(|a, b| a.target == b.target).map(|it| &it[0].target).collect();
-    let groups = changed_topics.iter().flat_map(|topic| subscribers.of(*topic)).cloned();
+    let topics = changed_topics.iter().filter_map(|id| catalog.topic_with_id(*id));
+    let groups = topics.flat_map(|topic| catalog.subscriber_names(&topic.name)).cloned();
     groups.filter(|name| !targets.contains(&Target::Group(name.clone()))).collect()
 }

@@ -10,13 +10,14 @@ use std::{
 use parking_lot::Mutex;
 use rowmq_engine::{Cursor, LeaseId, Millis, Offset};
 use rowmq_store::{
-    Catalog, CursorId, PartitionId, Result, Segment, ServerId, Store, StoredMessage, TopicId,
+    CursorId, GroupId, PartitionId, Result, Segment, ServerId, Store, StoredMessage, TopicId,
 };
 
-use crate::{hints::Hints, subscribers::SubscriberIndex, weighted_map::WeightedMap};
+use crate::{group_state::CachedGroupState, hints::Hints, weighted_map::WeightedMap};
 
 const MAX_SEGMENT_BYTES: usize = 32 << 20;
 const MAX_CURSOR_BYTES: usize = 64 << 20;
+const MAX_GROUP_STATE_BYTES: usize = 8 << 20;
 /// What a record's allocation may take beyond its encoding.
 const RECORD_OVERHEAD: usize = 96;
 /// The most topics with a round-robin counter. At this number, all counters are dropped.
@@ -36,7 +37,6 @@ pub(crate) struct Source {
 #[derive(Default)]
 pub(crate) struct CurrentCaches {
     caches: Mutex<Arc<Caches>>,
-    subscribers: Mutex<Arc<SubscriberIndex>>,
 }
 
 impl CurrentCaches {
@@ -55,14 +55,6 @@ impl CurrentCaches {
         }
         caches.clone()
     }
-
-    pub fn subscribers(&self, catalog: &Arc<Catalog>) -> Arc<SubscriberIndex> {
-        let mut cache = self.subscribers.lock();
-        if !Arc::ptr_eq(&cache.catalog, catalog) {
-            *cache = SubscriberIndex::new(catalog.clone()).into();
-        }
-        cache.clone()
-    }
 }
 
 #[derive(Default)]
@@ -73,6 +65,7 @@ pub(crate) struct Caches {
     /// By partition and first offset.
     segments: Mutex<WeightedMap<(PartitionId, Offset), CachedSegment, MAX_SEGMENT_BYTES>>,
     cursors: Mutex<WeightedMap<CursorId, (CursorVersion, Box<Cursor>), MAX_CURSOR_BYTES>>,
+    group_states: Mutex<WeightedMap<GroupId, Arc<CachedGroupState>, MAX_GROUP_STATE_BYTES>>,
     /// For each topic, the counter that spreads its messages over its partitions.
     round_robin: Mutex<HashMap<TopicId, u64>>,
     /// Message ids that are reserved for this broker. The mutex is asynchronous, because it is held
@@ -180,6 +173,11 @@ impl Caches {
         self.cursors.lock().get(id).map(|(version, _)| *version)
     }
 
+    /// A cached cursor's next offset, and the token of its newest lease.
+    pub fn cursor_position(&self, id: CursorId) -> Option<(Offset, i64)> {
+        self.cursors.lock().get(id).map(|(_, it)| (it.progress().next, it.last_token()))
+    }
+
     /// Whether a cursor is cached together with all of `leases`.
     pub fn has_leases(&self, id: CursorId, leases: &BTreeSet<LeaseId>) -> bool {
         let cursors = self.cursors.lock();
@@ -195,6 +193,15 @@ impl Caches {
     pub fn insert_cursor(&self, id: CursorId, version: CursorVersion, cursor: Cursor) {
         let bytes = size_of::<Cursor>() + cursor.heap_bytes();
         self.cursors.lock().insert(id, (version, cursor.into()), bytes);
+    }
+
+    pub fn group_state(&self, id: GroupId) -> Option<Arc<CachedGroupState>> {
+        self.group_states.lock().get(id).cloned()
+    }
+
+    pub fn insert_group_state(&self, id: GroupId, state: CachedGroupState) {
+        let bytes = state.heap_bytes();
+        self.group_states.lock().insert(id, state.into(), bytes);
     }
 }
 

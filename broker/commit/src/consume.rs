@@ -9,11 +9,12 @@ use rowmq_store::{CursorId, CursorSnapshot, Feed, Group, PartitionId, Result};
 use crate::{
     batch_tx::BatchTx,
     cursor_choice::{Choice, Outlook, deliverable_at},
-    cursors::LockedCursors,
+    cursors::{CursorToLock, LockedCursors},
     group_jobs::GroupJobs,
+    group_state::StateToLock,
     heartbeats::{ConsumerKey, renew_all},
     hints::Snapshots,
-    job::{Job, Next, Target, Work},
+    job::{Job, Next, ReceiveRequest, Target, Work},
     publish::Publishing,
     receive::ReceiveBudget,
     storage::Snapshot,
@@ -30,11 +31,19 @@ pub(crate) struct Consuming<'a> {
 }
 
 /// When a feed's waiting receives need another batch.
-#[derive(Clone, Copy)]
 struct Wake {
     at: Millis,
     /// A cursor that the batch has not locked has a message, or may have one.
     has_unsearched: bool,
+    /// The same for the cursors that are assigned to these consumers.
+    unsearched_owners: HashSet<Name>,
+}
+
+impl Wake {
+    fn has_unsearched_for(&self, receive: &ReceiveRequest) -> bool {
+        self.has_unsearched
+            || receive.consumer.as_ref().is_some_and(|name| self.unsearched_owners.contains(name))
+    }
 }
 
 impl<'a> Consuming<'a> {
@@ -54,11 +63,8 @@ impl<'a> Consuming<'a> {
         // Group states are locked in this order, which must be the same on every broker.
         accepted.sort_by_key(|(group, _)| group.id);
         let groups = accepted.chunk_by(|one, next| one.0.id == next.0.id).map(|of_group| {
-            GroupJobs::new(
-                &snapshot.catalog,
-                of_group[0].0,
-                of_group.iter().map(|it| it.1).collect(),
-            )
+            let (group, jobs) = (of_group[0].0, of_group.iter().map(|it| it.1).collect());
+            GroupJobs::new(&snapshot.catalog, group, jobs, batch.caches.group_state(group.id))
         });
         Self { groups: groups.collect(), snapshots: Snapshots::new() }
     }
@@ -93,6 +99,13 @@ impl<'a> Consuming<'a> {
 
     pub fn choose(&self, outlook: &Outlook, choice: &mut Choice) -> Result<()> {
         self.groups.iter().try_for_each(|group_jobs| group_jobs.choose_cursors(outlook, choice))
+    }
+
+    /// The group states that the jobs need beside the cursors of `choice`, ascending by group.
+    pub fn states_to_lock(&self, choice: &Choice, now: Millis) -> Vec<StateToLock> {
+        let with_cursors: HashSet<_> = choice.cursors.values().map(CursorToLock::group).collect();
+        let state = |it: &GroupJobs| it.state_to_lock(with_cursors.contains(&it.group.id), now);
+        self.groups.iter().filter_map(state).collect()
     }
 
     /// Runs each group's jobs.
@@ -159,7 +172,9 @@ impl<'a> Consuming<'a> {
                 let next = &mut batch.outcomes[index].next;
                 for (_, wake) in wakes.iter().filter(|(feed, _)| is_full || receive.wants(feed)) {
                     match next {
-                        Next::Wait { .. } if wake.has_unsearched => *next = Next::ContinueSearch,
+                        Next::Wait { .. } if wake.has_unsearched_for(receive) => {
+                            *next = Next::ContinueSearch
+                        }
                         Next::Wait { wake_at } => *wake_at = wake.at.min(*wake_at),
                         _ => {}
                     }
@@ -176,7 +191,10 @@ impl<'a> Consuming<'a> {
         feed: &Feed,
     ) -> Wake {
         let (now, limits) = (batch.now, group_jobs.limits);
-        let mut wake = Wake { at: Millis::NEVER, has_unsearched: false };
+        let state = batch.group_states.get(&group_jobs.group.id).filter(|_| feed.is_assigned());
+        let assignment = state.map(|it| &it.state().assignment);
+        let mut wake =
+            Wake { at: Millis::NEVER, has_unsearched: false, unsearched_owners: HashSet::new() };
         for id in feed.cursors() {
             let Some(mut snapshot) = self.snapshots.get(&id).copied() else {
                 wake.has_unsearched |= limits.blocked_until <= now;
@@ -196,6 +214,10 @@ impl<'a> Consuming<'a> {
                 _ if at > now => {}
                 Some(_) if snapshot.delayed_due_at <= now => {}
                 Some(_) if feed.is_assigned() && !has_newer => {
+                    at = limits.assigned_until.min(snapshot.progress.due_at);
+                }
+                None if let Some(assignment) = assignment => {
+                    wake.unsearched_owners.extend(assignment.owner(cursor.0).cloned());
                     at = limits.assigned_until.min(snapshot.progress.due_at);
                 }
                 _ => wake.has_unsearched |= locked.is_none() || has_newer,

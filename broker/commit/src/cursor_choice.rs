@@ -3,8 +3,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use rowmq_api::Mode;
-use rowmq_engine::Millis;
+use rowmq_api::{Mode, Name};
+use rowmq_engine::{Millis, PartitionAssignment};
 use rowmq_store::{CursorId, CursorSnapshot, Feed, Group, PartitionId, Result};
 
 use crate::{
@@ -46,8 +46,8 @@ pub(crate) fn watched_feeds<'a>(group: &'a Group, jobs: &[(usize, &Job)]) -> Vec
                 watches_all |= group.spec.max_in_flight.is_some();
                 for feed in group.feeds_of(receive.consumer.as_ref()).filter(|it| receive.wants(it))
                 {
-                    // A receive that has found nothing before must not miss a cursor again. And it
-                    // is not known yet which partitions are assigned to the consumer.
+                    // A receive that has found nothing before must not miss a cursor again. In an
+                    // assigned feed, `keep_assigned` counts the demand of each consumer.
                     let wants_all = job.has_waited() || feed.is_assigned();
                     watch(feed, if wants_all { i64::MAX } else { receive.max.into() }, false);
                 }
@@ -161,6 +161,14 @@ impl GroupJobs<'_> {
         }
         let is_locked = |id| choice.cursors.get(&id).is_some_and(|it| it.is_locked);
         with_work.sort_by_key(|it| (!is_locked(it.cursor), outlook.order.rank(it.cursor)));
+        if let Some(assignment) = self.expected_assignment().filter(|_| feed.is_assigned()) {
+            let first = with_work.first().copied();
+            self.keep_assigned(feed, assignment, &mut with_work);
+            // The assignment is read only together with a cursor, and it may have changed.
+            if with_work.is_empty() && !feed.cursors().any(|id| choice.cursors.contains_key(&id)) {
+                with_work.extend(first);
+            }
+        }
         let is_predictable = self.delivers_whole_log(feed);
         for CursorSnapshot { cursor, partition, head, delayed_due_at, progress, .. } in with_work {
             if demand <= 0 {
@@ -181,6 +189,29 @@ impl GroupJobs<'_> {
             choice.skipped.extend(others.into_iter().skip(SAMPLED_CURSORS));
         }
         Ok(())
+    }
+
+    /// Keeps the cursors of the receiving consumers, and at most one for each message that they want.
+    fn keep_assigned(
+        &self,
+        feed: &Feed,
+        assignment: &PartitionAssignment,
+        cursors: &mut Vec<CursorSnapshot>,
+    ) {
+        let mut demands = HashMap::<&Name, u32>::new();
+        for (_, job) in &self.jobs {
+            if let Some(receive) = job.receive().filter(|it| it.wants(feed))
+                && let Some(consumer) = &receive.consumer
+            {
+                let demand = demands.entry(consumer).or_default();
+                *demand =
+                    if job.has_waited() { u32::MAX } else { demand.saturating_add(receive.max) };
+            }
+        }
+        cursors.retain(|it| {
+            let demand = assignment.owner(it.cursor.0).and_then(|owner| demands.get_mut(owner));
+            demand.filter(|demand| **demand > 0).map(|demand| *demand -= 1).is_some()
+        });
     }
 
     /// Whether a receive gets every message that a cursor of `feed` has not passed.

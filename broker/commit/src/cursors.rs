@@ -226,6 +226,10 @@ impl CursorToLock {
     pub fn new(partition: PartitionId, settings: ReadSettings) -> Self {
         Self { partition, leases: BTreeSet::new(), demand: 0, is_locked: false, settings }
     }
+
+    pub fn group(&self) -> GroupId {
+        self.settings.group.id
+    }
 }
 
 /// The settings with which a cursor reads its log.

@@ -155,10 +155,7 @@ impl Dispatcher {
         let mut queues = self.queues.lock();
         let result = change(&mut queues);
         while queues.has_ready()
-            && let Some(batch) = queues.next_batch(
-                &self.caches.subscribers(&self.storage.cached_catalog()),
-                Instant::now(),
-            )
+            && let Some(batch) = queues.next_batch(&self.storage.cached_catalog(), Instant::now())
         {
             self.storage.store.spawn(self.clone().run(batch));
         }

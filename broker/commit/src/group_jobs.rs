@@ -4,14 +4,14 @@
 use std::sync::Arc;
 
 use rowmq_api::{MessageId, Name};
-use rowmq_engine::{LeaseId, Millis, Offset, Verdict};
+use rowmq_engine::{LeaseId, Millis, Offset, PartitionAssignment, Verdict};
 use rowmq_store::{Catalog, CursorId, Group, Result};
 
 use crate::{
     batch_tx::BatchTx,
     cursor_choice::{WatchedFeed, watched_feeds},
     cursors::{FeedCursor, LockedCursor, LockedCursors},
-    group_state::LockedGroupState,
+    group_state::{CachedGroupState, LockedGroupState, StateToLock, has_assignment, has_state},
     heartbeats::{Heartbeats, RenewalTimes},
     job::{DecodedReceipt, Job, Next, Outcome, ReceiveRequest, Work},
     publication::PublishKind,
@@ -33,6 +33,7 @@ pub(crate) struct GroupJobs<'a> {
     pub in_flight_elsewhere: i64,
     /// What kept messages from the receives, once they have been served.
     pub limits: Limits,
+    cached_state: Option<Arc<CachedGroupState>>,
 }
 
 /// The receipts and the verdict of a job that settles deliveries and publishes nothing.
@@ -52,9 +53,14 @@ fn publishing_ack(job: &Job) -> Option<(&[DecodedReceipt], &Verdict)> {
 }
 
 impl<'a> GroupJobs<'a> {
-    pub fn new(catalog: &'a Catalog, group: &'a Arc<Group>, jobs: Vec<(usize, &'a Job)>) -> Self {
-        let watched = watched_feeds(group, &jobs);
-        Self { catalog, group, jobs, watched, in_flight_elsewhere: 0, limits: Limits::default() }
+    pub fn new(
+        catalog: &'a Catalog,
+        group: &'a Arc<Group>,
+        jobs: Vec<(usize, &'a Job)>,
+        cached_state: Option<Arc<CachedGroupState>>,
+    ) -> Self {
+        let (watched, limits) = (watched_feeds(group, &jobs), Limits::default());
+        Self { catalog, group, jobs, watched, in_flight_elsewhere: 0, limits, cached_state }
     }
 
     /// Whether the receives must keep to the group's `maxInFlight`.
@@ -65,6 +71,36 @@ impl<'a> GroupJobs<'a> {
 
     fn receives(&self) -> impl Iterator<Item = &ReceiveRequest> {
         self.jobs.iter().filter_map(|(_, job)| job.receive())
+    }
+
+    fn receiving_consumers(&self) -> impl Iterator<Item = &Name> {
+        self.receives().filter_map(|receive| receive.consumer.as_ref())
+    }
+
+    fn has_departures(&self) -> bool {
+        self.jobs.iter().any(|(_, job)| matches!(job.work, Work::Deregister(_) | Work::Retire(_)))
+    }
+
+    /// The assignment that the receives will probably find.
+    pub fn expected_assignment(&self) -> Option<&PartitionAssignment> {
+        let cached = self.cached_state.as_ref().filter(|_| !self.has_departures())?;
+        cached.assignment_for(self.group, self.receiving_consumers())
+    }
+
+    /// The group's state, if the jobs need it. A consumer that comes or goes causes a rebalance even
+    /// if there are no messages, so that other brokers learn of it from the stored assignment.
+    pub fn state_to_lock(&self, has_cursors: bool, now: Millis) -> Option<StateToLock> {
+        let (is_assigned, has_receives) =
+            (has_assignment(self.group), self.receives().next().is_some());
+        let changes_consumers = is_assigned
+            && (self.has_departures() || (has_receives && self.expected_assignment().is_none()));
+        let is_due = || self.cached_state.as_ref().is_none_or(|it| it.is_due_for_rebalance(now));
+        let is_needed = changes_consumers || (has_cursors && has_receives && has_state(self.group));
+        is_needed.then(|| StateToLock {
+            group: self.group.id,
+            cached: self.cached_state.clone(),
+            expects_rebalance: changes_consumers || (is_assigned && is_due()),
+        })
     }
 
     /// Whether all jobs are receives that settle nothing.
@@ -193,12 +229,19 @@ impl<'a> GroupJobs<'a> {
     ) -> Result<Limits> {
         let catalog = self.catalog;
         let group = self.group;
-        let mut group_state = LockedGroupState::unused();
-        if !cursors.is_empty() && self.receives().next().is_some() {
-            group_state = LockedGroupState::lock(batch.tx, group, batch.now).await?;
+        let mut locked = batch.group_states.remove(&group.id);
+        if let Some(locked) = &mut locked {
+            if self.has_departures() {
+                locked.require_rebalance();
+            }
+            let consumers = Vec::from_iter(self.receiving_consumers());
+            locked.update_assignment(batch.tx, group, batch.now, &consumers).await?;
+            locked.state_mut().bucket.rewind_to(batch.now);
         }
-        let (state, in_flight_elsewhere) = (&mut group_state.state, self.in_flight_elsewhere);
-        let mut receiving = Receiving { catalog, group, state, in_flight_elsewhere, budget };
+        let mut unused = LockedGroupState::unused(group.id);
+        let (locked_state, in_flight_elsewhere) =
+            (locked.as_mut().unwrap_or(&mut unused), self.in_flight_elsewhere);
+        let mut receiving = Receiving { catalog, group, locked_state, in_flight_elsewhere, budget };
         for &(index, job) in &self.jobs {
             let Some(receive) = job.receive() else { continue };
             let renew_at =
@@ -224,8 +267,11 @@ impl<'a> GroupJobs<'a> {
             }
         }
         let limits = receiving.limits(cursors, batch.now);
-        group_state.save(batch.tx, group).await?;
-        Ok(Limits { assigned_until: group_state.assigned_until, ..limits })
+        if let Some(locked) = locked {
+            locked.save(batch.tx).await?;
+            batch.group_states.insert(group.id, locked);
+        }
+        Ok(limits)
     }
 
     /// This group's locked cursors, by id.

@@ -24,12 +24,12 @@ pub(crate) type Snapshots = BTreeMap<CursorId, CursorSnapshot>;
 /// How many more reads must find a row unchanged, before a batch assumes the row instead of reading
 /// it. A row that another broker has just written will probably be written by that broker again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Doubt(u8);
+pub(crate) struct Doubt(u8);
 
 impl Doubt {
-    const NONE: Self = Self(0);
+    pub const NONE: Self = Self(0);
 
-    fn record_read(&mut self, has_changed: bool) {
+    pub fn record_read(&mut self, has_changed: bool) {
         self.0 = if has_changed { 8 } else { self.0.saturating_sub(1) };
     }
 }
@@ -96,6 +96,10 @@ impl Hints {
             }
         }
         expected
+    }
+
+    pub fn cursor(&self, id: CursorId) -> Option<&Progress> {
+        self.cursors.get(&id).map(|hint| &hint.progress)
     }
 
     pub fn doubts_cursor(&self, id: CursorId) -> bool {

@@ -28,7 +28,7 @@
 //! | `heartbeats` | Keeps active consumers registered |
 //! | `cursors`, `subscription_view` | Run the engine on the locked cursors, and store its changes |
 //! | **Between batches** | |
-//! | `caches`, `subscribers`, `weighted_map` | Cached segments, cursors and indexes. Each is validated before use |
+//! | `caches`, `weighted_map` | Cached segments, cursors and group states. Each is validated before use |
 //! | `hints`, `clock` | What this broker last saw of the rows and of the database's clock |
 //! | `joins` | Queues the consumers that are joining a broadcast |
 //! | `storage`, `failure` | The database with its cached catalog, and errors. Code outside batches uses these too |
@@ -63,7 +63,6 @@ mod round_robin;
 mod sequential;
 mod settle_by_id;
 mod storage;
-mod subscribers;
 mod subscription_view;
 mod transactions;
 mod weighted_map;

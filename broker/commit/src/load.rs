@@ -11,15 +11,16 @@ use std::{
 use rowmq_api::Span;
 use rowmq_engine::Millis;
 use rowmq_store::{
-    CursorId, CursorRow, CursorSnapshot, DedupKey, DedupRecord, Error as StoreError,
-    IdempotencyKey, IdempotencyRecord, Partition, PartitionId, PendingClock, Result, Topic,
-    TopicId,
+    CursorId, CursorRow, CursorSnapshot, DedupKey, DedupRecord, EncodedGroupState,
+    Error as StoreError, IdempotencyKey, IdempotencyRecord, Partition, PartitionId, PendingClock,
+    Result, Topic, TopicId,
 };
 
 use crate::{
     batch_tx::{BatchTx, catalog_changed},
     cursor_choice::Choice,
     cursors::LockedCursors,
+    group_state::{LockedGroupState, StateToLock},
     heartbeats::{ConsumerKey, Registrations},
     hints::{Expected, Snapshots, idle_snapshot},
     prefetch::Prefetch,
@@ -34,6 +35,8 @@ pub(crate) struct Plan<'a> {
     pub partitions: BTreeSet<PartitionId>,
     pub choice: Choice,
     pub expected: Expected,
+    /// Ascending by group.
+    pub group_states: Vec<StateToLock>,
     pub idempotency_keys: Vec<IdempotencyKey>,
     pub dedup_keys: Vec<DedupKey>,
     /// The topics whose backlogs must be measured.
@@ -41,12 +44,15 @@ pub(crate) struct Plan<'a> {
     /// Ascending.
     pub consumers: Vec<ConsumerKey>,
     pub shortest_lease: Span,
+    /// An earlier plan for the batch was wrong, so another broker has probably written its rows.
+    pub is_retry: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Loaded {
     pub partitions: Vec<Partition>,
     pub cursors: LockedCursors,
+    pub group_states: Vec<LockedGroupState>,
     pub snapshots: Snapshots,
     pub registrations: Registrations,
     pub idempotency_records: HashMap<IdempotencyKey, IdempotencyRecord>,
@@ -68,6 +74,7 @@ pub(crate) async fn from_database(batch: &mut BatchTx<'_>, plan: &Plan<'_>) -> R
     let tx = &mut *batch.tx;
     let partitions = tx.queue_lock_partitions(plan.partitions.iter().copied());
     let cursors = tx.queue_lock_cursors(to_lock.keys().copied());
+    let group_states = Vec::from_iter(plan.group_states.iter().map(|it| it.queue(tx)));
     let not_locked = (expected.snapshots.values()).filter(|it| {
         !(to_lock.contains_key(&it.cursor) && plan.partitions.contains(&it.partition))
     });
@@ -93,6 +100,9 @@ pub(crate) async fn from_database(batch: &mut BatchTx<'_>, plan: &Plan<'_>) -> R
         dedup_records: tx.fetch(dedup_records).await?,
         ..Loaded::default()
     };
+    for pending in group_states {
+        loaded.group_states.push(pending.fetch(tx).await?);
+    }
     for (topic, bytes) in plan.limited_topics.iter().zip(backlogs) {
         loaded.backlogs.insert(topic.id, tx.fetch(bytes).await?.into_iter().sum());
     }
@@ -138,11 +148,13 @@ pub(crate) fn from_cache(batch: &mut BatchTx<'_>, plan: &Plan<'_>) -> Option<Loa
         || !choice.partitions.is_empty()
         || !plan.dedup_keys.is_empty()
         || !plan.limited_topics.is_empty();
-    let is_large =
-        plan.partitions.len() + choice.cursors.len() + choice.blocked.len() > MAX_GUARDED_ROWS;
+    let locked_rows = plan.partitions.len() + choice.cursors.len() + plan.group_states.len();
+    let is_large = locked_rows + choice.blocked.len() > MAX_GUARDED_ROWS;
     if needs_reads || is_large || expected.has_unknown || !expected.doubtful.is_empty() {
         return None;
     }
+    let group_states =
+        plan.group_states.iter().map(StateToLock::assume).collect::<Option<Vec<_>>>()?;
     let caches = batch.caches.clone();
     let source = caches.source().filter(|it| it.epoch == batch.storage.store.epoch())?;
     if !batch.tx.can_use_guards() {
@@ -167,11 +179,15 @@ pub(crate) fn from_cache(batch: &mut BatchTx<'_>, plan: &Plan<'_>) -> Option<Loa
         return None;
     }
     drop(hints);
+    let stored_states =
+        group_states.iter().map(|it| EncodedGroupState::new(it.group(), it.stored()));
+    let stored_states = stored_states.collect::<Result<Vec<_>>>().ok()?;
     let cursors = LockedCursors::from_cache(&caches, &choice.cursors, time.start)?;
 
     let tx = &mut *batch.tx;
     tx.expect_locked_partitions(&partitions);
     tx.expect_locked_cursors(cursors.stamps());
+    tx.expect_locked_group_states(stored_states);
     let (locked, unlocked): (Vec<&CursorSnapshot>, Vec<_>) =
         steady.into_iter().partition(|it| choice.cursors.contains_key(&it.cursor));
     tx.expect_partition_ends(
@@ -188,11 +204,12 @@ pub(crate) fn from_cache(batch: &mut BatchTx<'_>, plan: &Plan<'_>) -> Option<Loa
     tx.expect_no_idempotency_records(&plan.idempotency_keys);
     registrations.expect(tx);
     let clock = tx.expect_server_state(time.clone(), batch.catalog.revision, &source.server);
-    batch.assume_time(time.start);
+    batch.now = time.start;
     let snapshots = expected.snapshots.clone();
     Some(Loaded {
         partitions,
         cursors,
+        group_states,
         snapshots,
         registrations,
         clock: Some(clock),

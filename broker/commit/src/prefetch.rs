@@ -11,8 +11,9 @@ use crate::{
     load::Plan,
 };
 
-/// The most logs that one batch reads ahead, which bounds the memory of the replies.
-const MAX_LOGS: usize = 4;
+/// The most cursors whose logs, or whose new leases, one batch reads on suspicion. This bounds the
+/// memory of the replies.
+const MAX_CURSORS: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct Prefetch {
@@ -24,9 +25,11 @@ impl Prefetch {
     pub fn queue(tx: &mut Session, caches: &Caches, plan: &Plan) -> Self {
         let mut prefetch = Self::default();
         // On SQLite a later read costs no more than this one.
-        for (&id, cursor) in
-            plan.choice.cursors.iter().filter(|_| tx.is_shared()).collect::<Vec<_>>()
-        {
+        if !tx.is_shared() {
+            return prefetch;
+        }
+        let mut with_new_leases = 0;
+        for (&id, cursor) in &plan.choice.cursors {
             let is_doubtful =
                 plan.expected.doubtful.contains(&id) || caches.hints.lock().doubts_cursor(id);
             if !cursor.leases.is_empty() && (is_doubtful || !caches.has_leases(id, &cursor.leases))
@@ -35,12 +38,19 @@ impl Prefetch {
                 let pending = tx.queue_leases(id, &ids);
                 prefetch.leases.push((id, ids, pending));
             }
+            // Every operation needs the open leases, so also those that another broker has made.
+            if (is_doubtful || plan.is_retry) && with_new_leases < MAX_CURSORS {
+                with_new_leases += 1;
+                let floor = caches.hints.lock().cursor(id).map_or(Offset(0), |it| it.floor);
+                let (from, token) = caches.cursor_position(id).unwrap_or((floor, 0));
+                prefetch.leases.push((id, Vec::new(), vec![tx.queue_new_leases(id, from, token)]));
+            }
             let Some(expected) = plan.expected.snapshots.get(&id) else { continue };
             let wanted =
                 expected.progress.next..expected.progress.next + cursor.demand.min(READ_AHEAD);
             if let Some(from) = caches.first_uncached(cursor.partition, wanted)
                 && (is_doubtful || (from < expected.head && !plan.expected.has_unknown))
-                && prefetch.logs.len() < MAX_LOGS
+                && prefetch.logs.len() < MAX_CURSORS
             {
                 let pending = tx.queue_log_rows(cursor.partition, from..from + READ_AHEAD);
                 prefetch.logs.push((id, from, pending));

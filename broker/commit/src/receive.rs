@@ -4,11 +4,12 @@ use rowmq_api::limits;
 use rowmq_engine::{
     Disposition, Grant, Granted, LogEntry, Millis, SelectedMessage, SequentialTimeouts,
 };
-use rowmq_store::{Catalog, Feed, Group, GroupState, Result};
+use rowmq_store::{Catalog, Feed, Group, Result};
 
 use crate::{
     batch_tx::BatchTx,
     cursors::FeedCursor,
+    group_state::LockedGroupState,
     job::{LeasedMessage, ReceiveRequest},
 };
 
@@ -63,7 +64,7 @@ impl Default for Limits {
 pub(crate) struct Receiving<'a> {
     pub catalog: &'a Catalog,
     pub group: &'a Group,
-    pub state: &'a mut GroupState,
+    pub locked_state: &'a mut LockedGroupState,
     pub in_flight_elsewhere: i64,
     pub budget: &'a mut ReceiveBudget,
 }
@@ -83,7 +84,9 @@ impl Receiving<'_> {
         if !cursors.is_empty() && self.register_unassigned_topics(batch, receive).await? {
             return Ok(Received::NOTHING_YET);
         }
-        let by_rate = spec.rate_limit.map_or(u32::MAX, |it| self.state.bucket.available(it, now));
+        let by_rate = spec
+            .rate_limit
+            .map_or(u32::MAX, |it| self.locked_state.state().bucket.available(it, now));
         let mut allowed = self.free_in_flight(cursors).min(by_rate);
         let order = self.cursor_order(batch, cursors, receive);
         if spec.paused || allowed == 0 || order.is_empty() {
@@ -128,12 +131,12 @@ impl Receiving<'_> {
     pub fn limits(&self, cursors: &[FeedCursor], now: Millis) -> Limits {
         let blocked_until = match self.group.spec.rate_limit {
             _ if self.free_in_flight(cursors) == 0 => Millis::NEVER,
-            Some(limit) if self.state.bucket.available(limit, now) == 0 => {
-                self.state.bucket.next_token_at(limit)
+            Some(limit) if self.locked_state.state().bucket.available(limit, now) == 0 => {
+                self.locked_state.state().bucket.next_token_at(limit)
             }
             _ => Millis(0),
         };
-        Limits { blocked_until, ..Limits::default() }
+        Limits { blocked_until, assigned_until: self.locked_state.assigned_until() }
     }
 
     /// Takes up to `max` messages from the cursors that `order` lists.
@@ -191,7 +194,7 @@ impl Receiving<'_> {
             }
         }
         if let Some(limit) = spec.rate_limit {
-            self.state.bucket.take(limit, leased.len() as u32, now);
+            self.locked_state.state_mut().bucket.take(limit, leased.len() as u32, now);
         }
         self.budget.searches -= u32::from(grant.is_unfinished());
         Ok(Received { messages: leased, unfinished: grant.is_unfinished() || dropped })
@@ -201,14 +204,14 @@ impl Receiving<'_> {
     /// consumer's registration. Otherwise the receive would wait for ever. Returns whether a topic
     /// was added; the next batch then assigns its partitions.
     async fn register_unassigned_topics(
-        &self,
+        &mut self,
         batch: &mut BatchTx<'_>,
         receive: &ReceiveRequest,
     ) -> Result<bool> {
         let is_unassigned = |feed: &&Feed| {
             feed.is_assigned()
                 && receive.topics.contains(&feed.topic)
-                && self.state.assignment.owner(feed.first_cursor.0).is_none()
+                && self.locked_state.state().assignment.owner(feed.first_cursor.0).is_none()
         };
         let unassigned: Vec<_> = self.group.feeds_of(None).filter(is_unassigned).collect();
         if unassigned.is_empty() {
@@ -224,6 +227,7 @@ impl Receiving<'_> {
         }
         row.registration.topics.extend(missing);
         batch.tx.upsert_consumer(self.group.id, &row).await?;
+        self.locked_state.require_rebalance();
         Ok(true)
     }
 
@@ -238,7 +242,8 @@ impl Receiving<'_> {
         let is_open = |FeedCursor { feed, locked }: &FeedCursor| {
             receive.wants(feed)
                 && (!feed.is_assigned()
-                    || self.state.assignment.owner(locked.id.0) == receive.consumer.as_ref())
+                    || self.locked_state.state().assignment.owner(locked.id.0)
+                        == receive.consumer.as_ref())
         };
         let mut open: Vec<_> =
             (0..cursors.len()).filter(|index| is_open(&cursors[*index])).collect();

@@ -119,7 +119,9 @@ impl Address {
         match self {
             Self::Sqlite(file) => Sqlite::open(file).await.map(Connection::Sqlite),
             Self::Postgres(postgres) => postgres.connect().await.map(Connection::Postgres),
-            Self::MySql(options) => mysql::connect(options).await.map(Connection::MySql),
+            Self::MySql(options) => {
+                mysql::connect(options).await.map(crate::mysql::MySql::new).map(Connection::MySql)
+            }
         }
     }
 }

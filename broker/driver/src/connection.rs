@@ -1,9 +1,8 @@
 //! The three drivers behind one type.
 
-use sqlx::MySqlConnection;
-
 use crate::{
-    Error, Result, Row, Value, mysql,
+    Error, Result, Row, Server, Value,
+    mysql::MySql,
     postgres::Postgres,
     request::{Kind, Reply, Request, SendError},
     sqlite::Sqlite,
@@ -20,16 +19,16 @@ const MAX_PIPELINED: usize = 100;
 pub enum Connection {
     Sqlite(Sqlite),
     Postgres(Postgres),
-    MySql(MySqlConnection),
+    MySql(MySql),
 }
 
 impl Connection {
     /// How many of the first `requests` can share a round trip. It is at least one.
-    pub fn count_sharing(&self, requests: &[Request], statement_bytes: usize) -> usize {
+    pub fn count_sharing(&self, requests: &[Request], server: &Server) -> usize {
         let sharing = match self {
             Self::Sqlite(_) => requests.len(),
             Self::Postgres(_) => count_safe_to_write(requests).min(MAX_PIPELINED),
-            Self::MySql(_) => mysql::count_sharing(requests, statement_bytes),
+            Self::MySql(connection) => connection.count_sharing(requests, server),
         };
         let script = requests.iter().position(|request| request.kind == Kind::Script);
         sharing.min(script.unwrap_or(usize::MAX)).max(1)
@@ -37,7 +36,7 @@ impl Connection {
 
     /// How many round trips [`Self::send`] takes for `requests`.
     pub fn round_trips(&self, requests: &[Request]) -> u64 {
-        1 + u64::from(matches!(self, Self::MySql(_)) && !mysql::variables(requests).is_empty())
+        1 + u64::from(matches!(self, Self::MySql(it) if it.needs_variables(requests)))
     }
 
     /// Runs `requests` together, and returns a reply for each.
@@ -45,7 +44,7 @@ impl Connection {
         match self {
             Self::Sqlite(connection) => connection.send(requests).await,
             Self::Postgres(connection) => connection.send(requests).await,
-            Self::MySql(connection) => mysql::send(connection, requests).await,
+            Self::MySql(connection) => connection.send(requests).await,
         }
     }
 
@@ -85,7 +84,7 @@ impl Connection {
         match self {
             Self::Sqlite(connection) => connection.close().await,
             Self::Postgres(connection) => connection.close().await,
-            Self::MySql(connection) => drop(sqlx::Connection::close(connection).await),
+            Self::MySql(connection) => connection.close().await,
         }
     }
 }

@@ -33,6 +33,7 @@ mod value;
 mod variables;
 
 pub use address::Address;
+pub use connection::Connection;
 pub use dialect::Dialect;
 pub use error::{Error, OpenError};
 pub use pool::{CommitTimes, Pool, Usage};

@@ -3,42 +3,89 @@
 //! These servers can take several statements at once only as one text, and they stop at the first
 //! that fails. A pipeline of prepared statements would go on to its `COMMIT`.
 
-use std::fmt::Write;
+use std::{
+    fmt::Write,
+    ops::RangeInclusive,
+    time::{Duration, Instant},
+};
 
 use futures::TryStreamExt;
 use sqlx::{
-    AssertSqlSafe, Either, Executor, MySql, MySqlConnection,
+    AssertSqlSafe, Either, Executor, MySqlConnection,
     mysql::{MySqlArguments, MySqlDatabaseError},
     query::Query,
 };
 
 use crate::{
-    Error, Row, Value,
+    Error, Row, Server, Value,
     request::{Kind, Reply, Request, SendError},
 };
 
-/// The server takes about as long to parse this many bytes in hexadecimal digits as a round trip
-/// takes. So the large values of a text go ahead of it as variables, if they add up to this size.
-const VARIABLES_FROM_BYTES: usize = 16 << 10;
+/// The server parses about this many bytes in hexadecimal digits in a microsecond. The large values
+/// of a text go ahead of it as variables, if they would take longer to parse than a round trip takes.
+const PARSED_BYTES_PER_MICRO: usize = 160;
+const VARIABLES_FROM_BYTES: RangeInclusive<usize> = (16 << 10)..=(256 << 10);
 const LARGE_VALUE_BYTES: usize = 512;
 const MAX_VARIABLES: usize = 64;
 /// The most bytes of small values in one text.
 const MAX_INLINE_BYTES: usize = 32 << 10;
 
+pub struct MySql {
+    connection: MySqlConnection,
+    /// The shortest time that a reply has taken.
+    round_trip: Option<Duration>,
+}
+
+impl MySql {
+    pub(crate) fn new(connection: MySqlConnection) -> Self {
+        Self { connection, round_trip: None }
+    }
+
+    /// How many of the first `requests` can share a text. It is at least one.
+    pub(crate) fn count_sharing(&self, requests: &[Request], server: &Server) -> usize {
+        let from = variables_from(self.round_trip);
+        let count = count_sharing(requests, server.statement_bytes, from);
+        // TiDB cuts such a variable to 256 KiB, and gives no error.
+        if server.is_tidb { count_without_variables(&requests[..count], from) } else { count }
+    }
+
+    pub(crate) fn needs_variables(&self, requests: &[Request]) -> bool {
+        !variables(requests, variables_from(self.round_trip)).is_empty()
+    }
+
+    pub(crate) async fn send(&mut self, requests: &[Request]) -> Result<Vec<Reply>, SendError> {
+        let (variables, sent_at) =
+            (variables(requests, variables_from(self.round_trip)), Instant::now());
+        let replies = send(&mut self.connection, requests, variables).await?;
+        self.round_trip = Some(sent_at.elapsed().min(self.round_trip.unwrap_or(Duration::MAX)));
+        Ok(replies)
+    }
+
+    pub(crate) async fn close(self) {
+        let _ = sqlx::Connection::close(self.connection).await;
+    }
+}
+
+/// The size from which large values are worth a round trip of their own.
+fn variables_from(round_trip: Option<Duration>) -> usize {
+    let micros = usize::try_from(round_trip.unwrap_or_default().as_micros()).unwrap_or(usize::MAX);
+    let bytes = micros.saturating_mul(PARSED_BYTES_PER_MICRO);
+    bytes.clamp(*VARIABLES_FROM_BYTES.start(), *VARIABLES_FROM_BYTES.end())
+}
+
 fn is_large(value: &&Value) -> bool {
     value.wire_bytes() > LARGE_VALUE_BYTES
 }
 
-/// How many of the first `requests` can share a text. It is at least one.
-pub(crate) fn count_sharing(requests: &[Request], statement_bytes: usize) -> usize {
+fn count_sharing(requests: &[Request], statement_bytes: usize, variables_from: usize) -> usize {
     let (mut templates, mut small, mut large, mut variables) = (0, 0, 0, 0);
     let fitting = requests.iter().take_while(|request| {
-        let large_here: usize = request.values.iter().filter(is_large).map(Value::wire_bytes).sum();
+        let large_here = large_bytes(request);
         templates += request.text.len();
         small += request.value_bytes() - large_here;
         large += large_here;
         variables += request.values.iter().filter(is_large).count();
-        let text = templates + 2 * (small + large.min(VARIABLES_FROM_BYTES));
+        let text = templates + 2 * (small + large.min(variables_from));
         small <= MAX_INLINE_BYTES
             && variables <= MAX_VARIABLES
             && text.max(large) <= statement_bytes
@@ -46,17 +93,31 @@ pub(crate) fn count_sharing(requests: &[Request], statement_bytes: usize) -> usi
     fitting.count().max(1)
 }
 
+/// How many of the first `requests` can be sent with no [`variables`]. It is at least one.
+fn count_without_variables(requests: &[Request], variables_from: usize) -> usize {
+    let mut large = 0;
+    let fitting = requests.iter().take_while(|request| {
+        large += large_bytes(request);
+        large < variables_from
+    });
+    fitting.count().max(1)
+}
+
+fn large_bytes(request: &Request) -> usize {
+    request.values.iter().filter(is_large).map(Value::wire_bytes).sum()
+}
+
 /// The values that are sent as variables, in a round trip of their own.
-pub(crate) fn variables(requests: &[Request]) -> Vec<&Value> {
+fn variables(requests: &[Request], from_bytes: usize) -> Vec<&Value> {
     let large = Vec::from_iter(requests.iter().flat_map(|it| &it.values).filter(is_large));
     let bytes: usize = large.iter().map(|value| value.wire_bytes()).sum();
-    if requests.len() > 1 && bytes >= VARIABLES_FROM_BYTES { large } else { Vec::new() }
+    if requests.len() > 1 && bytes >= from_bytes { large } else { Vec::new() }
 }
 
 fn prepared<'q>(
     text: &str,
     values: impl IntoIterator<Item = &'q Value>,
-) -> Query<'q, MySql, MySqlArguments> {
+) -> Query<'q, sqlx::MySql, MySqlArguments> {
     values.into_iter().fold(sqlx::query(AssertSqlSafe(text)), |query, value| match value {
         Value::Int(number) => query.bind(*number),
         Value::Bytes(bytes) => query.bind(&bytes[..]),
@@ -69,11 +130,11 @@ fn set_variables(count: usize) -> String {
     format!("SET {}", Vec::from_iter(assignments).join(", "))
 }
 
-pub(crate) async fn send(
+async fn send(
     connection: &mut MySqlConnection,
     requests: &[Request],
+    variables: Vec<&Value>,
 ) -> Result<Vec<Reply>, SendError> {
-    let variables = variables(requests);
     let variable_count = variables.len();
     if variable_count > 0 {
         let set = prepared(&set_variables(variable_count), variables);
@@ -193,16 +254,33 @@ mod tests {
 
     #[test]
     fn large_values_become_variables_once_they_are_worth_a_round_trip() {
-        assert!(variables(&[1, 9000].map(sized)).is_empty());
+        let [near, far] = [50, 1000].map(|it| variables_from(Some(Duration::from_micros(it))));
+        assert!(variables(&[1, 9000].map(sized), near).is_empty());
         let requests = [9000, 1, 9000].map(sized);
-        assert_eq!(variables(&requests).len(), 2);
+        assert_eq!([near, far].map(|from| variables(&requests, from).len()), [2, 0]);
         assert_eq!(as_one_text(&requests, true), "@rowmq0;x'00';@rowmq1");
+    }
+
+    #[test]
+    fn statements_can_be_split_so_that_none_needs_a_variable() {
+        let (requests, mut counts) = ([10, 600, 9000, 9000, 99_000, 10, 10].map(sized), vec![]);
+        let mut rest = &requests[..];
+        while !rest.is_empty() {
+            let (sent, unsent) = rest.split_at(count_without_variables(rest, 16 << 10));
+            assert!(variables(sent, 16 << 10).is_empty());
+            counts.push(sent.len());
+            rest = unsent;
+        }
+        assert_eq!(counts, [3, 1, 1, 2]);
     }
 
     #[test]
     fn statements_share_a_text_as_far_as_they_fit_into_a_packet() {
         let requests = [10, 60_000, 60_000, 10].map(sized);
-        assert_eq!([1 << 20, 100_000, 1000].map(|it| count_sharing(&requests, it)), [4, 2, 1]);
-        assert_eq!(count_sharing(&vec![sized(1000); 100], 1 << 20), MAX_VARIABLES);
+        assert_eq!(
+            [1 << 20, 100_000, 1000].map(|it| count_sharing(&requests, it, 16 << 10)),
+            [4, 2, 1]
+        );
+        assert_eq!(count_sharing(&vec![sized(1000); 100], 1 << 20, 16 << 10), MAX_VARIABLES);
     }
 }

@@ -65,6 +65,7 @@ const MYSQL_SESSION_PROBE: SessionProbe = SessionProbe {
 #[derive(Clone, Debug)]
 pub struct Server {
     pub dialect: Dialect,
+    pub is_tidb: bool,
     /// Statements to run on each new connection.
     pub init_script: Option<String>,
     /// The statements that start a transaction.
@@ -89,6 +90,7 @@ impl Server {
     fn new(dialect: Dialect) -> Self {
         Self {
             dialect,
+            is_tidb: false,
             init_script: None,
             begin: vec![begin("BEGIN IMMEDIATE")],
             read_settings: None,
@@ -145,7 +147,7 @@ impl Server {
                 require_version("TiDB", number, "7.6")?;
             }
             (self.begin, self.session_probe) = (vec![begin("BEGIN PESSIMISTIC")], None);
-            self.supports_guards = false;
+            (self.is_tidb, self.supports_guards) = (true, false);
             "tidb_idle_transaction_timeout"
         } else if version.contains("MariaDB") {
             require_version("MariaDB", version, "10.5")?;

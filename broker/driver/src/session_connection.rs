@@ -91,7 +91,7 @@ impl SessionConnection {
     async fn send_once(&mut self, requests: &[Request]) -> Result<Vec<Reply>, SendError> {
         let mut pooled =
             self.pooled.take().ok_or_else(|| SendError::lost(Error::connection_lost()))?;
-        let count = pooled.connection.count_sharing(requests, self.pool.server.statement_bytes);
+        let count = pooled.connection.count_sharing(requests, &self.pool.server);
         let requests = &requests[..count];
         let position = |kind| requests.iter().rposition(|request| request.kind == kind);
         let (begin, commit) = (position(Kind::Begin), position(Kind::Commit));

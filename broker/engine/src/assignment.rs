@@ -17,6 +17,10 @@ impl PartitionAssignment {
         self.0.get(&partition)
     }
 
+    pub fn partition_count(&self) -> usize {
+        self.0.len()
+    }
+
     /// Spreads partitions evenly. Each partition comes with the consumers that could take it. A
     /// partition moves only if its owner has left, or has at least two partitions more than the new
     /// owner.

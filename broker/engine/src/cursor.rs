@@ -213,6 +213,11 @@ impl Cursor {
         &self.progress
     }
 
+    /// Every lease that is made later has a higher token.
+    pub fn last_token(&self) -> i64 {
+        self.state.last_token
+    }
+
     /// Whether the cursor is up to date with a row that has these contents.
     pub fn matches(&self, progress: &Progress, state: &CursorState) -> bool {
         self.progress == *progress && self.state == *state

@@ -22,7 +22,11 @@ impl Feature {
     /// Cursors whose rows do not list all their open leases.
     pub const LEASE_INDEX: Self = Self { name: "cursor.lease-index", excludes_older_brokers: true };
 
-    const ALL: [Self; 2] = [Self::REROUTED, Self::LEASE_INDEX];
+    /// The indexes that TiDB keeps in shards. A broker without the feature is only slower.
+    pub const SHARDED_INDEXES: Self =
+        Self { name: "tidb.sharded-indexes", excludes_older_brokers: false };
+
+    const ALL: [Self; 3] = [Self::REROUTED, Self::LEASE_INDEX, Self::SHARDED_INDEXES];
 
     /// What this broker lists in the registry: each version of each format, and each feature.
     pub fn supported() -> Vec<String> {

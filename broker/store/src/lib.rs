@@ -13,7 +13,7 @@
 //! | `catalog`, `owner`, `token_hash` | The topics, groups and tokens as of one revision, and who owns them |
 //! | `partition_set` | The partitions that one step of a background job examines |
 //! | `encoding`, `feature` | The versions of stored formats, and what older brokers cannot read |
-//! | `migrate` | Creating and extending the tables |
+//! | `migrate`, `sharded_indexes` | Creating and extending the tables, and spreading their indexes on TiDB |
 //!
 //! # Method names
 //!
@@ -41,9 +41,10 @@
 //! 3. outbox rows
 //! 4. partitions, by id
 //! 5. cursors, by id
-//! 6. a group's state
-//! 7. a partition's maintenance state
-//! 8. the audit log
+//! 6. group states, by id
+//! 7. consumers
+//! 8. a partition's maintenance state
+//! 9. the audit log
 //!
 //! Nothing relies on `SKIP LOCKED`, on collations or on state that outlives a transaction, and only
 //! the outbox's order relies on auto-increment. So the same statements are correct on TiDB and
@@ -61,6 +62,7 @@ mod owner;
 mod partition_set;
 mod record;
 mod segment;
+mod sharded_indexes;
 mod sql;
 mod store;
 mod summary;
@@ -95,7 +97,7 @@ pub use tables::{
     delayed::{DelayedMessage, DelayedPosition},
     delivery_state::LaneFloors,
     garbage::{Garbage, QueuedGarbage},
-    group_states::GroupState,
+    group_states::{EncodedGroupState, GroupState},
     idempotency::{IdempotencyKey, IdempotencyRecord},
     maintenance::MaintenanceState,
     metrics::PartitionCounts,

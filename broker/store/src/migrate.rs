@@ -59,6 +59,8 @@ const POSTGRES_LOCK: &str =
     "SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(491496238449)";
 /// MySQL's named locks are shared by all databases of a server, so the name includes the database.
 const MYSQL_LOCK_NAME: &str = "CONCAT('rowmq.', CRC32(DATABASE()))";
+/// On TiDB, a broker of release 0.1.0 keeps the other lock after it has migrated.
+pub(crate) const TIDB_LOCK_NAME: &str = "CONCAT('rowmq.tidb.', CRC32(DATABASE()))";
 
 pub(crate) async fn migrate(mut session: Session) -> Result<(), OpenError> {
     // Check without a lock first, so that a broker with nothing to migrate needs no right to create
@@ -74,7 +76,8 @@ pub(crate) async fn migrate(mut session: Session) -> Result<(), OpenError> {
     }
     let dialect = session.dialect();
     if dialect == Dialect::MySql {
-        let lock = Sql::new(format!("SELECT GET_LOCK({MYSQL_LOCK_NAME}, 2)"), vec![]);
+        let name = if session.is_tidb() { TIDB_LOCK_NAME } else { MYSQL_LOCK_NAME };
+        let lock = Sql::new(format!("SELECT GET_LOCK({name}, 2)"), vec![]);
         if session.query_first(lock, Row::int).await? != Some(1_i64) {
             return Err(Error::Contended("another broker is migrating".to_owned()).into());
         }
@@ -83,7 +86,8 @@ pub(crate) async fn migrate(mut session: Session) -> Result<(), OpenError> {
     let result = apply(&mut session).await;
     session.end(result.is_ok()).await?;
     if dialect == Dialect::MySql {
-        session.run_script(&format!("DO RELEASE_LOCK({MYSQL_LOCK_NAME})")).await?;
+        // TiDB takes the lock twice: when it prepares the statement, and when it runs it.
+        session.run_script("DO RELEASE_ALL_LOCKS()").await?;
     }
     result
 }

@@ -13,6 +13,7 @@ use rowmq_driver::{
 
 use crate::{
     CommitTimes, Error, LockWait, OpenError, Result, Segment, Session, Usage, migrate::migrate,
+    sharded_indexes,
 };
 
 /// How many connections to the database there may be.
@@ -109,6 +110,16 @@ impl Store {
 
     pub async fn migrate(&self) -> Result<(), OpenError> {
         migrate(Session::open(&self.writers).await?).await
+    }
+
+    /// Makes one change towards the sharded indexes of TiDB, which may take minutes. Returns whether
+    /// all are sharded.
+    pub async fn shard_next_index(&self) -> Result<bool> {
+        sharded_indexes::rebuild_next(&self.readers).await
+    }
+
+    pub fn is_tidb(&self) -> bool {
+        self.writers.server.is_tidb
     }
 
     /// Starts a transaction. End it with [`Session::finish`].

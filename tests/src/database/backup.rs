@@ -8,8 +8,8 @@ use std::{
 
 use reqwest::Url;
 
-use super::{Database, Dialect};
-use crate::{run, tool};
+use super::{Database, Dialect, Product};
+use crate::{output, run, temp_dir, tool};
 
 impl Database {
     /// Writes a backup to `file` in the database's usual way.
@@ -20,6 +20,10 @@ impl Database {
                 return self.connect().await.execute(&format!("VACUUM INTO '{file}'")).await;
             }
             Dialect::Postgres => ("pg_dump", &["--file"]),
+            // TiDB refuses the savepoints that this program uses in a transaction.
+            Dialect::MariaDb if self.dialect.product() == Some(Product::TiDb) => {
+                ("mariadb-dump", &["--skip-lock-tables", "--result-file"])
+            }
             Dialect::MariaDb => ("mariadb-dump", &["--single-transaction", "--result-file"]),
         };
         let mut command = self.client(program);
@@ -38,6 +42,14 @@ impl Database {
             Dialect::MariaDb => ("mariadb", &["--binary-mode"]),
         };
         let mut command = self.client(program);
+        let (folder, mut file) = (temp_dir(), file.to_owned());
+        if self.dialect.product() == Some(Product::TiDb) {
+            // TiDB lacks MariaDB's default collation, which no column of RowMQ's uses.
+            let mut sed = Command::new(tool("sed"));
+            sed.env("LC_ALL", "C").arg("s/ COLLATE=latin1_swedish_ci//").arg(&file);
+            file = folder.path().join("backup");
+            fs::write(&file, output(sed).await.stdout).expect("writing a backup");
+        }
         command.args(flags).stdin(File::open(file).expect("opening a backup"));
         run(command).await;
     }

@@ -1,12 +1,31 @@
 use std::str::FromStr;
 
-use super::server::Product;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
     Sqlite,
     Postgres,
+    /// MariaDB, unless `ROWMQ_TEST_MYSQL_PRODUCT` is `mysql` or `tidb`.
     MariaDb,
+}
+
+/// A database server's program.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Product {
+    Postgres,
+    MariaDb,
+    MySql,
+    TiDb,
+}
+
+impl Product {
+    fn of_mysql_dialect() -> Self {
+        match std::env::var("ROWMQ_TEST_MYSQL_PRODUCT").as_deref() {
+            Ok("mariadb") | Err(_) => Self::MariaDb,
+            Ok("mysql") => Self::MySql,
+            Ok("tidb") => Self::TiDb,
+            Ok(other) => panic!("ROWMQ_TEST_MYSQL_PRODUCT is {other}; use mariadb, mysql or tidb"),
+        }
+    }
 }
 
 impl FromStr for Dialect {
@@ -31,11 +50,11 @@ impl Dialect {
         if self == Self::Postgres { b"C\0\0\0\x0bCOMMIT\0" } else { b"COMMIT\0" }
     }
 
-    pub(super) fn product(self) -> Option<Product> {
+    pub fn product(self) -> Option<Product> {
         match self {
             Self::Sqlite => None,
             Self::Postgres => Some(Product::Postgres),
-            Self::MariaDb => Some(Product::MariaDb),
+            Self::MariaDb => Some(Product::of_mysql_dialect()),
         }
     }
 }

@@ -17,10 +17,13 @@ use reqwest::Url;
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
-pub use self::{dialect::Dialect, session::Session};
+pub use self::{
+    dialect::{Dialect, Product},
+    session::Session,
+};
 use self::{
     pooler::Pooler,
-    server::{Product, Server, Setup},
+    server::{Server, Setup},
 };
 use crate::{Disk, Identity, PATIENCE, Process, clock::Clock, temp_dir};
 
@@ -118,6 +121,7 @@ impl Database {
 
     /// Steps the clock at once, to this far ahead of the true time. It runs on from there.
     pub fn set_clock(&self, offset_seconds: i64) {
+        assert_ne!(self.dialect.product(), Some(Product::TiDb), "Go reads the clock without libc");
         let clock = match &self.home {
             Home::File { clock, .. } => clock.as_ref(),
             Home::Private { server, .. } => server.clock.as_deref(),
@@ -188,15 +192,24 @@ impl Database {
         }
     }
 
+    /// A connection to a private server, with all rights.
+    pub async fn superuser(&mut self) -> Session {
+        self.server().superuser().await
+    }
+
     pub async fn promote(&mut self) {
-        self.server().superuser().await.execute("SELECT pg_promote()").await;
+        self.superuser().await.execute("SELECT pg_promote()").await;
     }
 
     /// Has a private server refuse the writes of ordinary users, or take them again.
     pub async fn set_read_only(&mut self, is_read_only: bool) {
-        let mut root = self.server().superuser().await;
+        let mut root = self.superuser().await;
         if self.dialect == Dialect::MariaDb {
-            return root.execute(&format!("SET GLOBAL read_only = {is_read_only}")).await;
+            let is_tidb = self.dialect.product() == Some(Product::TiDb);
+            let setting = if is_tidb { "tidb_super_read_only" } else { "read_only" };
+            return root
+                .execute(&format!("SET GLOBAL {setting} = {}", u8::from(is_read_only)))
+                .await;
         }
         root.execute(&format!("ALTER SYSTEM SET default_transaction_read_only = {is_read_only}"))
             .await;
@@ -316,7 +329,7 @@ impl Drop for Database {
 fn external_server_url(product: Product) -> Option<String> {
     let variable = match product {
         Product::Postgres => "ROWMQ_TEST_POSTGRES_URL",
-        Product::MariaDb => "ROWMQ_TEST_MYSQL_URL",
+        _ => "ROWMQ_TEST_MYSQL_URL",
     };
     std::env::var(variable).ok()
 }
@@ -327,7 +340,7 @@ async fn shared_server(product: Product) -> &'static str {
     static MARIADB: OnceCell<(String, Option<Server>)> = OnceCell::const_new();
     let cell = match product {
         Product::Postgres => &POSTGRES,
-        Product::MariaDb => &MARIADB,
+        _ => &MARIADB,
     };
     let start = async || match external_server_url(product) {
         Some(url) => (url, None),
@@ -335,7 +348,7 @@ async fn shared_server(product: Product) -> &'static str {
             let flags: &[&str] = match product {
                 // Checking a SCRAM hash for each connection would take a fifth of the server's time.
                 Product::Postgres => &["--password_encryption=md5"],
-                Product::MariaDb => &[],
+                _ => &[],
             };
             let server = Server::create(product, Setup { flags, ..Setup::default() }).await;
             (server.url(), Some(server))

@@ -12,7 +12,10 @@ use nix::sys::signal::Signal;
 use tempfile::TempDir;
 use tokio::net::TcpStream;
 
-use super::server::{PASSWORD, Product, owner_of};
+use super::{
+    Product,
+    server::{PASSWORD, owner_of},
+};
 use crate::{Port, Process, eventually, temp_dir, tool};
 
 #[derive(Debug)]

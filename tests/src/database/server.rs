@@ -1,4 +1,4 @@
-//! PostgreSQL and MariaDB servers, with the durability and isolation that they ship with.
+//! Database servers, with the durability and isolation that they ship with.
 
 use std::{
     net::SocketAddr,
@@ -15,7 +15,7 @@ use nix::{
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
-use super::Session;
+use super::{Product, Session};
 use crate::{
     Disk, Identity, Port, Process, clock::Clock, eventually, eventually_some, programs::wrapped,
     run, temp_dir, tool,
@@ -25,12 +25,11 @@ pub(super) const PASSWORD: &str = "not-for-the-logs";
 const POSTGRES_RULES: &str = "host all,replication root 127.0.0.1/32 trust
 host all all 127.0.0.1/32 password
 ";
-
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Product {
-    Postgres,
-    MariaDb,
-}
+/// The status port would listen on every address.
+const TIDB_SETTINGS: &str = "enable-telemetry = false
+[status]
+report-status = false
+";
 
 #[derive(Debug)]
 pub(super) struct Server {
@@ -74,8 +73,16 @@ impl Server {
             Product::MariaDb => {
                 format!("GRANT ALL ON `rowmq%`.* TO rowmq IDENTIFIED BY '{PASSWORD}'")
             }
+            Product::MySql | Product::TiDb => format!(
+                "CREATE USER rowmq IDENTIFIED BY '{PASSWORD}'; GRANT ALL ON `rowmq%`.* TO rowmq"
+            ),
         };
-        server.restart().await.execute(&create_user).await;
+        let mut root = server.restart().await;
+        root.execute(&create_user).await;
+        if product == Product::TiDb {
+            // A test makes a write fail with such a constraint.
+            root.execute("SET GLOBAL tidb_enable_check_constraint = ON").await;
+        }
         server
     }
 
@@ -145,6 +152,7 @@ impl Server {
         let (on, certificate_flag, key_flag) = match self.product {
             Product::Postgres => ("--ssl=on", "--ssl_cert_file", "--ssl_key_file"),
             Product::MariaDb => ("--ssl", "--ssl-cert", "--ssl-key"),
+            Product::MySql | Product::TiDb => panic!("the tests of TLS need MariaDB"),
         };
         let files = [format!("{certificate_flag}={certificate}"), format!("{key_flag}={key}")];
         self.flags.extend(files.into_iter().chain([on.to_owned()]));
@@ -157,13 +165,13 @@ impl Server {
     fn url_for(&self, login: &str) -> String {
         match self.product {
             Product::Postgres => format!("postgres://{login}@{}/postgres", self.port),
-            Product::MariaDb => format!("mysql://{login}@{}", self.port),
+            _ => format!("mysql://{login}@{}", self.port),
         }
     }
 
     /// Copying a new server's files takes a tenth of the time of making them, so they are made once.
     async fn copy_initial_data(&self) {
-        static ORIGINALS: [OnceCell<Server>; 2] = [const { OnceCell::const_new() }; 2];
+        static ORIGINALS: [OnceCell<Server>; 4] = [const { OnceCell::const_new() }; 4];
         let create = async || {
             let original = Self::without_data(self.product, Vec::new());
             original.initialise().await;
@@ -188,6 +196,15 @@ impl Server {
                 install.args(["--auth-root-authentication-method=normal", "--skip-test-db"]);
                 run(install).await;
             }
+            Product::MySql => {
+                let mut install = self.mysqld();
+                install.arg("--initialize-insecure");
+                run(install).await;
+            }
+            // It makes its own tables when it first starts.
+            Product::TiDb => {
+                std::fs::create_dir(self.folder.path().join("data")).expect("making a folder");
+            }
         }
     }
 
@@ -209,6 +226,14 @@ impl Server {
                 mariadbd.arg("--max-connections=500");
                 mariadbd
             }
+            Product::MySql => {
+                let mut mysqld = self.mysqld();
+                mysqld.args([&port, "--bind-address=127.0.0.1", "--max-connections=500"]);
+                // Tests read the traffic, and MySQL would make a certificate for itself.
+                mysqld.arg("--tls-version=");
+                mysqld
+            }
+            Product::TiDb => self.tidb_server(),
         };
         if let Some(clock) = &self.clock {
             clock.apply_to(&mut command);
@@ -227,7 +252,7 @@ impl Server {
         // recovers as from any crash.
         let signal = match self.product {
             Product::Postgres => Signal::SIGQUIT,
-            Product::MariaDb => Signal::SIGKILL,
+            _ => Signal::SIGKILL,
         };
         if let Some(mut process) = self.process.take() {
             process.end_with(signal);
@@ -254,6 +279,29 @@ impl Server {
         command.args([format!("--datadir={folder}/data"), format!("--tmpdir={folder}")]);
         command
     }
+
+    fn mysqld(&self) -> Command {
+        let folder = self.folder.path().display();
+        let mut command = self.command("mysqld");
+        command.args(["--no-defaults", "--mysqlx=OFF", "--innodb-redo-log-capacity=32M"]);
+        command.args([format!("--datadir={folder}/data"), format!("--tmpdir={folder}")]);
+        command.arg(format!("--socket={folder}/socket"));
+        command
+    }
+
+    /// TiDB's SQL layer, on the store that it has built in for tests.
+    fn tidb_server(&self) -> Command {
+        let folder = self.folder.path();
+        std::fs::write(folder.join("tidb.toml"), TIDB_SETTINGS).expect("writing TiDB's settings");
+        let mut command = self.command("tidb-server");
+        command.args(["--config=tidb.toml", "--store=unistore", "--host=127.0.0.1", "-L=error"]);
+        command.arg(format!("-P={}", self.port.number()));
+        for (flag, name) in [("--path", "data"), ("--socket", "socket"), ("--temp-dir", "tmp")] {
+            command.arg(flag).arg(folder.join(name));
+        }
+        command.env("TMPDIR", folder);
+        command
+    }
 }
 
 impl Drop for Server {
@@ -262,11 +310,12 @@ impl Drop for Server {
     }
 }
 
-/// The servers refuse to run as root. They then run as the user that their package made.
+/// Most servers refuse to run as root. They then run as the user that their package made.
 pub(super) fn owner_of(product: Product) -> Option<User> {
     let name = match product {
         Product::Postgres => "postgres",
-        Product::MariaDb => "mysql",
+        Product::MariaDb | Product::MySql => "mysql",
+        Product::TiDb => return None,
     };
     Uid::effective().is_root().then(|| {
         let user = User::from_name(name).expect("reading the list of users");

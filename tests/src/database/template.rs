@@ -2,8 +2,8 @@
 
 use tokio::sync::OnceCell;
 
-use super::{Database, Dialect, Home, external_server_url};
-use crate::{Broker, rig::tables};
+use super::{Database, Dialect, Home, Product, external_server_url};
+use crate::{Broker, eventually_eq, rig::tables};
 
 impl Database {
     /// Like [`new`](Self::new), with the tables that a broker would create. The tables are empty.
@@ -30,6 +30,18 @@ impl Database {
         copy.connect().await.execute(&script).await;
         copy
     }
+
+    /// How many of TiDB's indexes a broker has finished sharding.
+    pub async fn sharded_indexes(&self) -> i64 {
+        let count = "SELECT COUNT(*) FROM information_schema.STATISTICS \
+                     WHERE TABLE_SCHEMA = DATABASE() AND EXPRESSION IS NOT NULL \
+                     AND INDEX_NAME NOT LIKE '%new'";
+        self.connect().await.number(count).await
+    }
+
+    pub async fn wait_for_sharded_indexes(&self) {
+        eventually_eq("sharded indexes", 5, async || self.sharded_indexes().await).await;
+    }
 }
 
 const COUNTERS: &str = "rowmq_counters";
@@ -39,7 +51,11 @@ async fn template(dialect: Dialect) -> &'static Database {
     static TEMPLATES: [OnceCell<Database>; 3] = [const { OnceCell::const_new() }; 3];
     let create = async || {
         let database = Database::new(dialect).await;
-        assert!(Broker::start(&database).await.terminate().await.success());
+        let mut broker = Broker::start(&database).await;
+        if dialect.product() == Some(Product::TiDb) {
+            database.wait_for_sharded_indexes().await;
+        }
+        assert!(broker.terminate().await.success());
         // Copies must not share what the broker has stored, such as the database's id.
         let mut script = String::from_iter(tables().iter().map(|it| format!("DELETE FROM {it};")));
         let name = if dialect == Dialect::Sqlite { "CAST(name AS TEXT)" } else { "name" };

@@ -2,7 +2,7 @@
 //! broker slower mostly shows here, without a clock.
 
 use futures::future::join_all;
-use rowmq_tests::{Broker, Dialect, eventually, on_each_database, on_each_server};
+use rowmq_tests::{Broker, Dialect, Product, eventually, on_each_database, on_each_server};
 use serde_json::json;
 
 use crate::rig::*;
@@ -14,7 +14,12 @@ on_each_database!(
     a_backlog_limit_costs_no_more_with_more_partitions,
     idle_groups_share_their_renewals,
 );
-on_each_server!(a_broker_that_follows_another_takes_two_round_trips);
+on_each_server!(
+    a_broker_that_follows_another_takes_two_round_trips,
+    the_leases_of_another_broker_take_no_further_round_trip,
+    a_serial_receive_costs_no_more_with_more_consumers,
+    a_rate_limit_takes_no_further_round_trip,
+);
 
 /// `BEGIN` and `COMMIT` count as statements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -73,9 +78,9 @@ async fn cheapest_cycle(broker: &Broker, topic: &Topic, group: &Group, size: u64
 }
 
 fn assert_expected(dialect: Dialect, found: [Cost; 4]) {
-    let allowed = match dialect {
-        Dialect::Sqlite => [with_reads(); 2],
-        Dialect::Postgres => [with_guards(); 2],
+    let allowed = match dialect.product() {
+        None | Some(Product::TiDb) => [with_reads(); 2],
+        Some(Product::Postgres) => [with_guards(); 2],
         // Guards need a connection that has just been used, which a busy machine may not allow.
         _ => [with_guards(), with_reads()],
     };
@@ -141,6 +146,69 @@ async fn a_broker_that_follows_another_takes_two_round_trips(dialect: Dialect) {
             assert_eq!([publish, receive, ack].map(|it| (it.batches, it.round_trips)), [(1, 2); 3]);
         }
     }
+}
+
+async fn the_leases_of_another_broker_take_no_further_round_trip(dialect: Dialect) {
+    let (rig, topic, group) = Rig::with_group(dialect, json!({"lease": "1h"})).await;
+    let other = rig.add_broker().await;
+    for round in 0..6 {
+        topic.publish(numbered(0..3)).await;
+        group.via(&other).take(1).await;
+        let (receive, held) = cost(&rig.broker, group.receive(json!({"max": 1}))).await;
+        group.via(&other).take(1).await;
+        let (ack, ()) = cost(&rig.broker, group.ack(&held)).await;
+        if round >= 2 {
+            assert_eq!([receive, ack].map(|it| (it.batches, it.round_trips)), [(1, 2); 2]);
+        }
+    }
+    assert_eq!(group.counts().await, Counts { in_flight: 12, ..Counts::NONE });
+}
+
+/// The lowest cost of some receives of one message by the consumer `c`.
+async fn cheapest_receive(broker: &Broker, group: &Group) -> Cost {
+    let mut costs = Vec::new();
+    for _ in 0..12 {
+        let (cost, held) = cost(broker, group.receive(json!({"consumer": "c", "max": 1}))).await;
+        assert_eq!(held.len(), 1);
+        group.ack(&held).await;
+        costs.push(cost);
+    }
+    costs.into_iter().min().unwrap()
+}
+
+fn most_round_trips(dialect: Dialect) -> u64 {
+    if dialect == Dialect::Postgres { 1 } else { 2 }
+}
+
+async fn a_serial_receive_costs_no_more_with_more_consumers(dialect: Dialect) {
+    const CONSUMERS: u64 = 40;
+    let rig = Rig::start(dialect).await;
+    let settings = json!({"mode": "Serial", "lease": "1h"});
+    let (topic, group) = rig.declare(json!({"partitions": 4}), settings).await;
+    topic.publish((0..200).map(|key| json!({"body": 0, "key": key.to_string()}))).await;
+    for name in ["c".to_owned()].into_iter().chain((1..CONSUMERS).map(|it| format!("d{it}"))) {
+        group.register(&name, json!({"ttl": "1h"})).await.ok();
+    }
+    let found = cheapest_receive(&rig.broker, &group).await;
+    assert!(found.round_trips <= most_round_trips(dialect) && found.rows <= 12, "{found:?}");
+
+    // The other partitions belong to other consumers, so their locks are in nobody's way.
+    let mut sql = rig.database.connect().await;
+    let own = sql.number("SELECT id FROM rowmq_cursors WHERE acked > 0").await;
+    let first = sql.number("SELECT MIN(id) FROM rowmq_cursors").await;
+    sql.execute("BEGIN").await;
+    for id in (first..first + 4).filter(|id| *id != own) {
+        sql.number(&format!("SELECT id FROM rowmq_cursors WHERE id = {id} FOR UPDATE")).await;
+    }
+    cheapest_receive(&rig.broker, &group).await;
+}
+
+async fn a_rate_limit_takes_no_further_round_trip(dialect: Dialect) {
+    let settings = json!({"lease": "1h", "rateLimit": {"messages": 1000, "per": "1s"}});
+    let (rig, topic, group) = Rig::with_group(dialect, settings).await;
+    topic.publish(numbered(0..100)).await;
+    let found = cheapest_receive(&rig.broker, &group).await;
+    assert!(found.round_trips <= most_round_trips(dialect), "{found:?}");
 }
 
 async fn idle_groups_share_their_renewals(dialect: Dialect) {

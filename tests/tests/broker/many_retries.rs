@@ -69,6 +69,8 @@ async fn a_request_reads_no_waiting_retry_of_another_key(dialect: Dialect) {
         group.nack(&held[50..], json!({"delay": "1ms"})).await;
         rig.broker.restart().await;
         group.consume(50).await;
+        topic.publish(with_keys("ready", 1)).await;
+        assert_eq!(group.counts().await, Counts { ready: 1, retrying: WAITING, ..Counts::NONE });
         let read = lanes_read(&mut rig).await - before;
         assert!((50..2000).contains(&read), "{read} lanes were read in the {name} group");
     }

@@ -12,10 +12,7 @@ use super::{
     Queues,
     queue::{Isolation, Queue},
 };
-use crate::{
-    job::{Job, Target, payload_weight},
-    subscribers::SubscriberIndex,
-};
+use crate::job::{Job, Target, payload_weight};
 
 /// A batch takes no more jobs at this weight, which bounds both their bytes and their number.
 pub(super) const MAX_BATCH_WEIGHT: usize = 8 << 20;
@@ -78,8 +75,7 @@ fn topics_of<'a>(target: &'a Target, catalog: &'a Catalog) -> impl Iterator<Item
 
 impl Queues {
     /// The jobs for the next batch, if a batch can start.
-    pub fn next_batch(&mut self, subscribers: &SubscriberIndex, now: Instant) -> Option<Batch> {
-        let catalog = &subscribers.catalog;
+    pub fn next_batch(&mut self, catalog: &Catalog, now: Instant) -> Option<Batch> {
         let waiting = self.ready.iter().filter_map(|target| self.queues.get(target));
         let is_overloaded = self.ready.len() > 1
             && waiting.map(|queue| queue.weight).sum::<usize>() > MAX_BATCH_WEIGHT;
@@ -135,7 +131,7 @@ impl Queues {
         }
         self.free_shared_slots -= 1;
         if !(may_split && batch.payload >= LARGE_PAYLOAD) {
-            self.add_waiting_receives(&mut batch, &targets, subscribers);
+            self.add_waiting_receives(&mut batch, &targets, catalog);
         }
         if batch.payload < LARGE_PAYLOAD && self.free_shared_slots > 0 {
             let topics = targets.iter().flat_map(|target| topics_of(target, catalog));
@@ -147,17 +143,12 @@ impl Queues {
 
     /// Adds the waiting receives of the groups of the topics among `targets`, so that they lease the
     /// messages in the commit that stores them.
-    fn add_waiting_receives(
-        &mut self,
-        batch: &mut Batch,
-        targets: &[Target],
-        subscribers: &SubscriberIndex,
-    ) {
+    fn add_waiting_receives(&mut self, batch: &mut Batch, targets: &[Target], catalog: &Catalog) {
         let topics = targets.iter().filter_map(|target| match target {
-            Target::Topic(name) => subscribers.catalog.topics.get(name),
+            Target::Topic(name) => Some(name),
             _ => None,
         });
-        for group in topics.flat_map(|topic| subscribers.of(topic.id)) {
+        for group in topics.flat_map(|topic| catalog.subscriber_names(topic)) {
             if let Some(queue) = self.queues.get_mut(&Target::Group(group.clone()))
                 && !queue.is_running
                 && !queue.parked.is_empty()

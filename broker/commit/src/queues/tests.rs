@@ -3,7 +3,7 @@ use rowmq_store::{Catalog, Group, GroupId, Topic, TopicId};
 use tokio::sync::oneshot;
 
 use super::{batches::SHARE_WEIGHT, queue::QUEUE_TIMEOUT, *};
-use crate::{Publication, PublishKind, ReceiveRequest, job::Reply, subscribers::SubscriberIndex};
+use crate::{Publication, PublishKind, ReceiveRequest, job::Reply};
 
 struct Fixture {
     queues: Queues,
@@ -44,7 +44,7 @@ impl Fixture {
     }
 
     fn next(&mut self) -> Option<Batch> {
-        self.queues.next_batch(&SubscriberIndex::default(), self.now)
+        self.queues.next_batch(&Catalog::default(), self.now)
     }
 
     fn commit(&mut self, batch: Batch, next: fn() -> Next) {
@@ -235,7 +235,7 @@ fn an_overloaded_broker_shares_its_batches_by_priority() {
             queues.push(Job { weight: SHARE_WEIGHT, ..job }).unwrap();
         }
     }
-    let batch = queues.next_batch(&SubscriberIndex::new(catalog.into()), Instant::now()).unwrap();
+    let batch = queues.next_batch(&catalog, Instant::now()).unwrap();
     let shares = batch.jobs.chunk_by(|one, next| one.target == next.target).map(<[Job]>::len);
     assert_eq!(Vec::from_iter(shares), [1, 4, 16]);
 }
@@ -270,15 +270,14 @@ fn small_work_waits_a_moment_for_a_small_batch_on_its_topic() {
     let (mut catalog, name) = (Catalog::default(), "billing".parse::<Name>().unwrap());
     let spec = GroupSpec::new(["orders".parse().unwrap()]);
     catalog.groups.insert(name.clone(), Group::new(GroupId(1), name, spec, None).into());
-    let subscribers = SubscriberIndex::new(catalog.into());
     let starts = |target, payload, after| {
         let Fixture { queues, now } = &mut Fixture::with_two_slots();
         let publish = Job::new(Target::Topic("orders".parse().unwrap()), Work::ProcessTimers);
         queues.push(publish).unwrap();
-        queues.next_batch(&subscribers, *now).unwrap();
+        queues.next_batch(&catalog, *now).unwrap();
         let job = Job::new(target, Work::ProcessTimers);
         queues.push(Job { weight: job.weight + payload, ..job }).unwrap();
-        queues.next_batch(&subscribers, *now + Duration::from_millis(after)).is_some()
+        queues.next_batch(&catalog, *now + Duration::from_millis(after)).is_some()
     };
     assert!(!starts(group("billing"), 100, 1));
     assert!(starts(group("billing"), 100, 25) && starts(group("billing"), 50_000, 1));

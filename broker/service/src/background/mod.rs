@@ -8,7 +8,7 @@
 //! | `waiting`, `sweep`, `ttl` | Wake waiting receives, and process the timers of messages and leases |
 //! | `publishing`, `mirror` | Relay the outbox, expire dedup records and transactions, and copy remote topics |
 //! | `heartbeat`, `load` | Keep this broker in the registry |
-//! | `lease_index` | Turn the lease index on when a cursor needs it |
+//! | `lease_index`, `sharding` | Turn the lease index on when a cursor needs it, and shard indexes on TiDB |
 //! | `listening`, `broadcast_expiry` | Let the registrations of consumers expire |
 //! | `retention`, `garbage`, `maintenance`, `checkpoint` | Remove, compact and index stored data |
 //! | `probes`, `clock`, `alerts` | Watch the database, its clock, and the alert conditions |
@@ -27,6 +27,7 @@ mod mirror;
 mod probes;
 mod publishing;
 mod retention;
+mod sharding;
 mod sweep;
 mod ttl;
 mod waiting;
@@ -117,6 +118,8 @@ impl Background {
         maintenance::start(&mut background, broker);
         alerts::start(&mut background, broker);
         background.jobs.spawn(mirror::follow_all(broker.clone(), background.stop.clone()));
+        let (sharding, stop) = (sharding::shard_indexes(broker.clone()), background.stop.clone());
+        background.jobs.spawn(async move { _ = stop.run_until_cancelled(sharding).await });
         background
     }
 

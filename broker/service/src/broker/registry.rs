@@ -56,8 +56,9 @@ impl Broker {
             let group = snapshot.group(group)?;
             check_subscribed(group, &row.registration.topics)?;
             let row = ConsumerRow { seen_at: snapshot.now, ..row.clone() };
+            let state = LockedGroupState::lock(tx, group).await?;
             tx.upsert_consumer(group.id, &row).await?;
-            let assignment = assign_partitions(tx, group, snapshot.now).await?;
+            let assignment = state.reassign(tx, group, snapshot.now).await?;
             Ok((consumer_view(group, &assignment, row), must_join(group)))
         })
         .await?;
@@ -102,9 +103,12 @@ impl Broker {
         drop(session);
         let mut assignment = PartitionAssignment::default();
         if group.feeds_of(None).any(Feed::is_assigned) {
-            let now = snapshot.now;
-            assignment =
-                transact!(self.storage, |tx| assign_partitions(tx, group, now).await).await?;
+            // The assignment is also stored, so that the next receive follows what was shown.
+            assignment = transact!(self.storage, |tx| {
+                let state = LockedGroupState::lock(tx, group).await?;
+                Ok(state.reassign(tx, group, snapshot.now).await?)
+            })
+            .await?;
         }
         page.consumers =
             rows.into_iter().map(|row| consumer_view(group, &assignment, row)).collect();
@@ -149,18 +153,6 @@ async fn held_by_consumer(
         }
     }
     Ok(held)
-}
-
-/// Assigns the group's partitions to its consumers. The assignment is also stored, so that the next
-/// receive follows what was shown.
-async fn assign_partitions(
-    tx: &mut Session,
-    group: &Group,
-    now: Millis,
-) -> Result<PartitionAssignment> {
-    let locked = LockedGroupState::lock(tx, group, now).await?;
-    locked.save(tx, group).await?;
-    Ok(locked.state.assignment)
 }
 
 fn consumer_view(group: &Group, assignment: &PartitionAssignment, row: ConsumerRow) -> Consumer {

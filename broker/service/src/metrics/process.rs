@@ -41,7 +41,7 @@ impl ProcessMetrics {
         registry.register("errors", "Requests that this broker has refused", errors.clone());
         registry.register(
             "commit_seconds",
-            "How long the database takes to commit",
+            "How long the database takes for a commit and the statements that are sent with it",
             commits.clone(),
         );
         registry.register(

@@ -184,6 +184,10 @@ impl Session {
         self.connection.pool.server.dialect
     }
 
+    pub(crate) fn is_tidb(&self) -> bool {
+        self.connection.pool.server.is_tidb
+    }
+
     pub(crate) fn statement_bytes(&self) -> usize {
         self.connection.pool.server.statement_bytes
     }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::{Dialect, Value};
+use crate::sharded_indexes::SHARDS;
 
 /// The most values of a list in one statement. A longer list is sent in several statements.
 pub(crate) const LIST_VALUES: usize = 512;
@@ -23,12 +24,21 @@ pub(crate) struct Sql {
     template: Cow<'static, str>,
     values: Vec<Value>,
     list: Option<Vec<Value>>,
-    is_list_of_ids: bool,
+    list_form: ListForm,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum ListForm {
+    Plain,
+    /// The statement must get no value twice.
+    Ids,
+    /// Each number is sent as a pair of its shard and itself.
+    WithShards,
 }
 
 impl Sql {
     pub fn new(template: impl Into<Cow<'static, str>>, values: Vec<Value>) -> Self {
-        Self { template: template.into(), values, list: None, is_list_of_ids: false }
+        Self { template: template.into(), values, list: None, list_form: ListForm::Plain }
     }
 
     /// Sets the values of `(?...)`. The statement runs once for each part of a long list, and not
@@ -39,7 +49,21 @@ impl Sql {
 
     /// Like [`Self::with_list`], for a statement that must get no id twice.
     pub fn with_ids<V: Into<Value>>(self, ids: impl IntoIterator<Item = V>) -> Self {
-        Self { is_list_of_ids: true, ..self.with_list(ids) }
+        Self { list_form: ListForm::Ids, ..self.with_list(ids) }
+    }
+
+    /// Sends each number of the list as a pair of its shard and itself.
+    pub fn with_shards(self) -> Self {
+        Self { list_form: ListForm::WithShards, ..self }
+    }
+
+    pub fn contains(&self, text: &str) -> bool {
+        self.template.contains(text)
+    }
+
+    /// Replaces the first `old` in the template.
+    pub fn replace(self, old: &str, new: &str) -> Self {
+        Self { template: self.template.replacen(old, new, 1).into(), ..self }
     }
 
     /// Adds `condition` to a statement that ends with its only `WHERE` clause.
@@ -69,10 +93,10 @@ impl Sql {
         let render = |list: &[Value]| {
             let mut padded = padded(list.iter().cloned());
             // Only PostgreSQL joins with such a list. No row has the id 0.
-            if self.is_list_of_ids && dialect == Dialect::Postgres {
+            if self.list_form == ListForm::Ids && dialect == Dialect::Postgres {
                 padded[list.len()..].fill(Value::Int(0));
             }
-            fill(dialect, &template, &self.values, padded)
+            fill(dialect, &template, &self.values, padded, self.list_form)
         };
         match &self.list {
             None => vec![render(&[])],
@@ -101,6 +125,7 @@ fn fill(
     template: &str,
     values: &[Value],
     mut list: Vec<Value>,
+    list_form: ListForm,
 ) -> (String, Vec<Value>) {
     let mut pieces = template.split('?');
     let mut text = String::with_capacity(template.len() + 4 * values.len() + 12 * list.len());
@@ -122,7 +147,15 @@ fn fill(
         };
         for (index, value) in list.drain(..).enumerate() {
             text.push_str(if index == 0 { "" } else { ", " });
-            bind(&mut text, Some(value));
+            if let (ListForm::WithShards, Value::Int(number)) = (list_form, &value) {
+                text.push('(');
+                bind(&mut text, Some(Value::Int(number % SHARDS)));
+                text.push_str(", ");
+                bind(&mut text, Some(value));
+                text.push(')');
+            } else {
+                bind(&mut text, Some(value));
+            }
         }
         text.push_str(piece);
     }
@@ -143,6 +176,13 @@ mod tests {
             sql.render(Dialect::Postgres, LockWait::Wait),
             [(text, values![1, 4, 5, 6, 6, 9])]
         );
+    }
+
+    #[test]
+    fn a_list_can_have_shards() {
+        let sql = Sql::new("IN (?...)", vec![]).with_list([18, 36]).with_shards();
+        let expected = ("IN ((?, ?), (?, ?))".to_owned(), values![1, 18, 2, 36]);
+        assert_eq!(sql.render(Dialect::MySql, LockWait::Wait), [expected]);
     }
 
     #[test]

@@ -121,11 +121,11 @@ impl Session {
         let name = table.name;
         let sql = match self.dialect() {
             // MySQL would scan a small table, and wait for the locks of rows that were not asked for.
-            Dialect::MySql => Sql::new(
+            Dialect::MySql if !self.is_tidb() => Sql::new(
                 format!("DELETE {name} FROM {name} FORCE INDEX ({name}_by_id) WHERE id IN (?...)"),
                 vec![],
             ),
-            _ => table.delete("id IN (?...)", vec![]),
+            _ => self.through_shards(table, table.delete("id IN (?...)", vec![])),
         };
         self.delete(sql.with_list(ids)).await
     }
@@ -149,7 +149,7 @@ impl Session {
                 table.delete(&format!("ctid = ANY (ARRAY({some}))"), values)
             }
         };
-        Ok(self.execute(sql).await? == limit)
+        Ok(self.execute(self.through_shards(table, sql)).await? == limit)
     }
 }
 

@@ -29,8 +29,16 @@ const RECONNECT_TIME: Span = Span::from_secs(300);
 
 /// The condition that a row of `rowmq_consumers` is live, and its values.
 pub(super) fn is_live(now: Millis) -> (String, Vec<Value>) {
-    let condition = format!("ttl > 0 AND ({EXPIRES_AT} > ? OR {EXPIRES_AT} > {LISTENED_UNTIL})");
-    (condition, values![now, Counter::ListenedUntil.name()])
+    (is_live_at("?"), values![now, Counter::ListenedUntil.name()])
+}
+
+/// Like [`is_live`], at the time of the statement.
+pub(super) fn is_live_now() -> (String, Vec<Value>) {
+    (is_live_at("{now}"), values![Counter::ListenedUntil.name()])
+}
+
+fn is_live_at(time: &str) -> String {
+    format!("ttl > 0 AND ({EXPIRES_AT} > {time} OR {EXPIRES_AT} > {LISTENED_UNTIL})")
 }
 
 impl Session {

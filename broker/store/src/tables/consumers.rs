@@ -6,7 +6,7 @@ use rowmq_api::{Name, Registration, Span};
 use rowmq_engine::Millis;
 use serde::{Deserialize, Serialize};
 
-use super::consumer_expiry::is_live;
+use super::consumer_expiry::{is_live, is_live_now};
 use crate::{
     GroupId, Pending, Result, Session,
     encoding::{from_json, rewrite_json},
@@ -150,6 +150,17 @@ impl Session {
             let guard = self.count_guard(names.len(), clauses, values![group, ttl]);
             self.expect(guard.with_list(names.iter().copied()));
         }
+    }
+
+    /// Queues a read of the first `limit` live consumers. An unreadable one gives `None`.
+    pub fn queue_consumers(&mut self, group: GroupId, limit: u32) -> Pending<Option<ConsumerRow>> {
+        let (is_live, values) = is_live_now();
+        let sql = format!(
+            "SELECT name, seen_at, registration FROM rowmq_consumers \
+             WHERE group_id = ? AND {is_live} ORDER BY name LIMIT {limit}"
+        );
+        let read = |row: &mut Row| Ok(ConsumerRow::read(row)?.ok());
+        self.queue(Sql::new(sql, [values![group], values].concat()), read)
     }
 
     /// Up to `limit` live consumers whose names come after `after`.

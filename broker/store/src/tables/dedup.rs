@@ -84,7 +84,7 @@ impl Session {
         let sql = format!(
             "SELECT digest FROM rowmq_dedup WHERE expires_at <= ? ORDER BY expires_at LIMIT {PAGE_ROWS}"
         );
-        self.query(Sql::new(sql, values![now]), DedupKey::read).await
+        self.query(self.through_shards(&DEDUP, Sql::new(sql, values![now])), DedupKey::read).await
     }
 
     /// Some of a topic's keys.
@@ -115,7 +115,7 @@ impl Session {
     ) -> Result<()> {
         let sql = Sql::new("SELECT digest, id FROM rowmq_dedup WHERE id IN (?...)", vec![]);
         let read = |row: &mut Row| Ok((DedupKey::read(row)?, row.int()?));
-        let deleted = self.query(sql.with_list(ids), read).await?;
+        let deleted = self.query(self.through_shards(&DEDUP, sql.with_list(ids)), read).await?;
         let deleted: HashMap<_, _> = deleted.into_iter().collect();
         self.delete_by_message_id(&DEDUP, deleted.values().copied().collect()).await?;
 

@@ -76,7 +76,8 @@ impl Session {
             let (partition, due_at, arrival) = (row.int()?, row.int()?, row.int()?);
             Ok(DelayedMessage { partition, due_at, arrival, message: read_message(row)? })
         };
-        let sql = Sql::new(sql, vec![]).with_list(ids.iter().copied());
+        let sql =
+            self.through_shards(&DELAYED, Sql::new(sql, vec![]).with_list(ids.iter().copied()));
         let mut delayed = self.query(sql, read).await?;
         delayed.sort_unstable_by_key(DelayedMessage::position);
         Ok(delayed)

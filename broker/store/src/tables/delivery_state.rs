@@ -3,7 +3,7 @@
 
 use rowmq_engine::{
     Changes, Cursor, DUE_LANES_PER_READ, Dismissal, IndexEntry, Lane, LaneId, Lease, LeaseId,
-    Millis, Need, Offset, PageId, PendingMessage,
+    Millis, Need, Offset, PageId, PendingMessage, block_of,
 };
 
 use super::{by_index::KeyRange, replays::REPLAYS};
@@ -46,6 +46,11 @@ pub(super) const LANES_BY_FLOOR: Option<&str> = Some("rowmq_lanes_by_floor");
 /// The count of due retries stops here, so that stats stay cheap. The rest are shown as retrying.
 const MAX_COUNTED: usize = 100_000;
 
+/// How many leases at the end of a cursor's log are searched for new ones.
+const NEWEST_LEASES: usize = 128;
+/// How many lanes are searched for the oldest ready message, so that waiting retries cost nothing.
+const SEARCHED_LANES: usize = 256;
+
 fn read_lane(row: &mut Row) -> Result<(LaneId, Lane)> {
     Ok((row.int()?, decode("lane", row.slice()?)?))
 }
@@ -67,7 +72,8 @@ fn offset_bounds(offsets: impl Iterator<Item = Offset>) -> (Offset, Offset) {
 pub struct LaneFloors {
     /// The lowest offset in any lane.
     pub all: Offset,
-    /// The lowest offset in a lane that does not wait for a retry.
+    /// The lowest offset in a lane that does not wait for a retry. Behind many lanes that do wait,
+    /// it is only the lowest among the lanes that have been due for longest.
     pub ready: Offset,
 }
 
@@ -151,6 +157,36 @@ impl Session {
             })
         };
         ids.chunk_by(|previous, next| previous.block == next.block).map(queue).collect()
+    }
+
+    /// Queues a read of open leases with a token above `token`. It finds only some: those that are
+    /// last in the log, and not in a block before `from`.
+    pub fn queue_new_leases(
+        &mut self,
+        cursor: CursorId,
+        from: Offset,
+        token: i64,
+    ) -> Pending<Lease> {
+        let newest = |columns: &str| {
+            format!(
+                "(SELECT {columns}, token, closed_at FROM {} WHERE cursor_id = ? AND block >= ? \
+                 ORDER BY block DESC, token DESC LIMIT {NEWEST_LEASES}) newest",
+                self.through_index(&LEASES, None)
+            )
+        };
+        let tables = match self.dialect() {
+            // MySQL would write a subquery's blobs to a temporary table on the disk.
+            Dialect::MySql => format!(
+                "{} STRAIGHT_JOIN rowmq_leases l {{by key}} ON l.cursor_id = newest.cursor_id \
+                 AND l.block = newest.block AND l.token = newest.token",
+                newest("cursor_id, block")
+            ),
+            _ => newest("state"),
+        };
+        let sql =
+            format!("SELECT state FROM {tables} WHERE newest.token > ? AND newest.closed_at = ?");
+        let values = values![cursor, block_of(from), token, Millis::NEVER];
+        self.queue(Sql::new(sql, values), |row| decode("lease", row.slice()?))
     }
 
     pub async fn list_lanes(
@@ -306,20 +342,27 @@ impl Session {
     }
 
     pub async fn get_lane_floors(&mut self, cursor: CursorId, now: Millis) -> Result<LaneFloors> {
-        Ok(LaneFloors {
-            all: self.get_lane_floor(cursor, Millis::NEVER).await?,
-            ready: self.get_lane_floor(cursor, now).await?,
-        })
-    }
-
-    /// The lowest offset in a lane that has no retry after `retry_by`.
-    async fn get_lane_floor(&mut self, cursor: CursorId, retry_by: Millis) -> Result<Offset> {
-        let sql = format!(
-            "SELECT floor_offset FROM {} WHERE cursor_id = ? AND retry_at <= ? \
-             ORDER BY floor_offset LIMIT 1",
+        let never = Offset::NEVER.0;
+        let lowest = format!(
+            "SELECT COALESCE(MIN(floor_offset), {never}), \
+                 COALESCE(MIN(CASE WHEN retry_at <= ? THEN floor_offset END), {never}) \
+             FROM (SELECT floor_offset, retry_at FROM {} WHERE cursor_id = ? \
+                   ORDER BY floor_offset LIMIT {SEARCHED_LANES}) lowest",
             self.through_index(&LANES, LANES_BY_FLOOR)
         );
-        let floor = self.query_first(Sql::new(sql, values![cursor, retry_by]), Row::int).await?;
-        Ok(floor.unwrap_or(Offset::NEVER))
+        let read = |row: &mut Row| Ok(LaneFloors { all: row.int()?, ready: row.int()? });
+        let floors = self.query_first(Sql::new(lowest, values![now, cursor]), read).await?;
+        let mut floors = floors.ok_or(Error::Damaged("lane"))?;
+        if floors.ready == Offset::NEVER && floors.all != Offset::NEVER {
+            let due = format!(
+                "SELECT COALESCE(MIN(floor_offset), {never}) \
+                 FROM (SELECT floor_offset FROM {} WHERE cursor_id = ? AND due_at <= ? \
+                       ORDER BY due_at LIMIT {SEARCHED_LANES}) due",
+                self.through_index(&LANES, LANES_BY_DUE)
+            );
+            let ready = self.query_first(Sql::new(due, values![cursor, now]), Row::int).await?;
+            floors.ready = ready.unwrap_or(Offset::NEVER);
+        }
+        Ok(floors)
     }
 }

@@ -248,7 +248,7 @@ impl Session {
                 format!("SELECT 1 FROM {} WHERE {expired} LIMIT 1", table.name),
                 vec![bound.clone()],
             );
-            if self.query_first(any, |_| Ok(())).await?.is_some() {
+            if self.query_first(self.through_shards(table, any), |_| Ok(())).await?.is_some() {
                 more |= self
                     .delete_some(table, expired, vec![bound.clone()], SMALL_ROWS_PER_STEP)
                     .await?;

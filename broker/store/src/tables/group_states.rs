@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     GroupId, Pending, Result, Session,
     encoding::{decode, encode},
-    sql::{Sql, Table, values},
+    sql::{Sql, Table, Value, values},
 };
 
 pub(super) const GROUP_STATES: Table =
@@ -21,7 +21,21 @@ pub struct GroupState {
     pub bucket: TokenBucket,
 }
 
+/// A group's state as it is stored.
+pub struct EncodedGroupState(Vec<Value>);
+
+impl EncodedGroupState {
+    pub fn new(group: GroupId, state: &GroupState) -> Result<Self> {
+        Ok(Self(values![group, encode(FORMAT, state)?]))
+    }
+}
+
 impl Session {
+    /// Locks the states, and guards that they are unchanged. They must ascend by group.
+    pub fn expect_locked_group_states(&mut self, states: Vec<EncodedGroupState>) {
+        self.expect_rows(&GROUP_STATES, "state", states.into_iter().map(|it| it.0).collect(), true);
+    }
+
     /// Queues the lock of a group's state, so that other reads can share its round trip.
     pub fn queue_lock_group_state(&mut self, group: GroupId) -> Pending<GroupState> {
         let sql = "SELECT state FROM rowmq_group_states {by key} WHERE group_id = ? {lock}";
@@ -36,16 +50,13 @@ impl Session {
     ) -> Result<GroupState> {
         let stored = self.fetch(pending).await?.pop();
         if stored.is_none() {
-            self.insert(
-                &GROUP_STATES,
-                vec![values![group, encode(FORMAT, &GroupState::default())?]],
-            )
-            .await?;
+            let empty = EncodedGroupState::new(group, &GroupState::default())?;
+            self.insert(&GROUP_STATES, vec![empty.0]).await?;
         }
         Ok(stored.unwrap_or_default())
     }
 
     pub async fn upsert_group_state(&mut self, group: GroupId, state: &GroupState) -> Result<()> {
-        self.upsert(&GROUP_STATES, vec![values![group, encode(FORMAT, state)?]]).await
+        self.upsert(&GROUP_STATES, vec![EncodedGroupState::new(group, state)?.0]).await
     }
 }

@@ -7,6 +7,7 @@ use rowmq_engine::Offset;
 
 use crate::{
     EncodedLogRow, PartitionId, Result, Session,
+    sharded_indexes::{SEGMENTS_BY_ID, SHARDS},
     sql::{Row, Sql, Table, values},
 };
 
@@ -32,15 +33,24 @@ impl Session {
     /// Where the message is in the log. The position may be below the partition's tail, in rows
     /// that are not deleted yet.
     pub async fn locate_message(&mut self, id: MessageId) -> Result<Option<(PartitionId, Offset)>> {
-        let nearest = |table| {
+        let nearest = |hint: &str, rows: &str, condition: &str| {
             format!(
-                "SELECT * FROM (SELECT first_id, partition_id, first_offset, end_offset FROM {table} \
-                 WHERE first_id > 0 AND first_id <= ? ORDER BY first_id DESC LIMIT 1) nearest"
+                "SELECT * FROM (SELECT {hint} first_id, partition_id, first_offset, end_offset \
+                 FROM {rows} WHERE {condition} first_id > 0 AND first_id <= ? \
+                 ORDER BY first_id DESC LIMIT 1) nearest"
             )
         };
+        let mut segments = "rowmq_segments".to_owned();
+        if self.is_tidb() {
+            let (hint, shard) = (SEGMENTS_BY_ID.hint(), SEGMENTS_BY_ID.shard());
+            let shards =
+                (0..SHARDS).map(|it| nearest(&hint, &segments, &format!("{shard} = {it} AND")));
+            segments = format!("({}) shards", Vec::from_iter(shards).join(" UNION ALL "));
+        }
         // Use one statement. With two, a row that is being compacted could be missed in both
         // tables.
-        let sql = format!("{} UNION ALL {}", nearest("rowmq_segments"), nearest(LOCATORS.name));
+        let sql = [&segments, LOCATORS.name].map(|rows| nearest("", rows, "")).join(" UNION ALL ");
+        let values = vec![id.into(); sql.matches('?').count()];
         let read = |row: &mut Row| {
             let (first_id, partition): (MessageId, _) = (row.int()?, row.int()?);
             let offsets: Range<Offset> = row.int()?..row.int()?;
@@ -48,6 +58,6 @@ impl Session {
             Ok((distance < offsets.end - offsets.start)
                 .then(|| (partition, offsets.start + distance)))
         };
-        Ok(self.query(Sql::new(sql, values![id, id]), read).await?.into_iter().flatten().next())
+        Ok(self.query(Sql::new(sql, values), read).await?.into_iter().flatten().next())
     }
 }
