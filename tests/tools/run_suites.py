@@ -80,6 +80,8 @@ def main() -> None:
     options, arguments = parser.parse_known_args()
     if not options.quick:
         arguments.insert(0, "--include-ignored")
+    if os.environ.get("ROWMQ_TEST_MYSQL_PRODUCT") != "tidb":
+        arguments += ["--skip", "tidb::"]
 
     # Most tests spend their time waiting for a lease or a delay.
     os.environ.setdefault("RUST_TEST_THREADS", str((os.cpu_count() or 1) + 2))

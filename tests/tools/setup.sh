@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The set-up that tests/run and .ci/run share. Source it from the repository's root.
+# The set-up that the scripts share. Its last two functions must run in the repository's root.
 
 export ROWMQ_CACHE="${ROWMQ_CACHE:-$HOME/.cache/rowmq}"
 export CARGO_TARGET_DIR="${CARGO_TARGET_DIR:-$ROWMQ_CACHE/target}"
@@ -47,6 +47,18 @@ install_packages() {
     mariadbd=mariadb-server mariadb-dump=mariadb-client \
     venv=python3-venv node=nodejs npm=npm javac=default-jdk-headless \
     chromium=chromium chromedriver=chromium-driver fc-list=fontconfig cjk-font=fonts-wqy-microhei
+}
+
+# Go 1.21 and later fetch the release that the current folder's go.mod asks for. Debian 12's Go has
+# to be told to.
+use_recent_go() {
+  [[ $(cd / && go env GOVERSION) =~ ^go1\.(1[0-9]|20)(\.|$) ]] || return 0
+  local wanted module root
+  wanted=$(awk '$1 == "go" { print $2 }' go.mod)
+  module=$(cd / && echo "golang.org/toolchain@v0.0.1-go$wanted.$(go env GOOS)-$(go env GOARCH)")
+  root=$(cd / && go mod download "$module" && go env GOMODCACHE)/$module
+  chmod -R a+x "$root/bin" "$root/pkg/tool"
+  PATH="$root/bin:$PATH"
 }
 
 # The Kubernetes programs take minutes to build, so cargo works meanwhile.

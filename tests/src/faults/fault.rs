@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 use rand::{rngs::StdRng, seq::SliceRandom};
 
-use crate::Dialect;
+use crate::{Dialect, Product};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Fault {
@@ -63,6 +63,8 @@ impl Fault {
     pub fn fits(self, dialect: Dialect) -> bool {
         use Fault::*;
         match self {
+            // Go reads the clock without libc, so the harness cannot step it.
+            StepClockForward | StepClockBack => dialect.product() != Some(Product::TiDb),
             LockFile => dialect == Dialect::Sqlite,
             FailOver => dialect == Dialect::Postgres,
             SkewClock

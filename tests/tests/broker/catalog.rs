@@ -66,7 +66,12 @@ async fn a_broker_follows_the_catalog_back_to_an_older_copy(dialect: Dialect) {
     let counter = "rowmq_counters WHERE name = 'catalog'";
     let revision = sql.number(&format!("SELECT value FROM {counter}")).await;
     for table in tables {
-        sql.execute(&format!("CREATE TABLE old_{table} AS SELECT * FROM {table}")).await;
+        // TiDB has no `CREATE TABLE … AS`.
+        let rows = match dialect {
+            Dialect::MariaDb => format!("LIKE {table}; INSERT INTO old_{table}"),
+            _ => "AS".to_owned(),
+        };
+        sql.execute(&format!("CREATE TABLE old_{table} {rows} SELECT * FROM {table}")).await;
     }
     let restore =
         tables.map(|it| format!("DELETE FROM {it}; INSERT INTO {it} SELECT * FROM old_{it}"));

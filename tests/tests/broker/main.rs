@@ -36,6 +36,7 @@ mod retries;
 mod scenarios;
 mod stats;
 mod subscriptions;
+mod tidb;
 mod timers;
 mod tokens;
 mod transactions;

@@ -140,7 +140,8 @@ async fn the_largest_bodies_pass_together(dialect: Dialect) {
 #[tokio::test]
 #[ignore = "needs MariaDB; use tests/run"]
 async fn writes_are_sized_to_a_small_packet_limit() {
-    let database = Database::private_with(Dialect::MariaDb, &["--max-allowed-packet=2M"]).await;
+    let mut database = Database::private(Dialect::MariaDb).await;
+    database.superuser().await.execute("SET GLOBAL max_allowed_packet = 2097152").await;
     let rig = Rig::on(database).await;
     let (topic, group) = rig.declare(json!({"maxMessageBytes": 4 << 20}), json!({})).await;
     topic.post(json!({"body": "x".repeat(3 << 20)})).await.refused(413, "too_large");
