@@ -234,7 +234,9 @@ impl<'a> GroupJobs<'a> {
             if self.has_departures() {
                 locked.require_rebalance();
             }
-            let consumers = Vec::from_iter(self.receiving_consumers());
+            // A consumer that has left must count as new when it comes back.
+            let is_registered = |name: &&Name| renewal_times.contains_key(*name);
+            let consumers = Vec::from_iter(self.receiving_consumers().filter(is_registered));
             locked.update_assignment(batch.tx, group, batch.now, &consumers).await?;
             locked.state_mut().bucket.rewind_to(batch.now);
         }

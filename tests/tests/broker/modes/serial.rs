@@ -14,6 +14,7 @@ on_each_database!(
     a_standby_takes_over_only_when_the_old_lease_has_ended,
     a_partition_that_moves_waits_for_its_old_holder,
     partitions_go_to_those_who_ask_for_their_topic,
+    a_consumer_that_comes_back_gets_its_partition_at_once,
 );
 on_each_server!(all_brokers_agree_on_the_owner);
 
@@ -153,4 +154,13 @@ async fn all_brokers_agree_on_the_owner(dialect: Dialect) {
     assert_eq!(sequence(&active.take(2).await), [1, 2]);
     let (rest, ()) = tokio::join!(standby.consume(3), there.deregister("z"));
     assert_eq!((sequence(&rest), integers(&rest, "attempt")), (vec![1, 2, 3], vec![1, 1, 1]));
+}
+
+async fn a_consumer_that_comes_back_gets_its_partition_at_once(dialect: Dialect) {
+    let (_rig, topic, group) = Rig::with_group(dialect, serial()).await;
+    let poll = group.start_waiting("ann").await;
+    group.deregister("ann").await;
+    poll.await.unwrap().ok();
+    topic.publish(numbered(0..1)).await;
+    assert_eq!(numbers(&group.receive(json!({"consumer": "ann"})).await), [0]);
 }
