@@ -1,7 +1,7 @@
 //! The three drivers behind one type.
 
 use crate::{
-    Error, Result, Row, Server, Value,
+    Error, Result, Row, Value,
     mysql::MySql,
     postgres::Postgres,
     request::{Kind, Reply, Request, SendError},
@@ -24,11 +24,16 @@ pub enum Connection {
 
 impl Connection {
     /// How many of the first `requests` can share a round trip. It is at least one.
-    pub fn count_sharing(&self, requests: &[Request], server: &Server) -> usize {
+    pub fn count_sharing(
+        &self,
+        requests: &[Request],
+        statement_bytes: usize,
+        is_tidb: bool,
+    ) -> usize {
         let sharing = match self {
             Self::Sqlite(_) => requests.len(),
             Self::Postgres(_) => count_safe_to_write(requests).min(MAX_PIPELINED),
-            Self::MySql(connection) => connection.count_sharing(requests, server),
+            Self::MySql(connection) => connection.count_sharing(requests, statement_bytes, is_tidb),
         };
         let script = requests.iter().position(|request| request.kind == Kind::Script);
         sharing.min(script.unwrap_or(usize::MAX)).max(1)

@@ -17,7 +17,7 @@ use sqlx::{
 };
 
 use crate::{
-    Error, Row, Server, Value,
+    Error, Row, Value,
     request::{Kind, Reply, Request, SendError},
 };
 
@@ -42,11 +42,16 @@ impl MySql {
     }
 
     /// How many of the first `requests` can share a text. It is at least one.
-    pub(crate) fn count_sharing(&self, requests: &[Request], server: &Server) -> usize {
+    pub(crate) fn count_sharing(
+        &self,
+        requests: &[Request],
+        statement_bytes: usize,
+        is_tidb: bool,
+    ) -> usize {
         let from = variables_from(self.round_trip);
-        let count = count_sharing(requests, server.statement_bytes, from);
+        let count = count_sharing(requests, statement_bytes, from);
         // TiDB cuts such a variable to 256 KiB, and gives no error.
-        if server.is_tidb { count_without_variables(&requests[..count], from) } else { count }
+        if is_tidb { count_without_variables(&requests[..count], from) } else { count }
     }
 
     pub(crate) fn needs_variables(&self, requests: &[Request]) -> bool {

@@ -91,7 +91,9 @@ impl SessionConnection {
     async fn send_once(&mut self, requests: &[Request]) -> Result<Vec<Reply>, SendError> {
         let mut pooled =
             self.pooled.take().ok_or_else(|| SendError::lost(Error::connection_lost()))?;
-        let count = pooled.connection.count_sharing(requests, &self.pool.server);
+        let server = &self.pool.server;
+        let count =
+            pooled.connection.count_sharing(requests, server.statement_bytes, server.is_tidb);
         let requests = &requests[..count];
         let position = |kind| requests.iter().rposition(|request| request.kind == kind);
         let (begin, commit) = (position(Kind::Begin), position(Kind::Commit));

@@ -9,6 +9,7 @@
 
 use crate::{
     Error, OpenError, Result, Session,
+    sharded_indexes::TIDB_LOCK_NAME,
     sql::{Dialect, Row, Sql},
     tables::counters::Counter,
 };
@@ -59,8 +60,6 @@ const POSTGRES_LOCK: &str =
     "SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock(491496238449)";
 /// MySQL's named locks are shared by all databases of a server, so the name includes the database.
 const MYSQL_LOCK_NAME: &str = "CONCAT('rowmq.', CRC32(DATABASE()))";
-/// On TiDB, a broker of release 0.1.0 keeps the other lock after it has migrated.
-pub(crate) const TIDB_LOCK_NAME: &str = "CONCAT('rowmq.tidb.', CRC32(DATABASE()))";
 
 pub(crate) async fn migrate(mut session: Session) -> Result<(), OpenError> {
     // Check without a lock first, so that a broker with nothing to migrate needs no right to create

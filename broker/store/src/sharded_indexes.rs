@@ -11,12 +11,12 @@ use rowmq_driver::{Connection, Pool};
 
 use crate::{
     Result, Session,
-    migrate::TIDB_LOCK_NAME,
-    sql::{Sql, Table, values},
+    sql::{SHARDS, Sql, Table, values},
 };
 
-/// A prime, so that the first ids of batches of one size reach all shards.
-pub(crate) const SHARDS: i64 = 17;
+/// Lets one broker at a time change the tables on TiDB. MySQL's lock will not do, because a broker of
+/// release 0.1.0 keeps that after it has migrated.
+pub(crate) const TIDB_LOCK_NAME: &str = "CONCAT('rowmq.tidb.', CRC32(DATABASE()))";
 
 pub(crate) struct ShardedIndex {
     table: &'static str,

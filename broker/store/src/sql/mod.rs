@@ -8,5 +8,5 @@ mod table;
 pub(crate) use rowmq_driver::{Dialect, FromInt, Row, Value, values};
 pub use session::{Cost, Pending, Session};
 pub use statement::LockWait;
-pub(crate) use statement::{LIST_VALUES, Sql, padded, placeholders};
+pub(crate) use statement::{LIST_VALUES, SHARDS, Sql, padded, placeholders};
 pub(crate) use table::Table;

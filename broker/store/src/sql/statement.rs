@@ -3,10 +3,12 @@
 use std::borrow::Cow;
 
 use super::{Dialect, Value};
-use crate::sharded_indexes::SHARDS;
 
 /// The most values of a list in one statement. A longer list is sent in several statements.
 pub(crate) const LIST_VALUES: usize = 512;
+/// The shards of an index on TiDB. It is a prime, so that the first ids of batches of one size
+/// reach all shards.
+pub(crate) const SHARDS: i64 = 17;
 
 /// What a transaction does when a row that it wants to lock is locked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

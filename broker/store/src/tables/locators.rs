@@ -7,8 +7,8 @@ use rowmq_engine::Offset;
 
 use crate::{
     EncodedLogRow, PartitionId, Result, Session,
-    sharded_indexes::{SEGMENTS_BY_ID, SHARDS},
-    sql::{Row, Sql, Table, values},
+    sharded_indexes::SEGMENTS_BY_ID,
+    sql::{Row, SHARDS, Sql, Table, values},
 };
 
 pub(super) const LOCATORS: Table = Table {
