@@ -158,7 +158,8 @@ mod tests {
 
     #[test]
     fn the_committed_files_match_the_types() {
-        let folder = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../crds")).unwrap();
+        // A path that is compiled in may be that of another checkout, which shares cargo's cache.
+        let folder = fs::read_dir("../crds").unwrap();
         let committed: BTreeMap<_, _> = folder
             .map(Result::unwrap)
             .map(|entry| (entry.file_name(), fs::read_to_string(entry.path()).unwrap()))
