@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Invalid, Name, PageQuery, Validate, schema::Time};
+use crate::{Invalid, Name, PageQuery, Validate, invalid::check_bytes, schema::Time};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
@@ -74,6 +74,13 @@ pub enum Object {
 pub struct AuditQuery {
     /// Only what was done to objects of this name.
     pub name: Option<Name>,
+    /// Only what this caller did: an entry's `by`, or the name of a user or a token alone.
+    #[schemars(length(max = crate::limits::KEY_BYTES))]
+    pub by: Option<String>,
+    pub action: Option<Deed>,
+    /// Only entries whose `by`, `name` or `detail` contains this text, in any case.
+    #[schemars(length(max = crate::limits::KEY_BYTES))]
+    pub text: Option<String>,
     /// The previous page's `next`.
     pub cursor: Option<String>,
     /// The most entries to return. By default 100.
@@ -83,6 +90,8 @@ pub struct AuditQuery {
 
 impl Validate for AuditQuery {
     fn validate(&self) -> Result<(), Invalid> {
+        check_bytes("by", self.by.as_deref(), crate::limits::KEY_BYTES)?;
+        check_bytes("text", self.text.as_deref(), crate::limits::KEY_BYTES)?;
         self.limit.map_or(Ok(()), |limit| PageQuery::new(None, limit).validate())
     }
 }

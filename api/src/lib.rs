@@ -10,6 +10,7 @@
 //! | Consuming | [`Receive`], [`Delivery`], [`Ack`], [`Nack`], [`Extend`], [`Seek`] |
 //! | Inspecting | [`GroupStats`], [`DeadLetter`], [`Consumer`], [`BrokerInfo`] |
 //! | Single messages | [`Search`], [`StoredMessage`], [`Trace`], [`Patch`], [`Action`], [`Report`] |
+//! | Safe changes | [`Version`], [`Precondition`], [`Discards`], [`Selection`], [`Repair`] |
 //! | Operating | [`Alerts`], [`Incident`], [`Mirror`] |
 //! | Failing | [`Problem`], [`Code`], [`Invalid`] |
 //!
@@ -26,6 +27,7 @@ mod body;
 mod compat;
 mod consume;
 mod dead_letter;
+mod discards;
 mod group;
 mod id;
 mod invalid;
@@ -62,6 +64,7 @@ mod trace;
 mod transaction;
 mod user;
 mod variant;
+mod version;
 
 pub use ack::Ack;
 pub use alert::{AlertKind, Alerts, Incident, Incidents, Notice, NoticeEvent};
@@ -70,7 +73,8 @@ pub use audit::{Audit, AuditEntry, AuditQuery, Deed, Object};
 pub use body::Body;
 pub use compat::Compat;
 pub use consume::{Delivery, Extend, Nack, Receipts, Receive, Received, Settled};
-pub use dead_letter::{DeadLetter, DeadLetters, Replay, Replayed};
+pub use dead_letter::{DeadLetter, DeadLetterQuery, DeadLetters, Repair, Replay, Replayed};
+pub use discards::{Discards, GroupDiscards};
 pub use group::{GroupSpec, Mode, RateLimit, StartAt, Subscription};
 pub use id::{MessageId, Receipt};
 pub use invalid::{Invalid, Validate, decode};
@@ -90,7 +94,7 @@ pub use registry::{
 };
 pub use report::{Report, ReportQuery, Resolution, Tally};
 pub use retry::{Retry, Strategy};
-pub use search::{Changed, Found, Patch, Search, Selection, Tail};
+pub use search::{Changed, Found, GroupCount, MessageQuery, Patch, Search, Selection, Tail};
 pub use seek::{Moved, Position, Seek};
 pub use span::Span;
 pub use stats::{Blocker, Counts, GroupStats, PartitionStats};
@@ -102,6 +106,7 @@ pub use transaction::{
     TransactionQuery, TransactionStatus, Transactions,
 };
 pub use user::{Password, PasswordChange, Role, SignIn, SignedIn, UserSpec, Users};
+pub use version::{Precondition, Version};
 
 // What is hidden is shared by RowMQ's own programs, and may change in any release.
 #[doc(hidden)]

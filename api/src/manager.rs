@@ -53,6 +53,10 @@ pub struct Edit {
     pub manager: Option<String>,
     /// Lets `manager` take an object that has no manager, or is orphaned.
     pub adopt: bool,
+    /// With `force`, refuses the change if it would discard more than this. It is the sum of the
+    /// figures in an earlier refusal's `discards`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub discard: Option<u64>,
 }
 
 impl Validate for Edit {

@@ -3,7 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{GroupSpec, Invalid, Manager, Name, TopicSpec, Validate, invalid::check_range, limits};
+use crate::{
+    GroupSpec, Invalid, Manager, Name, TopicSpec, Validate, Version, invalid::check_range, limits,
+};
 
 /// The query string of a list.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -45,11 +47,17 @@ pub struct Named<Spec> {
     pub spec: Spec,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub manager: Option<Manager>,
+    /// The value for `If-Match`, without its quotes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<Version>,
+    /// Whether this is a group that someone has paused. `paused` in the spec is separate.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub paused: bool,
 }
 
 impl<Spec> Named<Spec> {
     pub fn new(name: Name, spec: Spec) -> Self {
-        Self { name, spec, manager: None }
+        Self { name, spec, manager: None, version: None, paused: false }
     }
 }
 

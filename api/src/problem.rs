@@ -1,7 +1,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Invalid;
+use crate::{Discards, Invalid};
 
 /// The stable reason for a refusal. Programs branch on this, never on the detail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -44,6 +44,8 @@ pub enum Code {
     Unavailable,
     /// The commit may or may not have happened.
     OutcomeUnknown,
+    /// The request named a state that no longer holds, such as a version. Nothing was changed.
+    PreconditionFailed,
     /// A code from a newer broker. Go by the status.
     #[serde(other)]
     #[schemars(skip)]
@@ -66,6 +68,7 @@ impl Code {
             | Self::NotEmpty
             | Self::StaleReceipt
             | Self::AlreadyDecided => (409, "Conflict"),
+            Self::PreconditionFailed => (412, "Precondition Failed"),
             Self::TooLarge => (413, "Content Too Large"),
             Self::UnsupportedMediaType => (415, "Unsupported Media Type"),
             Self::IdempotencyMismatch => (422, "Unprocessable Content"),
@@ -89,12 +92,22 @@ pub struct Problem {
     /// The path of the field at fault, if there is one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub field: Option<String>,
+    /// What the change would discard, if that is why it was refused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub discards: Option<Box<Discards>>,
 }
 
 impl Problem {
     pub fn new(code: Code, detail: impl Into<String>) -> Self {
         let (status, title) = code.http();
-        Self { status, title: title.to_owned(), code, detail: detail.into(), field: None }
+        Self {
+            status,
+            title: title.to_owned(),
+            code,
+            detail: detail.into(),
+            field: None,
+            discards: None,
+        }
     }
 
     /// A refusal that is caused by one field of the request.

@@ -27,6 +27,9 @@ pub struct Search {
     pub key: Option<String>,
     #[schemars(length(max = limits::KEY_BYTES))]
     pub tag: Option<String>,
+    /// Dead letters with exactly this reason, which is empty for those that were given none.
+    #[schemars(length(max = limits::TEXT_BYTES))]
+    pub reason: Option<String>,
     /// Published at this time or later.
     #[schemars(with = "Option<Time>")]
     pub from: Option<Timestamp>,
@@ -46,11 +49,30 @@ impl Validate for Search {
     fn validate(&self) -> Result<(), Invalid> {
         check_bytes("key", self.key.as_deref(), limits::KEY_BYTES)?;
         check_bytes("tag", self.tag.as_deref(), limits::KEY_BYTES)?;
+        check_bytes("reason", self.reason.as_deref(), limits::TEXT_BYTES)?;
         check_range("olderThan", self.older_than, Span::ZERO..=limits::LONGEST)?;
         check_range("limit", self.limit, 1..=limits::PAGE)?;
         if self.status == Some(Status::Prepared) {
             return Err(Invalid::new("status", "is not searched; list /v1/transactions instead"));
         }
+        if self.reason.is_some() && self.status.is_some_and(|status| status != Status::Dead) {
+            return Err(Invalid::new("reason", "selects dead letters, so the status must be dead"));
+        }
+        Ok(())
+    }
+}
+
+/// The query string that reads one message.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct MessageQuery {
+    /// Shows the message as this group has it: its status, its attempts, and its changed copy.
+    pub group: Option<Name>,
+}
+
+impl Validate for MessageQuery {
+    fn validate(&self) -> Result<(), Invalid> {
         Ok(())
     }
 }
@@ -98,11 +120,17 @@ pub struct Selection {
     pub ids: Option<Vec<MessageId>>,
     /// Counts what would change, and changes nothing.
     pub dry_run: bool,
+    /// The `asOf` of a dry run. The action leaves out each message that was published or has
+    /// changed since then, so it touches only what was counted, and only once. With `ids`, such a
+    /// message makes the request fail.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Time>")]
+    pub as_of: Option<Timestamp>,
 }
 
 impl Selection {
     pub fn ids(ids: Vec<MessageId>) -> Self {
-        Self { ids: Some(ids), dry_run: false }
+        Self { ids: Some(ids), ..Self::default() }
     }
 }
 
@@ -114,12 +142,57 @@ impl Validate for Selection {
 
 /// The answer to an action on a selection.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Changed {
     /// The messages that this request has changed.
     pub count: u64,
+    /// How many of them it has changed in each group.
+    #[serde(default)]
+    pub groups: Vec<GroupCount>,
+    /// How many of them were delayed, and so in no group yet.
+    #[serde(default)]
+    pub delayed: u64,
+    /// How many of them were in undecided transactions.
+    #[serde(default)]
+    pub undecided: u64,
+    /// How many of them it has erased, so that no group can get them again.
+    #[serde(default)]
+    pub erased: u64,
+    /// The time of a dry run. Send it with the dry run's later requests, and with the action.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Time>")]
+    pub as_of: Option<Timestamp>,
     /// Repeat the request with this `cursor` until it is null.
     pub next: Option<String>,
+}
+
+impl Changed {
+    /// Adds the figures of a `later` step of the same action, and takes its position.
+    pub fn add(&mut self, later: Self) {
+        self.count = self.count.saturating_add(later.count);
+        self.delayed = self.delayed.saturating_add(later.delayed);
+        self.undecided = self.undecided.saturating_add(later.undecided);
+        self.erased = self.erased.saturating_add(later.erased);
+        later.groups.iter().for_each(|it| self.add_to_group(&it.group, it.count));
+        (self.as_of, self.next) = (self.as_of.or(later.as_of), later.next);
+    }
+
+    /// Adds `count` to the figure of `group`. The groups stay sorted by name.
+    pub fn add_to_group(&mut self, group: &Name, count: u64) {
+        match self.groups.binary_search_by(|it| it.group.cmp(group)) {
+            Ok(at) => self.groups[at].count = self.groups[at].count.saturating_add(count),
+            Err(at) => self.groups.insert(at, GroupCount { group: group.clone(), count }),
+        }
+    }
+}
+
+/// How many messages an action changes in one group.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct GroupCount {
+    pub group: Name,
+    pub count: u64,
 }
 
 /// A change to a message that is delayed, retrying or dead.
@@ -141,7 +214,7 @@ pub struct Patch {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub attempts_left: Option<u32>,
-    /// Changes the retry of this group only.
+    /// Changes only the retry or the dead letter of this group. No other group gets the new body.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub group: Option<Name>,
 }

@@ -4,7 +4,10 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::{Invalid, Validate, schema::inline_schema};
+use crate::{
+    Invalid, Validate, Version,
+    schema::{Time, inline_schema},
+};
 
 /// Moves a group to another place in all its topics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -15,11 +18,24 @@ pub struct Seek {
     /// Says what it would do, and changes nothing.
     #[serde(default, rename = "dryRun", skip_serializing_if = "std::ops::Not::not")]
     pub dry_run: bool,
+    /// The `asOf` of a dry run. The seek then skips no message that was appended after it.
+    #[serde(default, rename = "asOf", skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Time>")]
+    pub as_of: Option<Timestamp>,
+    /// The `version` of a dry run. The seek is refused if the group has been moved since then, has
+    /// other subscriptions, or has passed the position by itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<Version>,
 }
 
 impl Seek {
     pub fn new(to: Position) -> Self {
-        Self { to, dry_run: false }
+        Self { to, dry_run: false, as_of: None, version: None }
+    }
+
+    /// The seek that does what its dry run has reported in `preview`, or nothing.
+    pub fn as_previewed(to: Position, preview: &Moved) -> Self {
+        Self { as_of: preview.as_of, version: preview.version, ..Self::new(to) }
     }
 }
 
@@ -36,6 +52,23 @@ impl Validate for Seek {
 pub struct Moved {
     pub backlog_before: u64,
     pub backlog_after: u64,
+    /// The unconsumed messages that the group will not get.
+    #[serde(default)]
+    pub skipped: u64,
+    /// The messages that the group had passed, and will get again.
+    #[serde(default)]
+    pub repeated: u64,
+    /// Whether there were too many messages to look at each. Then `skipped` and `repeated` are
+    /// upper bounds.
+    #[serde(default)]
+    pub approximate: bool,
+    /// Only from a dry run. Send it with the seek.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Time>")]
+    pub as_of: Option<Timestamp>,
+    /// Only from a dry run. Send it with the seek.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<Version>,
 }
 
 /// Written as `earliest`, `latest` or a time.

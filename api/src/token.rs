@@ -23,6 +23,9 @@ pub struct TokenSpec {
     /// The groups that it may consume as.
     #[schemars(length(max = limits::TOKEN_SCOPE))]
     pub consume: Vec<Name>,
+    /// Whether it may read metrics, stats and lists. It may never read the content of messages.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub read: bool,
     /// The application that the token belongs to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = limits::TEXT_BYTES))]
@@ -36,7 +39,7 @@ pub struct TokenSpec {
 
 impl TokenSpec {
     pub fn new(publish: Vec<Name>, consume: Vec<Name>) -> Self {
-        Self { publish, consume, application: None, sha256: None }
+        Self { publish, consume, read: false, application: None, sha256: None }
     }
 
     /// A secret's SHA-256 in hexadecimal. A broker stores only this hash.

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Body, Headers, Message, MessageId, Name, schema::Time};
+use crate::{Body, Headers, Message, MessageId, Name, Version, schema::Time};
 
 /// Where a message stands with a group. Of several groups, the one that comes first here counts.
 #[derive(
@@ -73,6 +73,9 @@ pub struct StoredMessage {
     /// Only in the answer about one message.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trace: Option<Trace>,
+    /// The value for `If-Match`, without its quotes. Each action on the message changes it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<Version>,
 }
 
 impl StoredMessage {
@@ -87,7 +90,7 @@ impl StoredMessage {
         let (body, body_base64) =
             content.as_ref().map(|it| it.body.to_fields()).unwrap_or_default();
         let Message { key, tag, lookup_keys, headers, .. } = content.unwrap_or_else(|| "".into());
-        let (due_at, partition, offset, groups, trace) = Default::default();
+        let (due_at, partition, offset, groups, trace, version) = Default::default();
         Self {
             id,
             topic,
@@ -104,6 +107,7 @@ impl StoredMessage {
             offset,
             groups,
             trace,
+            version,
         }
     }
 
@@ -129,11 +133,14 @@ pub struct Standing {
     /// Why it is dead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// Whether the group has a changed copy of its own. Read the message with `group` to see it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub edited: bool,
 }
 
 impl Standing {
     pub fn new(group: Name, consumer: Option<Name>, status: Status) -> Self {
-        Self { group, consumer, status, retry_at: None, reason: None }
+        Self { group, consumer, status, retry_at: None, reason: None, edited: false }
     }
 }
 

@@ -35,12 +35,14 @@ impl Validate for UserSpec {
 }
 
 /// An `Admin` may do everything. A `Member` sees and changes only what belongs to their applications.
+/// A `Viewer` sees metrics, stats and lists, but no content of messages, and changes nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub enum Role {
     Admin,
     #[default]
     Member,
+    Viewer,
 }
 
 /// One page of users, by name.

@@ -1,5 +1,5 @@
 //! Translation into the console's two languages. Texts are written in English, and the English text
-//! is the key in `zh-CN.tsv`.
+//! is the key in the files of `locales/zh-CN`.
 
 use std::{collections::HashMap, fmt::Display, sync::LazyLock};
 
@@ -16,7 +16,15 @@ tokio::task_local!(static LANGUAGE: Language);
 /// The translations. A key that starts with `!` is a pattern for a text from the API, which is an
 /// error or an alert.
 static CHINESE: LazyLock<HashMap<&str, &str>> = LazyLock::new(|| {
-    include_str!("../locales/zh-CN.tsv").lines().filter_map(|it| it.split_once('\t')).collect()
+    let files = [
+        include_str!("../locales/zh-CN/api.tsv"),
+        include_str!("../locales/zh-CN/changes.tsv"),
+        include_str!("../locales/zh-CN/common.tsv"),
+        include_str!("../locales/zh-CN/forms.tsv"),
+        include_str!("../locales/zh-CN/messages.tsv"),
+        include_str!("../locales/zh-CN/monitoring.tsv"),
+    ];
+    files.into_iter().flat_map(str::lines).filter_map(|it| it.split_once('\t')).collect()
 });
 
 impl Language {

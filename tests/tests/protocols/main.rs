@@ -1,11 +1,9 @@
-//! The ways into the broker: body formats, the WebSocket, XXL-MQ, KapokMQ, the console and the
-//! OpenAPI document.
+//! The ways into the broker: body formats, the WebSocket, XXL-MQ, KapokMQ and the OpenAPI document.
 //!
 //! A scenario runs on one database, unless it reaches SQL that the `broker` suite does not.
 
 mod access;
 mod bodies;
-mod console;
 mod crossing;
 mod fuzzing;
 mod kapok;

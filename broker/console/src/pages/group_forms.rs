@@ -1,9 +1,9 @@
-//! Creating, changing, pausing, moving and deleting a group.
+//! Creating and changing a group.
 
-use rowmq_api::{Code, GroupSpec, Invalid, Kind, Name, Object, Position, Seek};
+use rowmq_api::{Code, GroupSpec, Object};
 use serde_json::{Value, json};
 
-use super::{common::*, editor::*, topic_forms::forced};
+use super::{common::*, deletions::forced, editor::*};
 
 /// The field that lists the topics. The subscriptions' fields start with `_`, so they are not
 /// written into the spec directly. [`subscriptions`] merges them by topic.
@@ -111,78 +111,4 @@ fn subscriptions(form: &Form, old: &GroupSpec) -> Value {
     };
     let topics = submitted(TOPICS).unwrap_or_default();
     topics.as_array().into_iter().flatten().filter_map(Value::as_str).map(subscription).collect()
-}
-
-pub(super) async fn pause(request: &PageRequest) -> Result<PageResponse> {
-    let name: Name = request.value("name")?;
-    request.handle()?.set_paused(&name, request.is_set("paused")).await?;
-    Ok(saved("group", &name))
-}
-
-pub(super) async fn delete(request: &PageRequest) -> Result<PageResponse> {
-    let name: Name = request.value("name")?;
-    if request.is_post {
-        request.handle()?.delete(Kind::Group, &name, &forced(true)).await?;
-        return Ok(deleted("groups"));
-    }
-    let counts = request.handle()?.stats(&name).await?.counts;
-    let [backlog, dead] = [counts.backlog, counts.dead].map(format::count);
-    let question = t_args(
-        "This discards {0} unconsumed message{0s} and {1} dead letter{1s}. Other groups keep theirs.",
-        [&backlog, &dead],
-    );
-    Ok(delete_confirmation(request, "groups", &name, question, object_link("group", &name)))
-}
-
-pub(super) async fn seek(request: &PageRequest) -> Result<PageResponse> {
-    let name: Name = request.value("name")?;
-    request.handle()?.group(&name).await?;
-    let positions = [
-        ("time", t("A time")),
-        ("earliest", t("The oldest stored message")),
-        ("latest", t("The end")),
-    ];
-    let fields = [
-        Field::hidden("name", ""),
-        Field::choice("to", t("Move to"), positions),
-        Field::new(Input::Time, "time", t("Time (UTC)")),
-    ];
-    let page = Page::new("groups", t_args("Move {0}", [&name]));
-    let form = Form::query("seek", t("Preview"), fields).filled(request);
-    let to = match request.text("to") {
-        "" => return Ok(page.with(form).into()),
-        "time" => time_field(request, "time").and_then(|it| {
-            it.map(Position::Time).ok_or_else(|| Invalid::new("time", t("is missing")))
-        }),
-        _ => request.value("to"),
-    };
-    let mut seek = match to {
-        Ok(to) => Seek::new(to),
-        Err(fault) => return form_with_error(page, form, fault),
-    };
-    seek.dry_run = !request.is_post;
-    let moved = request.handle()?.seek(&name, seek).await?;
-    if request.is_post {
-        return Ok(PageResponse::redirect(link(
-            "group",
-            [("name", name.as_str()), ("done", "moved")],
-        )));
-    }
-    let before = moved.backlog_before;
-    let after = moved.backlog_after;
-    let [from, to, change] = [before, after, before.abs_diff(after)].map(format::count);
-    let question = match after < before {
-        true => t_args(
-            "The backlog goes from {0} to {1}: {2} message{2s} will be skipped. Leases and retries are cleared.",
-            [&from, &to, &change],
-        ),
-        false => t_args(
-            "The backlog goes from {0} to {1}: {2} message{2s} will come again. Leases and retries are cleared.",
-            [&from, &to, &change],
-        ),
-    };
-    Ok(page
-        .with(form)
-        .with(confirmation(request, t("Seek"), question, object_link("group", &name)))
-        .into())
 }

@@ -8,7 +8,7 @@ use crate::view::Event;
 
 pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
     let handle = request.handle()?;
-    let message = handle.message(request.value("id")?).await?;
+    let message = handle.message(request.value("id")?, None).await?;
     let owns_topic = handle.may_change(Kind::Topic, &message.topic);
     let mut page = Page::new("messages", t_args("Message {0}", [&message.id]));
     page.badges = vec![status_badge(message.status)];

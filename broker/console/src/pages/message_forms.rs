@@ -68,7 +68,7 @@ async fn send(request: &PageRequest) -> Result<PageResponse> {
 
 pub(super) async fn edit(request: &PageRequest) -> Result<PageResponse> {
     let id: MessageId = request.value("id")?;
-    let message = request.handle()?.message(id).await?;
+    let message = request.handle()?.message(id, None).await?;
     let (form, text) = match message.body().unwrap_or("".into()) {
         Body::Binary(bytes) => ("base64", BASE64_STANDARD.encode(bytes)),
         Body::Json(json) => ("json", json.get().to_owned()),

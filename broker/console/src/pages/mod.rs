@@ -7,6 +7,7 @@ mod charts;
 mod cluster;
 mod common;
 mod dead_letters;
+mod deletions;
 mod editor;
 mod group;
 mod group_forms;
@@ -14,7 +15,9 @@ mod help;
 mod message;
 mod message_forms;
 mod overview;
+mod pause;
 mod search;
+mod seek;
 mod session;
 mod tokens;
 mod topic;
@@ -61,13 +64,13 @@ pub(crate) static ALL: &[Route] = pages! {
     Get "topics" => topic::list,
     Get "topic" => topic::show,
     Form "edit-topic" => topic_forms::edit,
-    Form "delete-topic" => topic_forms::delete,
+    Form "delete-topic" => deletions::topic,
     Get "groups" => group::list,
     Get "group" => group::show,
     Form "edit-group" => group_forms::edit,
-    Form "delete-group" => group_forms::delete,
-    Post "pause" => group_forms::pause,
-    Form "seek" => group_forms::seek,
+    Form "delete-group" => deletions::group,
+    Post "pause" => pause::run,
+    Form "seek" => seek::run,
     Get "messages" => search::show,
     Get "message" => message::show,
     Form "publish" => message_forms::publish,

@@ -1,9 +1,8 @@
-//! Creating, changing and deleting a topic.
+//! Creating and changing a topic.
 
-use rowmq_api::{Edit, Kind, Object, TopicSpec};
-use rowmq_service::TopicSummary;
+use rowmq_api::{Edit, Object, TopicSpec};
 
-use super::{common::*, editor::*, topic};
+use super::{common::*, editor::*};
 
 pub(super) async fn edit(request: &PageRequest) -> Result<PageResponse> {
     let handle = request.handle()?;
@@ -37,31 +36,4 @@ pub(super) async fn edit(request: &PageRequest) -> Result<PageResponse> {
     };
     let saved = saving.await;
     editor.finish(saved)
-}
-
-pub(super) async fn delete(request: &PageRequest) -> Result<PageResponse> {
-    if request.is_post {
-        request.handle()?.delete(Kind::Topic, &request.value("name")?, &forced(true)).await?;
-        return Ok(deleted("topics"));
-    }
-    let (overview, index) = topic::find(request).await?;
-    let TopicSummary { topic, stored, delayed, backlog, dead, .. } = &overview.topics[index];
-    let [stored, delayed, backlog, dead] = [*stored, *delayed, *backlog, *dead].map(format::count);
-    let question = t_args(
-        "This deletes {0} stored and {1} delayed messages for good. Its groups lose a backlog of {2}, and {3} dead letter{3s}.",
-        [&stored, &delayed, &backlog, &dead],
-    );
-    Ok(delete_confirmation(
-        request,
-        "topics",
-        &topic.name,
-        question,
-        object_link("topic", &topic.name),
-    ))
-}
-
-pub(super) fn forced(force: bool) -> Edit {
-    let mut edit = Edit::default();
-    edit.force = force;
-    edit
 }

@@ -2,7 +2,7 @@
 
 use axum::{Extension, response::NoContent};
 use rowmq_api::{
-    Action, Changed, Found, MessageId, Patch, Report, ReportQuery, Search, Selection,
+    Action, Changed, Found, MessageId, MessageQuery, Patch, Report, ReportQuery, Search, Selection,
     StoredMessage, Tail,
 };
 use rowmq_net::{Json, ProblemResponse};
@@ -65,9 +65,9 @@ async fn act(
 async fn message(
     Extension(handle): Extension<Handle>,
     Id(id): Id<MessageId>,
-    _: Query,
+    Query(query): Query<MessageQuery>,
 ) -> JsonResult<StoredMessage> {
-    Ok(Json(handle.message(id).await?))
+    Ok(Json(handle.message(id, query.group.as_ref()).await?))
 }
 
 async fn patch(

@@ -2,8 +2,8 @@
 
 use axum::Extension;
 use rowmq_api::{
-    Ack, DeadLetters, Extend, GroupStats, Moved, Nack, PageQuery, Published, Reasons, Receipts,
-    Receive, Replay, Replayed, Seek, Settled,
+    Ack, DeadLetterQuery, DeadLetters, Extend, GroupStats, Moved, Nack, Published, Reasons,
+    Receipts, Receive, Replay, Replayed, Seek, Settled,
 };
 use rowmq_net::{ClientConnection, Json, ProblemResponse};
 use rowmq_service::{Handle, Right};
@@ -142,7 +142,7 @@ async fn stats(
 async fn dead_letters(
     Extension(handle): Extension<Handle>,
     Names([group]): Names<1>,
-    Query(query): Query<PageQuery>,
+    Query(query): Query<DeadLetterQuery>,
 ) -> JsonResult<DeadLetters> {
     Ok(Json(handle.dead_letters(&group, &query).await?))
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use rowmq_api::{
-    DeadLetter, DeadLetters, Deed, Invalid, MessageId, Name, Object, PageQuery, Replay, Replayed,
+    DeadLetter, DeadLetterQuery, DeadLetters, Deed, Invalid, MessageId, Name, Object, Replay,
+    Replayed,
 };
 use rowmq_commit::{Result, Target, Work};
 use rowmq_engine::{Offset, timestamp};
@@ -24,7 +25,7 @@ impl Broker {
         &self,
         caller: &Caller,
         group: &Name,
-        query: &PageQuery,
+        query: &DeadLetterQuery,
     ) -> Result<DeadLetters> {
         let start =
             query.cursor.as_deref().map_or(Ok((CursorId(0), BEFORE_ALL)), parse_position)?;

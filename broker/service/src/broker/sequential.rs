@@ -182,7 +182,7 @@ impl Broker {
     /// The sequential consumer that holds the message, if there is exactly one such consumer in the
     /// caller's groups.
     async fn sole_holder(&self, caller: &Caller, id: MessageId) -> Result<Option<Name>> {
-        let attempts = match self.get_message(&Caller::Broker, id).await {
+        let attempts = match self.get_message(&Caller::Broker, id, None).await {
             Err(Failure::Refused(Problem { code: Code::NotFound, .. })) => return Ok(None),
             message => message?.trace.map(|trace| trace.attempts).unwrap_or_default(),
         };

@@ -1,18 +1,25 @@
 //! Stored messages and dead letters: finding them, and changing them by hand.
 
+use jiff::Timestamp;
 use rowmq_api::{
-    Action, Changed, DeadLetters, Found, MessageId, Name, PageQuery, Patch, Reasons, Replay,
+    Action, Changed, DeadLetterQuery, DeadLetters, Found, MessageId, Name, Patch, Reasons, Replay,
     Replayed, Search, Selection, StoredMessage, Tail, Validate,
 };
+use rowmq_engine::timestamp;
 
 use super::Handle;
 use crate::{Result, broker::Right};
 
 impl Handle {
-    /// A message with its trace.
-    pub async fn message(&self, id: MessageId) -> Result<StoredMessage> {
+    /// A message with its trace. With a `group`, the message as that group has it.
+    pub async fn message(&self, id: MessageId, group: Option<&Name>) -> Result<StoredMessage> {
         let broker = self.allow(Right::Operate).await?;
-        Ok(broker.get_message(&self.caller, id).await?)
+        Ok(broker.get_message(&self.caller, id, group).await?)
+    }
+
+    /// The value for [`Selection::as_of`] in an action on what the caller reads after this call.
+    pub async fn as_of(&self) -> Result<Timestamp> {
+        Ok(timestamp(self.allow(Right::Connect).await?.as_of().await?))
     }
 
     pub async fn search(&self, search: &Search) -> Result<Found> {
@@ -56,7 +63,7 @@ impl Handle {
         Ok(broker.cancel_message(&self.caller, id, &self.origin()).await?)
     }
 
-    pub async fn dead_letters(&self, group: &Name, query: &PageQuery) -> Result<DeadLetters> {
+    pub async fn dead_letters(&self, group: &Name, query: &DeadLetterQuery) -> Result<DeadLetters> {
         let broker = self.accept(Right::Consume(group), query).await?;
         Ok(broker.dead_letters(&self.caller, group, query).await?)
     }

@@ -28,7 +28,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rowmq_api::{Message, Name, Origin, Validate, limits};
+use rowmq_api::{Message, Name, Origin, Precondition, Validate, limits};
 use rowmq_store::Catalog;
 
 use crate::{
@@ -63,6 +63,8 @@ pub struct Handle {
     client: Option<Name>,
     /// The W3C Trace Context headers of the caller's request.
     trace_headers: Vec<(&'static str, String)>,
+    /// The state in which a write expects its object.
+    precondition: Precondition,
     /// The catalog that [`Handle::authorize`] has read. `None` in any other handle.
     catalog_read: Option<CatalogRead>,
 }
@@ -103,6 +105,13 @@ impl Handle {
     #[must_use]
     pub fn with_client_name(self, client: Option<Name>) -> Self {
         Self { client, ..self }
+    }
+
+    /// Makes the returned handle refuse to write, delete or edit an object that is not in this
+    /// state. The state is checked under the object's lock.
+    #[must_use]
+    pub fn with_precondition(&self, precondition: impl Into<Precondition>) -> Self {
+        Self { precondition: precondition.into(), ..self.clone() }
     }
 
     /// Sets the W3C Trace Context headers of one request. A publish, an ack or a prepare adds them to

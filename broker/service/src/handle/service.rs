@@ -66,6 +66,7 @@ impl Service {
             token: token.into(),
             client: None,
             trace_headers: Vec::new(),
+            precondition: Default::default(),
             catalog_read: None,
         }
     }

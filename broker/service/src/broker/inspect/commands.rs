@@ -187,7 +187,7 @@ impl Broker {
                 if patch.moves() { "delayed or retrying" } else { "delayed, retrying or dead" };
             return Err(conflict(id, &format!("is not {may_be}, so it cannot take this change")));
         }
-        self.get_message(caller, id).await
+        self.get_message(caller, id, None).await
     }
 
     /// Finds a message for a caller who has `right` and may publish to the message's topic.

@@ -29,8 +29,9 @@ mod tail;
 
 use std::time::{Duration, Instant};
 
-use rowmq_api::{Code, Found, Kind, MessageId, Problem, Search, Status, StoredMessage};
+use rowmq_api::{Code, Found, Kind, MessageId, Name, Problem, Search, Span, Status, StoredMessage};
 use rowmq_commit::Result;
+use rowmq_engine::Millis;
 
 use self::{criteria::Criteria, locate::LocatedMessage, scan::Scan};
 use super::{Broker, Caller};
@@ -44,7 +45,12 @@ const PAGE_MESSAGES: u32 = 100;
 impl Broker {
     /// Returns one message with its trace. A member who may not see the topic may still read a
     /// message that was meant for one of the member's groups.
-    pub async fn get_message(&self, caller: &Caller, id: MessageId) -> Result<StoredMessage> {
+    pub async fn get_message(
+        &self,
+        caller: &Caller,
+        id: MessageId,
+        group: Option<&Name>,
+    ) -> Result<StoredMessage> {
         let (_permit, mut session, snapshot) = self.storage.bulk_read().await?;
         let scope = caller.scope(&snapshot.catalog)?;
         let found = LocatedMessage::find(&mut session, &snapshot, id).await?;
@@ -59,7 +65,16 @@ impl Broker {
             });
             inspected.statuses.first().ok_or(refusal)?;
         }
+        inspected.statuses.retain(|it| it.reader.is_of(group));
         inspected.describe_with_trace(&view)
+    }
+
+    /// Returns a time that is after all that has happened, and before all that happens after this
+    /// call. The clock counts whole milliseconds, so this waits for the next one.
+    pub async fn as_of(&self) -> Result<Millis> {
+        let next = self.snapshot().await?.now + Span::MILLISECOND;
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        Ok(next)
     }
 
     pub async fn search(&self, caller: &Caller, search: &Search) -> Result<Found> {

@@ -1,11 +1,14 @@
 //! The web console: in real Chromium, and over plain HTTP for what a browser would not send.
 
 mod browser;
+mod deletions;
 mod forms;
+mod monitoring;
+mod repairs;
 mod safety;
 
 use reqwest::{Method, header, redirect::Policy};
-use rowmq_tests::{Broker, Dialect};
+use rowmq_tests::{Broker, Dialect, rig};
 use serde_json::json;
 
 use crate::rig::{

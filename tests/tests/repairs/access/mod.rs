@@ -1,0 +1,1 @@
+//! Read-only access, signing in and the audit log.

@@ -1,0 +1,1 @@
+//! Versions, pauses and deletions.

@@ -1,0 +1,1 @@
+//! Actions on messages, and seeks.
