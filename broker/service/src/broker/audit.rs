@@ -3,30 +3,14 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use rowmq_api::{Audit, AuditEntry, AuditQuery, Deed, Kind, Name, Object, limits};
+use rowmq_api::{AuditEntry, Deed, Kind, Name, Object, limits};
 use rowmq_commit::{Result, transact};
 use rowmq_store::{Catalog, CatalogEdit, Session};
 use serde_json::{Value, json};
 
-use super::{Broker, Caller, Right, access::grants, paging::page_start};
-
-const DEFAULT_PAGE_SIZE: u32 = 100;
+use super::{Broker, Caller, access::grants};
 
 impl Broker {
-    pub async fn audit_log(&self, caller: &Caller, query: &AuditQuery) -> Result<Audit> {
-        let (mut session, snapshot) = self.storage.read().await?;
-        caller.check(&snapshot.catalog, Right::Administer)?;
-        let before = query.cursor.as_deref().map_or(Ok(i64::MAX), |it| page_start(Some(it)))?;
-        let (limit, mut page) = (query.limit.unwrap_or(DEFAULT_PAGE_SIZE), Audit::default());
-        let mut rows = session.list_audit_entries(query.name.as_deref(), before, limit + 1).await?;
-        if rows.len() > limit as usize {
-            rows.pop();
-            page.next = rows.last().map(|(id, _)| id.to_string());
-        }
-        page.entries = rows.into_iter().map(|(_, entry)| entry).collect();
-        Ok(page)
-    }
-
     /// A new entry with `by` as its author.
     pub(super) fn audit_entry(
         &self,

@@ -13,7 +13,7 @@
 //! | `configure`, `changes`, `subscription_edit` | Changing topics, groups and tokens |
 //! | `rules`, `ownership` | Which changes are allowed |
 //! | `lists`, `paging` | Reading the catalog, and paging by id |
-//! | `access`, `accounts`, `sign_in`, `audit` | Rights, users, sessions and the audit log |
+//! | `access`, `accounts`, `sign_in`, `audit`, `audit_search` | Rights, users, sessions and the audit log |
 //! | `seek`, `inspect`, `dead_letters`, `reasons` | Finding stored messages, and changing them by hand |
 //! | `stats`, `activity`, `overview`, `incidents` | Monitoring |
 
@@ -21,6 +21,7 @@ mod access;
 mod accounts;
 mod activity;
 mod audit;
+mod audit_search;
 mod broadcast;
 mod changes;
 mod cluster;
