@@ -60,7 +60,7 @@ impl Table {
         let mut items = self.rows.iter().filter_map(|row| row.get(*column)?.0.first());
         match items.next().map(|item| &item.kind) {
             Some(ItemKind::Number) => "number",
-            Some(ItemKind::Prose) => "prose",
+            Some(ItemKind::Prose | ItemKind::Preformatted) => "prose",
             _ => "",
         }
     }
@@ -84,6 +84,8 @@ pub(crate) enum ItemKind {
     Text,
     /// Text that may be long, and wraps.
     Prose,
+    /// Text whose lines and indentation matter, such as a stack trace.
+    Preformatted,
     Code,
     Number,
     Badge,
@@ -105,6 +107,10 @@ impl Item {
 
     pub fn prose(text: impl ToString) -> Self {
         Self::new(ItemKind::Prose, text)
+    }
+
+    pub fn preformatted(text: impl ToString) -> Self {
+        Self::new(ItemKind::Preformatted, text)
     }
 
     pub fn code(text: impl ToString) -> Self {
@@ -146,6 +152,7 @@ impl Item {
     pub fn class(&self) -> String {
         let kind = match self.kind {
             ItemKind::Code => "code",
+            ItemKind::Preformatted => "preformatted",
             ItemKind::Badge => "badge",
             ItemKind::Button | ItemKind::Action => "button",
             _ => "text",
