@@ -7,11 +7,13 @@ use crate::Name;
 
 /// The messages that are lost if a topic, a group or a subscription is deleted.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Discards {
     /// One entry for each subscription that loses something.
     pub groups: Vec<GroupDiscards>,
+    /// The unconsumed messages and dead letters of the groups that the caller may not see.
+    pub other_groups: u64,
     /// The messages in a topic's log, consumed or not.
     pub stored: u64,
     pub delayed: u64,
@@ -39,6 +41,6 @@ impl Discards {
     /// The sum of all figures, which is the value for [`Edit::discard`](crate::Edit::discard).
     pub fn total(&self) -> u64 {
         let of_groups = self.groups.iter().map(|it| it.unconsumed + it.dead);
-        of_groups.sum::<u64>() + self.stored + self.delayed + self.undecided
+        of_groups.sum::<u64>() + self.other_groups + self.stored + self.delayed + self.undecided
     }
 }

@@ -53,8 +53,8 @@ pub struct Edit {
     pub manager: Option<String>,
     /// Lets `manager` take an object that has no manager, or is orphaned.
     pub adopt: bool,
-    /// With `force`, refuses the change if it would discard more than this. It is the sum of the
-    /// figures in an earlier refusal's `discards`.
+    /// Refuses the change if it would discard more than this, even with `force`. It is the sum of
+    /// the figures in an earlier answer's `discards`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub discard: Option<u64>,
 }

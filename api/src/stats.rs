@@ -61,6 +61,9 @@ pub struct GroupStats {
     #[serde(flatten)]
     pub counts: Counts,
     pub partitions: Vec<PartitionStats>,
+    /// Whether the group is paused, by a request or by its spec.
+    #[serde(default)]
+    pub paused: bool,
 }
 
 impl GroupStats {
@@ -69,7 +72,7 @@ impl GroupStats {
         for partition in &partitions {
             counts += partition.counts;
         }
-        Self { counts, partitions }
+        Self { counts, partitions, paused: false }
     }
 }
 

@@ -42,7 +42,7 @@ pub(crate) fn watched_feeds<'a>(group: &'a Group, jobs: &[(usize, &Job)]) -> Vec
     let mut watches_all = false;
     for (_, job) in jobs {
         match &job.work {
-            Work::Receive(receive) if !group.spec.paused => {
+            Work::Receive(receive) if !group.is_paused() => {
                 watches_all |= group.spec.max_in_flight.is_some();
                 for feed in group.feeds_of(receive.consumer.as_ref()).filter(|it| receive.wants(it))
                 {

@@ -65,8 +65,8 @@ impl<'a> GroupJobs<'a> {
 
     /// Whether the receives must keep to the group's `maxInFlight`.
     pub fn limits_in_flight(&self) -> bool {
-        let spec = &self.group.spec;
-        spec.max_in_flight.is_some() && !spec.paused && self.receives().next().is_some()
+        let group = &self.group;
+        group.spec.max_in_flight.is_some() && !group.is_paused() && self.receives().next().is_some()
     }
 
     fn receives(&self) -> impl Iterator<Item = &ReceiveRequest> {

@@ -89,7 +89,7 @@ impl Receiving<'_> {
             .map_or(u32::MAX, |it| self.locked_state.state().bucket.available(it, now));
         let mut allowed = self.free_in_flight(cursors).min(by_rate);
         let order = self.cursor_order(batch, cursors, receive);
-        if spec.paused || allowed == 0 || order.is_empty() {
+        if self.group.is_paused() || allowed == 0 || order.is_empty() {
             return Ok(Received::default());
         }
         if self.budget.bytes <= 0 || self.budget.searches == 0 {

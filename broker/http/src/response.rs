@@ -4,12 +4,37 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use rowmq_api::{Received, ToJson};
+use rowmq_api::{Named, Received, StoredMessage, ToJson, Version};
 use rowmq_net::{Json, ProblemResponse, json_response};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub(crate) type JsonResult<T> = Result<Json<T>, ProblemResponse>;
+
+pub(crate) type TaggedResult<T> = Result<Tagged<T>, ProblemResponse>;
+
+/// An object as JSON, with its version as the `ETag`.
+pub(crate) struct Tagged<T>(pub T, pub Option<Version>);
+
+impl<T> From<Named<T>> for Tagged<T> {
+    fn from(object: Named<T>) -> Self {
+        Self(object.spec, object.version)
+    }
+}
+
+impl From<StoredMessage> for Tagged<StoredMessage> {
+    fn from(message: StoredMessage) -> Self {
+        let version = message.version;
+        Self(message, version)
+    }
+}
+
+impl<T: Serialize> IntoResponse for Tagged<T> {
+    fn into_response(self) -> Response {
+        let tag = self.1.map(|version| [(header::ETAG, format!("\"{version}\""))]);
+        (tag, Json(self.0)).into_response()
+    }
+}
 
 /// Received messages as JSON. They have their own writer, which is faster than serde.
 pub(crate) struct Deliveries(pub Received);

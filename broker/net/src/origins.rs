@@ -33,7 +33,7 @@ impl Origins {
             .allow_origin(AllowOrigin::predicate(allowed))
             .allow_methods(AllowMethods::mirror_request())
             .allow_headers(AllowHeaders::mirror_request())
-            .expose_headers([header::RETRY_AFTER])
+            .expose_headers([header::RETRY_AFTER, header::ETAG])
             .max_age(PREFLIGHT_MAX_AGE);
         (!self.0.is_empty()).then_some(cors_layer)
     }

@@ -84,11 +84,11 @@ impl Lifecycle {
         let (broker, caller, edit) = (&self.broker, &Caller::Broker, &Edit::default());
         let declared: Vec<_> = groups.iter().map(|group| group.name.clone()).collect();
         for Named { name, spec, .. } in topics {
-            let result = broker.put_topic_with_groups(caller, &name, spec, edit, &declared).await;
+            let result = broker.put_topic(caller, &name, spec, edit.into(), &declared).await;
             result.map_err(|source| StartError::Apply { kind: Kind::Topic, name, source })?;
         }
         for Named { name, spec, .. } in groups {
-            let result = broker.put_group(caller, &name, spec, edit).await;
+            let result = broker.put_group(caller, &name, spec, edit.into()).await;
             result.map_err(|source| StartError::Apply { kind: Kind::Group, name, source })?;
         }
         Ok(())

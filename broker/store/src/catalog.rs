@@ -2,6 +2,7 @@
 
 mod indexed;
 pub(crate) mod objects;
+mod versions;
 
 use std::{
     collections::BTreeSet,
@@ -15,12 +16,14 @@ use rowmq_api::{
 use rowmq_engine::{Millis, Offset};
 use serde::{Deserialize, Serialize};
 
-pub use self::objects::Objects;
 use self::{
     indexed::{Feeds, Members},
     objects::Key,
 };
-use crate::{CursorId, ExpectedOwners, GroupId, IdRange, Owner, PartitionId, TopicId};
+pub use self::{objects::Objects, versions::Editable};
+use crate::{
+    CursorId, DeletedNames, ExpectedOwners, GroupId, IdRange, Owner, PartitionId, TopicId,
+};
 
 /// A snapshot of the configuration. Every change makes a new snapshot with a higher revision.
 /// Snapshots share what they have in common, so a clone is cheap.
@@ -69,6 +72,12 @@ impl Catalog {
     /// The features that have been used in this database. A broker that lacks one must not start.
     pub fn required_features(&self) -> BTreeSet<&str> {
         self.requirements.iter().map(|row| row.feature.as_str()).collect()
+    }
+
+    /// Whether a request has paused any group. A group whose row is unreadable may be paused.
+    pub fn may_have_paused_group(&self) -> bool {
+        self.groups.values().any(|group| group.paused)
+            || self.unreadable.iter().any(|row| row.kind == Some(Object::Group))
     }
 
     /// Whether the topic with this id exists, even if its row cannot be read.
@@ -241,13 +250,21 @@ pub struct Group {
     /// For each subscribed topic that does not exist, who may create it.
     #[serde(default, skip_serializing_if = "ExpectedOwners::is_empty")]
     pub missing_topics: ExpectedOwners,
+    /// Whether a request has paused the group. This is outside the spec, so that no `PUT` ends it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub paused: bool,
 }
 
 impl Group {
     /// A group that is connected to no topic yet.
     pub fn new(id: GroupId, name: Name, spec: GroupSpec, manager: Option<Manager>) -> Self {
-        let (feeds, members, anchors, missing_topics) = Default::default();
-        Self { id, revision: 0, name, spec, manager, feeds, members, anchors, missing_topics }
+        let (revision, feeds, members, anchors, missing_topics, paused) = Default::default();
+        Self { id, revision, name, spec, manager, feeds, members, anchors, missing_topics, paused }
+    }
+
+    /// Whether deliveries are stopped, by a request or by the spec.
+    pub fn is_paused(&self) -> bool {
+        self.paused || self.spec.paused
     }
 
     pub fn owner(&self) -> Owner {
@@ -377,4 +394,6 @@ pub struct User {
     pub password_hash: String,
     /// Changes with the password. A sign-in is valid only while it has this number.
     pub credential: i64,
+    #[serde(default, skip_serializing_if = "DeletedNames::is_empty")]
+    pub deleted: DeletedNames,
 }

@@ -26,7 +26,11 @@ impl Feature {
     pub const SHARDED_INDEXES: Self =
         Self { name: "tidb.sharded-indexes", excludes_older_brokers: false };
 
-    const ALL: [Self; 3] = [Self::REROUTED, Self::LEASE_INDEX, Self::SHARDED_INDEXES];
+    /// [`Group::paused`](crate::Group::paused). A broker without the feature would deliver the
+    /// group's messages. The feature is required only while a group is paused.
+    pub const PAUSED: Self = Self { name: "group.paused", excludes_older_brokers: true };
+
+    const ALL: [Self; 4] = [Self::REROUTED, Self::LEASE_INDEX, Self::SHARDED_INDEXES, Self::PAUSED];
 
     /// What this broker lists in the registry: each version of each format, and each feature.
     pub fn supported() -> Vec<String> {

@@ -70,12 +70,13 @@ mod tables;
 mod token_hash;
 
 pub use catalog::{
-    Application, Catalog, Feed, Group, Objects, RoutingChange, Token, Topic, UnreadableRow, User,
+    Application, Catalog, Editable, Feed, Group, Objects, RoutingChange, Token, Topic,
+    UnreadableRow, User,
 };
 pub use feature::Feature;
 pub use id::{CursorId, GroupId, IdRange, OutboxId, PartitionId, TopicId, TopicOrGroupId};
 pub use log_row::{EncodedLogRow, LogRow};
-pub use owner::{ExpectedOwner, ExpectedOwners, Owner};
+pub use owner::{DeletedNames, ExpectedOwner, ExpectedOwners, Owner};
 pub use partition_set::{ActivePartitions, PartitionSet, PartitionWindows};
 pub use record::{Amendment, Labels, Record, Rewrite, StoredMessage};
 pub use rowmq_driver::{CommitTimes, Error, OpenError, Result, Usage};

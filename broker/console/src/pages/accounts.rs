@@ -166,7 +166,7 @@ pub(super) async fn edit_user(request: &PageRequest) -> Result<PageResponse> {
     let handle = request.handle()?;
     handle.authorize(Right::Administer).await?;
     let (spec, hint) = match request.optional("name")? {
-        Some(name) => (handle.user(&name).await?, t("Empty keeps the present one")),
+        Some(name) => (handle.user(&name).await?.spec, t("Empty keeps the present one")),
         None => (UserSpec::default(), t("At least 8 characters")),
     };
     let fields = vec![

@@ -65,7 +65,7 @@ pub(super) async fn edit(request: &PageRequest) -> Result<PageResponse> {
     }
     let saving = async {
         let (name, spec) = editor.read(Object::Token).await?;
-        let Some(secret) = handle.put_token(&name, spec, &Edit::default()).await?.token else {
+        let Some(secret) = handle.put_token(&name, spec, &Edit::default()).await?.spec.token else {
             return Ok(saved("tokens", ""));
         };
         let note = t("Copy it now. Only its hash is stored, so it cannot be shown again.");

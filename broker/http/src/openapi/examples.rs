@@ -31,6 +31,7 @@ macro_rules! examples {
 const ID: &str = "7943920435200001";
 const TRANSACTION: &str = "7943920435200000";
 const RECEIPT: &str = "ABw4f9sQAAEAHDh_2xAAAgAAAAAAAAAp";
+const VERSION: &str = "5d41402abc4b2a76";
 const TIME: &str = "2030-01-01T09:00:00Z";
 
 examples! {
@@ -96,6 +97,11 @@ examples! {
     Liveness => {"status": "ok"},
     Topics => {"topics": [{"name": "orders", "spec": TopicSpec::default().stored()}], "next": null},
     Groups => {"groups": [{"name": "billing", "spec": stored_group()}], "next": null},
+    Named<GroupSpec> => {"name": "billing", "spec": stored_group(), "version": VERSION, "paused": true},
+    Discards => {
+        "groups": [{"group": "billing", "topic": "orders", "unconsumed": 7, "dead": 1}],
+        "otherGroups": 0, "stored": 42, "delayed": 2, "undecided": 0,
+    },
     Tokens => {"tokens": [{"name": "checkout", "spec": TokenSpec::example()}], "next": null},
     IssuedToken => {
         "publish": ["orders"],

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::{Operation, examples::Example};
 use crate::request::{
     caller::Caller,
+    condition::Condition,
     extract::{Credentials, IdempotencyKey, Messages, Names, Nothing, Query, Valid},
     id::Id,
 };
@@ -116,6 +117,19 @@ impl Input for Caller {
                            that have none.";
             operation.header(header, json!({"type": "string"}), description);
         }
+    }
+}
+
+impl<const CREATES: bool> Input for Condition<CREATES> {
+    fn describe(operation: &mut Operation) {
+        let description = "Changes the object only if it has this `ETag`, or one of several. With \
+                           `*`, only if it exists.";
+        operation.header("If-Match", json!({"type": "string"}), description);
+        if CREATES {
+            let description = "With `*`, creates the object only if its name is free.";
+            operation.header("If-None-Match", json!({"type": "string"}), description);
+        }
+        operation.add_errors([Code::PreconditionFailed]);
     }
 }
 

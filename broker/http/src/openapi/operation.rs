@@ -75,6 +75,9 @@ impl<'a> Operation<'a> {
             operation.header("Idempotency-Key", key, description);
             operation.add_errors([Code::IdempotencyMismatch]);
         }
+        if endpoint.conditional {
+            operation.add_errors([Code::PreconditionFailed]);
+        }
         let Self { mut object, parameters, error_statuses, .. } = operation;
         object["parameters"] = parameters.into();
         for status in error_statuses {
@@ -142,6 +145,12 @@ impl<'a> Operation<'a> {
 
     pub(super) fn add_response(&mut self, status: u16, response: Value) {
         self.object["responses"][status.to_string()] = response;
+    }
+
+    /// Adds a header with a text to the response that has been added for `status`.
+    pub(super) fn response_header(&mut self, status: u16, name: &str, description: &str) {
+        self.object["responses"][status.to_string()]["headers"][name] =
+            json!({"description": description, "schema": {"type": "string"}});
     }
 
     /// Adds an error response for the HTTP status of each code.

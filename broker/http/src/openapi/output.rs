@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde_json::json;
 
 use super::{Document, Operation, examples::Example};
-use crate::response::{Deliveries, MetricsText};
+use crate::response::{Deliveries, MetricsText, Tagged};
 
 pub(crate) trait Output {
     fn describe(operation: &mut Operation);
@@ -25,6 +25,13 @@ impl<T: JsonSchema + Example> Output for Json<T> {
         let json = json!({"schema": operation.schemas.response::<T>(), "example": T::example()});
         operation
             .add_response(200, json!({"description": "OK", "content": {"application/json": json}}));
+    }
+}
+
+impl<T: JsonSchema + Example> Output for Tagged<T> {
+    fn describe(operation: &mut Operation) {
+        Json::<T>::describe(operation);
+        operation.response_header(200, "ETag", "The object's version, for `If-Match`.");
     }
 }
 

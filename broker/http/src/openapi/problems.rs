@@ -6,13 +6,14 @@ use serde_json::{Map, Value, json};
 use super::schemas::Schemas;
 
 /// One code of each status, and what the status means.
-const ERRORS: [(Code, &str); 12] = [
+const ERRORS: [(Code, &str); 13] = [
     (Code::Invalid, "the request is malformed, or a value is out of range"),
     (Code::Unauthorized, "the token is missing or unknown"),
     (Code::Forbidden, "the caller may not do this"),
     (Code::NotFound, "something that the request names does not exist"),
     (Code::RequestTimeout, "the body did not arrive in time"),
     (Code::Conflict, "the request does not fit what is stored"),
+    (Code::PreconditionFailed, "the state that the request names no longer holds"),
     (Code::TooLarge, "a message or the request is too large"),
     (Code::UnsupportedMediaType, "the body is in an encoding that the broker cannot read"),
     (Code::IdempotencyMismatch, "the Idempotency-Key was used for other content"),

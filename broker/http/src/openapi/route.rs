@@ -34,6 +34,8 @@ pub(crate) struct Endpoint {
     pub summary: &'static str,
     pub describe: fn(&mut Operation),
     pub idempotent: bool,
+    /// Whether the body can name a state, which gives 412 once it no longer holds.
+    pub conditional: bool,
 }
 
 pub(crate) fn route(path: &'static str, access: impl Into<Option<Access>>) -> Route {
@@ -49,7 +51,8 @@ macro_rules! methods {
         {
             let (method, describe) = (Method::$method, H::describe);
             let handler = Guarded { access: self.access, handler };
-            self.endpoints.push(Endpoint { method, id, summary, describe, idempotent: false });
+            let (idempotent, conditional) = (false, false);
+            self.endpoints.push(Endpoint { method, id, summary, describe, idempotent, conditional });
             Self { handlers: self.handlers.on(MethodFilter::$method, handler), ..self }
         }
     )+};
@@ -62,6 +65,14 @@ impl Route {
     pub fn idempotent(mut self) -> Self {
         if let Some(last) = self.endpoints.last_mut() {
             last.idempotent = true;
+        }
+        self
+    }
+
+    /// Documents that the body of the handler added last can name a state that must still hold.
+    pub fn conditional(mut self) -> Self {
+        if let Some(last) = self.endpoints.last_mut() {
+            last.conditional = true;
         }
         self
     }

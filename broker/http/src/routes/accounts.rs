@@ -12,13 +12,14 @@ use crate::{
     app::Shared,
     openapi::route::{Route, route},
     request::{
+        condition::Condition,
         extract::{Credentials, Names, Query, Valid},
         guard::{
             Access::{Admin, Person},
             bearer,
         },
     },
-    response::JsonResult,
+    response::{JsonResult, TaggedResult},
 };
 
 type EmptyResult = Result<NoContent, ProblemResponse>;
@@ -54,25 +55,27 @@ async fn application(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> JsonResult<ApplicationSpec> {
-    Ok(Json(handle.application(&name).await?))
+) -> TaggedResult<ApplicationSpec> {
+    Ok(handle.application(&name).await?.into())
 }
 
 async fn put_application(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
+    Condition(condition): Condition<true>,
     Valid(spec): Valid<ApplicationSpec>,
-) -> JsonResult<ApplicationSpec> {
-    Ok(Json(handle.put_application(&name, spec).await?))
+) -> TaggedResult<ApplicationSpec> {
+    Ok(handle.with_precondition(condition).put_application(&name, spec).await?.into())
 }
 
 async fn delete_application(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
+    Condition(condition): Condition,
 ) -> EmptyResult {
-    handle.delete_application(&name).await?;
+    handle.with_precondition(condition).delete_application(&name).await?;
     Ok(NoContent)
 }
 
@@ -87,25 +90,27 @@ async fn user(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> JsonResult<UserSpec> {
-    Ok(Json(handle.user(&name).await?))
+) -> TaggedResult<UserSpec> {
+    Ok(handle.user(&name).await?.into())
 }
 
 async fn put_user(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
+    Condition(condition): Condition<true>,
     Valid(spec): Valid<UserSpec>,
-) -> JsonResult<UserSpec> {
-    Ok(Json(handle.put_user(&name, spec).await?))
+) -> TaggedResult<UserSpec> {
+    Ok(handle.with_precondition(condition).put_user(&name, spec).await?.into())
 }
 
 async fn delete_user(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
+    Condition(condition): Condition,
 ) -> EmptyResult {
-    handle.delete_user(&name).await?;
+    handle.with_precondition(condition).delete_user(&name).await?;
     Ok(NoContent)
 }
 

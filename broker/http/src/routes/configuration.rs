@@ -2,8 +2,8 @@
 
 use axum::{Extension, response::NoContent};
 use rowmq_api::{
-    Edit, GroupSpec, Groups, IssuedToken, Kind, Manager, PageQuery, TokenSpec, Tokens, TopicSpec,
-    Topics,
+    Discards, Edit, GroupSpec, Groups, IssuedToken, Kind, Manager, Named, PageQuery, TokenSpec,
+    Tokens, TopicSpec, Topics,
 };
 use rowmq_net::{Json, ProblemResponse};
 use rowmq_service::Handle;
@@ -11,10 +11,11 @@ use rowmq_service::Handle;
 use crate::{
     openapi::route::{Route, route},
     request::{
-        extract::{Names, Query, Valid},
+        condition::Condition,
+        extract::{Names, Nothing, Query, Valid},
         guard::Access::{ConsumeToRead, Person, PublishToRead},
     },
-    response::JsonResult,
+    response::{JsonResult, TaggedResult},
 };
 
 #[rustfmt::skip]
@@ -30,6 +31,9 @@ pub(super) fn routes() -> Vec<Route> {
             .get(manager, "getTopicManager", "Read which manifest a topic comes from")
             .delete(orphan, "orphanTopic", "Say that the topic's manifest, named in `manager`, is gone")
             .with(Kind::Topic),
+        route("/v1/topics/{name}/discards", Person)
+            .get(discards, "getTopicDiscards", "Count what deleting a topic would discard")
+            .with(Kind::Topic),
         route("/v1/groups", Person).get(groups, "listGroups", "List the groups"),
         route("/v1/groups/{name}", ConsumeToRead)
             .get(group, "getGroup", "Read a group's spec")
@@ -40,6 +44,13 @@ pub(super) fn routes() -> Vec<Route> {
             .get(manager, "getGroupManager", "Read which manifest a group comes from")
             .delete(orphan, "orphanGroup", "Say that the group's manifest, named in `manager`, is gone")
             .with(Kind::Group),
+        route("/v1/groups/{name}/discards", Person)
+            .get(discards, "getGroupDiscards", "Count what deleting a group would discard")
+            .with(Kind::Group),
+        route("/v1/groups/{name}/pause", Person)
+            .post(pause, "pauseGroup", "Stop a group's deliveries until it is resumed"),
+        route("/v1/groups/{name}/resume", Person)
+            .post(resume, "resumeGroup", "Let a paused group go on"),
         route("/v1/tokens", Person).get(tokens, "listTokens", "List the tokens"),
         route("/v1/tokens/{name}", Person)
             .get(token, "getToken", "Read a token's spec")
@@ -64,17 +75,18 @@ async fn topic(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> JsonResult<TopicSpec> {
-    Ok(Json(handle.topic(&name).await?.spec))
+) -> TaggedResult<TopicSpec> {
+    Ok(handle.topic(&name).await?.into())
 }
 
 async fn put_topic(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
+    Condition(condition): Condition<true>,
     Valid(spec): Valid<TopicSpec>,
-) -> JsonResult<TopicSpec> {
-    Ok(Json(handle.put_topic(&name, spec, &edit).await?))
+) -> TaggedResult<TopicSpec> {
+    Ok(handle.with_precondition(condition).put_topic(&name, spec, &edit).await?.into())
 }
 
 async fn groups(
@@ -88,17 +100,38 @@ async fn group(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> JsonResult<GroupSpec> {
-    Ok(Json(handle.group(&name).await?.spec))
+) -> TaggedResult<GroupSpec> {
+    Ok(handle.group(&name).await?.into())
 }
 
 async fn put_group(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
+    Condition(condition): Condition<true>,
     Valid(spec): Valid<GroupSpec>,
-) -> JsonResult<GroupSpec> {
-    Ok(Json(handle.put_group(&name, spec, &edit).await?))
+) -> TaggedResult<GroupSpec> {
+    Ok(handle.with_precondition(condition).put_group(&name, spec, &edit).await?.into())
+}
+
+async fn pause(
+    Extension(handle): Extension<Handle>,
+    Names([name]): Names<1>,
+    _: Query,
+    Condition(condition): Condition,
+    _: Valid<Nothing>,
+) -> JsonResult<Named<GroupSpec>> {
+    Ok(Json(handle.with_precondition(condition).set_paused(&name, true).await?))
+}
+
+async fn resume(
+    Extension(handle): Extension<Handle>,
+    Names([name]): Names<1>,
+    _: Query,
+    Condition(condition): Condition,
+    _: Valid<Nothing>,
+) -> JsonResult<Named<GroupSpec>> {
+    Ok(Json(handle.with_precondition(condition).set_paused(&name, false).await?))
 }
 
 async fn tokens(
@@ -112,17 +145,18 @@ async fn token(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
-) -> JsonResult<TokenSpec> {
-    Ok(Json(handle.token(&name).await?.spec))
+) -> TaggedResult<TokenSpec> {
+    Ok(handle.token(&name).await?.into())
 }
 
 async fn put_token(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
+    Condition(condition): Condition<true>,
     Valid(spec): Valid<TokenSpec>,
-) -> JsonResult<IssuedToken> {
-    Ok(Json(handle.put_token(&name, spec, &edit).await?))
+) -> TaggedResult<IssuedToken> {
+    Ok(handle.with_precondition(condition).put_token(&name, spec, &edit).await?.into())
 }
 
 async fn delete(
@@ -130,9 +164,19 @@ async fn delete(
     Extension(kind): Extension<Kind>,
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
+    Condition(condition): Condition,
 ) -> Result<NoContent, ProblemResponse> {
-    handle.delete(kind, &name, &edit).await?;
+    handle.with_precondition(condition).delete(kind, &name, &edit).await?;
     Ok(NoContent)
+}
+
+async fn discards(
+    Extension(handle): Extension<Handle>,
+    Extension(kind): Extension<Kind>,
+    Names([name]): Names<1>,
+    _: Query,
+) -> JsonResult<Discards> {
+    Ok(Json(handle.discards(kind, &name).await?.spec))
 }
 
 async fn manager(
@@ -149,7 +193,8 @@ async fn orphan(
     Extension(kind): Extension<Kind>,
     Names([name]): Names<1>,
     Query(edit): Query<Edit>,
+    Condition(condition): Condition,
 ) -> Result<NoContent, ProblemResponse> {
-    handle.orphan(kind, &name, &edit).await?;
+    handle.with_precondition(condition).orphan(kind, &name, &edit).await?;
     Ok(NoContent)
 }

@@ -12,11 +12,12 @@ use crate::{
     openapi::route::{Route, route},
     request::{
         caller::Caller,
+        condition::Condition,
         extract::{Query, Valid},
         guard::Access::{AnyToken, Person},
         id::Id,
     },
-    response::JsonResult,
+    response::{JsonResult, TaggedResult},
 };
 
 #[rustfmt::skip]
@@ -25,16 +26,16 @@ pub(super) fn routes() -> Vec<Route> {
         route("/v1/messages", Person).get(search, "searchMessages", "Search the stored messages"),
         route("/v1/messages/retry", Person)
             .post(act, "retryMessages", "Deliver the selected messages now, or again")
-            .with(Action::Retry),
+            .conditional().with(Action::Retry),
         route("/v1/messages/done", Person)
             .post(act, "finishMessages", "Settle the selected messages as an ack would")
-            .with(Action::Done),
+            .conditional().with(Action::Done),
         route("/v1/messages/dead", Person)
             .post(act, "deadLetterMessages", "Make dead letters of the selected messages")
-            .with(Action::Dead),
+            .conditional().with(Action::Dead),
         route("/v1/messages/delete", Person)
             .post(act, "deleteMessages", "Settle and erase the selected messages")
-            .with(Action::Delete),
+            .conditional().with(Action::Delete),
         route("/v1/messages/{id}", Person)
             .get(message, "getMessage", "Read a message and its trace")
             .patch(patch, "editMessage", "Edit a delayed, retrying or dead message")
@@ -66,25 +67,27 @@ async fn message(
     Extension(handle): Extension<Handle>,
     Id(id): Id<MessageId>,
     Query(query): Query<MessageQuery>,
-) -> JsonResult<StoredMessage> {
-    Ok(Json(handle.message(id, query.group.as_ref()).await?))
+) -> TaggedResult<StoredMessage> {
+    Ok(handle.message(id, query.group.as_ref()).await?.into())
 }
 
 async fn patch(
     Id(id): Id<MessageId>,
     _: Query,
     caller: Caller,
+    Condition(condition): Condition,
     Valid(patch): Valid<Patch>,
-) -> JsonResult<StoredMessage> {
-    Ok(Json(caller.handle.patch_message(id, &patch).await?))
+) -> TaggedResult<StoredMessage> {
+    Ok(caller.handle.with_precondition(condition).patch_message(id, &patch).await?.into())
 }
 
 async fn delete(
     Id(id): Id<MessageId>,
     _: Query,
     caller: Caller,
+    Condition(condition): Condition,
 ) -> Result<NoContent, ProblemResponse> {
-    caller.handle.delete_message(id).await?;
+    caller.handle.with_precondition(condition).delete_message(id).await?;
     Ok(NoContent)
 }
 

@@ -38,7 +38,7 @@ pub(super) fn routes() -> Vec<Route> {
         route("/v1/groups/{name}/extend", Consume)
             .post(extend, "extend", "Start the leases of messages again"),
         route("/v1/groups/{name}/seek", Person)
-            .post(seek, "seek", "Move a group to the start, the end or a time"),
+            .post(seek, "seek", "Move a group to the start, the end or a time").conditional(),
         route("/v1/groups/{name}/stats", Consume)
             .get(stats, "getStats", "Count a group's messages"),
         route("/v1/groups/{name}/dead-letters", Consume)

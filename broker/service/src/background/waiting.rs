@@ -113,7 +113,7 @@ impl WorkPoller {
         for WaitingGroup { group: name, topics } in broker.dispatcher.waiting_groups() {
             broker.forwarder.watch(&name);
             match snapshot.group(&name) {
-                Ok(group) if group.revision <= seen && group.spec.paused => {}
+                Ok(group) if group.revision <= seen && group.is_paused() => {}
                 Ok(group) if group.revision <= seen => {
                     let wanted = group
                         .feeds

@@ -1,27 +1,31 @@
 //! Creates, changes and deletes applications and users.
 
-use rowmq_api::{ApplicationSpec, Code, Invalid, Name, Object, PasswordChange, Problem, UserSpec};
+use std::{collections::HashSet, sync::Arc};
+
+use rowmq_api::{
+    ApplicationSpec, Code, Invalid, Name, Named, Object, PasswordChange, Precondition, Problem,
+    UserSpec, variant_name,
+};
 use rowmq_commit::{Result, check_readable, missing_object, transact};
-use rowmq_store::{Application, Catalog, CatalogEdit, User};
+use rowmq_store::{Application, Catalog, CatalogEdit, Editable, User};
 
 use super::{
     Broker, Caller, Right,
     access::{grants, signed_out},
-    audit,
+    audit::{self, Subject},
 };
 
 impl Broker {
-    pub async fn application(&self, caller: &Caller, name: &Name) -> Result<ApplicationSpec> {
+    pub async fn application(
+        &self,
+        caller: &Caller,
+        name: &Name,
+    ) -> Result<Named<ApplicationSpec>> {
         let (catalog, scope) = self.catalog_and_scope(caller).await?;
         if !scope.includes(&Some(name.to_string())) {
             caller.check(&catalog, Right::Administer)?;
         }
-        Ok(catalog
-            .applications
-            .get(name)
-            .ok_or_else(|| missing_object(&catalog, Object::Application, name))?
-            .spec
-            .clone())
+        Ok(find_application(&catalog, name)?.named())
     }
 
     pub async fn put_application(
@@ -29,46 +33,43 @@ impl Broker {
         caller: &Caller,
         name: &Name,
         spec: ApplicationSpec,
-    ) -> Result<ApplicationSpec> {
-        self.edit_accounts(caller, Right::Administer, Object::Application, name, |edit| {
+        precondition: &Precondition,
+    ) -> Result<Named<ApplicationSpec>> {
+        let change = |edit: &mut CatalogEdit| {
             check_readable(&edit.catalog, Object::Application, name)?;
             let old = edit.catalog.applications.get(name).map(|old| old.id);
-            let id = old.unwrap_or_else(|| edit.new_id());
-            edit.put_application(Application {
-                id,
-                revision: 0,
-                name: name.clone(),
-                spec: spec.clone(),
-            });
+            let (id, name, spec) =
+                (old.unwrap_or_else(|| edit.new_id()), name.clone(), spec.clone());
+            edit.put_application(Application { id, revision: 0, name, spec });
             Ok(())
-        })
-        .await?;
-        Ok(spec)
+        };
+        let catalog =
+            self.administer(caller, Object::Application, name, precondition, change).await?;
+        Ok(find_application(&catalog, name)?.named())
     }
 
-    pub async fn delete_application(&self, caller: &Caller, name: &Name) -> Result<()> {
-        self.edit_accounts(caller, Right::Administer, Object::Application, name, |edit| {
+    pub async fn delete_application(
+        &self,
+        caller: &Caller,
+        name: &Name,
+        precondition: &Precondition,
+    ) -> Result<()> {
+        let change = |edit: &mut CatalogEdit| {
             if !remove_unreadable(edit, Object::Application, name) {
-                let missing = || missing_object(&edit.catalog, Object::Application, name);
-                edit.catalog.applications.get(name).ok_or_else(missing)?;
+                find_application(&edit.catalog, name)?;
                 check_unused(&edit.catalog, name)?;
                 grants::record_application_deletion(edit, name);
             }
             edit.remove_application(name);
             Ok(())
-        })
-        .await
+        };
+        self.administer(caller, Object::Application, name, precondition, change).await.map(drop)
     }
 
-    pub async fn user(&self, caller: &Caller, name: &Name) -> Result<UserSpec> {
+    pub async fn user(&self, caller: &Caller, name: &Name) -> Result<Named<UserSpec>> {
         let catalog = self.snapshot().await?.catalog;
         caller.check(&catalog, Right::Administer)?;
-        Ok(catalog
-            .users
-            .get(name)
-            .ok_or_else(|| missing_object(&catalog, Object::User, name))?
-            .spec
-            .clone())
+        Ok(find_user(&catalog, name)?.named())
     }
 
     pub async fn put_user(
@@ -76,16 +77,21 @@ impl Broker {
         caller: &Caller,
         name: &Name,
         mut spec: UserSpec,
-    ) -> Result<UserSpec> {
+        precondition: &Precondition,
+    ) -> Result<Named<UserSpec>> {
         // Hashing is slow. So authorise before it, and finish it before the catalog is locked.
         self.authorize(caller, Right::Administer).await?;
         let hash = match spec.password.take() {
             Some(password) => Some(self.passwords.hash(password).await?),
             None => None,
         };
-        self.edit_accounts(caller, Right::Administer, Object::User, name, |edit| {
+        let change = |edit: &mut CatalogEdit| {
             check_readable(&edit.catalog, Object::User, name)?;
             let old = edit.catalog.users.get(name).cloned();
+            // A set-up script with the admin token may create its users before their applications.
+            if caller.is_person() {
+                check_applications(&edit.catalog, &spec, old.as_deref())?;
+            }
             let (password_hash, credential) = match (&hash, &old) {
                 (Some(hash), _) => (hash.clone(), edit.new_id()),
                 (None, Some(old)) => (old.password_hash.clone(), old.credential),
@@ -93,27 +99,31 @@ impl Broker {
                     return Err(Invalid::new("password", "is missing; a new user needs one").into());
                 }
             };
-            let (id, name, spec) =
-                (old.map_or(credential, |old| old.id), name.clone(), spec.clone());
-            edit.put_user(User { id, revision: 0, name, spec, password_hash, credential });
+            let id = old.as_ref().map_or(credential, |old| old.id);
+            let mut deleted = old.map(|old| old.deleted.clone()).unwrap_or_default();
+            deleted.keep_only(&spec.applications);
+            let (name, spec) = (name.clone(), spec.clone());
+            edit.put_user(User { id, revision: 0, name, spec, password_hash, credential, deleted });
             Ok(())
-        })
-        .await?;
-        Ok(spec)
+        };
+        let catalog = self.administer(caller, Object::User, name, precondition, change).await?;
+        Ok(find_user(&catalog, name)?.named())
     }
 
-    pub async fn delete_user(&self, caller: &Caller, name: &Name) -> Result<()> {
-        self.edit_accounts(caller, Right::Administer, Object::User, name, |edit| {
+    pub async fn delete_user(
+        &self,
+        caller: &Caller,
+        name: &Name,
+        precondition: &Precondition,
+    ) -> Result<()> {
+        let change = |edit: &mut CatalogEdit| {
             if !remove_unreadable(edit, Object::User, name) {
-                edit.catalog
-                    .users
-                    .get(name)
-                    .ok_or_else(|| missing_object(&edit.catalog, Object::User, name))?;
+                find_user(&edit.catalog, name)?;
             }
             edit.remove_user(name);
             Ok(())
-        })
-        .await
+        };
+        self.administer(caller, Object::User, name, precondition, change).await.map(drop)
     }
 
     /// Changes the caller's password. This ends all of the caller's sessions, including the current
@@ -137,6 +147,24 @@ impl Broker {
             Ok(())
         })
         .await
+        .map(drop)
+    }
+
+    /// Like `edit_accounts`, for an admin who expects the object in a certain state.
+    async fn administer(
+        &self,
+        caller: &Caller,
+        kind: Object,
+        name: &Name,
+        precondition: &Precondition,
+        change: impl Fn(&mut CatalogEdit) -> Result<(), Problem>,
+    ) -> Result<Arc<Catalog>> {
+        self.edit_accounts(caller, Right::Administer, kind, name, |edit| {
+            let object = format!("{} {name}", variant_name(kind));
+            precondition.check(object, edit.catalog.version(kind, name))?;
+            change(edit)
+        })
+        .await
     }
 
     /// Applies `change` to the catalog, and writes the audit entry in the same transaction. `right`
@@ -148,19 +176,29 @@ impl Broker {
         kind: Object,
         name: &Name,
         change: impl Fn(&mut CatalogEdit) -> Result<(), Problem>,
-    ) -> Result<()> {
+    ) -> Result<Arc<Catalog>> {
         let _guard = self.catalog_edit_lock.lock().await;
         let catalog = transact!(self.storage, |tx| {
             let mut edit = tx.lock_catalog(self.storage.cached_catalog()).await?;
             let before = edit.catalog.clone();
             caller.check(&before, right)?;
             change(&mut edit)?;
-            audit::save_catalog(tx, edit, &before, caller, kind, name).await
+            let subject = Subject { kind, name, discarded: 0 };
+            audit::save_catalog(tx, edit, &before, caller, subject).await
         })
         .await?;
-        self.storage.cache_catalog(catalog);
-        Ok(())
+        self.storage.cache_catalog(catalog.clone());
+        Ok(catalog)
     }
+}
+
+fn find_application<'a>(catalog: &'a Catalog, name: &Name) -> Result<&'a Application, Problem> {
+    let missing = || missing_object(catalog, Object::Application, name);
+    Ok(catalog.applications.get(name).ok_or_else(missing)?)
+}
+
+fn find_user<'a>(catalog: &'a Catalog, name: &Name) -> Result<&'a User, Problem> {
+    Ok(catalog.users.get(name).ok_or_else(|| missing_object(catalog, Object::User, name))?)
 }
 
 /// Removes the object's row if it is unreadable. Returns whether it was.
@@ -170,12 +208,32 @@ fn remove_unreadable(edit: &mut CatalogEdit, kind: Object, name: &Name) -> bool 
     true
 }
 
+/// The application of each topic, group and token that has one.
+fn labels(catalog: &Catalog) -> impl Iterator<Item = &str> {
+    let topics = catalog.topics.values().map(|it| &it.spec.application);
+    let groups = catalog.groups.values().map(|it| &it.spec.application);
+    let tokens = catalog.tokens.values().map(|it| &it.spec.application);
+    topics.chain(groups).chain(tokens).filter_map(Option::as_deref)
+}
+
+/// Checks that each application which the user gains is declared, or is named by an object.
+fn check_applications(
+    catalog: &Catalog,
+    spec: &UserSpec,
+    old: Option<&User>,
+) -> Result<(), Invalid> {
+    let named: HashSet<_> = labels(catalog).collect();
+    let is_known = |name: &Name| {
+        catalog.applications.contains_key(name)
+            || named.contains(name.as_str())
+            || old.is_some_and(|old| old.spec.applications.contains(name))
+    };
+    let Some(name) = spec.applications.iter().find(|name| !is_known(name)) else { return Ok(()) };
+    Err(Invalid::new("applications", format!("there is no application {name}; create it first")))
+}
+
 fn check_unused(catalog: &Catalog, name: &Name) -> Result<(), Problem> {
-    let is_in_application =
-        |application: &Option<String>| application.as_deref() == Some(name.as_str());
-    let uses = catalog.topics.values().filter(|it| is_in_application(&it.spec.application)).count()
-        + catalog.groups.values().filter(|it| is_in_application(&it.spec.application)).count()
-        + catalog.tokens.values().filter(|it| is_in_application(&it.spec.application)).count()
+    let uses = labels(catalog).filter(|it| *it == name.as_str()).count()
         + catalog.users.values().filter(|it| it.spec.applications.contains(name)).count();
     if uses == 0 {
         return Ok(());

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use rowmq_api::{AuditEntry, Deed, Kind, Name, Object, limits};
 use rowmq_commit::{Result, transact};
-use rowmq_store::{Catalog, CatalogEdit, Session};
+use rowmq_store::{Catalog, CatalogEdit, Group, Session};
 use serde_json::{Value, json};
 
 use super::{Broker, Caller, access::grants};
@@ -41,6 +41,14 @@ pub(super) fn object_of(kind: Kind) -> Object {
     }
 }
 
+/// The object that a change of the catalog was asked for.
+pub(super) struct Subject<'a> {
+    pub kind: Object,
+    pub name: &'a str,
+    /// How many messages the change discards.
+    pub discarded: u64,
+}
+
 /// Stores `edit` together with its audit entries: an entry for the change to the named object since
 /// `before`, and an entry for each group or token that has lost its access to that object.
 pub(super) async fn save_catalog(
@@ -48,8 +56,7 @@ pub(super) async fn save_catalog(
     edit: CatalogEdit,
     before: &Catalog,
     by: &Caller,
-    kind: Object,
-    name: &str,
+    Subject { kind, name, discarded }: Subject<'_>,
 ) -> Result<Arc<Catalog>> {
     let after = tx.update_catalog(edit).await?;
     for (kind, name) in holders_that_lost_access(kind, name, [before, &after]) {
@@ -57,7 +64,8 @@ pub(super) async fn save_catalog(
             tx.insert_audit_entry(entry).await?;
         }
     }
-    if let Some(entry) = entry_for_change(by, kind, name, [before, &after]) {
+    if let Some(mut entry) = entry_for_change(by, kind, name, [before, &after]) {
+        entry.count = (discarded > 0).then_some(discarded);
         tx.insert_audit_entry(entry).await?;
     }
     Ok(after)
@@ -104,6 +112,9 @@ fn entry_for_change(
     let mut entry = AuditEntry::new(by.audit_name(before), deed, kind, name);
     entry.detail = match deed {
         Deed::Update => truncate_detail(describe_changes(&old, &new)),
+        Deed::Create if kind == Object::User => {
+            truncate_detail(format!("role: {}; applications: {}", new["role"], new["applications"]))
+        }
         _ => [new, old].iter().find_map(|it| it["manager"]["name"].as_str()).unwrap_or("").into(),
     };
     Some(entry)
@@ -118,7 +129,9 @@ fn audited_fields(catalog: &Catalog, kind: Object, name: &str) -> Value {
     let Catalog { topics, groups, tokens, applications, users, .. } = catalog;
     let parts = match kind {
         Object::Topic => topics.get(name).map(|it| (json!(it.spec), "manager", json!(it.manager))),
-        Object::Group => groups.get(name).map(|it| (json!(it.spec), "manager", json!(it.manager))),
+        Object::Group => {
+            groups.get(name).map(|it| (group_fields(it), "manager", json!(it.manager)))
+        }
         Object::Token => tokens.get(name).map(|it| (json!(it.spec), "manager", json!(it.manager))),
         Object::User => {
             users.get(name).map(|it| (json!(it.spec), "password", json!(it.credential)))
@@ -129,6 +142,14 @@ fn audited_fields(catalog: &Catalog, kind: Object, name: &str) -> Value {
         spec[name] = value;
         spec
     })
+}
+
+/// A group's spec and state. `paused` is the state, which a pause and a resume change.
+fn group_fields(group: &Group) -> Value {
+    let mut fields = json!(group.spec);
+    fields["spec.paused"] = group.spec.paused.into();
+    fields["paused"] = group.paused.into();
+    fields
 }
 
 fn describe_changes(old: &Value, new: &Value) -> String {

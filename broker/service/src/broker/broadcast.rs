@@ -82,7 +82,7 @@ impl Broker {
                     // If the clock has gone back since `edit.now`, live members could look expired.
                     tx.read_clock().await?.check_not_before(edit.now)?;
                     let group = Group { members: members.into(), ..Group::clone(&old) };
-                    changes::put_group_with_cursors(tx, &mut edit, group, false).await?;
+                    changes::put_group_with_cursors(tx, &mut edit, group).await?;
                 }
                 tx.renew_consumers(&renewed).await?;
             }

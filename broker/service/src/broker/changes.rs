@@ -1,20 +1,23 @@
 //! Applies a change of a topic or a group to the catalog, the partitions and the cursors. The
 //! caller holds the catalog's lock.
 
+pub(super) mod former_owner;
+pub(super) mod loss;
 mod reroute;
 pub(super) mod unreadable;
 
 use std::sync::Arc;
 
 use rowmq_api::{
-    GroupSpec, Kind, Manager, Name, StartAt, Subscription, TopicSpec, Validate, limits,
+    Code, GroupSpec, Invalid, Kind, Manager, Name, Problem, StartAt, Subscription, TopicSpec,
+    Validate, limits,
 };
 use rowmq_commit::Result;
 use rowmq_store::{
-    Catalog, CatalogEdit, Feed, Garbage, Group, GroupId, Owner, Partition, Session, Topic, TopicId,
+    Catalog, CatalogEdit, Feed, Garbage, Group, GroupId, Partition, Session, Topic, TopicId,
 };
 
-use self::reroute::reroute;
+use self::{loss::Loss, reroute::reroute};
 use super::{access::grants, rules, subscription_edit::SubscriptionEdit};
 
 pub(super) async fn put_topic(
@@ -58,8 +61,7 @@ pub(super) async fn put_group(
     name: &Name,
     spec: &GroupSpec,
     manager: Option<Manager>,
-    force: bool,
-) -> Result<()> {
+) -> Result<Loss> {
     rules::check_group(&edit.catalog, name, spec)?;
     let (name, spec) = (name.clone(), spec.clone());
     let mut group = match edit.catalog.groups.get(&name).cloned() {
@@ -79,44 +81,44 @@ pub(super) async fn put_group(
             }
         }
     }
-    put_group_with_cursors(tx, edit, group, force).await
+    put_group_with_cursors(tx, edit, group).await
 }
 
-/// Adds the subscriptions to `topics` that the group lacks. The group must be missing, and is then
-/// created, or have no manager.
+/// Adds the subscriptions to `topics` that a group without a manager lacks.
 pub(super) async fn subscribe(
     tx: &mut Session,
     edit: &mut CatalogEdit,
     name: &Name,
     topics: &[Name],
 ) -> Result<()> {
-    if !edit.catalog.groups.contains_key(name) {
-        grants::revoke_before_creation(edit, Kind::Group, name, &Owner::new(&None, None));
-    }
-    let old = edit.catalog.groups.get(name);
-    let mut spec = old.map_or_else(|| GroupSpec::new([]).stored(), |old| old.spec.clone());
+    let Some(mut spec) = edit.catalog.groups.get(name).map(|old| old.spec.clone()) else {
+        return Ok(());
+    };
+    add_subscriptions(&mut spec, topics)?;
+    put_group(tx, edit, name, &spec, None).await.map(drop)
+}
+
+pub(super) fn add_subscriptions(spec: &mut GroupSpec, topics: &[Name]) -> Result<(), Invalid> {
     for topic in topics {
         if spec.subscription(topic).is_none() {
             spec.subscriptions.push(Subscription::new(topic.clone()));
         }
     }
-    spec.validate()?;
-    put_group(tx, edit, name, &spec, None, false).await
+    spec.validate()
 }
 
-/// Stores `group`, and creates and deletes cursors to match its subscriptions and members. Without
-/// `force`, ending a subscription fails if it has unconsumed messages or dead letters.
+/// Stores `group`, and creates and deletes cursors to match its subscriptions and members. Returns
+/// what the ended subscriptions have lost.
 pub(super) async fn put_group_with_cursors(
     tx: &mut Session,
     edit: &mut CatalogEdit,
     mut group: Group,
-    force: bool,
-) -> Result<()> {
+) -> Result<Loss> {
     if !group.broadcasts() {
         group.members.clear();
     }
     drop_deleted_feeds(&edit.catalog, &mut group);
-    let Group { spec, members, feeds, anchors, .. } = &mut group;
+    let Group { name, spec, members, feeds, anchors, .. } = &mut group;
     let has_left = |feed: &Feed| feed.consumer.as_ref().is_some_and(|name| !members.contains(name));
     let is_unsubscribed = |feed: &Feed| spec.subscription(&feed.topic).is_none();
     let mut dropped: Vec<_> =
@@ -133,13 +135,15 @@ pub(super) async fn put_group_with_cursors(
         SubscriptionEdit::lock(tx, edit.now, [added.as_slice(), &left].concat()).await?;
     // Read how far the departed members had got before their cursors are deleted.
     SubscriptionEdit::record_settled_offsets(tx, anchors, &dropped).await?;
-    locked.disconnect(tx, &dropped, |feed| !force && is_unsubscribed(feed)).await?;
+    let cursors = locked.disconnect(tx, &dropped).await?;
+    let loss = Loss::of_feeds(name, dropped.iter().filter(|it| is_unsubscribed(it)), &cursors);
     let start_at = spec.start_at;
     for topic in added {
         locked.connect(tx, edit, &mut group, &topic, start_at).await?;
     }
     edit.put_group(group);
-    locked.save(tx).await
+    locked.save(tx).await?;
+    Ok(loss)
 }
 
 pub(super) async fn delete(
@@ -147,54 +151,55 @@ pub(super) async fn delete(
     edit: &mut CatalogEdit,
     kind: Kind,
     name: &Name,
-    force: bool,
-) -> Result<()> {
+) -> Result<Loss> {
     let (topic, group) =
         (edit.catalog.topics.get(name).cloned(), edit.catalog.groups.get(name).cloned());
-    match (kind, topic, group) {
+    let loss = match (kind, topic, group) {
         (Kind::Topic, Some(topic), _) => {
-            grants::record_deletion(edit, kind, name, Some(topic.owner()));
-            delete_topic(tx, edit, topic, force).await?;
+            former_owner::record(edit, kind, name, Some(topic.owner()));
+            delete_topic(tx, edit, topic).await?
         }
         (Kind::Group, _, Some(group)) => {
-            grants::record_deletion(edit, kind, name, Some(group.owner()));
-            delete_group(tx, edit, &group, force).await?;
+            former_owner::record(edit, kind, name, Some(group.owner()));
+            delete_group(tx, edit, &group).await?
         }
-        _ => {}
-    }
+        _ => Loss::default(),
+    };
     edit.remove(kind, name);
-    Ok(())
+    Ok(loss)
 }
 
-async fn delete_topic(
-    tx: &mut Session,
-    edit: &mut CatalogEdit,
-    topic: Arc<Topic>,
-    force: bool,
-) -> Result<()> {
-    let mut feeds = Vec::new();
-    for mut group in subscribers(&edit.catalog, &topic.name) {
+async fn delete_topic(tx: &mut Session, edit: &mut CatalogEdit, topic: Arc<Topic>) -> Result<Loss> {
+    let (catalog, mut feeds) = (edit.catalog.clone(), Vec::new());
+    for mut group in subscribers(&catalog, &topic.name) {
         feeds.extend(group.feeds.extract_if(.., |feed| feed.topic == topic.name));
         feeds.extend(group.anchors.extract_if(.., |feed| feed.topic == topic.name));
         edit.put_group(group);
     }
     let mut locked = SubscriptionEdit::lock(tx, edit.now, vec![topic.clone()]).await?;
-    locked.disconnect(tx, &feeds, |_| !force).await?;
-    locked.delete(tx, &topic, force).await
+    let cursors = locked.disconnect(tx, &feeds).await?;
+    // A prepare locks a partition of each of its topics, so none can change this count now.
+    let undecided = tx.count_prepared_messages(&topic).await?;
+    let mut loss = Loss::of_log(&catalog, &topic, locked.partitions(), &cursors, undecided);
+    if locked.delete(tx, &topic).await? {
+        let detail = format!(
+            "this could discard messages of topic {}, which has a group that this broker cannot \
+             read; repair or delete that group first",
+            topic.name
+        );
+        loss.object(Problem::new(Code::NotEmpty, detail));
+    }
+    Ok(loss)
 }
 
-async fn delete_group(
-    tx: &mut Session,
-    edit: &CatalogEdit,
-    group: &Group,
-    force: bool,
-) -> Result<()> {
+async fn delete_group(tx: &mut Session, edit: &CatalogEdit, group: &Group) -> Result<Loss> {
     let feeds = [group.feeds.as_slice(), &group.anchors].concat();
     let topics = existing_topics(&edit.catalog, feeds.iter().map(|feed| &feed.topic));
     let mut locked = SubscriptionEdit::lock(tx, edit.now, topics).await?;
-    locked.disconnect(tx, &feeds, |_| !force).await?;
+    let cursors = locked.disconnect(tx, &feeds).await?;
     tx.insert_garbage(&[Garbage::Group(group.id)], edit.now).await?;
-    locked.save(tx).await
+    locked.save(tx).await?;
+    Ok(Loss::of_feeds(&group.name, &group.feeds, &cursors))
 }
 
 /// A group that was unreadable when one of its topics was deleted still lists that topic's feeds.

@@ -71,6 +71,7 @@ pub use self::{
 pub(crate) use self::{
     access::{Caller, Scope},
     cluster::random_name,
+    configure::Terms,
     pipeline::CommandSender,
     publish::RequestId,
     registry::{BROKER_TTL, versions},

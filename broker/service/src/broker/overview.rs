@@ -4,12 +4,11 @@ use std::{collections::HashMap, time::Duration};
 
 use rowmq_api::{GroupSpec, Named, Tally, TopicSpec};
 use rowmq_commit::Result;
-use rowmq_store::Topic;
+use rowmq_store::{Editable, Topic};
 
 use super::{
     Broker, Caller,
     activity::{minute_start, to_tally},
-    lists::named,
 };
 
 /// The number of whole minutes that count as recent, in addition to the current minute.
@@ -109,7 +108,7 @@ impl Broker {
         let mut groups = Vec::new();
         for group in catalog.groups.values() {
             let mut row = GroupSummary {
-                group: named(&group.name, &group.spec, &group.manager),
+                group: group.unversioned(),
                 backlog: 0,
                 in_flight: 0,
                 dead: 0,
@@ -145,7 +144,7 @@ impl Broker {
 impl TopicSummary {
     fn new(topic: &Topic, recent: Tally) -> Self {
         let (stored, delayed, backlog, dead, groups, partitions) = Default::default();
-        let topic = named(&topic.name, &topic.spec, &topic.manager);
+        let topic = topic.unversioned();
         Self { topic, stored, delayed, backlog, dead, groups, partitions, recent }
     }
 }

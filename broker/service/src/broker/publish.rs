@@ -146,7 +146,7 @@ impl Broker {
         }
         for topic in topics {
             if snapshot.topic(&topic.name).is_err() {
-                self.create_topic(&topic.name, default.clone()).await?;
+                self.create_topic(&topic.name).await?;
             }
         }
         Ok(())

@@ -52,7 +52,9 @@ impl Broker {
                 &other.consumer,
             ))
         });
-        Ok(GroupStats::new(partitions))
+        let mut stats = GroupStats::new(partitions);
+        stats.paused = group.is_paused();
+        Ok(stats)
     }
 }
 

@@ -5,18 +5,25 @@ use std::{
     sync::Arc,
 };
 
-use rowmq_api::{Code, Name, Problem, Retention, StartAt};
+use rowmq_api::{Retention, StartAt};
 use rowmq_commit::Result;
 use rowmq_engine::{CursorState, Millis, Offset, Progress};
 use rowmq_store::{
-    CatalogEdit, CursorId, CursorRow, Feed, Garbage, Group, GroupId, LogPosition, Partition,
-    PartitionId, Session, Topic,
+    CatalogEdit, CursorId, CursorRow, CursorSnapshot, Feed, Garbage, Group, GroupId, LogPosition,
+    Partition, PartitionId, Session, Topic,
 };
 
 use super::rules;
 
 /// The position of an anchor's cursors. It is beyond every log, so they keep no message.
 const BEYOND_LOG: LogPosition = LogPosition { offset: Offset::NEVER, bytes: i64::MAX };
+
+/// The state of some cursors, by their ids.
+pub(super) type Cursors = HashMap<CursorId, CursorSnapshot>;
+
+pub(super) async fn read_cursors(tx: &mut Session, ids: Vec<CursorId>) -> Result<Cursors> {
+    Ok(tx.list_cursor_snapshots(ids).await?.into_iter().map(|it| (it.cursor, it)).collect())
+}
 
 /// The locked partitions of topics whose subscriptions or cursors are changing.
 ///
@@ -212,29 +219,13 @@ impl SubscriptionEdit {
         Ok(tx.upsert_cursors(&cursors).await?)
     }
 
-    /// Deletes the cursors of `feeds`. Fails if a feed for which `must_be_empty` is true has
-    /// unconsumed messages or dead letters.
-    pub async fn disconnect(
-        &mut self,
-        tx: &mut Session,
-        feeds: &[Feed],
-        must_be_empty: impl Fn(&Feed) -> bool,
-    ) -> Result<()> {
+    /// Deletes the cursors of `feeds`, and returns their last state.
+    pub async fn disconnect(&mut self, tx: &mut Session, feeds: &[Feed]) -> Result<Cursors> {
         let mut ids: Vec<_> = feeds.iter().flat_map(Feed::cursors).collect();
         ids.sort_unstable();
         // Lock before counting, so that the counts cannot change before the cursors are deleted.
         tx.lock_cursors_for_deletion(ids.clone()).await?;
-        let cursors = tx.list_cursor_snapshots(ids.clone()).await?;
-        let cursors: HashMap<_, _> = cursors.into_iter().map(|it| (it.cursor, it)).collect();
-        let checked: Vec<_> = feeds.iter().filter(|feed| must_be_empty(feed)).collect();
-        for feed in checked {
-            let (mut unconsumed, mut dead) = (0, 0);
-            for cursor in feed.cursors().filter_map(|id| cursors.get(&id)) {
-                unconsumed += cursor.progress.backlog(cursor.head).max(0);
-                dead += cursor.progress.dead;
-            }
-            check_empty(&feed.topic, unconsumed, dead, "dead")?;
-        }
+        let cursors = read_cursors(tx, ids.clone()).await?;
         // After the cursors are deleted, only a retention checkpoint shows how much was consumed.
         // A member needs none, because its anchor either stays or is among `feeds`.
         let shared = feeds.iter().filter(|feed| feed.consumer.is_none());
@@ -249,13 +240,13 @@ impl SubscriptionEdit {
         }
         let garbage: Vec<_> = ids.iter().copied().map(Garbage::Cursor).collect();
         tx.insert_garbage(&garbage, self.now).await?;
-        Ok(tx.delete_cursors(ids).await?)
+        tx.delete_cursors(ids).await?;
+        Ok(cursors)
     }
 
     /// Deletes the partitions of a topic whose groups have been disconnected. A background job
-    /// deletes the messages later.
-    pub async fn delete(self, tx: &mut Session, topic: &Topic, force: bool) -> Result<()> {
-        // Any remaining cursors belong to groups whose catalog rows are unreadable.
+    /// deletes the messages later. Returns whether a group with an unreadable row had cursors left.
+    pub async fn delete(self, tx: &mut Session, topic: &Topic) -> Result<bool> {
         let mut remaining = Vec::new();
         for partition in topic.partitions() {
             remaining.extend(tx.list_cursor_ids_of_partition(partition).await?);
@@ -264,51 +255,18 @@ impl SubscriptionEdit {
                 break;
             }
         }
-        if !force {
-            if !remaining.is_empty() {
-                let detail = format!(
-                    "this could discard messages of topic {}, which has a group that this broker \
-                     cannot read; repair or delete that group first, or add ?force=true",
-                    topic.name
-                );
-                return Err(Problem::new(Code::NotEmpty, detail).into());
-            }
-            let unconsumed = self.partitions.values().map(|it| it.head - it.archive_end).sum();
-            let delayed = self.partitions.values().map(|it| it.delayed_count).sum();
-            check_empty(&topic.name, unconsumed, delayed, "delayed")?;
-            // A prepare locks a partition of each of its topics. This edit holds all of the topic's
-            // partitions, so no prepare can change this count.
-            let undecided = tx.count_prepared_messages(topic).await?;
-            if undecided > 0 {
-                let detail = format!(
-                    "this would discard {undecided} undecided messages of topic {}; commit or roll \
-                     back their transactions first, or add ?force=true",
-                    topic.name
-                );
-                return Err(Problem::new(Code::NotEmpty, detail).into());
-            }
-        }
         tx.insert_deleted_topic(topic, self.now).await?;
         let mut garbage: Vec<_> = topic.partitions().map(Garbage::Partition).collect();
         garbage.extend(remaining.iter().copied().map(Garbage::Cursor));
         tx.insert_garbage(&garbage, self.now).await?;
+        let had_cursors = !remaining.is_empty();
         tx.delete_cursors(remaining).await?;
-        Ok(tx.delete_partitions(topic).await?)
+        tx.delete_partitions(topic).await?;
+        Ok(had_cursors)
     }
 
     pub async fn save(self, tx: &mut Session) -> Result<()> {
         let partitions: Vec<_> = self.partitions.into_values().collect();
         Ok(tx.upsert_partitions(&partitions).await?)
     }
-}
-
-fn check_empty(topic: &Name, unconsumed: i64, other: i64, kind: &str) -> Result<(), Problem> {
-    if unconsumed == 0 && other == 0 {
-        return Ok(());
-    }
-    let detail = format!(
-        "this would discard {unconsumed} unconsumed and {other} {kind} messages of topic {topic}; \
-         consume them first, or add ?force=true"
-    );
-    Err(Problem::new(Code::NotEmpty, detail))
 }

@@ -43,7 +43,7 @@ impl Handle {
         Ok(broker.applications(&self.caller, &whole_list()).await?.applications)
     }
 
-    pub async fn application(&self, name: &Name) -> Result<ApplicationSpec> {
+    pub async fn application(&self, name: &Name) -> Result<Named<ApplicationSpec>> {
         let broker = self.allow(Right::Operate).await?;
         Ok(broker.application(&self.caller, name).await?)
     }
@@ -52,14 +52,14 @@ impl Handle {
         &self,
         name: &Name,
         spec: ApplicationSpec,
-    ) -> Result<ApplicationSpec> {
+    ) -> Result<Named<ApplicationSpec>> {
         let broker = self.accept(Right::Administer, &spec).await?;
-        Ok(broker.put_application(&self.caller, name, spec).await?)
+        Ok(broker.put_application(&self.caller, name, spec, &self.precondition).await?)
     }
 
     pub async fn delete_application(&self, name: &Name) -> Result<()> {
         let broker = self.allow(Right::Administer).await?;
-        Ok(broker.delete_application(&self.caller, name).await?)
+        Ok(broker.delete_application(&self.caller, name, &self.precondition).await?)
     }
 
     pub async fn users(&self, query: &PageQuery) -> Result<Users> {
@@ -73,19 +73,19 @@ impl Handle {
         Ok(broker.users(&self.caller, &whole_list()).await?.users)
     }
 
-    pub async fn user(&self, name: &Name) -> Result<UserSpec> {
+    pub async fn user(&self, name: &Name) -> Result<Named<UserSpec>> {
         let broker = self.allow(Right::Administer).await?;
         Ok(broker.user(&self.caller, name).await?)
     }
 
-    pub async fn put_user(&self, name: &Name, spec: UserSpec) -> Result<UserSpec> {
+    pub async fn put_user(&self, name: &Name, spec: UserSpec) -> Result<Named<UserSpec>> {
         let broker = self.accept(Right::Administer, &spec).await?;
-        Ok(broker.put_user(&self.caller, name, spec).await?)
+        Ok(broker.put_user(&self.caller, name, spec, &self.precondition).await?)
     }
 
     pub async fn delete_user(&self, name: &Name) -> Result<()> {
         let broker = self.allow(Right::Administer).await?;
-        Ok(broker.delete_user(&self.caller, name).await?)
+        Ok(broker.delete_user(&self.caller, name, &self.precondition).await?)
     }
 
     /// Changes the caller's own password, which ends all their sessions.

@@ -1,12 +1,15 @@
 //! Topics, groups and tokens.
 
 use rowmq_api::{
-    Edit, GroupSpec, Groups, IssuedToken, Kind, Manager, Moved, Name, Named, Object, PageQuery,
-    Seek, TokenSpec, Tokens, TopicSpec, Topics, Validate,
+    Discards, Edit, GroupSpec, Groups, IssuedToken, Kind, Manager, Moved, Name, Named, Object,
+    PageQuery, Seek, TokenSpec, Tokens, TopicSpec, Topics, Validate,
 };
 
 use super::Handle;
-use crate::{Result, broker::Right};
+use crate::{
+    Result,
+    broker::{Right, Terms},
+};
 
 impl Handle {
     pub async fn topics(&self, query: &PageQuery) -> Result<Topics> {
@@ -20,10 +23,15 @@ impl Handle {
         Ok(broker.topic(&self.caller, name).await?)
     }
 
-    pub async fn put_topic(&self, name: &Name, spec: TopicSpec, edit: &Edit) -> Result<TopicSpec> {
+    pub async fn put_topic(
+        &self,
+        name: &Name,
+        spec: TopicSpec,
+        edit: &Edit,
+    ) -> Result<Named<TopicSpec>> {
         let broker = self.accept(Right::Operate, edit).await?;
         spec.validate()?;
-        Ok(broker.put_topic(&self.caller, name, spec, edit).await?)
+        Ok(broker.put_topic(&self.caller, name, spec, self.terms(edit), &[]).await?)
     }
 
     pub async fn groups(&self, query: &PageQuery) -> Result<Groups> {
@@ -37,19 +45,22 @@ impl Handle {
         Ok(broker.group(&self.caller, name).await?)
     }
 
-    pub async fn put_group(&self, name: &Name, spec: GroupSpec, edit: &Edit) -> Result<GroupSpec> {
+    pub async fn put_group(
+        &self,
+        name: &Name,
+        spec: GroupSpec,
+        edit: &Edit,
+    ) -> Result<Named<GroupSpec>> {
         let broker = self.accept(Right::Operate, edit).await?;
         spec.validate()?;
-        Ok(broker.put_group(&self.caller, name, spec, edit).await?)
+        Ok(broker.put_group(&self.caller, name, spec, self.terms(edit)).await?)
     }
 
-    /// Changes only `paused` in a group's spec. This also works on a group that has lost its last
-    /// subscription, whose spec [`Handle::put_group`] would refuse.
-    pub async fn set_paused(&self, name: &Name, paused: bool) -> Result<GroupSpec> {
+    /// Pauses or resumes a group, even a managed one. A resume also clears `paused` in the spec, and
+    /// is refused if a manifest has set that.
+    pub async fn set_paused(&self, name: &Name, paused: bool) -> Result<Named<GroupSpec>> {
         let broker = self.allow(Right::Operate).await?;
-        let mut spec = broker.group(&self.caller, name).await?.spec;
-        spec.paused = paused;
-        Ok(broker.put_group(&self.caller, name, spec, &Edit::default()).await?)
+        Ok(broker.set_paused(&self.caller, name, paused, self.terms(&Edit::default())).await?)
     }
 
     pub async fn tokens(&self, query: &PageQuery) -> Result<Tokens> {
@@ -67,10 +78,10 @@ impl Handle {
         name: &Name,
         spec: TokenSpec,
         edit: &Edit,
-    ) -> Result<IssuedToken> {
+    ) -> Result<Named<IssuedToken>> {
         let broker = self.accept(Right::Operate, edit).await?;
         spec.validate()?;
-        Ok(broker.put_token(&self.caller, name, spec, edit).await?)
+        Ok(broker.put_token(&self.caller, name, spec, self.terms(edit)).await?)
     }
 
     /// All the tokens that the caller may see, without paging.
@@ -81,7 +92,14 @@ impl Handle {
 
     pub async fn delete(&self, kind: Kind, name: &Name, edit: &Edit) -> Result<()> {
         let broker = self.accept(Right::Operate, edit).await?;
-        Ok(broker.delete(&self.caller, kind, name, edit).await?)
+        Ok(broker.delete(&self.caller, kind, name, self.terms(edit)).await?)
+    }
+
+    /// Counts what deleting the object would discard, and changes nothing. The answer's version and
+    /// the total of its figures are what a deletion sends to do no more than that.
+    pub async fn discards(&self, kind: Kind, name: &Name) -> Result<Named<Discards>> {
+        let broker = self.allow(Right::Operate).await?;
+        Ok(broker.discards(&self.caller, kind, name).await?)
     }
 
     /// The manifest that an object comes from, if any.
@@ -93,7 +111,7 @@ impl Handle {
     /// Records that the object's manifest, which `edit` names, is gone.
     pub async fn orphan(&self, kind: Kind, name: &Name, edit: &Edit) -> Result<()> {
         let broker = self.accept(Right::Operate, edit).await?;
-        Ok(broker.orphan(&self.caller, kind, name, edit).await?)
+        Ok(broker.orphan(&self.caller, kind, name, self.terms(edit)).await?)
     }
 
     /// Moves a group to the start, the end or a time.
@@ -126,6 +144,10 @@ impl Handle {
         let in_scope =
             self.caller.scope(&catalog).and_then(|scope| scope.check(&catalog, kind, name));
         in_scope.is_ok() && catalog.manager(kind, name).is_some()
+    }
+
+    fn terms<'a>(&'a self, edit: &'a Edit) -> Terms<'a> {
+        Terms { edit, precondition: &self.precondition }
     }
 }
 

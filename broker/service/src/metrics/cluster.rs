@@ -97,7 +97,7 @@ async fn group_stats(
 
     let mut earlier = std::mem::take(history);
     let count = |group: &&Group| {
-        let mut stats = GroupStats { paused: group.spec.paused, ..GroupStats::default() };
+        let mut stats = GroupStats { paused: group.is_paused(), ..GroupStats::default() };
         let mut by_cursor = HashMap::new();
         for id in group.cursors() {
             // The cursor may have been deleted during the scrape.

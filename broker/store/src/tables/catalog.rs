@@ -113,6 +113,12 @@ impl CatalogEdit {
         }
     }
 
+    /// Lets brokers without `feature` start again. Call this only once nothing stored uses it.
+    pub fn release_feature(&mut self, feature: Feature) {
+        let row = self.catalog.requirements.iter().find(|row| row.feature == feature.name);
+        self.remove_row(row.map(|row| row.id));
+    }
+
     fn put(&mut self, definition: Definition) {
         definition.clone().add_to(&mut self.catalog);
         self.written.insert(definition.version().id, definition);

@@ -16,7 +16,7 @@ use rowmq_store::{
     Catalog, CatalogEdit, ExpectedOwner, ExpectedOwners, Group, Owner, Session, Token,
 };
 
-use crate::broker::changes;
+use crate::broker::changes::{self, loss::Loss};
 
 /// The most groups that an error message lists.
 const MAX_LISTED_GROUPS: usize = 8;
@@ -177,23 +177,24 @@ pub fn revoke_before_creation(edit: &mut CatalogEdit, kind: Kind, name: &Name, c
     }
 }
 
-/// The application for a topic that a publish creates. This is the application that the topic had
-/// before it was deleted, provided that its holders agree. For example, there is none if a token
-/// that may publish to the topic expects another owner.
-pub fn former_application(catalog: &Catalog, topic: &Name) -> Option<String> {
-    let groups = groups_naming(catalog, Kind::Topic, topic);
-    let groups = groups.iter().map(|it| expected_owner(&it.missing_topics, topic, &it.owner()));
-    let tokens = catalog.tokens_naming(Kind::Topic, topic);
-    let tokens = tokens.iter().map(|it| expected_owner(&it.missing_topics, topic, &it.owner()));
-    let mut applications = groups
-        .filter(|it| matches!(it, ExpectedOwner::Owner(_)))
-        .chain(tokens)
-        .map(|expected| match expected {
-            ExpectedOwner::Owner(owner) => owner.application,
-            ExpectedOwner::Anyone | ExpectedOwner::Nobody => None,
-        });
-    let first = applications.next()?;
-    applications.all(|other| other == first).then_some(first)?
+/// The owner that each subscribed group expects for the missing object.
+pub fn expected_by_groups(catalog: &Catalog, kind: Kind, name: &Name) -> Vec<ExpectedOwner> {
+    let groups = groups_naming(catalog, kind, name);
+    groups.iter().map(|it| expected_owner(&it.missing_topics, name, &it.owner())).collect()
+}
+
+/// The owner of each token that names the missing object, and the owner that the token expects.
+pub fn expected_by_tokens(
+    catalog: &Catalog,
+    kind: Kind,
+    name: &Name,
+) -> Vec<(Owner, ExpectedOwner)> {
+    let expectation = |token: Arc<Token>| {
+        let recorded =
+            if kind == Kind::Topic { &token.missing_topics } else { &token.missing_groups };
+        (token.owner(), expected_owner(recorded, name, &token.owner()))
+    };
+    catalog.tokens_naming(kind, name).into_iter().map(expectation).collect()
 }
 
 /// An object that is about to leave an application.
@@ -203,24 +204,26 @@ pub struct Move<'a> {
     pub from: &'a str,
     /// The groups of the manifests that are being applied.
     pub declared_groups: &'a [Name],
-    pub force: bool,
 }
 
 impl Move<'_> {
     /// Removes the grants that the old application had because it owned the object. Grants to other
     /// applications stay, and so do grants that a manifest declares, because an admin made those on
     /// purpose.
-    pub async fn revoke_grants(&self, tx: &mut Session, edit: &mut CatalogEdit) -> Result<()> {
+    pub async fn revoke_grants(&self, tx: &mut Session, edit: &mut CatalogEdit) -> Result<Loss> {
         let Self { kind, name, .. } = *self;
         let mut groups = groups_naming(&edit.catalog, kind, name);
         groups.retain(|it| {
             self.affects(&it.spec.application, &it.manager)
                 && !self.declared_groups.contains(&it.name)
         });
-        self.check_forced(&groups)?;
+        let mut loss = Loss::default();
+        if !groups.is_empty() {
+            loss.object(self.objection(&groups));
+        }
         for mut group in groups.into_iter().map(Arc::unwrap_or_clone) {
             group.spec.subscriptions.retain(|it| it.topic != *name);
-            changes::put_group_with_cursors(tx, edit, group, true).await?;
+            loss.add(changes::put_group_with_cursors(tx, edit, group).await?);
         }
         let mut tokens = edit.catalog.tokens_naming(kind, name);
         tokens.retain(|it| self.affects(&it.spec.application, &it.manager));
@@ -228,27 +231,23 @@ impl Move<'_> {
             token_grants(&mut token, kind).0.retain(|it| it != name);
             edit.put_token(token);
         }
-        Ok(())
+        Ok(loss)
     }
 
     fn affects(&self, application: &Option<String>, manager: &Option<Manager>) -> bool {
         application.as_deref() == Some(self.from) && manager.as_ref().is_none_or(|it| it.orphaned)
     }
 
-    /// Requires `force` before groups lose their subscription. A token that loses access gets an
+    /// Groups lose their subscription only with `force`. A token that loses access gets an
     /// error on its next request, but a group would only stop getting messages.
-    fn check_forced(&self, groups: &[Arc<Group>]) -> Result<(), Problem> {
-        if groups.is_empty() || self.force {
-            return Ok(());
-        }
+    fn objection(&self, groups: &[Arc<Group>]) -> Problem {
         let names: Vec<_> =
             groups.iter().take(MAX_LISTED_GROUPS).map(|it| it.name.as_str()).collect();
         let reason = format!(
-            "cannot change while groups of {} subscribe, such as {}; move or unsubscribe them first, \
-             or add ?force=true to end their subscriptions and discard their messages",
+            "cannot change while groups of {} subscribe, such as {}; move or unsubscribe them first",
             self.from,
             names.join(", ")
         );
-        Err(Problem::of_field(Code::Conflict, Invalid::new("application", reason)))
+        Problem::of_field(Code::Conflict, Invalid::new("application", reason))
     }
 }

@@ -4,8 +4,7 @@ use rowmq_api::{GroupSpec, Kind, Mode, Name, TopicSpec, limits};
 use rowmq_commit::Result;
 use rowmq_store::{CatalogEdit, Feed, Group, GroupId, Session, Topic, TopicId, UnreadableRow};
 
-use super::{delete_group, delete_topic};
-use crate::broker::access::grants;
+use super::{delete_group, delete_topic, former_owner, loss::Loss};
 
 /// Rebuilds enough of the object from its partitions or cursors to delete it in the usual way.
 pub async fn delete(
@@ -14,9 +13,9 @@ pub async fn delete(
     kind: Kind,
     name: &Name,
     row: &UnreadableRow,
-) -> Result<()> {
+) -> Result<Loss> {
     let name = name.clone();
-    match kind {
+    let loss = match kind {
         Kind::Topic => {
             let id = TopicId(row.id);
             let candidates = id.first_partition().range(limits::PARTITIONS);
@@ -25,7 +24,7 @@ pub async fn delete(
             spec.partitions = partitions.iter().filter(|it| it.topic_id == id).count() as u32;
             let name = name.clone();
             let topic = Topic { id, revision: 0, name, spec, manager: None, rerouted: None };
-            delete_topic(tx, edit, topic.into(), true).await?;
+            delete_topic(tx, edit, topic.into()).await?
         }
         Kind::Group => {
             let id = GroupId(row.id);
@@ -41,11 +40,11 @@ pub async fn delete(
                     settled_to: Vec::new(),
                 });
             }
-            delete_group(tx, edit, &group, true).await?;
+            delete_group(tx, edit, &group).await?
         }
-        Kind::Token => {}
-    }
-    grants::record_deletion(edit, kind, &name, row.owner.clone());
+        Kind::Token => Loss::default(),
+    };
+    former_owner::record(edit, kind, &name, row.owner.clone());
     edit.remove_unreadable(row);
-    Ok(())
+    Ok(loss)
 }
