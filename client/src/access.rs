@@ -13,7 +13,7 @@ impl Client {
     /// after a retry, delete the token and put it again.
     pub async fn put_token(&self, token: &str, spec: &TokenSpec) -> Result<IssuedToken, Error> {
         let path = object_path(Kind::Token, token, &self.edit_query(false))?;
-        self.call(Request::new(Method::PUT, path).json(spec)?).await
+        self.call(self.change(Method::PUT, path).json(spec)?).await
     }
 
     /// The token's permissions. For a missing token, the error
@@ -58,8 +58,10 @@ impl Client {
 
     /// The query string of a put or a delete.
     pub(crate) fn edit_query(&self, force: bool) -> String {
+        let discard = self.conditions.discard.map(|total| total.to_string());
         let pairs = [
             force.then_some(("force", "true")),
+            discard.as_deref().map(|total| ("discard", total)),
             self.manager.as_deref().map(|manager| ("manager", manager)),
             self.adopts.then_some(("adopt", "true")),
         ];

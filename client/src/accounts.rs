@@ -19,12 +19,13 @@ impl Client {
         application: &str,
         spec: &ApplicationSpec,
     ) -> Result<ApplicationSpec, Error> {
-        self.call(Request::new(Method::PUT, path("application", application)?).json(spec)?).await
+        self.call(self.change(Method::PUT, account_path("application", application)?).json(spec)?)
+            .await
     }
 
     /// Deletes an application that nothing belongs to.
     pub async fn delete_application(&self, application: &str) -> Result<(), Error> {
-        self.delete(path("application", application)?).await
+        self.delete(account_path("application", application)?).await
     }
 
     /// Every declared application, by name.
@@ -34,12 +35,12 @@ impl Client {
 
     /// Creates the user, or replaces their permissions. A new password ends their sessions.
     pub async fn put_user(&self, user: &str, spec: &UserSpec) -> Result<UserSpec, Error> {
-        self.call(Request::new(Method::PUT, path("user", user)?).json(spec)?).await
+        self.call(self.change(Method::PUT, account_path("user", user)?).json(spec)?).await
     }
 
     /// Deletes the user, which ends their sessions.
     pub async fn delete_user(&self, user: &str) -> Result<(), Error> {
-        self.delete(path("user", user)?).await
+        self.delete(account_path("user", user)?).await
     }
 
     /// Every user, by name.
@@ -68,6 +69,6 @@ impl Client {
     }
 }
 
-fn path(kind: &str, object: &str) -> Result<String, Invalid> {
+pub(crate) fn account_path(kind: &str, object: &str) -> Result<String, Invalid> {
     Ok(format!("/v1/{kind}s/{}", name(kind, object)?))
 }

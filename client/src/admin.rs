@@ -16,10 +16,8 @@ use crate::{
 impl Client {
     /// Creates the topic or replaces its whole spec. Returns the spec as stored.
     pub async fn put_topic(&self, topic: &str, spec: &TopicSpec) -> Result<TopicSpec, Error> {
-        self.call(
-            Request::new(Method::PUT, topic_path(topic, &self.edit_query(false))?).json(spec)?,
-        )
-        .await
+        self.call(self.change(Method::PUT, topic_path(topic, &self.edit_query(false))?).json(spec)?)
+            .await
     }
 
     /// The topic's spec. A missing topic is an error that [`is_not_found`](Error::is_not_found).
@@ -48,10 +46,8 @@ impl Client {
         spec: &GroupSpec,
         force: bool,
     ) -> Result<GroupSpec, Error> {
-        self.call(
-            Request::new(Method::PUT, group_path(group, &self.edit_query(force))?).json(spec)?,
-        )
-        .await
+        self.call(self.change(Method::PUT, group_path(group, &self.edit_query(force))?).json(spec)?)
+            .await
     }
 
     /// The group's spec. A missing group is an error that [`is_not_found`](Error::is_not_found).
@@ -63,6 +59,18 @@ impl Client {
     /// refused.
     pub async fn delete_group(&self, group: &str, force: bool) -> Result<(), Error> {
         self.delete(group_path(group, &self.edit_query(force))?).await
+    }
+
+    /// Stops the group's deliveries until [`resume_group`](Self::resume_group). This works on a
+    /// managed group, and no change of the spec ends it.
+    pub async fn pause_group(&self, group: &str) -> Result<(), Error> {
+        self.call(self.change(Method::POST, group_path(group, "/pause")?)).await
+    }
+
+    /// Lets the group go on. This also clears `paused` in the spec, and is refused if the group's
+    /// manager has set that.
+    pub async fn resume_group(&self, group: &str) -> Result<(), Error> {
+        self.call(self.change(Method::POST, group_path(group, "/resume")?)).await
     }
 
     /// Every group, by name.
@@ -125,7 +133,7 @@ impl Client {
     }
 
     pub(crate) async fn delete(&self, path: String) -> Result<(), Error> {
-        match self.transport.call(Request::new(Method::DELETE, path)).await {
+        match self.transport.call(self.change(Method::DELETE, path)).await {
             // An earlier attempt deleted the object, and its reply was lost.
             Err(failed) if failed.uncertain && failed.error.is_not_found() => Ok(()),
             outcome => Ok(outcome?),

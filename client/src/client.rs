@@ -27,6 +27,7 @@ pub struct Client {
     pub(crate) queues: Arc<Mutex<Queues>>,
     pub(crate) manager: Option<Arc<str>>,
     pub(crate) adopts: bool,
+    pub(crate) conditions: crate::transport::Conditions,
 }
 
 impl Client {
@@ -175,6 +176,7 @@ impl ClientBuilder {
             queues: Arc::default(),
             manager: None,
             adopts: false,
+            conditions: Default::default(),
         })
     }
 }

@@ -26,6 +26,7 @@
 //! | Trace messages | The feature `opentelemetry` |
 //! | Run your own loop | [`Client::receive`], [`Client::ack`] and their neighbours |
 //! | Configure and inspect | [`Client::put_topic`], [`Client::put_group`], [`Client::stats`] |
+//! | Change without losing another's change | [`Client::versioned_topic`] and its neighbours, [`Client::expecting`] |
 //! | Find and repair messages | [`Client::search`], [`Client::message`], [`Client::act`], [`Client::cancel`] |
 //!
 //! Every call picks one of the known brokers, and tries the others if that broker cannot serve it.
@@ -39,6 +40,7 @@ mod background;
 mod brokers;
 mod client;
 mod cluster;
+mod conditions;
 mod connect;
 mod consumer;
 mod discovery;
@@ -60,6 +62,7 @@ mod transaction;
 mod transport;
 
 pub use client::{Client, ClientBuilder};
+pub use conditions::Versioned;
 pub use consumer::{BatchFailure, Consumer, Failure};
 pub use error::Error;
 pub use producer::{Pending, Producer, ProducerBuilder, ProducerStats, Sent};

@@ -1,15 +1,17 @@
 //! Sends one request, with retries and failover between brokers.
 
+mod conditions;
+
 use std::time::Duration;
 
 use bytes::Bytes;
 use reqwest::{
     Method, Response,
-    header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, RETRY_AFTER},
+    header::{AUTHORIZATION, CONTENT_TYPE, ETAG, HeaderName, HeaderValue, RETRY_AFTER},
 };
 use rowmq_api::{
-    CLIENT_NAME, Code, IDEMPOTENCY_KEY, Invalid, Name, Problem, Validate, affinity::TopicHash,
-    limits,
+    CLIENT_NAME, Code, IDEMPOTENCY_KEY, Invalid, Name, Problem, Validate, Version,
+    affinity::TopicHash, limits,
 };
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep};
@@ -20,6 +22,8 @@ use crate::{
     group_topics::GroupTopics,
     polling::WaitLimit,
 };
+
+pub(crate) use self::conditions::Conditions;
 
 const MAX_REPLY_BYTES: usize = 512 << 20;
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
@@ -39,6 +43,7 @@ pub(crate) struct Request {
     path: String,
     body: Option<Bytes>,
     idempotency_key: Option<HeaderValue>,
+    condition: Option<(HeaderName, String)>,
     wait: Duration,
     topic: Option<TopicHash>,
     fail_over_after: Duration,
@@ -46,8 +51,9 @@ pub(crate) struct Request {
 
 impl Request {
     pub fn new(method: Method, path: String) -> Self {
-        let (body, idempotency_key, wait, topic) = Default::default();
-        Self { method, path, body, idempotency_key, wait, topic, fail_over_after: Duration::MAX }
+        let (body, idempotency_key, condition, wait, topic) = Default::default();
+        let fail_over_after = Duration::MAX;
+        Self { method, path, body, idempotency_key, condition, wait, topic, fail_over_after }
     }
 
     pub fn get(path: impl Into<String>) -> Self {
@@ -67,6 +73,11 @@ impl Request {
 
     pub fn idempotent(self, key: HeaderValue) -> Self {
         Self { idempotency_key: Some(key), ..self }
+    }
+
+    /// Sets `If-Match` or `If-None-Match`.
+    pub fn conditional(self, condition: Option<(HeaderName, String)>) -> Self {
+        Self { condition, ..self }
     }
 
     /// Sends the request to the preferred broker of `topic` first.
@@ -174,6 +185,14 @@ pub(crate) struct Transport {
 impl Transport {
     /// Tries each broker once, then backs off and starts again, until a retry limit is reached.
     pub async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, CallError> {
+        self.call_for_version(request).await.map(|(reply, _)| reply)
+    }
+
+    /// Like `call`, but also returns the version in the reply's `ETag`.
+    pub async fn call_for_version<T: DeserializeOwned>(
+        &self,
+        request: Request,
+    ) -> Result<(T, Option<Version>), CallError> {
         let CallLimits { timeout, retry_for, mut max_retries } = self.limits;
         let (mut uncertain, mut first_failure_at, mut backoff) = (false, None, FIRST_BACKOFF);
         let mut untried = Vec::new().into_iter();
@@ -184,7 +203,7 @@ impl Transport {
                 continue;
             };
             let limit = if untried.len() > 0 { request.fail_over_after } else { Duration::MAX };
-            let failure = match self.attempt(&broker, &request, timeout.min(limit)).await {
+            let failure = match self.exchange(&broker, &request, timeout.min(limit)).await {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,
             };
@@ -214,6 +233,15 @@ impl Transport {
         request: &Request,
         timeout: Duration,
     ) -> Result<T, AttemptError> {
+        self.exchange(broker, request, timeout).await.map(|(reply, _)| reply)
+    }
+
+    async fn exchange<T: DeserializeOwned>(
+        &self,
+        broker: &Broker,
+        request: &Request,
+        timeout: Duration,
+    ) -> Result<(T, Option<Version>), AttemptError> {
         let mut http = self
             .brokers
             .pool(broker)
@@ -228,12 +256,18 @@ impl Transport {
         if let Some(key) = &request.idempotency_key {
             http = http.header(IDEMPOTENCY_KEY, key);
         }
+        if let Some((name, value)) = &request.condition {
+            http = http.header(name, value);
+        }
         if let Some(body) = &request.body {
             http = http.header(CONTENT_TYPE, "application/json").body(body.clone());
         }
         let sent = Instant::now();
         let mut outcome = match http.send().await {
-            Ok(response) => read(broker, response).await,
+            Ok(response) => {
+                let version = version_of(&response);
+                read(broker, response).await.map(|reply| (reply, version))
+            }
             Err(error) => Err(AttemptError::no_reply(broker, &error)),
         };
         if let Err(AttemptError { error, proxy_timed_out, .. }) = &mut outcome {
@@ -248,6 +282,12 @@ impl Transport {
         }
         outcome
     }
+}
+
+/// A proxy that compresses a reply marks its tag as weak. The tag still holds the object's version.
+fn version_of(response: &Response) -> Option<Version> {
+    let tag = response.headers().get(ETAG)?.to_str().ok()?;
+    tag.trim_start_matches("W/").trim_matches('"').parse().ok()
 }
 
 async fn read<T: DeserializeOwned>(

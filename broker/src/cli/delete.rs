@@ -1,11 +1,13 @@
 //! `rowmq delete`
 
-use rowmq_api::Name;
+use anyhow::anyhow;
+use rowmq_api::{Discards, GroupDiscards, Name};
+use rowmq_client::Error;
 
 use super::{
     apply::Files,
     connection::{Connection, object_error},
-    output::print,
+    output::{print, table},
 };
 
 #[derive(clap::Args)]
@@ -21,6 +23,9 @@ pub struct Args {
     /// Discard unconsumed and dead messages too
     #[arg(long)]
     force: bool,
+    /// With --force, refuse if more than this would go; a refusal names the number
+    #[arg(long, value_name = "COUNT", requires = "force")]
+    discard: Option<u64>,
     /// Count what does not exist as deleted
     #[arg(long)]
     ignore_not_found: bool,
@@ -52,7 +57,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             topics.chain(manifests.groups.into_iter().map(|it| (Kind::Group, it.name))).collect()
         }
     };
+    anyhow::ensure!(
+        args.discard.is_none() || targets.len() == 1,
+        "--discard confirms the messages of one topic or group; delete one at a time"
+    );
     let client = args.connection.client()?;
+    let client = args.discard.map(|total| client.discarding_at_most(total)).unwrap_or(client);
     for (kind, name) in targets {
         let (kind, outcome) = match kind {
             Kind::Topic => ("topic", client.delete_topic(&name, args.force).await),
@@ -64,8 +74,35 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         match outcome {
             Ok(()) => print(format_args!("{kind}/{name} deleted"))?,
             Err(error) if error.is_not_found() && args.ignore_not_found => {}
-            Err(error) => return Err(object_error(kind, &name, &error)),
+            Err(error) => return Err(refusal(kind, &name, &error)),
         }
     }
     Ok(())
+}
+
+/// Adds what each group would lose, and the flags that confirm exactly that.
+fn refusal(kind: &str, name: &Name, error: &Error) -> anyhow::Error {
+    let counted = error.problem().and_then(|it| Some((it, it.discards.as_deref()?)));
+    let Some((problem, discards)) = counted else { return object_error(kind, name, error) };
+    anyhow!(
+        "{kind}/{name}: {}\n{}To discard these messages and no more, use --force --discard {}",
+        problem.detail,
+        group_lines(discards),
+        discards.total()
+    )
+}
+
+fn group_lines(discards: &Discards) -> String {
+    let row = |it: &GroupDiscards| {
+        [it.group.to_string(), it.topic.to_string(), it.unconsumed.to_string(), it.dead.to_string()]
+    };
+    let mut lines = String::new();
+    if !discards.groups.is_empty() {
+        let rows = discards.groups.iter().map(row);
+        lines = format!("{}\n", table(["GROUP", "TOPIC", "UNCONSUMED", "DEAD"], rows).trim_end());
+    }
+    if discards.other_groups > 0 {
+        lines += &format!("Groups of other applications: {}\n", discards.other_groups);
+    }
+    lines
 }
