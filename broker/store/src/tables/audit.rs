@@ -52,28 +52,18 @@ impl Session {
         self.upsert(&AUDIT, vec![values![id, entry.name.as_str(), json]]).await
     }
 
-    /// Up to `limit` readable entries with their ids, newest first.
+    /// Up to `limit` entries with their ids, newest first. An unreadable entry is `None`.
     pub async fn list_audit_entries(
         &mut self,
         name: Option<&str>,
-        mut before: i64,
+        before: i64,
         limit: u32,
-    ) -> Result<Vec<(i64, AuditEntry)>> {
+    ) -> Result<Vec<(i64, Option<AuditEntry>)>> {
         let (name_condition, name) = name.map_or(("", vec![]), |it| ("name = ? AND", values![it]));
         let sql = format!(
             "SELECT id, entry FROM rowmq_audit WHERE {name_condition} id < ? ORDER BY id DESC LIMIT ?"
         );
-        let (limit, mut entries) = (limit as usize, Vec::new());
-        loop {
-            let values = [name.clone(), values![before, limit as i64]].concat();
-            let rows = self.query(Sql::new(sql.clone(), values), read_entry).await?;
-            let is_last = rows.len() < limit;
-            before = rows.last().map_or(before, |(id, _)| *id);
-            entries.extend(rows.into_iter().filter_map(|(id, entry)| Some((id, entry?))));
-            if is_last || entries.len() >= limit {
-                entries.truncate(limit);
-                return Ok(entries);
-            }
-        }
+        let values = [name, values![before, i64::from(limit)]].concat();
+        self.query(Sql::new(sql, values), read_entry).await
     }
 }
