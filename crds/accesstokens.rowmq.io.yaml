@@ -97,6 +97,9 @@ spec:
                 maxItems: 256
                 type: array
                 x-kubernetes-list-type: set
+              read:
+                description: Whether it may read metrics, stats and lists. Only in the BrokerCluster's own namespace.
+                type: boolean
               secretName:
                 description: |-
                   The Secret to create, with ROWMQ_URL and ROWMQ_TOKEN. By default it has the resource's name.

@@ -23,7 +23,8 @@ pub struct TokenSpec {
     /// The groups that it may consume as.
     #[schemars(length(max = limits::TOKEN_SCOPE))]
     pub consume: Vec<Name>,
-    /// Whether it may read metrics, stats and lists. It may never read the content of messages.
+    /// Whether it may read metrics, stats and lists, which show no content of messages. A token that
+    /// has an `application` reads only that application's stats and lists.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub read: bool,
     /// The application that the token belongs to.

@@ -19,7 +19,7 @@ use crate::{
 #[non_exhaustive]
 pub struct UserSpec {
     pub role: Role,
-    /// The applications of a member.
+    /// The applications of a member or a viewer. A viewer who has none sees all applications.
     #[schemars(length(max = limits::TOKEN_SCOPE))]
     pub applications: Vec<Name>,
     /// A new user needs one, and an existing one keeps theirs without it. No answer has it.

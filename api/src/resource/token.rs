@@ -28,6 +28,9 @@ pub struct TokenResource {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = limits::TOKEN_SCOPE), extend("x-kubernetes-list-type" = "set"))]
     pub consume: Vec<Name>,
+    /// Whether it may read metrics, stats and lists. Only in the BrokerCluster's own namespace.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub read: bool,
     /// The application that the token belongs to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = limits::TEXT_BYTES))]

@@ -65,7 +65,8 @@ pub fn router(service: Service, net: Arc<Context>, site: Site) -> Router {
 }
 
 async fn serve(route: &Route, mut request: PageRequest, http_request: Request) -> Response {
-    let response = match request.load(http_request, route.methods == Methods::PublicForm).await {
+    let loaded = request.load(http_request, route.methods == Methods::PublicForm).await;
+    let response = match loaded.and_then(|()| navigation::check_page(&request)) {
         Ok(()) => (route.handler)(&request).await,
         Err(problem) => Err(problem),
     };

@@ -1,10 +1,31 @@
-//! What surrounds every page: the menu, and the flash message after a form.
+//! What surrounds every page: the menu, and the flash message after a form. Also which pages a
+//! viewer is offered.
+
+use rowmq_api::{Code, Problem, Role};
 
 use crate::{
     i18n::{t, t_args},
     request::PageRequest,
-    view::format,
+    view::{Block, Item, ItemKind, Page, format},
 };
+
+/// The pages that show nothing of a message and change nothing but the person's own session. A new
+/// page is closed to viewers until it is listed here.
+const VIEWER_PAGES: [&str; 13] = [
+    "",
+    "topics",
+    "topic",
+    "groups",
+    "group",
+    "transactions",
+    "cluster",
+    "applications",
+    "help",
+    "password",
+    "sign-in",
+    "sign-out",
+    "preferences",
+];
 
 pub(crate) struct Section {
     pub page: &'static str,
@@ -28,12 +49,61 @@ pub(crate) fn sections(request: &PageRequest) -> Vec<Section> {
         ("help", t("Help")),
     ];
     let is_visible = |page| {
-        request.person().is_some() && (request.is_admin() || !matches!(page, "users" | "audit"))
+        request.person().is_some()
+            && (request.is_admin() || !matches!(page, "users" | "audit"))
+            && (!is_viewer(request) || VIEWER_PAGES.contains(&page))
     };
     all.into_iter()
         .filter(|(page, _)| is_visible(*page))
         .map(|(page, label)| Section { page, label })
         .collect()
+}
+
+pub(crate) fn is_viewer(request: &PageRequest) -> bool {
+    request.person().is_some_and(|person| person.role == Role::Viewer)
+}
+
+/// Refuses a viewer a form before they fill it in. The service would refuse it afterwards.
+pub(crate) fn check_page(request: &PageRequest) -> Result<(), Problem> {
+    if !is_viewer(request) || VIEWER_PAGES.contains(&request.page) {
+        return Ok(());
+    }
+    let detail = t("A viewer sees no messages and changes nothing. Ask an admin for another role.");
+    Err(Problem::new(Code::Forbidden, detail))
+}
+
+/// Takes from a viewer's page all that would be refused: such a button or command goes, and such a
+/// link becomes text. This happens in one place, so that no page can forget it.
+pub(crate) fn remove_refused_links(request: &PageRequest, page: &mut Page) {
+    if !is_viewer(request) {
+        return;
+    }
+    remove_refused_items(&mut page.actions);
+    for block in &mut page.blocks {
+        match block {
+            Block::Stats(stats) => {
+                stats.iter_mut().for_each(|stat| drop(stat.link.take_if(|it| is_refused(it))));
+            }
+            Block::Table(table) => {
+                table.empty.command.clear();
+                let cells = table.rows.iter_mut().flatten().map(|cell| &mut cell.0);
+                cells.chain([&mut table.actions, &mut table.footer]).for_each(remove_refused_items);
+            }
+            _ => {}
+        }
+    }
+}
+
+fn remove_refused_items(items: &mut Vec<Item>) {
+    items.retain_mut(|item| {
+        let was_link = item.link.take_if(|it| is_refused(it)).is_some();
+        !(was_link && matches!(item.kind, ItemKind::Button | ItemKind::Action))
+    });
+}
+
+fn is_refused(link: &str) -> bool {
+    let page = link.trim_start_matches("./").split('?').next().unwrap_or_default();
+    !VIEWER_PAGES.contains(&page) && page != "v1/openapi.json"
 }
 
 /// The message that says what the last form did. The link holds only a keyword, so a forged link

@@ -97,7 +97,7 @@ impl PageRequest {
             None => self.app.service.handle_without_session(),
         };
         let handle = handle.ok_or_else(not_signed_in)?.with_client_name("console".parse().ok());
-        let handle = handle.authorize(Right::Operate).await?;
+        let handle = handle.authorize(Right::OwnAccount).await?;
         let person = handle.person().await?;
         Ok((handle, person))
     }

@@ -116,6 +116,9 @@ impl PageResponse {
         if let Some(visitor) = request.new_visitor.clone() {
             self = self.cookie(request::VISITOR, visitor, None);
         }
+        if let Content::Page(page) = &mut self.content {
+            navigation::remove_refused_links(request, page);
+        }
         let mut response = match &self.content {
             Content::Redirect(link) => (SECURITY_HEADERS, Redirect::to(link)).into_response(),
             Content::Page(page) => match document(page, request).render() {

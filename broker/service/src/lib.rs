@@ -32,9 +32,9 @@ pub use rowmq_forward::{Forwarding, PEER_HEADER, PEER_PATH, PEER_PROTOCOL};
 
 pub use self::{
     broker::{
-        Activity, Command, EndReason, FlowControl, GroupSummary, Minute, Overview,
-        PartitionSummary, RECENT_MINUTES, ResponseLimit, Right, SequentialConsumer, Settlement,
-        StatsScope, Subscriber, TopicSummary,
+        Activity, Command, EndReason, FlowControl, GroupState, GroupSummary, HungConsumer,
+        MAX_BLOCKERS, MAX_PRODUCERS, Minute, Overview, PartitionSummary, RECENT_MINUTES,
+        ResponseLimit, Right, SequentialConsumer, Settlement, StatsScope, Subscriber, TopicSummary,
     },
     handle::{Handle, OnRefusal, Person, RetryPolicy, RetryUntil, Service, UnsafeSetting},
     lifecycle::{Lifecycle, Options, Running, StartError},

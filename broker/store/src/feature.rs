@@ -30,7 +30,11 @@ impl Feature {
     /// group's messages. The feature is required only while a group is paused.
     pub const PAUSED: Self = Self { name: "group.paused", excludes_older_brokers: true };
 
-    const ALL: [Self; 4] = [Self::REROUTED, Self::LEASE_INDEX, Self::SHARDED_INDEXES, Self::PAUSED];
+    /// A token's `read`, and the role `Viewer`.
+    pub const READ_ONLY: Self = Self { name: "access.read-only", excludes_older_brokers: true };
+
+    const ALL: &[Self] =
+        &[Self::REROUTED, Self::LEASE_INDEX, Self::SHARDED_INDEXES, Self::PAUSED, Self::READ_ONLY];
 
     /// What this broker lists in the registry: each version of each format, and each feature.
     pub fn supported() -> Vec<String> {

@@ -43,6 +43,7 @@ impl AccessCheck<'_> {
         &self,
         publish: &[Name],
         consume: &[Name],
+        read: bool,
     ) -> (TokenSpec, Result<(), Fault>) {
         let mut refusals = Vec::new();
         let mut granted = |names: &[Name], check: &dyn Fn(&Name) -> Result<(), Fault>| {
@@ -51,7 +52,23 @@ impl AccessCheck<'_> {
         };
         let publish = granted(publish, &|topic| self.check_topic(topic, PUBLISH));
         let consume = granted(consume, &|group| self.check_group(group));
-        (TokenSpec::new(publish, consume), most_severe(refusals.into_iter()))
+        let mut spec = TokenSpec::new(publish, consume);
+        spec.read = read && self.check_read().map_err(|why| refusals.push(why)).is_ok();
+        (spec, most_severe(refusals.into_iter()))
+    }
+
+    /// The broker limits `read` by application, and a resource may name any application. So only the
+    /// namespace that has the admin token anyway may use it.
+    fn check_read(&self) -> Result<(), Fault> {
+        let own = self.topics.cluster.own_namespace();
+        if self.namespace == own {
+            return Ok(());
+        }
+        let message = format!(
+            "Only an AccessToken in the namespace {own} may have read, which shows the topics and \
+             groups of all namespaces. Remove read; consume also allows a group's stats"
+        );
+        Err(Fault::new(Reason::ACCESS_DENIED, message))
     }
 
     fn check_topic(&self, topic: &Name, (field, is_given): Permission) -> Result<(), Fault> {
@@ -146,7 +163,8 @@ mod tests {
         let cluster = cluster();
         let access_check =
             AccessCheck { namespace, inventory: &inventory, topics: &peers(&cluster, topics) };
-        let (scope, allowed) = access_check.allowed_scope(&[name("orders")], &[name("audit")]);
+        let (scope, allowed) =
+            access_check.allowed_scope(&[name("orders")], &[name("audit")], false);
         (scope.publish.len(), scope.consume.len(), allowed.err().map(|fault| fault.reason))
     }
 
@@ -173,6 +191,17 @@ mod tests {
     fn an_orphaned_topic_serves_only_its_own_namespace() {
         assert_eq!(grant("bank", orphaned("Topic/bank/orders"), &[]), (1, 1, None));
         assert_eq!(grant("bank", orphaned("Topic/shop/orders"), &[]), (0, 0, DENIED));
+    }
+
+    #[test]
+    fn only_the_clusters_owner_gets_read() {
+        let inventory = &Inventory { topics: [].into(), groups: [].into() };
+        let cluster = cluster();
+        for (namespace, expected) in [("infra", (true, None)), ("bank", (false, DENIED))] {
+            let access_check = AccessCheck { namespace, inventory, topics: &peers(&cluster, &[]) };
+            let (scope, allowed) = access_check.allowed_scope(&[], &[], true);
+            assert_eq!((scope.read, allowed.err().map(|fault| fault.reason)), expected);
+        }
     }
 
     #[test]

@@ -108,7 +108,7 @@ impl Audit<'_> {
             return self.broker.delete::<TokenResource>(&manager, name).await;
         }
         let access = self.access_check(token, &self.inventory);
-        if let (_, Ok(())) = access.allowed_scope(&spec.publish, &spec.consume) {
+        if let (_, Ok(())) = access.allowed_scope(&spec.publish, &spec.consume, spec.read) {
             return Ok(());
         }
         // The audit's lists may be stale, so read the objects again before changing the token.
@@ -116,7 +116,11 @@ impl Audit<'_> {
             return Ok(());
         };
         let inventory = self.broker.inventory(&spec.publish, &spec.consume).await?;
-        match self.access_check(token, &inventory).allowed_scope(&spec.publish, &spec.consume) {
+        match self.access_check(token, &inventory).allowed_scope(
+            &spec.publish,
+            &spec.consume,
+            spec.read,
+        ) {
             (mut reduced, Err(why)) => {
                 reduced.application = spec.application;
                 self.withdraw(token, name, &reduced, &why).await

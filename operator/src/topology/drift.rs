@@ -32,7 +32,8 @@ pub fn token_has_drifted(
     access_check: &AccessCheck,
 ) -> bool {
     let (Ok(spec), Ok(name)) = (token.valid_spec(), token.broker_name()) else { return false };
-    let (mut granted, allowed) = access_check.allowed_scope(&spec.publish, &spec.consume);
+    let (mut granted, allowed) =
+        access_check.allowed_scope(&spec.publish, &spec.consume, spec.read);
     (granted.sha256, granted.application) = (sha256, spec.application.clone());
     is_stale(token, !is_applied(token, in_broker.get(&name), &granted), allowed)
 }

@@ -120,7 +120,8 @@ async fn apply_token(
     let inventory = &broker.inventory(&spec.publish, &spec.consume).await?;
     let topics = &Peers::of(&topology.topics.resources, cluster);
     let access_check = AccessCheck { namespace: token.own_namespace(), inventory, topics };
-    let (mut granted, allowed) = access_check.allowed_scope(&spec.publish, &spec.consume);
+    let (mut granted, allowed) =
+        access_check.allowed_scope(&spec.publish, &spec.consume, spec.read);
     (granted.sha256, granted.application) = (Some(sha256), spec.application.clone());
     if !is_applied(token, entry.as_ref(), &granted) {
         put(context, token, broker, &ownership, &name, &granted).await?;

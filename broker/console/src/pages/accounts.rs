@@ -24,7 +24,8 @@ pub(super) async fn applications(request: &PageRequest) -> Result<PageResponse> 
     let handle = request.handle()?;
     let listing = Listing::new(request);
     let overview = handle.overview().await?;
-    let tokens = handle.all_tokens().await?;
+    let sees_tokens = !crate::navigation::is_viewer(request);
+    let tokens = if sees_tokens { handle.all_tokens().await? } else { Vec::new() };
     let mut all = BTreeMap::<String, Summary>::new();
     for Named { name, spec, .. } in handle.all_applications().await? {
         all.entry(name.to_string()).or_default().spec = Some(spec);
@@ -63,7 +64,7 @@ pub(super) async fn applications(request: &PageRequest) -> Result<PageResponse> 
             Cell::of(spec.as_ref().and_then(|it| it.owner.as_ref())),
             of("topics", summary.topics),
             of("groups", summary.groups),
-            of("tokens", summary.tokens),
+            if sees_tokens { of("tokens", summary.tokens) } else { Cell::default() },
             Item::count(summary.backlog).cell(),
             Item::count(summary.dead).tone(Tone::Bad.when(summary.dead)).cell(),
             buttons.into_iter().flatten().filter(|_| request.is_admin()).collect(),

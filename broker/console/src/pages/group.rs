@@ -3,7 +3,7 @@
 use rowmq_api::{
     Consumer, GroupSpec, Name, PageQuery, PartitionRef, PartitionStats, Retry, Subscription,
 };
-use rowmq_service::{GroupSummary, Overview, StatsScope};
+use rowmq_service::{GroupState, GroupSummary, Overview, StatsScope};
 
 use super::{charts, common::*, overview::alert_text};
 use crate::view::ItemKind;
@@ -22,12 +22,13 @@ pub(super) fn rate(overview: &Overview, count: u64) -> Cell {
 
 /// A badge that says why the group's backlog may not be going down.
 pub(super) fn state(row: &GroupSummary) -> Option<Item> {
-    match row {
-        _ if row.group.spec.paused => Some(Item::badge(Tone::Plain, t("Paused"))),
-        _ if row.is_unattended() => Some(Item::badge(Tone::Warning, t("No consumer"))),
-        _ if row.is_falling_behind() => Some(Item::badge(Tone::Warning, t("Falling behind"))),
-        _ => None,
-    }
+    row.state().map(|state| match state {
+        GroupState::Paused => Item::badge(Tone::Plain, t("Paused")),
+        GroupState::Hung => Item::badge(Tone::Bad, t("Hung consumer")),
+        GroupState::Unattended => Item::badge(Tone::Warning, t("No consumer")),
+        GroupState::Failing => Item::badge(Tone::Warning, t("Failing")),
+        GroupState::FallingBehind => Item::badge(Tone::Warning, t("Falling behind")),
+    })
 }
 
 pub(super) fn headings() -> [&'static str; 9] {

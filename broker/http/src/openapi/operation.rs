@@ -88,15 +88,30 @@ impl<'a> Operation<'a> {
 
     fn describe_guard(&mut self, access: Access, is_read: bool) {
         let description = match (access, is_read) {
-            (Access::Publish, _) | (Access::PublishToRead, true) => {
-                "Needs a token that may publish to the topic."
+            (Access::Publish, _) => "Needs a token that may publish to the topic.",
+            (Access::Consume, _) => "Needs a token that may consume as the group.",
+            (Access::PublishToRead, true) => {
+                "Needs a token that may publish to the topic, or one that has `read`."
             }
-            (Access::Consume, _) | (Access::ConsumeToRead, true) => {
-                "Needs a token that may consume as the group."
+            (Access::ConsumeToRead, true) => {
+                "Needs a token that may consume as the group, or one that has `read`."
             }
+            (Access::ObserveToRead, true) => {
+                "Needs a token that has `read`, or a session. Each is kept to its applications."
+            }
+            (Access::ObserveAll, _) => {
+                "Needs the admin's token, or read-only access that is not kept to some applications."
+            }
+            (Access::OwnAccount, _) => "Needs a user's session.",
             (Access::AnyToken, _) => "Takes any token, within its scopes.",
             (Access::Admin, _) => "Needs the admin's token, or an admin's session.",
-            (Access::Person | Access::PublishToRead | Access::ConsumeToRead, _) => {
+            (
+                Access::Person
+                | Access::ObserveToRead
+                | Access::PublishToRead
+                | Access::ConsumeToRead,
+                _,
+            ) => {
                 "Needs the admin's token, or a user's session. A member is kept to their applications."
             }
         };

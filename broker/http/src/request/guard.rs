@@ -22,23 +22,36 @@ pub(crate) enum Access {
     Admin,
     /// The admin or a member. The service limits a member to their applications.
     Person,
+    /// Any person, including a viewer.
+    OwnAccount,
+    /// Any person, or a token with `read`, may read it. Only the admin or a member may change it.
+    ObserveToRead,
+    /// Like `ObserveToRead`, unless the caller is limited to some applications.
+    ObserveAll,
     Publish,
     Consume,
-    /// A topic's producers may read it. Only a person may change it.
+    /// Like `ObserveToRead`, and a topic's producers may read it too.
     PublishToRead,
-    /// A group's consumers may read it. Only a person may change it.
+    /// Like `ObserveToRead`, and a group's consumers may read it too.
     ConsumeToRead,
     AnyToken,
 }
 
 impl Access {
     fn right<'a>(self, method: &Method, name: &'a str) -> Right<'a> {
-        match (self, method == Method::GET) {
-            (Self::Publish, _) | (Self::PublishToRead, true) => Right::Publish(name),
-            (Self::Consume, _) | (Self::ConsumeToRead, true) => Right::Consume(name),
+        match (self, method == Method::GET || method == Method::HEAD) {
+            (Self::Publish, _) => Right::Publish(name),
+            (Self::Consume, _) => Right::Consume(name),
+            (Self::PublishToRead, true) => Right::ObserveTopic(name),
+            (Self::ConsumeToRead, true) => Right::ObserveGroup(name),
+            (Self::ObserveToRead, true) => Right::Observe,
+            (Self::ObserveAll, _) => Right::ObserveAll,
+            (Self::OwnAccount, _) => Right::OwnAccount,
             (Self::AnyToken, _) => Right::Connect,
             (Self::Admin, _) => Right::Administer,
-            (Self::Person | Self::PublishToRead | Self::ConsumeToRead, _) => Right::Operate,
+            (Self::Person | Self::ObserveToRead | Self::PublishToRead | Self::ConsumeToRead, _) => {
+                Right::Operate
+            }
         }
     }
 

@@ -15,7 +15,7 @@ use crate::{
         condition::Condition,
         extract::{Credentials, Names, Query, Valid},
         guard::{
-            Access::{Admin, Person},
+            Access::{Admin, ObserveToRead, OwnAccount},
             bearer,
         },
     },
@@ -27,8 +27,8 @@ type EmptyResult = Result<NoContent, ProblemResponse>;
 #[rustfmt::skip]
 pub(super) fn routes() -> Vec<Route> {
     vec![
-        route("/v1/applications", Person).get(applications, "listApplications", "List the applications"),
-        route("/v1/applications/{name}", Person)
+        route("/v1/applications", ObserveToRead).get(applications, "listApplications", "List the applications"),
+        route("/v1/applications/{name}", ObserveToRead)
             .get(application, "getApplication", "Read an application")
             .put(put_application, "putApplication", "Declare an application, as an admin")
             .delete(delete_application, "deleteApplication", "Delete an unused application, as an admin"),
@@ -38,8 +38,8 @@ pub(super) fn routes() -> Vec<Route> {
             .put(put_user, "putUser", "Create a user, or replace what they may do")
             .delete(delete_user, "deleteUser", "Delete a user"),
         route("/v1/sessions", None).post(sign_in, "signIn", "Get a session's token for a password"),
-        route("/v1/sessions/current", Person).delete(sign_out, "signOut", "End the caller's session"),
-        route("/v1/password", Person).put(change_password, "changePassword", "Change the caller's password"),
+        route("/v1/sessions/current", OwnAccount).delete(sign_out, "signOut", "End the caller's session"),
+        route("/v1/password", OwnAccount).put(change_password, "changePassword", "Change the caller's password"),
         route("/v1/audit", Admin).get(audit, "listAudit", "Read who changed or deleted what"),
     ]
 }

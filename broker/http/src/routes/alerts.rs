@@ -9,7 +9,7 @@ use crate::{
     openapi::route::{Route, route},
     request::{
         extract::Query,
-        guard::Access::{AnyToken, Person},
+        guard::Access::{AnyToken, ObserveToRead},
     },
     response::JsonResult,
 };
@@ -17,7 +17,7 @@ use crate::{
 #[rustfmt::skip]
 pub(super) fn routes() -> Vec<Route> {
     vec![
-        route("/v1/alerts", Person).get(alerts, "listAlerts", "List the open incidents"),
+        route("/v1/alerts", ObserveToRead).get(alerts, "listAlerts", "List the open incidents"),
         route("/v1/cluster", AnyToken).get(cluster, "getCluster", "Identify the brokers' database"),
     ]
 }

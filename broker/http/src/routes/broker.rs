@@ -20,7 +20,7 @@ use crate::{
 pub(super) fn routes() -> Vec<Route> {
     vec![
         route("/v1/openapi.json", None).get(document, "getOpenApi", "Read this document"),
-        route("/metrics", Access::Admin).get(metrics, "getMetrics", "Scrape the metrics"),
+        route("/metrics", Access::ObserveAll).get(metrics, "getMetrics", "Scrape the metrics"),
     ]
 }
 

@@ -13,7 +13,7 @@ use crate::{
     request::{
         condition::Condition,
         extract::{Names, Nothing, Query, Valid},
-        guard::Access::{ConsumeToRead, Person, PublishToRead},
+        guard::Access::{ConsumeToRead, ObserveToRead, Person, PublishToRead},
     },
     response::{JsonResult, TaggedResult},
 };
@@ -21,26 +21,26 @@ use crate::{
 #[rustfmt::skip]
 pub(super) fn routes() -> Vec<Route> {
     vec![
-        route("/v1/topics", Person).get(topics, "listTopics", "List the topics"),
+        route("/v1/topics", ObserveToRead).get(topics, "listTopics", "List the topics"),
         route("/v1/topics/{name}", PublishToRead)
             .get(topic, "getTopic", "Read a topic's spec")
             .put(put_topic, "putTopic", "Create a topic, or replace its spec")
             .delete(delete, "deleteTopic", "Delete a topic")
             .with(Kind::Topic),
-        route("/v1/topics/{name}/manager", Person)
+        route("/v1/topics/{name}/manager", ObserveToRead)
             .get(manager, "getTopicManager", "Read which manifest a topic comes from")
             .delete(orphan, "orphanTopic", "Say that the topic's manifest, named in `manager`, is gone")
             .with(Kind::Topic),
         route("/v1/topics/{name}/discards", Person)
             .get(discards, "getTopicDiscards", "Count what deleting a topic would discard")
             .with(Kind::Topic),
-        route("/v1/groups", Person).get(groups, "listGroups", "List the groups"),
+        route("/v1/groups", ObserveToRead).get(groups, "listGroups", "List the groups"),
         route("/v1/groups/{name}", ConsumeToRead)
             .get(group, "getGroup", "Read a group's spec")
             .put(put_group, "putGroup", "Create a group, or replace its spec")
             .delete(delete, "deleteGroup", "Delete a group")
             .with(Kind::Group),
-        route("/v1/groups/{name}/manager", Person)
+        route("/v1/groups/{name}/manager", ObserveToRead)
             .get(manager, "getGroupManager", "Read which manifest a group comes from")
             .delete(orphan, "orphanGroup", "Say that the group's manifest, named in `manager`, is gone")
             .with(Kind::Group),

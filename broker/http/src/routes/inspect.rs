@@ -14,7 +14,7 @@ use crate::{
         caller::Caller,
         condition::Condition,
         extract::{Query, Valid},
-        guard::Access::{AnyToken, Person},
+        guard::Access::{AnyToken, ObserveToRead, Person},
         id::Id,
     },
     response::{JsonResult, TaggedResult},
@@ -43,7 +43,7 @@ pub(super) fn routes() -> Vec<Route> {
         route("/v1/messages/{id}/cancel", AnyToken)
             .post(cancel, "cancelMessage", "Delete a message while it is delayed"),
         route("/v1/tail", Person).get(tail, "tail", "Watch the newest messages without consuming"),
-        route("/v1/report", Person).get(report, "getReport", "Count messages by minute or day"),
+        route("/v1/report", ObserveToRead).get(report, "getReport", "Count messages by minute or day"),
     ]
 }
 

@@ -13,7 +13,7 @@ use crate::{
     request::{
         caller::Caller,
         extract::{IdempotencyKey, Messages, Names, Query, Valid},
-        guard::Access::{AnyToken, Consume, Person, Publish},
+        guard::Access::{AnyToken, Consume, ConsumeToRead, Person, Publish},
         raw::Raw,
     },
     response::{Deliveries, JsonResult},
@@ -39,7 +39,7 @@ pub(super) fn routes() -> Vec<Route> {
             .post(extend, "extend", "Start the leases of messages again"),
         route("/v1/groups/{name}/seek", Person)
             .post(seek, "seek", "Move a group to the start, the end or a time").conditional(),
-        route("/v1/groups/{name}/stats", Consume)
+        route("/v1/groups/{name}/stats", ConsumeToRead)
             .get(stats, "getStats", "Count a group's messages"),
         route("/v1/groups/{name}/dead-letters", Consume)
             .get(dead_letters, "listDeadLetters", "List a group's dead letters"),

@@ -11,7 +11,7 @@ use crate::{
     openapi::route::{Route, route},
     request::{
         extract::{Names, Query, Valid},
-        guard::Access::{Admin, AnyToken, Consume, Person},
+        guard::Access::{Admin, AnyToken, Consume, ConsumeToRead, ObserveToRead},
     },
     response::JsonResult,
 };
@@ -19,12 +19,12 @@ use crate::{
 #[rustfmt::skip]
 pub(super) fn routes() -> Vec<Route> {
     vec![
-        route("/v1/registry/groups/{group}/consumers", Consume)
+        route("/v1/registry/groups/{group}/consumers", ConsumeToRead)
             .get(consumers, "listConsumers", "List a group's live consumers"),
         route("/v1/registry/groups/{group}/consumers/{id}", Consume)
             .put(register, "register", "Register a consumer, or renew it")
             .delete(deregister, "deregister", "Remove a consumer, and release its leases"),
-        route("/v1/registry/producers", Person)
+        route("/v1/registry/producers", ObserveToRead)
             .get(producers, "listProducers", "List who has published within a day"),
         route("/v1/settings", Admin).get(settings, "getSettings", "Read this broker's settings"),
         route("/v1/registry/brokers", AnyToken).get(brokers, "listBrokers", "List the live brokers"),

@@ -2,6 +2,7 @@
 
 pub(super) mod grants;
 pub(super) mod member_limits;
+pub(super) mod read_only;
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -36,9 +37,20 @@ pub(crate) enum Caller {
 pub enum Right<'a> {
     /// Only admins have this right.
     Administer,
-    /// Admins and members have this right, and tokens do not. A member can use it only within their
-    /// own applications.
+    /// Admins and members have this right, and viewers and tokens do not. A member can use it only
+    /// within their own applications.
     Operate,
+    /// Reading lists and stats, which show nothing of a message's content. Every person has this
+    /// right, and so has a token with `read`. Each can use it only within their applications.
+    Observe,
+    /// Like `Observe`, for what cannot be limited to some applications.
+    ObserveAll,
+    /// Reading this topic's spec. Its producers may do so too.
+    ObserveTopic(&'a str),
+    /// Reading this group's spec, stats and consumers. Its consumers may do so too.
+    ObserveGroup(&'a str),
+    /// Signing out and changing one's password. Every person has this right, and tokens do not.
+    OwnAccount,
     /// Publishing to this topic.
     Publish(&'a str),
     /// Consuming as this group.
@@ -47,23 +59,35 @@ pub enum Right<'a> {
     Connect,
 }
 
-/// The topics, groups and tokens that a person may see and change.
+/// The topics, groups and tokens that a caller may change, or may observe.
 #[derive(Clone, Debug)]
 pub(crate) enum Scope {
     All,
+    /// The applications of a user. Only [`Caller::read_scope`] gives this for a viewer.
     Member(Arc<User>),
+    /// The application of a token. Only [`Caller::read_scope`] gives this.
+    Token(Arc<Token>),
 }
 
 impl Scope {
     pub fn includes(&self, application: &Option<String>) -> bool {
-        let Self::Member(user) = self else { return true };
-        user.spec.applications.iter().any(|own| Some(own.as_str()) == application.as_deref())
+        match self {
+            Self::All => true,
+            Self::Member(user) => {
+                user.spec.applications.iter().any(|it| Some(it.as_str()) == application.as_deref())
+            }
+            Self::Token(token) => token.spec.application == *application,
+        }
     }
 
     /// Checks that the object is in the scope. A member gets the same error for a missing object as
     /// for an object of another application, so the error does not reveal which names exist.
     pub fn check(&self, catalog: &Catalog, kind: Kind, name: &str) -> Result<(), Problem> {
-        let Self::Member(user) = self else { return Ok(()) };
+        let (holder, holder_name) = match self {
+            Self::All => return Ok(()),
+            Self::Member(user) => ("user", &user.name),
+            Self::Token(token) => ("token", &token.name),
+        };
         let application = match kind {
             Kind::Topic => catalog.topics.get(name).map(|it| &it.spec.application),
             Kind::Group => catalog.groups.get(name).map(|it| &it.spec.application),
@@ -73,8 +97,22 @@ impl Scope {
             return Ok(());
         }
         let detail =
-            format!("{kind} {name} is in no application of user {}; ask an admin", user.name);
+            format!("{kind} {name} is in no application of {holder} {holder_name}; ask an admin");
         Err(Problem::new(Code::Forbidden, detail))
+    }
+
+    fn check_is_all(&self) -> Result<(), Problem> {
+        match self {
+            Self::All => Ok(()),
+            Self::Member(user) => {
+                let detail = format!("user {} may not do this; ask an admin", user.name);
+                Err(Problem::new(Code::Forbidden, detail))
+            }
+            Self::Token(token) => Err(refuse_token(
+                token,
+                "read about all applications; use a token that has read and no application",
+            )),
+        }
     }
 }
 
@@ -94,32 +132,91 @@ impl Caller {
         matches!(self, Self::Admin | Self::AdminSession | Self::Broker)
     }
 
-    /// The scope of a person or of the admin. A token has no scope, and gets an error.
+    /// What the caller may change, and whose messages they may read. A viewer or a token gets an
+    /// error.
     pub fn scope(&self, catalog: &Catalog) -> Result<Scope, Problem> {
         match self {
             Self::Admin | Self::AdminSession | Self::Broker => Ok(Scope::All),
             Self::Bearer(hash) => Err(needs_admin(find_token(catalog, hash)?)),
-            Self::User { name, credential } => match catalog.users.get(name) {
-                Some(user) if user.credential != *credential => Err(signed_out()),
-                Some(user) if user.spec.role == Role::Admin => Ok(Scope::All),
-                Some(user) => Ok(Scope::Member(user.clone())),
-                None => Err(signed_out()),
-            },
+            Self::User { name, credential } => {
+                let user = find_user(catalog, name, *credential)?;
+                match user.spec.role {
+                    Role::Admin => Ok(Scope::All),
+                    Role::Member => Ok(Scope::Member(user.clone())),
+                    _ => Err(needs_more_than_viewing(user)),
+                }
+            }
+        }
+    }
+
+    /// What the caller may see in lists and stats. Never use this for a change, or for the content
+    /// of messages. A viewer or a token that has no application sees all applications.
+    pub fn read_scope(&self, catalog: &Catalog) -> Result<Scope, Problem> {
+        match self {
+            Self::Admin | Self::AdminSession | Self::Broker => Ok(Scope::All),
+            Self::Bearer(hash) => {
+                let token = find_token(catalog, hash)?;
+                match (token.spec.read, &token.spec.application, catalog.tokens.with_hash(hash)) {
+                    (true, None, _) => Ok(Scope::All),
+                    (true, Some(_), Some(token)) => Ok(Scope::Token(token.clone())),
+                    _ => Err(needs_read(token)),
+                }
+            }
+            Self::User { name, credential } => {
+                let user = find_user(catalog, name, *credential)?;
+                match user.spec.role {
+                    Role::Admin => Ok(Scope::All),
+                    Role::Viewer if user.spec.applications.is_empty() => Ok(Scope::All),
+                    _ => Ok(Scope::Member(user.clone())),
+                }
+            }
         }
     }
 
     pub fn check(&self, catalog: &Catalog, right: Right) -> Result<(), Problem> {
-        if let Self::Bearer(hash) = self {
-            return check_token(find_token(catalog, hash)?, right);
-        }
-        match (self.scope(catalog)?, right) {
-            (scope, Right::Publish(topic)) => scope.check(catalog, Kind::Topic, topic),
-            (scope, Right::Consume(group)) => scope.check(catalog, Kind::Group, group),
-            (Scope::Member(user), Right::Administer) => {
-                let detail = format!("user {} may not do this; ask an admin", user.name);
-                Err(Problem::new(Code::Forbidden, detail))
+        let token = match self {
+            Self::Bearer(hash) => Some(find_token(catalog, hash)?),
+            _ => None,
+        };
+        match (right, token) {
+            (Right::Publish(topic), Some(token)) => check_publish(token, topic),
+            (Right::Publish(topic), None) => {
+                self.scope(catalog)?.check(catalog, Kind::Topic, topic)
             }
-            _ => Ok(()),
+            (Right::Consume(group), Some(token)) => check_consume(token, group),
+            (Right::Consume(group), None) => {
+                self.scope(catalog)?.check(catalog, Kind::Group, group)
+            }
+            (Right::Operate, _) => self.scope(catalog).map(drop),
+            (Right::Administer, _) => self.scope(catalog)?.check_is_all(),
+            (Right::Connect, Some(_)) => Ok(()),
+            (Right::OwnAccount, Some(token)) => Err(needs_admin(token)),
+            (Right::Observe | Right::Connect | Right::OwnAccount, _) => {
+                self.read_scope(catalog).map(drop)
+            }
+            (Right::ObserveAll, _) => self.read_scope(catalog)?.check_is_all(),
+            (Right::ObserveTopic(topic), _) => {
+                let listed = token.map(|token| (token, check_publish(token, topic)));
+                self.check_observe(catalog, Kind::Topic, topic, listed)
+            }
+            (Right::ObserveGroup(group), _) => {
+                let listed = token.map(|token| (token, check_consume(token, group)));
+                self.check_observe(catalog, Kind::Group, group, listed)
+            }
+        }
+    }
+
+    /// `listed` is the caller's token, and whether its `publish` or `consume` names the object.
+    fn check_observe(
+        &self,
+        catalog: &Catalog,
+        kind: Kind,
+        name: &str,
+        listed: Option<(&Token, Result<(), Problem>)>,
+    ) -> Result<(), Problem> {
+        match listed {
+            Some((token, listed)) if listed.is_ok() || !token.spec.read => listed,
+            _ => self.read_scope(catalog)?.check(catalog, kind, name),
         }
     }
 
@@ -144,13 +241,24 @@ impl Caller {
     }
 }
 
-fn check_token(token: &Token, right: Right) -> Result<(), Problem> {
-    match right {
-        Right::Publish(topic) => check_publish(token, topic),
-        Right::Consume(group) => check_consume(token, group),
-        Right::Connect => Ok(()),
-        Right::Administer | Right::Operate => Err(needs_admin(token)),
-    }
+fn find_user<'a>(
+    catalog: &'a Catalog,
+    name: &Name,
+    credential: i64,
+) -> Result<&'a Arc<User>, Problem> {
+    catalog.users.get(name).filter(|user| user.credential == credential).ok_or_else(signed_out)
+}
+
+fn needs_more_than_viewing(user: &User) -> Problem {
+    let detail = format!(
+        "user {} is a viewer, who sees no messages and changes nothing; ask an admin",
+        user.name
+    );
+    Problem::new(Code::Forbidden, detail)
+}
+
+fn needs_read(token: &Token) -> Problem {
+    refuse_token(token, "do this; use the admin token, or a token that has read")
 }
 
 fn needs_admin(token: &Token) -> Problem {

@@ -11,8 +11,9 @@ use rowmq_store::{Application, Catalog, CatalogEdit, Editable, User};
 
 use super::{
     Broker, Caller, Right,
-    access::{grants, signed_out},
+    access::{grants, read_only, signed_out},
     audit::{self, Subject},
+    sign_in,
 };
 
 impl Broker {
@@ -21,9 +22,9 @@ impl Broker {
         caller: &Caller,
         name: &Name,
     ) -> Result<Named<ApplicationSpec>> {
-        let (catalog, scope) = self.catalog_and_scope(caller).await?;
+        let (catalog, scope) = self.catalog_and_read_scope(caller).await?;
         if !scope.includes(&Some(name.to_string())) {
-            caller.check(&catalog, Right::Administer)?;
+            caller.check(&catalog, Right::ObserveAll)?;
         }
         Ok(find_application(&catalog, name)?.named())
     }
@@ -183,6 +184,8 @@ impl Broker {
             let before = edit.catalog.clone();
             caller.check(&before, right)?;
             change(&mut edit)?;
+            read_only::require_feature(tx, &mut edit, kind, name).await?;
+            sign_in::end_backoff_if_password_changed(tx, name, [&before, &edit.catalog]).await?;
             let subject = Subject { kind, name, discarded: 0 };
             audit::save_catalog(tx, edit, &before, caller, subject).await
         })

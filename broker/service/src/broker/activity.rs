@@ -11,7 +11,7 @@ use super::{Broker, Caller, Scope};
 /// The topics or the group to get stats for.
 #[derive(Clone, Copy)]
 pub enum StatsScope<'a> {
-    /// All the topics that the caller may see.
+    /// All the topics that the caller may see. The backlog is that of the caller's groups.
     All,
     Topic(&'a Name),
     Group(&'a Name),
@@ -65,6 +65,15 @@ impl Broker {
         let by_minute = session
             .list_stats(owners.clone(), Period::MINUTE, start(minutes)..Millis::NEVER)
             .await?;
+        let owners = match (subject, caller.read_scope(&snapshot.catalog)?) {
+            // On a shared topic, the backlog of an application's groups is not that of its topics.
+            (StatsScope::All, scope @ (Scope::Member(_) | Scope::Token(_))) => {
+                let groups = snapshot.catalog.groups.values();
+                let own = groups.filter(|it| scope.includes(&it.spec.application));
+                own.map(|group| group.id.into()).collect()
+            }
+            _ => owners,
+        };
         let BacklogHistory { latest: mut backlog, growth } =
             session.get_backlog_history(owners, start(minutes)).await?;
         // Go back from the current backlog, and subtract the growth of each minute.
@@ -99,7 +108,7 @@ fn owners(
     snapshot: &Snapshot,
     subject: StatsScope,
 ) -> Result<Vec<TopicOrGroupId>> {
-    let (catalog, scope) = (&snapshot.catalog, caller.scope(&snapshot.catalog)?);
+    let (catalog, scope) = (&snapshot.catalog, caller.read_scope(&snapshot.catalog)?);
     Ok(match (subject, &scope) {
         (StatsScope::Topic(name), _) => {
             vec![scope.check(catalog, Kind::Topic, name).and(snapshot.topic(name))?.id.into()]
@@ -108,7 +117,7 @@ fn owners(
             vec![scope.check(catalog, Kind::Group, name).and(snapshot.group(name))?.id.into()]
         }
         (StatsScope::All, Scope::All) => vec![TopicOrGroupId::ALL],
-        (StatsScope::All, Scope::Member(_)) => {
+        (StatsScope::All, _) => {
             let own = catalog.topics.values().filter(|it| scope.includes(&it.spec.application));
             own.map(|topic| topic.id.into()).collect()
         }

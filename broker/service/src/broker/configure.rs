@@ -15,7 +15,7 @@ use rowmq_store::{Catalog, Editable};
 use self::change::{Change, Spec};
 use super::{
     Broker, Caller,
-    access::member_limits::MemberLimits,
+    access::{member_limits::MemberLimits, read_only},
     audit::{self, Subject},
     changes::loss::Loss,
     registry::versions,
@@ -195,6 +195,7 @@ impl Broker {
             // What is lost is known only once its rows are locked. A refusal rolls the change back.
             let loss = change.apply(tx, &mut edit, name, options).await?;
             loss.check(options, &scope, &before)?;
+            read_only::require_feature(tx, &mut edit, kind, name).await?;
             pause::admit_older_brokers(&mut edit, &before, name);
             rowmq_alerts::start_counting_failures(tx, &edit, &before).await?;
             let subject = Subject { kind, name, discarded: loss.messages() };

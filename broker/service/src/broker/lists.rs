@@ -14,13 +14,13 @@ use super::{Broker, Caller, Right, Scope, audit::object_of};
 impl Broker {
     pub async fn topic(&self, caller: &Caller, name: &Name) -> Result<Named<TopicSpec>> {
         let snapshot = self.snapshot().await?;
-        caller.check(&snapshot.catalog, Right::Publish(name))?;
+        caller.check(&snapshot.catalog, Right::ObserveTopic(name))?;
         Ok(snapshot.topic(name)?.named())
     }
 
     pub async fn group(&self, caller: &Caller, name: &Name) -> Result<Named<GroupSpec>> {
         let snapshot = self.snapshot().await?;
-        caller.check(&snapshot.catalog, Right::Consume(name))?;
+        caller.check(&snapshot.catalog, Right::ObserveGroup(name))?;
         Ok(snapshot.group(name)?.named())
     }
 
@@ -36,7 +36,8 @@ impl Broker {
         kind: Kind,
         name: &Name,
     ) -> Result<Option<Manager>> {
-        let (catalog, scope) = self.catalog_and_scope(caller).await?;
+        let (catalog, scope) = self.catalog_and_read_scope(caller).await?;
+        let scope = if kind == Kind::Token { caller.scope(&catalog)? } else { scope };
         scope.check(&catalog, kind, name)?;
         Ok(catalog
             .manager(kind, name)
@@ -46,7 +47,7 @@ impl Broker {
 
     pub async fn topics(&self, caller: &Caller, query: &PageQuery) -> Result<Topics> {
         let (mut list, (catalog, scope)) =
-            (Topics::default(), self.catalog_and_scope(caller).await?);
+            (Topics::default(), self.catalog_and_read_scope(caller).await?);
         (list.topics, list.next) =
             page(&catalog.topics, query, |it| scope.includes(&it.spec.application));
         Ok(list)
@@ -54,15 +55,15 @@ impl Broker {
 
     pub async fn groups(&self, caller: &Caller, query: &PageQuery) -> Result<Groups> {
         let (mut list, (catalog, scope)) =
-            (Groups::default(), self.catalog_and_scope(caller).await?);
+            (Groups::default(), self.catalog_and_read_scope(caller).await?);
         (list.groups, list.next) =
             page(&catalog.groups, query, |it| scope.includes(&it.spec.application));
         Ok(list)
     }
 
     pub async fn tokens(&self, caller: &Caller, query: &PageQuery) -> Result<Tokens> {
-        let (mut list, (catalog, scope)) =
-            (Tokens::default(), self.catalog_and_scope(caller).await?);
+        let (mut list, catalog) = (Tokens::default(), self.snapshot().await?.catalog);
+        let scope = caller.scope(&catalog)?;
         (list.tokens, list.next) =
             page(&catalog.tokens, query, |it| scope.includes(&it.spec.application));
         Ok(list)
@@ -70,7 +71,7 @@ impl Broker {
 
     pub async fn applications(&self, caller: &Caller, query: &PageQuery) -> Result<Applications> {
         let (mut list, (catalog, scope)) =
-            (Applications::default(), self.catalog_and_scope(caller).await?);
+            (Applications::default(), self.catalog_and_read_scope(caller).await?);
         (list.applications, list.next) =
             page(&catalog.applications, query, |it| scope.includes(&Some(it.name.to_string())));
         Ok(list)
@@ -83,10 +84,13 @@ impl Broker {
         Ok(list)
     }
 
-    /// Reads the current catalog, and the caller's scope in it.
-    pub(super) async fn catalog_and_scope(&self, caller: &Caller) -> Result<(Arc<Catalog>, Scope)> {
+    /// Reads the current catalog, and what the caller may observe in it.
+    pub(super) async fn catalog_and_read_scope(
+        &self,
+        caller: &Caller,
+    ) -> Result<(Arc<Catalog>, Scope)> {
         let catalog = self.snapshot().await?.catalog;
-        let scope = caller.scope(&catalog)?;
+        let scope = caller.read_scope(&catalog)?;
         Ok((catalog, scope))
     }
 }

@@ -63,10 +63,15 @@ use crate::{health::Health, remotes::Remotes};
 pub use self::{
     access::Right,
     activity::{Activity, Minute, StatsScope},
-    overview::{GroupSummary, Overview, PartitionSummary, RECENT_MINUTES, TopicSummary},
+    overview::{
+        GroupState, GroupSummary, HungConsumer, Overview, PartitionSummary, RECENT_MINUTES,
+        TopicSummary,
+    },
     pipeline::Command,
+    producers::MAX_PRODUCERS,
     push::{EndReason, FlowControl, Subscriber},
     sequential::{SequentialConsumer, Settlement},
+    stats::MAX_BLOCKERS,
 };
 pub(crate) use self::{
     access::{Caller, Scope},

@@ -1,11 +1,15 @@
 //! The stats of all topics and groups that a caller may see, with a few statements per 500 names.
 
+mod hung;
+
 use std::{collections::HashMap, time::Duration};
 
 use rowmq_api::{GroupSpec, Named, Tally, TopicSpec};
 use rowmq_commit::Result;
 use rowmq_store::{Editable, Topic};
 
+use self::hung::Holding;
+pub use self::hung::HungConsumer;
 use super::{
     Broker, Caller,
     activity::{minute_start, to_tally},
@@ -49,19 +53,49 @@ pub struct GroupSummary {
     /// How much the backlog has grown recently.
     pub growth: i64,
     pub recent: Tally,
+    /// Of its hung consumers, the one that has been silent for longest.
+    pub hung: Option<HungConsumer>,
+}
+
+/// Why a group's backlog may not be going down, most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum GroupState {
+    Hung,
+    Unattended,
+    Failing,
+    FallingBehind,
+    Paused,
 }
 
 impl GroupSummary {
+    /// `None` if the group works, or has nothing to do.
+    pub fn state(&self) -> Option<GroupState> {
+        match self {
+            _ if self.group.paused || self.group.spec.paused => Some(GroupState::Paused),
+            _ if self.hung.is_some() => Some(GroupState::Hung),
+            _ if self.is_unattended() => Some(GroupState::Unattended),
+            _ if self.is_failing() => Some(GroupState::Failing),
+            _ if self.is_falling_behind() => Some(GroupState::FallingBehind),
+            _ => None,
+        }
+    }
+
+    /// Whether messages wait, and every recent attempt has failed. This is also how a hung consumer
+    /// looks once its leases expire. Failures that became dead letters are reported as those.
+    fn is_failing(&self) -> bool {
+        self.backlog > 0 && self.recent.acked == 0 && self.recent.failed > self.recent.dead
+    }
+
     /// Whether the group has a backlog and no consumer. A consumer need not register, so messages
     /// that are in flight or were settled recently also count as a sign of a consumer.
-    pub fn is_unattended(&self) -> bool {
+    fn is_unattended(&self) -> bool {
         let has_settled = self.recent.acked + self.recent.failed > 0;
         self.backlog > 0 && self.consumers + self.in_flight == 0 && !has_settled
     }
 
     /// Whether the backlog has recently grown by more than 10 messages, and by more than the group
     /// acks in half a minute.
-    pub fn is_falling_behind(&self) -> bool {
+    fn is_falling_behind(&self) -> bool {
         let acked = self.recent.acked.cast_signed();
         self.growth.min(self.backlog) > (acked / (2 * RECENT_MINUTES)).max(10)
     }
@@ -70,7 +104,7 @@ impl GroupSummary {
 impl Broker {
     pub async fn overview(&self, caller: &Caller) -> Result<Overview> {
         let (mut session, snapshot) = self.storage.read().await?;
-        let (catalog, scope) = (&snapshot.catalog, caller.scope(&snapshot.catalog)?);
+        let (catalog, scope) = (&snapshot.catalog, caller.read_scope(&snapshot.catalog)?);
         let from = minute_start(snapshot.now, RECENT_MINUTES);
         let (recent, growth) =
             (session.list_recent_stats(from).await?, session.list_backlog_growth(from).await?);
@@ -105,7 +139,7 @@ impl Broker {
                 bytes: partition.head_bytes - partition.tail_bytes,
             });
         }
-        let mut groups = Vec::new();
+        let (mut groups, mut holdings) = (Vec::new(), Vec::new());
         for group in catalog.groups.values() {
             let mut row = GroupSummary {
                 group: group.unversioned(),
@@ -115,6 +149,7 @@ impl Broker {
                 consumers: consumers.get(&group.id).copied().unwrap_or(0),
                 growth: growth.get(&group.id.into()).copied().unwrap_or(0),
                 recent: recent(group.id.into()),
+                hung: None,
             };
             for feed in &group.feeds {
                 for cursor in feed.cursors().filter_map(|id| cursor_snapshots.get(&id)) {
@@ -134,7 +169,21 @@ impl Broker {
             subscribed
                 .filter_map(|topic| indexes.get(&topic.id))
                 .for_each(|index| topics[*index].groups += 1);
-            groups.extend(scope.includes(&row.group.spec.application).then_some(row));
+            if scope.includes(&row.group.spec.application) {
+                let (has_acked, has_waiting) = (row.recent.acked > 0, row.backlog > row.in_flight);
+                let patience = hung::patience(group.spec.lease, has_acked, has_waiting);
+                let cursors = group.cursors().filter_map(|id| cursor_snapshots.get(&id));
+                let cursors = cursors.filter(|it| it.progress.in_flight > 0);
+                holdings.extend(cursors.map(|cursor| Holding {
+                    group: groups.len(),
+                    cursor,
+                    patience,
+                }));
+                groups.push(row);
+            }
+        }
+        for (index, consumer) in hung::find(&mut session, &holdings, snapshot.now).await? {
+            groups[index].hung = Some(consumer);
         }
         let recent_time = snapshot.now.since(from).duration();
         Ok(Overview { topics, groups, recent_time })

@@ -15,7 +15,7 @@ use super::{Broker, Caller};
 /// the next save.
 const MAX_UNSAVED: usize = 2048;
 /// The most producers in a list.
-const MAX_LISTED: usize = 100;
+pub const MAX_PRODUCERS: usize = 100;
 
 /// The topics and producers that were seen since the last save. The mutex is a blocking one,
 /// because it is never held across an await.
@@ -51,7 +51,7 @@ impl Broker {
 
     pub async fn producers(&self, caller: &Caller, query: &ProducerQuery) -> Result<Producers> {
         let (mut session, snapshot) = self.storage.read().await?;
-        let (catalog, scope) = (&snapshot.catalog, caller.scope(&snapshot.catalog)?);
+        let (catalog, scope) = (&snapshot.catalog, caller.read_scope(&snapshot.catalog)?);
         let topics = match &query.topic {
             Some(name) => vec![scope.check(catalog, Kind::Topic, name).and(snapshot.topic(name))?],
             None => {
@@ -59,7 +59,7 @@ impl Broker {
             }
         };
         let names: HashMap<_, _> = topics.into_iter().map(|it| (it.id, &it.name)).collect();
-        let rows = session.list_producers(names.keys().copied().collect(), MAX_LISTED).await?;
+        let rows = session.list_producers(names.keys().copied().collect(), MAX_PRODUCERS).await?;
         let producer = |ProducerRow { topic_id, origin, seen_at }| {
             Some(Producer::new(Name::clone(names.get(&topic_id)?), origin, timestamp(seen_at)))
         };

@@ -86,7 +86,7 @@ impl Broker {
         query: &PageQuery,
     ) -> Result<Consumers> {
         let (mut session, snapshot) = self.storage.read().await?;
-        caller.check(&snapshot.catalog, Right::Consume(group))?;
+        caller.check(&snapshot.catalog, Right::ObserveGroup(group))?;
         let (group, after) = (snapshot.group(group)?, query.cursor.as_deref().unwrap_or_default());
         let mut rows =
             session.list_consumers(group.id, after, query.limit + 1, snapshot.now).await?;

@@ -10,7 +10,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use rowmq_api::{Code, Name, Password, Problem, SignIn, SignedIn, Span, TokenSpec};
 use rowmq_commit::{Result, transact};
 use rowmq_engine::{Millis, timestamp};
-use rowmq_store::{SignInAttempts, SignInRow, User};
+use rowmq_store::{Catalog, Session, SignInAttempts, SignInRow, User};
 use tokio::sync::Semaphore;
 
 use super::{Broker, Caller, access::signed_out, publish::digest};
@@ -181,6 +181,20 @@ impl Broker {
     pub async fn sign_out(&self, token: &[u8]) -> Result<()> {
         transact!(self.storage, |tx| Ok(tx.delete_sign_in(&TokenSpec::hash(token)).await?)).await
     }
+}
+
+/// Forgets the wrong attempts for a user who has got a new password between two catalogs. They were
+/// guesses at the old one, and someone who is locked out asks for a reset to get in.
+pub(super) async fn end_backoff_if_password_changed(
+    tx: &mut Session,
+    name: &Name,
+    catalogs: [&Catalog; 2],
+) -> Result<()> {
+    let [old, new] = catalogs.map(|it| it.users.get(name).map(|user| user.credential));
+    if new.is_some() && new != old {
+        tx.upsert_sign_in_attempts(name, SignInAttempts::default()).await?;
+    }
+    Ok(())
 }
 
 /// The credential that ties a session to the admin token. The session's secret is not stored, so

@@ -12,12 +12,13 @@ use rowmq_store::{CursorSnapshot, Feed, LaneFloors, Session};
 use super::{Broker, Caller, Right};
 
 /// Only this many blockers, the oldest, are reported, because each needs a read of its segment.
-const MAX_BLOCKERS: usize = 32;
+pub const MAX_BLOCKERS: usize = 32;
 
 impl Broker {
     pub async fn stats(&self, caller: &Caller, group: &Name) -> Result<GroupStats> {
         let (mut session, snapshot) = self.storage.read().await?;
-        caller.check(&snapshot.catalog, Right::Consume(group))?;
+        caller.check(&snapshot.catalog, Right::ObserveGroup(group))?;
+        let shows_keys = caller.check(&snapshot.catalog, Right::Consume(group)).is_ok();
         let group = snapshot.group(group)?;
         let (mut partitions, mut unread, mut first_ready) = (Vec::new(), Vec::new(), Vec::new());
         for cursor_snapshot in session.list_cursor_snapshots(group.cursors().collect()).await? {
@@ -43,7 +44,11 @@ impl Broker {
         }
         unread.sort_by_key(|(_, blocker)| blocker.since);
         for (index, blocker) in unread.into_iter().take(MAX_BLOCKERS) {
-            partitions[index].blocked_by = blocker.read(&mut session).await?;
+            let mut blocker = blocker.read(&mut session).await?;
+            if let Some(blocker) = blocker.as_mut().filter(|_| !shows_keys) {
+                blocker.key = None;
+            }
+            partitions[index].blocked_by = blocker;
         }
         partitions.sort_by(|one, other| {
             (&one.topic, one.partition, &one.consumer).cmp(&(

@@ -14,7 +14,10 @@ use rowmq_engine::{Millis, timestamp};
 use rowmq_store::{Catalog, CheckPosition, Error as StoreError, Session, TransactionRow};
 use tokio_util::sync::CancellationToken;
 
-use super::{Broker, Caller, RequestId, Right, paging::page_start, publish::PublicationBuilder};
+use super::{
+    Broker, Caller, RequestId, Right, access::read_only, paging::page_start,
+    publish::PublicationBuilder,
+};
 
 /// How often a waiting poll looks for check-backs.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -118,7 +121,8 @@ impl Broker {
                 let status = row.status(&snapshot.catalog, snapshot.now);
                 if query.status.map_or(!status.is_decided(), |wanted| wanted == status)
                     && query.producer.as_ref().is_none_or(|wanted| *wanted == row.producer)
-                    && check_access(caller, &snapshot.catalog, row).is_ok()
+                    && (check_access(caller, &snapshot.catalog, row).is_ok()
+                        || read_only::may_list(caller, &snapshot.catalog, row))
                 {
                     page.transactions.push(summary(&snapshot, row));
                 }

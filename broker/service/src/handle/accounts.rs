@@ -1,50 +1,57 @@
 //! Applications, users and the audit log.
 
 use rowmq_api::{
-    ApplicationSpec, Applications, Audit, AuditQuery, Name, Named, PageQuery, PasswordChange,
+    ApplicationSpec, Applications, Audit, AuditQuery, Name, Named, PageQuery, PasswordChange, Role,
     UserSpec, Users,
 };
 
 use super::{Handle, configuration::whole_list};
 use crate::{
     Result,
-    broker::{Caller, Right, Scope},
+    broker::{Caller, Right},
 };
 
-/// An admin, or a member of some applications.
+/// An admin, a member or a viewer.
 pub struct Person {
     /// The user's name. `None` for someone who has signed in with the admin token, or needs no
     /// sign-in.
     pub name: Option<Name>,
-    /// The applications that a member is limited to. `None` for an admin.
+    pub role: Role,
+    /// The applications of a member or a viewer. `None` for an admin.
     pub applications: Option<Vec<Name>>,
 }
 
 impl Handle {
     /// Who the caller is. A program with an access token is refused.
     pub async fn person(&self) -> Result<Person> {
-        let applications = match self.caller.scope(&*self.catalog().await?)? {
-            Scope::All => None,
-            Scope::Member(user) => Some(user.spec.applications.clone()),
+        let catalog = self.catalog().await?;
+        self.caller.check(&catalog, Right::OwnAccount)?;
+        let user = match &self.caller {
+            Caller::User { name, .. } => catalog.users.get(name),
+            _ => None,
         };
-        let name =
-            if let Caller::User { name, .. } = &self.caller { Some(name.clone()) } else { None };
-        Ok(Person { name, applications })
+        let role = user.map_or(Role::Admin, |it| it.spec.role);
+        let applications = user.filter(|_| role != Role::Admin).map(|it| &it.spec.applications);
+        Ok(Person {
+            name: user.map(|it| it.name.clone()),
+            role,
+            applications: applications.cloned(),
+        })
     }
 
     pub async fn applications(&self, query: &PageQuery) -> Result<Applications> {
-        let broker = self.accept(Right::Operate, query).await?;
+        let broker = self.accept(Right::Observe, query).await?;
         Ok(broker.applications(&self.caller, query).await?)
     }
 
     /// All the applications that the caller may see, without paging.
     pub async fn all_applications(&self) -> Result<Vec<Named<ApplicationSpec>>> {
-        let broker = self.allow(Right::Operate).await?;
+        let broker = self.allow(Right::Observe).await?;
         Ok(broker.applications(&self.caller, &whole_list()).await?.applications)
     }
 
     pub async fn application(&self, name: &Name) -> Result<Named<ApplicationSpec>> {
-        let broker = self.allow(Right::Operate).await?;
+        let broker = self.allow(Right::Observe).await?;
         Ok(broker.application(&self.caller, name).await?)
     }
 
@@ -90,7 +97,7 @@ impl Handle {
 
     /// Changes the caller's own password, which ends all their sessions.
     pub async fn change_password(&self, change: PasswordChange) -> Result<()> {
-        let broker = self.accept(Right::Operate, &change).await?;
+        let broker = self.accept(Right::OwnAccount, &change).await?;
         Ok(broker.change_password(&self.caller, change).await?)
     }
 

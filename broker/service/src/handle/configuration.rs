@@ -13,13 +13,13 @@ use crate::{
 
 impl Handle {
     pub async fn topics(&self, query: &PageQuery) -> Result<Topics> {
-        let broker = self.accept(Right::Operate, query).await?;
+        let broker = self.accept(Right::Observe, query).await?;
         Ok(broker.topics(&self.caller, query).await?)
     }
 
     /// A caller that may publish to the topic may also read its spec.
     pub async fn topic(&self, name: &Name) -> Result<Named<TopicSpec>> {
-        let broker = self.allow(Right::Publish(name)).await?;
+        let broker = self.allow(Right::ObserveTopic(name)).await?;
         Ok(broker.topic(&self.caller, name).await?)
     }
 
@@ -35,13 +35,13 @@ impl Handle {
     }
 
     pub async fn groups(&self, query: &PageQuery) -> Result<Groups> {
-        let broker = self.accept(Right::Operate, query).await?;
+        let broker = self.accept(Right::Observe, query).await?;
         Ok(broker.groups(&self.caller, query).await?)
     }
 
     /// A caller that may consume as the group may also read its spec.
     pub async fn group(&self, name: &Name) -> Result<Named<GroupSpec>> {
-        let broker = self.allow(Right::Consume(name)).await?;
+        let broker = self.allow(Right::ObserveGroup(name)).await?;
         Ok(broker.group(&self.caller, name).await?)
     }
 
@@ -104,7 +104,7 @@ impl Handle {
 
     /// The manifest that an object comes from, if any.
     pub async fn manager(&self, kind: Kind, name: &Name) -> Result<Option<Manager>> {
-        let broker = self.allow(Right::Operate).await?;
+        let broker = self.allow(Right::Observe).await?;
         Ok(broker.manager(&self.caller, kind, name).await?)
     }
 

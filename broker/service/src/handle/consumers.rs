@@ -33,7 +33,7 @@ impl Handle {
     }
 
     pub async fn consumers(&self, group: &Name, query: &PageQuery) -> Result<Consumers> {
-        let broker = self.accept(Right::Consume(group), query).await?;
+        let broker = self.accept(Right::ObserveGroup(group), query).await?;
         Ok(broker.consumers(&self.caller, group, query).await?)
     }
 

@@ -2,12 +2,12 @@
 
 use jiff::Timestamp;
 use rowmq_api::{
-    Brokers, Cluster, Code, GroupStats, Incidents, Name, PageQuery, Problem, ProducerQuery,
-    Producers, Report, ReportQuery, Settings,
+    Brokers, Cluster, Code, GroupStats, Incident, Incidents, Name, PageQuery, Problem,
+    ProducerQuery, Producers, Report, ReportQuery, Settings,
 };
 use rowmq_engine::timestamp;
 
-use super::Handle;
+use super::{Handle, configuration::whole_list};
 use crate::{
     Result,
     broker::{Activity, Overview, Right, StatsScope},
@@ -23,36 +23,42 @@ pub struct UnsafeSetting {
 
 impl Handle {
     pub async fn stats(&self, group: &Name) -> Result<GroupStats> {
-        let broker = self.allow(Right::Consume(group)).await?;
+        let broker = self.allow(Right::ObserveGroup(group)).await?;
         Ok(broker.stats(&self.caller, group).await?)
     }
 
     pub async fn overview(&self) -> Result<Overview> {
-        let broker = self.allow(Right::Operate).await?;
+        let broker = self.allow(Right::Observe).await?;
         Ok(broker.overview(&self.caller).await?)
     }
 
     /// Counts messages by minute or by day.
     pub async fn report(&self, query: &ReportQuery) -> Result<Report> {
-        let broker = self.accept(Right::Operate, query).await?;
+        let broker = self.accept(Right::Observe, query).await?;
         Ok(broker.report(&self.caller, query).await?)
     }
 
     /// The counts of the current minute, and of the `minutes` before it.
     pub async fn activity(&self, subject: StatsScope<'_>, minutes: u16) -> Result<Activity> {
-        let broker = self.allow(Right::Operate).await?;
+        let broker = self.allow(Right::Observe).await?;
         Ok(broker.activity(&self.caller, subject, minutes).await?)
     }
 
     /// The open incidents, oldest first.
     pub async fn alerts(&self, query: &PageQuery) -> Result<Incidents> {
-        let broker = self.accept(Right::Operate, query).await?;
+        let broker = self.accept(Right::Observe, query).await?;
         Ok(broker.open_incidents(&self.caller, query).await?)
+    }
+
+    /// All the open incidents that the caller may see, without paging.
+    pub async fn all_alerts(&self) -> Result<Vec<Incident>> {
+        let broker = self.allow(Right::Observe).await?;
+        Ok(broker.open_incidents(&self.caller, &whole_list()).await?.alerts)
     }
 
     /// Who has published within the last day.
     pub async fn producers(&self, query: &ProducerQuery) -> Result<Producers> {
-        let broker = self.accept(Right::Operate, query).await?;
+        let broker = self.accept(Right::Observe, query).await?;
         Ok(broker.producers(&self.caller, query).await?)
     }
 
@@ -60,7 +66,7 @@ impl Handle {
     pub async fn brokers(&self) -> Result<Brokers> {
         let broker = self.allow(Right::Connect).await?;
         let mut live = broker.brokers().await?;
-        if self.caller.check(&broker.storage.cached_catalog(), Right::Administer).is_err() {
+        if self.caller.check(&broker.storage.cached_catalog(), Right::ObserveAll).is_err() {
             // The topic may belong to another application.
             live.brokers.iter_mut().for_each(|it| it.busiest_topic = None);
         }
@@ -95,7 +101,7 @@ impl Handle {
 
     /// All series, in the OpenMetrics text format.
     pub async fn metrics(&self) -> Result<String> {
-        self.allow(Right::Administer).await?;
+        self.allow(Right::ObserveAll).await?;
         let failed = |_| Problem::new(Code::Internal, "the metrics could not be written");
         self.service.render_metrics().await.map_err(failed)
     }

@@ -109,7 +109,7 @@ impl Session {
     /// Runs `query`, which selects one number, for each pair of values. A pair without a row gives
     /// "never". The queries become the columns of one row, because MySQL would not use the index's
     /// range in a correlated subquery.
-    async fn query_each<T: FromInt>(
+    pub(super) async fn query_each<T: FromInt>(
         &mut self,
         query: &str,
         pairs: &[(impl Copy + Into<Value>, impl Copy + Into<Value>)],

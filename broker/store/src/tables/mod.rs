@@ -34,6 +34,7 @@ mod retention_checkpoints;
 mod rewind;
 pub(crate) mod segments;
 pub(crate) mod sign_ins;
+mod slow_leases;
 pub(crate) mod stats;
 pub(crate) mod summaries;
 mod traces;

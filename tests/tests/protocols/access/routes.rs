@@ -85,6 +85,27 @@ pub const API: &[(&str, &str, &str, OpenTo)] = &[
     ("GET PUT DELETE", "/v1/users/{name}", "", Owners),
 ];
 
+/// The paths that a viewer and a token with `read` may `GET`, beside those that any token may use.
+pub const OPEN_TO_READERS: [&str; 14] = [
+    "/metrics",
+    "/v1/alerts",
+    "/v1/applications",
+    "/v1/applications/{name}",
+    "/v1/groups",
+    "/v1/groups/{name}",
+    "/v1/groups/{name}/manager",
+    "/v1/groups/{name}/stats",
+    "/v1/registry/groups/{group}/consumers",
+    "/v1/registry/producers",
+    "/v1/report",
+    "/v1/topics",
+    "/v1/topics/{name}",
+    "/v1/topics/{name}/manager",
+];
+
+/// The paths with which a person manages their own session and password.
+pub const OWN_ACCOUNT: [&str; 2] = ["/v1/password", "/v1/sessions/current"];
+
 /// The verbs of the WebSocket, each with its value.
 pub const FRAMES: [(&str, &str); 8] = [
     ("publish", r#"{"body": 1}"#),
@@ -107,6 +128,20 @@ pub const KAPOK_SOCKETS: [&str; 2] =
 
 /// Every other page of the console needs a session.
 pub const PUBLIC_PAGES: [&str; 3] = ["sign-in", "sign-out", "preferences"];
+
+/// The other pages that a viewer may open.
+pub const VIEWER_PAGES: [&str; 10] = [
+    "",
+    "topics",
+    "topic",
+    "groups",
+    "group",
+    "transactions",
+    "cluster",
+    "applications",
+    "help",
+    "password",
+];
 
 /// The lines of a source file from the one that has `start` to the end of its block.
 fn block(file: &str, start: &str) -> Vec<String> {

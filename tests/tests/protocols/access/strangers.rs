@@ -1,5 +1,5 @@
 //! Calls [every route](super::routes) with no token, a wrong one, a revoked one and one that is
-//! scoped elsewhere. Nothing may change, and no secret may show.
+//! scoped elsewhere, and with read-only access. Nothing may change, and no secret may show.
 
 use std::cell::RefCell;
 
@@ -33,6 +33,10 @@ struct Stranger {
     token: Option<String>,
     /// Its token is good, for other topics and groups.
     is_known: bool,
+    /// It has read-only access to everything.
+    is_reader: bool,
+    /// Its token is that of a viewer's session.
+    is_viewer: bool,
 }
 
 impl Stranger {
@@ -62,7 +66,12 @@ async fn no_stranger_gets_in_and_no_secret_gets_out(dialect: Dialect) {
     let before = scene.state().await;
     for token in [None, Some(WRONG), Some(&revoked), Some(session), Some(&elsewhere)] {
         let is_known = token == Some(&elsewhere);
-        let stranger = Stranger { token: token.map(str::to_owned), is_known };
+        let stranger = Stranger {
+            token: token.map(str::to_owned),
+            is_known,
+            is_reader: false,
+            is_viewer: false,
+        };
         scene.call_api(&stranger).await;
         scene.call_stream(&stranger).await;
         scene.call_xxl(&stranger).await;
@@ -82,6 +91,40 @@ async fn no_stranger_gets_in_and_no_secret_gets_out(dialect: Dialect) {
         let in_hex = String::from_iter(secret.bytes().map(|byte| format!("{byte:02x}")));
         let leak = shown.lines().find(|line| line.contains(secret) || line.contains(&in_hex));
         assert_eq!(leak, None);
+    }
+}
+
+#[tokio::test]
+async fn a_reader_sees_no_message_and_changes_nothing() {
+    let scene = Scene::set(Dialect::Sqlite).await;
+    let (http, group) = (scene.rig.http(), scene.rig.group("orders"));
+    http.put("/v1/applications/orders", json!({})).await.ok();
+    group.nack(&group.take(1).await, json!({"dead": true, "reason": PRIVATE})).await;
+    let token = http.put("/v1/tokens/orders", json!({"read": true})).await.ok();
+    let viewer = json!({"role": "Viewer", "password": PASSWORD});
+    http.put("/v1/users/vera", viewer).await.ok();
+    let session =
+        http.post("/v1/sessions", json!({"user": "vera", "password": PASSWORD})).await.ok();
+
+    let before = scene.state().await;
+    for (issued, is_viewer) in [(&token, false), (&session, true)] {
+        let token = Some(text(&issued["token"]).to_owned());
+        let reader = Stranger { token, is_known: true, is_reader: true, is_viewer };
+        scene.call_api(&reader).await;
+        scene.call_stream(&reader).await;
+        // The other protocols take no session.
+        let in_other_protocols =
+            Stranger { is_known: !is_viewer, token: reader.token.clone(), ..reader };
+        scene.call_xxl(&in_other_protocols).await;
+        scene.call_kapok(&in_other_protocols).await;
+        match is_viewer {
+            true => scene.call_console_as_viewer(&reader).await,
+            false => scene.call_console(&reader).await,
+        }
+    }
+    assert_eq!(scene.state().await, before);
+    for hidden in [PRIVATE, text(&token["sha256"]), "log-level"] {
+        assert!(!scene.heard.borrow().contains(hidden), "a reader has seen {hidden}");
     }
 }
 
@@ -131,18 +174,27 @@ impl Scene {
     async fn call_api(&self, stranger: &Stranger) {
         let http = self.http(stranger, "authorization", "Bearer ");
         for &(methods, path, body, open) in API.iter().filter(|it| it.1 != "/v1/stream") {
+            if stranger.is_viewer && OWN_ACCOUNT.contains(&path) {
+                continue;
+            }
+            let may_get = stranger.is_reader && OPEN_TO_READERS.contains(&path);
             let id = if path.contains("transactions") { &self.transaction } else { &self.message };
             let path =
                 path.replace("{name}", "orders").replace("{group}", "orders").replace("{id}", id);
             for method in methods.split(' ') {
                 let answer = self.note(http.send(method.parse().unwrap(), &path, body).await);
+                if may_get && method == "GET" {
+                    answer.assert_status(200);
+                    continue;
+                }
                 match (stranger.is_let_in(open), stranger.is_known) {
                     (true, _) => answer.ok(),
                     (false, true) => answer.refused(403, "forbidden"),
                     (false, false) => answer.refused(401, "unauthorized"),
                 };
+                let may_list = stranger.is_reader && method == "GET";
                 assert!(
-                    !answer.text.contains(&self.transaction) || answer.status != 200,
+                    !answer.text.contains(&self.transaction) || answer.status != 200 || may_list,
                     "{answer}"
                 );
             }
@@ -209,6 +261,24 @@ impl Scene {
             socket.text().await;
             socket.send(stranger.secret()).await;
             assert_eq!(socket.text().await, "Secret key matching error", "{path}");
+        }
+    }
+
+    async fn call_console_as_viewer(&self, viewer: &Stranger) {
+        let http = self.http(viewer, "cookie", "rowmq_session=");
+        let overview = http.get("/").await.text;
+        let csrf = &overview.split_once(r#"name="csrf" value=""#).unwrap().1[..64];
+        for page in pages().iter().filter(|page| !PUBLIC_PAGES.contains(&page.as_str())) {
+            let path = format!("/{page}?name=orders&topic=orders&id={}", self.message);
+            if VIEWER_PAGES.contains(&page.as_str()) {
+                self.note(http.get(&path).await).assert_status(200);
+                continue;
+            }
+            for method in [Method::GET, Method::POST] {
+                let answer = self.note(http.send(method, &path, format!("csrf={csrf}")).await);
+                let is_refused = answer.status == 403 && answer.text.contains("A viewer sees no");
+                assert!(is_refused || answer.status == 405, "{answer}");
+            }
         }
     }
 

@@ -41,6 +41,7 @@ impl MemberLimits<'_> {
     }
 
     pub fn check_token(&self, name: &Name, spec: &TokenSpec) -> Result<(), Problem> {
+        // This also limits `read`, which reaches no further than the token's application.
         self.check_application(&spec.application)?;
         // A member who sets the secret gets all of the token's rights. So the existing grants skip
         // the check only if the secret and the application are unchanged.
