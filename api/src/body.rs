@@ -72,9 +72,7 @@ impl Body {
             (Some(raw), None) => Self::from_raw(raw).map_err(|_| not_unicode()),
             (None, Some(text)) => match BASE64_STANDARD.decode(text) {
                 Ok(bytes) => Ok(Self::Binary(bytes.into())),
-                Err(error) => {
-                    Err(Invalid::new("bodyBase64", format!("is not padded base64: {error}")))
-                }
+                Err(_) => Err(Invalid::new("bodyBase64", "is not padded base64")),
             },
             (None, None) => Err(Invalid::new("body", "is missing; send body or bodyBase64")),
             (Some(_), Some(_)) => Err(Invalid::new("bodyBase64", "comes with body; send only one")),

@@ -15,6 +15,8 @@ use serde::{
 
 use crate::{limits, shape};
 
+pub(crate) mod wording;
+
 /// A value that was refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{field}{}{reason}", if field.is_empty() { "" } else { ": " })]
@@ -75,7 +77,7 @@ pub(crate) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, Invalid> {
             Err(traced) => traced.path().to_string(),
             Ok(_) => String::new(),
         };
-        Invalid::new(excerpt(field.trim_matches(['.', '?'])), excerpt(&error.to_string()))
+        wording::reword_json(json, &field, &error)
     })
 }
 
@@ -90,13 +92,22 @@ where
     T: FromStr<Err = Invalid>,
     D: Deserializer<'de>,
 {
-    struct Parser<T>(PhantomData<T>);
+    parsed_as(from, "a string")
+}
+
+/// Like [`parsed`]. A value that is no string is told that it must be `expected`.
+pub(crate) fn parsed_as<'de, T, D>(from: D, expected: &'static str) -> Result<T, D::Error>
+where
+    T: FromStr<Err = Invalid>,
+    D: Deserializer<'de>,
+{
+    struct Parser<T>(&'static str, PhantomData<T>);
 
     impl<T: FromStr<Err = Invalid>> de::Visitor<'_> for Parser<T> {
         type Value = T;
 
         fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-            f.write_str("a string")
+            f.write_str(self.0)
         }
 
         fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
@@ -104,7 +115,7 @@ where
         }
     }
 
-    from.deserialize_str(Parser(PhantomData))
+    from.deserialize_str(Parser(expected, PhantomData))
 }
 
 /// Shortens text that may quote the input, so that an error never echoes megabytes.

@@ -112,10 +112,13 @@ pub use version::{Precondition, Version};
 #[doc(hidden)]
 pub use self::{
     alert::{AlertSettings, Channel, ChannelType, MailServer},
-    invalid::{check_count, from_json},
+    invalid::{
+        check_count, from_json,
+        wording::{TIME, broken_json, reword},
+    },
     json::ToJson,
     mirror::Remote,
-    outline::{indent_json, nesting},
+    outline::{compact_json, indent_json, line_in_json, nesting},
     secret::Secret,
     variant::variant_name,
 };

@@ -77,6 +77,63 @@ pub fn indent_json(json: &str) -> String {
     text + &compact(&json[copied..])
 }
 
+/// Removes the white space between the tokens of `json`.
+pub fn compact_json(json: &str) -> String {
+    let (mut text, mut copied) = (String::with_capacity(json.len()), 0);
+    for (start, token) in located_tokens(json.as_bytes()) {
+        if let Token::Text(string) = token {
+            text.extend(json[copied..start].split_ascii_whitespace());
+            copied = start + string.len();
+            text += &json[start..copied];
+        }
+    }
+    text.extend(json[copied..].split_ascii_whitespace());
+    text
+}
+
+/// How many lines of `json` come before the value at a path such as `messages[1].key`. A value that
+/// is missing counts as its nearest parent.
+pub fn line_in_json(json: &[u8], path: &str) -> usize {
+    let mut at = 0;
+    for step in path.split(['.', '[', ']']).filter(|step| !step.is_empty()) {
+        let Some(offset) = child(&json[at..], step) else { break };
+        at += offset;
+    }
+    let at = json.len() - json[at..].trim_ascii_start().len();
+    json[..at].iter().filter(|byte| **byte == b'\n').count()
+}
+
+/// Where the field or item `step` of the value at the start of `json` begins.
+fn child(json: &[u8], step: &str) -> Option<usize> {
+    let is_list = match json.trim_ascii_start().first()? {
+        b'[' => true,
+        b'{' => false,
+        _ => return None,
+    };
+    let (wanted_item, name) = (step.parse::<usize>().ok(), format!("\"{step}\""));
+    let (mut depth, mut item) = (0_usize, 0);
+    for (start, token) in located_tokens(json) {
+        match token {
+            Token::Open => depth += 1,
+            Token::Close if depth == 1 => return None,
+            Token::Close => depth -= 1,
+            Token::Comma if depth == 1 => item += 1,
+            Token::Text(text) if depth == 1 && !is_list && text == name.as_bytes() => {
+                if let Some(value) =
+                    json[start + text.len()..].trim_ascii_start().strip_prefix(b":")
+                {
+                    return Some(json.len() - value.len());
+                }
+            }
+            _ => {}
+        }
+        if is_list && wanted_item == Some(item) {
+            return Some(start + 1);
+        }
+    }
+    None
+}
+
 #[cfg(test)]
 mod tests {
     use super::{Token::*, *};
@@ -85,6 +142,18 @@ mod tests {
     fn signs_in_strings_are_text() {
         let found = Vec::from_iter(tokens(br#"{"a\"]": ["\\", 1]}"#));
         assert_eq!(found, [Open, Text(br#""a\"]""#), Open, Text(br#""\\""#), Comma, Close, Close]);
+    }
+
+    #[test]
+    fn a_path_leads_to_its_line_or_to_that_of_its_parent() {
+        let json = b"[\n{\"a\": [1, 2]},\n{\"b\": \"a\", \"c\": {\"a\": 1},\n\"a\": 2}]";
+        let paths = ["", "[0]", "[1]", "[1].a", "[1].z", "[1].b.x", "[2]"];
+        assert_eq!(paths.map(|path| line_in_json(json, path)), [0, 1, 2, 3, 2, 2, 0]);
+    }
+
+    #[test]
+    fn compact_json_keeps_the_spaces_in_text() {
+        assert_eq!(compact_json("{ \"a b\" :\r\n [1.0, \"\\\" \"] }"), r#"{"a b":[1.0,"\" "]}"#);
     }
 
     #[test]

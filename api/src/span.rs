@@ -4,7 +4,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{
     Invalid,
-    invalid::{excerpt, parsed},
+    invalid::{excerpt, parsed_as},
     schema::inline_schema,
 };
 
@@ -87,7 +87,7 @@ fn parse(mut rest: &str) -> Option<Span> {
 
 impl<'de> Deserialize<'de> for Span {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        parsed(from)
+        parsed_as(from, "a duration such as 30s")
     }
 }
 

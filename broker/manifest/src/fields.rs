@@ -1,6 +1,6 @@
 //! Decodes parsed documents into types, with errors that name the field.
 
-use rowmq_api::Invalid;
+use rowmq_api::{Invalid, reword};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
 use serde_path_to_error::{Path, Segment};
@@ -19,7 +19,7 @@ pub fn decode<T: DeserializeOwned>(mut value: Value, at: &str) -> Result<T, Inva
             Err(error) => error,
         };
         let path = format!("{at}.{}", error.path());
-        let fault = Invalid::new(path.trim_matches('.'), error.inner().to_string());
+        let fault = reword(&path, &error.inner().to_string());
         // If the conversion did not help, report the error about the original value.
         let fault =
             first_fault.take().filter(|it: &Invalid| it.field == fault.field).unwrap_or(fault);

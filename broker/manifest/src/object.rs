@@ -99,7 +99,7 @@ fn read(kind: &str, mut document: Value) -> Result<Spec, Invalid> {
     check_known_fields(&METADATA_FIELDS, &document["metadata"])
         .map_err(|fault| fault.within("metadata"))?;
     if document["metadata"]["name"].as_str().is_none_or(str::is_empty) {
-        return Err(Invalid::new("metadata.name", "is missing, or is not a string"));
+        return Err(Invalid::new("metadata.name", "is missing, or is not text"));
     }
     let spec = document.get_mut("spec").map_or_else(empty, Value::take);
     let spec: Map<String, Value> = decode(spec, "spec")?;

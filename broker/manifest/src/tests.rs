@@ -83,11 +83,11 @@ fn a_fault_is_named_by_file_object_and_field() {
     let elsewhere = object("Topic", "name: t, namespace: a", "archivePolicyRef: {name: p}")
         + &object("ArchivePolicy", "name: p, namespace: b", "");
     for (text, start) in [
-        (topic("partitons: 4"), "Topic/t: spec.partitons: unknown field"),
+        (topic("partitons: 4"), "Topic/t: spec.partitons: is not a known field"),
         (topic("partitions: 0"), "Topic/t: spec.partitions: must be from 1"),
-        (topic("partitions: 1.5"), "Topic/t: spec.partitions: invalid type"),
-        (topic("partitions: yes"), "Topic/t: spec.partitions: invalid type: string"),
-        (topic("archive: {keep: 1d}"), "Topic/t: spec.archive.keep: unknown field"),
+        (topic("partitions: 1.5"), "Topic/t: spec.partitions: must be a whole number from 0 to"),
+        (topic("partitions: yes"), "Topic/t: spec.partitions: must be a whole number, not \"yes\""),
+        (topic("archive: {keep: 1d}"), "Topic/t: spec.archive.keep: is not a known field"),
         (
             topic("access: [{namespace: a, read: true}]"),
             "Topic/t: spec.access.read: is not a known",
@@ -110,7 +110,10 @@ fn a_fault_is_named_by_file_object_and_field() {
             "ConsumerGroup/g: spec.retryPolicyRef.name: no policy",
         ),
         (elsewhere, "Topic/t: spec.archivePolicyRef.name: no policy"),
-        (group("lease: 30"), "ConsumerGroup/g: spec.lease: invalid type"),
+        (group("lease: 30"), "ConsumerGroup/g: spec.lease: must be a duration such as 30s, not 30"),
+        (group("retry: 3"), "ConsumerGroup/g: spec.retry: must be an object, not 3"),
+        (group("mode: 3"), "ConsumerGroup/g: spec.mode: must be text, not 3"),
+        (topic("") + &topic("")[4..], "line 6 starts a second manifest"),
         (
             group("mode: Ordered") + &topic("partitions: 2, routing: Random"),
             "ConsumerGroup/g: spec.mode",
@@ -125,7 +128,7 @@ fn a_fault_is_named_by_file_object_and_field() {
         (topic("").replace("kind: ", "kind:\u{a0}"), "line 3 has a no-break space"),
         (format!("```yaml\n{}```\n", topic("")), "line 1 is a Markdown fence"),
         ("# nothing\n".to_owned(), "holds no objects"),
-        ("{\"kind\": ".to_owned(), "EOF while parsing"),
+        ("{\"kind\": ".to_owned(), "the JSON is broken at line 1, column 9: it ends too early"),
     ] {
         let error = read(&text).unwrap_err().to_string();
         let (place, fault) = error.split_once(' ').unwrap();

@@ -39,9 +39,8 @@ pub struct Object<S: Kind> {
 }
 
 fn decode_spec<S: Kind>(spec: Value) -> Result<S, Invalid> {
-    serde_path_to_error::deserialize(spec).map_err(|error| {
-        Invalid::new(error.path().to_string().trim_matches('.'), error.inner().to_string())
-    })
+    serde_path_to_error::deserialize(spec)
+        .map_err(|error| rowmq_api::reword(&error.path().to_string(), &error.inner().to_string()))
 }
 
 fn absent_spec<S: Kind>() -> Result<S, Invalid> {
@@ -156,7 +155,7 @@ mod tests {
         let policy: Object<Retry> = serde_json::from_value(json).unwrap();
         let fault = policy.valid_spec().unwrap_err();
         assert_eq!(fault.reason, Reason::INVALID_SPEC);
-        assert!(fault.message.starts_with("spec.strategy: unknown variant"), "{fault:?}");
+        assert!(fault.message.starts_with("spec.strategy: must be one of"), "{fault:?}");
         assert_eq!(policy.status.observed_generation, -1);
     }
 

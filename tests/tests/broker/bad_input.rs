@@ -9,6 +9,7 @@ use crate::rig::*;
 
 on_sqlite!(
     a_bad_spec_names_its_field,
+    a_refusal_is_in_plain_words,
     a_bad_message_names_its_field_and_creates_nothing,
     a_bad_consumer_request_names_its_field
 );
@@ -47,6 +48,33 @@ async fn a_bad_spec_names_its_field(dialect: Dialect) {
     }
     topic.get().await.refused(404, "not_found");
     group.get().await.refused(404, "not_found");
+}
+
+async fn a_refusal_is_in_plain_words(dialect: Dialect) {
+    let rig = Rig::start(dialect).await;
+    let (topic, http) = (rig.topic("orders"), rig.http());
+    let time = "must be a time with its zone, such as 2030-01-01T09:00:00Z";
+    for (answer, detail) in [
+        (
+            topic.put(json!({"partitions": "two"})).await,
+            r#"partitions: must be a whole number, not "two""#,
+        ),
+        (topic.put(json!({"archive": 7})).await, "archive: must be an object, not 7"),
+        (
+            topic.post(json!({"body": 1, "key": 7})).await,
+            "key: must be text, not 7; put it in quotes",
+        ),
+        (topic.post(json!({"body": 1, "deliverAt": "noon"})).await, &format!("deliverAt: {time}")),
+        (
+            topic.post_bytes("{\n\"body\": 1").await,
+            "the JSON is broken at line 2, column 9: it ends too early",
+        ),
+        (http.get("/v1/topics?limit=-1").await, "limit: must be a whole number, 0 or more"),
+        (http.get("/v1/messages?from=2030-01-01").await, &format!("from: {time}")),
+        (http.delete("/v1/topics/orders?force=maybe").await, "force: must be true or false"),
+    ] {
+        assert_eq!(answer.refused(400, "invalid")["detail"], detail);
+    }
 }
 
 async fn a_bad_message_names_its_field_and_creates_nothing(dialect: Dialect) {

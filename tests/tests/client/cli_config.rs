@@ -76,7 +76,7 @@ async fn one_fault_keeps_everything_from_being_applied() {
     let fixture = Fixture::new(json!({})).await;
     let shell = Shell::at(&fixture.broker);
     for (spec, expected) in [
-        (json!({"partitons": 2}), "standard input: Topic/t: spec.partitons: unknown field"),
+        (json!({"partitons": 2}), "standard input: Topic/t: spec.partitons: is not a known field"),
         (json!({"archivePolicyRef": {"name": "p"}}), "Topic/t: spec.archivePolicyRef.name"),
         (json!({"partitions": 2}), "topic/t: partitions: is fixed at 1"),
     ] {

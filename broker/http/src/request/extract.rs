@@ -59,7 +59,7 @@ pub(crate) fn decode_query<T: DeserializeOwned + Validate>(query: &str) -> Resul
     let pairs = url::form_urlencoded::parse(query.as_bytes());
     let query: T = serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs))
         .map_err(|error| {
-            Invalid::new(error.path().to_string().trim_matches('.'), error.inner().to_string())
+            rowmq_api::reword(&error.path().to_string(), &error.inner().to_string())
         })?;
     query.validate()?;
     Ok(query)
@@ -128,7 +128,7 @@ impl FromRequest<Arc<App>> for Messages {
 
 fn decode_one(json: &[u8]) -> Result<Publish, Invalid> {
     Publish::decode(json).map_err(|mut fault| {
-        if fault.reason.starts_with("trailing characters") {
+        if fault.reason.ends_with("more follows its end") {
             fault.reason += "; for a message on each line, send Content-Type: application/x-ndjson";
         } else if json.trim_ascii_start().starts_with(b"[") {
             fault.reason += r#"; put a list of messages into {"messages": […]}"#;
@@ -142,7 +142,7 @@ fn decode_lines(text: &[u8]) -> Result<Publish, Invalid> {
     let mut all = Publish::new(Vec::new());
     for (number, line) in lines.filter(|(_, line)| !line.trim_ascii().is_empty()) {
         let one = Publish::decode(line).map_err(|Invalid { field, reason }| {
-            let reason = reason.replace(" at line 1 column ", " at column ");
+            let reason = reason.replace(" at line 1, column ", " at column ");
             all.locate(all.messages.len(), Invalid::new(field, format!("{reason} (line {number})")))
         })?;
         all.messages.extend(one.messages);

@@ -14,7 +14,7 @@ async fn a_call_that_reaches_no_method_says_why() {
         |service, method, params| json!({"service": service, "method": method, "params": params});
     for (body, blamed) in [
         (String::new(), "service"),
-        ("{".to_owned(), "EOF"),
+        ("{".to_owned(), "ends too early"),
         ("[]".to_owned(), "object"),
         (rpc("other", "produce", json!([{}])).to_string(), "service"),
         (rpc("brokerService", "pull", json!([{}])).to_string(), "method"),

@@ -42,7 +42,7 @@ pub(super) fn parse(row: &OutboxRow) -> Result<(Name, Message), Invalid> {
         }
     }
     let json = serde_json::to_vec(&fields).map_err(|_| not_an_object("options"))?;
-    let message = Publish::decode(&json).map_err(without_position)?.messages.pop();
+    let message = Publish::decode(&json)?.messages.pop();
     Ok((topic, message.ok_or_else(|| Invalid::new("body", "is missing"))?))
 }
 
@@ -56,10 +56,4 @@ fn text<'a>(column: &str, bytes: &'a [u8]) -> Result<&'a str, Invalid> {
 
 fn not_an_object(column: &str) -> Invalid {
     Invalid::new(column, r#"is not a JSON object; write it as {"name": "value"}"#)
-}
-
-/// Removes the line and column from an error. They refer to JSON that the application never saw.
-fn without_position(mut fault: Invalid) -> Invalid {
-    fault.reason.truncate(fault.reason.rfind(" at line ").unwrap_or(fault.reason.len()));
-    fault
 }
