@@ -26,8 +26,8 @@ pub struct Versioned<Spec> {
 
 impl Client {
     /// A client that puts, deletes, pauses or resumes an object only while it is in this state. This
-    /// applies to topics, groups, tokens, applications and users. In any other state, the call fails
-    /// with [`Code::PreconditionFailed`].
+    /// applies to topics, groups, tokens, applications, users and messages. In any other state, the
+    /// call fails with [`Code::PreconditionFailed`].
     ///
     /// A call that is retried after a lost reply can fail on its own change, so read the object
     /// again after such a failure. Brokers of release 0.1.0 ignore the state.

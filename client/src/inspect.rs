@@ -8,6 +8,7 @@ use rowmq_api::{
 
 use crate::{
     Client, Error,
+    client::name,
     transport::{Request, with_query},
 };
 
@@ -16,6 +17,15 @@ impl Client {
     /// [`is_not_found`](Error::is_not_found).
     pub async fn message(&self, id: MessageId) -> Result<StoredMessage, Error> {
         self.call(Request::get(format!("/v1/messages/{id}"))).await
+    }
+
+    /// Like [`message`](Self::message), as `group` has it: with its status and its changed copy.
+    pub async fn message_in_group(
+        &self,
+        id: MessageId,
+        group: &str,
+    ) -> Result<StoredMessage, Error> {
+        self.call(Request::get(format!("/v1/messages/{id}?group={}", name("group", group)?))).await
     }
 
     /// One page of a search. Only the last page can be empty.
@@ -40,6 +50,9 @@ impl Client {
     /// Retries, settles, dead-letters or deletes the messages that `search` and `selection` select,
     /// and returns how many have changed. It works in steps, so some messages may have changed when
     /// it returns an error.
+    ///
+    /// A step whose reply is lost is sent again only if that repeats nothing, and the count then
+    /// lacks what its first attempt has changed. With a `limit`, such a step fails instead.
     pub async fn act(
         &self,
         action: Action,
@@ -57,6 +70,19 @@ impl Client {
         selection: &Selection,
         progress: impl Fn(u64),
     ) -> Result<u64, Error> {
+        Ok(self.act_with_counts(action, search, selection, progress).await?.count)
+    }
+
+    /// Like [`act_with_progress`](Self::act_with_progress), and returns the figures for each group.
+    /// Put a dry run's `as_of` into the `selection` of the action, so that the action touches only
+    /// what was counted.
+    pub async fn act_with_counts(
+        &self,
+        action: Action,
+        search: &Search,
+        selection: &Selection,
+        progress: impl Fn(u64),
+    ) -> Result<Changed, Error> {
         let path = match action {
             Action::Retry => "/v1/messages/retry",
             Action::Done => "/v1/messages/done",
@@ -64,23 +90,52 @@ impl Client {
             Action::Delete => "/v1/messages/delete",
             _ => return Err(Invalid::new("action", "needs a patch; call edit_message").into()),
         };
-        let (mut search, mut count) = (search.clone(), 0);
+        let (mut search, mut step, mut total) =
+            (search.clone(), selection.clone(), Changed::default());
+        // Without a time, a second attempt would deliver again what was consumed after the first.
+        if action == Action::Retry && !step.dry_run && step.as_of.is_none() {
+            step.as_of = self.count_nothing(path, &search).await?.as_of;
+        }
         loop {
-            let request = Request::new(Method::POST, with_query(path, &search)?).json(selection)?;
-            let changed: Changed = self.call(request).await?;
-            count += changed.count;
-            progress(count);
-            search.limit = search.limit.map(|limit| limit.saturating_sub(changed.count as u32));
-            if changed.next.is_none() || search.limit == Some(0) {
-                return Ok(count);
+            let request = Request::new(Method::POST, with_query(path, &search)?).json(&step)?;
+            let repeats =
+                search.limit.is_some() || (action == Action::Retry && step.as_of.is_none());
+            let request = if repeats && !step.dry_run { request.at_most_once() } else { request };
+            let changed: Changed = match self.call_conditional(request).await {
+                // During an upgrade, a step may reach a broker that knows no `asOf`.
+                Err(error) if is_about_as_of(&error) && step.as_of != selection.as_of => {
+                    step.as_of = None;
+                    continue;
+                }
+                outcome => outcome?,
+            };
+            let count = u32::try_from(changed.count).unwrap_or(u32::MAX);
+            search.limit = search.limit.map(|limit| limit.saturating_sub(count));
+            if step.dry_run {
+                step.as_of = step.as_of.or(changed.as_of);
             }
-            search.cursor = changed.next;
+            total.add(changed);
+            progress(total.count);
+            if total.next.is_none() || search.limit == Some(0) {
+                return Ok(total);
+            }
+            search.cursor.clone_from(&total.next);
         }
     }
 
-    /// Changes a message that is delayed, retrying or dead.
+    /// A dry run that selects nothing, for its `as_of`. An older broker gives none.
+    async fn count_nothing(&self, path: &str, search: &Search) -> Result<Changed, Error> {
+        let mut nothing = Selection::ids(Vec::new());
+        nothing.dry_run = true;
+        let request = Request::new(Method::POST, with_query(path, search)?).json(&nothing)?;
+        self.call(request).await
+    }
+
+    /// Changes a message that is delayed, retrying or dead. A client that is
+    /// [`expecting`](Self::expecting) the message's `version` fails if the message has another.
     pub async fn edit_message(&self, id: MessageId, patch: &Patch) -> Result<StoredMessage, Error> {
-        self.call(Request::new(Method::PATCH, format!("/v1/messages/{id}")).json(patch)?).await
+        let request = self.change(Method::PATCH, format!("/v1/messages/{id}"));
+        self.call_conditional(request.json(patch)?).await
     }
 
     /// Removes a message from every group, and erases its content.
@@ -104,4 +159,10 @@ impl Client {
     pub async fn report(&self, query: &ReportQuery) -> Result<Report, Error> {
         self.call(Request::get(with_query("/v1/report", query)?)).await
     }
+}
+
+fn is_about_as_of(error: &Error) -> bool {
+    error
+        .problem()
+        .is_some_and(|it| it.code == Code::Invalid && it.field.as_deref() == Some("asOf"))
 }

@@ -27,7 +27,7 @@
 //! | Run your own loop | [`Client::receive`], [`Client::ack`] and their neighbours |
 //! | Configure and inspect | [`Client::put_topic`], [`Client::put_group`], [`Client::stats`] |
 //! | Change without losing another's change | [`Client::versioned_topic`] and its neighbours, [`Client::expecting`] |
-//! | Find and repair messages | [`Client::search`], [`Client::message`], [`Client::act`], [`Client::cancel`] |
+//! | Find and repair messages | [`Client::search`], [`Client::message`], [`Client::act`], [`Client::repair`], [`Client::cancel`] |
 //!
 //! Every call picks one of the known brokers, and tries the others if that broker cannot serve it.
 
@@ -55,6 +55,7 @@ mod leases;
 pub mod outbox;
 mod polling;
 mod producer;
+mod repairs;
 mod signal;
 mod spool;
 mod telemetry;

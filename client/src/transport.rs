@@ -44,6 +44,7 @@ pub(crate) struct Request {
     body: Option<Bytes>,
     idempotency_key: Option<HeaderValue>,
     condition: Option<(HeaderName, String)>,
+    is_repeatable: bool,
     wait: Duration,
     topic: Option<TopicHash>,
     fail_over_after: Duration,
@@ -52,8 +53,18 @@ pub(crate) struct Request {
 impl Request {
     pub fn new(method: Method, path: String) -> Self {
         let (body, idempotency_key, condition, wait, topic) = Default::default();
-        let fail_over_after = Duration::MAX;
-        Self { method, path, body, idempotency_key, condition, wait, topic, fail_over_after }
+        let (is_repeatable, fail_over_after) = (true, Duration::MAX);
+        Self {
+            method,
+            path,
+            body,
+            idempotency_key,
+            condition,
+            is_repeatable,
+            wait,
+            topic,
+            fail_over_after,
+        }
     }
 
     pub fn get(path: impl Into<String>) -> Self {
@@ -78,6 +89,11 @@ impl Request {
     /// Sets `If-Match` or `If-None-Match`.
     pub fn conditional(self, condition: Option<(HeaderName, String)>) -> Self {
         Self { condition, ..self }
+    }
+
+    /// Does not send the request again once a broker may have executed it.
+    pub fn at_most_once(self) -> Self {
+        Self { is_repeatable: false, ..self }
     }
 
     /// Sends the request to the preferred broker of `topic` first.
@@ -211,7 +227,9 @@ impl Transport {
             retry_after = retry_after.max(failure.retry_after);
             let spent = first_failure_at.get_or_insert_with(Instant::now).elapsed();
             let (left, tried_all) = (retry_for.saturating_sub(spent), untried.len() == 0);
-            let is_exhausted = max_retries == 0 || (tried_all && left.is_zero());
+            let is_exhausted = max_retries == 0
+                || (tried_all && left.is_zero())
+                || (uncertain && !request.is_repeatable);
             if failure.proxy_timed_out || !failure.error.is_transient() || is_exhausted {
                 let AttemptError { error, proxy_timed_out, .. } = failure;
                 return Err(CallError { error, uncertain, proxy_timed_out });

@@ -25,6 +25,9 @@ pub enum Command {
         /// Let them do everything
         #[arg(long)]
         admin: bool,
+        /// Let them see metrics, stats and lists, but no content of messages, and change nothing
+        #[arg(long, conflicts_with = "admin")]
+        viewer: bool,
         /// The applications of a member
         #[arg(long, value_name = "NAMES", value_delimiter = ',', conflicts_with = "admin")]
         applications: Vec<Name>,
@@ -59,9 +62,13 @@ impl Command {
                 connection.client()?.put_application(&name, &spec).await?;
                 print(format_args!("application/{name} saved"))
             }
-            Self::User { name, admin, applications, password_stdin, connection } => {
+            Self::User { name, admin, viewer, applications, password_stdin, connection } => {
                 let mut spec = UserSpec::default();
-                spec.role = if admin { Role::Admin } else { Role::Member };
+                spec.role = match (admin, viewer) {
+                    (true, _) => Role::Admin,
+                    (_, true) => Role::Viewer,
+                    _ => Role::Member,
+                };
                 spec.applications = applications;
                 spec.password =
                     password_stdin.then(|| read_password("Password").map(Password)).transpose()?;

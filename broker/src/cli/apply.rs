@@ -68,10 +68,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let note = if args.dry_run { " (dry run)" } else { "" };
     for (Named { name, spec, .. }, change) in topics.iter().zip(topic_changes) {
         if change.is_some() && !args.dry_run {
-            client
-                .put_topic(name, spec)
-                .await
-                .map_err(|error| object_error("topic", name, &error))?;
+            let put = if args.force {
+                client.force_put_topic(name, spec).await
+            } else {
+                client.put_topic(name, spec).await
+            };
+            put.map_err(|error| object_error("topic", name, &error))?;
         }
         print(format_args!("topic/{name} {}{note}", change.unwrap_or("unchanged")))?;
     }

@@ -63,9 +63,9 @@ fn pem(ca: &str) -> Result<String, Invalid> {
     text.map_err(|error| Invalid::new("--ca", format!("cannot read {ca}: {error}")))
 }
 
-/// An error that names its object. The API's hint `?force=true` becomes the flag `--force`.
+/// An error that names its object.
 pub fn object_error(kind: &str, name: &str, error: &Error) -> anyhow::Error {
-    anyhow::anyhow!("{kind}/{name}: {}", error.to_string().replace("?force=true", "--force"))
+    anyhow::anyhow!("{kind}/{name}: {error}")
 }
 
 /// Turns a "not found" error into `None`.

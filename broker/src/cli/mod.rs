@@ -8,6 +8,7 @@ mod connection;
 mod consume;
 mod delete;
 mod get;
+mod listing;
 mod messages;
 mod output;
 mod pause;
@@ -18,8 +19,10 @@ mod signals;
 mod tables;
 mod token;
 mod transactions;
+mod wording;
 
 use std::{
+    env,
     io::{self, Write},
     process::ExitCode,
 };
@@ -50,7 +53,7 @@ enum Command {
     Publish(publish::Args),
     /// Print a group's messages and acknowledge them
     Consume(consume::Args),
-    /// Give dead letters back to their group
+    /// Give dead letters back to their group, as they are or as edited in a file
     Replay(replay::Args),
     /// Move a group back or forward: to the oldest stored message, the end, or a time
     Seek(seek::Args),
@@ -105,7 +108,9 @@ impl Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let Err(error) = run() else { return ExitCode::SUCCESS };
-    let _ = writeln!(io::stderr(), "error: {}", output::one_line(&format!("{error:#}")));
+    let arguments = Vec::from_iter(env::args_os().filter_map(|it| it.into_string().ok()));
+    let text = wording::explain(&error, &arguments);
+    let _ = writeln!(io::stderr(), "error: {}", output::one_line(&text));
     ExitCode::FAILURE
 }
 

@@ -89,6 +89,11 @@ pub fn print(line: impl Display) -> anyhow::Result<()> {
     }
 }
 
+/// Tells the user something on standard error, where it does not mix with a result.
+pub fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "note: {text}");
+}
+
 /// Whether the reader has closed the pipe. A command that only prints can then stop.
 pub fn is_output_closed() -> bool {
     OUTPUT_CLOSED.load(Relaxed)

@@ -35,7 +35,7 @@ pub fn group_table(groups: &[Named<GroupSpec>], counts: &[Counts]) -> String {
             name.to_string(),
             distinct(spec, |one| format!("{:?}", spec.mode_of(one))),
             distinct(spec, |one| spec.broadcasts(one).to_string()),
-            spec.paused.to_string(),
+            (group.paused || spec.paused).to_string(),
             counts.backlog.to_string(),
             counts.dead.to_string(),
             topics.join(","),
@@ -128,10 +128,11 @@ pub fn token_table(tokens: &[Named<TokenSpec>]) -> String {
             token.name.to_string(),
             token.spec.publish.join(","),
             token.spec.consume.join(","),
+            token.spec.read.to_string(),
             manager(token),
         ]
     });
-    table(["NAME", "PUBLISH", "CONSUME", "MANAGER"], rows)
+    table(["NAME", "PUBLISH", "CONSUME", "READ", "MANAGER"], rows)
 }
 
 pub fn reason_table(all: &Reasons) -> String {

@@ -16,6 +16,9 @@ pub struct Args {
     /// The groups that it may consume as
     #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
     consume: Vec<Name>,
+    /// Let it read metrics, stats and lists, but no content of messages
+    #[arg(long)]
+    read: bool,
     /// The application that it belongs to
     #[arg(long)]
     application: Option<String>,
@@ -25,9 +28,10 @@ pub struct Args {
 
 /// Prints only a new secret, so that a script can capture it.
 pub async fn run(
-    Args { name, publish, consume, application, connection }: Args,
+    Args { name, publish, consume, read, application, connection }: Args,
 ) -> anyhow::Result<()> {
     let mut spec = TokenSpec::new(publish, consume);
+    spec.read = read;
     spec.application = application;
     let issued = connection.client()?.put_token(&name, &spec).await;
     issued.map_err(|error| object_error("token", &name, &error))?.token.map_or(Ok(()), print)

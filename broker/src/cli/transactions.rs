@@ -1,12 +1,13 @@
 //! `rowmq transactions`, `commit`, `rollback` and `outbox`
 
 use rowmq_api::{
-    Name, RejectedRow, Transaction, TransactionId, TransactionQuery, TransactionStatus, limits,
+    Name, RejectedRow, Transaction, TransactionId, TransactionQuery, TransactionStatus,
 };
 use rowmq_client::Client;
 
 use super::{
     connection::Connection,
+    listing::Extent,
     output::{Format, print, table},
 };
 
@@ -38,9 +39,8 @@ pub struct List {
     /// Only those with this status
     #[arg(long)]
     status: Option<Status>,
-    /// The most to show
-    #[arg(long, default_value_t = 100)]
-    limit: u32,
+    #[command(flatten)]
+    extent: Extent,
     #[arg(short, long, value_name = "FORMAT", default_value = "table")]
     output: Format,
     #[command(flatten)]
@@ -109,18 +109,14 @@ impl List {
         if let Some(id) = self.id {
             return self.output.show(&client.get_transaction(id).await?, details);
         }
-        let mut all = Vec::new();
         let mut query = TransactionQuery::default();
         query.producer = self.producer;
         query.status = self.status.map(Into::into);
-        while let wanted @ 1.. = self.limit.saturating_sub(all.len() as u32) {
-            query.limit = wanted.min(limits::PAGE);
-            let page = client.transactions(&query).await?;
-            all.extend(page.transactions);
-            let Some(next) = page.next else { break };
-            query.cursor = Some(next);
-        }
-        self.output.show(&all, |all| transaction_table(all))
+        let read = async |cursor, size| {
+            (query.cursor, query.limit) = (cursor, size);
+            client.transactions(&query).await.map(|page| (page.transactions, page.next))
+        };
+        self.extent.show(read, |all| self.output.show(&all, |all| transaction_table(all))).await
     }
 }
 

@@ -50,7 +50,7 @@ async fn tail_follows_a_topic_and_consumes_nothing() {
     let lines: Vec<_> = log.lines().filter_map(|line| line.splitn(3, ' ').nth(2)).collect();
     assert_eq!(lines, ["- - second", "k - third\\nline"]);
     let preview = shell.ok(&["seek", "billing", "latest", "--dry-run"]).await;
-    assert_eq!(preview, "the backlog would go from 3 to 0\n");
+    assert!(preview.starts_with("the backlog would go from 3 to 0\n"), "{preview}");
 }
 
 #[tokio::test]

@@ -99,7 +99,7 @@ async fn dead_letters_are_shown_as_text_and_replayed() {
     (nack.dead, nack.reason) = (true, Some("a\n\u{1b}[2J".to_owned()));
     fixture.client.nack("g", &nack).await.unwrap();
 
-    let table = shell.ok(&["get", "dead-letters", "g", "--limit", "1"]).await;
+    let (table, _) = shell.notes(&["get", "dead-letters", "g", "--limit", "1"]).await;
     let [row] = &cells(&table)[..] else { panic!("{table}") };
     assert_eq!(row.last(), Some(&r"a\n\u{1b}[2J"));
     assert!(shell.ok(&["get", "dead-letters", "g", "-o", "yaml"]).await.contains("n: 2"));
@@ -165,7 +165,10 @@ async fn a_token_is_issued_once_listed_and_revoked() {
     };
     let secret = admin("token shop --publish mail").await;
     assert_eq!(admin("token shop --publish mail,orders --consume billing").await, "");
-    assert_eq!(cells(&admin("get tokens").await), [["shop", "mail,orders", "billing", "-"]]);
+    assert_eq!(
+        cells(&admin("get tokens").await),
+        [["shop", "mail,orders", "billing", "false", "-"]]
+    );
 
     let http = broker.http().with_token(secret.trim());
     http.post("/v1/topics/orders/messages", json!({"body": 1})).await.ok();

@@ -23,7 +23,9 @@ async fn arguments_are_published_with_their_options() {
     let ids =
         shell.ok(&["publish", "t", "a b", "-1", "-k", "k", "--tag", "x", "-H", "h=1=2"]).await;
     shell.ok(&["publish", "t", "not yet", "--delay", "1h"]).await;
-    shell.fails(&["publish", "t", "--format", "json", "1", "{"], "message 2: is not JSON").await;
+    shell
+        .fails(&["publish", "t", "--format", "json", "1", "{"], "message 2: the JSON is broken")
+        .await;
 
     let stored = fixture.take().await;
     assert_eq!(texts(&stored), ["a b", "-1"]);
@@ -60,7 +62,7 @@ async fn a_file_is_published_however_it_was_saved() {
                 // last\r\n{\"messages\": [{\"body\": 3}]}\r\n{\r\n  \"bdy\": 4\r\n}\r\n";
     fs::write(&file, Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
     let command = ["publish", "t", "--format", "message", "-f", &file];
-    shell.fails(&command, "orders.json: line 9: bdy: is not a known field").await;
+    shell.fails(&command, "orders.json: line 10: bdy: is not a known field").await;
     assert_eq!(texts(&fixture.take().await), ["上", "1", "2", "3"]);
     shell.fails(&["publish", "t", "-f", "missing.txt"], "missing.txt: ").await;
     for (text, cause) in [(" \n", "holds no messages"), ("a\rb\r", "line 1: has CR and no LF")] {

@@ -9,12 +9,8 @@ use serde_json::{Value, json};
 
 use crate::{
     fixture::{Fixture, texts},
-    shell::{Shell, cells},
+    shell::{Shell, cells, words},
 };
-
-fn words(line: &str) -> Vec<&str> {
-    line.split(' ').collect()
-}
 
 #[tokio::test]
 async fn publishing_sets_a_messages_limits() {
@@ -58,7 +54,8 @@ async fn a_serial_group_is_consumed_again_after_a_seek() {
 
     let time = last["publishedAt"].as_str().unwrap();
     for (to, expected) in [("earliest", "a\nb\nc\n"), (time, "c\n")] {
-        assert_eq!(shell.ok(&["seek", "g", to]).await, format!("group/g moved to {to}\n"));
+        let moved = shell.ok(&["seek", "g", to]).await;
+        assert!(moved.starts_with(&format!("group/g moved to {to}\n")), "{moved}");
         assert_eq!(shell.ok(&words("consume g --idle 0s")).await, expected);
     }
     shell.ok(&words("publish t skipped")).await;

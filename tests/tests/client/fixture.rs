@@ -2,7 +2,9 @@
 
 use std::sync::{Arc, Mutex};
 
-use rowmq_api::{Counts, DeadLetter, Delivery, GroupSpec, Message, PageQuery, Receive, TopicSpec};
+use rowmq_api::{
+    Counts, DeadLetter, Delivery, GroupSpec, Message, Nack, PageQuery, Receive, TopicSpec,
+};
 use rowmq_client::{Client, Consumer, Error, Failure};
 use rowmq_tests::{Broker, Database, Dialect, PATIENCE, eventually_eq};
 use serde_json::{Value, json};
@@ -70,6 +72,13 @@ impl Fixture {
             }
             all.extend(messages);
         }
+    }
+
+    /// Makes dead letters of all that is ready.
+    pub async fn kill(&self, reason: &str) {
+        let mut nack = Nack::new(self.take().await.into_iter().map(|it| it.receipt).collect());
+        (nack.dead, nack.reason) = (true, Some(reason.to_owned()));
+        self.client.nack("g", &nack).await.unwrap();
     }
 
     pub async fn dead_letters(&self) -> Vec<DeadLetter> {

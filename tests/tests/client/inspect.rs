@@ -51,7 +51,7 @@ async fn the_command_line_traces_purges_and_reports() {
         listed.contains(&id) && listed.lines().count() == 2 && !listed.contains('\u{1b}'),
         "{listed}"
     );
-    assert_eq!(shell.ok(&["messages", "dead", &id]).await.trim(), "1 marked dead");
+    assert!(shell.ok(&["messages", "dead", &id]).await.starts_with("1 marked dead\n"));
     let trace = shell.ok(&["messages", "edit", &id, "--body", "mended"]).await;
     for expected in ["is dead", "mended", "attempt 1: withdrawn", "marked dead by an admin", "edit"]
     {
@@ -62,8 +62,8 @@ async fn the_command_line_traces_purges_and_reports() {
     shell.fails(&["messages", "purge"], "select by ids").await;
 
     let purge = ["messages", "purge", "--topic", "t", "--older-than", "0s", "--dry-run"];
-    assert_eq!(shell.ok(&purge).await.trim(), "2 would be deleted");
-    assert_eq!(shell.ok(&purge[..6]).await.trim(), "2 deleted");
+    assert!(shell.ok(&purge).await.starts_with("2 would be deleted\n"));
+    assert!(shell.ok(&purge[..6]).await.starts_with("2 deleted\n"));
     assert_eq!(shell.ok(&["messages", "search", "--json"]).await, "");
     eventually("the report has a day", async || {
         shell.ok(&["report", "t", "--by", "day"]).await.contains("T00:00:00Z")

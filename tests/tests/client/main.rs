@@ -6,6 +6,7 @@ mod blocking;
 mod cli_accounts;
 mod cli_bench;
 mod cli_config;
+mod cli_lists;
 mod cli_messages;
 mod cli_modes;
 mod consumer;

@@ -50,6 +50,14 @@ impl Shell {
         String::from_utf8(stdout).unwrap()
     }
 
+    /// Must succeed. Returns the standard output and the standard error.
+    pub async fn notes(&self, args: &[&str]) -> (String, String) {
+        let Output { status, stdout, stderr } = self.run(args).await;
+        let notes = String::from_utf8(stderr).unwrap();
+        assert!(status.success(), "{args:?} ended with {status}: {notes}");
+        (String::from_utf8(stdout).unwrap(), notes)
+    }
+
     /// Must exit with 1, after one `error:` line that has `expected` in it.
     pub async fn fails(&self, args: &[&str], expected: &str) {
         let Output { status, stderr, .. } = self.run(args).await;
@@ -57,6 +65,10 @@ impl Shell {
         assert_eq!((status.code(), error.lines().count()), (Some(1), 1), "{args:?}: {error}");
         assert!(error.starts_with("error: ") && error.contains(expected), "{args:?}: {error}");
     }
+}
+
+pub fn words(command: &str) -> Vec<&str> {
+    command.split_whitespace().collect()
 }
 
 /// The rows of a table, without its titles.

@@ -137,7 +137,7 @@ pub(super) fn manager_badge(manager: Option<&Manager>) -> Option<Item> {
 
 pub(super) fn manifest(kind: &str, name: &str, spec: &impl Serialize) -> Result<Block> {
     let title = t("Manifest").into();
-    let text = rowmq_manifest::yaml::to_string(&rowmq_manifest::export(kind, name, spec))?;
+    let text = rowmq_manifest::yaml::to_document(&rowmq_manifest::export(kind, name, spec))?;
     Ok(Block::Code(CodeBlock { title, text, is_folded: true, ..CodeBlock::default() }))
 }
 

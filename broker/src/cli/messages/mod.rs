@@ -1,22 +1,25 @@
 //! The commands that find, trace and change stored messages.
 
+mod actions;
 mod tables;
 mod tail;
 
 use anyhow::{Context, ensure};
 use jiff::Timestamp;
 use rowmq_api::{
-    Action, Body, MessageId, Name, Patch, ReportQuery, Resolution, Search, Selection, Span, Status,
-    limits,
+    Action, Body, MessageId, Name, Patch, ReportQuery, Resolution, Search, Span, Version,
+    broken_json,
 };
 use rowmq_client::Client;
-use serde::de::{DeserializeOwned, IntoDeserializer, value::Error as VariantError};
 use serde_json::value::RawValue;
 
+use self::actions::{Conditions, Targets};
 pub use self::tables::origin_text;
 use super::{
     connection::Connection,
-    output::{Format, print, progress},
+    listing::Extent,
+    output::{Format, print},
+    wording::{time, variant},
 };
 
 #[derive(clap::Subcommand)]
@@ -45,11 +48,11 @@ pub enum Command {
         #[arg(short, long, value_name = "FORMAT", default_value = "table")]
         output: Format,
         /// minute or day
-        #[arg(long, default_value = "minute", value_parser = parse_variant::<Resolution>)]
+        #[arg(long, default_value = "minute", value_parser = variant::<Resolution>)]
         by: Resolution,
-        #[arg(long, value_name = "TIME")]
+        #[arg(long, value_name = "TIME", value_parser = time)]
         from: Option<Timestamp>,
-        #[arg(long, value_name = "TIME")]
+        #[arg(long, value_name = "TIME", value_parser = time)]
         to: Option<Timestamp>,
         #[command(flatten)]
         connection: Connection,
@@ -62,12 +65,17 @@ pub enum Verb {
     Search {
         #[command(flatten)]
         conditions: Conditions,
-        /// The most messages to show
-        #[arg(long, default_value_t = 100)]
-        limit: usize,
+        #[command(flatten)]
+        extent: Extent,
     },
     /// Show a message and all that has happened to it
-    Trace { id: MessageId },
+    #[command(visible_alias = "get")]
+    Trace {
+        id: MessageId,
+        /// Show it as this group has it, with the group's changed copy
+        #[arg(long)]
+        group: Option<Name>,
+    },
     /// Change a message that is delayed, retrying or dead
     Edit(Edit),
     /// Cancel a message that is still delayed
@@ -78,88 +86,37 @@ pub enum Verb {
     Done(Targets),
     /// Make dead letters of messages
     Dead(Targets),
-    /// Delete messages with their bodies
-    #[command(alias = "purge")]
+    /// Delete messages. With --group only that group loses them, and other groups keep them
+    ///
+    /// Without --group and --status, the messages are erased for every group.
+    #[command(visible_alias = "purge")]
     Delete(Targets),
 }
 
 #[derive(clap::Args)]
-pub struct Conditions {
-    #[arg(long)]
-    topic: Option<Name>,
-    /// Go by how messages stand with this group
-    #[arg(long)]
-    group: Option<Name>,
-    /// delayed, ready, inFlight, retrying, dead, done, expired, skipped or deleted
-    #[arg(long, value_parser = parse_variant::<Status>)]
-    status: Option<Status>,
-    /// The key, or a look-up key
-    #[arg(long)]
-    key: Option<String>,
-    #[arg(long)]
-    tag: Option<String>,
-    /// Published at this time or later
-    #[arg(long, value_name = "TIME")]
-    from: Option<Timestamp>,
-    /// Published before this time
-    #[arg(long, value_name = "TIME")]
-    to: Option<Timestamp>,
-    /// Published longer ago than this
-    #[arg(long, value_name = "DURATION")]
-    older_than: Option<Span>,
-}
-
-#[derive(clap::Args)]
-pub struct Targets {
-    /// Only these messages
-    #[arg(value_name = "ID")]
-    ids: Vec<MessageId>,
-    #[command(flatten)]
-    conditions: Conditions,
-    /// Count what would change, and change nothing
-    #[arg(long)]
-    dry_run: bool,
-}
-
-#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
 pub struct Edit {
     id: MessageId,
     /// The new body, as text
-    #[arg(long)]
+    #[arg(long, group = "change")]
     body: Option<String>,
     /// The new body, as JSON
-    #[arg(long, value_name = "JSON", conflicts_with = "body")]
+    #[arg(long, value_name = "JSON", conflicts_with = "body", group = "change")]
     json_body: Option<String>,
     /// Deliver it this long from now
-    #[arg(long, value_name = "DURATION")]
+    #[arg(long, value_name = "DURATION", group = "change")]
     delay: Option<Span>,
-    #[arg(long, value_name = "TIME", conflicts_with = "delay")]
+    /// Deliver it at this RFC 3339 time
+    #[arg(long, value_name = "TIME", value_parser = time, conflicts_with = "delay", group = "change")]
     deliver_at: Option<Timestamp>,
-    #[arg(long, value_name = "COUNT")]
+    #[arg(long, value_name = "COUNT", group = "change")]
     attempts_left: Option<u32>,
-    /// Change the retry of this group only
+    /// Change only this group's retry or dead letter
     #[arg(long)]
     group: Option<Name>,
-}
-
-/// Parses an enum value as the API spells it.
-fn parse_variant<T: DeserializeOwned>(text: &str) -> Result<T, VariantError> {
-    T::deserialize(text.into_deserializer())
-}
-
-impl From<Conditions> for Search {
-    fn from(it: Conditions) -> Self {
-        let mut search = Self::default();
-        search.topic = it.topic;
-        search.group = it.group;
-        search.status = it.status;
-        search.key = it.key;
-        search.tag = it.tag;
-        search.from = it.from;
-        search.to = it.to;
-        search.older_than = it.older_than;
-        search
-    }
+    /// Fail unless the message still has this version, which `messages trace` shows
+    #[arg(long, value_name = "VERSION")]
+    if_match: Option<Version>,
 }
 
 impl Command {
@@ -185,19 +142,25 @@ impl Command {
 impl Verb {
     async fn run(self, client: &Client, output: Format) -> anyhow::Result<()> {
         match self {
-            Self::Search { conditions, limit } => {
-                search(client, conditions.into(), limit, output).await
+            Self::Search { conditions, extent } => {
+                search(client, conditions.into(), extent, output).await
             }
-            Self::Trace { id } => output.show_next(&client.message(id).await?, tables::trace),
+            Self::Trace { id, group } => {
+                let message = match group {
+                    Some(group) => client.message_in_group(id, &group).await?,
+                    None => client.message(id).await?,
+                };
+                output.show_next(&message, tables::trace)
+            }
             Self::Edit(edit) => edit.run(client, output).await,
             Self::Cancel { id } => {
                 ensure!(client.cancel(id).await?, "message {id} is not delayed, or has fallen due");
                 print("1 cancelled")
             }
-            Self::Retry(targets) => targets.run(client, Action::Retry, "retried").await,
-            Self::Done(targets) => targets.run(client, Action::Done, "marked done").await,
-            Self::Dead(targets) => targets.run(client, Action::Dead, "marked dead").await,
-            Self::Delete(targets) => targets.run(client, Action::Delete, "deleted").await,
+            Self::Retry(targets) => targets.run(client, Action::Retry, output).await,
+            Self::Done(targets) => targets.run(client, Action::Done, output).await,
+            Self::Dead(targets) => targets.run(client, Action::Dead, output).await,
+            Self::Delete(targets) => targets.run(client, Action::Delete, output).await,
         }
     }
 }
@@ -205,39 +168,21 @@ impl Verb {
 async fn search(
     client: &Client,
     mut search: Search,
-    mut remaining: usize,
+    extent: Extent,
     output: Format,
 ) -> anyhow::Result<()> {
-    let mut rows = Vec::new();
-    while remaining > 0 {
-        search.limit = Some(remaining.min(limits::PAGE as usize) as u32);
-        let found = client.search(&search).await?;
-        for message in &found.messages {
-            match output {
-                Format::Table => rows.push(tables::message_row(message)),
-                _ => output.show_next(message, |_| String::new())?,
-            }
-        }
-        remaining =
-            if found.next.is_some() { remaining.saturating_sub(found.messages.len()) } else { 0 };
-        search.cursor = found.next;
+    let mut read = async |cursor, size| {
+        (search.cursor, search.limit) = (cursor, Some(size));
+        client.search(&search).await.map(|found| (found.messages, found.next))
+    };
+    if output != Format::Table {
+        return extent.show_each(read, |it| output.show_next(&it, |_| String::new())).await;
     }
-    if output == Format::Table { print(tables::messages(rows)) } else { Ok(()) }
-}
-
-impl Targets {
-    async fn run(self, client: &Client, action: Action, done: &str) -> anyhow::Result<()> {
-        let mut selection = Selection::default();
-        selection.ids = Some(self.ids).filter(|ids| !ids.is_empty());
-        selection.dry_run = self.dry_run;
-        let search = self.conditions.into();
-        let bar = progress("messages", None);
-        let count = client
-            .act_with_progress(action, &search, &selection, |it| bar.set_position(it))
-            .await?;
-        drop(bar);
-        print(format_args!("{count} {}{done}", if self.dry_run { "would be " } else { "" }))
-    }
+    let read_rows = async |cursor, size| {
+        let (messages, next) = read(cursor, size).await?;
+        Ok((messages.iter().map(tables::message_row).collect(), next))
+    };
+    extent.show(read_rows, |rows| print(tables::messages(rows))).await
 }
 
 impl Edit {
@@ -245,12 +190,17 @@ impl Edit {
         let mut patch = Patch::default();
         patch.body = self.body.map(Body::from);
         if let Some(json) = self.json_body {
-            patch.body = Some(Body::json(&RawValue::from_string(json).context("--json-body")?)?);
+            let json = RawValue::from_string(json).map_err(|error| broken_json(&error));
+            patch.body = Some(Body::json(&json.context("--json-body")?)?);
         }
         patch.delay = self.delay;
         patch.deliver_at = self.deliver_at;
         patch.attempts_left = self.attempts_left;
         patch.group = self.group;
-        output.show_next(&client.edit_message(self.id, &patch).await?, tables::trace)
+        let edited = match self.if_match {
+            Some(version) => client.expecting(version).edit_message(self.id, &patch).await?,
+            None => client.edit_message(self.id, &patch).await?,
+        };
+        output.show_next(&edited, tables::trace)
     }
 }

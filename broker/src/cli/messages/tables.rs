@@ -75,14 +75,15 @@ pub fn trace(message: &StoredMessage) -> String {
         [
             it.group.to_string(),
             or_empty(it.consumer.as_ref()),
-            variant_name(it.status),
+            variant_name(it.status) + if it.edited { " (edited)" } else { "" },
             retry_at,
             or_empty(it.reason.as_ref()),
         ]
     });
     let due = or_empty(message.due_at.map(|time| format!(" until {time:.0}")));
-    let heading =
-        format!("{} in {} is {}{due}", message.id, message.topic, variant_name(message.status));
+    let version = or_empty(message.version.map(|version| format!(" (version {version})")));
+    let status = variant_name(message.status);
+    let heading = format!("{} in {} is {status}{due}{version}", message.id, message.topic);
     let parts = [
         format!("{heading}\n{}", one_line(&body(message))),
         table(["GROUP", "CONSUMER", "STATUS", "RETRY-AT", "REASON"], groups),

@@ -3,10 +3,10 @@
 mod input;
 mod template;
 
-use std::path::PathBuf;
+use std::{fmt::Display, path::PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rowmq_api::{Code, Message, MessageId, Name};
+use rowmq_api::{Code, Invalid, Message, MessageId, Name, Problem, line_in_json};
 use rowmq_client::Client;
 use tokio::{fs::File, io::AsyncRead};
 
@@ -40,6 +40,7 @@ pub struct Args {
 struct ParsedEntry {
     /// The line on which the entry starts.
     line: u64,
+    text: Vec<u8>,
     messages: Vec<Message>,
 }
 
@@ -84,27 +85,27 @@ async fn stream(
     let mut bytes = 0;
     let mut count = 0;
     loop {
-        let messages = match input.next().await {
-            Ok(Entry::End) => return send(client, topic, &batch).await.map(|()| count),
-            Ok(Entry::Blank) => Ok(Vec::new()),
-            Ok(Entry::Text(text)) => parse_at(template, input.start, &text),
-            Err(error) => Err(error),
+        let entry = match input.next().await {
+            Ok(Entry::End) => return send(client, topic, template, &batch).await.map(|()| count),
+            Ok(Entry::Blank) => Ok(None),
+            Ok(Entry::Text(text)) => parse_at(template, input.start, text).map(Some),
+            Err(error) => Err(stopped_at(input.start, input.start, error)),
         };
-        match messages {
-            Ok(messages) if messages.is_empty() => {}
-            Ok(messages) => {
-                bytes += messages.iter().map(size).sum::<usize>();
-                count += messages.len();
-                batch.push(ParsedEntry { line: input.start, messages });
+        match entry {
+            Ok(None) => {}
+            Ok(Some(entry)) => {
+                bytes += entry.messages.iter().map(size).sum::<usize>();
+                count += entry.messages.len();
+                batch.push(entry);
             }
             Err(error) => {
-                send(client, topic, &batch).await?;
-                return Err(stopped_at(input.start, error));
+                send(client, topic, template, &batch).await?;
+                return Err(error);
             }
         }
         // Send as soon as no more input is buffered, so that `tail -f` works.
         if batch.len() == BATCH_MESSAGES || bytes >= BATCH_BYTES || !input.has_next() {
-            send(client, topic, &batch).await?;
+            send(client, topic, template, &batch).await?;
             batch = Vec::new();
             bytes = 0;
         }
@@ -113,11 +114,14 @@ async fn stream(
 
 /// Parses an entry. After an error, parses it again behind empty lines, so that the line numbers in
 /// the error match the file.
-fn parse_at(template: &Template, line: u64, text: &[u8]) -> Result<Vec<Message>> {
-    template.messages(text).map_err(|error| {
-        let padded = [&vec![b'\n'; line as usize - 1], text].concat();
-        template.messages(&padded).err().unwrap_or(error)
-    })
+fn parse_at(template: &Template, line: u64, text: Vec<u8>) -> Result<ParsedEntry> {
+    match template.messages(&text) {
+        Ok(messages) => Ok(ParsedEntry { line, text, messages }),
+        Err(fault) => {
+            let padded = [vec![b'\n'; line as usize - 1], text.clone()].concat();
+            Err(fault_in(line, &text, template.messages(&padded).err().unwrap_or(fault)))
+        }
+    }
 }
 
 fn size(message: &Message) -> usize {
@@ -126,9 +130,14 @@ fn size(message: &Message) -> usize {
     message.body.as_bytes().len() + headers.chain(keys).sum::<usize>()
 }
 
-async fn send(client: &Client, topic: &str, batch: &[ParsedEntry]) -> Result<()> {
+async fn send(
+    client: &Client,
+    topic: &str,
+    template: &Template,
+    batch: &[ParsedEntry],
+) -> Result<()> {
     let mut parts = vec![batch];
-    while let Some(part @ [ParsedEntry { line, .. }, ..]) = parts.pop() {
+    while let Some(part @ [ParsedEntry { line, text, .. }, ..]) = parts.pop() {
         let messages = part.iter().flat_map(|entry| entry.messages.clone());
         match client.publish_batch(topic, messages).await {
             Ok(ids) => print_ids(&ids)?,
@@ -139,14 +148,30 @@ async fn send(client: &Client, topic: &str, batch: &[ParsedEntry]) -> Result<()>
                 let (first, second) = part.split_at(part.len() / 2);
                 parts.extend([second, first]);
             }
-            Err(error) => return Err(stopped_at(*line, error.into())),
+            Err(rowmq_client::Error::Refused(Problem { field: Some(field), detail, .. }))
+                if part.len() == 1 =>
+            {
+                let reason = detail.strip_prefix(&format!("{field}: ")).unwrap_or(&detail);
+                let fault = template.as_written(text, Invalid::new(field, reason));
+                return Err(fault_in(*line, text, fault));
+            }
+            Err(error) => return Err(stopped_at(*line, *line, error)),
         }
     }
     Ok(())
 }
 
-fn stopped_at(line: u64, error: anyhow::Error) -> anyhow::Error {
-    let earlier = if line > 1 { "; the lines before it are published" } else { "" };
+/// The error for a `fault` in the entry that starts on the line `start`.
+fn fault_in(start: u64, entry: &[u8], fault: Invalid) -> anyhow::Error {
+    stopped_at(start, start + line_in_json(entry, &fault.field) as u64, fault)
+}
+
+/// The error for a fault on `line`, in the entry that starts on the line `start`.
+fn stopped_at(start: u64, line: u64, error: impl Display) -> anyhow::Error {
+    let earlier = match start {
+        1 => String::new(),
+        _ => format!("; the lines before line {start} are published"),
+    };
     anyhow!("line {line}: {error:#}{earlier}")
 }
 

@@ -1,9 +1,11 @@
 //! The options that say how input becomes messages.
 
-use anyhow::Context;
 use jiff::Timestamp;
-use rowmq_api::{Body, Message, Publish, Span, Validate};
+use rowmq_api::{Body, Invalid, Message, Publish, Span, Validate, broken_json};
+use serde::{Deserialize, de::IgnoredAny};
 use serde_json::value::RawValue;
+
+use crate::cli::wording::time;
 
 #[derive(clap::Args)]
 pub struct Template {
@@ -23,7 +25,7 @@ pub struct Template {
     #[arg(long, value_name = "DURATION", conflicts_with = "deliver_at")]
     delay: Option<Span>,
     /// Hold the messages back until this RFC 3339 time
-    #[arg(long, value_name = "TIME")]
+    #[arg(long, value_name = "TIME", value_parser = time)]
     deliver_at: Option<Timestamp>,
     /// One more value that a search finds the messages by; may be repeated
     #[arg(long = "lookup-key", value_name = "KEY")]
@@ -57,30 +59,65 @@ fn header(text: &str) -> Result<(String, String), &'static str> {
     Ok((name.to_owned(), value.to_owned()))
 }
 
+fn is_list(json: &[u8]) -> bool {
+    json.trim_ascii_start().starts_with(b"[")
+}
+
 impl Template {
     pub fn is_json(&self) -> bool {
         !matches!(self.format, Format::Text)
     }
 
     /// The messages of one argument, line or JSON value.
-    pub fn messages(&self, input: &[u8]) -> anyhow::Result<Vec<Message>> {
-        let messages = match self.format {
+    pub fn messages(&self, input: &[u8]) -> Result<Vec<Message>, Invalid> {
+        let fill = |(index, message)| {
+            self.fill(message).map_err(|fault| fault.within(format_args!("messages[{index}]")))
+        };
+        let filled =
+            self.decode(input).and_then(|all| all.into_iter().enumerate().map(fill).collect());
+        filled.map_err(|fault| self.as_written(input, fault))
+    }
+
+    /// Changes the path of `fault` from that in a request to that in `input`.
+    pub fn as_written(&self, input: &[u8], mut fault: Invalid) -> Invalid {
+        #[derive(Deserialize)]
+        struct Batch {
+            #[serde(rename = "messages")]
+            _messages: IgnoredAny,
+        }
+        let unwritten = match self.format {
+            Format::Message if is_list(input) => "messages",
+            Format::Message if serde_json::from_slice::<Batch>(input).is_ok() => "",
+            _ => "messages[0].",
+        };
+        fault.field = fault.field.strip_prefix(unwritten).unwrap_or(&fault.field).to_owned();
+        fault
+    }
+
+    fn decode(&self, input: &[u8]) -> Result<Vec<Message>, Invalid> {
+        let json =
+            || serde_json::from_slice::<&RawValue>(input).map_err(|error| broken_json(&error));
+        Ok(match self.format {
             Format::Text => {
                 vec![str::from_utf8(input).map_or_else(|_| input.to_vec().into(), Message::new)]
             }
             Format::Json => {
-                let json: &RawValue = serde_json::from_slice(input).context("is not JSON")?;
-                vec![Body::json(&json)?.into()]
+                let body = Body::json(&json()?);
+                vec![body.map_err(|_| Invalid::new("", "is not valid Unicode"))?.into()]
             }
-            Format::Message if input.trim_ascii_start().starts_with(b"[") => {
-                Publish::decode(&[br#"{"messages":"#, input, b"}"].concat())?.messages
+            Format::Message if is_list(input) => {
+                Publish::decode(format!(r#"{{"messages":{}}}"#, json()?).as_bytes())?.messages
             }
-            Format::Message => Publish::decode(input)?.messages,
-        };
-        messages.into_iter().map(|message| self.fill(message)).collect()
+            Format::Message if input.trim_ascii_start().starts_with(b"{") => {
+                Publish::decode(input)?.messages
+            }
+            Format::Message => {
+                return Err(Invalid::new("", r#"is not a message, such as {"body": "paid"}"#));
+            }
+        })
     }
 
-    fn fill(&self, mut message: Message) -> anyhow::Result<Message> {
+    fn fill(&self, mut message: Message) -> Result<Message, Invalid> {
         message.key = message.key.or_else(|| self.key.clone());
         message.tag = message.tag.or_else(|| self.tag.clone());
         for (name, value) in self.headers.iter().rev() {
