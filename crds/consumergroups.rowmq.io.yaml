@@ -44,6 +44,9 @@ spec:
     - jsonPath: .spec.paused
       name: Paused
       type: boolean
+    - jsonPath: .status.paused
+      name: Paused In Broker
+      type: boolean
     - jsonPath: .spec.retryPolicyRef.name
       name: Retry Policy
       priority: 1
@@ -524,6 +527,9 @@ spec:
                 description: The generation that the conditions describe, or -1 before the operator has seen any.
                 format: int64
                 type: integer
+              paused:
+                description: Whether deliveries are stopped, by `spec.paused` or by `rowmq pause`.
+                type: boolean
             type: object
         required:
         - spec

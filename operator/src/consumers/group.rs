@@ -72,7 +72,12 @@ impl GroupState {
     /// Returns the demand to scale by, or the reason not to scale.
     fn demand(&self) -> Result<Demand, &'static str> {
         let spec = &self.group.spec.as_ref().map_err(|_| "InvalidSpec")?.group;
-        if spec.paused || self.group.is_paused() {
+        let is_paused_in_broker = self.stats.as_ref().is_some_and(|stats| stats.paused);
+        // The operator also pauses a stalled group whose access has ended. That shows as `Stalled`.
+        if spec.paused
+            || self.group.is_paused()
+            || (is_paused_in_broker && !self.group.status.is_stalled())
+        {
             return Err("Paused");
         }
         // The broker's group may differ from the spec. For example, it may deliver nothing.
@@ -101,9 +106,12 @@ impl GroupState {
     }
 
     /// Updates the stats in the group's status, unless they were written in the last few passes.
+    /// A pause and a resume are written at once.
     pub async fn update_status(&mut self, context: &Context) {
         self.passes_until_write = self.passes_until_write.saturating_sub(1);
-        if self.passes_until_write > 0 {
+        let shown = self.group.status.stats.paused;
+        let is_toggled = self.stats.as_ref().is_some_and(|it| shown == Some(!it.paused));
+        if self.passes_until_write > 0 && !is_toggled {
             return;
         }
         let Some(mut stats) = self.status_stats(context).await else { return };
@@ -127,6 +135,6 @@ impl GroupState {
         };
         let (broker, name) = self.broker_and_name(context)?;
         let consumers = with_timeout(broker.client.consumers(name)).await?.ok()?;
-        Some(self.group.status.stats.updated(consumers.len(), &stats.counts))
+        Some(self.group.status.stats.updated(consumers.len(), stats))
     }
 }

@@ -42,6 +42,7 @@ impl Kind for GroupResource {
             .rule(&[], "lease", "self.lease.matches('[1-9]')", "must be at least 1ms")
             .column("Mode", "string", ".spec.mode")
             .column("Paused", "boolean", ".spec.paused")
+            .column("Paused In Broker", "boolean", ".status.paused")
             .wide_column("Retry Policy", "string", ".spec.retryPolicyRef.name")
     }
 }

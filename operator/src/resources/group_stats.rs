@@ -1,7 +1,7 @@
 //! The stats in a group's status. They are rounded, because each change is a write to the API
 //! server.
 
-use rowmq_api::Counts;
+use rowmq_api::GroupStats;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +19,9 @@ pub struct GroupStatsFields {
     /// Roughly, the dead letters.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dead_letters: Option<i64>,
+    /// Whether deliveries are stopped, by `spec.paused` or by `rowmq pause`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paused: Option<bool>,
     /// Active, or why the consumers' workload is not being scaled.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub autoscaling: Option<String>,
@@ -26,11 +29,12 @@ pub struct GroupStatsFields {
 
 impl GroupStatsFields {
     /// Returns the stats to show after a new measurement.
-    pub fn updated(&self, consumers: usize, counts: &Counts) -> Self {
+    pub fn updated(&self, consumers: usize, stats: &GroupStats) -> Self {
         Self {
             consumers: consumers.try_into().ok(),
-            backlog: Some(rounded(self.backlog, counts.backlog)),
-            dead_letters: Some(rounded(self.dead_letters, counts.dead)),
+            backlog: Some(rounded(self.backlog, stats.counts.backlog)),
+            dead_letters: Some(rounded(self.dead_letters, stats.counts.dead)),
+            paused: Some(stats.paused),
             autoscaling: self.autoscaling.clone(),
         }
     }

@@ -166,6 +166,21 @@ async fn consumers_hold_still_while_paused_or_in_doubt() {
     shop.kube.run(&["annotate", "consumergroup/billing", "rowmq.io/paused-"]).await;
     shop.wait_for_replicas("statefulset", 1).await;
 
+    // A pause by hand outlasts a change that the operator applies.
+    let http = shop.site.broker.http();
+    http.post("/v1/groups/billing/pause", json!({})).await.ok();
+    shop.kube.edit("consumergroup/billing", json!({"maxInFlight": 7})).await;
+    let limit = async || http.get("/v1/groups/billing").await.ok()["maxInFlight"].take();
+    eventually_eq("the applied limit", 7, limit).await;
+    let shown = async || {
+        let status = &shop.kube.get("consumergroup/billing").await["status"];
+        json!([status["paused"], status["autoscaling"]])
+    };
+    eventually_eq("the pause in the status", json!([true, "Paused"]), shown).await;
+    assert!(shop.receive(1).await.is_empty());
+    http.post("/v1/groups/billing/resume", json!({})).await.ok();
+    eventually_eq("the resume in the status", json!([false, "Active"]), shown).await;
+
     shop.kube.edit("consumergroup/billing", json!({"lease": "40000d"})).await;
     shop.kube.wait_for("consumergroup/billing", "Stalled/InvalidSpec").await;
     shop.kube.run(&["scale", "statefulset/worker", "--replicas=2"]).await;
