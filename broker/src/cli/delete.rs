@@ -80,29 +80,29 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Adds what each group would lose, and the flags that confirm exactly that.
+/// Prints what each group would lose, and adds the flags that confirm exactly that.
 fn refusal(kind: &str, name: &Name, error: &Error) -> anyhow::Error {
     let counted = error.problem().and_then(|it| Some((it, it.discards.as_deref()?)));
     let Some((problem, discards)) = counted else { return object_error(kind, name, error) };
+    // The refusal matters more than a failure to print.
+    _ = print_groups(discards);
     anyhow!(
-        "{kind}/{name}: {}\n{}To discard these messages and no more, use --force --discard {}",
+        "{kind}/{name}: {}; to discard these and no more, use --force --discard {}",
         problem.detail,
-        group_lines(discards),
         discards.total()
     )
 }
 
-fn group_lines(discards: &Discards) -> String {
+fn print_groups(discards: &Discards) -> anyhow::Result<()> {
     let row = |it: &GroupDiscards| {
         [it.group.to_string(), it.topic.to_string(), it.unconsumed.to_string(), it.dead.to_string()]
     };
-    let mut lines = String::new();
     if !discards.groups.is_empty() {
         let rows = discards.groups.iter().map(row);
-        lines = format!("{}\n", table(["GROUP", "TOPIC", "UNCONSUMED", "DEAD"], rows).trim_end());
+        print(table(["GROUP", "TOPIC", "UNCONSUMED", "DEAD"], rows).trim_end())?;
     }
     if discards.other_groups > 0 {
-        lines += &format!("Groups of other applications: {}\n", discards.other_groups);
+        print(format_args!("groups of other applications: {}", discards.other_groups))?;
     }
-    lines
+    Ok(())
 }

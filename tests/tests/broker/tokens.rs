@@ -134,7 +134,8 @@ async fn a_token_outlasts_edits_and_restarts_and_only_its_hash_is_stored(dialect
 
     Topic::new(&rig.http().with_token(&secret), "orders").publish(numbered(0..1)).await;
     let listed = rig.http().get("/v1/tokens").await.ok();
-    assert_eq!(listed["tokens"], json!([{"name": "app", "spec": edited}]));
+    let version = text(&listed["tokens"][0]["version"]);
+    assert_eq!(listed["tokens"], json!([{"name": "app", "spec": edited, "version": version}]));
     let mut session = rig.database.connect().await;
     for (text, rows) in [(TokenSpec::hash(&secret), 1), (secret.clone(), 0)] {
         let holds_it = match dialect {

@@ -153,5 +153,6 @@ async fn a_group_that_has_lost_its_last_subscription_can_be_paused() {
     rig.http().put("/v1/topics/orders?force=true", json!({"application": "bank"})).await.ok();
     admin.post("pause?name=billing&paused=on", &[]).await.location();
     let spec = rig.group("billing").get().await.ok();
-    assert_eq!((&spec["subscriptions"], &spec["paused"]), (&json!([]), &json!(true)));
+    let paused = &rig.group("billing").stats().await["paused"];
+    assert_eq!((&spec["subscriptions"], paused), (&json!([]), &json!(true)));
 }

@@ -73,7 +73,7 @@ examples! {
     MessageId => ID,
     TransactionId => TRANSACTION,
     RowId => 3,
-    Moved => {"backlogBefore": 3, "backlogAfter": 42},
+    Moved => {"backlogBefore": 3, "backlogAfter": 42, "skipped": 0, "repeated": 39, "approximate": false},
     Applications => {"applications": [{"name": "shop", "spec": ApplicationSpec::example()}], "next": null},
     Users => {"users": [{"name": "ann", "spec": {"role": "Member", "applications": ["shop"]}}], "next": null},
     SignedIn => {"token": "rowmq_session_AAAA", "expiresAt": TIME},
@@ -148,7 +148,10 @@ examples! {
         "messages": [message(json!({"status": "delayed", "dueAt": TIME, "groups": []}))],
         "next": null,
     },
-    Changed => {"count": 1, "next": null},
+    Changed => {
+        "count": 1, "groups": [{"group": "billing", "count": 1}],
+        "delayed": 0, "undecided": 0, "erased": 0, "next": null,
+    },
     Report => {
         "periods": [{"start": TIME, "published": 9, "acked": 8, "failed": 2, "dead": 1, "expired": 0}],
     },

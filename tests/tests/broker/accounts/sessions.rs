@@ -75,7 +75,11 @@ async fn an_application_is_deleted_only_when_nothing_belongs_to_it() {
         rig.http().put(&format!("/v1/applications/{name}"), json!({"owner": "ops"})).await.ok();
     }
     let own = as_ann(&rig).await.get("/v1/applications").await.ok();
-    assert_eq!(own["applications"], json!([{"name": "shop", "spec": {"owner": "ops"}}]));
+    let version = text(&own["applications"][0]["version"]);
+    assert_eq!(
+        own["applications"],
+        json!([{"name": "shop", "spec": {"owner": "ops"}, "version": version}])
+    );
     rig.http().delete("/v1/applications/shop").await.refused(409, "conflict");
     rig.http().delete("/v1/applications/idle").await.assert_status(204);
     rig.http().get("/v1/applications/idle").await.refused(404, "not_found");

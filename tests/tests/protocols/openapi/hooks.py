@@ -105,6 +105,10 @@ def make_real(case: schemathesis.Case) -> None:
         if is_name(case.path_parameters.get(field)) and kind != "consumers":
             real = NAMES.get(kind) or real_id(case.path, case.method)
             case.path_parameters[field] = real
+    # No generated tag is the version of an object.
+    for header in ("If-Match", "If-None-Match"):
+        if case.headers and header in case.headers:
+            del case.headers[header]
     for fields in (case.query, case.body):
         if not isinstance(fields, dict):
             continue

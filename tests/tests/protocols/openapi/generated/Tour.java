@@ -52,14 +52,16 @@ final class Tour {
 
   private void declare() throws ApiException {
     var topic = new TopicSpec().routing("Random").maxBacklogBytes(1L << 40);
-    expect(configuration.putTopic("orders", null, null, null, topic).getRouting(), "Random");
+    topic = configuration.putTopic("orders", null, null, null, null, null, "*", topic);
+    expect(topic.getRouting(), "Random");
     expect(configuration.getTopic("orders").getMaxBacklogBytes(), 1L << 40);
     expect(configuration.getTopicManager("orders"), null);
 
     var group = new GroupSpec().addSubscriptionsItem(new Subscription().topic("orders"));
     group.mode("Ordered").retry(new Retry().strategy("Random"));
-    group = configuration.putGroup("billing", group, null, null, null).lease("1h");
-    expect(configuration.putGroup("billing", group, null, null, null).getMode(), "Ordered");
+    group = configuration.putGroup("billing", group, null, null, null, null, null, null);
+    group = configuration.putGroup("billing", group.lease("1h"), null, null, null, null, "*", null);
+    expect(group.getMode(), "Ordered");
   }
 
   private void publish() throws ApiException {
@@ -140,13 +142,15 @@ final class Tour {
     GroupStats stats = delivery.getStats("billing");
     expect(List.of(stats.getAcked(), stats.getDead()), List.of(2L, 1L));
     expect(stats.getPartitions().get(0).getEndOffset(), 3L);
-    DeadLetter dead = delivery.listDeadLetters("billing", null, null).getMessages().get(0);
+    DeadLetter dead = delivery.listDeadLetters("billing", null, null, null).getMessages().get(0);
     expect(List.of(dead.getReason(), dead.getBodyBase64()), List.of("unreadable", BINARY));
     Found found =
-        stored.searchMessages(null, PAST, "billing", null, null, null, "dead", null, null, null);
+        stored.searchMessages(
+            null, PAST, "billing", null, null, null, null, "dead", null, null, null);
     expect(found.getMessages().get(0).getId(), dead.getId());
     expect(found.getNext(), null);
-    expect(stored.getMessage(dead.getId()).getTrace().getAttempts().get(0).getOutcome(), "nacked");
+    var trace = stored.getMessage(dead.getId(), null).getTrace();
+    expect(trace.getAttempts().get(0).getOutcome(), "nacked");
     expect(delivery.replay("billing", new Replay().all(true)).getCount(), 1L);
     expect(delivery.seek("billing", new Seek().to("earliest").dryRun(true)).getBacklogAfter(), 3L);
     expect(registry.listConsumers("billing", null, null).getConsumers().get(0).getId(), "worker");
