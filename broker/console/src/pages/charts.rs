@@ -19,7 +19,9 @@ pub(super) async fn add_activity(
     backlog: i64,
 ) -> Result<()> {
     // A member's overview sums the stats of each of their topics, so it offers only one hour.
-    let is_summed = matches!(subject, StatsScope::All) && !request.is_admin();
+    let applications = request.person().and_then(|person| person.applications.as_ref());
+    let is_limited = applications.is_some_and(|it| !it.is_empty());
+    let is_summed = matches!(subject, StatsScope::All) && is_limited;
     let offered = if is_summed { &[1][..] } else { &[1, 6, 24] };
     let (hours, choices) =
         range_selector(request, "hours", offered, |hours| t_args("{0} h", [&hours]));
@@ -28,11 +30,13 @@ pub(super) async fn add_activity(
     let mut labels: Vec<_> = minutes.iter().map(label).collect();
     let mut backlogs: Vec<_> = minutes.iter().map(|minute| minute.backlog as f64).collect();
     backlogs.splice(backlogs.len() - 1.., [backlog as f64]);
-    let backlogs = Chart::lines(
+    let mut backlogs = Chart::lines(
         t("Backlog"),
         &labels,
         &[Values { name: t("Messages"), tone: Tone::Warning, values: backlogs }],
     );
+    // Not rounded, so that it reads the same as the figure above the chart.
+    backlogs.series.iter_mut().for_each(|series| series.latest = format::count(backlog));
 
     let age = |minute: &Minute| now.duration_since(minute.counts.start);
     minutes.pop_if(|minute| age(minute) < MIN_MINUTE_AGE);
@@ -102,7 +106,8 @@ fn range_selector(
 ) -> (u16, Vec<Item>) {
     let chosen = request.value(field).ok().filter(|it| offered.contains(it)).unwrap_or(offered[0]);
     let choice = |&value: &u16| {
-        let kept = ["name", "hours", "days"].into_iter().filter(|name| *name != field);
+        let kept =
+            ["name", "hours", "days", "page", "after"].into_iter().filter(|name| *name != field);
         let query = kept
             .map(|name| (name, request.text(name).to_owned()))
             .chain([(field, value.to_string())]);

@@ -1,6 +1,7 @@
 //! Brokers, consumers, producers and settings.
 
-use rowmq_api::{BrokerInfo, PageQuery, ProducerQuery};
+use rowmq_api::{BrokerInfo, Code, Named, PageQuery, ProducerQuery};
+use rowmq_service::GroupSummary;
 
 use super::{common::*, group};
 
@@ -16,18 +17,29 @@ pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
 
     let mut groups = handle.overview().await?.groups;
     groups.retain(|it| it.consumers > 0);
-    let (shown, footer) = paginate(request, &groups, GROUPS_PER_PAGE);
-    let mut rows = Vec::new();
-    for it in shown {
-        let consumers = handle.consumers(&it.group.name, &PageQuery::default()).await?.consumers;
-        rows.extend(consumers.iter().map(|consumer| group::consumer_row(&it.group.name, consumer)));
+    let (shown, pages) = paginate(request, &groups, GROUPS_PER_PAGE);
+    let (mut rows, mut footer) = (Vec::new(), Vec::new());
+    for GroupSummary { group: Named { name, .. }, consumers: total, .. } in shown {
+        let found = match handle.consumers(name, &PageQuery::default()).await {
+            // The group has just been deleted.
+            Err(problem) if problem.code == Code::NotFound => continue,
+            found => found?,
+        };
+        rows.extend(found.consumers.iter().map(|consumer| group::consumer_row(name, consumer)));
+        footer.extend(found.next.map(|after| {
+            let text = t_args(
+                "{0} of {1} consumers of {2}: show the others",
+                [&found.consumers.len(), &format::count(*total), name],
+            );
+            Item::text(text).link(link("group", [("name", name.as_str()), ("after", &after)]))
+        }));
     }
+    footer.extend(pages);
+    // Only an admin may consume as a group that does not exist yet.
+    let command = request.is_admin().then(|| cli(request, "consume billing --topic orders"));
     let consumers =
         Table { footer, ..Table::new(t("Consumers"), group::consumer_headings(), rows) }
-            .when_empty(
-                t("No consumer is registered."),
-                cli(request, "consume billing --topic orders"),
-            );
+            .when_empty(t("No consumer is registered."), command.unwrap_or_default());
     let producers =
         producer_table(request, &handle.producers(&ProducerQuery::default()).await?.producers);
 

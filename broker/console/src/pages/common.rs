@@ -4,11 +4,13 @@ use std::fmt::Display;
 
 use jiff::{Timestamp, civil::DateTime, tz::Offset};
 use rowmq_api::{Alerts, Invalid, Manager, MessageId, Origin, Problem, Producer, Status};
+use rowmq_service::MAX_PRODUCERS;
 use serde::Serialize;
 
 pub(super) use rowmq_api::variant_name;
 pub(super) use rowmq_service::Result;
 
+pub(super) use super::commands::{cli, curl};
 pub(super) use crate::{
     i18n::{t, t_args},
     request::PageRequest,
@@ -20,6 +22,10 @@ pub(super) use crate::{
 };
 
 const ROWS_PER_PAGE: usize = 50;
+/// The fields of a query that narrow a list.
+const FILTERS: [&str; 4] = ["q", "application", "state", "topic"];
+/// The other fields that the links between the pages of a list keep.
+const VIEW_FIELDS: [&str; 4] = ["sort", "name", "hours", "days"];
 
 pub(super) fn topic_link(name: &str) -> Item {
     Item::text(name).link(object_link("topic", name))
@@ -79,14 +85,16 @@ pub(super) fn producer_table(request: &PageRequest, producers: &[Producer]) -> T
         [Item::text(origin_text(&it.by)), topic_link(&it.topic), Item::ago(it.last_seen_at)]
             .map(Item::cell)
     };
-    let command =
-        cli(request, &format!("publish {} hello", request.all("name").next().unwrap_or("orders")));
-    Table::new(
-        t("Producers"),
-        [t("Producer"), t("Topic"), t("Last seen")],
-        producers.iter().map(row),
-    )
-    .when_empty(t("Nobody has published within the last day."), command)
+    // Only an admin may publish to a topic that does not exist yet.
+    let topic = request.all("name").next().or(request.is_admin().then_some("orders"));
+    let command = topic.map(|topic| cli(request, &format!("publish {topic} hello")));
+    let headings = [t("Producer"), t("Topic"), t("Last seen")];
+    let mut table = Table::new(t("Producers"), headings, producers.iter().map(row));
+    if producers.len() >= MAX_PRODUCERS {
+        table.note =
+            t_args("Only the {0} producers that were seen last are listed.", [&MAX_PRODUCERS]);
+    }
+    table.when_empty(t("Nobody has published within the last day."), command.unwrap_or_default())
 }
 
 /// Shows the alert policy with the API's field names, which the manual and the manifests also use.
@@ -139,31 +147,6 @@ pub(super) fn manifest(kind: &str, name: &str, spec: &impl Serialize) -> Result<
     let title = t("Manifest").into();
     let text = rowmq_manifest::yaml::to_document(&rowmq_manifest::export(kind, name, spec))?;
     Ok(Block::Code(CodeBlock { title, text, is_folded: true, ..CodeBlock::default() }))
-}
-
-/// The broker's URL as the browser reached it. A host that is not safe on a command line is
-/// replaced by a placeholder.
-pub(super) fn broker_url(request: &PageRequest) -> String {
-    let is_plain = |host: &&str| {
-        !host.is_empty()
-            && host.bytes().all(|it| it.is_ascii_alphanumeric() || b".:-".contains(&it))
-    };
-    let host = Some(request.header("host")).filter(is_plain).unwrap_or("HOST:PORT");
-    let prefix = &request.app.site.path_prefix;
-    format!("http{}://{host}{prefix}", if request.is_secure() { "s" } else { "" })
-}
-
-pub(super) fn cli(request: &PageRequest, command: &str) -> String {
-    format!("rowmq {command} --url {}", broker_url(request))
-}
-
-pub(super) fn curl(request: &PageRequest, method: &str, path: &str, body: &str) -> String {
-    let token = if request.app.service.has_admin_token() {
-        " -H \"Authorization: Bearer $ROWMQ_TOKEN\""
-    } else {
-        ""
-    };
-    format!("curl -X {method} {}/v1/{path}{token} -d '{body}'", broker_url(request))
 }
 
 /// Reads a time in RFC 3339. A browser's time field sends no offset, so its value is read as UTC.
@@ -224,10 +207,13 @@ impl<'a> Listing<'a> {
     }
 
     pub fn form(&self) -> Form {
-        let fields = [
-            Field::text("q", t("Search"), t("Name, application or owner")),
-            Field::hidden("application", ""),
-        ];
+        self.form_with([])
+    }
+
+    /// The search form with further fields, whose names must be in [`FILTERS`] or [`VIEW_FIELDS`].
+    pub fn form_with(&self, more: impl IntoIterator<Item = Field>) -> Form {
+        let search = Field::text("q", t("Search"), t("Name, application or owner"));
+        let fields = [search].into_iter().chain(more).chain([Field::hidden("application", "")]);
         Form::query(self.request.page, t("Search"), fields).filled(self.request)
     }
 
@@ -253,11 +239,24 @@ impl<'a> Listing<'a> {
     ) -> Table {
         let (shown, footer) = paginate(self.request, all, ROWS_PER_PAGE);
         let table = Table { footer, ..Table::new("", headings, shown.iter().map(row)) };
-        match self.request.is_set("q") || self.request.is_set("application") {
+        match FILTERS.iter().any(|name| self.request.is_set(name)) {
             true => table.when_empty(t("Nothing matches."), ""),
             false => Table { empty, ..table },
         }
     }
+}
+
+/// An order of a list: the value of the field `sort`, its label, and the figure that sorts a row.
+pub(super) type Order<T> = (&'static str, &'static str, fn(&T) -> i64);
+
+/// Sorts rows, which come sorted by name, by the figure that the request names, largest first.
+/// Returns the field for that choice.
+pub(super) fn sort_rows<T>(request: &PageRequest, rows: &mut [T], orders: &[Order<T>]) -> Field {
+    if let Some((.., figure)) = orders.iter().find(|(value, ..)| *value == request.text("sort")) {
+        rows.sort_by_key(|row| std::cmp::Reverse(figure(row)));
+    }
+    let choices = orders.iter().map(|(value, label, _)| (*value, *label));
+    Field::choice("sort", t("Sort by"), [("", t("Name"))].into_iter().chain(choices))
 }
 
 /// Returns the items of the requested page, and the links to the previous and the next page.
@@ -269,8 +268,9 @@ pub(super) fn paginate<'a, T>(
     let last = all.len().div_ceil(size).max(1);
     let number = request.value("page").unwrap_or(1).clamp(1, last);
     let page_link = |label, to: usize| {
-        let kept = ["q", "application"].map(|name| (name, request.text(name).to_owned()));
-        Item::button(label, link(request.page, kept.into_iter().chain([("page", to.to_string())])))
+        let kept =
+            FILTERS.into_iter().chain(VIEW_FIELDS).map(|it| (it, request.text(it).to_owned()));
+        Item::button(label, link(request.page, kept.chain([("page", to.to_string())])))
     };
     let footer = [
         (number > 1).then(|| page_link(t("Previous"), number - 1)),

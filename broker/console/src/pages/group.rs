@@ -1,94 +1,18 @@
-//! The list of groups, and one group.
+//! One group.
 
 use rowmq_api::{
-    Consumer, GroupSpec, Name, PageQuery, PartitionRef, PartitionStats, Retry, Subscription,
+    Consumer, GroupSpec, Name, Named, PageQuery, PartitionRef, PartitionStats, Retry, Subscription,
 };
-use rowmq_service::{GroupState, GroupSummary, Overview, StatsScope};
+use rowmq_service::{GroupState, MAX_BLOCKERS, StatsScope};
 
-use super::{charts, common::*, overview::alert_text};
-use crate::view::ItemKind;
+use super::{
+    attention, charts,
+    common::*,
+    groups::{self, mode},
+};
 
-/// The most partitions to show. A broadcast group has each partition once for each consumer, so it
-/// may have many thousands.
-const MAX_PARTITIONS: usize = 512;
-
-pub(super) fn rate(overview: &Overview, count: u64) -> Cell {
-    Item::new(
-        ItemKind::Number,
-        format::approximate(count as f64 / overview.recent_time.as_secs_f64()),
-    )
-    .cell()
-}
-
-/// A badge that says why the group's backlog may not be going down.
-pub(super) fn state(row: &GroupSummary) -> Option<Item> {
-    row.state().map(|state| match state {
-        GroupState::Paused => Item::badge(Tone::Plain, t("Paused")),
-        GroupState::Hung => Item::badge(Tone::Bad, t("Hung consumer")),
-        GroupState::Unattended => Item::badge(Tone::Warning, t("No consumer")),
-        GroupState::Failing => Item::badge(Tone::Warning, t("Failing")),
-        GroupState::FallingBehind => Item::badge(Tone::Warning, t("Falling behind")),
-    })
-}
-
-pub(super) fn headings() -> [&'static str; 9] {
-    [
-        t("Name"),
-        t("Application"),
-        t("Topics"),
-        t("Mode"),
-        t("Consumers"),
-        t("Acked/s"),
-        t("Backlog"),
-        t("In flight"),
-        t("Dead"),
-    ]
-}
-
-pub(super) fn row(overview: &Overview, it: &GroupSummary) -> [Cell; 9] {
-    let name = &it.group.name;
-    let spec = &it.group.spec;
-    let others = (spec.subscriptions.len() > 2)
-        .then(|| Item::text(format!("+{}", spec.subscriptions.len() - 2)));
-    [
-        [group_link(name)]
-            .into_iter()
-            .chain(state(it))
-            .chain(manager_badge(it.group.manager.as_ref()))
-            .collect(),
-        Cell::of(spec.application.as_ref()),
-        spec.subscriptions.iter().take(2).map(|it| topic_link(&it.topic)).chain(others).collect(),
-        mode(spec.mode, spec.broadcast),
-        Item::count(it.consumers).cell(),
-        rate(overview, it.recent.acked),
-        Item::count(it.backlog).cell(),
-        Item::count(it.in_flight).cell(),
-        count_link(it.dead, Tone::Bad, object_link("dead-letters", name)),
-    ]
-}
-
-fn mode(mode: rowmq_api::Mode, broadcast: bool) -> Cell {
-    [Item::text(variant_name(mode))]
-        .into_iter()
-        .chain(broadcast.then(|| Item::badge(Tone::Plain, t("Broadcast"))))
-        .collect()
-}
-
-pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
-    let mut overview = request.handle()?.overview().await?;
-    let listing = Listing::new(request);
-    overview.groups.retain(|GroupSummary { group, .. }| {
-        listing.matches(&group.name, &group.spec.application, &group.spec.owner)
-    });
-    let empty = EmptyState::new(
-        t("There is no group yet."),
-        curl(request, "PUT", "groups/billing", r#"{"subscriptions": [{"topic": "orders"}]}"#),
-    );
-    let table = listing.table(headings(), &overview.groups, |it| row(&overview, it), empty);
-    let mut page = Page::new("groups", t("Groups")).with(listing.form()).with(table);
-    page.actions = vec![Item::button(t("New group"), "./edit-group".into()).tone(Tone::Info)];
-    Ok(page.into())
-}
+/// A broadcast group has each partition once for each consumer, so it may have many thousands.
+const PARTITIONS_PER_PAGE: usize = 256;
 
 pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
     let handle = request.handle()?;
@@ -99,23 +23,19 @@ pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
     let counts = stats.counts;
     let search = |status| link("messages", [("group", name.as_str()), ("status", status)]);
     let mut page = Page::new("groups", name).live();
-    page.badges.extend(spec.paused.then(|| Item::badge(Tone::Warning, t("Paused"))));
     page.lead = spec.description.clone().unwrap_or_default();
-    page.actions = vec![
-        Item::button(t("Dead letters"), object_link("dead-letters", name)),
-        Item::button(t("Seek"), object_link("seek", name)),
-    ];
-    if !add_manager_notice(&mut page, group.manager.as_ref()) {
-        let (label, paused) = if spec.paused { (t("Resume"), "") } else { (t("Pause"), "on") };
-        page.actions.extend([
-            Item::action(label, link("pause", [("name", name.as_str()), ("paused", paused)])),
-            Item::button(t("Edit"), object_link("edit-group", name)),
-            Item::button(t("Delete"), object_link("delete-group", name)).tone(Tone::Bad),
-        ]);
-    }
-    let incidents = handle.alerts(&PageQuery::default()).await?.alerts;
+    add_actions(&mut page, &group);
+    let summaries = handle.overview().await?.groups;
+    let summary = summaries.iter().find(|it| it.group.name == *name);
+    page.badges.extend(summary.and_then(|it| it.state()).map(|state| match state {
+        GroupState::Paused => groups::badge(state).tone(Tone::Warning),
+        _ => groups::badge(state),
+    }));
+    let hung = summary.and_then(|it| it.hung.as_ref());
+    page.blocks.extend(hung.map(|it| Block::Notice(Tone::Bad, attention::hung_text(it))));
+    let incidents = handle.all_alerts().await?;
     let open = incidents.iter().filter(|it| it.group.as_ref() == Some(name));
-    page.blocks.extend(open.map(|it| Block::Notice(Tone::Bad, alert_text(it))));
+    page.blocks.extend(open.map(|it| Block::Notice(Tone::Bad, attention::alert_text(it))));
     page.add(Block::Stats(vec![
         Stat::new(t("Ready"), counts.ready).link(search("ready")),
         Stat::new(t("In flight"), counts.in_flight).link(search("inFlight")),
@@ -128,17 +48,8 @@ pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
     ]));
     charts::add_activity(&mut page, request, StatsScope::Group(name), counts.backlog as i64)
         .await?;
-    let consumers = handle.consumers(name, &PageQuery::default()).await?.consumers;
-    let consumers = Table::new(
-        t("Consumers"),
-        consumer_headings(),
-        consumers.iter().map(|it| consumer_row(name, it)),
-    );
-    page.add(
-        consumers
-            .when_empty(t("No consumer is registered."), cli(request, &format!("consume {name}"))),
-    );
-    page.add(partition_table(&stats.partitions));
+    page.add(consumer_table(request, name, summary.map_or(0, |it| it.consumers)).await?);
+    page.add(partition_table(request, &stats.partitions));
     let subscriptions = spec.subscriptions.iter().map(|it| subscription_row(spec, it));
     page.add(Table::new(
         t("Subscriptions"),
@@ -164,6 +75,57 @@ pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
     Ok(page.with(manifest("ConsumerGroup", name, spec)?).into())
 }
 
+fn add_actions(page: &mut Page, group: &Named<GroupSpec>) {
+    let name = group.name.as_str();
+    let is_managed = add_manager_notice(page, group.manager.as_ref());
+    page.actions = vec![
+        Item::button(t("Dead letters"), object_link("dead-letters", name)),
+        Item::button(t("Seek"), object_link("seek", name)),
+    ];
+    if is_managed && group.spec.paused {
+        let text = t(
+            "Its manifest pauses this group, so it cannot be resumed here. End the pause in the manifest.",
+        );
+        page.add(Block::Notice(Tone::Warning, text.into()));
+    } else {
+        let is_paused = group.paused || group.spec.paused;
+        let (label, paused) = if is_paused { (t("Resume"), "") } else { (t("Pause"), "on") };
+        page.actions.push(Item::action(label, link("pause", [("name", name), ("paused", paused)])));
+    }
+    let purge = link("act", [("group", name), ("action", "delete")]);
+    let buttons = [
+        (!is_managed).then(|| Item::button(t("Edit"), object_link("edit-group", name))),
+        Some(Item::button(t("Purge"), purge).tone(Tone::Bad)),
+        (!is_managed)
+            .then(|| Item::button(t("Delete"), object_link("delete-group", name)).tone(Tone::Bad)),
+    ];
+    page.actions.extend(buttons.into_iter().flatten());
+}
+
+/// One page of the group's consumers, of which there are `total`.
+async fn consumer_table(request: &PageRequest, name: &Name, total: i64) -> Result<Table> {
+    let mut query = PageQuery::default();
+    query.cursor = request.optional("after")?;
+    let found = request.handle()?.consumers(name, &query).await?;
+    let rows = found.consumers.iter().map(|it| consumer_row(name, it));
+    let mut table = Table::new(t("Consumers"), consumer_headings(), rows);
+    if query.cursor.is_none() && found.next.is_none() {
+        let command = cli(request, &format!("consume {name}"));
+        return Ok(table.when_empty(t("No consumer is registered."), command));
+    }
+    let to = |label, after| {
+        Item::button(label, link("group", [("name", name.as_str()), ("after", after)]))
+    };
+    let [shown, total] = [found.consumers.len() as i64, total].map(format::count);
+    let footer = [
+        query.cursor.is_some().then(|| to(t("First page"), "")),
+        Some(Item::text(t_args("{0} of {1} consumers", [&shown, &total]))),
+        found.next.as_deref().map(|after| to(t("Next"), after)),
+    ];
+    table.footer.extend(footer.into_iter().flatten());
+    Ok(table.when_empty(t("No further consumer is registered."), ""))
+}
+
 fn subscription_row(spec: &GroupSpec, it: &Subscription) -> [Cell; 6] {
     let retry = |it: &Retry| match it.max_attempts {
         0 => t_args(
@@ -185,7 +147,7 @@ fn subscription_row(spec: &GroupSpec, it: &Subscription) -> [Cell; 6] {
     ]
 }
 
-fn partition_table(partitions: &[PartitionStats]) -> Table {
+fn partition_table(request: &PageRequest, partitions: &[PartitionStats]) -> Table {
     let row = |it: &PartitionStats| {
         let number = Item::text(format!("#{}", it.partition));
         let blocker =
@@ -216,14 +178,12 @@ fn partition_table(partitions: &[PartitionStats]) -> Table {
         t("Dead"),
         t("Held up by"),
     ];
-    let mut table =
-        Table::new(t("Positions"), headings, partitions.iter().take(MAX_PARTITIONS).map(row));
-    table.footer.extend(
-        partitions
-            .len()
-            .checked_sub(MAX_PARTITIONS + 1)
-            .map(|more| Item::text(t_args("And {0} more.", [&(more + 1)]))),
-    );
+    let (shown, footer) = paginate(request, partitions, PARTITIONS_PER_PAGE);
+    let mut table = Table { footer, ..Table::new(t("Positions"), headings, shown.iter().map(row)) };
+    if partitions.iter().filter(|it| it.blocked_by.is_some()).count() >= MAX_BLOCKERS {
+        table.note =
+            t_args("Only the {0} oldest messages that hold up others are named.", [&MAX_BLOCKERS]);
+    }
     table.when_empty(t("None of its topics exists yet, or it broadcasts to nobody."), "")
 }
 

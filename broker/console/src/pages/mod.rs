@@ -2,15 +2,18 @@
 
 mod accounts;
 mod act;
+mod attention;
 mod audit;
 mod charts;
 mod cluster;
+mod commands;
 mod common;
 mod dead_letters;
 mod deletions;
 mod editor;
 mod group;
 mod group_forms;
+mod groups;
 mod help;
 mod message;
 mod message_forms;
@@ -65,7 +68,7 @@ pub(crate) static ALL: &[Route] = pages! {
     Get "topic" => topic::show,
     Form "edit-topic" => topic_forms::edit,
     Form "delete-topic" => deletions::topic,
-    Get "groups" => group::list,
+    Get "groups" => groups::list,
     Get "group" => group::show,
     Form "edit-group" => group_forms::edit,
     Form "delete-group" => deletions::group,

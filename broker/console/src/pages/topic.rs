@@ -1,9 +1,18 @@
 //! The list of topics, and one topic.
 
-use rowmq_api::{Code, Name, PageQuery, Problem, ProducerQuery};
+use rowmq_api::{Code, Name, Problem, ProducerQuery};
 use rowmq_service::{Overview, PartitionSummary, StatsScope, TopicSummary};
 
-use super::{charts, common::*, group, overview::alert_text};
+use super::{
+    attention::alert_text,
+    charts,
+    commands::{Example, script},
+    common::*,
+    groups,
+};
+
+/// The most groups on a topic's page. The list of groups has the others.
+const MAX_GROUPS: usize = 50;
 
 pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
     let mut overview = request.handle()?.overview().await?;
@@ -11,6 +20,13 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
     overview.topics.retain(|TopicSummary { topic, .. }| {
         listing.matches(&topic.name, &topic.spec.application, &topic.spec.owner)
     });
+    let orders: [Order<TopicSummary>; 4] = [
+        ("backlog", t("Backlog"), |it| it.backlog),
+        ("dead", t("Dead letters"), |it| it.dead),
+        ("stored", t("Stored"), |it| it.stored),
+        ("published", t("Published/s"), |it| it.recent.published.cast_signed()),
+    ];
+    let form = listing.form_with([sort_rows(request, &mut overview.topics, &orders)]);
     let row = |it: &TopicSummary| {
         let name = &it.topic.name;
         let spec = &it.topic.spec;
@@ -23,7 +39,7 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
             Cell::of(spec.owner.as_ref()),
             Item::count(spec.partitions).cell(),
             Item::count(it.groups).cell(),
-            group::rate(&overview, it.recent.published),
+            groups::rate(&overview, it.recent.published),
             Item::count(it.stored).cell(),
             Item::count(it.backlog).cell(),
             count_link(
@@ -44,9 +60,9 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
         t("Backlog"),
         t("Dead"),
     ];
-    let empty =
-        EmptyState::new(t("There is no topic yet."), curl(request, "PUT", "topics/orders", "{}"));
-    let mut page = Page::new("topics", t("Topics")).with(listing.form()).with(listing.table(
+    let command = Example::new(request).map(|it| script(request, &[it.create_topic()]));
+    let empty = EmptyState::new(t("There is no topic yet."), command.unwrap_or_default());
+    let mut page = Page::new("topics", t("Topics")).with(form).with(listing.table(
         headings,
         &overview.topics,
         row,
@@ -87,7 +103,7 @@ pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
         page.actions
             .push(Item::button(t("Delete"), object_link("delete-topic", name)).tone(Tone::Bad));
     }
-    let incidents = handle.alerts(&PageQuery::default()).await?.alerts;
+    let incidents = handle.all_alerts().await?;
     let open = incidents.iter().filter(|it| it.topic.as_ref() == Some(name));
     page.blocks.extend(open.map(|it| Block::Notice(Tone::Bad, alert_text(it))));
     page.add(Block::Stats(vec![
@@ -99,19 +115,7 @@ pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
     ]));
     charts::add_activity(&mut page, request, StatsScope::Topic(name), row.backlog).await?;
 
-    let groups = overview.groups.iter().filter(|it| it.group.spec.subscription(name).is_some());
-    let subscribe = format!(r#"{{"subscriptions": [{{"topic": "{name}"}}]}}"#);
-    let mut groups = Table::new(
-        t("Groups"),
-        group::headings(),
-        groups.take(200).map(|it| group::row(&overview, it)),
-    )
-    .when_empty(
-        t("No group consumes this topic, so it keeps every message."),
-        curl(request, "PUT", "groups/workers", &subscribe),
-    );
-    groups.actions = vec![Item::button(t("New group"), link("edit-group", [("topic", name)]))];
-    page.add(groups);
+    page.add(group_table(request, &overview, row));
     let mut query = ProducerQuery::default();
     query.topic = Some(name.clone());
     page.add(producer_table(request, &handle.producers(&query).await?.producers));
@@ -148,4 +152,36 @@ pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
         ],
     ));
     Ok(page.with(manifest("Topic", name, spec)?).into())
+}
+
+/// The topic's groups that the person may see. The others are only counted.
+fn group_table(request: &PageRequest, overview: &Overview, topic: &TopicSummary) -> Table {
+    let name = &topic.topic.name;
+    let own = overview.groups.iter().filter(|it| it.group.spec.subscription(name).is_some());
+    let own = Vec::from_iter(own);
+    let rows = own.iter().take(MAX_GROUPS).map(|it| groups::row(overview, it));
+    let mut table = Table::new(t("Groups"), groups::headings(), rows);
+    table.actions = vec![Item::button(t("New group"), link("edit-group", [("topic", name)]))];
+    if own.len() > MAX_GROUPS {
+        table.footer = vec![
+            Item::text(t_args("{0} of {1} groups", [&MAX_GROUPS, &format::count(own.len())])),
+            Item::button(t("Show all"), link("groups", [("topic", name)])),
+        ];
+    }
+    let others = topic.groups - own.len() as i64;
+    if others > 0 {
+        table.note = t_args(
+            "This topic is consumed by {0} group{0s} of other applications, which you cannot open. The figures above include them.",
+            [&format::count(others)],
+        );
+        return table.when_empty(t("None of your own groups subscribes to it."), "");
+    }
+    // A group of this name may exist for another topic, and the command would replace it.
+    let is_free = |it: &Example| overview.groups.iter().all(|other| *other.group.name != *it.group);
+    let command =
+        Example::new(request).filter(is_free).map(|it| script(request, &[it.create_group(name)]));
+    table.when_empty(
+        t("No group consumes this topic, so it keeps every message."),
+        command.unwrap_or_default(),
+    )
 }
