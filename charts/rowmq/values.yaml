@@ -81,6 +81,8 @@ serviceMonitor:
   enabled: false
   interval: 30s
   labels: {}
+  # The Secret of an AccessToken that has read: true. By default Prometheus gets the admin token.
+  tokenSecretName: ""
   # For brokers with cluster.tlsSecretName. By default Prometheus trusts that Secret's ca.crt.
   tlsConfig: {}
 prometheusRule:

@@ -16,7 +16,11 @@ spec:
       path: /metrics
       interval: {{ .Values.serviceMonitor.interval | quote }}
       authorization:
+        {{- with .Values.serviceMonitor.tokenSecretName }}
+        credentials: {name: {{ . | quote }}, key: ROWMQ_TOKEN}
+        {{- else }}
         credentials: {name: {{ printf "%s-admin" $cluster.name | quote }}, key: token}
+        {{- end }}
       {{- with $cluster.tlsSecretName }}
       {{- $tls := $.Values.serviceMonitor.tlsConfig | default (dict "ca" (dict "secret" (dict "name" . "key" "ca.crt"))) }}
       scheme: https
