@@ -116,11 +116,14 @@ pub struct TransactionIds {
     pub id: TransactionId,
     /// In the order of the prepare's messages.
     pub ids: Vec<MessageId>,
+    /// The transaction's topics that have been deleted. Their messages are not stored.
+    #[serde(default, rename = "deletedTopics", skip_serializing_if = "Vec::is_empty")]
+    pub deleted_topics: Vec<Name>,
 }
 
 impl TransactionIds {
     pub fn new(id: TransactionId, ids: Vec<MessageId>) -> Self {
-        Self { id, ids }
+        Self { id, ids, deleted_topics: Vec::new() }
     }
 }
 

@@ -14,6 +14,7 @@ LIBRARIES = {
     "rowmq-commit",
     "rowmq-engine",
     "rowmq-forward",
+    "rowmq-inspect",
     "rowmq-store",
 }
 ADAPTERS = {"rowmq-compat", "rowmq-console", "rowmq-http"}
@@ -30,6 +31,7 @@ MAY_USE: dict[str, set[str]] = {
     "rowmq-store": {"rowmq-driver", "rowmq-engine"},
     "rowmq-commit": {"rowmq-engine", "rowmq-store"},
     "rowmq-forward": {"rowmq-commit", "rowmq-engine", "rowmq-store"},
+    "rowmq-inspect": {"rowmq-commit", "rowmq-engine", "rowmq-store"},
     "rowmq-alerts": {"rowmq-engine", "rowmq-store"},
     "rowmq-service": LIBRARIES | {"rowmq-client"},
     "rowmq-manifest": {"rowmq-engine"},

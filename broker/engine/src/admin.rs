@@ -1,9 +1,12 @@
-//! An admin's operations on single messages of a group: dismiss, reschedule and replay.
+//! An admin's operations on single messages of a group: dismiss, reschedule, replay and erase.
 
 use crate::{
-    Cursor, DeliveryId, DeliveryLimits, LaneId, LogEntry, Millis, Need, Offset, Outcome,
+    BLOCK_LEN, Cursor, DeliveryId, DeliveryLimits, LaneId, LogEntry, Millis, Need, Offset, Outcome,
     PendingMessage, block_of, cursor::ordering_key,
 };
+
+/// The most dismissed messages that one operation passes.
+const MAX_PASSED: usize = 64 * BLOCK_LEN as usize;
 
 /// An unsettled message that an admin's operation applies to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +66,50 @@ impl Cursor {
             }
             self.schedule(lane, now);
         }
+        Ok(())
+    }
+
+    /// Moves the cursor past the dismissed messages at its position. Otherwise they would keep the
+    /// log until the next receive, and count as the oldest ready messages.
+    pub fn pass_dismissed(&mut self) -> Result<(), Need> {
+        self.leases.require_listed()?;
+        for _ in 0..MAX_PASSED {
+            if self.progress.dismissed == 0 {
+                break;
+            }
+            let next = PendingMessage::new(self.progress.next, LogEntry::default());
+            self.dismissals.require(next.offset)?;
+            if !self.dismissals.remove(&next) {
+                break;
+            }
+            self.read_ahead.pop_front();
+            self.progress.next += 1;
+            self.progress.dismissed -= 1;
+        }
+        Ok(())
+    }
+
+    /// Makes messages that wait for a retry use stored copies instead of the log. They keep their
+    /// places and their attempts, and no longer expire. The caller stores the copies.
+    pub fn use_copies(&mut self, selection: &[SelectedMessage], now: Millis) -> Result<(), Need> {
+        self.require_selection(selection)?;
+        for selected in selection {
+            let lane = self.lane_of(selected);
+            let is_selected = |message: &PendingMessage| selected.is(message);
+            let found = self.lanes.get(lane).and_then(|lane| lane.find_in_front(is_selected));
+            let Some(mut message) = found else { continue };
+            (message.replayed, message.limits.expires_at) = (true, None);
+            self.lanes.edit(lane, |lane| lane.replace(is_selected, message));
+            self.schedule(lane, now);
+        }
+        Ok(())
+    }
+
+    /// Removes the reasons and the notes that consumers gave with these deliveries.
+    pub fn erase_notes(&mut self, deliveries: &[DeliveryId]) -> Result<(), Need> {
+        self.leases.require_listed()?;
+        self.leases.require(deliveries.iter().map(|it| it.lease_id()))?;
+        deliveries.iter().for_each(|delivery_id| self.leases.erase_note(*delivery_id));
         Ok(())
     }
 

@@ -110,6 +110,11 @@ impl CursorState {
     pub fn delivered(&self) -> i64 {
         self.delivered
     }
+
+    /// How many seeks there have been.
+    pub fn seeks(&self) -> i64 {
+        self.seeks
+    }
 }
 
 /// A message to copy to the dead letters.

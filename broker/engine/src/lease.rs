@@ -1,5 +1,7 @@
 //! The record of the messages that a receive got.
 
+use std::borrow::Cow;
+
 use rowmq_api::Name;
 use serde::{Deserialize, Serialize};
 
@@ -9,11 +11,22 @@ use crate::{KeyHash, LaneId, Millis, Offset, PendingMessage};
 /// notes are short.
 pub const MAX_NOTE_BYTES: usize = 512;
 
+/// The number of offsets in a [block](block_of).
+pub const BLOCK_LEN: i64 = 1 << 10;
+
+/// Cuts `text` to [`MAX_NOTE_BYTES`]. A text that was cut ends with `…`.
+pub fn cut_note(text: &str) -> Cow<'_, str> {
+    if text.len() <= MAX_NOTE_BYTES {
+        return text.into();
+    }
+    format!("{}…", &text[..text.floor_char_boundary(MAX_NOTE_BYTES - '…'.len_utf8())]).into()
+}
+
 /// The block of 1,024 offsets that `offset` is in. A lease never spans two blocks. That bounds what
 /// one ack rewrites, and lets the store find and delete a message's leases without an index on
 /// offsets.
 pub fn block_of(offset: Offset) -> i64 {
-    offset.0 >> 10
+    offset.0.div_euclid(BLOCK_LEN)
 }
 
 /// Identifies a lease. A receive makes one lease for each block that it takes messages from, and
@@ -114,11 +127,21 @@ impl Lease {
     /// Stores `text`, cut to [`MAX_NOTE_BYTES`], as the note of a delivery.
     pub(crate) fn annotate(&mut self, offset: Offset, text: &str) {
         let Some(index) = self.index_of(offset) else { return };
-        let text = &text[..text.floor_char_boundary(MAX_NOTE_BYTES)];
-        if self.notes.last().is_none_or(|last| last != text) {
-            self.notes.push(text.to_owned());
+        let text = cut_note(text);
+        if self.notes.last().is_none_or(|last| *last != text) {
+            self.notes.push(text.into_owned());
         }
         self.entries[index].note = Some(self.notes.len() as u32 - 1);
+    }
+
+    /// Removes the note of a delivery. Its text stays only if another delivery has the same note.
+    pub(crate) fn erase_note(&mut self, offset: Offset) {
+        if let Some(note) = self.index_of(offset).and_then(|index| self.entries[index].note.take())
+            && self.entries.iter().all(|entry| entry.note != Some(note))
+            && let Some(text) = self.notes.get_mut(note as usize)
+        {
+            *text = String::new();
+        }
     }
 
     pub(crate) fn held(&self) -> impl Iterator<Item = (DeliveryId, &LeaseEntry)> {

@@ -233,6 +233,13 @@ impl Leases {
         }
     }
 
+    pub fn erase_note(&mut self, delivery_id: DeliveryId) {
+        if let Some(loaded) = self.loaded_mut(delivery_id.lease_id()) {
+            loaded.lease.erase_note(delivery_id.offset);
+            self.changed.insert(delivery_id.lease_id());
+        }
+    }
+
     /// Moves the start and the deadlines of every lease in memory back.
     pub fn rewind(&mut self, step: Span) {
         for id in Vec::from_iter(self.iter().map(|lease| lease.id)) {

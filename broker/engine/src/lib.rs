@@ -68,7 +68,9 @@ pub use filter::Selector;
 pub use grant::{Grant, Granted, MAX_READ_AHEAD};
 pub use index_entry::{IndexChanges, IndexEntry, IndexKind, IndexSummary, LeaseFilter};
 pub use lane::{Lane, LaneId, PageId};
-pub use lease::{DeliveryId, Lease, LeaseEntry, LeaseId, MAX_NOTE_BYTES, Outcome, block_of};
+pub use lease::{
+    BLOCK_LEN, DeliveryId, Lease, LeaseEntry, LeaseId, MAX_NOTE_BYTES, Outcome, block_of, cut_note,
+};
 pub use message::{DeliveryLimits, LogEntry, PendingMessage};
 pub use need::{DUE_LANES_PER_READ, Need};
 pub use offset::Offset;

@@ -27,7 +27,7 @@ mod metrics;
 mod remotes;
 
 pub use rowmq_alerts::Channels;
-pub use rowmq_engine::{MAX_NOTE_BYTES, Verdict};
+pub use rowmq_engine::{Verdict, cut_note};
 pub use rowmq_forward::{Forwarding, PEER_HEADER, PEER_PATH, PEER_PROTOCOL};
 
 pub use self::{

@@ -13,7 +13,7 @@ use crate::{Error, Result};
 
 /// The version of each format. Postcard has no field names, so any change to a stored type needs a
 /// new version of its format, a [`Feature`](crate::Feature), and a reader for the older versions.
-const VERSIONS: [(&str, u8); 10] = [
+const VERSIONS: [(&str, u8); 11] = [
     ("message", 1),
     ("lease", 1),
     ("lease index", 1),
@@ -24,6 +24,7 @@ const VERSIONS: [(&str, u8); 10] = [
     ("group state", 1),
     ("transaction", 1),
     ("answer", 1),
+    ("tombstones", 1),
 ];
 
 /// The latest version of a row of the log. `log_row` frames those rows itself, without postcard.

@@ -110,6 +110,7 @@ pub use tables::{
     sign_ins::{SignInAttempts, SignInRow},
     stats::{MessageCounts, Period},
     summaries::SummaryMatches,
+    tombstones::{TombstoneCount, TombstoneRun},
     transactions::{CheckPosition, TransactionRow, TransactionState},
 };
 pub use token_hash::TokenHash;

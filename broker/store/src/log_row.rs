@@ -14,7 +14,7 @@ use bytes::{Buf, BufMut, Bytes};
 use rowmq_api::MessageId;
 use rowmq_engine::{Millis, Offset};
 
-use crate::{Error, PartitionId, Record, Result, Segment, StoredMessage, encoding};
+use crate::{Error, LogPosition, PartitionId, Record, Result, Segment, StoredMessage, encoding};
 
 const PLAIN: u8 = 1;
 const COMPRESSED: u8 = encoding::COMPRESSED_SEGMENT;
@@ -96,6 +96,17 @@ impl LogRow {
     pub fn get_mut(&mut self, offset: Offset) -> Option<&mut StoredMessage> {
         let index = usize::try_from(offset - self.first_offset).ok()?;
         self.messages.get_mut(index).map(|(_, message)| message)
+    }
+
+    /// Each message with its position.
+    pub fn positions(&self) -> impl Iterator<Item = (LogPosition, &StoredMessage)> {
+        let size: i64 = self.messages.iter().map(|(_, message)| message.record.size()).sum();
+        let first = LogPosition { offset: self.first_offset, bytes: self.end_bytes - size };
+        self.messages.iter().scan(first, |next, (_, message)| {
+            let after =
+                LogPosition { offset: next.offset + 1, bytes: next.bytes + message.record.size() };
+            Some((std::mem::replace(next, after), message))
+        })
     }
 
     /// Joins consecutive rows into one row, which will be compressed when it is encoded.

@@ -51,6 +51,7 @@ const ADDITIONS: &[Migration] = &[
         common: include_str!("../migrations/add_0004_lease_index.sql"),
         postgres: include_str!("../migrations/add_0004_lease_index.postgres.sql"),
     },
+    Migration { common: include_str!("../migrations/add_0005_tombstones.sql"), postgres: "" },
 ];
 
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS rowmq_counters \

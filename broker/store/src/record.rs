@@ -1,7 +1,7 @@
 //! One message as it is stored.
 
 use bytes::Bytes;
-use rowmq_api::{Action, Body, Message, MessageId, Name, Origin, Span};
+use rowmq_api::{Action, Body, Headers, Message, MessageId, Name, Origin, Span};
 use rowmq_engine::{DeliveryLimits, KeyHash, LogEntry, Millis};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -55,6 +55,13 @@ struct DeliveryOptions {
     timeout: Option<i64>,
 }
 
+impl DeliveryOptions {
+    fn due_at(self, published_at: Millis) -> Millis {
+        let delay = Span::from_millis(self.delay.unwrap_or_default());
+        self.deliver_at.unwrap_or_default().max(published_at.saturating_add(delay))
+    }
+}
+
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 enum BodyKind {
     Text,
@@ -100,6 +107,8 @@ pub struct Amendment {
 pub struct Rewrite<'a> {
     pub erase: bool,
     pub body: Option<&'a Body>,
+    /// Replaces all headers.
+    pub headers: Option<&'a Headers>,
     pub due_at: Option<Millis>,
     pub max_attempts: Option<u32>,
 }
@@ -191,6 +200,17 @@ impl Record {
         Ok((Origin::new(name(metadata.token), name(metadata.client)), amendments))
     }
 
+    /// Whether an admin has edited the message. If so, a group may have a copy that differs.
+    pub fn is_edited(&self) -> Result<bool> {
+        Ok(self.history()?.1.iter().any(|amendment| amendment.action == Action::Edit))
+    }
+
+    /// Whether both records have the same body and headers.
+    pub fn has_content_of(&self, other: &Self) -> Result<bool> {
+        let ((own, own_body), (other, other_body)) = (self.split()?, other.split()?);
+        Ok((own.body_kind, own.headers, own_body) == (other.body_kind, other.headers, other_body))
+    }
+
     /// A copy of the record that names `token` as its sender.
     pub fn sent_with(&self, token: &str) -> Result<Self> {
         let (metadata, body) = self.split()?;
@@ -202,7 +222,14 @@ impl Record {
         let (mut metadata, mut body) = self.split()?;
         let mut amendments = metadata.history.take().map(|it| it.amendments).unwrap_or_default();
         amendments.extend_from_slice(new);
-        amendments.drain(..amendments.len().saturating_sub(MAX_AMENDMENTS));
+        while amendments.len() > MAX_AMENDMENTS {
+            // The last edit stays, because it is the sign that copies may differ from the log.
+            let last_edit = amendments.iter().rposition(|it| it.action == Action::Edit);
+            amendments.remove(usize::from(last_edit == Some(0)));
+        }
+        if let Some(headers) = rewrite.headers {
+            metadata.headers = headers.iter().map(|(name, value)| (&**name, &**value)).collect();
+        }
         if let Some(new) = rewrite.body {
             (metadata.body_kind, body) = (BodyKind::of(new), new.as_bytes());
         }
@@ -283,17 +310,24 @@ impl StoredMessage {
         Ok(deliver_at.is_some_and(|time| time > self.published_at))
     }
 
+    fn options(&self) -> Result<DeliveryOptions> {
+        if !self.record.has_options {
+            return Ok(DeliveryOptions::default());
+        }
+        Ok(self.record.split()?.0.options.unwrap_or_default())
+    }
+
+    /// When the message's delay ends, or its publish time if it has no delay.
+    pub fn due_at(&self) -> Result<Millis> {
+        Ok(self.options()?.due_at(self.published_at))
+    }
+
     /// What the engine needs to know to deliver the message, in a topic whose TTL is `topic_ttl`.
     pub fn entry(&self, topic_ttl: Option<Span>) -> Result<LogEntry> {
-        let mut options = DeliveryOptions::default();
-        if self.record.has_options {
-            options = self.record.split()?.0.options.unwrap_or_default();
-        }
-        let DeliveryOptions { delay, deliver_at, ttl, max_attempts, timeout } = options;
-        let [delay, ttl, timeout] = [delay, ttl, timeout].map(|it| it.map(Span::from_millis));
-        let delayed_to = self.published_at.saturating_add(delay.unwrap_or_default());
-        let due_at = deliver_at.unwrap_or_default().max(delayed_to);
-        let expires_at = ttl.or(topic_ttl).map(|ttl| due_at.saturating_add(ttl));
+        let options @ DeliveryOptions { ttl, max_attempts, timeout, .. } = self.options()?;
+        let [ttl, timeout] = [ttl, timeout].map(|it| it.map(Span::from_millis));
+        let expires_at =
+            ttl.or(topic_ttl).map(|ttl| options.due_at(self.published_at).saturating_add(ttl));
         Ok(LogEntry {
             limits: DeliveryLimits { expires_at, max_attempts, timeout },
             ..self.record.entry()
@@ -319,6 +353,18 @@ mod tests {
         let record = Record::encode(&message, &Origin::default()).unwrap();
         let stored = StoredMessage { id: MessageId(1), published_at: Millis::NEVER, record };
         assert_eq!(stored.entry(None).unwrap().limits.expires_at, Some(Millis::NEVER));
+    }
+
+    #[test]
+    fn many_later_amendments_do_not_hide_an_edit() {
+        let amendment =
+            |action| Amendment { at: Millis(1), token: None, client: None, action, group: None };
+        let mut all = vec![amendment(Action::Edit)];
+        all.resize(2 * MAX_AMENDMENTS, amendment(Action::Retry));
+        let record = Record::encode(&"hi".into(), &Origin::default()).unwrap();
+        let amended = record.amended(&all, Rewrite::default()).unwrap();
+        assert!(amended.is_edited().unwrap() && !record.is_edited().unwrap());
+        assert_eq!(amended.history().unwrap().1.len(), MAX_AMENDMENTS);
     }
 
     #[test]

@@ -12,8 +12,8 @@ use rowmq_driver::{
 };
 
 use crate::{
-    CommitTimes, Error, LockWait, OpenError, Result, Segment, Session, Usage, migrate::migrate,
-    sharded_indexes,
+    CommitTimes, Error, LockWait, OpenError, Record, Result, Segment, Session, Usage,
+    migrate::migrate, sharded_indexes,
 };
 
 /// How many connections to the database there may be.
@@ -246,6 +246,12 @@ impl Store {
     /// The largest record that the server accepts in one row.
     pub fn max_record_bytes(&self) -> usize {
         self.writers.server.statement_bytes
+    }
+
+    /// Whether an edited record fits in a row, with room for the amendments that it can still gather.
+    pub fn can_store_edited(&self, record: &Record) -> bool {
+        const RESERVED_FOR_AMENDMENTS: usize = 32 << 10;
+        record.bytes().len() + RESERVED_FOR_AMENDMENTS <= self.max_record_bytes()
     }
 
     /// The size at which a segment is full.

@@ -2,9 +2,7 @@
 //! sequential consumer.
 
 use rowmq_api::{Code, Delivery, Invalid, MessageId, Name, limits};
-use rowmq_service::{
-    Handle, MAX_NOTE_BYTES, Result, Right, SequentialConsumer, Settlement, Verdict,
-};
+use rowmq_service::{Handle, Result, Right, SequentialConsumer, Settlement, Verdict, cut_note};
 use serde::{Deserialize, Serialize};
 
 use super::envelope::{Batch, CallResult, Data, DecodedBatch, INCOMPLETE, UNASSIGNED};
@@ -136,8 +134,7 @@ impl ConsumeResult {
     fn translate(self) -> Result<Settlement, Invalid> {
         let log = self.consume_log.as_deref().unwrap_or_default();
         let log = log.rsplit_once(LOG_TRAILER).map_or(log, |(own, _)| own);
-        let note =
-            (!log.is_empty()).then(|| log[..log.floor_char_boundary(MAX_NOTE_BYTES)].to_owned());
+        let note = (!log.is_empty()).then(|| cut_note(&log).into_owned());
         let nack = |reason| Verdict::Nack { reason, delay: None, dead: false };
         let verdict = match (self.status, &self.consume_instance_uuid) {
             (0, _) => Verdict::Release,

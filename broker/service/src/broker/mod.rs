@@ -14,7 +14,7 @@
 //! | `rules`, `ownership` | Which changes are allowed |
 //! | `lists`, `paging` | Reading the catalog, and paging by id |
 //! | `access`, `accounts`, `sign_in`, `audit`, `audit_search` | Rights, users, sessions and the audit log |
-//! | `seek`, `inspect`, `dead_letters`, `reasons` | Finding stored messages, and changing them by hand |
+//! | `seek`, `messages`, `dead_letters`, `reasons` | Finding stored messages, and changing them by hand |
 //! | `stats`, `activity`, `overview`, `incidents` | Monitoring |
 
 mod access;
@@ -29,8 +29,8 @@ mod configure;
 mod consume;
 mod dead_letters;
 mod incidents;
-mod inspect;
 mod lists;
+mod messages;
 mod outbox;
 mod overview;
 mod ownership;
@@ -77,6 +77,7 @@ pub(crate) use self::{
     access::{Caller, Scope},
     cluster::random_name,
     configure::Terms,
+    messages::MessageRequest,
     pipeline::CommandSender,
     publish::RequestId,
     registry::{BROKER_TTL, versions},

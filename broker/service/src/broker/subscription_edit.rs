@@ -206,13 +206,15 @@ impl SubscriptionEdit {
         for (id, &LogPosition { offset, bytes }) in feed.cursors().zip(starts) {
             let Some(partition) = self.partitions.get_mut(&feed.partition_of(id)) else { continue };
             Self::unarchive(tx, partition, offset).await?;
+            let mut progress = Progress::starting_at(offset, bytes);
+            tx.dismiss_tombstones(id, partition, &mut progress).await?;
             cursors.push(CursorRow {
                 id,
                 group_id,
                 partition: partition.id,
                 revision: 0,
                 edition: partition.edition,
-                progress: Progress::starting_at(offset, bytes),
+                progress,
                 state: CursorState::default(),
             });
         }

@@ -74,7 +74,7 @@ impl Broker {
             commit,
             bytes: records + row.ids.len() * MESSAGE_OVERHEAD,
         };
-        let result = self.forwarder.submit(Target::Producer(row.producer), work).await?;
+        let result = self.forwarder.submit(Target::Producer(row.producer.clone()), work).await?;
         // Only a person's decision is audited. For a program, deciding is routine work.
         if caller.is_person() {
             let deed = if commit { Deed::Commit } else { Deed::Rollback };
@@ -82,7 +82,10 @@ impl Broker {
             entry.count = Some(row.ids.len() as u64);
             self.audit_after_commit(entry).await;
         }
-        Ok(TransactionIds::new(id, result.ids))
+        let mut reply = TransactionIds::new(id, result.ids);
+        let deleted = row.state.topics.iter().filter(|(id, _)| row.topic(&catalog, *id).is_none());
+        reply.deleted_topics = deleted.map(|(_, name)| name.clone()).collect();
+        Ok(reply)
     }
 
     pub async fn transaction(&self, caller: &Caller, id: TransactionId) -> Result<Transaction> {

@@ -2,13 +2,16 @@
 
 use jiff::Timestamp;
 use rowmq_api::{
-    Action, Changed, DeadLetterQuery, DeadLetters, Found, MessageId, Name, Patch, Reasons, Replay,
-    Replayed, Search, Selection, StoredMessage, Tail, Validate,
+    Action, Changed, DeadLetterQuery, DeadLetters, Found, MessageId, Name, Origin, Patch, Reasons,
+    Replay, Replayed, Search, Selection, StoredMessage, Tail, Validate,
 };
 use rowmq_engine::timestamp;
 
 use super::Handle;
-use crate::{Result, broker::Right};
+use crate::{
+    Result,
+    broker::{MessageRequest, Right},
+};
 
 impl Handle {
     /// A message with its trace. With a `group`, the message as that group has it.
@@ -48,19 +51,19 @@ impl Handle {
     /// Edits a delayed, retrying or dead message.
     pub async fn patch_message(&self, id: MessageId, patch: &Patch) -> Result<StoredMessage> {
         let broker = self.accept(Right::Operate, patch).await?;
-        Ok(broker.patch_message(&self.caller, id, patch, &self.origin()).await?)
+        Ok(broker.patch_message(self.request_for(id, &self.origin()), patch).await?)
     }
 
     /// Settles a message in every group, and erases it.
     pub async fn delete_message(&self, id: MessageId) -> Result<()> {
         let broker = self.allow(Right::Operate).await?;
-        Ok(broker.delete_message(&self.caller, id, &self.origin()).await?)
+        Ok(broker.delete_message(self.request_for(id, &self.origin())).await?)
     }
 
     /// Deletes a message while it is delayed. A token that may publish to its topic may do this.
     pub async fn cancel_message(&self, id: MessageId) -> Result<()> {
         let broker = self.allow(Right::Connect).await?;
-        Ok(broker.cancel_message(&self.caller, id, &self.origin()).await?)
+        Ok(broker.cancel_message(self.request_for(id, &self.origin())).await?)
     }
 
     pub async fn dead_letters(&self, group: &Name, query: &DeadLetterQuery) -> Result<DeadLetters> {
@@ -74,9 +77,16 @@ impl Handle {
         Ok(broker.dead_letter_reasons(&self.caller, group).await?)
     }
 
-    /// Gives dead letters back to their group.
+    /// Gives dead letters back to their group, as they are or with changes.
     pub async fn replay(&self, group: &Name, replay: Replay) -> Result<Replayed> {
         let broker = self.accept(Right::Consume(group), &replay).await?;
-        Ok(broker.replay(&self.caller, group, replay).await?)
+        Ok(match replay.messages.as_slice() {
+            [] => broker.replay(&self.caller, group, replay).await?,
+            repairs => broker.repair(&self.caller, group, repairs, &self.origin()).await?,
+        })
+    }
+
+    fn request_for<'a>(&'a self, id: MessageId, by: &'a Origin) -> MessageRequest<'a> {
+        MessageRequest { caller: &self.caller, id, by, precondition: &self.precondition }
     }
 }

@@ -20,6 +20,8 @@ pub struct MessageCopy {
     pub id: MessageId,
     pub cursor: CursorId,
     pub offset: Offset,
+    /// The length of its record.
+    pub size: i64,
     /// `None` for a replay.
     pub dead_letter: Option<DeadLetterCause>,
 }
@@ -46,6 +48,7 @@ impl Session {
                 id: row.int()?,
                 cursor: row.int()?,
                 offset: row.int()?,
+                size: row.int()?,
                 dead_letter: None,
             })
         };
@@ -59,10 +62,10 @@ impl Session {
             Ok(MessageCopy { dead_letter: Some(cause), ..copy })
         };
         let by_id = |sql| Sql::new(sql, vec![]).with_list(ids.iter().copied());
-        let sql = "SELECT id, cursor_id, log_offset, dead_at, attempts, reason \
+        let sql = "SELECT id, cursor_id, log_offset, size, dead_at, attempts, reason \
                    FROM rowmq_dead_letters WHERE id IN (?...)";
         let mut copies = self.query(by_id(sql), read_dead_letter).await?;
-        let sql = "SELECT id, cursor_id, log_offset FROM rowmq_replays WHERE id IN (?...)";
+        let sql = "SELECT id, cursor_id, log_offset, size FROM rowmq_replays WHERE id IN (?...)";
         copies.extend(self.query(by_id(sql), read_copy).await?);
         Ok(copies)
     }

@@ -305,7 +305,7 @@ impl Session {
         self.upsert(&PAGES, pages).await
     }
 
-    async fn update_dismissals(
+    pub(super) async fn update_dismissals(
         &mut self,
         cursor: CursorId,
         blocks: &[(i64, Vec<Dismissal>)],

@@ -25,6 +25,7 @@ use super::{
     sign_ins::{SIGN_IN_ATTEMPTS, SIGN_INS},
     stats::{SAMPLES, STATS},
     summaries::SUMMARIES,
+    tombstones::TOMBSTONES,
 };
 use crate::{
     CursorId, Error, GroupId, PartitionId, Result, Session,
@@ -129,7 +130,7 @@ impl Session {
             Garbage::Segments(..) => {
                 let consumed = "partition_id = ? AND end_offset <= ?";
                 self.delete_from_tables(
-                    &[&SEGMENTS, &LOCATORS, &SUMMARIES],
+                    &[&SEGMENTS, &LOCATORS, &SUMMARIES, &TOMBSTONES],
                     consumed,
                     &[id, bound.0],
                 )
@@ -146,6 +147,7 @@ impl Session {
                     &SEGMENTS,
                     &LOCATORS,
                     &SUMMARIES,
+                    &TOMBSTONES,
                     &DELAYED,
                     &RETENTION_CHECKPOINTS,
                 ];

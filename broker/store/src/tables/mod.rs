@@ -37,6 +37,7 @@ pub(crate) mod sign_ins;
 mod slow_leases;
 pub(crate) mod stats;
 pub(crate) mod summaries;
+pub(crate) mod tombstones;
 mod traces;
 pub(crate) mod transactions;
 

@@ -88,6 +88,11 @@ impl Partition {
         LogPosition { offset: self.tail, bytes: self.tail_bytes }
     }
 
+    /// Whether an admin has ever changed a message in the log. If not, it has no tombstones.
+    pub fn has_been_edited(&self) -> bool {
+        self.edition > 0
+    }
+
     pub fn set_retention(&mut self, retention: Retention) {
         self.retention = match retention {
             Retention::For(span) => span,
@@ -209,15 +214,17 @@ impl Session {
     }
 
     /// Queues a read of the bytes in `topic` that are delayed, or that its slowest group has not
-    /// settled. Without a group, all that is not archived counts.
+    /// settled. Without a group, all that is neither archived nor erased counts.
     pub fn queue_backlog_bytes(&mut self, topic: &Topic) -> Pending<i64> {
         let greatest = if self.dialect() == Dialect::Sqlite { "MAX" } else { "GREATEST" };
         let sql = format!(
             "SELECT CAST(COALESCE(SUM(p.delayed_bytes + {greatest}(0, p.head_bytes - COALESCE(\
                  (SELECT MIN(c.settled_bytes) FROM rowmq_cursors c WHERE c.partition_id = p.id), \
-                 (SELECT s.end_bytes FROM rowmq_segments s WHERE s.partition_id = p.id \
+                 COALESCE((SELECT s.end_bytes FROM rowmq_segments s WHERE s.partition_id = p.id \
                   AND s.end_offset > p.tail AND s.end_offset <= p.passed ORDER BY s.end_offset DESC LIMIT 1), \
-                 p.tail_bytes))), 0) AS {{integer}}) \
+                  p.tail_bytes) \
+                 + COALESCE((SELECT SUM(t.bytes) FROM rowmq_tombstones t \
+                  WHERE t.partition_id = p.id AND t.end_offset > p.passed), 0)))), 0) AS {{integer}}) \
              FROM rowmq_partitions p WHERE p.id >= ? AND p.id < ?"
         );
         self.queue(Sql::new(sql, id_bounds(topic)), Row::int)

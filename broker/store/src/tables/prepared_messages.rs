@@ -3,9 +3,9 @@
 use rowmq_api::{MessageId, Span, TransactionId};
 use rowmq_engine::Millis;
 
-use super::delayed::read_message;
+use super::{count_within_read_limit, delayed::read_message};
 use crate::{
-    DedupKey, Record, Result, Session, StoredMessage, Topic, TopicId,
+    DedupKey, Record, Result, Session, StoredMessage, Topic, TopicId, TransactionRow,
     sql::{Row, Sql, Table, Value, values},
 };
 
@@ -75,6 +75,37 @@ impl Session {
                    JOIN rowmq_partitions p ON p.id = h.topic_id WHERE h.id = ?";
         self.query_first(Sql::new(sql, values![id]), |row| Ok((row.int()?, read_message(row)?)))
             .await
+    }
+
+    /// Those of `topics` that have prepared messages.
+    pub async fn list_topics_with_prepared_messages(
+        &mut self,
+        topics: Vec<TopicId>,
+    ) -> Result<Vec<TopicId>> {
+        let sql = "SELECT DISTINCT topic_id FROM rowmq_half_messages WHERE topic_id IN (?...)";
+        self.query(Sql::new(sql, vec![]).with_list(topics), Row::int).await
+    }
+
+    /// A topic's next prepared messages, by id. Only an empty result means the end.
+    pub async fn list_prepared_messages_after(
+        &mut self,
+        topic: TopicId,
+        after: MessageId,
+        limit: usize,
+    ) -> Result<Vec<PreparedMessage>> {
+        let sql = "SELECT id, CAST(LENGTH(record) AS {integer}) FROM rowmq_half_messages \
+                   WHERE topic_id = ? AND id > ? ORDER BY id LIMIT ?";
+        let read = |row: &mut Row| Ok((row.int::<MessageId>()?, row.int()?));
+        let mut next = self.query(Sql::new(sql, values![topic, after, limit as i64]), read).await?;
+        next.truncate(count_within_read_limit(next.iter().map(|(_, size)| *size)));
+        self.list_prepared_messages(next.into_iter().map(|(id, _)| id).collect()).await
+    }
+
+    /// Whether any of the transaction's prepared messages is still stored.
+    pub async fn has_prepared_messages(&mut self, row: &TransactionRow) -> Result<bool> {
+        let sql = "SELECT id FROM rowmq_half_messages WHERE id > ? AND id <= ? LIMIT 1";
+        let values = values![row.id, row.id.0 + row.ids.len() as i64];
+        Ok(self.query_first(Sql::new(sql, values), |_| Ok(())).await?.is_some())
     }
 
     pub async fn count_prepared_messages(&mut self, topic: &Topic) -> Result<i64> {

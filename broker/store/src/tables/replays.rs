@@ -3,10 +3,10 @@
 
 use rowmq_engine::Offset;
 
-use super::{by_index::KeyRange, delayed::read_message};
+use super::{by_index::KeyRange, dead_letters::DETACHED_OFFSETS, delayed::read_message};
 use crate::{
     CursorId, Result, Session, StoredMessage,
-    sql::{Table, values},
+    sql::{Row, Sql, Table, values},
 };
 
 pub(super) const REPLAYS: Table = Table {
@@ -48,6 +48,14 @@ impl Session {
         let sql =
             self.select_listed(&REPLAYS_OF_CURSOR, columns, values![cursor]).with_list(offsets);
         self.query(sql, |row| Ok((row.int()?, read_message(row)?))).await
+    }
+
+    /// How many of a cursor's replays are copies of messages below `offset`.
+    pub async fn count_replays_below(&mut self, cursor: CursorId, offset: Offset) -> Result<i64> {
+        let sql = format!(
+            "SELECT COUNT(*) FROM rowmq_replays WHERE cursor_id = ? AND log_offset % {DETACHED_OFFSETS} < ?"
+        );
+        Ok(self.query_first(Sql::new(sql, values![cursor, offset]), Row::int).await?.unwrap_or(0))
     }
 
     pub async fn delete_replays(&mut self, cursor: CursorId, offsets: Vec<Offset>) -> Result<()> {

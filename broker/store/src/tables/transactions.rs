@@ -92,6 +92,10 @@ impl TransactionRow {
             if checks < max_checks { (next, Millis::NEVER) } else { (Millis::NEVER, next) };
     }
 
+    pub fn is_undecided(&self) -> bool {
+        self.decided_at == Millis::NEVER
+    }
+
     pub fn decide(&mut self, commit: bool, now: Millis) {
         (self.state.committed, self.decided_at, self.check_at) = (commit, now, Millis::NEVER);
     }

@@ -4,10 +4,13 @@ use rowmq_api::MessageId;
 use rowmq_commit::Snapshot;
 use rowmq_store::{Result, Session, StoredMessage, original_offset};
 
-use super::{message::Location, partition::PartitionView};
+use crate::{
+    message::{InspectedMessage, Location},
+    partition::PartitionView,
+};
 
 /// A message that was found by its id.
-pub(super) struct LocatedMessage {
+pub struct LocatedMessage {
     pub view: PartitionView,
     pub location: Location,
     pub message: StoredMessage,
@@ -37,6 +40,11 @@ impl LocatedMessage {
             None => Self::in_copies(session, snapshot, id).await,
             found => Ok(found),
         }
+    }
+
+    /// Derives the message's status in each group.
+    pub async fn inspect(&self, session: &mut Session) -> Result<Option<InspectedMessage>> {
+        Ok(self.view.inspect(session, vec![(self.location, self.message.clone())]).await?.pop())
     }
 
     async fn in_log(

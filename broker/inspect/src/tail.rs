@@ -7,10 +7,13 @@ use rowmq_commit::{Result, Snapshot};
 use rowmq_engine::{Millis, Offset};
 use rowmq_store::{Partition, PartitionId, Session, StoredMessage};
 
-use super::{
-    PAGE_BYTES, PAGE_TIME, criteria::Criteria, message::Location, partition::PartitionView,
+use crate::{
+    PAGE_BYTES, PAGE_TIME,
+    criteria::Criteria,
+    message::Location,
+    partition::PartitionView,
+    viewpoint::{Scope, Viewpoint},
 };
-use crate::broker::{Broker, Caller};
 
 const DEFAULT_LIMIT: u32 = 10;
 
@@ -28,31 +31,32 @@ impl Logged {
     }
 }
 
-impl Broker {
-    /// Returns the newest messages, or those after `tail.cursor`, in the order in which they were
-    /// appended.
-    pub async fn tail(&self, caller: &Caller, tail: &Tail) -> Result<Found> {
-        let (_permit, mut session, snapshot) = self.storage.bulk_read().await?;
-        let mut search = Search::default();
-        search.topic.clone_from(&tail.topic);
-        let criteria = Criteria::new(&search, &snapshot, caller.scope(&snapshot.catalog)?)?;
-        let partitions = session.list_partitions(criteria.partitions).await?;
-        let limit = tail.limit.unwrap_or(DEFAULT_LIMIT) as usize;
-        let (logged, reached) = match &tail.cursor {
-            Some(cursor) => {
-                since(&mut session, &partitions, parse_position(cursor, &partitions)?, limit)
-                    .await?
-            }
-            None => (
-                newest(&mut session, &partitions, limit).await?,
-                partitions.iter().map(|it| it.head).collect(),
-            ),
-        };
-        let mut found = Found::default();
-        found.messages = describe(&mut session, &snapshot, &partitions, logged).await?;
-        found.next = tail.topic.as_ref().map(|_| format_position(&partitions, &reached));
-        Ok(found)
-    }
+/// Returns the newest messages, or those after `tail.cursor`, in the order in which they were
+/// appended.
+pub async fn tail(
+    session: &mut Session,
+    snapshot: &Snapshot,
+    tail: &Tail,
+    scope: &dyn Scope,
+) -> Result<Found> {
+    let mut search = Search::default();
+    search.topic.clone_from(&tail.topic);
+    let criteria = Criteria::new(&search, snapshot, scope)?;
+    let partitions = session.list_partitions(criteria.partitions).await?;
+    let limit = tail.limit.unwrap_or(DEFAULT_LIMIT) as usize;
+    let (logged, reached) = match &tail.cursor {
+        Some(cursor) => {
+            since(session, &partitions, parse_position(cursor, &partitions)?, limit).await?
+        }
+        None => (
+            newest(session, &partitions, limit).await?,
+            partitions.iter().map(|it| it.head).collect(),
+        ),
+    };
+    let mut found = Found::default();
+    found.messages = describe(session, snapshot, &partitions, logged, criteria.viewpoint).await?;
+    found.next = tail.topic.as_ref().map(|_| format_position(&partitions, &reached));
+    Ok(found)
 }
 
 /// A position is the topic's id and then one offset for each partition.
@@ -164,6 +168,7 @@ async fn describe(
     snapshot: &Snapshot,
     partitions: &[Partition],
     mut logged: Vec<Logged>,
+    viewpoint: Viewpoint<'_>,
 ) -> Result<Vec<ApiMessage>> {
     logged.retain(|it| !it.message.record.is_erased());
     logged.sort_by_key(|it| (it.partition, it.offset));
@@ -176,7 +181,7 @@ async fn describe(
         let messages =
             run.iter().map(|it| (Location::Log(it.offset), it.message.clone())).collect();
         for (inspected, logged) in view.inspect(session, messages).await?.iter().zip(run) {
-            described.push((logged.sort_key(), inspected.describe(&view, None)?));
+            described.push((logged.sort_key(), inspected.describe(&view, viewpoint)?));
         }
     }
     described.sort_by_key(|(sort_key, _)| *sort_key);

@@ -10,25 +10,26 @@ use rowmq_engine::{
     Dismissal, Lease, LeaseEntry, LogEntry, Millis, Offset, Outcome, PendingMessage, Progress,
     SelectedMessage, timestamp,
 };
-use rowmq_store::{MessageCopy, Result, StoredMessage};
+use rowmq_store::{Amendment, MessageCopy, StoredMessage};
 
-use super::{
-    message::GroupStatus,
+use crate::{
+    message::{GroupStatus, InspectedMessage},
     partition::{PartitionView, Reader},
 };
 
 /// A message as one reader sees it.
-pub(super) struct MessageRef {
+pub struct MessageRef {
     /// The message's index in the list that is being inspected.
     pub index: usize,
     pub offset: Offset,
     pub entry: LogEntry,
     pub copies: Vec<MessageCopy>,
+    pub copied_messages: BTreeMap<Offset, StoredMessage>,
 }
 
 /// One delivery of a message, taken from a lease.
 #[derive(Clone)]
-pub(super) struct DeliveryRecord {
+pub struct DeliveryRecord {
     consumer: Option<Name>,
     pub granted_at: Millis,
     entry: LeaseEntry,
@@ -36,6 +37,11 @@ pub(super) struct DeliveryRecord {
 }
 
 impl DeliveryRecord {
+    /// When the delivery ended, or when it began if it is still in flight.
+    fn changed_at(&self) -> Millis {
+        if self.entry.outcome == Outcome::Held { self.granted_at } else { self.entry.until }
+    }
+
     pub fn attempt(&self, group: &Name) -> Attempt {
         let LeaseEntry { message, outcome, until, timeout_at, .. } = self.entry;
         let (number, started_at) = (message.failures.saturating_add(1), timestamp(self.granted_at));
@@ -57,7 +63,7 @@ impl DeliveryRecord {
 }
 
 /// The rows of one cursor that concern the inspected messages.
-pub(super) struct CursorRows {
+pub struct CursorRows {
     progress: Progress,
     /// The messages that wait in lanes.
     pending: BTreeMap<Dismissal, PendingMessage>,
@@ -99,16 +105,16 @@ impl CursorRows {
 
     /// Returns the message's status for `reader`. Returns `None` if the message has been removed
     /// from the log and the reader has no copy of it.
-    pub fn status_of(
+    pub(crate) fn status_of(
         &self,
         view: &PartitionView,
         reader: &Arc<Reader>,
         message_ref: MessageRef,
-        message: &StoredMessage,
-    ) -> Result<Option<GroupStatus>> {
-        let MessageRef { offset, entry, copies, .. } = message_ref;
+        inspected: &InspectedMessage,
+    ) -> Option<GroupStatus> {
+        let MessageRef { offset, entry, copies, copied_messages, .. } = message_ref;
         if offset < view.partition.tail && copies.is_empty() {
-            return Ok(None);
+            return None;
         }
         let offsets: BTreeSet<_> = copies.iter().map(|copy| copy.offset).chain([offset]).collect();
         let deliveries = offsets.iter().filter_map(|offset| self.deliveries.get(offset)).flatten();
@@ -122,7 +128,18 @@ impl CursorRows {
         let unsettled: Vec<_> =
             selected.filter_map(|it| Some((it, self.pending_status(&it, view.now)?))).collect();
 
+        let in_lanes = unsettled.iter().filter_map(|(it, _)| {
+            self.pending.get(&Dismissal { offset: it.offset, replayed: it.replayed })
+        });
+        let timers = in_lanes.map(|it| it.retry_at).chain([entry.limits.expires_at]).flatten();
+        let timers = timers.filter(|time| *time <= view.now);
+        let changed_at = timers.chain(deliveries.iter().map(DeliveryRecord::changed_at)).max();
+        let has_expired = entry.limits.expires_at.is_some_and(|at| at <= view.now);
+
         let mut in_group = GroupStatus {
+            changed_at: changed_at.unwrap_or_default(),
+            is_deliverable: !entry.filtered_out && !has_expired,
+            copied_messages,
             reader: reader.clone(),
             status: Status::Dead,
             retry_at: unsettled.iter().filter_map(|(_, (_, retry_at))| *retry_at).min(),
@@ -132,11 +149,11 @@ impl CursorRows {
         };
         let waiting = unsettled.iter().map(|(_, (status, _))| *status);
         in_group.status = match waiting.chain(in_group.is_dead().then_some(Status::Dead)).min() {
-            _ if message.record.is_erased() => Status::Deleted,
+            _ if inspected.message.record.is_erased() => Status::Deleted,
             Some(status) => status,
-            None => settled_status(&in_group, &entry, message, view.now)?,
+            None => settled_status(&in_group, &entry, &inspected.amendments, view.now),
         };
-        Ok(Some(in_group))
+        Some(in_group)
     }
 
     /// If the cursor has yet to settle the message, returns its status and the time of its retry.
@@ -176,21 +193,20 @@ impl CursorRows {
 fn settled_status(
     in_group: &GroupStatus,
     entry: &LogEntry,
-    message: &StoredMessage,
+    amendments: &[Amendment],
     now: Millis,
-) -> Result<Status> {
+) -> Status {
     let (group, last) = (&in_group.reader.group, in_group.deliveries.last().map(|it| it.entry));
-    let (_, mut amendments) = message.record.history()?;
-    amendments.retain(|it| {
+    let mut later = amendments.iter().rev().filter(|it| {
         in_group.reader.is_of(it.group.as_ref()) && last.is_none_or(|last| it.at >= last.until)
     });
-    let by_admin = amendments.iter().rev().find_map(|amendment| match amendment.action {
+    let by_admin = later.find_map(|amendment| match amendment.action {
         Action::Done => Some(Status::Done),
         Action::Delete => Some(Status::Deleted),
         _ => None,
     });
     let failed = last.is_some_and(|it| matches!(it.outcome, Outcome::Nacked | Outcome::Lapsed));
-    Ok(match (last, by_admin) {
+    match (last, by_admin) {
         (Some(last), None | Some(Status::Done)) if last.outcome == Outcome::Acked => Status::Done,
         (None, _) if entry.filtered_out => Status::Skipped,
         (_, Some(status)) => status,
@@ -199,5 +215,5 @@ fn settled_status(
         _ if entry.limits.expires_at.is_some_and(|at| at <= now) => Status::Expired,
         _ if failed && group.spec.dead_letter_retention.is_some() => Status::Expired,
         _ => Status::Skipped,
-    })
+    }
 }

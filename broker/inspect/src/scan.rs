@@ -1,22 +1,25 @@
 //! Scans for the messages of a search in bounded steps. Another request can continue the scan.
 //!
-//! In each partition the scan reads first the delayed messages, then the messages that have a copy
-//! (a dead letter or a replay), and last the rest of the log.
+//! In each partition the scan reads first the undecided messages, if they are wanted, then the
+//! delayed messages, then the messages that have a copy (a dead letter or a replay), and last the
+//! rest of the log.
 
-use std::{collections::VecDeque, fmt, ops::Range, sync::Arc, time::Instant};
+use std::{collections::VecDeque, ops::Range, sync::Arc, time::Instant};
 
 use rowmq_api::{Invalid, MessageId, Status};
 use rowmq_commit::{Result, Snapshot};
 use rowmq_engine::{Millis, Offset};
 use rowmq_store::{
-    CursorId, DelayedPosition, PartitionId, Session, StoredMessage, original_offset,
+    CursorId, DelayedPosition, LogRow, PartitionId, PreparedMessage, Session, StoredMessage,
+    original_offset,
 };
 
-use super::{
+use crate::{
     PAGE_TIME,
     criteria::Criteria,
     message::{InspectedMessage, Location},
     partition::PartitionView,
+    position::{BEFORE_ALL, Position, Stage},
 };
 
 /// The number of messages whose status is derived together.
@@ -30,64 +33,11 @@ const SEARCH_OFFSETS: i64 = 1 << 18;
 const MIN_WORK: i64 = 4096;
 /// The cost of a step itself, counted in messages.
 const STEP_WORK: i64 = 64;
-const BEFORE_ALL: Offset = Offset(-1);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Stage {
-    Delayed { after: DelayedPosition },
-    Copies { cursor: CursorId, after: Offset },
-    Log { from: Offset },
-    Done,
-}
-
-impl Stage {
-    const DELAYED: Self = Self::Delayed { after: DelayedPosition::START };
-    const COPIES: Self = Self::Copies { cursor: CursorId(0), after: BEFORE_ALL };
-    const LOG: Self = Self::Log { from: Offset(0) };
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Position(PartitionId, Stage);
-
-impl fmt::Display for Position {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            // Brokers of version 0.1.0 accept only two numbers here. An arrival number other than 0
-            // is unique, so it is written, negated, in place of the message's id.
-            Self(id, Stage::Delayed { after: DelayedPosition { due_at, arrival, id: last } }) => {
-                write!(f, "{id}.0.{due_at}.{}", if arrival > 0 { -arrival } else { last.0 })
-            }
-            Self(id, Stage::Copies { cursor, after }) => write!(f, "{id}.1.{cursor}.{after}"),
-            Self(id, Stage::Log { from }) => write!(f, "{id}.2.{from}"),
-            Self(id, Stage::Done) => write!(f, "{id}"),
-        }
-    }
-}
-
-impl Position {
-    fn parse(text: &str) -> Option<Self> {
-        let numbers: Vec<i64> =
-            text.splitn(5, '.').map(str::parse).collect::<Result<_, _>>().ok()?;
-        let delayed = |due_at, arrival, id| Stage::Delayed {
-            after: DelayedPosition { due_at: Millis(due_at), arrival, id: MessageId(id) },
-        };
-        let (id, rest) = numbers.split_first()?;
-        let stage = match *rest {
-            [0, due_at, last] if last >= 0 => delayed(due_at, 0, last),
-            [0, due_at, arrival] => delayed(due_at, arrival.checked_neg()?, i64::MAX),
-            [1, cursor, after] => Stage::Copies { cursor: CursorId(cursor), after: Offset(after) },
-            [2, from] => Stage::Log { from: Offset(from) },
-            [] => Stage::Done,
-            _ => return None,
-        };
-        Some(Self(PartitionId(*id), stage))
-    }
-}
 
 /// A message that has been read, and the stage at which the scan continues after it.
 type Candidate = (Location, StoredMessage, Stage);
 
-pub(super) struct Scan<'a> {
+pub struct Scan<'a> {
     criteria: &'a Criteria<'a>,
     snapshot: &'a Snapshot,
     /// The current partition and those after it.
@@ -109,12 +59,12 @@ impl<'a> Scan<'a> {
         snapshot: &'a Snapshot,
         cursor: Option<&str>,
     ) -> Result<Self> {
-        let start = cursor.map_or(Some(Position(PartitionId(0), Stage::DELAYED)), Position::parse);
+        let start = cursor.map_or(Some(Position(PartitionId(0), Stage::FIRST)), Position::parse);
         let Position(id, stage) = start.ok_or_else(|| {
             Invalid::new("cursor", "is not a position; send the previous answer's next")
         })?;
         let partitions = &criteria.partitions[criteria.partitions.partition_point(|it| *it < id)..];
-        let stage = if partitions.first() == Some(&id) { stage } else { Stage::DELAYED };
+        let stage = if partitions.first() == Some(&id) { stage } else { Stage::FIRST };
         let (view, probed) = Default::default();
         Ok(Self {
             criteria,
@@ -149,7 +99,13 @@ impl<'a> Scan<'a> {
     ) -> Result<Option<(Arc<PartitionView>, Vec<InspectedMessage>)>> {
         let Some(view) = self.current_partition(session).await? else { return Ok(None) };
         let status = self.criteria.status();
+        if !self.criteria.with_undecided.contains(&view.partition.id)
+            && matches!(self.stage, Stage::Prepared { .. })
+        {
+            self.stage = Stage::DELAYED;
+        }
         let (candidates, next_stage) = match (self.stage, status) {
+            (Stage::Prepared { after }, _) => prepared(session, &view, after).await?,
             (Stage::Delayed { after }, None | Some(Status::Delayed)) => {
                 delayed(session, &view, after).await?
             }
@@ -226,7 +182,7 @@ impl<'a> Scan<'a> {
             if self.stage != Stage::Done && self.view.is_some() {
                 break;
             }
-            (self.partitions, self.stage) = (later, Stage::DELAYED);
+            (self.partitions, self.stage) = (later, Stage::FIRST);
             (self.view, self.probed) = Default::default();
         }
         Ok(self.view.clone())
@@ -246,13 +202,14 @@ impl<'a> Scan<'a> {
         let Some(cursor) = next.map(|(reader, _)| reader.cursor) else {
             return Ok((Vec::new(), Stage::LOG));
         };
-        let copies = session
+        let mut copies = session
             .list_copied_messages_after(
                 cursor,
                 if cursor == first { after } else { BEFORE_ALL },
                 CHUNK,
             )
             .await?;
+        restore_originals(session, view, &mut copies).await?;
         let candidate = |(after, message)| {
             (Location::Log(original_offset(after)), message, Stage::Copies { cursor, after })
         };
@@ -315,22 +272,26 @@ impl<'a> Scan<'a> {
         view: &PartitionView,
         offsets: Range<Offset>,
     ) -> Result<Range<Offset>> {
-        let status = self.criteria.status().filter(|status| !status.is_settled());
-        let Some(status) = status.filter(|_| !view.readers.is_empty()) else { return Ok(offsets) };
+        if !self.criteria.excludes_settled() || view.readers.is_empty() {
+            return Ok(offsets);
+        }
         let (mut start, mut end) = (Offset::NEVER, Offset(0));
         for (reader, progress) in view.progress(session, self.criteria.group()).await? {
-            let part = match status {
-                Status::InFlight if progress.in_flight > 0 => progress.floor..progress.next,
-                Status::Retrying if progress.retrying > 0 => {
+            let part = match self.criteria.status() {
+                Some(Status::InFlight) if progress.in_flight > 0 => progress.floor..progress.next,
+                Some(Status::Retrying) if progress.retrying > 0 => {
                     let next =
                         session.find_retrying_lane(reader.cursor, offsets.start, view.now).await?;
                     next.unwrap_or(Offset::NEVER)..progress.next
                 }
-                Status::Ready if progress.in_lanes > 0 => {
-                    progress.next.min(session.get_lane_floors(reader.cursor, view.now).await?.all)
-                        ..Offset::NEVER
+                status @ (None | Some(Status::Ready)) => {
+                    let mut first = if status.is_none() { progress.floor } else { progress.next };
+                    if progress.in_lanes > 0 {
+                        first =
+                            first.min(session.get_lane_floors(reader.cursor, view.now).await?.all);
+                    }
+                    first..Offset::NEVER
                 }
-                Status::Ready => progress.next..Offset::NEVER,
                 _ => continue,
             };
             (start, end) = (start.min(part.start), end.max(part.end));
@@ -361,6 +322,43 @@ impl<'a> Scan<'a> {
     }
 }
 
+/// Replaces edited copies with the messages in the log, because a copy may be one group's alone.
+async fn restore_originals(
+    session: &mut Session,
+    view: &PartitionView,
+    copies: &mut [(Offset, StoredMessage)],
+) -> Result<()> {
+    let mut row = None::<LogRow>;
+    for (offset, message) in copies {
+        let offset = original_offset(*offset);
+        if offset < view.partition.tail || !message.record.is_edited()? {
+            continue;
+        }
+        if !row.as_ref().is_some_and(|row| row.offsets().contains(&offset)) {
+            row = session.list_log_rows(view.partition.id, offset..offset + 1).await?.pop();
+        }
+        if let Some(original) = row.as_mut().and_then(|row| row.get_mut(offset)) {
+            message.clone_from(original);
+        }
+    }
+    Ok(())
+}
+
+async fn prepared(
+    session: &mut Session,
+    view: &PartitionView,
+    after: MessageId,
+) -> Result<(Vec<Candidate>, Stage)> {
+    let found = session.list_prepared_messages_after(view.topic.id, after, CHUNK).await?;
+    let candidate = |PreparedMessage { message, .. }| {
+        let stage = Stage::Prepared { after: message.id };
+        (Location::Prepared, message, stage)
+    };
+    let candidates: Vec<Candidate> = found.into_iter().map(candidate).collect();
+    let next_stage = candidates.last().map_or(Stage::DELAYED, |it| it.2);
+    Ok((candidates, next_stage))
+}
+
 async fn delayed(
     session: &mut Session,
     view: &PartitionView,
@@ -375,26 +373,4 @@ async fn delayed(
     }
     let next_stage = candidates.last().map_or(Stage::COPIES, |it| it.2);
     Ok((candidates, next_stage))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_position_round_trips_and_other_text_is_refused() {
-        let after = DelayedPosition { due_at: Millis(5), arrival: 3, id: MessageId(i64::MAX) };
-        let arrived = Stage::Delayed { after };
-        for stage in
-            [Stage::DELAYED, arrived, Stage::COPIES, Stage::Log { from: Offset(9) }, Stage::Done]
-        {
-            assert_eq!(
-                Position::parse(&Position(PartitionId(7), stage).to_string()),
-                Some(Position(PartitionId(7), stage))
-            );
-        }
-        for text in ["", "7.", "7.3.1", "7.2.x", "7.0.1.1.1"] {
-            assert_eq!(Position::parse(text), None, "{text}");
-        }
-    }
 }

@@ -1,6 +1,9 @@
 //! One partition with the cursors that read it, and the loading of their rows.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use rowmq_api::Name;
 use rowmq_commit::{Snapshot, SubscriptionView};
@@ -10,21 +13,21 @@ use rowmq_store::{
     Topic,
 };
 
-use super::{
+use crate::{
     cursor_rows::{CursorRows, MessageRef},
     message::{InspectedMessage, Location},
 };
 
-pub(super) struct PartitionView {
+pub struct PartitionView {
     pub now: Millis,
     pub topic: Arc<Topic>,
     pub partition: Partition,
     /// Sorted by cursor id.
-    pub readers: Vec<Arc<Reader>>,
+    pub(crate) readers: Vec<Arc<Reader>>,
 }
 
 /// The owner of a cursor: a group, or one consumer of a broadcast.
-pub(super) struct Reader {
+pub(crate) struct Reader {
     pub cursor: CursorId,
     pub group: Arc<Group>,
     pub feed: Feed,
@@ -59,8 +62,27 @@ impl PartitionView {
         Some(Self { now: *now, topic, partition, readers })
     }
 
+    /// The same partition with only this reader.
+    pub(crate) fn of_cursor(&self, cursor: CursorId) -> Self {
+        let own = self.readers.binary_search_by_key(&cursor, |reader| reader.cursor).ok();
+        let readers = Vec::from_iter(own.map(|index| self.readers[index].clone()));
+        Self {
+            now: self.now,
+            topic: self.topic.clone(),
+            partition: self.partition.clone(),
+            readers,
+        }
+    }
+
+    /// Whether a reader's subscription leaves some messages out.
+    pub(crate) fn has_filter(&self) -> bool {
+        let mut subscriptions =
+            self.readers.iter().filter_map(|it| it.group.spec.subscription(&self.topic.name));
+        subscriptions.any(|it| it.filter.is_some() || !it.tags.is_empty())
+    }
+
     /// Returns the readers of `group`, or all readers, each with its progress.
-    pub async fn progress(
+    pub(crate) async fn progress(
         &self,
         session: &mut Session,
         group: Option<&Name>,
@@ -83,7 +105,7 @@ impl PartitionView {
         messages: Vec<(Location, StoredMessage)>,
     ) -> Result<Vec<InspectedMessage>> {
         let new = |(location, message)| InspectedMessage::new(self, location, message);
-        let mut inspected: Vec<_> = messages.into_iter().map(new).collect();
+        let mut inspected = messages.into_iter().map(new).collect::<Result<Vec<_>>>()?;
         let logged = inspected.iter().filter(|it| it.location.offset().is_some());
         let ids: Vec<_> = logged.map(|it| it.message.id).collect();
         if ids.is_empty() {
@@ -97,11 +119,13 @@ impl PartitionView {
         copies.sort_by_key(|copy| (copy.cursor, copy.id, copy.offset));
 
         for (reader, progress) in readers {
-            let refs = self.message_refs(&reader, &inspected, &copies)?;
+            let mut refs = self.message_refs(&reader, &inspected, &copies)?;
+            load_edited_copies(session, reader.cursor, &inspected, &mut refs).await?;
             let rows = load_cursor_rows(session, &reader, progress, &refs).await?;
             for message_ref in refs {
-                let InspectedMessage { message, statuses, .. } = &mut inspected[message_ref.index];
-                statuses.extend(rows.status_of(self, &reader, message_ref, message)?);
+                let message = &mut inspected[message_ref.index];
+                let in_group = rows.status_of(self, &reader, message_ref, message);
+                message.statuses.extend(in_group);
             }
         }
         Ok(inspected)
@@ -123,10 +147,35 @@ impl PartitionView {
             let own = copies[first..]
                 .iter()
                 .take_while(|it| (it.cursor, it.id) == (reader.cursor, message.id));
-            refs.push(MessageRef { index, offset, entry, copies: own.cloned().collect() });
+            let (copies, copied_messages) = (own.cloned().collect(), BTreeMap::new());
+            refs.push(MessageRef { index, offset, entry, copies, copied_messages });
         }
         Ok(refs)
     }
+}
+
+/// Loads the cursor's copies of the messages that have been edited. Other copies equal the log.
+async fn load_edited_copies(
+    session: &mut Session,
+    cursor: CursorId,
+    inspected: &[InspectedMessage],
+    refs: &mut [MessageRef],
+) -> Result<()> {
+    let mut owners = BTreeMap::new();
+    for (owner, MessageRef { index, copies, .. }) in refs.iter().enumerate() {
+        if !copies.is_empty() && inspected[*index].message.record.is_edited()? {
+            owners.extend(copies.iter().map(|copy| (copy.offset, owner)));
+        }
+    }
+    if !owners.is_empty() {
+        let offsets = owners.keys().copied().collect();
+        for (offset, message) in session.list_copied_messages(cursor, offsets).await? {
+            if let Some(owner) = owners.get(&offset) {
+                refs[*owner].copied_messages.insert(offset, message);
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Loads the cursor's rows that concern `refs`. A table is skipped if the cursor's counts show

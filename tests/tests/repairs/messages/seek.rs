@@ -1,0 +1,80 @@
+//! A seek does what its dry run said.
+
+use rowmq_tests::{on_each_database, on_sqlite};
+
+use super::*;
+
+on_each_database!(skipped_and_repeated_messages_are_counted_apart, a_seek_keeps_to_its_dry_run);
+on_sqlite!(a_filtered_group_is_told_what_it_will_get);
+
+async fn preview(group: &Group, to: &str) -> Value {
+    group.post("seek", json!({"to": to, "dryRun": true})).await.ok()
+}
+
+async fn confirm(group: &Group, to: &str, preview: &Value) -> Answer {
+    let seek = json!({"to": to, "asOf": preview["asOf"], "version": preview["version"]});
+    group.post("seek", seek).await
+}
+
+/// What is skipped, what is repeated, and whether those are only bounds.
+fn effect(moved: &Value) -> (u64, u64, bool) {
+    (integer(&moved["skipped"]), integer(&moved["repeated"]), moved["approximate"] == true)
+}
+
+async fn skipped_and_repeated_messages_are_counted_apart(dialect: Dialect) {
+    let Scene { topic, billing, .. } = &Scene::start(dialect).await;
+    topic.publish(numbered(0..11)).await;
+    let held = billing.take(11).await;
+    billing.nack(&held[..9], json!({"delay": "1h"})).await;
+    billing.nack(&held[9..10], json!({"dead": true})).await;
+    billing.ack(&held[10..]).await;
+    let time = text(&preview(billing, "latest").await["asOf"]).to_owned();
+    // A batch may estimate the clock and be a little behind, but one with a delay reads it.
+    topic.publish([json!({"body": 11, "delay": "1ms"})]).await;
+    billing.consume(1).await;
+    topic.publish(numbered(12..25)).await;
+    billing.consume(11).await;
+    billing.replay(json!({"all": true})).await;
+
+    let previewed = preview(billing, &time).await;
+    assert_eq!(effect(&previewed), (10, 12, false));
+    assert_eq!(effect(&confirm(billing, &time, &previewed).await.ok()), (10, 12, false));
+    assert_eq!(numbers(&billing.consume(14).await), Vec::from_iter(11..25));
+    assert_eq!(billing.counts().await, Counts::NONE);
+}
+
+async fn a_seek_keeps_to_its_dry_run(dialect: Dialect) {
+    let scene = Scene::start(dialect).await;
+    let (topic, billing) = (&scene.topic, &Group::new(&scene.admin.0, "billing"));
+    topic.publish(numbered(0..5)).await;
+    let previewed = preview(billing, "latest").await;
+    topic.publish([json!({"body": 5, "dedupId": "reads the clock"})]).await;
+    topic.publish(numbered(6..505)).await;
+    confirm(billing, "earliest", &previewed).await.refused(412, "precondition_failed");
+    assert_eq!(effect(&confirm(billing, "latest", &previewed).await.ok()), (5, 0, false));
+    assert_eq!(numbers(&scene.billing.consume(500).await), Vec::from_iter(5..505));
+    confirm(billing, "latest", &previewed).await.refused(412, "precondition_failed");
+
+    // The group has passed the previewed end by itself, so the seek would now repeat a message.
+    let previewed = preview(billing, "latest").await;
+    topic.publish([json!({"body": 505, "dedupId": "reads it again"})]).await;
+    scene.billing.consume(1).await;
+    confirm(billing, "latest", &previewed).await.refused(412, "precondition_failed");
+    assert_eq!(billing.counts().await, Counts::NONE);
+}
+
+async fn a_filtered_group_is_told_what_it_will_get(dialect: Dialect) {
+    let subscriptions = json!({"subscriptions": [{"topic": "orders", "tags": ["wanted"]}]});
+    let Scene { topic, billing, audit, .. } = &Scene::with(dialect, subscriptions).await;
+    let tag = |number| if number % 25 == 24 { "wanted" } else { "other" };
+    topic.publish((0..50).map(|number| json!({"body": number, "tag": tag(number)}))).await;
+    assert_eq!(effect(&preview(billing, "latest").await), (2, 0, false));
+    billing.consume(2).await;
+    assert_eq!(effect(&preview(billing, "earliest").await), (0, 2, false));
+
+    for _ in 0..3 {
+        topic.publish(numbered(0..7000)).await;
+    }
+    assert_eq!(effect(&preview(billing, "latest").await), (21_000, 0, true));
+    assert_eq!(effect(&preview(audit, "latest").await), (21_050, 0, false));
+}
