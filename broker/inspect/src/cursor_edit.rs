@@ -99,7 +99,9 @@ impl EditBatch {
     fn add(&mut self, edit: &CursorEdit, command: &AdminCommand) -> Result<()> {
         let &CursorEdit { planned, in_group, action } = edit;
         match action {
-            CursorAction::Settle => self.settle.extend(&in_group.pending),
+            CursorAction::Settle | CursorAction::SettleWaiting => {
+                self.settle.extend(&in_group.pending)
+            }
             CursorAction::Redeliver => {
                 self.settle.extend(&in_group.pending);
                 if let Some(offset) = planned.inspected.location.offset() {

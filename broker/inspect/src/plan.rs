@@ -37,6 +37,8 @@ pub(crate) enum CursorAction {
     Keep,
     /// Settles the message, and deletes its dead letters.
     Settle,
+    /// Settles the message, and keeps the dead letters that it had before a seek.
+    SettleWaiting,
     /// Deletes only the message's dead letters.
     DeleteDeadLetters,
     EditDeadLetters,
@@ -279,6 +281,10 @@ impl<'a> AdminCommand<'a> {
             {
                 CursorAction::DeleteDeadLetters
             }
+            (
+                Action::Done | Action::Delete,
+                Status::InFlight | Status::Retrying | Status::Ready,
+            ) if wanted.is_some() && in_group.is_dead() => CursorAction::SettleWaiting,
             (Action::Done | Action::Delete, status) if !status.is_settled() => CursorAction::Settle,
             // A message that the cursor has yet to skip still counts in the group's backlog.
             (Action::Delete, _) if wanted.is_none() && !in_group.pending.is_empty() => {

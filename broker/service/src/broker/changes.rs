@@ -178,9 +178,9 @@ async fn delete_topic(tx: &mut Session, edit: &mut CatalogEdit, topic: Arc<Topic
     }
     let mut locked = SubscriptionEdit::lock(tx, edit.now, vec![topic.clone()]).await?;
     let cursors = locked.disconnect(tx, &feeds).await?;
-    // A prepare locks a partition of each of its topics, so none can change this count now.
-    let undecided = tx.count_prepared_messages(&topic).await?;
-    let mut loss = Loss::of_log(&catalog, &topic, locked.partitions(), &cursors, undecided);
+    // A prepare locks a partition of each of its topics, so none can change the figures now.
+    let partitions = Vec::from_iter(locked.partitions().cloned());
+    let mut loss = Loss::of_log(tx, &catalog, &topic, &partitions, &cursors).await?;
     if locked.delete(tx, &topic).await? {
         let detail = format!(
             "this could discard messages of topic {}, which has a group that this broker cannot \

@@ -113,6 +113,7 @@ impl Broker {
         let topics = || catalog.topics.values().filter(|it| scope.includes(&it.spec.application));
         let partitions =
             session.list_partitions(topics().flat_map(|it| it.partitions()).collect()).await?;
+        let erased = session.count_tombstones(&partitions).await?;
         let cursors = catalog.groups.values().flat_map(|group| group.cursors()).collect();
         let cursor_snapshots: HashMap<_, _> = session
             .list_cursor_snapshots(cursors)
@@ -131,12 +132,13 @@ impl Broker {
             else {
                 continue;
             };
-            row.stored += partition.head - partition.tail;
+            let erased = erased.get(&partition.id).copied().unwrap_or_default();
+            row.stored += partition.head - partition.tail - erased.messages;
             row.delayed += partition.delayed_count;
             row.partitions.push(PartitionSummary {
                 first_offset: partition.tail.0,
                 end_offset: partition.head.0,
-                bytes: partition.head_bytes - partition.tail_bytes,
+                bytes: partition.head_bytes - partition.tail_bytes - erased.bytes,
             });
         }
         let (mut groups, mut holdings) = (Vec::new(), Vec::new());

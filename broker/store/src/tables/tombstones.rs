@@ -103,11 +103,11 @@ impl Session {
     }
 
     /// The tombstones that each of `partitions` stores. A partition without any has no entry.
-    pub async fn count_tombstones<'a>(
+    pub async fn count_tombstones(
         &mut self,
-        partitions: impl IntoIterator<Item = &'a Partition>,
+        partitions: &[Partition],
     ) -> Result<HashMap<PartitionId, TombstoneCount>> {
-        let edited = partitions.into_iter().filter(|it| it.has_been_edited());
+        let edited = partitions.iter().filter(|it| it.has_been_edited());
         let tails: HashMap<_, _> = edited.map(|it| (it.id, it.tail_position())).collect();
         let query = |columns: &str, rest: &str| {
             let sql = format!(

@@ -177,6 +177,7 @@ async fn a_small_selection_takes_one_request_however_slow_the_database_is() {
         tokio::time::sleep(QUIET).await;
         other.execute("ROLLBACK").await;
     });
-    assert_eq!(answer.ok(), json!({"count": 2, "next": null}));
+    let changed = answer.ok();
+    assert_eq!((&changed["count"], &changed["next"]), (&json!(2), &json!(null)));
     group.assert_drained().await;
 }

@@ -29,7 +29,7 @@ async fn a_purge_of_one_group_leaves_the_others_their_messages(dialect: Dialect)
     assert_eq!((&both["count"], &both["erased"]), (&json!(4), &json!(4)));
     assert_eq!(both["groups"], json!([{"group": "billing", "count": 3}]));
     assert_eq!(admin.count("delete?group=billing&status=dead", json!({})).await, 1);
-    assert_eq!(admin.count("delete?group=billing&status=ready&limit=2", json!({})).await, 2);
+    assert_eq!(admin.count("delete?group=billing&status=ready", json!({})).await, 2);
     topic.publish(plain("later")).await;
     let purged = admin.act("delete?group=billing", json!({})).await;
     assert_eq!((&purged["count"], &purged["erased"]), (&json!(1), &json!(0)));

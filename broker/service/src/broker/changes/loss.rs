@@ -43,8 +43,7 @@ impl Loss {
         let ids = feeds.flat_map(Feed::cursors).collect();
         let cursors = read_cursors(session, ids).await?;
         let partitions = session.list_partitions(topic.partitions().collect()).await?;
-        let undecided = session.count_prepared_messages(topic).await?;
-        Ok(Self::of_log(catalog, topic, partitions.iter(), &cursors, undecided))
+        Self::of_log(session, catalog, topic, &partitions, &cursors).await
     }
 
     /// What `group` loses with these feeds. The members of a broadcast are added up.
@@ -69,25 +68,29 @@ impl Loss {
     }
 
     /// What is lost with `topic`, by itself and by its groups.
-    pub(super) fn of_log<'a>(
+    pub(super) async fn of_log(
+        session: &mut Session,
         catalog: &Catalog,
         topic: &Topic,
-        partitions: impl Iterator<Item = &'a Partition>,
+        partitions: &[Partition],
         cursors: &Cursors,
-        undecided: i64,
-    ) -> Self {
-        let (name, undecided) = (topic.name.clone(), count(undecided));
+    ) -> Result<Self> {
+        let undecided = count(session.count_prepared_messages(topic).await?);
+        let erased = session.count_tombstones(partitions).await?;
+        let name = topic.name.clone();
         let mut log = LostLog { topic: name, stored: 0, delayed: 0, undecided, is_archived: true };
         for partition in partitions {
-            log.stored += count(partition.head - partition.tail);
+            let erased = erased.get(&partition.id).map_or(0, |it| it.messages);
+            let stored = count(partition.head - partition.tail - erased);
+            log.stored += stored;
             log.delayed += count(partition.delayed_count);
-            log.is_archived &= partition.archive_end >= partition.head;
+            log.is_archived &= stored == 0 || partition.archive_end >= partition.head;
         }
         let mut loss = Self { log: Some(log), ..Self::default() };
         for group in catalog.subscribers(&topic.name) {
             loss.add(Self::of_feeds(&group.name, feeds_on(group, topic), cursors));
         }
-        loss
+        Ok(loss)
     }
 
     pub fn add(&mut self, other: Self) {
