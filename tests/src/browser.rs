@@ -62,6 +62,21 @@ impl Browser {
         // A live page may replace the element in between.
         let click = async || self.find(Locator::XPath(&path)).await.click().await.is_ok();
         eventually(&format!("{words} is clicked"), click).await;
+        self.wait_for_next_page().await;
+    }
+
+    /// Clicks a button twice within 150 ms. The driver itself would wait for the next page between
+    /// the clicks.
+    pub async fn double_click(&self, words: &str) {
+        let path = format!("//button[normalize-space()='{words}']");
+        let button = self.find(Locator::XPath(&path)).await;
+        let argument = serde_json::to_value(button).expect("an element");
+        let script = "window.isOld = true; for (const ms of [0, 150]) setTimeout(() => arguments[0].click(), ms)";
+        self.window.execute(script, vec![argument]).await.expect("clicking");
+        self.wait_for_next_page().await;
+    }
+
+    async fn wait_for_next_page(&self) {
         let is_new = "return !window.isOld && document.readyState == 'complete'";
         eventually("the next page has loaded", async || {
             self.try_run(is_new).await == Some(json!(true))

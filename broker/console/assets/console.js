@@ -4,13 +4,20 @@
 const REFRESH_MS = 5000;
 const ENOUGH_ROWS = 50;
 const words = document.body.dataset;
+/** How long a form that was sent stays locked. The user may have stopped the request. */
+const LOCKED_MS = 15000;
+const staleNotice = document.querySelector("#stale");
+let unlockTimer = null;
 
-/** Fetches a page of the console. After a redirect, as to the sign-in, the browser goes there. */
+/** Fetches a page of the console. The message of an error is a key of the stale notice's texts. */
 async function load(url) {
   const response = await fetch(url, { signal: AbortSignal.timeout(30000) });
-  if (response.redirected) location.assign(response.url);
-  if (!response.ok || response.redirected) throw new Error(response.statusText);
-  return new DOMParser().parseFromString(await response.text(), "text/html");
+  const page = new DOMParser().parseFromString(await response.text(), "text/html");
+  // A proxy's own error page says nothing about the object.
+  if (!page.querySelector("#blocks")) throw new Error("offline");
+  if (response.redirected) throw new Error("signedOut");
+  if (!response.ok) throw new Error({ 403: "forbidden", 404: "gone" }[response.status] ?? "offline");
+  return page;
 }
 
 function addCopyButtons(root) {
@@ -28,29 +35,79 @@ function addCopyButtons(root) {
   }
 }
 
-function isInUse(blocks) {
-  const selection = getSelection();
-  return blocks.contains(document.activeElement) || (!selection.isCollapsed && blocks.contains(selection.anchorNode));
+/** The HTML in which the broker sent each part of a live page. */
+const sources = new WeakMap();
+
+function partsOf(page) {
+  return [...page.querySelectorAll("main > :not(#blocks), #blocks > *")];
 }
 
-function copyState(from, to, selector, property) {
-  const old = [...from.querySelectorAll(selector)].map((element) => element[property]);
-  return () => to.querySelectorAll(selector).forEach((element, at) => at in old && (element[property] = old[at]));
+function noteSources(page) {
+  for (const part of partsOf(page)) sources.set(part, part.outerHTML);
+}
+
+/** The controls of `parts`, each under a key that its successor in a fresh page has too. */
+function controlsOf(parts) {
+  const controls = new Map();
+  const counts = new Map();
+  for (const control of parts.flatMap((part) => [...part.querySelectorAll("a, button, input, select, textarea, details, summary, .scroll")])) {
+    const meaning = control.getAttribute("href") ?? control.form?.getAttribute("action");
+    const name = [control.tagName, meaning, control.name, control.getAttribute("value")].join(" ");
+    counts.set(name, (counts.get(name) ?? 0) + 1);
+    controls.set(`${name} ${counts.get(name)}`, control);
+  }
+  return controls;
+}
+
+/** Returns a function that gives a control's successor the state which the user has made. */
+function stateOf(control) {
+  const { open, checked, value, scrollLeft } = control;
+  const hasFocus = control === document.activeElement;
+  return (successor) => {
+    if (control.matches("details")) successor.open = open;
+    if (control.matches("input:not([type=hidden]), select, textarea")) Object.assign(successor, { checked, value });
+    if (scrollLeft) successor.scrollLeft = scrollLeft;
+    if (hasFocus) successor.focus({ preventScroll: true });
+  };
+}
+
+/** Replaces only the parts that have changed, so that typing in another part is not disturbed. */
+function update(page) {
+  noteSources(page);
+  const outdated = partsOf(document);
+  const wanted = partsOf(page).map((part) => {
+    const at = outdated.findIndex((old) => sources.get(old) === sources.get(part));
+    return at < 0 ? part : outdated.splice(at, 1)[0];
+  });
+  const selection = getSelection();
+  if (!selection.isCollapsed && outdated.some((part) => selection.containsNode(part, true))) throw new Error("selected");
+
+  const states = [...controlsOf(outdated)].map(([key, control]) => [key, stateOf(control)]);
+  const fresh = wanted.filter((part) => part.ownerDocument === page);
+  const blocks = document.querySelector("#blocks");
+  outdated.forEach((part) => part.remove());
+  const isBlock = (part) => part.parentElement.id === "blocks";
+  place(wanted.filter((part) => !isBlock(part)), blocks.parentElement, blocks);
+  place(wanted.filter(isBlock), blocks, null);
+  fresh.forEach(addCopyButtons);
+  const successors = controlsOf(fresh);
+  for (const [key, restore] of states) if (successors.has(key)) restore(successors.get(key));
+}
+
+/** Puts `parts` before `end`. It moves none that is in its place, because that takes the focus away. */
+function place(parts, parent, end) {
+  for (const part of parts.toReversed()) {
+    if (part.parentElement !== parent || part.nextElementSibling !== end) parent.insertBefore(part, end);
+    end = part;
+  }
 }
 
 async function refresh() {
-  const blocks = document.querySelector("[data-live]");
-  try {
-    const fresh = !document.hidden && (await load(location.href)).querySelector("[data-live]");
-    if (fresh && !isInUse(blocks)) {
-      const restore = [copyState(blocks, fresh, "details", "open"), copyState(blocks, fresh, ".scroll", "scrollLeft")];
-      blocks.replaceWith(fresh);
-      restore.forEach((step) => step());
-      addCopyButtons(fresh);
-    }
-    delete blocks.dataset.stale;
-  } catch {
-    blocks.dataset.stale = words.offline;
+  if (!document.hidden) {
+    const fault = await load(location.href).then(update).catch((error) => (error.message in staleNotice.dataset ? error.message : "offline"));
+    staleNotice.textContent = staleNotice.dataset[fault] ?? "";
+    staleNotice.hidden = !fault;
+    if (fault !== "offline") document.body.classList.toggle("gone", fault === "gone" || fault === "forbidden");
   }
   setTimeout(refresh, REFRESH_MS);
 }
@@ -60,7 +117,10 @@ async function searchOn(link) {
   const table = link.closest("section");
   const label = link.textContent;
   link.textContent = link.dataset.busy;
-  const fresh = await load(link.href).then((page) => page.querySelector("section.table"), () => null);
+  const fresh = await load(link.href).then(
+    (page) => page.querySelector("section.table"),
+    (error) => void (error.message === "signedOut" && location.assign(link.href)),
+  );
   link.textContent = label;
   if (!fresh) return;
   const rows = table.querySelector("tbody");
@@ -86,10 +146,27 @@ document.addEventListener("click", (event) => {
   if (event.target.textContent !== event.target.dataset.busy) searchOn(event.target);
 });
 
+function unlock() {
+  clearTimeout(unlockTimer);
+  unlockTimer = null;
+  document.querySelector("form[aria-busy]")?.removeAttribute("aria-busy");
+}
+
+// On a slow link the page stays after a click, and a second click would send the form again.
+document.addEventListener("submit", (event) => {
+  if (event.target.getAttribute("method") !== "post") return;
+  if (unlockTimer) return event.preventDefault();
+  event.target.setAttribute("aria-busy", "true");
+  unlockTimer = setTimeout(unlock, LOCKED_MS);
+});
+addEventListener("pageshow", (event) => event.persisted && unlock());
+
+if (words.url) history.replaceState(null, "", words.url);
+if (staleNotice) noteSources(document);
 addCopyButtons(document);
 keepSearching();
-if (document.querySelector("[data-live]")) setTimeout(refresh, REFRESH_MS);
-document.querySelector("[data-goes-on]")?.submit();
+if (staleNotice) setTimeout(refresh, REFRESH_MS);
+document.querySelector("[data-goes-on]")?.requestSubmit();
 document.querySelector("label:has(em) :is(input, select, textarea)")?.focus();
 const here = document.querySelector("nav [aria-current]");
 if (here) here.parentElement.scrollLeft = here.offsetLeft - here.parentElement.clientWidth / 3;

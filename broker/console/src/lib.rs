@@ -3,6 +3,8 @@
 //! | Module | Job |
 //! |---|---|
 //! | `request` | Reads a request: its user, its fields and its CSRF token |
+//! | `dispatch` | Runs a request's page, or leads to the sign-in |
+//! | `draft` | What was typed into a form, on its way to being shown again |
 //! | `pages` | One function for each page, which calls the service and lays out blocks |
 //! | `view` | The blocks, which `templates/` turn into escaped HTML |
 //! | `response` | Renders a page, and adds the security headers |
@@ -15,6 +17,8 @@
 //! This crate is a part of the broker, and its API is not for other programs.
 
 mod app;
+mod dispatch;
+mod draft;
 mod i18n;
 mod navigation;
 mod pages;
@@ -27,20 +31,12 @@ use std::sync::Arc;
 use axum::{
     Router,
     extract::{Request, State},
-    response::Response,
     routing::{MethodFilter, get, on},
 };
-use rowmq_api::Code;
 use rowmq_net::Context;
 use rowmq_service::Service;
 
-use self::{
-    app::App,
-    pages::{Methods, Route},
-    request::PageRequest,
-    response::PageResponse,
-    view::link,
-};
+use self::{app::App, pages::Methods, request::PageRequest};
 
 pub use self::app::Site;
 
@@ -54,7 +50,7 @@ pub fn router(service: Service, net: Arc<Context>, site: Site) -> Router {
         };
         let handler = move |State(app): State<Arc<App>>, http_request: Request| {
             let request = PageRequest::new(app, route.name, &http_request);
-            i18n::with_language(request.language, serve(route, request, http_request))
+            dispatch::serve(route, request, http_request)
         };
         router.route(&format!("/{}", route.name), on(methods, handler))
     });
@@ -62,19 +58,4 @@ pub fn router(service: Service, net: Arc<Context>, site: Site) -> Router {
         router.route(&format!("/{}", asset.name), get(async || asset.response()))
     });
     router.with_state(Arc::new(App { service, net, site }))
-}
-
-async fn serve(route: &Route, mut request: PageRequest, http_request: Request) -> Response {
-    let loaded = request.load(http_request, route.methods == Methods::PublicForm).await;
-    let response = match loaded.and_then(|()| navigation::check_page(&request)) {
-        Ok(()) => (route.handler)(&request).await,
-        Err(problem) => Err(problem),
-    };
-    let response = response.unwrap_or_else(|problem| match problem.code {
-        Code::Unauthorized => {
-            PageResponse::redirect(link("sign-in", [("back", request.current_url())]))
-        }
-        _ => pages::error_page(&problem),
-    });
-    response.render(&request)
 }

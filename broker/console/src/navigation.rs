@@ -11,7 +11,7 @@ use crate::{
 
 /// The pages that show nothing of a message and change nothing but the person's own session. A new
 /// page is closed to viewers until it is listed here.
-const VIEWER_PAGES: [&str; 13] = [
+const VIEWER_PAGES: [&str; 14] = [
     "",
     "topics",
     "topic",
@@ -25,6 +25,7 @@ const VIEWER_PAGES: [&str; 13] = [
     "sign-in",
     "sign-out",
     "preferences",
+    "draft",
 ];
 
 pub(crate) struct Section {

@@ -4,7 +4,7 @@ use std::{fmt::Display, str::FromStr, sync::Arc};
 
 use axum::{
     extract::Request,
-    http::{HeaderMap, Method, header},
+    http::{HeaderMap, HeaderValue, Method, header},
 };
 use cookie::Cookie;
 use rowmq_api::{Code, Invalid, Problem, TokenSpec, limits};
@@ -15,6 +15,7 @@ use url::form_urlencoded;
 
 use crate::{
     app::App,
+    draft::{self, Draft, Fields},
     i18n::{Language, t},
 };
 
@@ -33,27 +34,54 @@ pub(crate) struct PageRequest {
     pub language: Language,
     /// The value for the [`VISITOR`] cookie, if the browser has none.
     pub new_visitor: Option<String>,
+    /// What to put into the page's form, if the request came as another page's answer.
+    pub draft: Option<Draft>,
+    /// Whether the user is known by a session. A broker without an admin token needs none.
+    pub has_session: bool,
     /// `None` until the user is known to be signed in.
     caller: Option<(Handle, Person)>,
     headers: HeaderMap,
     query: String,
     /// The form's fields, followed by the query's fields.
-    fields: Vec<(String, String)>,
+    fields: Fields,
+    /// How many of `fields` are the form's.
+    form_length: usize,
+}
+
+/// Why a request does not reach its page.
+pub(crate) enum Refusal {
+    /// The form is from this browser, but from an earlier session.
+    Outdated(Draft),
+    Other(Problem),
+}
+
+impl From<Problem> for Refusal {
+    fn from(problem: Problem) -> Self {
+        Self::Other(problem)
+    }
 }
 
 impl PageRequest {
     pub fn new(app: Arc<App>, page: &'static str, request: &Request) -> Self {
-        let query = request.uri().query().unwrap_or_default().to_owned();
+        let query = request.uri().query().unwrap_or_default();
+        let is_post = request.method() == Method::POST;
+        Self { is_post, ..Self::get(app, page, query, request.headers().clone()) }
+    }
+
+    fn get(app: Arc<App>, page: &'static str, query: &str, headers: HeaderMap) -> Self {
         let mut this = Self {
             app,
             page,
-            is_post: request.method() == Method::POST,
+            is_post: false,
             language: Language::English,
             caller: None,
             new_visitor: None,
-            headers: request.headers().clone(),
+            draft: None,
+            has_session: false,
+            headers,
             fields: pairs(query.as_bytes()),
-            query,
+            form_length: 0,
+            query: query.to_owned(),
         };
         let preferences = [this.cookie(LANGUAGE), Some(this.header("accept-language").to_owned())];
         this.language =
@@ -64,14 +92,38 @@ impl PageRequest {
         this
     }
 
-    /// Identifies the user. For a POST, also reads the form and checks its CSRF token.
-    pub async fn load(&mut self, request: Request, is_public: bool) -> Result<(), Problem> {
-        self.app.net.check_origin(&self.headers)?;
-        match self.authenticate().await {
-            Ok(caller) => self.caller = Some(caller),
-            Err(problem) if is_public && problem.code == Code::Unauthorized => {}
-            Err(problem) => return Err(problem),
+    /// The GET of another page that shows `draft`, as the browser would send it with `cookies`.
+    pub fn forwarded(
+        &self,
+        page: &'static str,
+        query: &str,
+        draft: Draft,
+        cookies: &[Cookie],
+    ) -> Self {
+        let mut headers = self.headers.clone();
+        headers.remove(header::COOKIE);
+        let new = cookies.iter().flat_map(|it| HeaderValue::try_from(it.stripped().to_string()));
+        let old = self.headers.get_all(header::COOKIE).iter().cloned();
+        headers.extend(new.chain(old).map(|value| (header::COOKIE, value)));
+        let mut next = Self::get(self.app.clone(), page, query, headers);
+        next.new_visitor.clone_from(&self.new_visitor);
+        // The page sees the draft of a POST form, whose fields may decide which inputs it has. It
+        // does not see that of a search, which it would run.
+        if draft.all(draft::TYPED).next().is_some() {
+            next.set_form(draft.fields.clone());
         }
+        Self { draft: Some(draft), ..next }
+    }
+
+    fn set_form(&mut self, form: Fields) {
+        self.form_length = form.len();
+        self.fields.splice(..0, form);
+    }
+
+    /// Identifies the user. For a POST, also reads the form and checks its CSRF token.
+    pub async fn load(&mut self, request: Request, is_public: bool) -> Result<(), Refusal> {
+        self.app.net.check_origin(&self.headers)?;
+        self.identify(is_public || self.is_post).await?;
         if !self.is_post {
             return Ok(());
         }
@@ -79,34 +131,77 @@ impl PageRequest {
             Some(_) => {
                 body::read(request, &self.app.net, |form| Ok::<_, Problem>(pairs(form))).await?
             }
-            None => pairs(&body::read_small(request.into_body(), &self.app.net).await?),
+            None => {
+                let small = body::read_small(request.into_body(), &self.app.net).await;
+                pairs(&small.map_err(|_| form_too_large())?)
+            }
         };
-        self.fields.splice(..0, form);
-        let is_cross_site = matches!(self.header("sec-fetch-site"), "cross-site" | "same-site");
-        if is_cross_site || !bool::from(self.text("csrf").as_bytes().ct_eq(self.csrf().as_bytes()))
-        {
-            let detail = t("This form is out of date, or came from another site. Load it again.");
-            return Err(Problem::new(Code::Forbidden, detail));
+        self.set_form(form);
+        if self.caller.is_none() && !is_public {
+            return Err(not_signed_in().into());
         }
-        Ok(())
+        if self.is_own("csrf", &self.csrf()) {
+            return Ok(());
+        }
+        let detail = t("This form is out of date, or came from another site. Load it again.");
+        let forged = || Problem::new(Code::Forbidden, detail).into();
+        Err(self.typed().map_or_else(forged, Refusal::Outdated))
     }
 
-    async fn authenticate(&self) -> Result<(Handle, Person), Problem> {
-        let handle = match self.cookie(SESSION) {
-            Some(secret) => self.app.service.handle_for_session(secret.as_bytes()).await?,
-            None => self.app.service.handle_without_session(),
-        };
-        let handle = handle.ok_or_else(not_signed_in)?.with_client_name("console".parse().ok());
-        let handle = handle.authorize(Right::OwnAccount).await?;
-        let person = handle.person().await?;
-        Ok((handle, person))
+    pub async fn identify(&mut self, is_optional: bool) -> Result<(), Problem> {
+        let service = &self.app.service;
+        if let Some(secret) = self.cookie(SESSION) {
+            let resumed = async {
+                let handle = service.handle_for_session(secret.as_bytes()).await?;
+                caller(handle.ok_or_else(not_signed_in)?).await
+            };
+            match resumed.await {
+                Ok(caller) => (self.caller, self.has_session) = (Some(caller), true),
+                // The cookie may be another broker's, since a browser shares it among ports.
+                Err(problem) if problem.code == Code::Unauthorized => {}
+                Err(problem) => return Err(problem),
+            }
+        }
+        if let Some(handle) = service.handle_without_session().filter(|_| !self.has_session) {
+            self.caller = Some(caller(handle).await?);
+        }
+        if self.caller.is_some() || is_optional { Ok(()) } else { Err(not_signed_in()) }
+    }
+
+    /// Whether `field` has the token that only the console's own pages know.
+    fn is_own(&self, field: &str, token: &str) -> bool {
+        let is_cross_site = matches!(self.header("sec-fetch-site"), "cross-site" | "same-site");
+        !is_cross_site && bool::from(self.text(field).as_bytes().ct_eq(token.as_bytes()))
+    }
+
+    /// The form that was sent, as a draft.
+    pub fn form(&self) -> Draft {
+        Draft::of(&self.fields[..self.form_length])
+    }
+
+    /// Like `form`, but only for a form of the console that has typed values.
+    pub fn typed(&self) -> Option<Draft> {
+        (self.is_post && self.is_own(draft::TYPED, &self.browser_token())).then(|| self.form())
     }
 
     /// The CSRF token that a form must carry. Another site can neither read it nor compute it.
     pub fn csrf(&self) -> String {
-        let secret =
-            self.cookie(SESSION).or_else(|| self.cookie(VISITOR)).or(self.new_visitor.clone());
-        TokenSpec::hash(format!("csrf {}", secret.unwrap_or_default()))
+        self.derive("csrf")
+    }
+
+    /// A value that only this session can compute, and that differs for each `purpose`.
+    pub fn derive(&self, purpose: &str) -> String {
+        let secret = self.cookie(SESSION).or_else(|| self.visitor());
+        TokenSpec::hash(format!("{purpose} {}", secret.unwrap_or_default()))
+    }
+
+    /// The value of a form's [`draft::TYPED`].
+    pub fn browser_token(&self) -> String {
+        TokenSpec::hash(format!("draft {}", self.visitor().unwrap_or_default()))
+    }
+
+    fn visitor(&self) -> Option<String> {
+        self.cookie(VISITOR).or_else(|| self.new_visitor.clone())
     }
 
     pub fn handle(&self) -> Result<&Handle, Problem> {
@@ -125,6 +220,12 @@ impl PageRequest {
     /// The link to this page, with its query.
     pub fn current_url(&self) -> String {
         format!("./{}{}{}", self.page, if self.query.is_empty() { "" } else { "?" }, self.query)
+    }
+
+    /// The link that shows this page again. After a POST, that is the page which had the form.
+    pub fn page_url(&self) -> String {
+        let shown_by = self.all(draft::PAGE).next().filter(|_| self.is_post);
+        shown_by.map_or_else(|| self.current_url(), str::to_owned)
     }
 
     pub fn is_secure(&self) -> bool {
@@ -152,6 +253,15 @@ impl PageRequest {
         self.all(name).next().unwrap_or_default()
     }
 
+    /// The last value of a field, so the query's even if a form has a field of the same name.
+    pub fn last(&self, name: &str) -> &str {
+        self.all(name).last().unwrap_or_default()
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.all(name).next().is_some()
+    }
+
     pub fn is_set(&self, name: &str) -> bool {
         !self.text(name).is_empty()
     }
@@ -168,12 +278,27 @@ impl PageRequest {
     }
 }
 
+async fn caller(handle: Handle) -> Result<(Handle, Person), Problem> {
+    let handle = handle.with_client_name("console".parse().ok());
+    let handle = handle.authorize(Right::OwnAccount).await?;
+    let person = handle.person().await?;
+    Ok((handle, person))
+}
+
+/// Loading the page again makes the browser send the form again, which then counts as outdated.
+pub(crate) fn form_too_large() -> Problem {
+    let detail = t(
+        "You are not signed in, so nothing was saved. To get this large form back, sign in in another tab, and then reload this page.",
+    );
+    Problem::new(Code::TooLarge, detail)
+}
+
 fn not_signed_in() -> Problem {
     Problem::new(Code::Unauthorized, "sign in")
 }
 
 /// Decodes URL-encoded fields. Browsers send every line break as CRLF, which becomes LF here.
-fn pairs(encoded: &[u8]) -> Vec<(String, String)> {
+fn pairs(encoded: &[u8]) -> Fields {
     let pairs = form_urlencoded::parse(encoded).take(MAX_FIELDS);
     pairs.map(|(name, value)| (name.into_owned(), value.replace("\r\n", "\n"))).collect()
 }

@@ -11,10 +11,11 @@ use cookie::{Cookie, SameSite, time::Duration};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
+    draft::Draft,
     i18n::{Language, t},
     navigation::{self, Section},
     request::{self, PageRequest},
-    view::{Block, Input, ItemKind, Page},
+    view::{Block, Input, ItemKind, Page, Tone, link},
 };
 
 const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -70,6 +71,8 @@ pub(crate) struct PageResponse {
 enum Content {
     Page(Box<Page>),
     Redirect(String),
+    /// The link to a page, and what to put into its form.
+    Draft(String, Draft),
 }
 
 #[derive(Template)]
@@ -86,8 +89,21 @@ struct Document<'a> {
     has_session: bool,
     flash_message: Option<String>,
     csrf: String,
-    current_url: String,
+    browser_token: String,
+    page_url: String,
+    /// The browser's address is not this page's, but that of the request which has led here.
+    is_forwarded: bool,
+    /// The page has a form whose values a switch of the language or the theme takes along.
+    has_draft: bool,
     asset_version: u64,
+}
+
+impl Document<'_> {
+    /// Where a switch of the language or the theme is sent.
+    fn switch(&self, name: &str, value: &str) -> String {
+        let page = if self.has_draft { "draft" } else { "preferences" };
+        link(page, [(name, value), ("back", &self.page_url)])
+    }
 }
 
 impl From<Page> for PageResponse {
@@ -101,13 +117,31 @@ impl PageResponse {
         Self { content: Content::Redirect(link), cookies: Vec::new() }
     }
 
-    /// Sets a cookie. Without `days` it lasts until the browser closes. With 0 days it is deleted.
-    pub fn cookie(mut self, name: &'static str, value: String, days: Option<i64>) -> Self {
+    /// Answers with the page of `link`, and puts `draft` into its form. A redirect would lose it.
+    pub fn with_draft(link: String, draft: Draft) -> Self {
+        Self { content: Content::Draft(link, draft), cookies: Vec::new() }
+    }
+
+    pub fn draft(&self) -> Option<(&str, &Draft)> {
+        if let Content::Draft(link, draft) = &self.content { Some((link, draft)) } else { None }
+    }
+
+    pub fn cookies(&self) -> &[Cookie<'static>] {
+        &self.cookies
+    }
+
+    pub fn with_cookies_of(mut self, earlier: Self) -> Self {
+        self.cookies.splice(..0, earlier.cookies);
+        self
+    }
+
+    /// Sets a cookie. Without an `age` it lasts until the browser closes. An age of 0 deletes it.
+    pub fn cookie(mut self, name: &'static str, value: String, age: Option<Duration>) -> Self {
         // The cookie has no path, so the browser limits it to the folder in which it sees the
         // console.
         let mut cookie =
             Cookie::build((name, value)).http_only(true).same_site(SameSite::Lax).build();
-        cookie.set_max_age(days.map(Duration::days));
+        cookie.set_max_age(age);
         self.cookies.push(cookie);
         self
     }
@@ -116,18 +150,14 @@ impl PageResponse {
         if let Some(visitor) = request.new_visitor.clone() {
             self = self.cookie(request::VISITOR, visitor, None);
         }
-        if let Content::Page(page) = &mut self.content {
-            navigation::remove_refused_links(request, page);
-        }
-        let mut response = match &self.content {
+        let mut response = match &mut self.content {
             Content::Redirect(link) => (SECURITY_HEADERS, Redirect::to(link)).into_response(),
+            Content::Draft(..) => (SECURITY_HEADERS, Redirect::to("./")).into_response(),
             Content::Page(page) => match document(page, request).render() {
-                Ok(html) => (
-                    StatusCode::from_u16(page.status).unwrap_or_default(),
-                    SECURITY_HEADERS,
-                    Html(html),
-                )
-                    .into_response(),
+                Ok(html) => {
+                    let status = StatusCode::from_u16(page.status).unwrap_or_default();
+                    (status, SECURITY_HEADERS, Html(html)).into_response()
+                }
                 Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
             },
         };
@@ -140,7 +170,27 @@ impl PageResponse {
     }
 }
 
-fn document<'a>(page: &'a Page, request: &'a PageRequest) -> Document<'a> {
+/// Marks the form whose values are worth keeping, and puts the request's draft into it. Returns
+/// whether the page has such a form.
+fn prepare_draft(page: &mut Page, draft: Option<&Draft>) -> bool {
+    let forms = page.blocks.iter_mut().filter_map(|block| match block {
+        Block::Form(form) if form.has_typed_values() => Some(form),
+        _ => None,
+    });
+    let form = forms.min_by_key(|form| form.is_query);
+    let has_draft = form.map(|form| form.hold(draft)).is_some();
+    if draft.is_some_and(|draft| draft.was_refused) {
+        let text = t(
+            "Nothing was saved, because your earlier sign-in had ended. Check the form, and send it again.",
+        );
+        page.blocks.insert(0, Block::Notice(Tone::Warning, text.into()));
+    }
+    has_draft
+}
+
+fn document<'a>(page: &'a mut Page, request: &'a PageRequest) -> Document<'a> {
+    navigation::remove_refused_links(request, page);
+    let has_draft = prepare_draft(page, request.draft.as_ref());
     Document {
         page,
         sections: navigation::sections(request),
@@ -151,10 +201,13 @@ fn document<'a>(page: &'a Page, request: &'a PageRequest) -> Document<'a> {
         },
         theme: request.cookie(request::THEME).unwrap_or_default(),
         user: request.person().and_then(|person| person.name.as_deref()),
-        has_session: request.cookie(request::SESSION).is_some(),
+        has_session: request.has_session,
         flash_message: navigation::flash_message(request),
         csrf: request.csrf(),
-        current_url: request.current_url(),
+        browser_token: request.browser_token(),
+        page_url: request.page_url(),
+        is_forwarded: request.draft.is_some() && page.status < 400,
+        has_draft,
         asset_version: *ASSET_VERSION,
     }
 }

@@ -2,26 +2,19 @@
 
 use super::*;
 
-async fn with_admin() -> (Rig, Visitor) {
+pub async fn with_admin() -> (Rig, Visitor) {
     let rig = two_applications(Dialect::Sqlite).await;
     let admin = Visitor::admin(&rig.broker).await;
     (rig, admin)
 }
 
 #[tokio::test]
-async fn a_groups_form_keeps_what_it_does_not_show_and_asks_before_it_discards() {
+async fn a_groups_form_keeps_what_it_does_not_show() {
     let (rig, mut admin) = with_admin().await;
     let subscriptions = json!([{"topic": "orders", "timeout": "9s"}, {"topic": "payments"}]);
     let group =
         rig.add_group("billing", json!({"subscriptions": subscriptions, "paused": true})).await;
-    rig.topic("payments").publish(numbered(0..3)).await;
-    let mut fields =
-        vec![("_subscriptions", "orders"), ("_tags:orders", "paid, sent"), ("lease", "1m")];
-    admin
-        .post("edit-group?name=billing", &fields)
-        .await
-        .assert_shows(409, "this would discard 3 unconsumed");
-    fields.push(("_force", "on"));
+    let fields = [("_subscriptions", "orders"), ("_tags:orders", "paid, sent"), ("lease", "1m")];
     assert_eq!(
         admin.post("edit-group?name=billing", &fields).await.location(),
         "./group?name=billing&done=saved"
@@ -97,17 +90,6 @@ async fn a_managed_object_is_read_only_and_names_its_resource() {
     assert!(!page.html.contains("edit-topic") && !page.html.contains("delete-topic"));
     assert_eq!(admin.post("edit-topic?name=managed", &[("owner", "me")]).await.status, 409);
     assert_eq!(admin.post("delete-topic?name=managed", &[]).await.status, 409);
-}
-
-#[tokio::test]
-async fn a_token_is_shown_once_and_keeps_its_secret_when_it_is_edited() {
-    let (rig, mut admin) = with_admin().await;
-    let made =
-        admin.post("edit-token", &[("_new", "checkout"), ("publish", "payments")]).await.html;
-    let secret = &made[made.find("rowmq_").unwrap()..][..70];
-    admin.post("edit-token?name=checkout", &[("publish", "orders")]).await.location();
-    Topic::new(&rig.http().with_token(secret), "orders").publish(numbered(0..1)).await;
-    assert!(!admin.get("edit-token?name=checkout").await.html.contains(secret));
 }
 
 #[tokio::test]

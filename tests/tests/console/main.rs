@@ -1,11 +1,15 @@
 //! The web console: in real Chromium, and over plain HTTP for what a browser would not send.
 
 mod browser;
+mod browser_frame;
 mod deletions;
+mod drafts;
+mod editing;
 mod forms;
 mod monitoring;
 mod repairs;
 mod safety;
+mod sheet;
 
 use reqwest::{Method, header, redirect::Policy};
 use rowmq_tests::{Broker, Dialect, rig};

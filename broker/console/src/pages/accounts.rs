@@ -1,11 +1,16 @@
-//! Applications and users.
+//! Applications.
 
 use std::collections::BTreeMap;
 
-use rowmq_api::{ApplicationSpec, Name, Named, Object, Role, UserSpec};
-use rowmq_service::Right;
+use rowmq_api::{ApplicationSpec, Name, Named, Object};
+use rowmq_service::{Handle, Right};
+use serde_json::Value;
 
-use super::{common::*, editor::*};
+use super::{
+    common::*,
+    editing::{self, Editable},
+    editor::*,
+};
 
 #[derive(Default)]
 struct Summary {
@@ -101,98 +106,44 @@ pub(super) async fn applications(request: &PageRequest) -> Result<PageResponse> 
 }
 
 pub(super) async fn edit_application(request: &PageRequest) -> Result<PageResponse> {
-    let handle = request.handle()?;
-    handle.authorize(Right::Administer).await?;
-    // Objects may name an application that nobody has declared. This form then declares it.
-    let declared =
-        handle.all_applications().await?.into_iter().find(|it| *it.name == *request.text("name"));
-    let spec = declared.map(|it| it.spec).unwrap_or_default();
-    let fields = vec![
-        Field::text("owner", t("Owner"), ""),
-        Field::text("description", t("Description"), ""),
-    ];
-    let editor = Editor::new(request, "applications", t("New application"), &spec, fields)?;
-    if !request.is_post {
-        return editor.show();
+    request.handle()?.authorize(Right::Administer).await?;
+    editing::run::<ApplicationSpec>(request).await
+}
+
+impl Editable for ApplicationSpec {
+    const SECTION: &str = "applications";
+    const KIND: Object = Object::Application;
+
+    fn new_title() -> &'static str {
+        t("New application")
     }
-    let saving = async {
-        let (name, spec) = editor.read(Object::Application).await?;
-        handle.put_application(&name, spec).await.map(|_| saved("applications", ""))
-    };
-    let saved = saving.await;
-    editor.finish(saved)
+
+    fn blank(_: &PageRequest) -> Result<Self> {
+        Ok(Self::default())
+    }
+
+    /// Objects may name an application that nobody has declared. The form then declares it.
+    async fn load(handle: &Handle, name: &Name) -> Result<Option<Named<Self>>> {
+        Ok(handle.all_applications().await?.into_iter().find(|it| it.name == *name))
+    }
+
+    async fn fields(_: &PageRequest, _: &Value) -> Result<Vec<Field>> {
+        Ok(vec![
+            Field::text("owner", t("Owner"), ""),
+            Field::new(Input::Paragraph, "description", t("Description")),
+        ])
+    }
+
+    async fn save(self, saving: &mut Saving<'_>) -> Result<Option<PageResponse>> {
+        saving.handle.put_application(&saving.name, self).await?;
+        Ok(Some(Self::saved(&saving.name)))
+    }
 }
 
 pub(super) async fn delete_application(request: &PageRequest) -> Result<PageResponse> {
     let name: Name = request.value("name")?;
-    if request.is_post {
-        return request.handle()?.delete_application(&name).await.map(|()| deleted("applications"));
-    }
+    let version = ApplicationSpec::load(request.handle()?, &name).await?.and_then(|it| it.version);
     let question = t("This touches no message. An application that is in use is not deleted.");
-    Ok(delete_confirmation(request, "applications", &name, question, "./applications".into()))
-}
-
-pub(super) async fn users(request: &PageRequest) -> Result<PageResponse> {
-    let mut users = request.handle()?.all_users().await?;
-    let listing = Listing::new(request);
-    users.retain(|it| listing.matches(&it.name, &Some(it.spec.applications.join(" ")), &None));
-    let row = |Named { name, spec, .. }: &Named<UserSpec>| {
-        let role = if spec.role == Role::Admin {
-            Item::badge(Tone::Info, t("Admin"))
-        } else {
-            Item::badge(Tone::Plain, t("Member"))
-        };
-        let buttons = [
-            Item::button(t("Edit"), object_link("edit-user", name)),
-            Item::button(t("Delete"), object_link("delete-user", name)).tone(Tone::Bad),
-        ];
-        [
-            Item::text(name).cell(),
-            role.cell(),
-            Item::prose(spec.applications.join(", ")).cell(),
-            Cell::from_iter(buttons),
-        ]
-    };
-    let empty = EmptyState::new(
-        t("There is no user yet, so only the admin token signs in."),
-        cli(request, "user ann --admin --password-stdin"),
-    );
-    let table = listing.table([t("Name"), t("Role"), t("Applications"), ""], &users, row, empty);
-    let mut page = Page::new("users", t("Users")).with(listing.form()).with(table);
-    page.actions = vec![Item::button(t("New user"), "./edit-user".into()).tone(Tone::Info)];
-    Ok(page.into())
-}
-
-pub(super) async fn edit_user(request: &PageRequest) -> Result<PageResponse> {
-    let handle = request.handle()?;
-    handle.authorize(Right::Administer).await?;
-    let (spec, hint) = match request.optional("name")? {
-        Some(name) => (handle.user(&name).await?.spec, t("Empty keeps the present one")),
-        None => (UserSpec::default(), t("At least 8 characters")),
-    };
-    let fields = vec![
-        Field::new(Input::Password("new-password"), "password", t("Password")).example(hint),
-        Field::choice("role", t("Role"), [("Member", t("Member")), ("Admin", t("Admin"))]),
-        Field::list("applications", t("Applications"), "shop, logistics"),
-    ];
-    let editor = Editor::new(request, "users", t("New user"), &spec, fields)?;
-    if !request.is_post {
-        return editor.show();
-    }
-    let saving = async {
-        let (name, spec) = editor.read(Object::User).await?;
-        handle.put_user(&name, spec).await.map(|_| saved("users", ""))
-    };
-    let saved = saving.await;
-    editor.finish(saved)
-}
-
-pub(super) async fn delete_user(request: &PageRequest) -> Result<PageResponse> {
-    let name: Name = request.value("name")?;
-    if request.is_post {
-        return request.handle()?.delete_user(&name).await.map(|()| deleted("users"));
-    }
-    let question =
-        t("This signs the user out everywhere. Tokens that they have made go on working.");
-    Ok(delete_confirmation(request, "users", &name, question, "./users".into()))
+    let delete = |handle: Handle| async move { handle.delete_application(&name).await };
+    confirm_and_delete(request, "applications", version, question.into(), delete).await
 }

@@ -1,103 +1,110 @@
-//! The shared part of the forms that create or change an object.
+//! The parts that the forms of several kinds of object share.
 
-use rowmq_api::{Code, Invalid, Name, Object, Problem, Validate};
-use rowmq_manifest::yaml;
-use serde::{Serialize, de::DeserializeOwned};
+use rowmq_api::{Alerts, Code, Discards, Edit, GroupDiscards, Name, Precondition, Version};
+use rowmq_service::Handle;
 use serde_json::{Value, json};
 
 use super::common::*;
+use crate::view::set_member;
 
-const YAML: &str = "_yaml";
+/// The hidden field with the version of the object that a form has shown.
+pub(super) const VERSION: &str = "_version";
+const DISCARD: &str = "_discard";
 
-pub(super) struct Editor<'a> {
-    request: &'a PageRequest,
-    page: Page,
-    pub form: Form,
-    /// The spec that the form starts from. Values that have no field in the form are kept.
-    pub spec: Value,
-    /// `None` if the object is new.
-    name: Option<Name>,
+/// One attempt to store what a form has sent.
+pub(super) struct Saving<'a> {
+    pub request: &'a PageRequest,
+    /// It refuses to write unless the object is as the form has shown it.
+    pub handle: Handle,
+    pub name: Name,
+    /// The spec that is being replaced, or `None` if the object is new.
+    pub old: Option<&'a Value>,
+    /// The warnings to show if the form comes back. Those that have been accepted stay among them.
+    pub warnings: Vec<Field>,
 }
 
-impl<'a> Editor<'a> {
-    /// The object's name comes from the query. If the query has no name, the object is new, and the
-    /// form gets a field for the name.
-    pub fn new(
-        request: &'a PageRequest,
-        section: &'static str,
-        new_title: &str,
-        spec: &impl Serialize,
-        mut fields: Vec<Field>,
-    ) -> Result<Self> {
-        let name: Option<Name> = request.optional("name")?;
-        let spec = json!(spec);
-        let title =
-            name.as_ref().map_or_else(|| new_title.to_owned(), |name| t_args("Edit {0}", [name]));
-        if request.is_set("yaml") {
-            fields = vec![
-                Field::new(Input::Lines, YAML, t("The whole spec, as YAML"))
-                    .value(yaml::to_string(&spec)?),
-            ];
+impl Saving<'_> {
+    /// Whether the user has accepted a warning. `about` names what it covers, so that a tick for
+    /// one thing does not count for another.
+    pub fn is_accepted(
+        &mut self,
+        field: &str,
+        about: String,
+        warning: String,
+        answer: &'static str,
+    ) -> bool {
+        let given = self.request.text(field);
+        let is_accepted = given == about;
+        self.warnings.retain(|it| it.name != field);
+        let consent = Field::new(Input::Consent(about), field, warning);
+        self.warnings.push(consent.example(answer).value(given));
+        is_accepted
+    }
+
+    /// The options for a change that may discard as many messages as the user has accepted. `cause`
+    /// is the part of the new spec that decides which messages those are.
+    pub fn accepted_discards(&self, cause: &Value) -> Edit {
+        let answer = self.request.text(DISCARD).split_once(' ');
+        let answer = answer.filter(|(_, about)| *about == fingerprint(cause));
+        let mut edit = Edit::default();
+        edit.discard = answer.and_then(|(total, _)| total.parse().ok());
+        edit.force = edit.discard.is_some();
+        edit
+    }
+
+    /// Whether the change was stored. If it would discard messages, this asks the user instead.
+    pub fn is_stored<T>(&mut self, result: Result<T>, cause: &Value) -> Result<bool> {
+        let Err(problem) = result else { return Ok(true) };
+        let Some(discards) = &problem.discards else { return Err(problem) };
+        let about = format!("{} {}", discards.total(), fingerprint(cause));
+        self.is_accepted(DISCARD, about, discards_text(discards), t("Discard these messages"));
+        Ok(false)
+    }
+}
+
+fn fingerprint(value: &Value) -> String {
+    Version::of(value.to_string()).to_string()
+}
+
+fn discards_text(discards: &Discards) -> String {
+    let line = |it: &GroupDiscards| {
+        let [unconsumed, dead] = [it.unconsumed, it.dead].map(format::count);
+        t_args(
+            "Group {0} loses {2} unconsumed message{2s} and {3} dead letter{3s} of topic {1}.",
+            [&it.group, &it.topic, &unconsumed, &dead],
+        )
+    };
+    let total = t_args("Saving discards {0} message{0s}.", [&format::count(discards.total())]);
+    Vec::from_iter([total].into_iter().chain(discards.groups.iter().map(line))).join("\n")
+}
+
+/// Asks before an object is deleted, and deletes it only if it is still as it was then. `current` is
+/// its present version, and `delete` gets a handle that checks the confirmed one.
+pub(super) async fn confirm_and_delete<Deleting: Future<Output = Result<()>>>(
+    request: &PageRequest,
+    section: &'static str,
+    current: Option<Version>,
+    question: String,
+    delete: impl FnOnce(Handle) -> Deleting,
+) -> Result<PageResponse> {
+    let name: Name = request.value("name")?;
+    let mut page = Page::new(section, t_args("Delete {0}?", [&name]));
+    if request.is_post {
+        let confirmed = request.optional::<Version>(VERSION)?;
+        let precondition = confirmed.map_or(Precondition::None, Precondition::from);
+        match delete(request.handle()?.with_precondition(precondition)).await {
+            Ok(()) => return Ok(deleted(section)),
+            Err(problem) if problem.code != Code::PreconditionFailed => return Err(problem),
+            // It is gone, as after a second click.
+            Err(_) if current.is_none() => return Ok(deleted(section)),
+            Err(problem) => page.status = problem.status,
         }
-        if name.is_none() {
-            fields.insert(0, Field::text("_new", t("Name"), "").required());
-        }
-        let form = Form {
-            cancel: Some(format!("./{section}")),
-            ..Form::post(request.current_url(), t("Save"), fields)
-        };
-        let form = if request.is_post { form.filled(request) } else { form.showing(&spec) };
-        Ok(Self { request, page: Page::new(section, title), form, spec, name })
+        let text = t("Someone has changed this since you were asked, so nothing was deleted.");
+        page.add(Block::Notice(Tone::Warning, text.into()));
     }
-
-    /// Adds a button that switches between the form and YAML. Only YAML covers every field.
-    pub fn with_yaml(mut self) -> Self {
-        let (label, yaml) = if self.request.is_set("yaml") {
-            (t("Edit as a form"), "")
-        } else {
-            (t("Edit as YAML"), "on")
-        };
-        self.page.actions.push(Item::button(
-            label,
-            link(self.request.page, [("name", self.request.text("name")), ("yaml", yaml)]),
-        ));
-        self
-    }
-
-    /// Returns the submitted name and spec. A new object is refused if its name is taken by an
-    /// object of this `kind`, because saving would replace that object.
-    pub async fn read<T: DeserializeOwned + Validate>(
-        &self,
-        kind: Object,
-    ) -> Result<(Name, T), Problem> {
-        let name = self.name.clone().map_or_else(|| self.request.value("_new"), Ok);
-        let name = name.map_err(|fault| Invalid::new("new", fault.reason))?;
-        if self.name.is_none() && self.request.handle()?.is_name_taken(kind, &name).await? {
-            return Err(Problem::of_field(
-                Code::Conflict,
-                Invalid::new("new", t("is taken; choose another")),
-            ));
-        }
-        let mut spec = self.spec.clone();
-        if self.request.is_set("yaml") {
-            spec = yaml::from_str::<Option<Value>>(self.request.text(YAML))?.unwrap_or(json!({}));
-        }
-        self.form.write(&mut spec);
-        Ok((name, rowmq_api::decode(spec.to_string().as_bytes())?))
-    }
-
-    pub fn show(self) -> Result<PageResponse> {
-        self.show_with(Vec::new())
-    }
-
-    pub fn show_with(self, more: Vec<Block>) -> Result<PageResponse> {
-        Ok(more.into_iter().fold(self.page.with(self.form), Page::with).into())
-    }
-
-    /// Returns `saved`, or shows the form again if saving failed.
-    pub fn finish(self, saved: Result<PageResponse>) -> Result<PageResponse> {
-        saved.or_else(|failure| form_with_error(self.page, self.form, failure))
-    }
+    let mut form = confirmation(request, t("Delete"), question, format!("./{section}"));
+    form.fields.extend(current.map(|version| Field::hidden(VERSION, version)));
+    Ok(page.with(form).into())
 }
 
 pub(super) fn saved(page: &str, name: &str) -> PageResponse {
@@ -124,7 +131,7 @@ pub(super) fn ownership_fields(request: &PageRequest) -> [Field; 3] {
     [
         application_field(request),
         Field::text("owner", t("Owner"), ""),
-        Field::text("description", t("Description"), ""),
+        Field::new(Input::Paragraph, "description", t("Description")),
     ]
 }
 
@@ -137,6 +144,18 @@ pub(super) fn alert_fields() -> [Field; 6] {
         Field::number("alerts.backlogAbove", t("Above this backlog"), ""),
         Field::text("alerts.noConsumerFor", t("After this long without a consumer"), "5m"),
     ]
+}
+
+/// Turns the alerts off if the user has emptied their last field, and no rule is left that the form
+/// does not show.
+pub(super) fn remove_emptied_alerts(edited: &Form, spec: &mut Value) {
+    let shown = Form::post(String::new(), "", alert_fields()).showing(spec);
+    let is_emptied = edited.fields.iter().any(|it| it.name.starts_with("alerts."))
+        && shown.fields.iter().all(|it| it.value.is_empty());
+    let rest = serde_json::from_value::<Alerts>(spec["alerts"].clone());
+    if is_emptied && rest.is_ok_and(|rest| rest == Alerts::default()) {
+        set_member(spec, "alerts", json!(null));
+    }
 }
 
 /// A choice among the values of an enum. They are not translated, so that they match a manifest.

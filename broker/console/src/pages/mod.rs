@@ -8,8 +8,10 @@ mod charts;
 mod cluster;
 mod commands;
 mod common;
+mod conflict;
 mod dead_letters;
 mod deletions;
+mod editing;
 mod editor;
 mod group;
 mod group_forms;
@@ -22,10 +24,12 @@ mod pause;
 mod search;
 mod seek;
 mod session;
+mod token_secret;
 mod tokens;
 mod topic;
 mod topic_forms;
 mod transactions;
+mod users;
 
 use futures::future::BoxFuture;
 use rowmq_api::{Code, Problem};
@@ -43,6 +47,12 @@ pub(crate) struct Route {
     pub name: &'static str,
     pub methods: Methods,
     pub handler: for<'a> fn(&'a PageRequest) -> BoxFuture<'a, Result<PageResponse>>,
+}
+
+impl Route {
+    pub fn is_public(&self) -> bool {
+        self.methods == Methods::PublicForm
+    }
 }
 
 /// The HTTP methods that a page accepts. Only `PublicForm` works without signing in.
@@ -88,11 +98,12 @@ pub(crate) static ALL: &[Route] = pages! {
     Get "applications" => accounts::applications,
     Form "edit-application" => accounts::edit_application,
     Form "delete-application" => accounts::delete_application,
-    Get "users" => accounts::users,
-    Form "edit-user" => accounts::edit_user,
-    Form "delete-user" => accounts::delete_user,
+    Get "users" => users::list,
+    Form "edit-user" => users::edit,
+    Form "delete-user" => users::delete,
     Get "tokens" => tokens::list,
     Form "edit-token" => tokens::edit,
+    Get "token-secret" => token_secret::show,
     Form "delete-token" => tokens::delete,
     Get "audit" => audit::show,
     Get "help" => help::show,
@@ -100,7 +111,15 @@ pub(crate) static ALL: &[Route] = pages! {
     PublicForm "sign-in" => session::sign_in,
     PublicForm "sign-out" => session::sign_out,
     PublicForm "preferences" => session::preferences,
+    PublicForm "draft" => session::draft,
 };
+
+/// The page that a relative link shows, and the link's query. Any other link gives `None`.
+pub(crate) fn route_of(link: &str) -> Option<(&'static Route, &str)> {
+    let rest = link.strip_prefix("./").filter(|it| it.bytes().all(|it| it.is_ascii_graphic()))?;
+    let (name, query) = rest.split_once('?').unwrap_or((rest, ""));
+    Some((ALL.iter().find(|it| it.name == name && it.methods != Methods::Post)?, query))
+}
 
 pub(crate) fn error_page(problem: &Problem) -> PageResponse {
     let title = match problem.code {

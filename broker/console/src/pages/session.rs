@@ -1,28 +1,22 @@
 //! Signing in and out, the password, the language and the theme.
 
+use cookie::time::Duration;
 use rowmq_api::{Invalid, PasswordChange, SignIn};
 
-use super::{ALL, common::*};
+use super::{common::*, route_of};
 use crate::{
     i18n::Language,
     request::{LANGUAGE, SESSION, THEME},
 };
 
-const REMEMBERED_DAYS: i64 = 30;
-const PREFERENCE_DAYS: i64 = 365;
+const REMEMBERED_FOR: Duration = Duration::days(30);
+const PREFERRED_FOR: Duration = Duration::days(365);
 
 /// The page that the user came from, or the overview if the link is not to a page of the console.
 /// This prevents an open redirect.
 fn back(request: &PageRequest) -> String {
-    let back = request.text("back");
-    let page = back.strip_prefix("./").and_then(|rest| rest.split('?').next());
-    let is_console_page =
-        ALL.iter().any(|it| Some(it.name) == page && it.methods != super::Methods::Post);
-    if is_console_page && back.bytes().all(|it| it.is_ascii_graphic()) {
-        back.into()
-    } else {
-        "./".into()
-    }
+    let back = request.last("back");
+    if route_of(back).is_some() { back.into() } else { "./".into() }
 }
 
 pub(super) async fn sign_in(request: &PageRequest) -> Result<PageResponse> {
@@ -39,13 +33,21 @@ pub(super) async fn sign_in(request: &PageRequest) -> Result<PageResponse> {
         ],
     };
     fields.push(Field::new(Input::Check, "remember", t("Remember me")));
+    let sent = request.draft.clone().unwrap_or_else(|| request.form());
+    let mut form = Form::post(to(request.text("with")), t("Sign in"), fields).filled(request);
+    form.fields.extend(sent.carried().map(|(name, value)| Field::hidden(name, value)));
     match (has_users, with_token, service.has_admin_token()) {
         (false, ..) => page.lead = t("There is no default password. Sign in with the broker's admin token, and then add users.").into(),
-        (_, true, _) => page.actions.push(Item::text(t("With a password")).link(to(""))),
-        (.., true) => page.actions.push(Item::text(t("With the admin token")).link(to("token"))),
+        (_, true, _) => form.add_view(t("With a password"), to("")),
+        (.., true) => form.add_view(t("With the admin token"), to("token")),
         _ => {}
     }
-    let form = Form::post(to(request.text("with")), t("Sign in"), fields).filled(request);
+    let carried = sent.after_sign_in();
+    if carried.is_some() {
+        let text =
+            t("Your sign-in has ended, and nothing was saved. Sign in to get your form back.");
+        page.add(Block::Notice(Tone::Warning, text.into()));
+    }
     if !request.is_post {
         return Ok(page.with(form).into());
     }
@@ -59,11 +61,13 @@ pub(super) async fn sign_in(request: &PageRequest) -> Result<PageResponse> {
         service.sign_in(sign_in_request).await
     };
     match signing_in.await {
-        Ok(session) => Ok(PageResponse::redirect(back(request)).cookie(
-            SESSION,
-            session.token.0,
-            remember.then_some(REMEMBERED_DAYS),
-        )),
+        Ok(session) => {
+            let response = match carried {
+                Some(draft) => PageResponse::with_draft(back(request), draft),
+                None => PageResponse::redirect(back(request)),
+            };
+            Ok(response.cookie(SESSION, session.token.0, remember.then_some(REMEMBERED_FOR)))
+        }
         Err(failure) => form_with_error(page, form, failure),
     }
 }
@@ -73,7 +77,7 @@ pub(super) async fn sign_out(request: &PageRequest) -> Result<PageResponse> {
         return Ok(PageResponse::redirect("./".into()));
     };
     request.app.service.sign_out(secret.as_bytes()).await?;
-    Ok(PageResponse::redirect("./".into()).cookie(SESSION, String::new(), Some(0)))
+    Ok(PageResponse::redirect("./".into()).cookie(SESSION, String::new(), Some(Duration::ZERO)))
 }
 
 pub(super) async fn password(request: &PageRequest) -> Result<PageResponse> {
@@ -99,18 +103,30 @@ pub(super) async fn password(request: &PageRequest) -> Result<PageResponse> {
         Ok(()) => Ok(PageResponse::redirect(link("sign-in", [("done", "password")])).cookie(
             SESSION,
             String::new(),
-            Some(0),
+            Some(Duration::ZERO),
         )),
         Err(failure) => form_with_error(page, form, failure),
     }
 }
 
 pub(super) async fn preferences(request: &PageRequest) -> Result<PageResponse> {
-    let language = Language::of(request.text("language")).map(|it| (LANGUAGE, it.tag()));
+    Ok(with_preferences(PageResponse::redirect(back(request)), request))
+}
+
+/// Takes a form of any page, saves nothing of it, and shows it again.
+pub(super) async fn draft(request: &PageRequest) -> Result<PageResponse> {
+    if !request.is_post {
+        return Ok(PageResponse::redirect(back(request)));
+    }
+    Ok(with_preferences(PageResponse::with_draft(back(request), request.form()), request))
+}
+
+fn with_preferences(response: PageResponse, request: &PageRequest) -> PageResponse {
+    let language = Language::of(request.last("language")).map(|it| (LANGUAGE, it.tag()));
     let theme =
-        ["light", "dark"].into_iter().find(|it| *it == request.text("theme")).map(|it| (THEME, it));
+        ["light", "dark"].into_iter().find(|it| *it == request.last("theme")).map(|it| (THEME, it));
     let chosen = language.into_iter().chain(theme).filter(|_| request.is_post);
-    Ok(chosen.fold(PageResponse::redirect(back(request)), |response, (name, value)| {
-        response.cookie(name, value.into(), Some(PREFERENCE_DAYS))
-    }))
+    chosen.fold(response, |response, (name, value)| {
+        response.cookie(name, value.into(), Some(PREFERRED_FOR))
+    })
 }

@@ -1,8 +1,15 @@
-//! Tokens. A secret is shown only once, in the response to the form that creates it.
+//! Tokens.
 
 use rowmq_api::{Edit, Kind, Name, Named, Object, TokenSpec};
+use rowmq_service::Handle;
+use serde_json::Value;
 
-use super::{common::*, editor::*};
+use super::{
+    common::*,
+    editing::{self, Editable},
+    editor::*,
+    token_secret,
+};
 
 pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
     let mut tokens = request.handle()?.all_tokens().await?;
@@ -17,7 +24,11 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
         let delete = (!is_managed)
             .then(|| Item::button(t("Delete"), object_link("delete-token", name)).tone(Tone::Bad));
         [
-            [Item::text(name)].into_iter().chain(manager_badge(manager.as_ref())).collect(),
+            [Item::text(name)]
+                .into_iter()
+                .chain(spec.read.then(|| Item::badge(Tone::Plain, t("Reads stats"))))
+                .chain(manager_badge(manager.as_ref()))
+                .collect(),
             Cell::of(spec.application.as_ref()),
             Item::prose(spec.publish.join(", ")).cell(),
             Item::prose(spec.consume.join(", ")).cell(),
@@ -40,54 +51,72 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
 }
 
 pub(super) async fn edit(request: &PageRequest) -> Result<PageResponse> {
-    let handle = request.handle()?;
-    let mut spec = TokenSpec::default();
-    let mut manifests = Vec::new();
-    if let Some(name) = request.optional::<Name>("name")? {
-        let token = handle.token(&name).await?;
+    if let Some(name) = request.optional::<Name>("name")?.filter(|_| !request.has(VERSION)) {
+        let token = request.handle()?.token(&name).await?;
         let mut page = Page::new("tokens", &name);
-        spec = token.spec.clone();
-        spec.sha256 = None;
-        manifests.push(manifest("AccessToken", &name, &spec)?);
         if add_manager_notice(&mut page, token.manager.as_ref()) {
-            page.blocks.extend(manifests);
+            page.blocks.extend(TokenSpec::more_blocks(&without_hash(token))?);
             return Ok(page.into());
         }
     }
-    let fields = vec![
-        application_field(request),
-        Field::list("publish", t("Publishes to"), "orders"),
-        Field::list("consume", t("Consumes as"), "billing"),
-    ];
-    let editor = Editor::new(request, "tokens", t("New token"), &spec, fields)?;
-    if !request.is_post {
-        return editor.show_with(manifests);
+    editing::run::<TokenSpec>(request).await
+}
+
+fn without_hash(mut token: Named<TokenSpec>) -> Named<TokenSpec> {
+    token.spec.sha256 = None;
+    token
+}
+
+impl Editable for TokenSpec {
+    const SECTION: &str = "tokens";
+    const KIND: Object = Object::Token;
+
+    fn new_title() -> &'static str {
+        t("New token")
     }
-    let saving = async {
-        let (name, spec) = editor.read(Object::Token).await?;
-        let Some(secret) = handle.put_token(&name, spec, &Edit::default()).await?.spec.token else {
-            return Ok(saved("tokens", ""));
-        };
-        let note = t("Copy it now. Only its hash is stored, so it cannot be shown again.");
-        let mut page =
-            Page::new("tokens", &name).with(CodeBlock::block(t("The secret"), note, secret));
-        page.actions = vec![Item::button(t("Go back"), "./tokens".into())];
-        Ok(page.into())
-    };
-    let saved = saving.await;
-    editor.finish(saved)
+
+    fn blank(_: &PageRequest) -> Result<Self> {
+        Ok(Self::default())
+    }
+
+    async fn load(handle: &Handle, name: &Name) -> Result<Option<Named<Self>>> {
+        handle.token(name).await.map(without_hash).map(Some)
+    }
+
+    async fn fields(request: &PageRequest, _: &Value) -> Result<Vec<Field>> {
+        Ok(vec![
+            application_field(request),
+            Field::list("publish", t("Publishes to"), "orders"),
+            Field::list("consume", t("Consumes as"), "billing"),
+            Field::new(
+                Input::Check,
+                "read",
+                t("May read metrics, stats and lists, but no message"),
+            ),
+            token_secret::seed_field(request),
+        ])
+    }
+
+    fn more_blocks(stored: &Named<Self>) -> Result<Vec<Block>> {
+        Ok(vec![manifest("AccessToken", &stored.name, &stored.spec)?])
+    }
+
+    async fn save(self, saving: &mut Saving<'_>) -> Result<Option<PageResponse>> {
+        if saving.old.is_none() {
+            return token_secret::create(saving, self).await.map(Some);
+        }
+        saving.handle.put_token(&saving.name, self, &Edit::default()).await?;
+        Ok(Some(Self::saved(&saving.name)))
+    }
 }
 
 pub(super) async fn delete(request: &PageRequest) -> Result<PageResponse> {
     let name: Name = request.value("name")?;
-    if request.is_post {
-        return request
-            .handle()?
-            .delete(Kind::Token, &name, &Edit::default())
-            .await
-            .map(|()| deleted("tokens"));
-    }
+    let tokens = request.handle()?.all_tokens().await?;
+    let version = tokens.iter().find(|it| it.name == name).and_then(|it| it.version);
     let question =
         t("Every program that uses this token is refused from then on. This touches no message.");
-    Ok(delete_confirmation(request, "tokens", &name, question, "./tokens".into()))
+    let delete =
+        |handle: Handle| async move { handle.delete(Kind::Token, &name, &Edit::default()).await };
+    confirm_and_delete(request, "tokens", version, question.into(), delete).await
 }

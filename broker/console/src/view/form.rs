@@ -1,10 +1,12 @@
 //! Forms, and how their fields map to a JSON object.
 
+use std::collections::HashMap;
+
 use rowmq_api::Problem;
 use serde_json::{Value, json};
 
-use super::Tone;
-use crate::{i18n, request::PageRequest};
+use super::{Field, Input, Tone, link};
+use crate::{draft::Draft, i18n, request::PageRequest};
 
 #[derive(Default)]
 pub(crate) struct Form {
@@ -20,121 +22,12 @@ pub(crate) struct Form {
     pub tone: Tone,
     pub cancel: Option<String>,
     pub error: String,
-}
-
-pub(crate) struct Field {
-    /// The input's name, which is also its path in the JSON object, such as `retry.interval`.
-    pub name: String,
-    pub label: String,
-    pub input: Input,
-    pub value: String,
-    pub example: &'static str,
-    pub is_required: bool,
-    pub error: String,
-}
-
-pub(crate) enum Input {
-    Text,
-    Number,
-    /// A comma-separated list.
-    List,
-    /// Holds the `autocomplete` attribute, which tells a password manager what to offer.
-    Password(&'static str),
-    Lines,
-    Check,
-    Time,
-    /// Each choice's value and label.
-    Choice(Vec<(String, String)>),
-    Hidden,
-    /// Not an input, but the heading of the fields that follow.
-    Heading,
-}
-
-impl Field {
-    pub fn new(input: Input, name: impl Into<String>, label: impl Into<String>) -> Self {
-        Self {
-            name: name.into(),
-            label: label.into(),
-            input,
-            value: String::new(),
-            example: "",
-            is_required: false,
-            error: String::new(),
-        }
-    }
-
-    pub fn text(name: &str, label: &str, example: &'static str) -> Self {
-        Self::new(Input::Text, name, label).example(example)
-    }
-
-    pub fn number(name: &str, label: &str, example: &'static str) -> Self {
-        Self::new(Input::Number, name, label).example(example)
-    }
-
-    pub fn list(name: &str, label: &str, example: &'static str) -> Self {
-        Self::new(Input::List, name, label).example(example)
-    }
-
-    pub fn choice<'a>(
-        name: &str,
-        label: &str,
-        choices: impl IntoIterator<Item = (&'a str, &'a str)>,
-    ) -> Self {
-        let choices = choices.into_iter().map(|(value, label)| (value.into(), label.into()));
-        Self::new(Input::Choice(choices.collect()), name, label)
-    }
-
-    pub fn hidden(name: &str, value: impl ToString) -> Self {
-        Self::new(Input::Hidden, name, "").value(value)
-    }
-
-    pub fn heading(label: &str) -> Self {
-        Self::new(Input::Heading, "", label)
-    }
-
-    pub fn example(self, example: &'static str) -> Self {
-        Self { example, ..self }
-    }
-
-    pub fn value(self, value: impl ToString) -> Self {
-        Self { value: value.to_string(), ..self }
-    }
-
-    pub fn required(self) -> Self {
-        Self { is_required: true, ..self }
-    }
-
-    /// The value as JSON, or null if it is empty. An invalid number stays a string, so that the
-    /// decoder reports it.
-    pub fn json(&self) -> Value {
-        let text = self.value.trim();
-        match self.input {
-            Input::Check => json!(!text.is_empty()),
-            Input::Password(_) if !self.value.is_empty() => json!(self.value),
-            _ if text.is_empty() => Value::Null,
-            Input::Number => text.parse().map_or_else(|_| json!(text), Value::Number),
-            Input::List => {
-                text.split([',', '，']).map(str::trim).filter(|it| !it.is_empty()).collect()
-            }
-            _ => json!(text),
-        }
-    }
-
-    pub fn set_json(&mut self, value: &Value) {
-        let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-        self.value = match value {
-            Value::Null | Value::Bool(false) => String::new(),
-            Value::Array(items) => Vec::from_iter(items.iter().map(plain)).join(", "),
-            value => plain(value),
-        };
-    }
-
-    /// The field's outer and inner key in the JSON object. A name that starts with `_` has no path.
-    fn path(&self) -> Option<(&str, Option<&str>)> {
-        let path = self.name.split_once('.').map(|(outer, inner)| (outer, Some(inner)));
-        (!self.name.is_empty() && !self.name.starts_with('_'))
-            .then(|| path.unwrap_or((&self.name, None)))
-    }
+    /// Buttons that show the typed values in another form, and save nothing. See [`Form::add_view`].
+    pub views: Vec<(String, String)>,
+    /// The page has put the request's draft into the fields by itself.
+    pub is_restored: bool,
+    /// A switch of the language or the theme takes this form's values along.
+    pub is_held: bool,
 }
 
 impl Form {
@@ -149,8 +42,58 @@ impl Form {
 
     /// Fills the fields with the values in the request.
     pub fn filled(mut self, request: &PageRequest) -> Self {
-        self.fields.iter_mut().for_each(|field| field.value = request.text(&field.name).to_owned());
+        self.fields.iter_mut().for_each(|field| field.fill(request.all(&field.name.clone())));
         self
+    }
+
+    /// Adds a button that leads to the page of `target`, and takes the typed values along.
+    pub fn add_view(&mut self, label: &str, target: String) {
+        self.views.push((label.into(), link("draft", [("back", target)])));
+    }
+
+    /// A confirmation has none. It is shown afresh, so that its figures are the present ones.
+    pub fn has_typed_values(&self) -> bool {
+        let is_fixed = |it: &Field| {
+            matches!(it.input, Input::Hidden | Input::Heading | Input::Check | Input::Consent(_))
+        };
+        !self.fields.iter().all(is_fixed)
+    }
+
+    /// Makes this the form that a switch takes along, and puts in the values of `draft`. Hidden
+    /// fields get theirs too, so that an edit keeps the version from which it has started.
+    pub fn hold(&mut self, draft: Option<&Draft>) {
+        self.is_held = true;
+        let Some(draft) = draft.filter(|_| !self.is_restored) else { return };
+        let mut seen = HashMap::<String, usize>::new();
+        for field in &mut self.fields {
+            let name = field.name.clone();
+            let earlier = seen.entry(name.clone()).or_default();
+            let mut values = draft.all(&name).skip(*earlier).peekable();
+            if values.peek().is_some() || field.is_checkbox() {
+                field.fill(values);
+            }
+            *earlier += 1;
+        }
+    }
+
+    /// A form of only the fields that the user has edited, with their new values. `self` must have
+    /// the values that the user was shown.
+    pub fn edited(&self, request: &PageRequest) -> Self {
+        let edit = |shown: &Field| {
+            let mut field = shown.clone();
+            field.fill(request.all(&shown.name));
+            let is_sent = shown.is_checkbox() || request.has(&shown.name);
+            let is_edited = is_sent && !shown.is_unedited(&field.value);
+            if shown.value.contains("\r\n") {
+                field.value = field.value.replace('\n', "\r\n");
+            }
+            is_edited.then_some(field)
+        };
+        Self { fields: self.fields.iter().filter_map(edit).collect(), ..Self::default() }
+    }
+
+    pub fn field(&self, name: &str) -> Option<&Field> {
+        self.fields.iter().find(|field| field.name == name)
     }
 
     /// Fills the fields with the values in `object`.
@@ -163,22 +106,18 @@ impl Form {
     }
 
     /// Writes the fields into `object`, and keeps the values that the form has no field for. An
-    /// inner object is removed if all its fields are empty.
+    /// empty field removes its value, and an inner object goes with its last value.
     pub fn write(&self, object: &mut Value) {
-        let values: Vec<_> =
-            self.fields.iter().filter_map(|it| Some((it.path()?, it.json()))).collect();
-        for ((outer, inner), value) in &values {
-            let is_removed =
-                values.iter().all(|((other, _), value)| other != outer || value.is_null());
-            let (parent, name) = match inner {
-                Some(inner) if !is_removed => (&mut object[outer], inner),
-                _ => (&mut *object, outer),
+        for field in &self.fields {
+            let Some((outer, inner)) = field.path() else { continue };
+            let Some(inner) = inner else {
+                set_member(object, outer, field.json());
+                continue;
             };
-            match parent.as_object_mut() {
-                Some(parent) if value.is_null() => drop(parent.remove(*name)),
-                None if value.is_null() => {}
-                _ => parent[name] = value.clone(),
-            }
+            let mut parent = object[outer].clone();
+            set_member(&mut parent, inner, field.json());
+            let is_empty = parent == json!({});
+            set_member(object, outer, if is_empty { Value::Null } else { parent });
         }
     }
 
@@ -188,9 +127,12 @@ impl Form {
         let detail = i18n::problem_detail(problem);
         let is_at_fault = |field: &&mut Field| {
             let name = field.name.trim_start_matches('_');
+            // An error about an inner object as a whole is about the value that it lacks.
+            let is_lacking = field.value.is_empty()
+                && field.path().is_some_and(|(outer, inner)| inner.is_some() && outer == path);
             !name.is_empty()
                 && !matches!(field.input, Input::Hidden)
-                && path.split('[').next() == Some(name)
+                && (path.split('[').next() == Some(name) || is_lacking)
         };
         match self.fields.iter_mut().find(is_at_fault) {
             Some(field) => field.error = detail,
@@ -198,6 +140,18 @@ impl Form {
             None => self.error = format!("{path}: {detail}"),
         }
         self
+    }
+}
+
+/// Sets one member of `object`, or removes it if `value` is null. Anything but an object is replaced
+/// by one, since YAML that a user has typed may have any shape.
+pub(crate) fn set_member(object: &mut Value, name: &str, value: Value) {
+    if !object.is_object() {
+        *object = json!({});
+    }
+    match object.as_object_mut() {
+        Some(members) if value.is_null() => drop(members.remove(name)),
+        _ => object[name] = value,
     }
 }
 
@@ -215,7 +169,7 @@ mod tests {
             Field::number("rateLimit.messages", "", ""),
             Field::text("_name", "", "").value("orders"),
         ];
-        let mut spec = json!({"owner": "ann", "ttl": "1h", "alerts": {"failures": 3, "remindEvery": "1h"}, "rateLimit": {"per": "1s"}});
+        let mut spec = json!({"owner": "ann", "ttl": "1h", "alerts": {"failures": 3, "remindEvery": "1h"}, "rateLimit": {"messages": 1}});
         Form::post(String::new(), "", fields).write(&mut spec);
         assert_eq!(
             spec,

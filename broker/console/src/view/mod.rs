@@ -1,6 +1,7 @@
 //! The parts of a page. They hold only plain text, and the templates escape all of it.
 
 mod chart;
+mod field;
 mod form;
 pub(crate) mod format;
 mod table;
@@ -9,7 +10,8 @@ use url::form_urlencoded;
 
 pub(crate) use self::{
     chart::{Chart, Share, Values},
-    form::{Field, Form, Input},
+    field::{Field, Input},
+    form::{Form, set_member},
     table::{Bulk, Cell, EmptyState, Item, ItemKind, Table},
 };
 
