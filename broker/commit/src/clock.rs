@@ -15,7 +15,7 @@ const MAX_AGE: Duration = Duration::from_secs(1);
 const DRIFT_DIVISOR: i64 = 5000;
 /// How much later than expected a batch may reach the database. The delay shortens its leases, so it
 /// is also at most a twentieth of a lease.
-const MAX_DELAY: Span = Span::from_millis(100);
+pub const MAX_DELAY: Span = Span::from_millis(100);
 
 /// Bounds of the database's clock, in microseconds, at one instant of the broker's own clock.
 #[derive(Clone, Copy, Debug)]

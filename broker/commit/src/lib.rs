@@ -68,6 +68,7 @@ mod transactions;
 mod weighted_map;
 mod workload;
 
+pub use clock::MAX_DELAY as MAX_CLOCK_LAG;
 pub use consume::check_subscribed;
 pub use dispatcher::{BatchStats, Dispatcher};
 pub use failure::{Failure, Result, not_found};

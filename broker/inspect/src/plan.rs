@@ -294,6 +294,17 @@ impl<'a> AdminCommand<'a> {
         }
     }
 
+    /// Whether no group has the message after `plan`, so that a producer may replace it.
+    pub(crate) fn removes_everywhere(&self, inspected: &InspectedMessage, plan: &EditPlan) -> bool {
+        let is_removed = |(in_group, action): (&GroupStatus, &CursorAction)| {
+            *action == CursorAction::Settle
+                || matches!(in_group.status, Status::Deleted | Status::Skipped)
+        };
+        self.action == Action::Delete
+            && self.criteria.viewpoint.owns(&inspected.topic)
+            && inspected.statuses.iter().zip(&plan.actions).all(is_removed)
+    }
+
     /// Adds a message that `plan` changes to the figures.
     pub fn count(&self, inspected: &InspectedMessage, plan: &EditPlan, changed: &mut Changed) {
         changed.count += 1;

@@ -40,7 +40,7 @@ pub(super) async fn apply(
     let (mut applied, mut planned, mut freed) = (Applied::of(handled), Vec::new(), Vec::new());
     for inspected in view.inspect(tx, messages).await? {
         let Some(plan) = applied.plan(command, &inspected, view.now)? else { continue };
-        if plan.rewrite.erase && frees_dedup_id(&inspected)? {
+        if command.removes_everywhere(&inspected, &plan) && frees_dedup_id(&inspected)? {
             freed.push(inspected.message.id);
         }
         let amendments = command.amendments(&plan, view.now);

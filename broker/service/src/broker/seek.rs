@@ -63,7 +63,7 @@ impl Broker {
     async fn preview_seek(&self, caller: &Caller, name: &Name, seek: Seek) -> Result<Moved> {
         let as_of = match seek.as_of {
             Some(time) => time,
-            None => timestamp(self.as_of().await?),
+            None => timestamp(self.as_of_all().await?),
         };
         let (_guard, mut session, snapshot) = self.storage.bulk_read().await?;
         caller.scope(&snapshot.catalog)?.check(&snapshot.catalog, Kind::Group, name)?;

@@ -1,7 +1,7 @@
 //! Deleting what is no longer needed, in steps that keep transactions short.
 
 use rowmq_api::Span;
-use rowmq_engine::{Millis, Offset, block_of, next_serial};
+use rowmq_engine::{BLOCK_LEN, Millis, Offset, block_of, next_serial};
 
 use super::{
     audit::AUDIT,
@@ -10,7 +10,7 @@ use super::{
     catalog::refresh::CHANGES,
     consumer_expiry::EXPIRES_AT,
     consumers::CONSUMERS,
-    dead_letters::DEAD_LETTERS,
+    dead_letters::{DEAD_LETTERS, DETACHED_OFFSETS},
     delayed::DELAYED,
     delivery_state::{DISMISSALS, LANES, LEASES, PAGES},
     group_states::GROUP_STATES,
@@ -205,7 +205,13 @@ impl Session {
             // dropped it.
             let closed = "cursor_id = ? AND block < ? AND closed_at <= ?";
             let values = values![cursor, block_of(below), now - CLOSED_LEASE_TTL];
-            more |= self.delete_some(&LEASES, closed, values, SMALL_ROWS_PER_STEP).await?;
+            more |= self.delete_some(&LEASES, closed, values.clone(), SMALL_ROWS_PER_STEP).await?;
+            // The replay of a dead letter that a seek has detached is leased at a shifted offset.
+            let shift = DETACHED_OFFSETS / BLOCK_LEN;
+            let detached = format!(
+                "cursor_id = ? AND block >= {shift} AND block % {shift} < ? AND closed_at <= ?"
+            );
+            more |= self.delete_some(&LEASES, &detached, values, SMALL_ROWS_PER_STEP).await?;
         }
         Ok(more)
     }

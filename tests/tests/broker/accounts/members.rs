@@ -133,8 +133,9 @@ async fn a_subscription_that_an_admin_grants_can_be_used_but_not_widened() {
     let seen = ann.get(&format!("/v1/messages/{}", ids[0])).await.ok();
     assert_eq!(texts(&list(seen, "groups"), "group"), ["billing"]);
     ann.get(&format!("/v1/messages/{}", ids[1])).await.refused(403, "forbidden");
-    assert_eq!(ann.post("/v1/messages/delete?group=billing", json!({})).await.ok()["count"], 0);
     assert_eq!(own.replay(json!({"all": true})).await, 1);
+    let purged = ann.post("/v1/messages/delete?group=billing", json!({})).await.ok();
+    assert_eq!((&purged["count"], &purged["erased"]), (&json!(1), &json!(0)));
 }
 
 #[tokio::test]

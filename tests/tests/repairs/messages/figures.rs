@@ -1,10 +1,14 @@
 //! Erased messages are in no figure.
 
-use rowmq_tests::on_each_database;
+use rowmq_tests::{eventually_eq, on_each_database};
 
 use super::*;
 
-on_each_database!(a_purged_topic_has_room_again, no_cursor_counts_a_tombstone);
+on_each_database!(
+    a_purged_topic_has_room_again,
+    no_cursor_counts_a_tombstone,
+    retention_takes_tombstones_with_their_log
+);
 
 async fn a_purged_topic_has_room_again(dialect: Dialect) {
     let rig = Rig::start(dialect).await;
@@ -47,4 +51,24 @@ async fn no_cursor_counts_a_tombstone(dialect: Dialect) {
         assert_eq!(numbers(&group.consume(kept.len()).await), kept);
         assert_eq!(group.counts().await, Counts::NONE);
     }
+}
+
+async fn retention_takes_tombstones_with_their_log(dialect: Dialect) {
+    let rig = Rig::start(dialect).await;
+    let (topic, group) = rig.declare(json!({"archive": {"retention": "0s"}}), json!({})).await;
+    let mut ids = topic.publish(numbered(0..1030)).await;
+    ids.extend(topic.publish(numbered(1030..1040)).await);
+    let erased = [5, 1028, 1029, 1030, 1035].map(|index| &ids[index]);
+    assert_eq!(Admin(rig.http().clone()).count("delete", json!({"ids": erased})).await, 5);
+    let stored =
+        async || topic.delete().await.refused(409, "not_empty")["discards"]["stored"].take();
+    assert_eq!(stored().await, 1035);
+
+    // The log's new start lies inside a run of tombstones.
+    group.consume(1028).await;
+    eventually_eq("stored", json!(8), stored).await;
+    let mut session = rig.database.connect().await;
+    let rows = "SELECT COUNT(*) FROM rowmq_tombstones";
+    eventually_eq("blocks with tombstones", 1, async || session.number(rows).await).await;
+    assert_eq!(rig.add_group("latecomer", json!({})).await.counts().await.ready, 8);
 }

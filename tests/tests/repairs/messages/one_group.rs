@@ -37,7 +37,7 @@ async fn a_purge_of_one_group_leaves_the_others_their_messages(dialect: Dialect)
 
     assert_eq!(admin.find("group=audit").await, "dead done last later ready");
     seek_to_start(audit).await;
-    assert_eq!(words(&audit.consume(5).await), "done dead ready last later");
+    assert_eq!(texts(&audit.consume(5).await, "body"), ["done", "dead", "ready", "last", "later"]);
 }
 
 async fn only_its_group_gets_an_edited_dead_letter(dialect: Dialect) {

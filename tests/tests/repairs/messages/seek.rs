@@ -29,11 +29,8 @@ async fn skipped_and_repeated_messages_are_counted_apart(dialect: Dialect) {
     billing.nack(&held[9..10], json!({"dead": true})).await;
     billing.ack(&held[10..]).await;
     let time = text(&preview(billing, "latest").await["asOf"]).to_owned();
-    // A batch may estimate the clock and be a little behind, but one with a delay reads it.
-    topic.publish([json!({"body": 11, "delay": "1ms"})]).await;
-    billing.consume(1).await;
-    topic.publish(numbered(12..25)).await;
-    billing.consume(11).await;
+    topic.publish(numbered(11..25)).await;
+    billing.consume(12).await;
     billing.replay(json!({"all": true})).await;
 
     let previewed = preview(billing, &time).await;
@@ -48,8 +45,7 @@ async fn a_seek_keeps_to_its_dry_run(dialect: Dialect) {
     let (topic, billing) = (&scene.topic, &Group::new(&scene.admin.0, "billing"));
     topic.publish(numbered(0..5)).await;
     let previewed = preview(billing, "latest").await;
-    topic.publish([json!({"body": 5, "dedupId": "reads the clock"})]).await;
-    topic.publish(numbered(6..505)).await;
+    topic.publish(numbered(5..505)).await;
     confirm(billing, "earliest", &previewed).await.refused(412, "precondition_failed");
     assert_eq!(effect(&confirm(billing, "latest", &previewed).await.ok()), (5, 0, false));
     assert_eq!(numbers(&scene.billing.consume(500).await), Vec::from_iter(5..505));
@@ -57,7 +53,7 @@ async fn a_seek_keeps_to_its_dry_run(dialect: Dialect) {
 
     // The group has passed the previewed end by itself, so the seek would now repeat a message.
     let previewed = preview(billing, "latest").await;
-    topic.publish([json!({"body": 505, "dedupId": "reads it again"})]).await;
+    topic.publish(numbered(505..506)).await;
     scene.billing.consume(1).await;
     confirm(billing, "latest", &previewed).await.refused(412, "precondition_failed");
     assert_eq!(billing.counts().await, Counts::NONE);

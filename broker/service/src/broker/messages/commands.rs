@@ -33,7 +33,7 @@ impl Broker {
     ) -> Result<Changed> {
         let as_of = match selection.as_of {
             Some(time) => ceil_millis(time),
-            None if selection.dry_run => self.as_of().await?,
+            None if selection.dry_run => self.as_of_all().await?,
             None => Millis::NEVER,
         };
         let (mut session, snapshot) = self.storage.read().await?;

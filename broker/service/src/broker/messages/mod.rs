@@ -7,7 +7,7 @@ mod single;
 use std::time::Duration;
 
 use rowmq_api::{Code, Found, Kind, MessageId, Name, Problem, Search, Span, StoredMessage, Tail};
-use rowmq_commit::{Result, Snapshot};
+use rowmq_commit::{MAX_CLOCK_LAG, Result, Snapshot};
 use rowmq_engine::Millis;
 use rowmq_inspect::{LocatedMessage, Viewpoint};
 
@@ -53,12 +53,20 @@ impl Broker {
         Ok(inspected.describe_with_trace(&found.view, viewpoint, copy_of)?)
     }
 
-    /// Returns a time that is after all that has happened, and before all that happens after this
-    /// call. The clock counts whole milliseconds, so this waits for the next one.
+    /// Returns a time that is after all that has happened, and before every later nack or action.
+    /// The clock counts whole milliseconds, so this waits for the next one.
     pub async fn as_of(&self) -> Result<Millis> {
         let next = self.snapshot().await?.now + Span::MILLISECOND;
         tokio::time::sleep(Duration::from_millis(1)).await;
         Ok(next)
+    }
+
+    /// Like `as_of`, for a count under traffic. A batch may go by an estimate of the clock, or be
+    /// about to commit. This waits until such a batch can no longer add messages before the time.
+    pub(super) async fn as_of_all(&self) -> Result<Millis> {
+        let time = self.as_of().await?;
+        tokio::time::sleep(MAX_CLOCK_LAG.duration()).await;
+        Ok(time)
     }
 
     pub async fn search(&self, caller: &Caller, search: &Search) -> Result<Found> {
