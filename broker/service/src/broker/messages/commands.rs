@@ -31,6 +31,8 @@ impl Broker {
         selection: &Selection,
         by: &Origin,
     ) -> Result<Changed> {
+        // The wait of a dry run counts towards the time that one request may take.
+        let started = Instant::now();
         let as_of = match selection.as_of {
             Some(time) => ceil_millis(time),
             None if selection.dry_run => self.as_of_all().await?,
@@ -57,7 +59,7 @@ impl Broker {
         let entry = Some(&entry).filter(|_| !selection.dry_run);
         let mut changed = match ids {
             Some(ids) => self.edit_by_ids(&snapshot, ids, &command, selection, entry).await?,
-            None => self.edit_by_search(&snapshot, search, &command, entry).await?,
+            None => self.edit_by_search(&snapshot, search, &command, entry, started).await?,
         };
         changed.as_of =
             selection.dry_run.then(|| selection.as_of.unwrap_or_else(|| timestamp(as_of)));
@@ -71,9 +73,10 @@ impl Broker {
         search: &Search,
         command: &AdminCommand<'_>,
         entry: Option<&AuditEntry>,
+        started: Instant,
     ) -> Result<Changed> {
         let mut scan = Scan::new(command.criteria, snapshot, search.cursor.as_deref())?;
-        let (started, mut changed) = (Instant::now(), Changed::default());
+        let mut changed = Changed::default();
         let mut remaining = search.limit.map_or(usize::MAX, |limit| limit as usize);
         loop {
             let (permit, mut session, _) = self.storage.bulk_read().await?;
