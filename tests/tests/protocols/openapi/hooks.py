@@ -158,6 +158,9 @@ def before_call(
     # The fourth request goes out as it was generated.
     if calls[operation] % 4 != 3:
         make_real(case)
+    # The scene is fresh and has messages, and few generated queries discard them.
+    if operation in ("deleteTopic", "deleteGroup") and calls[operation] % 16 == 0:
+        case.query = {"force": "true"}
     calls[operation] += 1
     if isinstance(case.body, dict) and DURATION.fullmatch(str(case.body.get("wait"))):
         case.body["wait"] = "1ms"
