@@ -65,7 +65,9 @@ fn pem(ca: &str) -> Result<String, Invalid> {
 
 /// An error that names its object.
 pub fn object_error(kind: &str, name: &str, error: &Error) -> anyhow::Error {
-    anyhow::anyhow!("{kind}/{name}: {error}")
+    let discards = error.problem().is_some_and(|problem| problem.discards.is_some());
+    let advice = if discards { "; to go on and discard the messages, add --force" } else { "" };
+    anyhow::anyhow!("{kind}/{name}: {error}{advice}")
 }
 
 /// Turns a "not found" error into `None`.

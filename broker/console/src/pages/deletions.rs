@@ -18,12 +18,6 @@ pub(super) async fn group(request: &PageRequest) -> Result<PageResponse> {
     Deletion::of(request, Kind::Group)?.run().await
 }
 
-pub(super) fn forced(force: bool) -> Edit {
-    let mut edit = Edit::default();
-    edit.force = force;
-    edit
-}
-
 struct Deletion<'a> {
     request: &'a PageRequest,
     kind: Kind,
@@ -53,7 +47,8 @@ impl<'a> Deletion<'a> {
     }
 
     async fn delete(&self) -> Result<()> {
-        let (request, mut edit) = (self.request, forced(true));
+        let (request, mut edit) = (self.request, Edit::default());
+        edit.force = true;
         edit.discard = request.optional("discard")?.filter(|_| !request.is_set(UNLIMITED));
         // A page that an older broker has shown has no version.
         let version = request.optional::<Version>("version")?;
@@ -104,11 +99,11 @@ impl<'a> Deletion<'a> {
             };
             page.add(Block::Notice(Tone::Warning, reason.into()));
             // Under steady traffic, no figure lasts until its confirmation.
-            let label = t("Also discard the messages that arrive from now on");
+            let label = t("Also discard newer messages");
             form.fields.extend(is_same_object.then(|| Field::new(Input::Check, UNLIMITED, label)));
         }
         if !discards.groups.is_empty() {
-            page.add(group_table(discards));
+            page.add(subscription_table(*kind, discards));
         }
         page.with(form)
     }
@@ -142,16 +137,15 @@ fn consequences(kind: Kind, discards: &Discards) -> String {
     sentences.join(" ")
 }
 
-fn group_table(discards: &Discards) -> Table {
+/// A row for each group of a topic, or for each topic of a group.
+fn subscription_table(kind: Kind, discards: &Discards) -> Table {
     let row = |it: &GroupDiscards| {
-        [
-            group_link(&it.group),
-            topic_link(&it.topic),
-            Item::count(it.unconsumed),
-            Item::count(it.dead),
-        ]
-        .map(Item::cell)
+        let other = if kind == Kind::Topic { group_link(&it.group) } else { topic_link(&it.topic) };
+        [other, Item::count(it.unconsumed), Item::count(it.dead)].map(Item::cell)
     };
-    let headings = [t("Group"), t("Topic"), t("Backlog"), t("Dead")];
-    Table::new(t("What each group loses"), headings, discards.groups.iter().map(row))
+    let (title, heading) = match kind {
+        Kind::Topic => (t("What each group loses"), t("Group")),
+        _ => (t("What the group loses of each topic"), t("Topic")),
+    };
+    Table::new(title, [heading, t("Backlog"), t("Dead")], discards.groups.iter().map(row))
 }

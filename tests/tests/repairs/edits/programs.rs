@@ -4,7 +4,7 @@ use rowmq_client::{
     Client, Code,
     api::{ApplicationSpec, Precondition},
 };
-use rowmq_tests::output;
+use rowmq_tests::{output, temp_dir};
 
 use super::*;
 
@@ -56,6 +56,13 @@ async fn the_command_line_pauses_as_state_and_deletes_what_it_has_counted() {
     assert!(run("pause nobody").await.contains("there is no group nobody"));
 
     topic.publish(numbered(0..3)).await;
+    let (folder, metadata) = (temp_dir(), json!({"name": "billing"}));
+    let (file, spec) = (folder.path().join("billing.yaml"), subscribing(&["refunds"]));
+    let manifest = json!({"apiVersion": "rowmq.io/v1alpha1", "kind": "ConsumerGroup", "metadata": metadata, "spec": spec});
+    std::fs::write(&file, manifest.to_string()).unwrap();
+    let said = rowmq(&rig.broker, &["apply", "-f", file.to_str().unwrap()]).await;
+    assert!(said.contains("3 unconsumed") && said.ends_with("add --force\n"), "{said}");
+
     let said = run("delete topic orders").await;
     let has_row = said.lines().any(|it| it.split_whitespace().eq(["billing", "orders", "3", "0"]));
     assert!(has_row && said.ends_with("--force --discard 6\n"), "{said}");

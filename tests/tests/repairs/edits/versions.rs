@@ -126,3 +126,17 @@ async fn the_headers_are_read_as_http_defines_them() {
     let allowed = preflight.send(Method::OPTIONS, path, "").await;
     assert_eq!(allowed.header("access-control-allow-headers"), Some("if-match"));
 }
+
+#[tokio::test]
+async fn a_message_has_a_tag_that_guards_its_edit_and_its_deletion() {
+    let (rig, topic, _) = Rig::with_group(Dialect::Sqlite, json!({})).await;
+    let id = topic.publish([json!({"body": 1, "delay": "1h"})]).await.remove(0);
+    let (http, path) = (rig.http(), format!("/v1/messages/{id}"));
+    let stale = if_match(http, &etag(&http.get(&path).await));
+    let edited = etag(&stale.send(Method::PATCH, &path, r#"{"body": 2}"#).await);
+    stale.send(Method::PATCH, &path, r#"{"body": 3}"#).await.refused(412, "precondition_failed");
+    stale.delete(&path).await.refused(412, "precondition_failed");
+    let stored = http.get(&path).await;
+    assert_eq!((etag(&stored), &stored.ok()["body"]), (edited.clone(), &json!(2)));
+    if_match(http, &edited).delete(&path).await.assert_status(204);
+}
