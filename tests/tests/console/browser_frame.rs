@@ -25,7 +25,7 @@ async fn two_people_edit_one_group_and_neither_loses_a_change() {
         ann.click(button).await;
     }
     ann.expect("Someone has changed this since you opened the form").await;
-    ann.expect("Filter of orders\tKept\t–\ttier = 1").await;
+    ann.expect("Filter of orders\ttier = 1\tKept\t–").await;
     assert_eq!(ann.run(VALUES).await["owner"], "ann");
     ann.click("Save").await;
     let spec = group.get().await.ok();

@@ -55,6 +55,11 @@ async fn an_old_form_shows_the_conflict_and_then_keeps_both_changes(dialect: Dia
 async fn a_conflict_names_what_saving_would_replace_and_a_deletion_loses_nothing_typed() {
     let (rig, mut admin) = with_admin().await;
     change(&rig, "/v1/groups/billing", json!({"lease": "30s"})).await;
+    let before_pause = admin.open("edit-group?name=billing").await.with("owner", "me");
+    rig.group("billing").post("pause", json!({})).await.ok();
+    before_pause.send(&mut admin).await;
+    assert_eq!(rig.group("billing").stats().await["paused"], true);
+
     let old = admin.open("edit-group?name=billing&yaml=on").await;
     let yaml = old.get("_yaml").unwrap().replace("lease: 30s", "lease: 1m");
     change(&rig, "/v1/groups/billing", json!({"lease": "2m", "paused": true})).await;
@@ -189,6 +194,15 @@ async fn each_copy_of_a_new_tokens_submit_leads_to_its_secret() {
     edit.with("publish", "payments").send(&mut admin).await.location();
     Topic::new(&rig.http().with_token(secret), "payments").publish(numbered(0..1)).await;
     assert!(!admin.get("edit-token?name=checkout").await.html.contains(secret));
+
+    let orphaned = admin.open("edit-token?name=checkout").await;
+    rig.http().delete("/v1/tokens/checkout").await.assert_status(204);
+    let anew = orphaned.send(&mut admin).await.sheet();
+    anew.request(&admin).send().await.unwrap();
+    assert_eq!(anew.send(&mut admin).await.location(), page);
+    let shown = admin.get(&page).await;
+    shown.assert_shows(200, "Copy it now");
+    assert!(!shown.html.contains(secret));
 
     let mut other = Visitor::admin(&rig.broker).await;
     other.get(&page).await.assert_shows(200, "can no longer be shown");

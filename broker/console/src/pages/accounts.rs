@@ -6,11 +6,7 @@ use rowmq_api::{ApplicationSpec, Name, Named, Object};
 use rowmq_service::{Handle, Right};
 use serde_json::Value;
 
-use super::{
-    common::*,
-    editing::{self, Editable},
-    editor::*,
-};
+use super::{common::*, editable::Editable, editing, editor::*};
 
 #[derive(Default)]
 struct Summary {

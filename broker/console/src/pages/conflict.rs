@@ -1,6 +1,6 @@
 //! Joins two people's changes of one spec, and shows what the other has changed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Map, Value};
 
@@ -43,15 +43,14 @@ impl<'a> Conflict<'a> {
             && (self.mine.is_null() || self.theirs.is_null());
         let [mine, theirs, base] = all.map(members);
         let (mine, theirs, base) = (mine?, theirs?, base.filter(|_| !is_removed_subscription)?);
-        let find = |members: &[(&str, &'a Value)], name| {
-            members.iter().find(|(it, _)| *it == name).map_or(&Value::Null, |(_, value)| *value)
-        };
-        let mut seen = BTreeSet::new();
         let names = mine.iter().chain(&theirs).chain(&base).map(|(name, _)| *name);
+        let by_name = [&mine, &theirs, &base].map(|it| BTreeMap::from_iter(it.iter().copied()));
         let part = |name| {
-            let [mine, theirs, base] = [&mine, &theirs, &base].map(|it| find(it, name));
+            let [mine, theirs, base] =
+                by_name.each_ref().map(|it| it.get(name).copied().unwrap_or(&Value::Null));
             (name, Self { base, mine, theirs })
         };
+        let mut seen = BTreeSet::new();
         Some(names.filter(|name| seen.insert(*name)).map(part).collect())
     }
 
@@ -81,9 +80,9 @@ impl<'a> Conflict<'a> {
                 true => Item::badge(Tone::Good, t("Kept")),
                 false => Item::badge(Tone::Bad, t("Replaced by yours")),
             };
-            [Item::text(label), outcome, shown(change.base), shown(change.theirs)].map(Item::cell)
+            [Item::text(label), shown(change.theirs), outcome, shown(change.base)].map(Item::cell)
         };
-        let headings = [t("Setting"), t("If you save"), t("When you began"), t("Stored now")];
+        let headings = [t("Setting"), t("Stored now"), t("If you save"), t("When you began")];
         Table::new(t("Changed meanwhile"), headings, changes.into_iter().map(row)).when_empty(
             t("No setting differs. It may have been paused, given a new password or secret, or deleted and created again."),
             "",

@@ -3,16 +3,15 @@
 //! A form carries the version and the spec from which it has started. So the console knows which
 //! fields the user has edited, writes only those, and can show what someone else has changed.
 
-use rowmq_api::{Code, Invalid, Name, Named, Object, Precondition, Problem, Validate, Version};
+use rowmq_api::{Code, Invalid, Name, Named, Precondition, Problem, Version};
 use rowmq_manifest::yaml;
-use rowmq_service::Handle;
-use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use super::{
     common::*,
     conflict::Conflict,
-    editor::{self, Saving, VERSION},
+    editable::{Editable, decode, is_same, name_taken},
+    editor::{Saving, VERSION},
 };
 use crate::i18n;
 
@@ -24,45 +23,6 @@ const BASE: &str = "_base";
 const SHOWN: &str = "_shown";
 /// The value of [`VERSION`] for an object that does not exist.
 const ABSENT: &str = "absent";
-
-/// What differs between the kinds of object. A `spec` may be any JSON that a user has typed.
-pub(super) trait Editable: Serialize + DeserializeOwned + Validate {
-    /// The page that lists such objects.
-    const SECTION: &str;
-    const KIND: Object;
-    const HAS_YAML: bool = false;
-
-    fn new_title() -> &'static str;
-
-    /// The spec from which a new object starts.
-    fn blank(request: &PageRequest) -> Result<Self>;
-
-    /// `None` if the form may create an object of this name.
-    async fn load(handle: &Handle, name: &Name) -> Result<Option<Named<Self>>>;
-
-    /// The form's fields. Those that have no path in the spec come with their values.
-    async fn fields(request: &PageRequest, spec: &Value) -> Result<Vec<Field>>;
-
-    fn more_blocks(_stored: &Named<Self>) -> Result<Vec<Block>> {
-        Ok(Vec::new())
-    }
-
-    fn write(edited: &Form, spec: &mut Value) {
-        edited.write(spec);
-    }
-
-    /// The name under which `form` shows an error about `path`, if it is not the path itself.
-    fn field_at(_path: &str, _spec: &Value, _form: &Form) -> Option<String> {
-        None
-    }
-
-    /// Stores the object. Returns `None` if the user must first accept one of `saving`'s warnings.
-    async fn save(self, saving: &mut Saving<'_>) -> Result<Option<PageResponse>>;
-
-    fn saved(_name: &Name) -> PageResponse {
-        editor::saved(Self::SECTION, "")
-    }
-}
 
 /// What a form has started from.
 struct Start {
@@ -226,11 +186,12 @@ impl<T: Editable> Editor<'_, T> {
                 return self.show_error(form, Invalid::new("new", fault.reason).into(), &spec);
             }
         };
-        if self.name.is_some() && self.is_outdated()? {
+        let is_new = self.start.version == ABSENT;
+        if !is_new && self.is_outdated()? {
             return self.show_conflict(&spec, is_yaml).await;
         }
         let handle = request.handle()?.with_precondition(self.start.precondition());
-        let old = self.stored.is_some().then_some(&self.start.base);
+        let old = (!is_new).then_some(&self.start.base);
         let mut saving = Saving { request, handle, name, old, warnings: Vec::new() };
         let result = async { decode::<T>(&spec)?.save(&mut saving).await }.await;
         let Saving { name, warnings, .. } = saving;
@@ -314,31 +275,4 @@ impl<T: Editable> Editor<'_, T> {
         let form = form.filled(self.request).with_error(&Problem::of_field(problem.code, fault));
         self.show(form)
     }
-}
-
-fn decode<T: Editable>(spec: &Value) -> Result<T, Invalid> {
-    let spec: T = yaml::from_str(&spec.to_string())?;
-    spec.validate()?;
-    Ok(spec)
-}
-
-fn is_same<T: Editable>(typed: &Value, stored: &Value) -> bool {
-    decode::<T>(typed).is_ok_and(|typed| json!(typed) == *stored)
-}
-
-/// The error for a new object whose name is taken, if it is.
-async fn name_taken<T: Editable>(
-    request: &PageRequest,
-    name: &Name,
-    spec: &Value,
-) -> Option<Problem> {
-    let handle = request.handle().ok()?;
-    handle.is_name_taken(T::KIND, name).await.ok().filter(|is_taken| *is_taken)?;
-    let reason = match T::load(handle, name).await {
-        Ok(Some(it)) if is_same::<T>(spec, &json!(it.spec)) => {
-            t("exists already with these settings, perhaps from an earlier click on Save")
-        }
-        _ => t("is taken; choose another"),
-    };
-    Some(Problem::of_field(Code::Conflict, Invalid::new("new", reason)))
 }

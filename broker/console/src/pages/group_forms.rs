@@ -1,14 +1,10 @@
 //! Creating and changing a group.
 
-use rowmq_api::{GroupSpec, Name, Named, Object};
+use rowmq_api::{GroupSpec, Name, Named, Object, limits};
 use rowmq_service::Handle;
 use serde_json::{Value, json};
 
-use super::{
-    common::*,
-    editing::{self, Editable},
-    editor::*,
-};
+use super::{common::*, editable::Editable, editing, editor::*};
 use crate::view::set_member;
 
 /// The field that lists the topics. The subscriptions' fields start with `_`, so they are not
@@ -123,7 +119,7 @@ fn fields(request: &PageRequest, spec: &Value) -> Vec<Field> {
     fields.push(
         Field::list(TOPICS, t("Topics"), "orders, refunds").value(topics.join(", ")).required(),
     );
-    let shown = subscriptions(spec).take(rowmq_api::limits::SUBSCRIPTIONS);
+    let shown = subscriptions(spec).take(limits::SUBSCRIPTIONS);
     fields.extend(shown.flat_map(|(topic, it)| subscription_fields(topic, it)));
     fields.push(Field::heading(t("Delivery")));
     if !request.is_set("name") {
@@ -165,6 +161,8 @@ fn write_subscriptions(edited: &Form, spec: &mut Value) {
         None => spec["subscriptions"].clone(),
         Some(topics) => {
             let topics = topics.as_array().into_iter().flatten().filter_map(Value::as_str);
+            // One more than the limit is enough to be refused.
+            let topics = topics.take(limits::SUBSCRIPTIONS + 1);
             let kept = |topic| subscription(spec, topic).cloned();
             topics.map(|topic| kept(topic).unwrap_or_else(|| json!({"topic": topic}))).collect()
         }

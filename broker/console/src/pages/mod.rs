@@ -11,6 +11,7 @@ mod common;
 mod conflict;
 mod dead_letters;
 mod deletions;
+mod editable;
 mod editing;
 mod editor;
 mod group;

@@ -4,12 +4,7 @@ use rowmq_api::{Edit, Kind, Name, Named, Object, TokenSpec};
 use rowmq_service::Handle;
 use serde_json::Value;
 
-use super::{
-    common::*,
-    editing::{self, Editable},
-    editor::*,
-    token_secret,
-};
+use super::{common::*, editable::Editable, editing, editor::*, token_secret};
 
 pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
     let mut tokens = request.handle()?.all_tokens().await?;

@@ -4,11 +4,7 @@ use rowmq_api::{Name, Named, Object, TopicSpec};
 use rowmq_service::Handle;
 use serde_json::{Value, json};
 
-use super::{
-    common::*,
-    editing::{self, Editable},
-    editor::*,
-};
+use super::{common::*, editable::Editable, editing, editor::*};
 
 pub(super) async fn edit(request: &PageRequest) -> Result<PageResponse> {
     editing::run::<TopicSpec>(request).await

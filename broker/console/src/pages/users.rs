@@ -2,15 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use rowmq_api::{Invalid, Name, Named, Object, Password, Role, UserSpec, Validate};
+use rowmq_api::{Invalid, Name, Named, Object, Password, Role, UserSpec, Validate, limits};
 use rowmq_service::{Handle, Right};
 use serde_json::{Value, json};
 
-use super::{
-    common::*,
-    editing::{self, Editable},
-    editor::*,
-};
+use super::{common::*, editable::Editable, editing, editor::*};
 
 pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
     let mut users = request.handle()?.all_users().await?;
@@ -107,7 +103,8 @@ impl Editable for UserSpec {
 }
 
 fn applications_of(spec: &Value) -> Vec<String> {
-    serde_json::from_value(spec["applications"].clone()).unwrap_or_default()
+    let names = spec["applications"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    names.take(limits::TOKEN_SCOPE + 1).map(str::to_owned).collect()
 }
 
 /// The applications that are declared, or that a topic, a group or a token names.
