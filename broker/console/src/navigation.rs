@@ -73,38 +73,48 @@ pub(crate) fn check_page(request: &PageRequest) -> Result<(), Problem> {
     Err(Problem::new(Code::Forbidden, detail))
 }
 
-/// Takes from a viewer's page all that would be refused: such a button or command goes, and such a
-/// link becomes text. This happens in one place, so that no page can forget it.
+/// Takes from a page all that would be refused: such a button or command goes, and such a link
+/// becomes text. This happens in one place, so that no page can forget it.
 pub(crate) fn remove_refused_links(request: &PageRequest, page: &mut Page) {
-    if !is_viewer(request) {
+    if request.is_admin() {
         return;
     }
-    remove_refused_items(&mut page.actions);
+    let remove_refused = |items: &mut Vec<Item>| {
+        items.retain_mut(|item| {
+            let was_link = item.link.take_if(|it| is_refused(request, it)).is_some();
+            !(was_link && matches!(item.kind, ItemKind::Button | ItemKind::Action))
+        })
+    };
+    remove_refused(&mut page.actions);
     for block in &mut page.blocks {
         match block {
             Block::Stats(stats) => {
-                stats.iter_mut().for_each(|stat| drop(stat.link.take_if(|it| is_refused(it))));
+                for stat in stats {
+                    stat.link.take_if(|it| is_refused(request, it));
+                }
             }
             Block::Table(table) => {
-                table.empty.command.clear();
+                if is_viewer(request) {
+                    table.empty.command.clear();
+                }
                 let cells = table.rows.iter_mut().flatten().map(|cell| &mut cell.0);
-                cells.chain([&mut table.actions, &mut table.footer]).for_each(remove_refused_items);
+                cells.chain([&mut table.actions, &mut table.footer]).for_each(remove_refused);
+            }
+            Block::Properties(_, properties) => {
+                properties.iter_mut().map(|(_, cell)| &mut cell.0).for_each(remove_refused);
             }
             _ => {}
         }
     }
 }
 
-fn remove_refused_items(items: &mut Vec<Item>) {
-    items.retain_mut(|item| {
-        let was_link = item.link.take_if(|it| is_refused(it)).is_some();
-        !(was_link && matches!(item.kind, ItemKind::Button | ItemKind::Action))
-    });
-}
-
-fn is_refused(link: &str) -> bool {
+fn is_refused(request: &PageRequest, link: &str) -> bool {
+    // A group may subscribe to another application's topic. A name needs no escaping in a link.
+    if let Some(name) = link.strip_prefix("./topic?name=").and_then(|it| it.split('&').next()) {
+        return !request.handle().is_ok_and(|handle| handle.may_observe_topic(name));
+    }
     let page = link.trim_start_matches("./").split('?').next().unwrap_or_default();
-    !VIEWER_PAGES.contains(&page) && page != "v1/openapi.json"
+    is_viewer(request) && !VIEWER_PAGES.contains(&page) && page != "v1/openapi.json"
 }
 
 /// The message that says what the last form did. The link holds only a keyword, so a forged link

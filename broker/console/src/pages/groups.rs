@@ -112,17 +112,18 @@ fn first_group(request: &PageRequest, overview: &Overview) -> String {
     }
 }
 
+/// The figures come first, because a phone shows only the first columns.
 pub(super) fn headings() -> [&'static str; 9] {
     [
         t("Name"),
+        t("Backlog"),
+        t("Dead"),
+        t("In flight"),
+        t("Consumers"),
+        t("Acked/s"),
         t("Application"),
         t("Topics"),
         t("Mode"),
-        t("Consumers"),
-        t("Acked/s"),
-        t("Backlog"),
-        t("In flight"),
-        t("Dead"),
     ]
 }
 
@@ -137,14 +138,14 @@ pub(super) fn row(overview: &Overview, it: &GroupSummary) -> [Cell; 9] {
             .chain(it.state().map(badge))
             .chain(manager_badge(it.group.manager.as_ref()))
             .collect(),
+        Item::count(it.backlog).cell(),
+        count_link(it.dead, Tone::Bad, object_link("dead-letters", name)),
+        Item::count(it.in_flight).cell(),
+        Item::count(it.consumers).cell(),
+        rate(overview, it.recent.acked),
         Cell::of(spec.application.as_ref()),
         spec.subscriptions.iter().take(2).map(|it| topic_link(&it.topic)).chain(others).collect(),
         mode(spec.mode, spec.broadcast),
-        Item::count(it.consumers).cell(),
-        rate(overview, it.recent.acked),
-        Item::count(it.backlog).cell(),
-        Item::count(it.in_flight).cell(),
-        count_link(it.dead, Tone::Bad, object_link("dead-letters", name)),
     ]
 }
 

@@ -27,6 +27,13 @@ impl Handle {
         Ok(broker.stats(&self.caller, group).await?)
     }
 
+    /// Whether the caller may open the topic. This uses the cached catalog, so it is only for
+    /// choosing which links to show.
+    pub fn may_observe_topic(&self, name: &str) -> bool {
+        let catalog = self.broker().storage.cached_catalog();
+        self.caller.check(&catalog, Right::ObserveTopic(name)).is_ok()
+    }
+
     pub async fn overview(&self) -> Result<Overview> {
         let broker = self.allow(Right::Observe).await?;
         Ok(broker.overview(&self.caller).await?)

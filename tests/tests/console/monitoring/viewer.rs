@@ -10,7 +10,9 @@ async fn a_viewer_is_offered_nothing_that_would_be_refused() {
     failing_message(&rig).await;
     let half = json!({"producer": "checkout", "messages": [{"topic": "orders", "body": MARKUP}]});
     rig.http().post("/v1/transactions", half).await.ok();
-    rig.http().put("/v1/users/ann", json!({"role": "Viewer"})).await.ok();
+    let shared = json!({"application": "shop", "subscriptions": [{"topic": "payments"}]});
+    rig.add_group("refunds", shared).await;
+    rig.http().put("/v1/users/ann", json!({"role": "Viewer", "applications": ["shop"]})).await.ok();
     let mut viewer = member(&rig).await;
 
     let (mut seen, mut due) = (BTreeSet::new(), vec!["./".to_owned()]);
@@ -25,7 +27,7 @@ async fn a_viewer_is_offered_nothing_that_would_be_refused() {
         let links = parts(&html, "href=\"", "\"").into_iter().filter(|it| it.starts_with("./"));
         due.extend(links.filter(|link| seen.insert(link.clone())));
     }
-    for page in ["./group?name=ledger", "./topic?name=orders", "./applications", "./cluster"] {
+    for page in ["./group?name=refunds", "./topic?name=orders", "./applications", "./cluster"] {
         assert!(seen.contains(page), "{page}: {seen:?}");
     }
     viewer.get("transactions").await.assert_shows(200, "checkout");
