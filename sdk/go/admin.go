@@ -61,7 +61,7 @@ func (c *Client) DeleteTopic(ctx context.Context, topic string, options ...Chang
 
 // Topics yields every topic by name, and fetches pages as they are needed. An error ends the sequence.
 func (c *Client) Topics(ctx context.Context) iter.Seq2[Topic, error] {
-	return list[Topic](ctx, c, "/v1/topics")
+	return list[Topic](ctx, c, "/v1/topics", "")
 }
 
 // PutGroup creates a group or replaces its whole spec, and returns the spec as it is stored.
@@ -89,7 +89,7 @@ func (c *Client) DeleteGroup(ctx context.Context, group string, options ...Chang
 
 // Groups yields every group by name, and fetches pages as they are needed. An error ends the sequence.
 func (c *Client) Groups(ctx context.Context) iter.Seq2[Group, error] {
-	return list[Group](ctx, c, "/v1/groups")
+	return list[Group](ctx, c, "/v1/groups", "")
 }
 
 func changeQuery(options []ChangeOption) string {
@@ -160,11 +160,12 @@ func (p *page[T]) check() error {
 	return required("list", p.Topics != nil || p.Groups != nil || p.Messages != nil)
 }
 
-func list[T any](ctx context.Context, c *Client, path string) iter.Seq2[T, error] {
+// list reads every page. filter is appended to each query string.
+func list[T any](ctx context.Context, c *Client, path, filter string) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		for cursor := ""; ; {
 			var current page[T]
-			if err := c.do(ctx, http.MethodGet, fmt.Sprintf("%s?limit=%d%s", path, maxPage, cursor), nil, &current); err != nil {
+			if err := c.do(ctx, http.MethodGet, fmt.Sprintf("%s?limit=%d%s%s", path, maxPage, filter, cursor), nil, &current); err != nil {
 				var none T
 				yield(none, err)
 				return

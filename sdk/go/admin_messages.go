@@ -87,13 +87,17 @@ func (d *listedDeadLetter) UnmarshalJSON(data []byte) error {
 // DeadLetters yields a group's dead letters, and fetches pages as they are needed. An error ends the
 // sequence.
 func (c *Client) DeadLetters(ctx context.Context, group string) iter.Seq2[DeadLetter, error] {
+	return c.deadLetters(ctx, group, "")
+}
+
+func (c *Client) deadLetters(ctx context.Context, group, filter string) iter.Seq2[DeadLetter, error] {
 	return func(yield func(DeadLetter, error) bool) {
 		path, err := groupPath(group, "/dead-letters")
 		if err != nil {
 			yield(DeadLetter{}, err)
 			return
 		}
-		for letter, err := range list[listedDeadLetter](ctx, c, path) {
+		for letter, err := range list[listedDeadLetter](ctx, c, path, filter) {
 			if !yield(DeadLetter(letter), err) {
 				return
 			}

@@ -53,6 +53,7 @@ const (
 	ErrNotEmpty            Code = "not_empty"
 	ErrStaleReceipt        Code = "stale_receipt"
 	ErrAlreadyDecided      Code = "already_decided"
+	ErrPreconditionFailed  Code = "precondition_failed"
 	ErrTooLarge            Code = "too_large"
 	ErrIdempotencyMismatch Code = "idempotency_mismatch"
 	ErrOverloaded          Code = "overloaded"

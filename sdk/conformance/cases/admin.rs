@@ -6,6 +6,7 @@ with_each_sdk!(
     topics_and_groups_are_created_listed_and_deleted,
     changing_one_field_of_a_group_keeps_the_others,
     dead_letters_are_listed_and_replayed,
+    a_paused_group_has_its_dead_letters_repaired_and_replayed_by_reason,
     a_group_seeks_and_a_delayed_message_is_cancelled,
 );
 
@@ -39,7 +40,7 @@ async fn changing_one_field_of_a_group_keeps_the_others(sdk: Sdk) {
     });
     let it = Fixture::new(sdk, spec).await;
     let before = it.group.get().await.ok();
-    it.driver.ok("pauseGroup", json!({"name": "billing"})).await;
+    it.driver.ok("changeGroup", json!({"name": "billing"})).await;
     assert_eq!(it.group.get().await.ok(), merged(before, json!({"paused": true})));
 }
 
@@ -60,6 +61,45 @@ async fn dead_letters_are_listed_and_replayed(sdk: Sdk) {
     assert_has(&dead[0], json!({"reason": AWKWARD}));
     assert_eq!(it.driver.ok("replay", merged(group, json!({"ids": ids[..2]}))).await, 2);
     assert_eq!(it.group.counts().await.ready, 4);
+}
+
+async fn a_paused_group_has_its_dead_letters_repaired_and_replayed_by_reason(sdk: Sdk) {
+    const REASON: &str = "a&b=c +%20/上";
+    let it = Fixture::new(sdk, json!({})).await;
+    let ids = it.topic.publish((0..5).map(|n| json!({"body": n, "headers": {"old": "x"}}))).await;
+    it.group.nack(&it.group.take(4).await, json!({"dead": true})).await;
+    it.group.nack(&it.group.take(1).await, json!({"dead": true, "reason": REASON})).await;
+    let by = |reason| json!({"group": "billing", "byReason": reason});
+    let dead = it.driver.ok("deadLetters", by(REASON)).await;
+    assert_eq!(dead, json!([{"id": ids[4], "reason": REASON}]));
+    assert_eq!(it.driver.ok("deadLetters", by("")).await.as_array().map(Vec::len), Some(4));
+
+    let spec = it.group.get().await.ok();
+    it.driver.ok("pauseGroup", json!({"name": "billing"})).await;
+    assert_eq!(it.driver.ok("replay", by(REASON)).await, 1);
+    let repairs = json!([
+        {"id": ids[0], "body": {"text": AWKWARD}},
+        {"id": ids[1], "bodyBase64": "/wA=", "headers": {"new": "a,b=c"}},
+        {"id": ids[2], "headers": {}},
+        {"id": ids[3], "body": null},
+        {"id": ids[4], "body": "no longer dead"},
+    ]);
+    let repaired = it.driver.ok("repair", json!({"group": "billing", "repairs": repairs})).await;
+    assert_eq!(repaired, json!({"count": 4, "missing": [ids[4]]}));
+    assert_eq!(it.group.post("receive", json!({})).await.ok()["messages"], json!([]));
+    assert_eq!(it.group.get().await.ok(), spec);
+
+    it.driver.ok("resumeGroup", json!({"name": "billing"})).await;
+    let received = it.group.take(5).await;
+    let content = |id: &String| {
+        let message = received.iter().find(|it| it["id"] == *id).unwrap();
+        json!([message.get("bodyBase64").unwrap_or(&message["body"]), message["headers"]])
+    };
+    let old = json!({"old": "x"});
+    let expected = json!([
+        [{"text": AWKWARD}, old], ["/wA=", {"new": "a,b=c"}], [2, null], [null, old], [4, old],
+    ]);
+    assert_eq!(Value::from_iter(ids.iter().map(content)), expected);
 }
 
 async fn a_group_seeks_and_a_delayed_message_is_cancelled(sdk: Sdk) {

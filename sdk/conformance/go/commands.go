@@ -80,6 +80,10 @@ func (d *driver) administer(ctx context.Context, c *input) (any, error) {
 		_, err := d.client.PutGroup(ctx, *c.Name, spec)
 		return nil, err
 	case "pauseGroup":
+		return nil, d.client.PauseGroup(ctx, *c.Name)
+	case "resumeGroup":
+		return nil, d.client.ResumeGroup(ctx, *c.Name)
+	case "changeGroup":
 		spec, err := d.client.GetGroup(ctx, *c.Name)
 		if spec.Paused = true; err == nil {
 			_, err = d.client.PutGroup(ctx, *c.Name, spec)
@@ -97,11 +101,20 @@ func (d *driver) administer(ctx context.Context, c *input) (any, error) {
 		s, err := d.client.Stats(ctx, c.Group)
 		return object{"ready": s.Ready, "inFlight": s.InFlight, "retrying": s.Retrying, "dead": s.Dead, "backlog": s.Backlog}, err
 	case "deadLetters":
-		return collect(d.client.DeadLetters(ctx, c.Group), func(letter rowmq.DeadLetter) any {
+		letters := d.client.DeadLetters(ctx, c.Group)
+		if c.ByReason != nil {
+			letters = d.client.DeadLettersByReason(ctx, c.Group, *c.ByReason)
+		}
+		return collect(letters, func(letter rowmq.DeadLetter) any {
 			return object{"id": letter.ID, "reason": letter.Reason}
 		})
 	case "replay":
+		if c.ByReason != nil {
+			return d.client.ReplayByReason(ctx, c.Group, *c.ByReason)
+		}
 		return d.client.Replay(ctx, c.Group, c.IDs...)
+	case "repair":
+		return d.client.Repair(ctx, c.Group, mapped(c.Repairs, repair.native)...)
 	case "seek":
 		result, err := d.client.Seek(ctx, c.Group, rowmq.Position(c.To))
 		return result.BacklogAfter, err

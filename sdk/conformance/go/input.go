@@ -18,6 +18,8 @@ type input struct {
 	Tracing                                   bool
 	Topic, Group, Producer, Mode, To, Handler string
 
+	Repairs                       []repair
+	ByReason                      *string
 	Messages                      []message
 	Message, Body                 json.RawMessage
 	IdempotencyKey                *string
@@ -41,6 +43,19 @@ type input struct {
 		ID string
 		failure
 	}
+}
+
+type repair struct {
+	ID string
+	message
+}
+
+func (r repair) native() rowmq.Repair {
+	native := rowmq.Repair{ID: r.ID, Headers: r.Headers}
+	if r.Body != nil || r.BodyBase64 != nil {
+		native.Body = r.message.native().Body
+	}
+	return native
 }
 
 type failure struct {

@@ -102,8 +102,12 @@ class AsyncioDriver(Driver):
             await outbox.add_async(connection, command["topic"], body, **options)
             await (connection.commit() if command["commit"] else connection.rollback())
 
-    async def dead_letters(self, group: str) -> list[rowmq.DeadLetter]:
-        return [letter async for letter in self.client.dead_letters(group)]
+    async def dead_letters(
+        self, group: str, reason: str | None
+    ) -> list[rowmq.DeadLetter]:
+        return [
+            letter async for letter in self.client.dead_letters(group, reason=reason)
+        ]
 
     async def measure(self, topic: str, body: Any, callers: int, until: float) -> int:
         async def caller() -> int:

@@ -50,7 +50,9 @@ class Driver(ABC):
     async def outbox(self, command: Json) -> None: ...
 
     @abstractmethod
-    async def dead_letters(self, group: str) -> list[rowmq.DeadLetter]: ...
+    async def dead_letters(
+        self, group: str, reason: str | None
+    ) -> list[rowmq.DeadLetter]: ...
 
     @abstractmethod
     async def measure(
@@ -180,6 +182,10 @@ class Driver(ABC):
                     spec["lease"] = f"{command['leaseMs']}ms"
                 await result(client.put_group(name, spec))
             case "pauseGroup":
+                await result(client.pause_group(name))
+            case "resumeGroup":
+                await result(client.resume_group(name))
+            case "changeGroup":
                 spec = await result(client.get_group(name))
                 await result(client.put_group(name, {**spec, "paused": True}))
             case "topics":
@@ -200,8 +206,15 @@ class Driver(ABC):
             case "deadLetters":
                 return [
                     {"id": it.id, "reason": it.reason}
-                    for it in await self.dead_letters(group)
+                    for it in await self.dead_letters(group, command.get("byReason"))
                 ]
+            case "repair":
+                repairs = map(protocol.repair, command["repairs"])
+                return vars(await result(client.repair(group, repairs)))
+            case "replay" if "byReason" in command:
+                return await result(
+                    client.replay_all(group, reason=command["byReason"])
+                )
             case "replay":
                 return await result(client.replay(group, command["ids"]))
             case "seek":

@@ -122,6 +122,13 @@ def outgoing(message: Json, topic: str = "") -> rowmq.Outgoing:
     )
 
 
+def repair(fields: Json) -> rowmq.Repair:
+    native = rowmq.Repair(fields["id"], headers=fields.get("headers"))
+    if "body" in fields or "bodyBase64" in fields:
+        native.body = body(fields)
+    return native
+
+
 def describe_message(message: rowmq.Message) -> Json:
     optional = {
         "key": message.key,

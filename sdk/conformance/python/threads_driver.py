@@ -87,8 +87,10 @@ class ThreadsDriver(Driver):
             outbox.add(connection, command["topic"], body, **options)
             connection.commit() if command["commit"] else connection.rollback()
 
-    async def dead_letters(self, group: str) -> list[rowmq.DeadLetter]:
-        return list(self.client.dead_letters(group))
+    async def dead_letters(
+        self, group: str, reason: str | None
+    ) -> list[rowmq.DeadLetter]:
+        return list(self.client.dead_letters(group, reason=reason))
 
     async def measure(self, topic: str, body: Any, callers: int, until: float) -> int:
         # Threads that already publish would slow down the start of the others.

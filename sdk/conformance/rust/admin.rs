@@ -3,7 +3,7 @@
 use anyhow::bail;
 use rowmq_client::{
     Client,
-    api::{GroupSpec, Named, PageQuery, Replay, TopicSpec},
+    api::{DeadLetterQuery, GroupSpec, Named, Replay, TopicSpec},
 };
 use serde_json::{Value, json};
 
@@ -24,7 +24,9 @@ pub async fn run(client: &Client, command: &Fields) -> Outcome {
             client.put_group(name(), &spec, false).await?;
             Value::Null
         }
-        "pauseGroup" => {
+        "pauseGroup" => json!(client.pause_group(name()).await?),
+        "resumeGroup" => json!(client.resume_group(name()).await?),
+        "changeGroup" => {
             let mut spec = client.get_group(name()).await?;
             spec.paused = true;
             client.put_group(name(), &spec, false).await?;
@@ -35,8 +37,13 @@ pub async fn run(client: &Client, command: &Fields) -> Outcome {
         "deleteTopic" => json!(client.delete_topic(name(), command.flag("force")).await?),
         "deleteGroup" => json!(client.delete_group(name(), command.flag("force")).await?),
         "stats" => json!(client.stats(group()).await?.counts),
-        "deadLetters" => dead_letters(client, group()).await?,
-        "replay" => json!(client.replay(group(), &Replay::ids(command.required("ids"))).await?),
+        "deadLetters" => dead_letters(client, group(), command.optional("byReason")).await?,
+        "replay" => {
+            let by_reason = command.optional::<String>("byReason").map(Replay::with_reason);
+            let which = by_reason.unwrap_or_else(|| Replay::ids(command.required("ids")));
+            json!(client.replay(group(), &which).await?)
+        }
+        "repair" => json!(client.repair(group(), command.required("repairs")).await?),
         "seek" => {
             client.seek(group(), command.required("to")).await?;
             json!(client.stats(group()).await?.counts.backlog)
@@ -50,10 +57,11 @@ fn names<Spec>(all: Vec<Named<Spec>>) -> Value {
     all.iter().map(|one| json!(one.name)).collect()
 }
 
-async fn dead_letters(client: &Client, group: &str) -> Outcome {
-    let (mut all, mut query) = (Vec::new(), PageQuery::default());
+async fn dead_letters(client: &Client, group: &str, reason: Option<String>) -> Outcome {
+    let (mut all, mut query) = (Vec::new(), DeadLetterQuery::default());
+    query.reason = reason;
     loop {
-        let page = client.dead_letters(group, &query).await?;
+        let page = client.find_dead_letters(group, &query).await?;
         all.extend(page.messages.iter().map(|it| json!({"id": it.id, "reason": it.reason})));
         query.cursor = page.next;
         if query.cursor.is_none() {

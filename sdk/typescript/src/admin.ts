@@ -1,3 +1,4 @@
+import { encodeFields, encodeList } from "./encode.js";
 import { hasCode } from "./errors.js";
 import * as limits from "./limits.js";
 import {
@@ -9,7 +10,7 @@ import {
 import type { GroupSpec, GroupStats, TopicSpec } from "./specs.js";
 import { has, hasList } from "./transport/answer.js";
 import type { Request, Transport } from "./transport/transport.js";
-import { checkDate, checkName } from "./validate.js";
+import { checkDate, checkList, checkMap, checkName } from "./validate.js";
 
 export interface ForceOptions extends CallOptions {
   /** Goes ahead even if that discards unconsumed, delayed, undecided or dead messages. */
@@ -40,6 +41,27 @@ export interface DeadLetter<Body = unknown> extends StoredMessage<Body> {
 
 /** The dead letters with these ids, or all of them, or all that have this reason. */
 export type ReplaySelection = { ids: readonly string[] } | { all: true; reason?: string };
+
+export interface DeadLetterOptions extends CallOptions {
+  /** Only those with exactly this reason. An empty one selects those that were given none. */
+  reason?: string | undefined;
+}
+
+/** A change to a dead letter. What is left out stays as it is. */
+export interface Repair<Body = unknown> {
+  id: string;
+  /** Text, bytes (a `Uint8Array`) or any JSON value. */
+  body?: Body | undefined;
+  /** Replaces all headers, so `{}` removes them. */
+  headers?: Readonly<Record<string, string>> | undefined;
+}
+
+export interface RepairResult {
+  /** How many dead letters were given back. */
+  count: number;
+  /** The ids that were not dead. Nothing was done with them. */
+  missing: string[];
+}
 
 interface WireDeadLetter extends WireMessage {
   publishedAt: string;
@@ -100,6 +122,15 @@ export class Admin {
     });
   }
 
+  /** Stops the group's deliveries. It works on a managed group, and no put ends it. */
+  async pauseGroup(name: string, { signal }: CallOptions = {}): Promise<void> {
+    await this.#transport.call({ method: "POST", path: `${groupPath(name)}/pause`, signal });
+  }
+
+  async resumeGroup(name: string, { signal }: CallOptions = {}): Promise<void> {
+    await this.#transport.call({ method: "POST", path: `${groupPath(name)}/resume`, signal });
+  }
+
   groups(options: CallOptions = {}): AsyncGenerator<Named<GroupSpec>, void> {
     return this.#list("/v1/groups", "groups", options);
   }
@@ -111,10 +142,15 @@ export class Admin {
 
   async *deadLetters<Body = unknown>(
     group: string,
-    options: CallOptions = {},
+    options: DeadLetterOptions = {},
   ): AsyncGenerator<DeadLetter<Body>, void> {
     const path = `${groupPath(group)}/dead-letters`;
-    for await (const wire of this.#list<WireDeadLetter>(path, "messages", options)) {
+    for await (const wire of this.#list<WireDeadLetter>(
+      path,
+      "messages",
+      options,
+      options.reason,
+    )) {
       yield {
         ...decodeMessage<Body>(wire),
         publishedAt: new Date(wire.publishedAt),
@@ -129,6 +165,20 @@ export class Admin {
   async replay(group: string, which: ReplaySelection, options: CallOptions = {}): Promise<number> {
     const path = `${groupPath(group)}/dead-letters/replay`;
     return (await this.#call<{ count: number }>("POST", path, "count", options, which)).count;
+  }
+
+  /** Changes up to 1,000 dead letters and gives them back. Only this group gets the changes. */
+  async repair(
+    group: string,
+    repairs: readonly Repair[],
+    { signal }: CallOptions = {},
+  ): Promise<RepairResult> {
+    const path = `${groupPath(group)}/dead-letters/replay`;
+    if (checkList("repairs", repairs, limits.PAGE).length === 0) return { count: 0, missing: [] };
+    const json = encodeList("messages", repairs.map(encodeRepair));
+    const expect = has<{ count: number; missing?: string[] }>("count");
+    const answer = await this.#transport.call({ method: "POST", path, json, expect, signal });
+    return { count: answer.count, missing: answer.missing ?? [] };
   }
 
   /** Moves the group to another place in all its topics. Its receipts become stale. */
@@ -165,8 +215,14 @@ export class Admin {
     return this.#transport.call({ method, path, json, expect: has<T>(expected), signal });
   }
 
-  async *#list<T>(path: string, field: string, { signal }: CallOptions): AsyncGenerator<T, void> {
+  async *#list<T>(
+    path: string,
+    field: string,
+    { signal }: CallOptions,
+    reason?: string,
+  ): AsyncGenerator<T, void> {
     const query = new URLSearchParams({ limit: String(limits.PAGE) });
+    if (reason !== undefined) query.set("reason", reason);
     for (;;) {
       const page = await this.#transport.call<Record<string, unknown>>({
         method: "GET",
@@ -179,6 +235,11 @@ export class Admin {
       query.set("cursor", page.next);
     }
   }
+}
+
+function encodeRepair({ id, body, headers }: Repair): string {
+  const fields = { id: checkName("id", id), headers: headers && checkMap("headers", headers) };
+  return body === undefined ? JSON.stringify(fields) : encodeFields(body, fields);
 }
 
 function topicPath(name: string): string {

@@ -1,8 +1,11 @@
 export type {
   Admin,
   DeadLetter,
+  DeadLetterOptions,
   ForceOptions,
   Named,
+  Repair,
+  RepairResult,
   ReplaySelection,
   SeekOptions,
   SeekResult,

@@ -53,7 +53,9 @@ const commands: Record<string, (command: Line) => unknown> = {
       lease: leaseMs && `${leaseMs}ms`,
     });
   },
-  async pauseGroup({ name }) {
+  pauseGroup: ({ name }) => client.admin.pauseGroup(name),
+  resumeGroup: ({ name }) => client.admin.resumeGroup(name),
+  async changeGroup({ name }) {
     await client.admin.putGroup(name, { ...(await client.admin.getGroup(name)), paused: true });
   },
   topics: () => collect(client.admin.topics(), ({ name }) => name),
@@ -64,9 +66,15 @@ const commands: Record<string, (command: Line) => unknown> = {
     const { ready, inFlight, retrying, dead, backlog } = await client.admin.stats(group);
     return { ready, inFlight, retrying, dead, backlog };
   },
-  deadLetters: ({ group }) =>
-    collect(client.admin.deadLetters(group), ({ id, reason }) => ({ id, reason })),
-  replay: ({ group, ids }) => client.admin.replay(group, { ids }),
+  deadLetters: ({ group, byReason: reason }) =>
+    collect(client.admin.deadLetters(group, { reason }), ({ id, reason }) => ({ id, reason })),
+  replay: ({ group, ids, byReason: reason }) =>
+    client.admin.replay(group, ids ? { ids } : { all: true, reason }),
+  repair: ({ group, repairs }) =>
+    client.admin.repair(
+      group,
+      (repairs as Line[]).map((repair) => ({ ...toMessage(repair), id: repair.id })),
+    ),
   seek: async ({ group, to }) => (await client.admin.seek(group, to)).backlogAfter,
   cancel: ({ message }) => client.admin.cancel(message),
   measure: (command) => measure(client, command),

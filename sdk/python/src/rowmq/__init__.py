@@ -4,7 +4,7 @@
 messages to your own database transactions, and `rowmq.testing` starts a broker for tests.
 """
 
-from ._admin import DeadLetter, SeekResult, Stats
+from ._admin import DeadLetter, RepairResult, SeekResult, Stats
 from ._async_client import AsyncClient
 from ._calls import cancellation
 from ._client import Client
@@ -18,7 +18,7 @@ from ._errors import (
     UnreachableError,
 )
 from ._failures import BatchFailure, Dead, Release, Retry
-from ._messages import Message, MessageOptions, Outgoing
+from ._messages import Message, MessageOptions, Outgoing, Repair
 from ._shutdown import Shutdown
 from ._transactions import CheckBack, Decision, Transaction
 
@@ -39,6 +39,8 @@ __all__ = [
     "Outgoing",
     "RefusedError",
     "Release",
+    "Repair",
+    "RepairResult",
     "Retry",
     "SeekResult",
     "Shutdown",

@@ -4,7 +4,7 @@ A spec is a dictionary with the fields of the HTTP API. So getting one, changing
 back keeps the fields that a newer broker has added.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal, TypeVar
@@ -12,8 +12,9 @@ from urllib.parse import urlencode
 
 from . import _checks, _limits
 from ._api import Api
+from ._encoding import encode_repairs
 from ._errors import InvalidError, RefusedError
-from ._messages import parse_body
+from ._messages import Repair, parse_body
 from ._transport import Request, ignore
 from ._wire import Json, encode, parse_time
 
@@ -61,6 +62,16 @@ class SeekResult:
     backlog_after: int
 
 
+@dataclass(frozen=True)
+class RepairResult:
+    """What a repair has done."""
+
+    count: int
+    """How many dead letters were given back."""
+    missing: list[str]
+    """The ids that were not dead. Nothing was done with them."""
+
+
 async def put_topic(api: Api, /, topic: str, spec: Mapping[str, Any] | None = None) -> Json:
     """Creates the topic or replaces its whole spec. Returns the spec as it is stored."""
     return await _put(api, _topic_path(topic), spec or {})
@@ -101,6 +112,16 @@ async def delete_group(api: Api, /, group: str, *, force: bool = False) -> None:
     await api.delete(_group_path(group) + _force_query(force))
 
 
+async def pause_group(api: Api, /, group: str) -> None:
+    """Stops the group's deliveries. It works on a managed group, and no put ends it."""
+    await api.transport.call(Request("POST", f"{_group_path(group)}/pause", ignore))
+
+
+async def resume_group(api: Api, /, group: str) -> None:
+    """Lets a paused group go on."""
+    await api.transport.call(Request("POST", f"{_group_path(group)}/resume", ignore))
+
+
 async def groups(api: Api, /) -> dict[str, Json]:
     """Returns the spec of every group, by name."""
     return await _specs(api, "groups")
@@ -112,10 +133,10 @@ async def stats(api: Api, /, group: str) -> Stats:
 
 
 async def dead_letter_page(
-    api: Api, group: str, cursor: str | None
+    api: Api, group: str, reason: str | None, cursor: str | None
 ) -> tuple[list[DeadLetter], str | None]:
     path = f"{_group_path(group)}/dead-letters"
-    return await _page(api, path, "messages", _parse_dead_letter, cursor)
+    return await _page(api, path, "messages", _parse_dead_letter, cursor=cursor, reason=reason)
 
 
 async def replay(api: Api, /, group: str, ids: Collection[str]) -> int:
@@ -129,6 +150,15 @@ async def replay_all(api: Api, /, group: str, *, reason: str | None = None) -> i
     return await _replay(
         api, group, {"all": True, **({} if reason is None else {"reason": reason})}
     )
+
+
+async def repair(api: Api, /, group: str, repairs: Iterable[Repair]) -> RepairResult:
+    """Changes up to 1,000 dead letters and gives them back. Only this group gets the changes."""
+    path = f"{_group_path(group)}/dead-letters/replay"
+    listed = _checks.items("repairs", repairs, _limits.PAGE)
+    if not listed:
+        return RepairResult(0, [])
+    return await api.transport.call(Request("POST", path, _parse_repair, encode_repairs(listed)))
 
 
 async def seek(
@@ -182,12 +212,13 @@ async def _replay(api: Api, group: str, fields: Json) -> int:
 
 
 async def _page(
-    api: Api, path: str, field: str, parse_entry: Callable[[Json], T], cursor: str | None
+    api: Api, path: str, field: str, parse_entry: Callable[[Json], T], **optional: str | None
 ) -> tuple[list[T], str | None]:
     def parse(answer: Json) -> tuple[list[T], str | None]:
         return [parse_entry(entry) for entry in answer[field]], answer.get("next")
 
-    query = urlencode({"limit": _limits.PAGE, **({} if cursor is None else {"cursor": cursor})})
+    given = {name: value for name, value in optional.items() if value is not None}
+    query = urlencode({"limit": _limits.PAGE, **given})
     return await api.transport.call(Request("GET", f"{path}?{query}", parse))
 
 
@@ -195,7 +226,7 @@ async def _specs(api: Api, kind: str) -> dict[str, Json]:
     specs: dict[str, Json] = {}
     cursor = None
     while True:
-        page, cursor = await _page(api, f"/v1/{kind}", kind, _parse_named_spec, cursor)
+        page, cursor = await _page(api, f"/v1/{kind}", kind, _parse_named_spec, cursor=cursor)
         specs.update(page)
         if cursor is None:
             return specs
@@ -203,6 +234,10 @@ async def _specs(api: Api, kind: str) -> dict[str, Json]:
 
 def _parse_named_spec(fields: Json) -> tuple[str, Json]:
     return fields["name"], fields["spec"]
+
+
+def _parse_repair(fields: Json) -> RepairResult:
+    return RepairResult(fields["count"], fields.get("missing", []))
 
 
 def _parse_seek(fields: Json) -> SeekResult:

@@ -194,20 +194,25 @@ class AsyncClient(BaseClient):
     put_group = _method(_admin.put_group)
     get_group = _method(_admin.get_group)
     delete_group = _method(_admin.delete_group)
+    pause_group = _method(_admin.pause_group)
+    resume_group = _method(_admin.resume_group)
     groups = _method(_admin.groups)
     stats = _method(_admin.stats)
     replay = _method(_admin.replay)
     replay_all = _method(_admin.replay_all)
+    repair = _method(_admin.repair)
     seek = _method(_admin.seek)
     cancel = _method(_admin.cancel)
 
     _dead_letter_page = _method(_admin.dead_letter_page)
 
-    async def dead_letters(self, group: str) -> AsyncIterator[DeadLetter]:
-        """Iterates over the group's dead letters, and fetches them page by page."""
+    async def dead_letters(
+        self, group: str, *, reason: str | None = None
+    ) -> AsyncIterator[DeadLetter]:
+        """Iterates over the group's dead letters, or those with exactly this reason, by page."""
         cursor = None
         while True:
-            page, cursor = await self._dead_letter_page(group, cursor)
+            page, cursor = await self._dead_letter_page(group, reason, cursor)
             for letter in page:
                 yield letter
             if cursor is None:

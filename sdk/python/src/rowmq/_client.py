@@ -184,20 +184,23 @@ class Client(BaseClient):
     put_group = _method(_admin.put_group)
     get_group = _method(_admin.get_group)
     delete_group = _method(_admin.delete_group)
+    pause_group = _method(_admin.pause_group)
+    resume_group = _method(_admin.resume_group)
     groups = _method(_admin.groups)
     stats = _method(_admin.stats)
     replay = _method(_admin.replay)
     replay_all = _method(_admin.replay_all)
+    repair = _method(_admin.repair)
     seek = _method(_admin.seek)
     cancel = _method(_admin.cancel)
 
     _dead_letter_page = _method(_admin.dead_letter_page)
 
-    def dead_letters(self, group: str) -> Iterator[DeadLetter]:
-        """Iterates over the group's dead letters, and fetches them page by page."""
+    def dead_letters(self, group: str, *, reason: str | None = None) -> Iterator[DeadLetter]:
+        """Iterates over the group's dead letters, or those with exactly this reason, by page."""
         cursor = None
         while True:
-            page, cursor = self._dead_letter_page(group, cursor)
+            page, cursor = self._dead_letter_page(group, reason, cursor)
             yield from page
             if cursor is None:
                 return

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from . import _checks, _limits
 from ._errors import InvalidError
-from ._messages import Outgoing
+from ._messages import Outgoing, Repair
 from ._wire import Json, encode, format_duration
 
 TraceHeaders = Mapping[str, str]
@@ -127,6 +127,20 @@ def encode_addressed(
     if len(topics) > _limits.TOPICS:
         raise InvalidError("messages", f"has {len(topics)} topics; use at most {_limits.TOPICS}")
     return _request(request, field, encoded)
+
+
+def encode_repairs(repairs: Iterable[Repair]) -> bytes:
+    encoded = []
+    for repair in repairs:
+        if not isinstance(repair, Repair):
+            raise InvalidError("repairs", f"has a {type(repair).__name__}; use rowmq.Repair")
+        fields: Json = {"id": _checks.name("id", repair.id)}
+        if repair.body is not ...:
+            fields |= _body_field(repair.body)
+        if repair.headers is not None:
+            fields["headers"] = _checks.string_map("headers", repair.headers)
+        encoded.append(encode_fields(fields))
+    return _request({}, "messages", encoded)
 
 
 def _request(fields: Json, list_field: str, entries: list[bytes]) -> bytes:

@@ -66,6 +66,18 @@ class Outgoing:
     """Overrides the group's `timeout`, which limits one call of a handler."""
 
 
+@dataclass(slots=True)
+class Repair:
+    """A change to a dead letter. What is left out stays as it is."""
+
+    id: str
+    _: KW_ONLY
+    body: Any = ...
+    """A `str`, `bytes` or anything that `json.dumps` takes. `None` is JSON's `null`."""
+    headers: Mapping[str, str] | None = None
+    """Replaces all headers, so `{}` removes them."""
+
+
 class MessageOptions(TypedDict, total=False):
     """The keyword arguments of a publish. `Outgoing` describes them."""
 

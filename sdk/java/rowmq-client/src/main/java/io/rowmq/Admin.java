@@ -1,5 +1,7 @@
 package io.rowmq;
 
+import static java.nio.charset.StandardCharsets.UTF_8;
+
 import io.rowmq.internal.transport.Pages;
 import io.rowmq.internal.transport.Request;
 import io.rowmq.internal.transport.Transport;
@@ -7,6 +9,7 @@ import io.rowmq.internal.wire.Checks;
 import io.rowmq.internal.wire.Limits;
 import io.rowmq.internal.wire.Messages;
 import io.rowmq.internal.wire.Routes;
+import java.net.URLEncoder;
 import java.time.Duration;
 import java.time.Instant;
 import java.util.Collections;
@@ -57,6 +60,14 @@ public final class Admin {
    * @param backlogAfter the backlog after it
    */
   public record Moved(long backlogBefore, long backlogAfter) {}
+
+  /**
+   * What a repair has done.
+   *
+   * @param count how many dead letters were given back
+   * @param missing the ids that were not dead, with which nothing was done
+   */
+  public record Repaired(long count, List<String> missing) {}
 
   private final Transport transport;
 
@@ -109,6 +120,16 @@ public final class Admin {
     transport.remove(Request.delete(Routes.group(group) + query(force)));
   }
 
+  /** Stops the group's deliveries. It works on a managed group, and no put ends it. */
+  public void pauseGroup(String group) {
+    transport.call(Request.post(Routes.group(group) + "/pause", Map.of()), Function.identity());
+  }
+
+  /** Lets a paused group go on. */
+  public void resumeGroup(String group) {
+    transport.call(Request.post(Routes.group(group) + "/resume", Map.of()), Function.identity());
+  }
+
   /** Returns every group by its name. */
   public Map<String, GroupSpec> groups() {
     return specs("groups", GroupSpec::new);
@@ -131,9 +152,18 @@ public final class Admin {
 
   /** Returns the group's dead letters. The stream reads a page whenever it needs one. */
   public Stream<DeadLetter> deadLetters(String group) {
+    return findDeadLetters(group, "");
+  }
+
+  /** Returns those with exactly this reason. An empty one selects those that were given none. */
+  public Stream<DeadLetter> deadLetters(String group, String reason) {
+    return findDeadLetters(group, "?reason=" + URLEncoder.encode(reason, UTF_8));
+  }
+
+  private Stream<DeadLetter> findDeadLetters(String group, String query) {
     return Pages.stream(
         transport,
-        Routes.group(group) + "/dead-letters",
+        Routes.group(group) + "/dead-letters" + query,
         "messages",
         letter ->
             new DeadLetter(
@@ -154,6 +184,23 @@ public final class Admin {
   /** Delivers all of the group's dead letters again, and returns their number. */
   public long replayAll(String group) {
     return replaySelection(group, Map.of("all", true));
+  }
+
+  /** Delivers the dead letters with exactly this reason again, and returns their number. */
+  public long replayAll(String group, String reason) {
+    return replaySelection(group, Map.of("all", true, "reason", reason));
+  }
+
+  /** Changes up to 1,000 dead letters and delivers them again. Only this group gets the changes. */
+  public Repaired repair(String group, List<Repair> repairs) {
+    String path = Routes.group(group) + "/dead-letters/replay";
+    Checks.range("repairs", repairs.size(), 0, Limits.PAGE);
+    if (repairs.isEmpty()) {
+      return new Repaired(0, List.of());
+    }
+    return transport.call(
+        Request.post(path, Map.of("messages", repairs.stream().map(Messages::repair).toList())),
+        answer -> new Repaired(answer.integer("count"), answer.texts("missing")));
   }
 
   /** Moves the group to the oldest stored message. */

@@ -191,6 +191,14 @@ public final class Driver {
         yield null;
       }
       case "pauseGroup" -> {
+        admin.pauseGroup(name);
+        yield null;
+      }
+      case "resumeGroup" -> {
+        admin.resumeGroup(name);
+        yield null;
+      }
+      case "changeGroup" -> {
         admin.putGroup(name, admin.getGroup(name).withPaused(true));
         yield null;
       }
@@ -207,11 +215,16 @@ public final class Driver {
       case "stats" ->
           Json.MAPPER.<ObjectNode>valueToTree(admin.stats(group)).without("oldestReady");
       case "deadLetters" ->
-          admin
-              .deadLetters(group)
+          Json.text(command, "byReason")
+              .map(reason -> admin.deadLetters(group, reason))
+              .orElseGet(() -> admin.deadLetters(group))
               .map(letter -> Json.object("id", letter.id(), "reason", letter.reason()))
               .toList();
-      case "replay" -> admin.replay(group, Json.list(command, "ids", JsonNode::asString));
+      case "replay" ->
+          Json.text(command, "byReason")
+              .map(reason -> admin.replayAll(group, reason))
+              .orElseGet(() -> admin.replay(group, Json.list(command, "ids", JsonNode::asString)));
+      case "repair" -> admin.repair(group, Json.list(command, "repairs", Json::repair));
       case "seek" ->
           (command.get("to").asString().equals("earliest")
                   ? admin.seekToEarliest(group)

@@ -9,6 +9,7 @@ import io.rowmq.Message;
 import io.rowmq.OutcomeUnknownException;
 import io.rowmq.Publication;
 import io.rowmq.RefusedException;
+import io.rowmq.Repair;
 import io.rowmq.RowMqException;
 import io.rowmq.UnexpectedAnswerException;
 import io.rowmq.UnreachableException;
@@ -95,6 +96,13 @@ final class Json {
         .withTtl(millis(json, "ttlMs").orElse(null))
         .withMaxAttempts(number(json, "maxAttempts").orElse(null))
         .withTimeout(millis(json, "timeoutMs").orElse(null));
+  }
+
+  static Repair repair(JsonNode json) {
+    return new Repair(
+        json.get("id").asString(),
+        json.has("body") || json.has("bodyBase64") ? message(json).body() : null,
+        json.has("headers") ? map(json, "headers") : null);
   }
 
   static Publication publication(JsonNode json) {

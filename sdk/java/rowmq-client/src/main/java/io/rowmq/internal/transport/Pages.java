@@ -32,7 +32,7 @@ public final class Pages<T> extends Spliterators.AbstractSpliterator<T> {
     Function<String, Page<T>> reader =
         cursor -> {
           String query =
-              "?limit="
+              (path.contains("?") ? "&limit=" : "?limit=")
                   + Limits.PAGE
                   + (cursor.isEmpty() ? "" : "&cursor=" + URLEncoder.encode(cursor, UTF_8));
           return transport.call(

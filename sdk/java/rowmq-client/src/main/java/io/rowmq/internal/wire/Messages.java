@@ -5,6 +5,7 @@ import io.rowmq.Delivery;
 import io.rowmq.InvalidException;
 import io.rowmq.Message;
 import io.rowmq.Publication;
+import io.rowmq.Repair;
 import java.time.Duration;
 import java.util.ArrayList;
 import java.util.Base64;
@@ -23,12 +24,7 @@ public final class Messages {
   public static Map<String, Object> fields(Message message, Map<String, String> traceContext) {
     check(message);
     var fields = new LinkedHashMap<>(message.fields());
-    Body body = message.body();
-    switch (body.kind()) {
-      case TEXT -> fields.put("body", body.text());
-      case JSON -> fields.put("body", new RawJson(body.text()));
-      case BINARY -> fields.put("bodyBase64", Base64.getEncoder().encodeToString(body.bytes()));
-    }
+    putBody(fields, message.body());
     if (!traceContext.isEmpty() && !message.headers().containsKey("traceparent")) {
       var headers = new TreeMap<>(message.headers());
       headers.putAll(traceContext);
@@ -59,6 +55,36 @@ public final class Messages {
     return all;
   }
 
+  /** Checks the repair, and returns the fields to send. */
+  public static Map<String, Object> repair(Repair repair) {
+    var fields = new LinkedHashMap<String, Object>();
+    fields.put("id", Checks.name("id", repair.id()));
+    Body body = repair.body();
+    if (body != null) {
+      putBody(fields, body);
+    }
+    Map<String, String> headers = repair.headers();
+    if (headers != null) {
+      Checks.map("headers", headers);
+      fields.put("headers", headers);
+    }
+    return fields;
+  }
+
+  private static void putBody(Map<String, Object> fields, Body body) {
+    switch (body.kind()) {
+      case TEXT -> {
+        Checks.utf8Length("body", body.text());
+        fields.put("body", body.text());
+      }
+      case JSON -> {
+        JsonReader.checkBody(body.text());
+        fields.put("body", new RawJson(body.text()));
+      }
+      case BINARY -> fields.put("bodyBase64", Base64.getEncoder().encodeToString(body.bytes()));
+    }
+  }
+
   public static Message decode(JsonObject json) {
     return Message.of(body(json))
         .withKey(json.optionalText("key"))
@@ -84,11 +110,6 @@ public final class Messages {
    * receive.
    */
   private static void check(Message message) {
-    if (message.body().kind() == Body.Kind.JSON) {
-      JsonReader.checkBody(message.body().text());
-    } else if (message.body().kind() == Body.Kind.TEXT) {
-      Checks.utf8Length("body", message.body().text());
-    }
     Map<String, Object> fields = message.fields();
     Checks.key("key", message.key());
     Checks.key("tag", message.tag());
