@@ -127,7 +127,10 @@ impl Client {
     async fn count_nothing(&self, path: &str, search: &Search) -> Result<Changed, Error> {
         let mut nothing = Selection::ids(Vec::new());
         nothing.dry_run = true;
-        let request = Request::new(Method::POST, with_query(path, search)?).json(&nothing)?;
+        // The caller's rights may depend on the topic and the group.
+        let mut scope = Search::default();
+        (scope.topic, scope.group) = (search.topic.clone(), search.group.clone());
+        let request = Request::new(Method::POST, with_query(path, &scope)?).json(&nothing)?;
         self.call(request).await
     }
 

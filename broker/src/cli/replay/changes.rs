@@ -1,11 +1,13 @@
 //! Compares an entry of a file with the dead letter that the broker has.
 
+use std::collections::{HashMap, HashSet};
+
 use rowmq_api::{Body, DeadLetter, Invalid, Repair, compact_json};
 use serde_json::Value;
 
 use super::file::{Entry, Fields, Place};
 
-/// The digits that a number keeps when it passes through YAML.
+/// The digits that a number keeps in a program that reads it as a double.
 const EXACT_DIGITS: usize = 15;
 
 /// The repair that makes `letter` what `entry` says. It has only what differs, so a body that was
@@ -48,27 +50,55 @@ fn is_edited(given: &Body, stored: &Body, place: Place) -> Result<bool, Invalid>
         return Ok(given != stored);
     };
     if matches!(place, Place::Json { .. }) {
+        check_not_rounded(given_json.get(), stored_json.get())?;
         return Ok(given_json.get() != compact_json(stored_json.get()));
     }
     // YAML keeps neither the order of fields nor the spelling of numbers.
     if given.parse::<Value>().ok() == stored.parse::<Value>().ok() {
         return Ok(false);
     }
-    if has_inexact_number(stored_json.get()) {
+    let is_inexact = |number: &String| {
+        is_long(number) && number.parse::<i64>().is_err() && number.parse::<u64>().is_err()
+    };
+    if numbers(stored_json.get()).iter().any(is_inexact) {
         let reason = "has a number that is too long for YAML; export with -o json to edit it";
         return Err(Invalid::new("body", reason));
     }
     Ok(true)
 }
 
-fn has_inexact_number(json: &str) -> bool {
+/// JavaScript and jq 1.6 round each long number that passes through them, such as an id.
+fn check_not_rounded(given: &str, stored: &str) -> Result<(), Invalid> {
+    let (given, stored) = (numbers(given), numbers(stored));
+    let double = |number: &str| number.parse::<f64>().unwrap_or_default();
+    let lost = stored.difference(&given).filter(|number| is_long(number));
+    let lost: HashMap<_, _> = lost.map(|number| (double(number).to_bits(), number)).collect();
+    for new in given.difference(&stored) {
+        if let Some(old) = lost.get(&double(new).to_bits())
+            && digits(new) != digits(old)
+            && digits(new) == digits(&format!("{:e}", double(new)))
+        {
+            let reason = format!("has {old} rounded to {new}; use a tool that keeps long numbers");
+            return Err(Invalid::new("body", reason));
+        }
+    }
+    Ok(())
+}
+
+/// The numbers in `json`, as they are written.
+fn numbers(json: &str) -> HashSet<String> {
     let unescaped = json.replace(r"\\", "").replace(r#"\""#, "");
     let outside_text = unescaped.split('"').step_by(2);
-    let mut numbers =
-        outside_text.flat_map(|part| part.split(|it| !matches!(it, '0'..='9' | '.' | '-')));
-    numbers.any(|number| {
-        number.bytes().filter(u8::is_ascii_digit).count() > EXACT_DIGITS
-            && number.parse::<i64>().is_err()
-            && number.parse::<u64>().is_err()
-    })
+    let words = outside_text.flat_map(|part| part.split(|it: char| ",:[]{} \t\r\n".contains(it)));
+    words.filter(|word| word.parse::<f64>().is_ok()).map(str::to_owned).collect()
+}
+
+fn is_long(number: &str) -> bool {
+    digits(number).len() > EXACT_DIGITS
+}
+
+/// The significant digits of a number.
+fn digits(number: &str) -> String {
+    let mantissa = number.split(['e', 'E']).next().unwrap_or_default();
+    mantissa.replace(['-', '.'], "").trim_matches('0').to_owned()
 }

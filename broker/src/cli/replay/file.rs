@@ -173,7 +173,13 @@ impl<'a> Entry<'a> {
         let fields: Fields = decode(json.as_bytes()).map_err(|fault| place.fault(fault))?;
         // The file's indentation is no part of a body.
         let repair = compact_json(&serde_json::to_string(&fields).unwrap_or_default());
-        let repair = decode(repair.as_bytes()).map_err(|fault| place.fault(fault))?;
+        let repair = decode(repair.as_bytes()).map_err(|fault: Invalid| {
+            // A fault of the two fields of a body has its field's name only in its reason.
+            place.fault(match fault.reason.split_once(": ") {
+                Some((field, reason)) if fault.field.is_empty() => Invalid::new(field, reason),
+                _ => fault,
+            })
+        })?;
         Ok(Self { fields, repair, place })
     }
 

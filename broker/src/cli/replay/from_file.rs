@@ -7,8 +7,8 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, Result, ensure};
-use rowmq_api::{Code, DeadLetterQuery, Invalid, MessageId, Name, Repair, limits};
+use anyhow::{Context, Result, anyhow, ensure};
+use rowmq_api::{Code, DeadLetterQuery, Invalid, MessageId, Name, Repair, Replayed, limits};
 use rowmq_client::Client;
 use rowmq_manifest::read_text;
 
@@ -44,14 +44,16 @@ pub async fn run(client: &Client, group: &str, path: &Path, is_dry_run: bool) ->
     ensure!(!text.trim().is_empty(), "{name}: is empty");
     let Plan { mut repairs, mut missing, died_again } =
         plan(client, group, &name, &entries).await?;
+    let mut count = repairs.len() as u64;
     if !is_dry_run {
-        let gone = send(client, group, &repairs).await?;
-        repairs.retain(|repair| gone.binary_search(&repair.id).is_err());
-        missing.extend(gone);
+        let replayed = send(client, group, &repairs).await?;
+        repairs.retain(|repair| replayed.missing.binary_search(&repair.id).is_err());
+        missing.extend(replayed.missing);
+        count = replayed.count;
     }
     let changed = repairs.iter().filter(|it| it.body.is_some() || it.headers.is_some()).count();
     let would = if is_dry_run { "would be " } else { "" };
-    print(format_args!("{} {would}replayed, {changed} of them changed", repairs.len()))?;
+    print(format_args!("{count} {would}replayed, {changed} of them changed"))?;
     report(&missing, &format!("no longer dead in group {group}"));
     report(&died_again, "dead again since the file was written; export them again");
     Ok(())
@@ -119,22 +121,27 @@ async fn size_limit(client: &Client, known: &mut HashMap<Name, u32>, topic: Name
     Ok(most as usize)
 }
 
-/// Sends the repairs in batches. Returns the sorted ids of those that were no longer dead.
-async fn send(client: &Client, group: &str, repairs: &[Repair]) -> Result<Vec<MessageId>> {
+/// Sends the repairs in batches. The result's `missing` is sorted.
+async fn send(client: &Client, group: &str, repairs: &[Repair]) -> Result<Replayed> {
     let bar = progress("replayed", Some(repairs.len() as u64));
-    let (mut missing, mut sent) = (Vec::new(), 0);
+    let (mut total, mut sent) = (Replayed::default(), 0);
     while sent < repairs.len() {
         let batch = first_batch(&repairs[sent..]);
-        let replayed = client.repair(group, batch.to_vec()).await.with_context(|| {
-            let (done, all) = (sent.saturating_sub(missing.len()), repairs.len());
-            format!("stopped after {done} of {all}; the same command replays the rest")
+        let replayed = client.repair(group, batch.to_vec()).await.map_err(|error| {
+            let advice = if error.is_transient() { "; run it again for the rest" } else { "" };
+            anyhow!(
+                "{error}; {} of {} are confirmed as replayed{advice}",
+                total.count,
+                repairs.len()
+            )
         })?;
-        missing.extend(replayed.missing);
+        total.count += replayed.count;
+        total.missing.extend(replayed.missing);
         sent += batch.len();
         bar.set_position(sent as u64);
     }
-    missing.sort_unstable();
-    Ok(missing)
+    total.missing.sort_unstable();
+    Ok(total)
 }
 
 fn first_batch(repairs: &[Repair]) -> &[Repair] {
