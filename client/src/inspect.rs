@@ -52,7 +52,8 @@ impl Client {
     /// it returns an error.
     ///
     /// A step whose reply is lost is sent again only if that repeats nothing, and the count then
-    /// lacks what its first attempt has changed. With a `limit`, such a step fails instead.
+    /// lacks what its first attempt has changed. With a `limit`, or in a retry of ids that has no
+    /// `as_of`, such a step fails instead.
     pub async fn act(
         &self,
         action: Action,
@@ -93,7 +94,8 @@ impl Client {
         let (mut search, mut step, mut total) =
             (search.clone(), selection.clone(), Changed::default());
         // Without a time, a second attempt would deliver again what was consumed after the first.
-        if action == Action::Retry && !step.dry_run && step.as_of.is_none() {
+        // Ids get none, because one that misses the conditions would then fail the whole call.
+        if action == Action::Retry && !step.dry_run && step.as_of.is_none() && step.ids.is_none() {
             step.as_of = self.count_nothing(path, &search).await?.as_of;
         }
         loop {

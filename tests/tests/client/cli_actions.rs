@@ -112,7 +112,7 @@ async fn a_retry_whose_reply_is_lost_is_not_repeated() {
         let receipts = fixture.take().await.into_iter().map(|it| it.receipt).collect();
         fixture.client.ack("g", receipts).await.unwrap();
     };
-    fixture.publish(numbers(2)).await;
+    let ids = fixture.client.publish_batch("t", numbers(2)).await.unwrap();
     consume().await;
     let (mut search, all) = (Search::default(), Selection::default());
     (search.group, search.status) = (Some("g".parse().unwrap()), Some(Status::Done));
@@ -132,6 +132,10 @@ async fn a_retry_whose_reply_is_lost_is_not_repeated() {
     relay.lose_answers("status=done", 1);
     client.act(Action::Retry, &search, &all).await.unwrap_err();
     assert_eq!(fixture.counts().await.ready, 1);
+
+    // An id that misses the conditions is left out.
+    search.limit = None;
+    assert_eq!(client.act(Action::Retry, &search, &Selection::ids(ids)).await.unwrap(), 1);
 }
 
 #[tokio::test]
