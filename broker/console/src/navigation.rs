@@ -130,6 +130,10 @@ pub(crate) fn flash_message(request: &PageRequest) -> Option<String> {
         "password" => t("Your password has been changed. Sign in with the new one.").into(),
         "changed" => t_args("{0} message{0s} changed.", [&count]),
         "replayed" => t_args("{0} message{0s} replayed.", [&count]),
+        "partly" => t_args(
+            "{0} of the {1} messages changed. The others had changed since they were counted.",
+            [&count, &format::count(request.value::<u64>("of").unwrap_or_default())],
+        ),
         _ => return None,
     })
 }

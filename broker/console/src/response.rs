@@ -4,10 +4,13 @@ use std::sync::LazyLock;
 
 use askama::Template;
 use axum::{
+    body::Body,
     http::{HeaderName, HeaderValue, StatusCode, header},
     response::{Html, IntoResponse, Redirect, Response},
 };
 use cookie::{Cookie, SameSite, time::Duration};
+use futures::Stream;
+use rowmq_api::Problem;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
@@ -73,6 +76,8 @@ enum Content {
     Redirect(String),
     /// The link to a page, and what to put into its form.
     Draft(String, Draft),
+    /// A file's name and content.
+    Download(String, Body),
 }
 
 #[derive(Template)]
@@ -117,6 +122,15 @@ impl PageResponse {
         Self { content: Content::Redirect(link), cookies: Vec::new() }
     }
 
+    /// A file of JSON lines to save. If a part fails, the connection ends early, and the browser
+    /// reports a failed download.
+    pub fn download(
+        name: String,
+        parts: impl Stream<Item = Result<String, Problem>> + Send + 'static,
+    ) -> Self {
+        Self { content: Content::Download(name, Body::from_stream(parts)), cookies: Vec::new() }
+    }
+
     /// Answers with the page of `link`, and puts `draft` into its form. A redirect would lose it.
     pub fn with_draft(link: String, draft: Draft) -> Self {
         Self { content: Content::Draft(link, draft), cookies: Vec::new() }
@@ -153,6 +167,13 @@ impl PageResponse {
         let mut response = match &mut self.content {
             Content::Redirect(link) => (SECURITY_HEADERS, Redirect::to(link)).into_response(),
             Content::Draft(..) => (SECURITY_HEADERS, Redirect::to("./")).into_response(),
+            Content::Download(name, body) => {
+                let headers = [
+                    (header::CONTENT_TYPE, "application/jsonl".to_owned()),
+                    (header::CONTENT_DISPOSITION, format!("attachment; filename=\"{name}\"")),
+                ];
+                (SECURITY_HEADERS, headers, std::mem::take(body)).into_response()
+            }
             Content::Page(page) => match document(page, request).render() {
                 Ok(html) => {
                     let status = StatusCode::from_u16(page.status).unwrap_or_default();

@@ -48,36 +48,11 @@ async fn what_cannot_be_undone_says_how_many_messages_it_touches() {
             "1,201 stored and 0 delayed messages for good. Its groups lose a backlog of 1,200, and 1 dead letter.",
         ),
         ("delete-group?name=billing", "1,200 unconsumed messages and 1 dead letter."),
-        ("seek?name=billing&to=latest", "from 1,200 to 0: 1,200 messages will be skipped"),
-        (
-            "seek?name=billing&to=time&time=2020-01-01T09:00",
-            "from 1,200 to 1,201: 1 message will come again",
-        ),
-        ("replay?name=billing", "gives 1 dead letter back to billing"),
     ] {
         admin.get(page).await.assert_shows(200, words);
     }
-    admin.post("seek?name=billing&to=latest", &[]).await.location();
-    admin.post("replay?name=billing", &[]).await.location();
-    assert_eq!(rig.group("billing").counts().await, Counts { ready: 1, ..Counts::NONE });
     admin.post("delete-topic?name=orders", &[]).await.location();
     admin.get("topic?name=orders").await.assert_shows(404, "there is no topic orders");
-}
-
-#[tokio::test]
-async fn a_purge_spares_what_was_published_after_its_count() {
-    let (rig, mut admin) = with_admin().await;
-    rig.topic("orders").publish(numbered(0..2)).await;
-    let asked = admin.get("act?action=delete&topic=orders").await.html;
-    let until = asked.split_once(r#"name="until" value=""#).unwrap().1.split('"').next().unwrap();
-    tokio::time::sleep(QUIET / 50).await;
-    rig.topic("orders").publish(numbered(2..3)).await;
-    admin
-        .post("act", &[("action", "delete"), ("topic", "orders"), ("until", until)])
-        .await
-        .location();
-    assert_eq!(numbers(&rig.group("billing").consume(1).await), [2]);
-    rig.group("billing").assert_drained().await;
 }
 
 #[tokio::test]

@@ -42,6 +42,10 @@ async fn every_page_that_is_linked_shows_and_keeps_text_as_text(dialect: Dialect
                     .unwrap()
                     .starts_with("default-src 'none'")
             );
+            if headers.contains_key("content-disposition") {
+                assert_eq!(headers["content-type"], "application/jsonl");
+                continue;
+            }
             for banned in ["<img src=x", "<script>", " style=", hidden] {
                 assert!(!html.contains(banned), "{page} has {banned}");
             }

@@ -1,7 +1,5 @@
 //! The imports and the building blocks that several pages share.
 
-use std::fmt::Display;
-
 use jiff::{Timestamp, civil::DateTime, tz::Offset};
 use rowmq_api::{Alerts, Invalid, Manager, MessageId, Origin, Problem, Producer, Status};
 use rowmq_service::MAX_PRODUCERS;
@@ -170,18 +168,6 @@ pub(super) fn confirmation(
         cancel: Some(back),
         ..Form::post(request.current_url(), title, [])
     }
-}
-
-/// The page that asks before `name` is deleted. Cancelling leads to `back`.
-pub(super) fn delete_confirmation(
-    request: &PageRequest,
-    section: &'static str,
-    name: &dyn Display,
-    question: impl Into<String>,
-    back: String,
-) -> PageResponse {
-    let form = confirmation(request, t("Delete"), question.into(), back);
-    Page::new(section, t_args("Delete {0}?", [name])).with(form).into()
 }
 
 /// Shows a form again, with the error that it caused.

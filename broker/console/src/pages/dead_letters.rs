@@ -1,12 +1,15 @@
-//! Dead letters by group and by reason, and the page that replays them.
+//! Dead letters by group and by reason, and their export.
 
 use std::cmp::Reverse;
 
-use rowmq_api::{Code, Death, MessageId, Name, Problem, Reason, Replay};
+use futures::{StreamExt, stream};
+use jiff::Timestamp;
+use rowmq_api::{
+    Code, DeadLetter, DeadLetterQuery, Death, Name, Problem, Reason, Status, compact_json, limits,
+};
 use rowmq_service::GroupSummary;
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::common::*;
+use super::{act::Shown, common::*, conditions::read_reason, message_links::message_item, reasons};
 
 pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
     match request.optional("name")? {
@@ -47,14 +50,36 @@ async fn by_group(request: &PageRequest) -> Result<PageResponse> {
     Ok(Page::new("dead-letters", t("Dead letters")).live().with(table).into())
 }
 
-/// A reason may be kilobytes long, so links hold its hash instead.
-fn digest(reason: &Reason) -> String {
-    format!("{:016x}", xxh3_64(reason.reason.as_bytes()))
+/// The links to what can be done with a group's dead letters, or with those of one reason.
+struct Links<'a> {
+    group: &'a Name,
+    /// The reason's digest. Empty for all reasons.
+    reason: &'a str,
+}
+
+impl Links<'_> {
+    fn selection(&self) -> [(&str, &str); 3] {
+        [("group", self.group.as_str()), ("status", "dead"), ("reason", self.reason)]
+    }
+
+    fn list(&self) -> String {
+        link("messages", self.selection())
+    }
+
+    fn export(&self) -> String {
+        link("export", [("name", self.group.as_str()), ("reason", self.reason)])
+    }
+
+    fn act(&self, action: &str) -> String {
+        let fields = [("action", action), ("back", "dead-letters")];
+        link("act", self.selection().into_iter().chain(fields))
+    }
 }
 
 async fn by_reason(request: &PageRequest, group: &Name) -> Result<PageResponse> {
-    let all = request.handle()?.dead_letter_reasons(group).await?;
-    let replay = |name, value: &str| link("replay", [("name", group.as_str()), (name, value)]);
+    let handle = request.handle()?;
+    let as_of = handle.as_of().await?;
+    let all = handle.dead_letter_reasons(group).await?;
     let mut page = Page::new("dead-letters", t_args("Dead letters of {0}", [group]));
     page.actions = vec![Item::button(t("Group"), object_link("group", group))];
     if all.total == 0 {
@@ -62,86 +87,110 @@ async fn by_reason(request: &PageRequest, group: &Name) -> Result<PageResponse> 
             .with(Block::Notice(Tone::Good, t("This group has no dead letters.").into()))
             .into());
     }
-    let selection = [("group", group.as_str()), ("status", "dead")];
+    let links = Links { group, reason: "" };
     page.badges = vec![Item::badge(Tone::Bad, format::count(all.total))];
     page.actions.extend([
-        Item::button(t("Browse all"), link("messages", selection)),
-        Item::button(t("Replay all"), replay("", "")).tone(Tone::Info),
-        Item::button(t("Purge"), link("act", selection.into_iter().chain([("action", "delete")])))
-            .tone(Tone::Bad),
+        Item::button(t("Browse all"), links.list()),
+        Item::button(t("Export all"), links.export()),
+        Item::button(t("Mend from a file"), object_link("mend", group)),
+        Item::button(t("Replay all"), links.act("retry")).tone(Tone::Info),
+        Item::button(t("Delete all"), links.act("delete")).tone(Tone::Bad),
     ]);
-    if all.counted < all.total {
-        page.lead =
-            t_args("The reasons cover the latest {0} of them.", [&format::count(all.counted)]);
+    let is_sample = all.counted < all.total;
+    if is_sample {
+        page.lead = t_args(
+            "The reasons below come from a sample of {0} of the {1} dead letters. Replay and Delete count exactly before they ask.",
+            [&format::count(all.counted), &format::count(all.total)],
+        );
     }
     for reason in &all.reasons {
-        let row = |it: &Death| {
-            let replay_button = Item::action(t("Replay"), replay("id", &it.id.to_string()));
-            [
-                message_link(it.id),
-                topic_link(&it.topic),
-                Item::count(it.attempts),
-                Item::time(it.dead_at),
-                replay_button,
-            ]
-            .map(Item::cell)
-        };
-        let title = if reason.reason.is_empty() {
-            t("No reason given").into()
-        } else {
-            format::excerpt(&reason.reason, 300)
-        };
-        let mut table = Table::new(
-            &title,
-            [t("Id"), t("Topic"), t("Attempts"), t("Died (UTC)"), ""],
-            reason.latest.iter().map(row),
-        );
-        table.actions = vec![Item::button(
-            t_args("Replay {0}", [&format::count(reason.count)]),
-            replay("reason", &digest(reason)),
-        )];
-        let unlisted = reason.count - reason.latest.len() as u64;
-        table.footer.extend(
-            (unlisted > 0).then(|| Item::text(t_args("And {0} more.", [&format::count(unlisted)]))),
-        );
-        page.add(table);
+        page.add(reason_table(group, reason, is_sample, as_of));
+        if reasons::is_cut(&reason.reason) {
+            let (title, text) = (t("The reason above, in full").into(), reason.reason.clone());
+            page.add(Block::Code(CodeBlock {
+                title,
+                text,
+                is_folded: true,
+                ..CodeBlock::default()
+            }));
+        }
     }
     Ok(page.into())
 }
 
-pub(super) async fn replay(request: &PageRequest) -> Result<PageResponse> {
-    let handle = request.handle()?;
-    let group: Name = request.value("name")?;
-    let all = handle.dead_letter_reasons(&group).await?;
-    let (which, count, is_exact) =
-        match (request.optional::<MessageId>("id")?, request.text("reason")) {
-            (Some(id), _) => (Replay::ids(vec![id]), 1, true),
-            (None, "") => (Replay::all(), all.total, true),
-            (None, wanted) => {
-                let not_found =
-                    || Problem::new(Code::NotFound, t("No dead letter has this reason any more."));
-                let reason =
-                    all.reasons.iter().find(|it| digest(it) == wanted).ok_or_else(not_found)?;
-                (Replay::with_reason(&reason.reason), reason.count, all.counted == all.total)
-            }
-        };
-    if request.is_post {
-        let count = handle.replay(&group, which).await?.count.to_string();
-        return Ok(PageResponse::redirect(link(
-            "dead-letters",
-            [("name", group.as_str()), ("done", "replayed"), ("count", &count)],
-        )));
-    }
-    let count = format!("{}{}", if is_exact { "" } else { "≥ " }, format::count(count));
-    let question = t_args(
-        "This gives {0} dead letter{0s} back to {1}, with fresh attempts.",
-        [&count, &group],
-    );
-    let form = Form {
-        tone: Tone::Info,
-        ..confirmation(request, t("Replay"), question, object_link("dead-letters", &group))
+fn reason_table(group: &Name, reason: &Reason, is_sample: bool, as_of: Timestamp) -> Table {
+    let row = |it: &Death| {
+        let (id, group, status) = (it.id, Some(group), Some(Status::Dead));
+        [
+            message_item(id, group),
+            topic_link(&it.topic),
+            Item::count(it.attempts),
+            Item::time(it.dead_at),
+            Shown { id, group, status, as_of, back: "dead-letters" }.retry(),
+        ]
+        .map(Item::cell)
     };
-    let mut page = Page::new("dead-letters", t("Replay")).with(form);
-    page.lead = format::excerpt(&which.reason.unwrap_or_default(), 300);
-    Ok(page.into())
+    let mut table = Table::new(
+        &reasons::headline(&reason.reason),
+        [t("Id"), t("Topic"), t("Attempts"), t("Died (UTC)"), ""],
+        reason.latest.iter().map(row),
+    );
+    let links = Links { group, reason: &reasons::digest(&reason.reason) };
+    let figure = |count: u64| match is_sample {
+        true => t_args("at least {0}", [&format::count(count)]),
+        false => format::count(count),
+    };
+    table.actions = vec![
+        Item::button(t("List"), links.list()),
+        Item::button(t("Export"), links.export()),
+        Item::button(t_args("Replay {0}", [&figure(reason.count)]), links.act("retry")),
+        Item::button(t_args("Delete {0}", [&figure(reason.count)]), links.act("delete"))
+            .tone(Tone::Bad),
+    ];
+    let unlisted = reason.count.saturating_sub(reason.latest.len() as u64);
+    table.footer.extend(
+        (unlisted > 0)
+            .then(|| Item::text(t_args("And {0} more.", [&figure(unlisted)])).link(links.list())),
+    );
+    table
+}
+
+/// Leads a bookmark of the former replay page to the confirmation of that replay.
+pub(super) async fn replay(request: &PageRequest) -> Result<PageResponse> {
+    let links = Links { group: &request.value("name")?, reason: request.text("reason") };
+    let fields = [("action", "retry"), ("back", "dead-letters"), ("id", request.text("id"))];
+    Ok(PageResponse::redirect(link("act", links.selection().into_iter().chain(fields))))
+}
+
+/// Sends the dead letters as lines of JSON, and holds only one page of them in memory.
+pub(super) async fn export(request: &PageRequest) -> Result<PageResponse> {
+    let (handle, group): (_, Name) = (request.handle()?.clone(), request.value("name")?);
+    let mut query = DeadLetterQuery::default();
+    query.limit = limits::PAGE;
+    if request.is_set("reason") {
+        query.reason = Some(read_reason(request, &group).await?);
+    }
+    // The first page is read before the download starts, so that a refusal can be shown.
+    let first = handle.dead_letters(&group, &query).await?;
+    let (start, name) = (json_lines(&first.messages), format!("{group}-dead-letters.jsonl"));
+    let rest = stream::try_unfold(first.next, move |cursor| {
+        let (handle, group, mut query) = (handle.clone(), group.clone(), query.clone());
+        async move {
+            let Some(cursor) = cursor else { return Ok(None) };
+            query.cursor = Some(cursor);
+            let page = handle.dead_letters(&group, &query).await?;
+            Ok(Some((json_lines(&page.messages)?, page.next)))
+        }
+    });
+    Ok(PageResponse::download(name, stream::iter([start]).chain(rest)))
+}
+
+fn json_lines(letters: &[DeadLetter]) -> Result<String> {
+    let line = |letter| {
+        let json = serde_json::to_string(letter);
+        let json = json.map_err(|fault| Problem::new(Code::Internal, fault.to_string()))?;
+        // A JSON body is kept as it was published, which may be on several lines.
+        Ok(compact_json(&json) + "\n")
+    };
+    letters.iter().map(line).collect()
 }

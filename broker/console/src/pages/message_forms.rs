@@ -1,122 +1,182 @@
-//! Publishing, editing and cancelling one message.
+//! Editing a delayed message, or one group's retry or dead letter.
 
-use base64::{Engine, prelude::BASE64_STANDARD};
-use rowmq_api::{Body, Invalid, Message, MessageId, Name, Patch, Publish, Status};
-use rowmq_service::Right;
-use serde_json::value::RawValue;
+use std::collections::BTreeSet;
 
-use super::common::*;
+use rowmq_api::{
+    Code, Invalid, MessageId, Name, Patch, Precondition, Status, StoredMessage, Version,
+};
 
-fn body_fields() -> [Field; 2] {
-    let forms = [("json", "JSON"), ("text", t("Text")), ("base64", t("Binary, as base64"))];
-    [Field::choice("form", t("The body is"), forms), Field::new(Input::Lines, "body", t("Body"))]
-}
+use super::{common::*, message::is_dead, message_content::*, message_links::message_fields};
 
-fn read_body(request: &PageRequest) -> Result<Body, Invalid> {
-    let text = request.text("body");
-    let refuse = |fault: &dyn std::fmt::Display| {
-        Invalid::new("body", t_args("does not fit its form: {0}", [fault]))
-    };
-    match request.text("form") {
-        "json" => RawValue::from_string(text.into())
-            .and_then(|json| Body::json(&json))
-            .map_err(|fault| refuse(&fault)),
-        "base64" => BASE64_STANDARD
-            .decode(text.replace(char::is_whitespace, ""))
-            .map(Body::from)
-            .map_err(|fault| refuse(&fault)),
-        _ => Ok(text.into()),
-    }
-}
+/// The hidden field with the [`fingerprint`] of the body that the form began with.
+const SHOWN: &str = "shown";
 
-pub(super) async fn publish(request: &PageRequest) -> Result<PageResponse> {
-    let fields = [
-        Field::text("topic", t("Topic"), "").required(),
-        Field::text("key", t("Key"), ""),
-        Field::text("tag", t("Tag"), ""),
-        Field::text("delay", t("Delay"), "10m"),
-        Field::text("headers", t("Headers"), "region=eu, source=console"),
-    ];
-    let form =
-        Form::post("./publish".into(), t("Publish"), fields.into_iter().chain(body_fields()))
-            .filled(request);
-    let page = Page::new("messages", t("Publish"));
-    if !request.is_post {
-        return Ok(page.with(form).into());
-    }
-    send(request).await.or_else(|failure| form_with_error(page, form, failure))
-}
-
-async fn send(request: &PageRequest) -> Result<PageResponse> {
-    let topic: Name = request.value("topic")?;
-    request.handle()?.authorize(Right::Publish(&topic)).await?;
-    let mut message = Message::new(read_body(request)?);
-    message.key = request.optional("key")?;
-    message.tag = request.optional("tag")?;
-    message.delay = request.optional("delay")?;
-    for pair in request.text("headers").split(',').filter(|pair| !pair.trim().is_empty()) {
-        let (name, value) = pair.split_once('=').ok_or_else(|| {
-            Invalid::new("headers", t("must be like name=value, with commas between them"))
-        })?;
-        message = message.header(name.trim(), value.trim());
-    }
-
-    let ids = request.handle()?.publish(&topic, Publish::one(message), None).await?.ids;
-    let id = ids.iter().map(|id| ("id", id.to_string()));
-    Ok(PageResponse::redirect(link("message", id.chain([("done", "published".into())]))))
+/// The message that is edited, and the group whose copy it is.
+struct Target {
+    id: MessageId,
+    group: Option<Name>,
 }
 
 pub(super) async fn edit(request: &PageRequest) -> Result<PageResponse> {
-    let id: MessageId = request.value("id")?;
-    let message = request.handle()?.message(id, None).await?;
-    let (form, text) = match message.body().unwrap_or("".into()) {
-        Body::Binary(bytes) => ("base64", BASE64_STANDARD.encode(bytes)),
-        Body::Json(json) => ("json", json.get().to_owned()),
-        Body::Text(text) => ("text", text),
+    let target = Target { id: request.value("id")?, group: request.optional("group")? };
+    let message = match request.handle()?.message(target.id, target.group.as_ref()).await {
+        Ok(message) => message,
+        Err(problem) if request.is_post => {
+            return form_with_error(target.page(), target.form(None).filled(request), problem);
+        }
+        Err(problem) => return Err(problem),
     };
-    let [form_field, body_field] = body_fields();
-    let mut fields = vec![Field::number("attemptsLeft", t("Attempts left"), "")];
-    fields.extend(
-        (message.status != Status::Dead).then(|| Field::text("delay", t("Deliver after"), "10m")),
-    );
-    fields.extend([form_field.value(form), body_field.value(&text)]);
-    let shown = Form {
-        cancel: Some(link("message", [("id", id)])),
-        ..Form::post(request.current_url(), t("Save"), fields)
-    };
-    let page = Page::new("messages", t_args("Edit {0}", [&id]));
     if !request.is_post {
-        return Ok(page.with(shown).into());
+        return Ok(target.open(request, &message));
     }
+    let (form, text) = values(&message);
+    let shown = request.optional(SHOWN)?.unwrap_or_else(|| fingerprint(form, &text));
     // A browser changes line breaks and NULs, so a body that the user has not edited is not saved.
-    let as_sent = text.replace("\r\n", "\n").replace('\r', "\n").replace('\0', "\u{fffd}");
-    let is_edited = (request.text("form"), request.text("body")) != (form, &as_sent);
-    let saving = async {
-        let mut patch = Patch::default();
-        patch.body = is_edited.then(|| read_body(request)).transpose()?;
-        patch.delay = request.optional("delay")?;
-        patch.attempts_left = request.optional("attemptsLeft")?;
-
-        request.handle()?.patch_message(id, &patch).await
-    };
-    match saving.await {
-        Ok(_) => Ok(PageResponse::redirect(link(
-            "message",
-            [("id", id.to_string().as_str()), ("done", "saved")],
-        ))),
-        Err(failure) => form_with_error(page, shown.filled(request), failure),
+    let is_edited = fingerprint(request.text("form"), request.text("body")) != shown;
+    match target.save(request, is_edited.then_some(&text)).await {
+        Ok(()) => Ok(PageResponse::redirect(target.link("message", "saved"))),
+        Err(problem) if problem.code == Code::PreconditionFailed => {
+            Ok(target.conflict(request, &message, is_edited))
+        }
+        Err(problem) => {
+            form_with_error(target.page(), target.form(Some(&message)).filled(request), problem)
+        }
     }
 }
 
+/// Leads a bookmark of the former page for cancelling to the confirmation of that deletion.
 pub(super) async fn cancel(request: &PageRequest) -> Result<PageResponse> {
-    let id: MessageId = request.value("id")?;
-    if request.is_post {
-        request.handle()?.cancel_message(id).await?;
-        return Ok(PageResponse::redirect(link(
-            "messages",
-            [("status", "delayed"), ("done", "deleted")],
-        )));
+    let id = request.value::<MessageId>("id")?.to_string();
+    let fields = [("action", "delete"), ("status", "delayed"), ("id", &id)];
+    Ok(PageResponse::redirect(link("act", fields)))
+}
+
+fn values(message: &StoredMessage) -> (&'static str, String) {
+    body_values(message.body().unwrap_or("".into()))
+}
+
+fn fingerprint(form: &str, text: &str) -> Version {
+    Version::of(format!("{form} {}", as_sent(text)))
+}
+
+/// The groups that have a retry or a dead letter of the message.
+fn editable_groups(message: &StoredMessage) -> BTreeSet<&Name> {
+    let editable = message.groups.iter().filter(|it| is_dead(it) || it.status == Status::Retrying);
+    editable.map(|it| &it.group).collect()
+}
+
+impl Target {
+    fn link(&self, page: &str, done: &str) -> String {
+        let fields = message_fields(self.id, self.group.as_ref());
+        link(page, fields.into_iter().chain([("done", done.into())]))
     }
-    let question = t("This deletes 1 delayed message, unless it has fallen due meanwhile.");
-    Ok(delete_confirmation(request, "messages", &id, question, link("message", [("id", id)])))
+
+    fn page(&self) -> Page {
+        let Some(group) = &self.group else {
+            return Page::new("messages", t_args("Edit {0}", [&self.id]));
+        };
+        let mut page = Page::new("messages", t_args("Edit {0} for {1}", [&self.id, group]));
+        page.lead = t_args("Only {0} gets these changes.", [group]);
+        page
+    }
+
+    /// Whether the form, as it is addressed, can change the message.
+    fn fits(&self, message: &StoredMessage) -> bool {
+        match &self.group {
+            Some(group) => editable_groups(message).contains(group),
+            None => message.status == Status::Delayed,
+        }
+    }
+
+    /// The form, showing `message` if that could be read.
+    fn form(&self, message: Option<&StoredMessage>) -> Form {
+        let (form, text) = message.map(values).unwrap_or_default();
+        let version = message.and_then(|it| it.version).map(|it| it.to_string());
+        let mut fields = vec![
+            Field::hidden("version", version.unwrap_or_default()),
+            Field::hidden(SHOWN, fingerprint(form, &text)),
+            Field::number("attemptsLeft", t("Attempts left"), ""),
+        ];
+        if message.is_none_or(|it| it.status != Status::Dead) {
+            fields.extend(due_fields());
+        }
+        let [form_field, body_field] = body_fields();
+        fields.extend([form_field.value(form), body_field.value(text)]);
+        let form = Form::post(self.link("edit-message", ""), t("Save"), fields);
+        Form { cancel: Some(self.link("message", "")), ..form }
+    }
+
+    /// The form, or else a choice of the groups for which the message can be edited.
+    fn open(&self, request: &PageRequest, message: &StoredMessage) -> PageResponse {
+        let mut page = self.page();
+        // A draft needs its form, even if saving it will be refused.
+        if self.fits(message) || request.draft.is_some() {
+            return page.with(self.form(Some(message))).into();
+        }
+        let to = |group| link("edit-message", message_fields(self.id, Some(group)));
+        let groups = Vec::from_iter(editable_groups(message));
+        match groups[..] {
+            [group] => return PageResponse::redirect(to(group)),
+            [] => page.add(Block::Notice(Tone::Warning, not_editable().into())),
+            _ => {
+                let rows = groups.iter().map(|it| [Item::text(it).link(to(it)).cell()]);
+                page.add(Table::new(t("Choose the group whose copy to edit"), [t("Group")], rows));
+            }
+        }
+        page.actions = vec![Item::button(t("Go back"), self.link("message", ""))];
+        page.into()
+    }
+
+    /// `replaced` is the stored body, if the user has typed another.
+    async fn save(&self, request: &PageRequest, replaced: Option<&String>) -> Result<()> {
+        let mut patch = Patch::default();
+        let typed = replaced.map(|it| with_line_ends_of(it, &as_sent(request.text("body"))));
+        patch.body = typed.map(|it| parse_body(request.text("form"), &it)).transpose()?;
+        (patch.delay, patch.deliver_at) = read_due(request)?;
+        patch.attempts_left = request.optional("attemptsLeft")?;
+        if patch == Patch::default() {
+            return Err(Invalid::new("", t("You have changed nothing.")).into());
+        }
+        patch.group.clone_from(&self.group);
+        let version = request.optional::<Version>("version")?;
+        let handle =
+            request.handle()?.with_precondition(version.map_or(Precondition::None, Into::into));
+        handle.patch_message(self.id, &patch).await.map(drop)
+    }
+
+    /// Shows what the user has typed beside the message as it is now. Saving again replaces that.
+    fn conflict(
+        &self,
+        request: &PageRequest,
+        now: &StoredMessage,
+        is_edited: bool,
+    ) -> PageResponse {
+        let mut form = self.form(Some(now));
+        for field in &mut form.fields {
+            let is_body = matches!(field.name.as_str(), "form" | "body");
+            if !matches!(field.input, Input::Hidden) && (is_edited || !is_body) {
+                field.value = request.text(&field.name).into();
+            }
+        }
+        let mut page = self.page();
+        page.status = 412;
+        page.badges = vec![status_badge(now.status)];
+        let text = t(
+            "Nothing was saved: the message has changed since you opened this form. What you typed is still here.",
+        );
+        page.add(Block::Notice(Tone::Warning, text.into()));
+        if self.fits(now) {
+            form.submit = t("Save anyway").into();
+        } else {
+            form.submit.clear();
+            page.add(Block::Notice(Tone::Warning, not_editable().into()));
+        }
+        let body = now.body().filter(|_| is_edited);
+        page.blocks.extend(body.map(|it| body_block(t("The body as it is now"), &it)));
+        page.with(form).into()
+    }
+}
+
+fn not_editable() -> &'static str {
+    t("Only a delayed message, or a group's retry or dead letter, can be edited here.")
 }

@@ -2,12 +2,14 @@
 
 mod accounts;
 mod act;
+mod act_question;
 mod attention;
 mod audit;
 mod charts;
 mod cluster;
 mod commands;
 mod common;
+mod conditions;
 mod conflict;
 mod dead_letters;
 mod deletions;
@@ -18,10 +20,17 @@ mod group;
 mod group_forms;
 mod groups;
 mod help;
+mod mend;
+mod mend_file;
 mod message;
+mod message_content;
 mod message_forms;
+mod message_links;
+mod message_trace;
 mod overview;
 mod pause;
+mod publish;
+mod reasons;
 mod search;
 mod seek;
 mod session;
@@ -87,12 +96,14 @@ pub(crate) static ALL: &[Route] = pages! {
     Form "seek" => seek::run,
     Get "messages" => search::show,
     Get "message" => message::show,
-    Form "publish" => message_forms::publish,
+    Form "publish" => publish::run,
     Form "edit-message" => message_forms::edit,
     Form "cancel-message" => message_forms::cancel,
     Form "act" => act::run,
     Get "dead-letters" => dead_letters::show,
     Form "replay" => dead_letters::replay,
+    Get "export" => dead_letters::export,
+    Form "mend" => mend::run,
     Get "transactions" => transactions::list,
     Form "transaction" => transactions::decide,
     Get "cluster" => cluster::show,

@@ -1,39 +1,26 @@
 //! The search for messages, across topics.
 
-use rowmq_api::{Found, Invalid, MessageId, Search, Status, StoredMessage, Tail, Validate};
+use jiff::Timestamp;
+use rowmq_api::{Found, Kind, MessageId, Name, Search, Status, StoredMessage, Tail};
+use rowmq_service::Handle;
 
-use super::common::*;
+use super::{
+    act,
+    common::*,
+    conditions::{Conditions, quoted},
+    message::is_dead,
+    message_links::message_item,
+};
 use crate::view::Bulk;
 
 const ROWS_PER_PAGE: u32 = 50;
-pub(super) const CONDITIONS: [&str; 7] = ["topic", "group", "status", "key", "tag", "from", "to"];
-
-/// The user's search conditions, to pass on to another page.
-pub(super) fn conditions(request: &PageRequest) -> Vec<(&'static str, String)> {
-    CONDITIONS.map(|name| (name, request.text(name).to_owned())).into()
-}
-
-pub(super) fn read(request: &PageRequest) -> Result<Search, Invalid> {
-    let text = |name| Some(request.text(name).to_owned()).filter(|text| !text.is_empty());
-    let status = text("status").map(|value| serde_json::from_value(value.into())).transpose();
-    let mut search = Search::default();
-    search.status = status.map_err(|fault| Invalid::new("status", fault.to_string()))?;
-    search.topic = request.optional("topic")?;
-    search.group = request.optional("group")?;
-    search.key = text("key");
-    search.tag = text("tag");
-    search.cursor = text("cursor");
-    search.from = time_field(request, "from")?;
-    search.to = time_field(request, "to")?;
-    search.validate().map(|()| search)
-}
 
 pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
+    let handle = request.handle()?;
     let mut page = Page::new("messages", t("Messages"));
-    page.actions = vec![
-        Item::button(t("Publish"), link("publish", [("topic", request.text("topic"))]))
-            .tone(Tone::Info),
-    ];
+    let topic = request.value::<Name>("topic").ok().filter(|it| handle.may_change(Kind::Topic, it));
+    let publish = link("publish", topic.map(|it| ("topic", it)));
+    page.actions = vec![Item::button(t("Publish"), publish).tone(Tone::Info)];
     let form = form().filled(request);
     match request.optional::<MessageId>("id") {
         Ok(Some(id)) => return Ok(PageResponse::redirect(link("message", [("id", id)]))),
@@ -41,7 +28,11 @@ pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
         Err(fault) => return form_with_error(page, form, fault),
     }
     match results(request).await {
-        Ok(table) => Ok(page.with(form).with(table).into()),
+        Ok(blocks) => {
+            page.add(form);
+            page.blocks.extend(blocks);
+            Ok(page.into())
+        }
         Err(failure) => form_with_error(page, form, failure),
     }
 }
@@ -68,65 +59,123 @@ fn form() -> Form {
     Form::query("messages", t("Search"), fields)
 }
 
-async fn results(request: &PageRequest) -> Result<Table> {
-    let mut search = read(request)?;
-    let mut tail = Tail::default();
-    search.limit = Some(ROWS_PER_PAGE);
-    tail.limit = Some(ROWS_PER_PAGE);
-    tail.topic = search.topic.clone();
-    let is_narrowed =
-        CONDITIONS[1..].iter().chain(&["cursor", "all"]).any(|name| request.is_set(name));
-    let Found { mut messages, next, .. } = match is_narrowed {
-        true => request.handle()?.search(&search).await?,
-        false => request.handle()?.tail(&tail).await?,
-    };
-    if !is_narrowed {
-        messages.reverse();
+async fn results(request: &PageRequest) -> Result<Vec<Block>> {
+    let handle = request.handle()?;
+    let typed = Conditions::read(request).await?;
+    let as_of = handle.as_of().await?;
+    let is_narrowed = typed.fields().iter().any(|(name, _)| *name != "topic");
+    let is_start = !is_narrowed && typed.search.cursor.is_none();
+    if is_start && !request.is_set("all") {
+        let mut tail = Tail::default();
+        (tail.topic, tail.limit) = (typed.search.topic.clone(), Some(ROWS_PER_PAGE));
+        let messages = handle.tail(&tail).await?.messages;
+        // Delayed messages are not in the log, so an empty log does not end the search.
+        if !messages.is_empty() {
+            let mut table = table(&typed, messages.iter().rev(), as_of);
+            table.title = t("Newest messages").into();
+            table.note = t("Older and delayed messages are under Browse all.").into();
+            table.actions =
+                vec![Item::button(t("Browse all"), typed.list_link([("all", "on".into())]))];
+            return Ok(vec![table.into()]);
+        }
     }
-    let title = if is_narrowed {
-        t("Matches, by partition and oldest first")
-    } else {
-        t("Newest messages")
+
+    // A key may really have spaces around it. More often they were pasted by accident.
+    let mut found = find(handle, &typed).await?;
+    let (used, other) = match typed.trimmed() {
+        Some(trimmed) if found.messages.is_empty() && !request.is_set("exact") => {
+            found = find(handle, &trimmed).await?;
+            (trimmed, Some(typed))
+        }
+        trimmed => (typed, trimmed),
     };
-    let headings =
-        ["", t("Id"), t("Topic"), t("Status"), t("Key"), t("Tag"), t("Published (UTC)"), t("Body")];
-    let mut table = Table::new(title, headings, messages.iter().map(row));
-    let link_with = |name, value: String| {
-        link("messages", conditions(request).into_iter().chain([(name, value)]))
-    };
-    if is_narrowed {
-        table.more = next.map(|cursor| link_with("cursor", cursor));
-        table = table.when_empty(t("Nothing matches."), "");
-    } else {
-        table.actions = vec![Item::button(t("Browse all"), link_with("all", "on".into()))];
-        let command =
-            cli(request, &format!("publish {} hello", search.topic.as_deref().unwrap_or("orders")));
+    let mut table = table(&used, found.messages.iter(), as_of);
+    table.more = found.next.map(|cursor| used.list_link([("cursor", cursor)]));
+    if is_start {
+        let topic = used.search.topic.as_deref().unwrap_or("orders");
+        let command = cli(request, &format!("publish {topic} hello"));
         table = table.when_empty(t("No message is stored."), command);
     }
-    // As in the API, an action applies to a whole search only if the search names a topic, a group
-    // or a key.
-    let is_selection = search.topic.is_some() || search.group.is_some() || search.key.is_some();
-    table.bulk = Some(Bulk {
-        page: "act",
-        label: if is_selection {
-            t("The ticked messages, or else all that match:")
-        } else {
-            t("The ticked messages:")
-        },
-        fields: conditions(request),
-        buttons: super::act::ACTIONS.map(|action| (action, super::act::label(action))).into(),
-    });
-    Ok(table)
+    let mut blocks = Vec::from_iter(used.reason_block());
+    if let Some(other) = other {
+        let (text, button) = spaces_notice(&used, &other);
+        blocks.push(Block::Notice(Tone::Warning, text));
+        table.actions.push(button);
+    }
+    table.actions.extend(erase_button(&used));
+    blocks.push(table.into());
+    Ok(blocks)
 }
 
-fn row(message: &StoredMessage) -> [Cell; 8] {
+async fn find(handle: &Handle, conditions: &Conditions) -> Result<Found> {
+    let mut search = conditions.search.clone();
+    search.limit = Some(ROWS_PER_PAGE);
+    handle.search(&search).await
+}
+
+/// Says which spelling of a key or a tag was searched for, and offers the `other`.
+fn spaces_notice(used: &Conditions, other: &Conditions) -> (String, Item) {
+    let labels = [&used.search.key, &used.search.tag].into_iter().flatten();
+    let labels = Vec::from_iter(labels.map(|it| quoted(it))).join(", ");
+    let (text, button) = match used.trimmed() {
+        Some(_) => (
+            t_args("This is the search for {0}, with the spaces around it.", [&labels]),
+            t("Search without the spaces"),
+        ),
+        None => (
+            t_args("This is the search for {0}, without the spaces around it.", [&labels]),
+            t("Search with the spaces"),
+        ),
+    };
+    (text, Item::button(button, other.list_link([])))
+}
+
+/// A search lists no undecided messages, so a key may have messages even if the table has no rows.
+fn erase_button(conditions: &Conditions) -> Option<Item> {
+    let Search { key, group, status, .. } = &conditions.search;
+    let fields = conditions.fields().into_iter().chain([("action", "delete".into())]);
+    (key.is_some() && group.is_none() && status.is_none())
+        .then(|| Item::button(t("Delete all that match"), link("act", fields)).tone(Tone::Bad))
+}
+
+fn table<'a>(
+    conditions: &Conditions,
+    messages: impl Iterator<Item = &'a StoredMessage>,
+    as_of: Timestamp,
+) -> Table {
+    let Search { topic, group, key, status, .. } = &conditions.search;
+    let headings =
+        ["", t("Id"), t("Topic"), t("Status"), t("Key"), t("Tag"), t("Published (UTC)"), t("Body")];
+    let rows = messages.map(|it| row(it, group.as_ref()));
+    let mut table = Table::new(t("Matches, by partition and oldest first"), headings, rows)
+        .when_empty(t("Nothing matches."), "");
+    let mut fields = conditions.fields();
+    fields.extend([("as-of", as_of.to_string()), ("back", "messages".into())]);
+    let buttons = act::ACTIONS.into_iter().zip(["retry", "done", "dead", "delete"]);
+    table.bulk = Some(Bulk {
+        page: "act",
+        // As in the API, an action applies to a whole search only if the search names a topic, a
+        // group or a key.
+        label: match topic.is_some() || group.is_some() || key.is_some() {
+            true => t("The ticked messages, or else all that match:"),
+            false => t("The ticked messages:"),
+        },
+        fields,
+        buttons: buttons.map(|(action, name)| (name, act::label(action, *status))).collect(),
+    });
+    table
+}
+
+fn row(message: &StoredMessage, group: Option<&Name>) -> [Cell; 8] {
     let short =
         |text: &Option<String>| Cell::of(text.as_deref().map(|text| format::excerpt(text, 32)));
+    let is_also_dead = message.status != Status::Dead && message.groups.iter().any(is_dead);
+    let statuses = is_also_dead.then_some(Status::Dead).into_iter().chain([message.status]);
     [
         Item::new(ItemKind::Checkbox, message.id).cell(),
-        message_link(message.id).cell(),
+        message_item(message.id, group).cell(),
         topic_link(&message.topic).cell(),
-        status_badge(message.status).cell(),
+        statuses.map(status_badge).collect(),
         short(&message.key),
         short(&message.tag),
         Item::time(message.published_at).cell(),

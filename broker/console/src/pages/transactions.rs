@@ -4,7 +4,8 @@ use rowmq_api::{HalfMessage, Transaction, TransactionId, TransactionQuery, Trans
 
 use super::common::*;
 
-const MAX_MESSAGES: usize = 100;
+const MESSAGES_PER_PAGE: usize = 100;
+const LISTED_TOPICS: usize = 3;
 
 fn badge(transaction: &Transaction) -> Item {
     match transaction.status {
@@ -20,11 +21,15 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
     query.cursor = request.optional("cursor")?;
     let found = request.handle()?.transactions(&query).await?;
     let row = |it: &Transaction| {
+        let page = link("transaction", [("id", it.id)]);
+        let topics = it.topics.iter().take(LISTED_TOPICS).map(|name| topic_link(name));
+        let unlisted = it.topics.len().saturating_sub(LISTED_TOPICS);
+        let more = (unlisted > 0).then(|| Item::text(format!("+{unlisted}")).link(page.clone()));
         [
-            Item::code(it.id).link(link("transaction", [("id", it.id)])).cell(),
+            Item::code(it.id).link(page).cell(),
             Item::text(&it.producer).cell(),
             badge(it).cell(),
-            it.topics.iter().take(3).map(|topic| topic_link(topic)).collect(),
+            topics.chain(more).collect(),
             Item::count(it.message_count).cell(),
             Item::count(it.checks).cell(),
             Item::ago(it.prepared_at).cell(),
@@ -46,6 +51,10 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
         t("No transaction awaits a decision."),
         curl(request, "POST", "transactions", prepare),
     );
+    if found.next.is_some() {
+        table =
+            table.when_empty(t("None so far. There are more transactions to look through."), "");
+    }
     table.footer.extend(
         found
             .next
@@ -55,43 +64,53 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
 }
 
 pub(super) async fn decide(request: &PageRequest) -> Result<PageResponse> {
-    let id: TransactionId = request.value("id")?;
-    let decision = request.text("decision");
+    let (handle, id): (_, TransactionId) = (request.handle()?, request.value("id")?);
+    let decision = Some(request.text("decision")).filter(|it| matches!(*it, "commit" | "rollback"));
     let to =
         |decision| link("transaction", [("id", id.to_string().as_str()), ("decision", decision)]);
-    if request.is_post && matches!(decision, "commit" | "rollback") {
-        request.handle()?.decide_transaction(id, decision == "commit").await?;
-        return Ok(PageResponse::redirect(link("transactions", [("done", "decided")])));
-    }
-    let transaction = request.handle()?.transaction(id).await?;
+    let transaction = handle.transaction(id).await?;
     let mut page = Page::new("transactions", t_args("Transaction {0}", [&id]));
-    let count = transaction.message_count;
+    let count = format::count(transaction.messages.len());
     page.badges = vec![badge(&transaction)];
     page.lead = t_args(
         "Prepared by {0}, {1}.",
         [&transaction.producer, &format::relative(transaction.prepared_at)],
     );
     match decision {
-        _ if transaction.status.is_decided() => return Ok(page.into()),
-        "commit" => page.add(confirmation(
+        None if transaction.status.is_decided() => return Ok(page.into()),
+        Some(_) if transaction.status.is_decided() => {
+            page.status = if request.is_post { 409 } else { 200 };
+            let text = t("Nothing was changed: this transaction has already been decided.");
+            return Ok(page.with(Block::Notice(Tone::Warning, text.into())).into());
+        }
+        Some(decision) if request.is_post => {
+            handle.decide_transaction(id, decision == "commit").await?;
+            return Ok(PageResponse::redirect(link("transactions", [("done", "decided")])));
+        }
+        Some("commit") => page.add(confirmation(
             request,
             t("Commit"),
             t_args("This publishes {0} message{0s}.", [&count]),
             to(""),
         )),
-        "rollback" => page.add(confirmation(
+        Some(_) => page.add(confirmation(
             request,
             t("Roll back"),
             t_args("This deletes {0} message{0s} for good.", [&count]),
             to(""),
         )),
-        _ => {
+        None => {
             page.actions = vec![
                 Item::button(t("Commit"), to("commit")),
                 Item::button(t("Roll back"), to("rollback")).tone(Tone::Bad),
             ]
         }
     }
+    Ok(page.with(messages(request, &transaction)).into())
+}
+
+/// One page of the transaction's messages.
+fn messages(request: &PageRequest, transaction: &Transaction) -> Table {
     let row = |HalfMessage { id, topic, message, .. }: &HalfMessage| {
         [
             message_link(*id).cell(),
@@ -100,8 +119,22 @@ pub(super) async fn decide(request: &PageRequest) -> Result<PageResponse> {
             Item::code(format::preview(&message.body)).cell(),
         ]
     };
-    let rows = transaction.messages.iter().take(MAX_MESSAGES).map(row);
-    Ok(page
-        .with(Table::new(t("Messages"), [t("Id"), t("Topic"), t("Key"), t("Body")], rows))
-        .into())
+    let all = &transaction.messages;
+    let last = all.len().div_ceil(MESSAGES_PER_PAGE).max(1);
+    let number = request.value("page").unwrap_or(1).clamp(1, last);
+    let start = (number - 1) * MESSAGES_PER_PAGE;
+    let rows = all.iter().skip(start).take(MESSAGES_PER_PAGE).map(row);
+    let mut table = Table::new(t("Messages"), [t("Id"), t("Topic"), t("Key"), t("Body")], rows);
+    if last > 1 {
+        let [from, to, of] = [start + 1, start + table.rows.len(), all.len()].map(format::count);
+        table.note = t_args("Messages {0} to {1} of {2}.", [&from, &to, &of]);
+    }
+    let button = |label, number: usize| {
+        let kept = ["id", "decision"].map(|name| (name, request.text(name).to_owned()));
+        let query = kept.into_iter().chain([("page", number.to_string())]);
+        Item::button(label, link("transaction", query))
+    };
+    table.footer.extend((number > 1).then(|| button(t("Previous"), number - 1)));
+    table.footer.extend((number < last).then(|| button(t("Next"), number + 1)));
+    table
 }
