@@ -170,7 +170,7 @@ impl Command {
             ids => properties.push(property(t("Ticked messages"), Some(format::count(ids.len())))),
         }
         let mut page = Page::new("messages", self.label());
-        page.add(Block::Properties(t("Selection").into(), properties));
+        page.add(Block::Properties(t("What you asked for").into(), properties));
         page.blocks.extend(self.conditions.reason_block());
         page
     }

@@ -115,3 +115,17 @@ fn confirm(name: &Name, to: Position, preview: &Moved) -> Form {
     let form = Form::post(action, t("Seek"), fields.into_iter().flatten());
     Form { text, tone: Tone::Bad, cancel: Some(link("seek", back)), ..form }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_upper_bound_is_called_one() {
+        let mut preview = Moved::default();
+        (preview.skipped, preview.repeated, preview.approximate) = (10, 1200, true);
+        let text = confirm(&"billing".parse().unwrap(), Position::Earliest, &preview).text;
+        assert!(text.contains("skips at most 10 unconsumed"), "{text}");
+        assert!(text.contains("delivers at most 1,200 messages again"), "{text}");
+    }
+}

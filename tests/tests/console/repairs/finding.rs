@@ -8,6 +8,8 @@ async fn a_search_says_whether_it_has_kept_the_spaces_around_a_key() {
     let plain = &desk.orders.publish([json!({"key": "u7", "body": 0, "delay": "1h"})]).await[0];
     // Only a delayed message is stored.
     assert_reads(&desk.open("messages?topic=orders").await, 200, plain);
+    let list = desk.open("messages?group=billing").await;
+    assert_reads(&desk.follow(&list, plain).await, 200, "Delayed");
     let list = desk.open("messages?key=u7+").await;
     assert_reads(&list, 200, r#"the search for "u7", without the spaces"#);
     assert_reads(&list, 200, plain);
