@@ -118,12 +118,12 @@ const HIDDEN_ITEMS: &str = r#"
 async fn a_long_name_hides_nothing_on_a_desktop_or_a_phone() {
     let (rig, browser) = (Rig::start(Dialect::Sqlite).await, Browser::start().await);
     let names = [43, 59, 253].map(|length| "W".repeat(length));
+    let reason = "Exception: no\n\tat a.b(C.java:1)\nCaused by: timeout";
     for name in &names {
         let topic = rig.topic(name);
         topic.put(json!({"partitions": 2})).await.ok();
         let group = rig.add_group(name, json!({"subscriptions": [{"topic": name}]})).await;
         topic.publish(numbered(0..2)).await;
-        let reason = "Exception: no\n\tat a.b(C.java:1)\nCaused by: timeout";
         group.nack(&group.take(1).await, json!({"dead": true, "reason": reason})).await;
         group.post("pause", json!({})).await.ok();
     }
@@ -138,4 +138,8 @@ async fn a_long_name_hides_nothing_on_a_desktop_or_a_phone() {
         let outside = "return [...document.querySelectorAll('td > *')].filter((it) => it.getBoundingClientRect().right > innerWidth || it.getBoundingClientRect().left < 0).length";
         assert_eq!(browser.run(outside).await, 0, "the overview needs scrolling at {width}");
     }
+    let id = &rig.group(&names[0]).dead_letters().await[0]["id"];
+    browser.open(&format!("{}/message?id={}", rig.broker.url(), text(id))).await;
+    let lines = "const it = document.querySelector('td .preformatted'); return [it.innerText, it.clientHeight >= 3 * parseInt(getComputedStyle(it).lineHeight)]";
+    assert_eq!(browser.run(lines).await, json!([reason, true]));
 }

@@ -215,7 +215,7 @@ async fn the_user_form_offers_what_exists_and_warns_an_admin_about_her_own_accou
     let (rig, mut admin) = with_admin().await;
     let new = admin.open("edit-user").await.with("_new", "eve").with("password", PASSWORD);
     let refused = new.clone().with("applications", "shpo").send(&mut admin).await;
-    refused.assert_shows(400, "There is no application shpo.");
+    refused.assert_shows(400, "there is no application shpo");
     assert!(!refused.html.contains(PASSWORD));
     new.ticked("applications").with("role", "Admin").send(&mut admin).await.location();
 

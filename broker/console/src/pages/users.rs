@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rowmq_api::{Invalid, Name, Named, Object, Password, Role, UserSpec, Validate, limits};
+use rowmq_api::{Name, Named, Object, Password, Role, UserSpec, Validate, limits};
 use rowmq_service::{Handle, Right};
 use serde_json::{Value, json};
 
@@ -83,12 +83,6 @@ impl Editable for UserSpec {
         let password = saving.request.text("password");
         self.password = (!password.is_empty()).then(|| Password(password.into()));
         self.validate()?;
-        let mut known = existing_applications(saving.request.handle()?).await?;
-        known.extend(saving.old.into_iter().flat_map(applications_of));
-        if let Some(name) = self.applications.iter().find(|it| !known.contains(it.as_str())) {
-            let reason = t_args("There is no application {0}.", [name]);
-            return Err(Invalid::new("applications", reason).into());
-        }
         let is_demotion = is_self(saving.request, &saving.name) && self.role != Role::Admin;
         let warning = t(
             "This is your own account. You will no longer be an admin, and cannot undo this yourself.",
