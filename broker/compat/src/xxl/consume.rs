@@ -134,7 +134,7 @@ impl ConsumeResult {
     fn translate(self) -> Result<Settlement, Invalid> {
         let log = self.consume_log.as_deref().unwrap_or_default();
         let log = log.rsplit_once(LOG_TRAILER).map_or(log, |(own, _)| own);
-        let note = (!log.is_empty()).then(|| cut_note(&log).into_owned());
+        let note = (!log.is_empty()).then(|| cut_note(log).into_owned());
         let nack = |reason| Verdict::Nack { reason, delay: None, dead: false };
         let verdict = match (self.status, &self.consume_instance_uuid) {
             (0, _) => Verdict::Release,
