@@ -171,6 +171,11 @@ pub struct Replay {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = limits::PAGE))]
     pub messages: Vec<Repair>,
+    /// With `messages`, refuses the request if one of them has died at this time or later. So a
+    /// request that is sent twice replays nothing twice.
+    #[serde(rename = "asOf", skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Time>")]
+    pub as_of: Option<Timestamp>,
 }
 
 impl Replay {
@@ -218,6 +223,7 @@ impl Validate for Replay {
                 Err(Invalid::new("reason", "comes with ids; send it with all"))
             }
             (_, _, true) => self.validate_messages(),
+            _ if self.as_of.is_some() => Err(Invalid::new("asOf", "needs messages")),
             _ => check_count("ids", self.ids.len(), limits::BATCH),
         }
     }

@@ -2,19 +2,14 @@
 
 use std::collections::HashSet;
 
-use jiff::Timestamp;
 use rowmq_api::{Code, Name, Problem, Replay, Replayed};
-use rowmq_service::{Handle, Right};
+use rowmq_service::Right;
 
 use super::{
     common::*,
     mend_file::{self, Entry, FIELD, MAX_ENTRIES},
-    message::is_dead,
 };
 use crate::i18n;
-
-/// The most messages to read in order to recognise a repeated submit.
-const CHECKED_ENTRIES: usize = 20;
 
 pub(super) async fn run(request: &PageRequest) -> Result<PageResponse> {
     let (handle, group): (_, Name) = (request.handle()?, request.value("name")?);
@@ -64,35 +59,9 @@ async fn form(request: &PageRequest, group: &Name) -> Result<Form> {
 }
 
 async fn replay(request: &PageRequest, group: &Name, entries: &[Entry]) -> Result<Replayed> {
-    let handle = request.handle()?;
-    check_not_repeated(handle, group, entries, request.value("as-of")?).await?;
-    let repairs = entries.iter().map(|it| it.repair.clone());
-    handle.replay(group, Replay::repaired(repairs.collect())).await
-}
-
-/// Refuses a repeated submit, which would replay the messages that have died again meanwhile. The
-/// first submit has changed every dead letter in the file, so one that is unchanged settles it.
-async fn check_not_repeated(
-    handle: &Handle,
-    group: &Name,
-    entries: &[Entry],
-    as_of: Timestamp,
-) -> Result<()> {
-    for id in entries.iter().take(CHECKED_ENTRIES).map(|it| it.repair.id) {
-        let message = match handle.message(id, Some(group)).await {
-            Err(problem) if matches!(problem.code, Code::NotFound | Code::Forbidden) => continue,
-            message => message?,
-        };
-        let mut changes = message.trace.iter().flat_map(|it| &it.changes);
-        if changes.any(|it| it.at >= as_of && it.group.as_ref() == Some(group)) {
-            let detail = format!("message {id} has changed since it was read");
-            return Err(Problem::new(Code::PreconditionFailed, detail));
-        }
-        if message.groups.iter().any(is_dead) {
-            break;
-        }
-    }
-    Ok(())
+    let mut replay = Replay::repaired(entries.iter().map(|it| it.repair.clone()).collect());
+    replay.as_of = Some(request.value("as-of")?);
+    request.handle()?.replay(group, replay).await
 }
 
 /// Moves a fault of a field such as `messages[3].body` to that entry's line.

@@ -80,9 +80,9 @@ impl Handle {
     /// Gives dead letters back to their group, as they are or with changes.
     pub async fn replay(&self, group: &Name, replay: Replay) -> Result<Replayed> {
         let broker = self.accept(Right::Consume(group), &replay).await?;
-        Ok(match replay.messages.as_slice() {
-            [] => broker.replay(&self.caller, group, replay).await?,
-            repairs => broker.repair(&self.caller, group, repairs, &self.origin()).await?,
+        Ok(match replay.messages.is_empty() {
+            true => broker.replay(&self.caller, group, replay).await?,
+            false => broker.repair(&self.caller, group, &replay, &self.origin()).await?,
         })
     }
 

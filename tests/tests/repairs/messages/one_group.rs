@@ -131,5 +131,7 @@ async fn a_repair_is_checked_before_anything_changes(dialect: Dialect) {
     assert_eq!(problem["field"], "messages[1].body");
     with(json!({"id": ids[0]})).await.assert_invalid("messages[1].id");
     with(json!({"id": ids[1], "key": "k"})).await.refused(400, "invalid");
+    let outdated = json!({"messages": [{"id": ids[0]}], "asOf": "2020-01-01T00:00:00Z"});
+    scene.billing.post("dead-letters/replay", outdated).await.refused(412, "precondition_failed");
     assert_eq!(words(&scene.billing.dead_letters().await), "a b");
 }

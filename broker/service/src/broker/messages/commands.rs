@@ -4,7 +4,7 @@ use std::{collections::HashSet, time::Instant};
 
 use rowmq_api::{
     Action, AuditEntry, Changed, Code, Deed, Invalid, MessageId, Name, Object, Origin, Problem,
-    Repair, Replayed, Search, Selection, Status,
+    Replay, Replayed, Search, Selection, Status,
 };
 use rowmq_commit::{Result, Snapshot, transact};
 use rowmq_engine::{Millis, ceil_millis, timestamp};
@@ -169,9 +169,10 @@ impl Broker {
         &self,
         caller: &Caller,
         name: &Name,
-        repairs: &[Repair],
+        replay: &Replay,
         by: &Origin,
     ) -> Result<Replayed> {
+        let (repairs, as_of) = (&replay.messages, replay.as_of.map_or(Millis::NEVER, ceil_millis));
         let (mut session, snapshot) = self.storage.read().await?;
         caller.check(&snapshot.catalog, Right::Consume(name))?;
         let group = snapshot.group(name)?;
@@ -179,8 +180,15 @@ impl Broker {
         let copies = session.list_copies(&ids).await?;
         drop(session);
         let mut targets = Vec::new();
-        for copy in copies.iter().filter(|copy| copy.dead_letter.is_some()) {
-            let Some(feed) = group.feed_of(copy.cursor) else { continue };
+        for copy in &copies {
+            let Some((feed, cause)) = group.feed_of(copy.cursor).zip(copy.dead_letter.as_ref())
+            else {
+                continue;
+            };
+            if cause.dead_at >= as_of {
+                let detail = format!("message {} has changed since it was read", copy.id);
+                return Err(Problem::new(Code::PreconditionFailed, detail).into());
+            }
             if let Some(index) = ids.iter().position(|id| *id == copy.id)
                 && let Some(body) = &repairs[index].body
             {
@@ -195,6 +203,7 @@ impl Broker {
         let criteria = Criteria::new(&search, &snapshot, &Scope::All)?;
         let command = AdminCommand {
             is_explicit: true,
+            as_of,
             repairs: repairs.iter().map(|repair| (repair.id, repair)).collect(),
             ..AdminCommand::new(Action::Retry, by, &criteria)
         };
