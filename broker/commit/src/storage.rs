@@ -73,8 +73,7 @@ pub fn check_readable(catalog: &Catalog, kind: Object, name: &str) -> Result<(),
     if catalog.unreadable(kind, name).is_none() {
         return Ok(());
     }
-    let force =
-        if matches!(kind, Object::Topic | Object::Group) { " with ?force=true" } else { "" };
+    let force = if matches!(kind, Object::Topic | Object::Group) { " by force" } else { "" };
     let detail = format!(
         "this broker cannot read {0} {name}, whose row is damaged or was written by a newer broker; \
          upgrade the broker, repair the row, or delete the {0}{force}",

@@ -5,7 +5,10 @@ use std::io::{self, BufRead, IsTerminal, Read};
 use anyhow::Context;
 use rowmq_api::{ApplicationSpec, Name, Password, PasswordChange, Role, SignIn, UserSpec, limits};
 
-use super::{connection::Connection, output::print};
+use super::{
+    connection::Connection,
+    output::{note, print},
+};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -72,7 +75,17 @@ impl Command {
                 spec.applications = applications;
                 spec.password =
                     password_stdin.then(|| read_password("Password").map(Password)).transpose()?;
-                connection.client()?.put_user(&name, &spec).await?;
+                let client = connection.client()?;
+                // A set-up script may create its users first, so this is no error.
+                let known = client.applications().await?;
+                for unknown in spec
+                    .applications
+                    .iter()
+                    .filter(|it| known.iter().all(|known| known.name != **it))
+                {
+                    note(format_args!("application {unknown} is not declared; check its spelling"));
+                }
+                client.put_user(&name, &spec).await?;
                 print(format_args!("user/{name} saved"))
             }
             Self::Login { user, remember, connection } => {

@@ -21,6 +21,9 @@ async fn a_member_logs_in_works_in_their_application_and_shows_in_the_audit_log(
     admin.ok(&["application", "shop", "--owner", "ops"]).await;
     admin.ok(&["publish", "payments", "secret"]).await;
     let typing = admin.input("first passphrase\r\n");
+    let (_, notes) =
+        typing.notes(&["user", "ann", "--applications", "shpo", "--password-stdin"]).await;
+    assert!(notes.contains("application shpo is not declared"), "{notes}");
     typing.ok(&["user", "ann", "--applications", "shop", "--password-stdin"]).await;
     assert_eq!(cells(&admin.ok(&["get", "users"]).await), [["ann", "Member", "shop"]]);
 

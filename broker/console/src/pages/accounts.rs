@@ -86,7 +86,10 @@ pub(super) async fn applications(request: &PageRequest) -> Result<PageResponse> 
         headings,
         &all,
         row,
-        EmptyState::new(t("There is no application yet."), cli(request, "application shop")),
+        EmptyState::new(
+            t("There is no application yet."),
+            for_admin(request, cli(request, "application shop")),
+        ),
     );
     let mut page = Page::new("applications", t("Applications")).with(listing.form()).with(table);
     page.lead = t(

@@ -47,6 +47,11 @@ pub(super) fn curl(request: &PageRequest, method: &str, path: &str, body: &str) 
     format!("curl -X {method} {}/v1/{path}{token}{body}", broker_url(request))
 }
 
+/// Leaves out a command that would be refused for anyone but an admin.
+pub(super) fn for_admin(request: &PageRequest, command: String) -> String {
+    if request.is_admin() { command } else { String::new() }
+}
+
 /// The command that gives a user the token for the other commands, if they need one.
 pub(super) fn login(request: &PageRequest) -> Option<String> {
     let user = request.person()?.name.as_ref().filter(|_| request.app.service.has_admin_token())?;

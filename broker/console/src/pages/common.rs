@@ -8,7 +8,7 @@ use serde::Serialize;
 pub(super) use rowmq_api::variant_name;
 pub(super) use rowmq_service::Result;
 
-pub(super) use super::commands::{cli, curl};
+pub(super) use super::commands::{cli, curl, for_admin};
 pub(super) use crate::{
     i18n::{t, t_args},
     request::PageRequest,

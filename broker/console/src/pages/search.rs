@@ -92,8 +92,10 @@ async fn results(request: &PageRequest) -> Result<Vec<Block>> {
     let mut table = table(&used, found.messages.iter(), as_of);
     table.more = found.next.map(|cursor| used.list_link([("cursor", cursor)]));
     if is_start {
-        let topic = used.search.topic.as_deref().unwrap_or("orders");
-        let command = cli(request, &format!("publish {topic} hello"));
+        let command = match &used.search.topic {
+            Some(topic) => cli(request, &format!("publish {topic} hello")),
+            None => for_admin(request, cli(request, "publish orders hello")),
+        };
         table = table.when_empty(t("No message is stored."), command);
     }
     let mut blocks = Vec::from_iter(used.reason_block());

@@ -32,7 +32,7 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
     };
     let empty = EmptyState::new(
         t("There is no token yet."),
-        cli(request, "token checkout --publish orders"),
+        for_admin(request, cli(request, "token checkout --publish orders")),
     );
     let table = listing.table(
         [t("Name"), t("Application"), t("Publishes to"), t("Consumes as"), ""],

@@ -49,7 +49,7 @@ pub(super) async fn list(request: &PageRequest) -> Result<PageResponse> {
     let prepare = r#"{"producer": "checkout", "messages": [{"topic": "orders", "body": "paid"}]}"#;
     let mut table = Table::new("", headings, found.transactions.iter().map(row)).when_empty(
         t("No transaction awaits a decision."),
-        curl(request, "POST", "transactions", prepare),
+        for_admin(request, curl(request, "POST", "transactions", prepare)),
     );
     if found.next.is_some() {
         table =

@@ -36,6 +36,9 @@ async fn a_members_first_steps_work() {
         let said = run_commands(&ann.get(page).await).await;
         assert!(said.contains(expected), "{page}: {said}");
     }
+    for page in ["tokens", "transactions", "messages", "applications"] {
+        run_commands(&ann.get(page).await).await;
+    }
     rig.http().put("/v1/users/ann", json!({"role": "Viewer"})).await.ok();
     assert!(run_commands(&ann.get("help").await).await.contains("bank.billing"));
 }

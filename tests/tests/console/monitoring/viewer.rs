@@ -21,7 +21,8 @@ async fn a_viewer_is_offered_nothing_that_would_be_refused() {
         assert_eq!(status, 200, "{page}: {html}");
         assert!(!html.contains("isPwned") && !html.contains("gateway timeout"), "{page}: {html}");
         for target in parts(&html, "action=\"./", "\"") {
-            let is_own = ["preferences", "sign-out", "password"].contains(&target.as_str());
+            let name = target.split('?').next().unwrap();
+            let is_own = ["preferences", "sign-out", "password"].contains(&name);
             assert!(is_own || page[2..].starts_with(&target), "{page} has a form for {target}");
         }
         let links = parts(&html, "href=\"", "\"").into_iter().filter(|it| it.starts_with("./"));
