@@ -51,6 +51,8 @@ fn pages(id: MessageId) -> Vec<String> {
         messages?status=dead messages?status=inFlight messages?key=order-5 messages?key=nothing \
         messages?topic=t0&key=nothing messages?topic=t0&from=2020-01-01T00:00 dead-letters \
         dead-letters?name=g0 act?action=delete&topic=t0 seek?name=g0&to=time&time=2020-01-01T00:00 \
+        act?action=delete&group=g0 act?action=retry&group=g0&status=dead act?action=delete&key=order-5 \
+        seek?name=g0&to=latest groups?sort=backlog groups?state=dead audit?text=nothing delete-group?name=g0 \
         delete-topic?name=t0 edit-group?name=g0 transactions cluster applications tokens users audit help";
     fixed.split(' ').map(String::from).chain([String::new(), format!("message?id={id}")]).collect()
 }
