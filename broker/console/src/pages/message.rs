@@ -54,7 +54,7 @@ pub(super) async fn show(request: &PageRequest) -> Result<PageResponse> {
 }
 
 /// Whether the group has a dead letter. After a seek, it may also be waiting for the message.
-fn is_dead(standing: &Standing) -> bool {
+pub(super) fn is_dead(standing: &Standing) -> bool {
     standing.status == Status::Dead || standing.reason.is_some()
 }
 
