@@ -131,7 +131,7 @@ async fn check_configuration(kube: &Namespace, admin: &Client) {
         "NAME CLUSTER PARTITIONS READY REASON AGE topic.rowmq.io/orders rowmq 4 True Applied",
         // The figures between these come later.
         "consumergroup.rowmq.io/billing rowmq",
-        "Ordered false True Applied",
+        "Ordered false false True Applied",
         "retrypolicy.rowmq.io/quick Exponential 5 True Valid",
         "archivepolicy.rowmq.io/one-day 1d True Valid",
         "True Connected",
