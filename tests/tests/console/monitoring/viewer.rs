@@ -22,7 +22,7 @@ async fn a_viewer_is_offered_nothing_that_would_be_refused() {
         assert!(!html.contains("isPwned") && !html.contains("gateway timeout"), "{page}: {html}");
         for target in parts(&html, "action=\"./", "\"") {
             let name = target.split('?').next().unwrap();
-            let is_own = ["preferences", "sign-out", "password"].contains(&name);
+            let is_own = ["preferences", "draft", "sign-out", "password"].contains(&name);
             assert!(is_own || page[2..].starts_with(&target), "{page} has a form for {target}");
         }
         let links = parts(&html, "href=\"", "\"").into_iter().filter(|it| it.starts_with("./"));

@@ -127,7 +127,7 @@ pub const KAPOK_SOCKETS: [&str; 2] =
     ["/Producers/Conn/{topic}/{id}", "/Consumers/Conn/{topic}/{id}"];
 
 /// Every other page of the console needs a session.
-pub const PUBLIC_PAGES: [&str; 3] = ["sign-in", "sign-out", "preferences"];
+pub const PUBLIC_PAGES: [&str; 4] = ["sign-in", "sign-out", "preferences", "draft"];
 
 /// The other pages that a viewer may open.
 pub const VIEWER_PAGES: [&str; 10] = [
