@@ -127,11 +127,13 @@ async fn check_configuration(kube: &Namespace, admin: &Client) {
 
     let table = kube.run(&["get", "rowmq"]).await;
     let table = table.split_whitespace().collect::<Vec<_>>().join(" ");
+    // The broker's pause comes with the figures, so its column may still be empty.
+    let table = table.replace("Ordered false false", "Ordered false");
     for row in [
         "NAME CLUSTER PARTITIONS READY REASON AGE topic.rowmq.io/orders rowmq 4 True Applied",
         // The figures between these come later.
         "consumergroup.rowmq.io/billing rowmq",
-        "Ordered false false True Applied",
+        "Ordered false True Applied",
         "retrypolicy.rowmq.io/quick Exponential 5 True Valid",
         "archivepolicy.rowmq.io/one-day 1d True Valid",
         "True Connected",
