@@ -13,8 +13,8 @@ use crate::{
 };
 
 /// One seek looks at no more messages than this, and at no more of their bytes.
-const MAX_MESSAGES: i64 = 20_000;
-const MAX_BYTES: usize = 32 << 20;
+const MAX_MESSAGES: i64 = 5000;
+const MAX_BYTES: usize = 16 << 20;
 
 /// The figures of one seek, added up over its cursors.
 #[derive(Default)]

@@ -68,9 +68,7 @@ async fn a_filtered_group_is_told_what_it_will_get(dialect: Dialect) {
     billing.consume(2).await;
     assert_eq!(effect(&preview(billing, "earliest").await), (0, 2, false));
 
-    for _ in 0..3 {
-        topic.publish(numbered(0..7000)).await;
-    }
-    assert_eq!(effect(&preview(billing, "latest").await), (21_000, 0, true));
-    assert_eq!(effect(&preview(audit, "latest").await), (21_050, 0, false));
+    topic.publish(numbered(0..7000)).await;
+    assert_eq!(effect(&preview(billing, "latest").await), (7000, 0, true));
+    assert_eq!(effect(&preview(audit, "latest").await), (7050, 0, false));
 }
