@@ -118,7 +118,7 @@ async fn clean_up(broker: &Broker, tx: &mut Session, topic: TopicId) -> Result<(
     let snapshot = broker.storage.snapshot(tx).await?;
     // Roll back the undecided transactions whose topics have all been deleted.
     rows.retain(|row| {
-        row.decided_at == Millis::NEVER && row.status(&snapshot.catalog, snapshot.now).is_decided()
+        row.is_undecided() && row.status(&snapshot.catalog, snapshot.now).is_decided()
     });
     rows.iter_mut().for_each(|row| row.decide(false, snapshot.now));
     tx.upsert_transactions(&rows).await?;

@@ -1,11 +1,9 @@
 //! Stats, alerts, metrics and settings.
 
-use jiff::Timestamp;
 use rowmq_api::{
     Brokers, Cluster, Code, GroupStats, Incident, Incidents, Name, PageQuery, Problem,
     ProducerQuery, Producers, Report, ReportQuery, Settings,
 };
-use rowmq_engine::timestamp;
 
 use super::{Handle, configuration::whole_list};
 use crate::{
@@ -84,11 +82,6 @@ impl Handle {
     pub async fn cluster(&self) -> Result<Cluster> {
         let broker = self.allow(Right::Connect).await?;
         Ok(broker.cluster().await?)
-    }
-
-    /// The time on the database's clock, which is the only clock that the brokers use.
-    pub async fn now(&self) -> Result<Timestamp> {
-        Ok(timestamp(self.allow(Right::Connect).await?.snapshot().await?.now))
     }
 
     /// This broker's settings, without their secrets.

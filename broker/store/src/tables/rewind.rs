@@ -152,12 +152,13 @@ impl TransactionRow {
     /// Moves the times of an undecided transaction back, if it was prepared or last checked after
     /// `now`. Returns whether the times were moved.
     pub fn rewind_to(&mut self, now: Millis) -> bool {
+        let is_undecided = self.is_undecided();
         let state = &mut self.state;
         let last_event = match state.checks {
             0 => state.prepared_at,
             _ => self.check_at.min(state.give_up_at) - state.check_interval,
         };
-        let step = clock_step(last_event, now).filter(|_| self.decided_at == Millis::NEVER);
+        let step = clock_step(last_event, now).filter(|_| is_undecided);
         let Some(step) = step else { return false };
         for time in [&mut self.check_at, &mut state.give_up_at] {
             *time = rewound(*time, step);

@@ -72,7 +72,7 @@ impl TransactionRow {
             || self.state.topics.iter().all(|(id, _)| self.topic(catalog, *id).is_none());
         if self.state.committed {
             TransactionStatus::Committed
-        } else if self.decided_at != Millis::NEVER || is_empty() {
+        } else if !self.is_undecided() || is_empty() {
             TransactionStatus::RolledBack
         } else if self.state.give_up_at <= now {
             TransactionStatus::GivenUp
