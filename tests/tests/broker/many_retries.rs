@@ -58,7 +58,9 @@ async fn a_request_reads_no_waiting_retry_of_another_key(dialect: Dialect) {
         group.consume(200).await;
         rig.database.connect().await.execute(analyse).await;
         topic.publish(with_keys("failing", WAITING)).await;
-        group.nack(&group.take(WAITING as usize).await, json!({"delay": "1h"})).await;
+        for _ in 0..WAITING / 1000 {
+            group.nack(&group.take(1000).await, json!({"delay": "1h"})).await;
+        }
 
         let before = lanes_read(&mut rig).await;
         topic.publish(with_keys("healthy", 100)).await;

@@ -19,16 +19,19 @@ on_each_database!(
 
 async fn acks_with_many_holes_survive_a_kill(dialect: Dialect) {
     let (mut rig, topic, group) = Rig::with_group(dialect, json!({})).await;
-    for first in (0..50_000).step_by(5000) {
+    let consumers = (0..50_000).step_by(5000).map(|first| (first, format!("picky-{first}")));
+    for (first, consumer) in consumers.clone() {
         topic.publish(numbered(first..first + 5000)).await;
-        let mut held = group.take_with(5000, json!({"consumer": "picky"})).await;
+        let mut held = group.take_with(5000, json!({"consumer": consumer})).await;
         held.retain(|message| integer(&message["body"]).is_multiple_of(2));
         group.ack(&held).await;
     }
     rig.broker.restart().await;
     assert_eq!(group.counts().await, Counts { in_flight: 25_000, ..Counts::NONE });
 
-    group.deregister("picky").await;
+    for (_, consumer) in consumers {
+        group.deregister(&consumer).await;
+    }
     assert_eq!(numbers(&group.consume(25_000).await), Vec::from_iter((1..50_000).step_by(2)));
     group.assert_drained().await;
 }
