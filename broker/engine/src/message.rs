@@ -26,6 +26,12 @@ pub struct DeliveryLimits {
     pub timeout: Option<Span>,
 }
 
+impl DeliveryLimits {
+    pub fn has_expired(&self, now: Millis) -> bool {
+        self.expires_at.is_some_and(|at| at <= now)
+    }
+}
+
 /// A message that the cursor has passed and the group has not settled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PendingMessage {
@@ -59,7 +65,7 @@ impl PendingMessage {
     }
 
     pub(crate) fn has_expired(&self, now: Millis) -> bool {
-        self.limits.expires_at.is_some_and(|at| at <= now)
+        self.limits.has_expired(now)
     }
 
     /// When the backoff ends: at the retry time, or at the end of the TTL if that is sooner. An

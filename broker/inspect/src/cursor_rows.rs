@@ -134,11 +134,10 @@ impl CursorRows {
         let timers = in_lanes.map(|it| it.retry_at).chain([entry.limits.expires_at]).flatten();
         let timers = timers.filter(|time| *time <= view.now);
         let changed_at = timers.chain(deliveries.iter().map(DeliveryRecord::changed_at)).max();
-        let has_expired = entry.limits.expires_at.is_some_and(|at| at <= view.now);
 
         let mut in_group = GroupStatus {
             changed_at: changed_at.unwrap_or_default(),
-            is_deliverable: !entry.filtered_out && !has_expired,
+            is_deliverable: !entry.filtered_out && !entry.limits.has_expired(view.now),
             copied_messages,
             reader: reader.clone(),
             status: Status::Dead,
@@ -176,7 +175,7 @@ impl CursorRows {
         if in_lane.is_none() && !replayed && offset < self.progress.next {
             return None;
         }
-        let has_expired = !replayed && entry.limits.expires_at.is_some_and(|at| at <= now);
+        let has_expired = !replayed && entry.limits.has_expired(now);
         let retry_at = in_lane.and_then(|it| it.retry_at).filter(|at| *at > now && !has_expired);
         let status = match retry_at {
             Some(_) => Status::Retrying,
@@ -212,7 +211,7 @@ fn settled_status(
         (_, Some(status)) => status,
         // The message returned to a lane between the read of the lanes and the read of the leases.
         (Some(last), _) if last.until > now => Status::Ready,
-        _ if entry.limits.expires_at.is_some_and(|at| at <= now) => Status::Expired,
+        _ if entry.limits.has_expired(now) => Status::Expired,
         _ if failed && group.spec.dead_letter_retention.is_some() => Status::Expired,
         _ => Status::Skipped,
     }

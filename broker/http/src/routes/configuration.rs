@@ -48,9 +48,9 @@ pub(super) fn routes() -> Vec<Route> {
             .get(discards, "getGroupDiscards", "Count what deleting a group would discard")
             .with(Kind::Group),
         route("/v1/groups/{name}/pause", Person)
-            .post(pause, "pauseGroup", "Stop a group's deliveries until it is resumed"),
+            .post(set_paused::<true>, "pauseGroup", "Stop a group's deliveries until it is resumed"),
         route("/v1/groups/{name}/resume", Person)
-            .post(resume, "resumeGroup", "Let a paused group go on"),
+            .post(set_paused::<false>, "resumeGroup", "Let a paused group go on"),
         route("/v1/tokens", Person).get(tokens, "listTokens", "List the tokens"),
         route("/v1/tokens/{name}", Person)
             .get(token, "getToken", "Read a token's spec")
@@ -114,24 +114,14 @@ async fn put_group(
     Ok(handle.with_precondition(condition).put_group(&name, spec, &edit).await?.into())
 }
 
-async fn pause(
+async fn set_paused<const PAUSED: bool>(
     Extension(handle): Extension<Handle>,
     Names([name]): Names<1>,
     _: Query,
     Condition(condition): Condition,
     _: Valid<Nothing>,
 ) -> JsonResult<Named<GroupSpec>> {
-    Ok(Json(handle.with_precondition(condition).set_paused(&name, true).await?))
-}
-
-async fn resume(
-    Extension(handle): Extension<Handle>,
-    Names([name]): Names<1>,
-    _: Query,
-    Condition(condition): Condition,
-    _: Valid<Nothing>,
-) -> JsonResult<Named<GroupSpec>> {
-    Ok(Json(handle.with_precondition(condition).set_paused(&name, false).await?))
+    Ok(Json(handle.with_precondition(condition).set_paused(&name, PAUSED).await?))
 }
 
 async fn tokens(
