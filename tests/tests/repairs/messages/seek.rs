@@ -1,11 +1,11 @@
 //! A seek does what its dry run said.
 
-use rowmq_tests::{on_each_database, on_sqlite};
+use rowmq_tests::{Database, eventually_eq, on_each_database, on_sqlite};
 
 use super::*;
 
 on_each_database!(skipped_and_repeated_messages_are_counted_apart, a_seek_keeps_to_its_dry_run);
-on_sqlite!(a_filtered_group_is_told_what_it_will_get);
+on_sqlite!(a_filtered_group_is_told_what_it_will_get, a_replay_after_a_seek_leaves_no_lease_behind);
 
 async fn preview(group: &Group, to: &str) -> Value {
     group.post("seek", json!({"to": to, "dryRun": true})).await.ok()
@@ -71,4 +71,26 @@ async fn a_filtered_group_is_told_what_it_will_get(dialect: Dialect) {
     topic.publish(numbered(0..7000)).await;
     assert_eq!(effect(&preview(billing, "latest").await), (7000, 0, true));
     assert_eq!(effect(&preview(audit, "latest").await), (7050, 0, false));
+}
+
+/// A seek moves a dead letter to an offset beyond the log, and its replay is leased there.
+async fn a_replay_after_a_seek_leaves_no_lease_behind(dialect: Dialect) {
+    let rig = Rig::on(Database::with_clock(dialect).await).await;
+    let (topic, group) = rig.declare(json!({}), json!({})).await;
+    topic.publish(numbered(0..1)).await;
+    group.nack(&group.take(1).await, json!({"dead": true})).await;
+    group.post("seek", json!({"to": "earliest"})).await.ok();
+    group.replay(json!({"all": true})).await;
+    // Leases are deleted in whole blocks of 1,024 offsets.
+    topic.publish(numbered(1..1024)).await;
+    group.consume(1025).await;
+
+    let mut sql = rig.database.connect().await;
+    let beyond_the_log = "SELECT COUNT(*) FROM rowmq_leases WHERE block > 1";
+    assert_eq!(sql.number(beyond_the_log).await, 1);
+    topic.put(json!({"archive": {"retention": "0s"}})).await.ok();
+    let segments = "SELECT COUNT(*) FROM rowmq_segments";
+    eventually_eq("segments", 0, async || sql.number(segments).await).await;
+    rig.database.set_clock(3600);
+    eventually_eq("leases", 0, async || sql.number(beyond_the_log).await).await;
 }
