@@ -98,9 +98,18 @@ impl Kubectl {
             let seen = self.attempt(&["get", "deployment", deployment, "-o=json"]).await.ok()?;
             let seen: Value = serde_json::from_str(&seen).expect("kubectl's JSON");
             let status = &seen["status"];
-            let counts = ["replicas", "updatedReplicas", "readyReplicas", "terminatingReplicas"];
+            let [all, updated, ready] = ["replicas", "updatedReplicas", "readyReplicas"]
+                .map(|count| status[count].as_u64().unwrap_or_default());
+            // Before Kubernetes 1.35, the status does not count the Pods that are ending.
+            let selector = seen["spec"]["selector"]["matchLabels"].as_object()?;
+            let pods = self.get("pods").await;
+            let ending =
+                pods["items"].as_array()?.iter().map(|pod| &pod["metadata"]).filter(|pod| {
+                    pod["deletionTimestamp"].is_string()
+                        && selector.iter().all(|(label, value)| pod["labels"][label] == *value)
+                });
             let current = status["observedGeneration"] == seen["metadata"]["generation"];
-            current.then(|| counts.map(|count| status[count].as_u64().unwrap_or_default()))
+            current.then(|| [all, updated, ready, ending.count() as u64])
         })
         .await;
     }
