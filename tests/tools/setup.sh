@@ -34,6 +34,12 @@ require() {
   "${as_root[@]}" apt-get install -qq --no-install-recommends "${missing[@]}"
 }
 
+# Takes a folder, and the conda-forge packages to install into it.
+conda_create() {
+  micromamba create --yes --quiet --always-copy --prefix "$1" \
+    --override-channels --channel conda-forge "${@:2}"
+}
+
 # What the quick tier needs.
 install_basic_packages() {
   has cargo || fail "cargo is missing; install Rust from https://rustup.rs"
