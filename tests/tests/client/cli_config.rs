@@ -1,7 +1,7 @@
 //! `rowmq apply`, `get` and `delete`, and what all commands share.
 
 use rowmq_api::{CLIENT_NAME, Mode, Nack};
-use rowmq_tests::{Broker, Database, Dialect, Port, Relay, temp_dir, workspace_root};
+use rowmq_tests::{Broker, Database, Dialect, Port, Relay, workspace_root};
 use serde_json::{Value, json};
 
 use crate::{
@@ -182,15 +182,12 @@ async fn only_force_applies_a_move_that_takes_a_topic_from_its_group() {
     fixture.set_topic(json!({"application": "shop"})).await;
     let shell = Shell::at(&fixture.broker);
     shell.ok(&["publish", "t", "unconsumed"]).await;
-    let folder = temp_dir();
-    let file = folder.path().join("moved.json");
-    std::fs::write(&file, topic("t", json!({"application": "bank"}))).unwrap();
-    let file = file.to_str().unwrap();
+    let shell = shell.input(topic("t", json!({"application": "bank"})));
     let application = async || fixture.client.get_topic("t").await.unwrap().application.unwrap();
 
-    shell.fails(&["apply", "-f", file], "--force").await;
+    shell.fails(APPLY_INPUT, "--force").await;
     assert_eq!(application().await.as_str(), "shop");
-    assert_eq!(shell.ok(&["apply", "-f", file, "--force"]).await, "topic/t configured\n");
+    assert_eq!(shell.ok(&["apply", "-f", "-", "--force"]).await, "topic/t configured\n");
     assert_eq!(application().await.as_str(), "bank");
     assert_eq!(fixture.client.get_group("g").await.unwrap().subscriptions, []);
 }
